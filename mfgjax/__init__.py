@@ -1,0 +1,89 @@
+"""Mean-field games of trading with differing beliefs, in JAX.
+
+The names below are the public interface. They load on first use, so that importing the package,
+and the command's help, cost nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mfgjax.analysis.calibrate import calibrate as calibrate
+    from mfgjax.analysis.fit import fit as fit
+    from mfgjax.analysis.likelihood import log_likelihood as log_likelihood
+    from mfgjax.analysis.sensitivity import sensitivity as sensitivity
+    from mfgjax.analysis.sweep import sweep as sweep
+    from mfgjax.errors import AccuracyWarning as AccuracyWarning
+    from mfgjax.errors import InputError as InputError
+    from mfgjax.errors import RiccatiPoleError as RiccatiPoleError
+    from mfgjax.errors import SolverError as SolverError
+    from mfgjax.game import Game as Game
+    from mfgjax.game import State as State
+    from mfgjax.io.prices import read_prices as read_prices
+    from mfgjax.io.scenario import load as load
+    from mfgjax.io.store import load_equilibrium as load_equilibrium
+    from mfgjax.io.store import save_equilibrium as save_equilibrium
+    from mfgjax.market.nash import nash_gap as nash_gap
+    from mfgjax.market.players import simulate_players as simulate_players
+    from mfgjax.market.policies import comparison_policies as comparison_policies
+    from mfgjax.market.policies import score as score
+    from mfgjax.market.replay import replay as replay
+    from mfgjax.market.replay import start_trading as start_trading
+    from mfgjax.market.simulate import Paths as Paths
+    from mfgjax.market.simulate import simulate as simulate
+    from mfgjax.market.statistics import statistics as statistics
+    from mfgjax.models import GaussianDrift as GaussianDrift
+    from mfgjax.models import RegimeDrift as RegimeDrift
+    from mfgjax.models import RegimeJump as RegimeJump
+    from mfgjax.models import RegimeOU as RegimeOU
+    from mfgjax.models.base import Model as Model
+    from mfgjax.models.base import gaussian_nodes as gaussian_nodes
+    from mfgjax.models.check import check_model as check_model
+    from mfgjax.population import Population as Population
+    from mfgjax.solver.equilibrium import Equilibrium as Equilibrium
+    from mfgjax.solver.equilibrium import Status as Status
+    from mfgjax.solver.methods import LSMC as LSMC
+    from mfgjax.solver.methods import Algorithm1 as Algorithm1
+    from mfgjax.solver.methods import Exact as Exact
+    from mfgjax.solver.solve import solve as solve
+
+__version__ = "0.1.0"
+
+_PUBLIC = {
+    "errors": ('AccuracyWarning', 'InputError', 'RiccatiPoleError', 'SolverError'),
+    "game": ('Game', 'State'),
+    "population": ('Population',),
+    "models": ('GaussianDrift', 'RegimeDrift', 'RegimeJump', 'RegimeOU'),
+    "models.base": ('Model', 'gaussian_nodes'),
+    "models.check": ('check_model',),
+    "solver.equilibrium": ('Equilibrium', 'Status'),
+    "solver.methods": ('LSMC', 'Algorithm1', 'Exact'),
+    "solver.solve": ('solve',),
+    "market.simulate": ('Paths', 'simulate'),
+    "market.statistics": ('statistics',),
+    "market.players": ('simulate_players',),
+    "market.nash": ('nash_gap',),
+    "market.policies": ('comparison_policies', 'score'),
+    "market.replay": ('replay', 'start_trading'),
+    "analysis.sensitivity": ('sensitivity',),
+    "analysis.sweep": ('sweep',),
+    "analysis.calibrate": ('calibrate',),
+    "analysis.fit": ('fit',),
+    "analysis.likelihood": ('log_likelihood',),
+    "io.scenario": ('load',),
+    "io.store": ('load_equilibrium', 'save_equilibrium'),
+    "io.prices": ('read_prices',),
+}
+_HOME = {name: module for module, names in _PUBLIC.items() for name in names}
+__all__ = sorted(_HOME)  # pyright: ignore[reportUnsupportedDunderAll]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'mfgjax' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"mfgjax.{_HOME[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOME)

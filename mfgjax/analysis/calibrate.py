@@ -1,0 +1,259 @@
+"""Parameters from order flow, or from target statistics."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+from tqdm import tqdm
+
+from mfgjax import checks
+from mfgjax.analysis import parameters as named
+from mfgjax.analysis.coordinates import Coordinates
+from mfgjax.analysis.study import Study
+from mfgjax.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.game import Game
+from mfgjax.market.replay import check_times, replay
+from mfgjax.market.statistics import NAMES
+from mfgjax.numerics import compiled, floats
+from mfgjax.solver.methods import Method
+from mfgjax.solver.solve import solve
+
+_SOLVER_ERROR = 1e-3  # An effect on the predictions that is smaller than this identifies nothing.
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibration:
+    """The result of `calibrate`.
+
+    Attributes:
+        game: The game at the estimates.
+        value: The estimates, by label.
+        standard_error: Of each estimate; infinite if it is unidentified.
+        unidentified: The parameters that the data leave free by more than a factor of e, alone
+            or together with others.
+        converged: Whether no further step would improve the fit.
+        iterations: How many were used.
+        misfit: The root mean square residual over that of the data, for each population's order
+            flow or each target.
+    """
+
+    game: Game
+    value: dict[str, float]
+    standard_error: dict[str, float]
+    unidentified: list[str]
+    converged: bool
+    iterations: int
+    misfit: dict[str, float]
+
+
+class _Blocks(NamedTuple):
+    """For each block of residuals r with Jacobian J: r'r, J'r and J'J."""
+
+    squares: Any
+    gradient: Any
+    curvature: Any
+
+
+def calibrate(
+    game: Game,
+    parameters: Sequence[str],
+    *,
+    key: Array,
+    time: Any = None,
+    price: Any = None,
+    order_flow: Any = None,
+    impacted: bool = False,
+    targets: Mapping[str, Any] | None = None,
+    tied: Sequence[str] = (),
+    paths: int = 1000,
+    steps: int | None = None,
+    method: Method | None = None,
+    iterations: int = 60,
+    progress: bool = False,
+) -> Calibration:
+    """Fit parameters by least squares, starting from their values in `game`.
+
+    Give either `time`, `price` and `order_flow`, or `targets`. Order flow is taken to be the
+    equilibrium's rate along the prices plus independent noise, of unknown size for each
+    population. Priors stay on the simplex, and positive parameters stay positive.
+
+    Args:
+        game: The game, with starting values.
+        parameters: Names as in `sensitivity`: a bare name frees each of its entries.
+        key: Seeds the solver, and the paths for targets.
+        time: (T,) times from 0, in the game's units.
+        price: (T,) or (paths, T) prices.
+        order_flow: (T, K) or (paths, T, K) mean trading rates.
+        impacted: As in `replay`.
+        targets: Labels such as "price_std" or "opening_rate[sellers]", each with a value or a
+            (value, standard error) pair. The default error is 1% of the value.
+        tied: Names whose entries are all to take one value, such as "permanent_impact".
+        paths: Simulated paths, for targets.
+        steps: Simulated steps in time, for targets.
+        method: As in `solve`.
+        iterations: The most to use.
+        progress: Show a bar on standard error.
+    """
+    key, tied = checks.random_key(key), [tied] if isinstance(tied, str) else tied
+    iterations = checks.count("iterations", iterations, 1, 100_000)
+    chosen = named.expand(game, parameters) if parameters or not tied else []
+    chosen += [named.one(game, name) for name in tied]
+    flows_given = [x is not None for x in (time, price, order_flow)]
+    if any(flows_given) if targets is not None else not all(flows_given):
+        raise InputError("give either time, price and order_flow, or targets")
+    coordinates = Coordinates.of(game, chosen)
+    game = named.freed(game, chosen)
+    eq = solve(game, key=key, method=method)
+
+    if targets is None:
+        labels, names, data = list(game.names), NAMES, _flows(game, time, price, order_flow)
+        check_times(eq, data[0])
+        sizes = np.sum(np.asarray(data[2]) ** 2, axis=(0, 1))
+        count, variances = data[2].size // game.size, None
+    else:
+        labels, count = list(targets), 1
+        names, data, variances = _targets(Study.of(eq, paths, steps, NAMES), game, targets)
+        sizes = np.maximum(np.asarray(data[1]) ** 2, variances)
+    sizes = np.maximum(sizes, 1e-30)
+
+    def weigh(blocks: _Blocks) -> tuple[float, np.ndarray]:
+        """The negative log-likelihood, and each block's weight in it."""
+        if variances is not None:
+            return float(np.sum(blocks.squares / variances) / 2), 1 / variances
+        squares = blocks.squares + 1e-10 * sizes
+        return float(count * np.sum(np.log(squares)) / 2), count / squares
+
+    x, used = np.zeros(len(coordinates.parameters)), 0
+    with tqdm(desc="calibration", disable=not progress, leave=False) as bar:
+        for last_round in (False, True):
+            study, start = Study.of(eq, paths, steps, names), game._with(pace=eq.game.pace)
+
+            def evaluate(x: np.ndarray, start: Game = start, study: Study = study) -> _Blocks:
+                bar.update()
+                blocks = _blocks(start, floats(x), key, data, coordinates, study, impacted)
+                return _Blocks(*(np.asarray(part, float) for part in blocks))
+
+            x, blocks, converged, taken = _minimise(evaluate, weigh, x, iterations - used)
+            used += taken
+            # Far from its start, the game may need other sizes: if so, go on with those.
+            eq = solve(coordinates.game(start, floats(x)), key=key, method=method)
+            if last_round or eq.method == study.method:
+                break
+
+    vague = np.eye(len(x)) / 100**2
+    covariance = np.linalg.inv(np.tensordot(weigh(blocks)[1], blocks.curvature, 1) + vague)
+    resolved = np.tensordot(1 / sizes, blocks.curvature, 1) / _SOLVER_ERROR**2
+    free = np.maximum(np.diag(covariance), np.diag(np.linalg.inv(resolved + vague))) > 1
+    slopes = np.asarray(jax.jacfwd(coordinates.values)(floats(x)))
+    errors = np.where(free, np.inf, np.sqrt(np.diag(slopes @ covariance @ slopes.T)))
+    if not converged:
+        message = f"calibration did not converge in {used} iterations: allow more, or start closer"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    elif variances is not None and np.any(blocks.squares > 25 * variances):
+        message = "no values of these parameters meet the targets: see misfit, and free others"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+
+    def labelled(values: Any) -> dict[str, float]:
+        return {p.label: float(v) for p, v in zip(coordinates.parameters, values, strict=True)}
+
+    return Calibration(
+        eq.game,
+        labelled(coordinates.values(floats(x))),
+        labelled(errors),
+        [label for label, flag in labelled(free).items() if flag],
+        converged,
+        used,
+        dict(zip(labels, np.sqrt(blocks.squares / sizes).tolist(), strict=True)),
+    )
+
+
+def _flows(game: Game, time: Any, price: Any, order_flow: Any) -> tuple[Array, ...]:
+    time, price = checks.array("time", time), checks.array("price", price)
+    if time.ndim != 1 or price.ndim not in (1, 2) or price.shape[-1] != len(time):
+        raise InputError(f"price has shape {price.shape}, but needs one entry for each time")
+    flow = checks.array("order_flow", order_flow, (*price.shape, game.size))
+    return time, price.reshape(-1, len(time)), flow.reshape(-1, len(time), game.size)
+
+
+def _targets(every: Study, game: Game, targets: Mapping[str, Any]) -> tuple[list[str], tuple, np.ndarray]:
+    checks.known(targets, every.labels(game), "targets", "statistic")
+    names = list(dict.fromkeys(label.split("[")[0] for label in targets))
+    labels = dataclasses.replace(every, names=tuple(names)).labels(game)
+    values, errors = [], []
+    for label, target in targets.items():
+        value, *error = np.atleast_1d(checks.array(label, target, (), (2,))).tolist()
+        values.append(value)
+        errors.append(error[0] if error else abs(value) / 100)
+        if errors[-1] <= 0:
+            raise InputError(f"the target {label} = {value:g} needs a positive standard error")
+    return names, (np.array([labels.index(x) for x in targets]), floats(values)), np.square(errors)
+
+
+@compiled("coordinates", "study", "impacted")
+def _blocks(
+    game: Game,
+    x: Float[Array, "P"],
+    key: Array,
+    data: tuple[Array, ...],
+    coordinates: Coordinates,
+    study: Study,
+    impacted: bool,
+) -> _Blocks:
+    def residuals(x: Array) -> tuple[Float[Array, "N B"], Float[Array, "N B"]]:
+        eq = study.solve(coordinates.game(game, x), key)
+        if len(data) == 2:
+            values = study.measure(eq, key)[0]
+            predicted = jnp.concatenate([values[name].ravel() for name in study.names])[data[0]]
+        else:
+            along = jax.vmap(lambda price: replay(eq, data[0], price, impacted=impacted).rate)
+            predicted = along(data[1])
+        missed = (predicted - data[-1]).reshape(-1, data[-1].shape[-1])
+        return missed, missed
+
+    jacobian, r = jax.jacfwd(residuals, has_aux=True)(x)
+    curvature = jnp.einsum("nbp,nbq->bpq", jacobian, jacobian)
+    return _Blocks(jnp.sum(r**2, axis=0), jnp.einsum("nbp,nb->bp", jacobian, r), curvature)
+
+
+def _scale_by_curvature() -> optax.GradientTransformationExtraArgs:
+    def update(gradient: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
+        return np.linalg.solve(given["curvature"], gradient), state
+
+    return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
+
+
+def _minimise(
+    evaluate: Callable[[np.ndarray], _Blocks],
+    weigh: Callable[[_Blocks], tuple[float, np.ndarray]],
+    x: np.ndarray,
+    iterations: int,
+) -> tuple[np.ndarray, _Blocks, bool, int]:
+    """Levenberg-Marquardt. A step to a game with no equilibrium is rejected like any bad one."""
+    optimiser = optax.chain(_scale_by_curvature(), optax.clip_by_global_norm(1.5), optax.scale(-1))
+    state, blocks, damping = optimiser.init(x), evaluate(x), 1e-3
+    if not all(np.isfinite(part).all() for part in blocks):
+        raise SolverError("the starting game gives no finite prediction for these data")
+    for taken in range(iterations + 1):
+        loss, weights = weigh(blocks)
+        gradient, curvature = weights @ blocks.gradient, np.tensordot(weights, blocks.curvature, 1)
+        floor = (1e-8 * np.trace(curvature) + 1e-4) * np.eye(len(x))
+        newton = np.linalg.solve(curvature + floor, gradient)
+        if gradient @ newton < 1e-3 or np.max(np.abs(newton)) < 1e-6:
+            return x, blocks, True, taken
+        if taken == iterations or damping > 1e8:
+            return x, blocks, False, taken
+        damped = curvature + damping * np.diag(np.diag(curvature)) + floor * (1 + 1e3 * damping)
+        step, state = optimiser.update(gradient, state, curvature=damped)
+        proposal = np.asarray(optax.apply_updates(x, step), float)
+        trial = evaluate(proposal)
+        if weigh(trial)[0] < loss and np.isfinite(trial.curvature).all():
+            x, blocks, damping = proposal, trial, damping / 5
+        else:
+            damping = max(damping * 10, 1e-3)
+    raise AssertionError("unreachable")

@@ -1,0 +1,38 @@
+"""Time stamps as numbers, and the breaks between trading sessions."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from mfgjax import checks
+from mfgjax.errors import InputError
+from mfgjax.units import SECONDS
+
+
+class Clock(NamedTuple):
+    time: Float[np.ndarray, "T"]
+    unit: str | None
+    longest_step: float | None
+
+    @staticmethod
+    def of(prices: Any, time: Any, unit: str, longest_step: float | None) -> "Clock":
+        if longest_step is not None:
+            checks.positive("longest_step", checks.array("longest_step", longest_step, ()))
+        if time is not None:
+            return Clock(np.asarray(time, float), None, longest_step)
+        index = getattr(prices, "index", None)
+        if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
+            raise InputError("prices must be a Series of two or more on a time index, or come with time=")
+        checks.known([unit], SECONDS, "the time units", "time_unit")
+        elapsed = np.asarray((index - index[0]) / pd.Timedelta(seconds=SECONDS[unit]), float)
+        usual = max(10 * float(np.median(np.diff(elapsed))), 1800 / SECONDS[unit])
+        return Clock(elapsed, unit, usual if longest_step is None else longest_step)
+
+    def sessions(self) -> list[Float[np.ndarray, "_"]]:
+        breaks = np.diff(self.time) > (np.inf if self.longest_step is None else self.longest_step)
+        return np.split(self.time, np.flatnonzero(breaks) + 1)
+
+    def session_length(self) -> float:
+        return float(np.median([np.ptp(times) for times in self.sessions() if len(times) > 1]))

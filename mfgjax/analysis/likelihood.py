@@ -1,0 +1,97 @@
+"""The likelihood of a price series, through a model's own filter."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mfgjax import checks
+from mfgjax.errors import InputError
+from mfgjax.lanes import over_paths
+from mfgjax.models.base import Memory, Model
+from mfgjax.models.regime import RegimeModel, condition, propagate
+from mfgjax.numerics import Scalar, compiled, floats
+
+
+class Series(NamedTuple):
+    """The steps of a price series. Across a break, the change is ignored and the filter restarts."""
+
+    t: Float[Array, "*S"]
+    h: Float[Array, "*S"]
+    price: Float[Array, "*S"]
+    change: Float[Array, "*S"]
+    is_break: Bool[Array, "*S"]
+
+    @staticmethod
+    def of(time: Any, price: Any, longest_step: float | None) -> "Series":
+        time, price = np.asarray(time, float), np.asarray(price, float)
+        if time.ndim != 1 or len(time) < 2 or price.shape != time.shape:
+            raise InputError("time and price must be lists of equal length, with two entries or more")
+        checks.require("price", price, np.isfinite, "finite")
+        h = np.diff(time)
+        checks.require("time", time, lambda t: np.isfinite(t).all() and h.min() > 0, "strictly rising")
+        is_break = h > (np.inf if longest_step is None else longest_step)
+        steps = time[:-1], np.where(is_break, h.min(), h), price[:-1], np.diff(price)
+        return Series(*map(floats, steps), jax.device_put(is_break))
+
+
+def _step(model: Model, memory: Memory, step: Series) -> tuple[Memory, Scalar]:
+    later, log_likelihood = model.update(step.t, step.h, step.price, memory, model.observe(step.change))
+    return jnp.where(step.is_break, model.opening(), later), jnp.where(step.is_break, 0, log_likelihood)
+
+
+@compiled()
+def filtered(model: Model, series: Series) -> tuple[Float[Array, "T D"], Scalar]:
+    """The filter's memory at each time, and the log-likelihood."""
+
+    def step(memory: Memory, step: Series) -> tuple[Memory, tuple[Memory, Scalar]]:
+        memory, log_likelihood = _step(model, memory, step)
+        return memory, (memory, log_likelihood)
+
+    _, (memories, each) = jax.lax.scan(step, model.opening(), series)
+    return jnp.concatenate([model.opening()[None], memories]), jnp.sum(each)
+
+
+@compiled()
+def of_series(model: Model, series: Series) -> Scalar:
+    """For a regime model, pieces of the series are filtered side by side from each regime, and
+    then chained: a million steps take a thousand passes over a thousand pieces."""
+    if not isinstance(model, RegimeModel):
+        return filtered(model, series)[1]
+    count, regimes = len(series.h), len(model.prior)
+    length = math.isqrt(count)
+    extra = -count % length
+
+    def in_pieces(values: Array) -> Array:
+        return jnp.pad(values, (0, extra), mode="edge").reshape(-1, length).T
+
+    is_break = jnp.pad(series.is_break, (0, extra), constant_values=True).reshape(-1, length).T
+    pieces = Series(*map(in_pieces, series))._replace(is_break=is_break)
+
+    def from_each(memories: Array, sums: Array, step: Series) -> tuple[Array, Array]:
+        memories, each = jax.vmap(_step, (None, 0, None))(model, memories, step)
+        return memories, sums + each
+
+    @jax.checkpoint  # pyright: ignore
+    def advance(carry: tuple[Array, Array], steps: Series) -> tuple[tuple[Array, Array], None]:
+        return over_paths(from_each, *carry, steps), None
+
+    def chain(memory: Memory, piece: tuple[Array, Array]) -> tuple[Memory, Scalar]:
+        posterior, log_likelihood = condition(memory, piece[1])
+        return propagate(posterior, piece[0]), log_likelihood
+
+    certain = jnp.repeat(jnp.eye(regimes)[..., None], pieces.h.shape[1], axis=-1)
+    (ends, sums), _ = jax.lax.scan(advance, (certain, jnp.zeros_like(certain[0])), pieces)
+    return jnp.sum(jax.lax.scan(chain, model.opening(), (jnp.moveaxis(ends, -1, 0), sums.T))[1])
+
+
+def log_likelihood(model: Model, time: Any, price: Any, *, longest_step: float | None = None) -> Scalar:
+    """The log-likelihood of the prices after the first. It is differentiable in the model.
+
+    A step longer than `longest_step` is a break between sessions: the change in price across it
+    is ignored, and the filter starts again from the model's opening.
+    """
+    return of_series(model.checked(), Series.of(time, price, longest_step))

@@ -1,0 +1,151 @@
+"""Parameters by name, such as "kappa" or "priors[bulls,1]", and the directions in which they move.
+
+A prior stays on the simplex. Raising the probability of regime j takes the same mass from the
+other regimes in proportion to theirs, or equally if they hold none. Raising a population's share
+does the same to the other shares. Raising a rate in a generator lowers the diagonal of its row.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from mfgjax import checks
+from mfgjax.errors import InputError
+from mfgjax.game import Game
+from mfgjax.population import PREFERENCES
+
+SIMPLEX = ("prior", "priors", "shares")
+_PER_POPULATION = (*PREFERENCES, "shares", "true_permanent_impact", "crowd_impact")
+
+
+class Parameter(NamedTuple):
+    """One number of a game. With no index, all entries of an array, tied to one value."""
+
+    name: str
+    index: tuple[int, ...]
+    label: str
+
+    def _base(self, game: Game) -> np.ndarray:
+        tied_impact = self.name == "permanent_impact" and not self.index
+        return np.asarray(game.true_permanent_impact if tied_impact else getattr(game, self.name))
+
+    def value(self, game: Game) -> float:
+        return float(np.mean(self._base(game)[self.index]))
+
+    def direction(self, game: Game) -> np.ndarray:
+        base = self._base(game)
+        direction = np.zeros(base.shape)
+        if self.name in SIMPLEX:
+            others = np.arange(base.shape[-1]) != self.index[-1]
+            rest = base[self.index[:-1]] * others
+            rest = rest if rest.sum() > 0 else others
+            direction[self.index[:-1]] = -rest / rest.sum()
+        elif self.name.endswith("generator"):
+            direction[(*self.index[:-1], self.index[-2])] = -1
+        direction[self.index] = 1
+        return direction
+
+    def shift(self, game: Game, value: np.ndarray) -> np.ndarray:
+        """The change to the whole array that sets this parameter to `value`."""
+        base = self._base(game)
+        return self.direction(game) * (value - base[self.index])
+
+
+def _axis_labels(game: Game, name: str, shape: tuple[int, ...]) -> list[list[str]]:
+    believed = name == "priors" or name.startswith("believed_")
+    named = 2 if name == "permanent_impact" else int(believed or name in _PER_POPULATION)
+    return [list(game.names) if i < named else list(map(str, range(n))) for i, n in enumerate(shape)]
+
+
+def entries(game: Game, name: str) -> list[Parameter]:
+    """Each number of an array that can move on its own."""
+    shape = np.shape(getattr(game, name))
+    labels, found = _axis_labels(game, name, shape), []
+    for index in np.ndindex(shape):
+        fixed = (name in SIMPLEX and shape[-1] == 1) or (
+            name.endswith("generator") and index[-1] == index[-2]
+        )
+        if not fixed:
+            inside = ",".join(axis[i] for axis, i in zip(labels, index, strict=True))
+            found.append(Parameter(name, index, f"{name}[{inside}]" if index else name))
+    return found
+
+
+def _split(game: Game, text: str) -> tuple[str, str | None]:
+    match = re.fullmatch(r"\s*(\w+)\s*(?:\[(.*)\])?\s*", text) if isinstance(text, str) else None
+    if match is None:
+        raise InputError(f"parameter {text!r} must be a name, or a name with an index in brackets")
+    checks.known([match[1]], game.parameter_names(), "this game", "parameter")
+    return match[1], match[2]
+
+
+def one(game: Game, text: str) -> Parameter:
+    """The parameter that `text` names. A bare name ties all the entries of an array together."""
+    name, inside = _split(game, text)
+    every = entries(game, name)
+    if inside is None and name not in SIMPLEX and not name.endswith("generator"):
+        return Parameter(name, (), name)
+    wanted = ",".join(part.strip() for part in (inside or "").split(","))
+    for entry in every:
+        if entry.label == f"{name}[{inside}]" or entry.label == f"{name}[{wanted}]":
+            return entry
+    for entry in every:
+        if entry.index and ",".join(map(str, entry.index)) == wanted:
+            return entry
+    choices = ", ".join(entry.label for entry in every[:8]) or "none"
+    raise InputError(f"{text!r} is not one adjustable number of this game; such are: {choices}")
+
+
+def expand(game: Game, texts: Sequence[str]) -> list[Parameter]:
+    """Each parameter named, where a bare name stands for each of its entries in turn.
+
+    Of the entries of a two-point simplex, only the second is listed: the first is its negative.
+    """
+    found: list[Parameter] = []
+    for text in [texts] if isinstance(texts, str) else texts:
+        name, inside = _split(game, text)
+        if inside is not None:
+            found.append(one(game, text))
+        else:
+            pair = name in SIMPLEX and np.shape(getattr(game, name))[-1] == 2
+            found += [p for p in entries(game, name) if not (pair and p.index[-1] == 0)]
+    if not found:
+        raise InputError("there is no parameter to vary: name at least one")
+    return list(dict.fromkeys(found))
+
+
+def usual(game: Game) -> list[str]:
+    """Every continuous parameter, with beliefs other than priors only where they are restated."""
+    names = ["permanent_impact", "priors"] if "prior" in game.restated else ["permanent_impact"]
+    names += [name for name in PREFERENCES if name != "agents"] + ["shares"]
+    for key in game.market.parameters():
+        if key != "price":
+            restated = key != "prior" and np.any(game.restated[key])
+            names += [key, f"believed_{key}"] if restated else [key]
+    return names
+
+
+def freed(game: Game, chosen: Sequence[Parameter]) -> Game:
+    """The same game, with a basis that will still do once these parameters have moved."""
+    return game._with(
+        affine_in_price=moved(game, {p.name: 0 * p.direction(game) for p in chosen}).affine_in_price
+    )
+
+
+def moved(game: Game, shifts: Mapping[str, Any]) -> Game:
+    """The game with these added to its arrays. A shift of K numbers moves every lambda."""
+    changes = {name: getattr(game, name) + shift for name, shift in shifts.items()}
+    result = game.replace(**{n: x for n, x in changes.items() if not _is_believed(n)})
+    believed = {n: getattr(result, n) + shifts[n] for n in shifts if _is_believed(n)}
+    if jnp.ndim(shifts.get("permanent_impact", 0)) == 1:
+        truth = result.true_permanent_impact + shifts["permanent_impact"]
+        result = result.replace(permanent_impact=truth)
+        del believed["permanent_impact"]
+    return result.replace(**believed)
+
+
+def _is_believed(name: str) -> bool:
+    return name in ("priors", "permanent_impact") or name.startswith("believed_")

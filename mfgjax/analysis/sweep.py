@@ -1,0 +1,196 @@
+"""Statistics over a grid of one or two parameters."""
+
+import dataclasses
+import hashlib
+import itertools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+from tqdm import tqdm
+
+from mfgjax import checks
+from mfgjax.analysis import parameters as named
+from mfgjax.analysis.study import Study
+from mfgjax.devices import Layout
+from mfgjax.errors import AccuracyWarning, InputError
+from mfgjax.game import Game, Pace
+from mfgjax.market.statistics import NAMES, jackknife_error
+from mfgjax.numerics import compiled, floats, in_precision
+from mfgjax.solver.equilibrium import Status
+from mfgjax.solver.methods import Method
+from mfgjax.solver.solve import solve
+
+_MOST_POINTS = 100_000
+_MEMORY_BUDGET = 2**26  # Numbers held by the games of one batch on one device.
+
+
+class Journal(Protocol):
+    """Where a sweep keeps finished rows, so that it can resume."""
+
+    def restore(self, fingerprint: str) -> list[list[float]]: ...
+
+    def record(self, rows: list[list[float]]) -> None: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """S statistics at each point of a grid, whose axes come first in every array.
+
+    Attributes:
+        axes: Each parameter's label and values.
+        statistics: Their labels.
+        value: Each statistic; NaN where the status is POLE or FAILED.
+        standard_error: Its Monte Carlo standard error.
+        error_estimate: Of each solve.
+        status: Of each solve.
+    """
+
+    axes: dict[str, np.ndarray]
+    statistics: list[str]
+    value: Float[np.ndarray, "*grid S"]
+    standard_error: Float[np.ndarray, "*grid S"]
+    error_estimate: Float[np.ndarray, "*grid"]
+    status: Int[np.ndarray, "*grid"]
+
+    def columns(self) -> dict[str, Any]:
+        """The table, one row for each point. `pandas.DataFrame` accepts it."""
+        points = np.meshgrid(*self.axes.values(), indexing="ij")
+        table: dict[str, Any] = {name: x.ravel() for name, x in zip(self.axes, points, strict=True)}
+        for i, label in enumerate(self.statistics):
+            table[label] = self.value[..., i].ravel()
+            table[f"{label} standard error"] = self.standard_error[..., i].ravel()
+        table["error_estimate"] = self.error_estimate.ravel()
+        return table | {"status": [Status(status).name.lower() for status in self.status.ravel()]}
+
+
+def sweep(
+    game: Game,
+    grid: Mapping[str, Any],
+    *,
+    key: Array,
+    statistics: Sequence[str] = NAMES,
+    paths: int = 1000,
+    steps: int | None = None,
+    method: Method | None = None,
+    tolerance: float | None = None,
+    batch: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> Sweep:
+    """Solve and simulate at every point of a grid, compiled once, with common random numbers.
+
+    Args:
+        game: The game.
+        grid: One or two parameters and their values, such as {"priors[bulls,1]": [0.5, 0.7]}.
+            A bare name sets all entries, so "permanent_impact" acts as the [market] key does.
+        key: Seeds the solver and the paths, the same at every point.
+        statistics: Names from `Statistics`.
+        paths: Simulated paths.
+        steps: Simulated steps in time.
+        method: As in `solve`. Sizes are chosen once, for the fastest corner of the grid.
+        tolerance: As in `solve`.
+        batch: Points computed together on each device. The default is 1 on a CPU, and as many
+            as fit 512 MB elsewhere.
+        devices: Spread the points across these.
+        progress: Show a bar on standard error.
+    """
+    sizes = statistics, paths, steps, method, tolerance, batch
+    return resumable(None, game, grid, key, *sizes, devices, progress)
+
+
+def _axes(game: Game, grid: Mapping[str, Any]) -> dict[named.Parameter, np.ndarray]:
+    if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
+        raise InputError("a sweep needs one or two parameters, each with a list of values")
+    axes = {named.one(game, text): np.asarray(checks.array(text, x)) for text, x in grid.items()}
+    for parameter, values in axes.items():
+        if values.ndim != 1 or len(values) == 0:
+            raise InputError(f"the values of {parameter.label} must be a list of numbers")
+    first, second = list(axes)[0], list(axes)[-1]
+    if len(grid) == 2 and first.name == second.name:
+        apart = first.index and second.index and first != second
+        if not apart or first.direction(game)[second.index] or second.direction(game)[first.index]:
+            raise InputError(f"{first.label} and {second.label} cannot be varied independently")
+    checks.count("the number of grid points", int(np.prod([len(x) for x in axes.values()])), 1, _MOST_POINTS)
+    return axes
+
+
+def resumable(
+    journal: Journal | None,
+    game: Game,
+    grid: Mapping[str, Any],
+    key: Array,
+    statistics: Sequence[str],
+    paths: int,
+    steps: int | None,
+    method: Method | None,
+    tolerance: float | None,
+    batch: int | None,
+    devices: Sequence[Any] | None,
+    progress: bool,
+) -> Sweep:
+    game, key, layout = in_precision(game), checks.random_key(key), Layout.of(devices)
+    axes = _axes(game, grid)
+
+    def shifts(point: tuple[Any, ...]) -> dict[str, np.ndarray]:
+        total: dict[str, Any] = {}
+        for parameter, value in zip(axes, point, strict=True):
+            total[parameter.name] = total.get(parameter.name, 0) + parameter.shift(game, value)
+        return total
+
+    # What is admissible is convex, so checking the corners checks the whole grid.
+    corners = itertools.product(*((values.min(), values.max()) for values in axes.values()))
+    paces = [named.moved(game, shifts(corner)).repaced().pace for corner in corners]
+    game = named.freed(game, list(axes))._with(pace=Pace(*map(max, zip(*paces, strict=True))))
+    eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
+    study, points = Study.of(eq, paths, steps, statistics), list(itertools.product(*axes.values()))
+    if batch is None:
+        each = 400 * game.size * (paths + eq.table.coefficients.size // game.size)
+        batch = 1 if jax.default_backend() == "cpu" else min(max(_MEMORY_BUDGET // each, 1), len(points))
+    width = checks.count("batch", batch, 1, _MOST_POINTS) * max(len(layout.devices), 1)
+
+    what = [*jax.tree.leaves(game), jax.random.key_data(key), *axes.values()]
+    text = repr((study, list(axes), game.names, game.market.name, [np.asarray(x).tolist() for x in what]))
+    rows = [] if journal is None else journal.restore(hashlib.sha256(text.encode()).hexdigest())
+    with tqdm(total=len(points), initial=len(rows), desc="sweep", disable=not progress, leave=False) as bar:
+        while len(rows) < len(points):
+            some = points[len(rows) : len(rows) + width]
+            padded = map(shifts, some + some[-1:] * (width - len(some)))
+            stacked = jax.tree.map(lambda *each: floats(np.stack(each)), *padded)
+            value, error, *solved = _batch(game, stacked, key, study, layout)
+            new = np.column_stack([study.flatten(value), study.flatten(error), *solved])[: len(some)]
+            rows += new.tolist()
+            if journal is not None:
+                journal.record(new.tolist())
+            bar.update(len(some))
+
+    table = np.array(rows).reshape(*map(len, axes.values()), -1)
+    value, error = np.split(table[..., :-2], 2, axis=-1)
+    status = table[..., -1].astype(int)
+    _warn(status)
+    labelled = {parameter.label: values for parameter, values in axes.items()}
+    return Sweep(labelled, study.labels(game), value, error, table[..., -2], status)
+
+
+def _warn(status: np.ndarray) -> None:
+    reasons = {
+        Status.INACCURATE: "the error estimate is too large: set a smaller tolerance",
+        Status.POLE: "g2 has a pole, so there is no equilibrium and the statistics are NaN",
+        Status.FAILED: "the solve failed, so the statistics are NaN",
+    }
+    for code, reason in reasons.items():
+        if count := int(np.sum(status == code)):
+            warnings.warn(f"at {count} of {status.size} points {reason}", AccuracyWarning, stacklevel=4)
+
+
+@compiled("study", "layout")
+def _batch(game: Game, shifts: dict[str, Array], key: Array, study: Study, layout: Layout) -> tuple:
+    def point(shifts: dict[str, Array]) -> tuple:
+        eq = study.solve(named.moved(game, shifts), key)
+        value, resampled = study.measure(eq, key)
+        return value, jax.tree.map(jackknife_error, resampled), eq.error_estimate, eq.status
+
+    return layout.map(point, shifts)

@@ -1,0 +1,128 @@
+"""Checks on what users pass in. Shapes are always checked; values, unless they are traced."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+from jaxtyping import Array, Float
+
+from mfgjax.errors import InputError
+from mfgjax.numerics import concrete, floats
+
+LIMITS = {
+    "populations": 32,
+    "regimes": 32,
+    "paths": 10_000_000,
+    "steps": 1_000_000,
+    "agents": 1_000_000_000,
+    "basis functions": 4_096,
+}
+
+
+def show(value: Any) -> str:
+    text = repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+    return text if len(text) <= 100 else text[:97] + "..."
+
+
+def known(keys: Iterable[str], allowed: Iterable[str], where: str, noun: str = "key") -> None:
+    """Refuse the first key that is not allowed, and suggest the nearest that is."""
+    allowed = list(allowed)
+    for key in keys:
+        if key not in allowed:
+            near = difflib.get_close_matches(str(key).lower(), allowed, n=1)
+            hint = f"did you mean '{near[0]}'?" if near else "choose from " + ", ".join(allowed)
+            raise InputError(f"unknown {noun} {show(key)} in {where}: {hint}")
+
+
+def array(name: str, value: Any, *shapes: tuple[int, ...]) -> Float[Array, "..."]:
+    """`value` as finite floats, in one of `shapes` if any are given."""
+    leaves = jax.tree.leaves(value, is_leaf=lambda x: x is None or isinstance(x, dict))
+    try:
+        if any(isinstance(leaf, str | bytes | bool | dict | None) for leaf in leaves):
+            raise TypeError
+        if any(np.iscomplexobj(leaf) for leaf in leaves):
+            raise TypeError
+        result = floats(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} = {show(value)} must be a number, or lists of numbers of equal length"
+        ) from None
+    if shapes and result.shape not in shapes:
+        wanted = " or ".join(f"of shape {shape}" if shape else "one number" for shape in shapes)
+        raise InputError(f"{name} has shape {result.shape}, but must be {wanted}")
+    require(name, result, np.isfinite, "finite, not NaN or infinite")
+    return result
+
+
+def require(name: str, value: Any, test: Any, wanted: str) -> None:
+    seen = concrete(value)
+    if seen is not None and not np.all(test(seen)):
+        raise InputError(f"{name} = {show(seen)} must be {wanted}")
+
+
+def positive(name: str, value: Any) -> None:
+    require(name, value, lambda x: x > 0, "positive")
+
+
+def non_negative(name: str, value: Any) -> None:
+    require(name, value, lambda x: x >= 0, "zero or positive")
+
+
+def probabilities(name: str, value: Any) -> None:
+    non_negative(name, value)
+    require(name, value, lambda p: abs(p.sum(-1) - 1) < 2e-6, "probabilities that sum to 1")
+
+
+def generator(name: str, value: Any) -> None:
+    def off_diagonal(c: np.ndarray) -> np.ndarray:
+        return (c >= 0) | np.eye(len(c), dtype=bool)
+
+    def balanced(c: np.ndarray) -> np.ndarray:
+        return abs(c.sum(-1)) <= 1e-6 * abs(c).sum(-1)
+
+    require(name, value, off_diagonal, "zero or positive off its diagonal")
+    require(name, value, balanced, "a matrix in which each row sums to 0")
+
+
+def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """A whole number within the stated limit for `name`."""
+    most = LIMITS[name] if most is None else most
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} = {show(value)} must be a whole number")
+    if not least <= int(value) <= most:
+        raise InputError(f"{name} = {value} must be between {least} and {most:,}")
+    return int(value)
+
+
+def random_key(key: Any) -> Array:
+    typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if typed and key.shape == ():
+        return key
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"key = {show(key)} must be one JAX random key, such as jax.random.key(0)")
+
+
+def _memory_at_hand() -> float:
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return statistics["bytes_limit"]
+    free = psutil.virtual_memory().available
+    try:  # A container may be allowed less than the machine has.
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return free
+
+
+def fits_in_memory(task: str, numbers_held: float, remedy: str) -> None:
+    needed = numbers_held * jax.numpy.result_type(float).itemsize
+    if needed > 2**27 and needed > (free := _memory_at_hand()):
+        raise InputError(
+            f"{task} needs about {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB "
+            f"is at hand: {remedy}"
+        )

@@ -1,0 +1,29 @@
+"""What the package raises and warns."""
+
+
+class InputError(ValueError):
+    """A parameter, size or file that cannot be used. The message names it and the remedy."""
+
+
+class SolverError(RuntimeError):
+    """The solver has no trustworthy answer for this game."""
+
+
+class RiccatiPoleError(SolverError):
+    """g2 is infinite at `time`, so the game has no equilibrium over its whole horizon."""
+
+    def __init__(self, time: float, horizon: float):
+        super().__init__(time, horizon)
+        self.time = time
+        self.horizon = horizon
+
+    def __str__(self) -> str:
+        return (
+            f"the Riccati solution g2 has a pole at t = {self.time:.4g}, so this game has no "
+            f"equilibrium. Shorten horizon to less than {self.horizon - self.time:.4g}, or bring "
+            "the populations' views of permanent_impact closer together"
+        )
+
+
+class AccuracyWarning(UserWarning):
+    """A result was returned, but it is less accurate than was asked for."""

@@ -1,0 +1,1 @@
+"""Files: scenarios, saved equilibria, prices and tables."""

@@ -1,0 +1,37 @@
+"""A sweep's finished rows, as JSON lines that survive a kill."""
+
+import json
+import os
+from pathlib import Path
+
+from mfgjax.errors import InputError
+from mfgjax.io.files import write_text
+
+
+class FileJournal:
+    """The first line identifies the sweep; each later one is a row of numbers."""
+
+    def __init__(self, path: Path):
+        self.path = path
+
+    def restore(self, fingerprint: str) -> list[list[float]]:
+        header = json.dumps({"format": "mfgjax-sweep", "version": 1, "fingerprint": fingerprint})
+        text = self.path.read_text(errors="replace") if self.path.exists() else ""
+        lines = text.split("\n")[:-1] or [header]  # A line without its newline was cut short.
+        try:
+            if lines[0] != header:
+                raise ValueError
+            rows = [json.loads(line) for line in lines[1:]]
+        except ValueError:
+            raise InputError(
+                f"{self.path} belongs to another sweep, or is damaged: choose another --out, or "
+                "delete that file"
+            ) from None
+        write_text(self.path, "".join(f"{line}\n" for line in lines))
+        return rows
+
+    def record(self, rows: list[list[float]]) -> None:
+        with open(self.path, "a") as file:
+            file.writelines(json.dumps(row) + "\n" for row in rows)
+            file.flush()
+            os.fsync(file.fileno())

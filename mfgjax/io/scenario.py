@@ -1,0 +1,121 @@
+"""Scenario files."""
+
+import dataclasses
+import os
+import tomllib
+from collections.abc import Iterable
+from importlib import resources
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mfgjax import checks
+from mfgjax.errors import InputError
+from mfgjax.game import Game
+from mfgjax.io.files import PathLike, read_text
+from mfgjax.models import BUNDLED
+from mfgjax.population import Population
+from mfgjax.solver.methods import METHODS, Method
+from mfgjax.units import SECONDS
+
+_SIZE_LIMIT = 1_000_000
+_FORMAT = 1
+
+
+class Scenario(NamedTuple):
+    """All that a scenario file says."""
+
+    game: Game
+    method: Method
+    tolerance: float | None
+    simulation: dict[str, Any]
+    time_unit: str | None
+
+
+def bundled() -> dict[str, Any]:
+    files = resources.files("mfgjax.scenarios").iterdir()
+    named = {f.name.removesuffix(".toml"): f for f in files if f.name.endswith(".toml")}
+    return dict(sorted(named.items()))
+
+
+def load(source: PathLike) -> Game:
+    """The game in a scenario, given by a bundled name such as "market" or by a path."""
+    return read_scenario(source).game
+
+
+def read_scenario(source: PathLike) -> Scenario:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"scenario = {checks.show(source)} must be a bundled name or a path")
+    if isinstance(source, str) and source in bundled():
+        text = bundled()[source].read_text(encoding="utf-8")
+    else:
+        if not Path(source).exists() and str(source) == Path(source).stem:
+            checks.known([str(source)], bundled(), "the bundled ones, and no such file", "scenario")
+        text = read_text(source, _SIZE_LIMIT)
+    try:
+        return _parse(tomllib.loads(text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{source} is not valid TOML: {error}") from None
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _table(value: Any, where: str, required: Iterable[str], optional: Iterable[str]) -> dict:
+    if not isinstance(value, dict):
+        raise InputError(f"{where} must be a table, not {checks.show(value)}")
+    required = list(required)
+    checks.known(value, [*required, *optional], where)
+    for key in required:
+        if key not in value:
+            raise InputError(f"{where} lacks the key '{key}'")
+    return dict(value)
+
+
+def _choice(table: Any, key: str, options: dict[str, Any], where: str, default: Any = None) -> Any:
+    if not isinstance(table, dict):
+        raise InputError(f"{where} must be a table, not {checks.show(table)}")
+    name = table.get(key, default)
+    if name is None:
+        raise InputError(f"{where} lacks the key '{key}': choose from {', '.join(options)}")
+    checks.known([name], options, where, key)
+    return options[name]
+
+
+def _parse(document: dict[str, Any]) -> Scenario:
+    optional = "solver", "simulation", "time_unit", "format"
+    top = _table(document, "the scenario", ("horizon", "market", "population"), optional)
+    if top.get("format", _FORMAT) != _FORMAT:
+        raise InputError(f"format = {top['format']!r} is not known to this release: upgrade mfgjax")
+    if "time_unit" in top:
+        checks.known([top["time_unit"]], SECONDS, "the scenario", "time_unit")
+
+    kind = _choice(top["market"], "model", BUNDLED, "[market]")
+    keys = [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
+    market = _table(top["market"], "[market]", ["model", *keys, "permanent_impact"], ["crowd_impact"])
+
+    if not isinstance(top["population"], list):
+        raise InputError("each population must be headed [[population]], with double brackets")
+    populations = []
+    for number, entry in enumerate(top["population"], start=1):
+        required = "agents", "temporary_impact", "running_penalty", "terminal_penalty"
+        optional = "name", "inventory_mean", "inventory_std", "belief"
+        table = _table(entry, f"[[population]] number {number}", required, optional)
+        populations.append(Population(**{"name": f"population {number}", **table}))
+    game = Game(
+        top["horizon"],
+        kind(**{key: market[key] for key in keys}),
+        populations,
+        market["permanent_impact"],
+        market.get("crowd_impact", 0.0),
+    )
+
+    method = _choice(top.get("solver", {}), "method", METHODS, "[solver]", "lsmc")
+    sizes = [field.name for field in dataclasses.fields(method)]
+    solver = _table(top.get("solver", {}), "[solver]", (), ["method", "tolerance", *sizes])
+    if "tolerance" in solver:
+        checks.positive("tolerance", checks.array("tolerance", solver["tolerance"], ()))
+    chosen = method(**{key: solver[key] for key in sizes if key in solver})
+
+    simulation = _table(top.get("simulation", {}), "[simulation]", (), ("paths", "steps", "regimes"))
+    for key in ("paths", "steps"):
+        checks.count(key, simulation.get(key, 1))
+    return Scenario(game, chosen, solver.get("tolerance"), simulation, top.get("time_unit"))

@@ -1,0 +1,143 @@
+"""Saved equilibria: a NumPy .npz of plain arrays, with a JSON header. docs/formats.md has the layout."""
+
+import dataclasses
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from mfgjax.errors import InputError
+from mfgjax.game import Game, Pace
+from mfgjax.io.files import PathLike, atomically
+from mfgjax.market.engine import ready
+from mfgjax.models import BUNDLED, Model
+from mfgjax.numerics import floats
+from mfgjax.population import PREFERENCES, Population
+from mfgjax.solver import world
+from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials
+from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.methods import METHODS
+from mfgjax.solver.table import Table
+
+FORMAT, VERSION = "mfgjax-equilibrium", 1
+_BASES: dict[str, type[Basis]] = {"kernels": Kernels, "polynomials": Polynomials, "affine": Affine}
+_GAME = ("horizon", *PREFERENCES, "permanent_impact", "true_permanent_impact", "crowd_impact")
+_TABLE = ("times", "coefficients", "steady")
+_RESULT = ("error_estimate", "status", "pole_interval", "key_data")
+
+
+def _fields(module: Any, static: bool) -> dict[str, Any]:
+    fields = dataclasses.fields(module)
+    return {f.name: getattr(module, f.name) for f in fields if f.metadata.get("static", False) == static}
+
+
+def _described(module: Any, kinds: Mapping[str, type]) -> dict[str, Any]:
+    kind = next(name for name, kind in kinds.items() if type(module) is kind)
+    return {"kind": kind, **_fields(module, static=True)}
+
+
+def _is_plain(model: Model) -> bool:
+    """Whether a model is its name and its numbers, with none of a user's code."""
+    bundled = BUNDLED.get(model.name) is type(model)
+    return bundled and all(value is None for value in _fields(model, static=True).values())
+
+
+def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
+    """Write an equilibrium with its game. An existing file is replaced only by a complete one."""
+    ready(eq)
+    game = eq.game
+    if np.ndim(eq.status):
+        raise InputError("a batch of equilibria cannot be saved: save them one at a time")
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "model": game.market.name if _is_plain(game.market) else None,
+        "names": game.names,
+        "affine_in_price": game.affine_in_price,
+        "pace": game.pace._asdict(),
+        "method": _described(eq.method, METHODS),
+        "basis": _described(eq.table.basis, _BASES),
+        "width": eq.table.width,
+        "tolerance": eq.tolerance,
+    }
+    groups = {
+        "game": {name: getattr(game, name) for name in _GAME},
+        "market": game.market.parameters(),
+        "beliefs": game.beliefs.parameters(),
+        "restated": game.restated,
+        "table": {name: getattr(eq.table, name) for name in _TABLE},
+        "basis": _fields(eq.table.basis, static=False),
+        "result": {name: getattr(eq, name) for name in _RESULT},
+    }
+    arrays = {f"{g}.{name}": np.asarray(x) for g, group in groups.items() for name, x in group.items()}
+    text = np.array(json.dumps(header, default=int))
+    with atomically(path) as file:
+        np.savez(file, header=text, **arrays, allow_pickle=False)
+
+
+def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibrium:
+    """Read what `save_equilibrium` wrote, in the current precision. No code is run from the file.
+
+    Args:
+        path: The file.
+        model: For a game on a model or a drift function of your own, an instance of it. It
+            supplies the code; the parameters come from the file.
+    """
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(str(archive["header"]))
+            if header["format"] != FORMAT:
+                raise KeyError("format")
+            if header["version"] != VERSION:
+                raise InputError(
+                    f"it has format version {header['version']}, and this release reads version "
+                    f"{VERSION}: upgrade mfgjax"
+                )
+            return _rebuild(header, {name: archive[name] for name in archive.files}, model)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (KeyError, ValueError, TypeError, IndexError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"{path} is not a saved equilibrium, or is damaged") from None
+
+
+def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | None) -> Equilibrium:
+    def group(name: str) -> dict[str, Any]:
+        return {
+            key.removeprefix(f"{name}."): floats(x) if x.dtype.kind == "f" else jax.device_put(x)
+            for key, x in arrays.items()
+            if key.startswith(f"{name}.")
+        }
+
+    if header["model"] is not None:
+        market = BUNDLED[header["model"]](**group("market"))
+    elif isinstance(model, Model) and set(model.parameters()) == set(group("market")):
+        market = model.replace(**group("market"))
+    else:
+        raise InputError(
+            "it was solved on a model or a drift function that is not bundled: pass an instance "
+            f"as model=, with the parameters {', '.join(group('market'))}"
+        )
+    populations = [
+        Population(name, **{key: arrays[f"game.{key}"][k] for key in PREFERENCES})
+        for k, name in enumerate(header["names"])
+    ]
+    game = Game(arrays["game.horizon"], market, populations)._with(
+        **group("game"),
+        beliefs=market.replace(**group("beliefs")),
+        restated=group("restated"),
+        affine_in_price=header["affine_in_price"],
+        pace=Pace(**header["pace"]),
+    )
+    basis = _BASES[header["basis"].pop("kind")](**group("basis"), **header["basis"])
+    table = Table(**group("table"), basis=basis, width=header["width"])
+    size = jax.eval_shape(lambda: basis(game, game.horizon, world.opening(game))).size
+    if table.coefficients.shape != (len(table.times), game.size, size):
+        raise ValueError("the coefficients do not suit the basis")
+    method = METHODS[header["method"].pop("kind")](**header["method"])
+    return Equilibrium(game, table, **group("result"), method=method, tolerance=header["tolerance"])

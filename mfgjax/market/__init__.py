@@ -1,0 +1,1 @@
+"""Markets that follow an equilibrium: the mean field, finitely many agents, and observed prices."""

@@ -1,0 +1,202 @@
+"""The filters and the equilibrium along observed prices, all at once or one price at a time."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from mfgjax import checks
+from mfgjax.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.game import State
+from mfgjax.market import engine
+from mfgjax.market.crowd import Crowd, Leg, Node
+from mfgjax.numerics import Scalar, compiled, concrete, epsilon, take
+from mfgjax.solver import world
+from mfgjax.solver.equilibrium import Equilibrium
+
+_NEWTON_STEPS = 8
+
+
+class Replay(eqx.Module):
+    """Each population's mean-field trading along observed prices.
+
+    From `replay`, every field has time as its first axis. From `start_trading` and `step`, it
+    holds one moment.
+
+    Attributes:
+        time: Time since the start, in the game's units.
+        price: S.
+        unimpacted_price: F.
+        beliefs: Each population's filter.
+        inventory: Each population's mean inventory.
+        rate: Each population's mean trading rate from now on.
+        profit: The change in cash plus inventory marked at S, before penalties. Each step's
+            trade is filled at the S that ends the step, plus temporary impact.
+        twap_inventory: The inventory of an agent who sells the same start evenly to zero at T.
+        twap_profit: That agent's profit, in the same market.
+        unfamiliar: Whether the state is outside the region on which the solution was fitted.
+    """
+
+    time: Float[Array, "*T"]
+    price: Float[Array, "*T"]
+    unimpacted_price: Float[Array, "*T"]
+    beliefs: Float[Array, "*T K D"]
+    inventory: Float[Array, "*T K"]
+    rate: Float[Array, "*T K"]
+    profit: Float[Array, "*T K"]
+    twap_inventory: Float[Array, "*T K"]
+    twap_profit: Float[Array, "*T K"]
+    unfamiliar: Bool[Array, "*T"]
+    _g1: Float[Array, "*T K"]
+
+
+class Trading(eqx.Module):
+    """The equilibrium in live use. `now` holds what to do; `step` takes the next price."""
+
+    eq: Equilibrium
+    now: Replay
+    impacted: bool = eqx.field(static=True)
+
+    def step(self, time: ArrayLike, price: ArrayLike) -> "Trading":
+        """The position after a new price. This object is left as it was."""
+        time, price = checks.array("time", time, ()), checks.array("price", price, ())
+        check_times(self.eq, jnp.stack([self.now.time, time]))
+        now = _step(self.eq, self.now, time, price, self.impacted)
+        _report(now, warn=not np.all(concrete(self.now.unfamiliar)))
+        return Trading(self.eq, now, self.impacted)
+
+
+def start_trading(eq: Equilibrium, price: ArrayLike, *, impacted: bool = False) -> Trading:
+    """Begin at t = 0 with this price. `impacted` is as in `replay`."""
+    eq = engine.ready(eq)
+    now = _start(eq, checks.array("price", price, ()))
+    _report(now)
+    return Trading(eq, now, impacted)
+
+
+def replay(eq: Equilibrium, time: Any, price: Any, *, impacted: bool = False) -> Replay:
+    """Follow the equilibrium along one path of prices. No trade depends on a later price.
+
+    Args:
+        eq: The equilibrium.
+        time: Times that rise from 0 to at most T, in the game's units; they need not be regular.
+        price: The price at each time.
+        impacted: By default the prices are F: those of a market without these populations, whose
+            impact is added to give S. If true, the prices are S, and the populations' impact is
+            taken out before they are filtered.
+    """
+    eq, time = engine.ready(eq), checks.array("time", time)
+    if time.ndim != 1 or len(time) < 2:
+        raise InputError(f"time has shape {time.shape}, but must list at least two times")
+    checks.require("time", time, lambda t: t[0] == 0, "a list that starts at 0")
+    check_times(eq, time)
+    result = _replay(eq, time, checks.array("price", price, time.shape), impacted)
+    _report(result)
+    return result
+
+
+def check_times(eq: Equilibrium, time: Float[Array, "T"]) -> None:
+    checks.require("time", time, lambda t: np.diff(t) > 0, "strictly rising")
+    if (horizon := concrete(eq.game.horizon)) is not None:
+        within = f"no later than the horizon, {float(horizon):g}"
+        checks.require("time", time, lambda t: t <= horizon * (1 + 1e-6), within)
+
+
+def _report(result: Replay, warn: bool = True) -> None:
+    rate, unfamiliar = concrete(result.rate), concrete(result.unfamiliar)
+    if rate is None or unfamiliar is None:
+        return
+    if not np.isfinite(rate).all():
+        raise SolverError(
+            "no un-impacted price explains these prices under this game: check its permanent "
+            "impact and units, or take the prices as un-impacted"
+        )
+    if warn and unfamiliar.any():
+        first = np.ravel(np.asarray(concrete(result.time)))[np.argmax(unfamiliar)]
+        warnings.warn(
+            f"from t = {first:g} the state is at times outside the region on which the solution "
+            "was fitted, so trades there are extrapolated. Check that the game's price, units and "
+            "model suit these prices",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
+    game, zero = eq.game, jnp.zeros(())
+    state = State(price, game.priors)
+    g1, held, rate = engine.strategy_of(eq).holding(node, state, game.inventory_mean * eq.validity())
+    none, strange = jnp.zeros(game.size), eq.table.basis.is_unfamiliar(game, zero, state)
+    return Replay(zero, price, price, state.beliefs, held, rate, none, held, none, strange, g1)
+
+
+def _advance(eq: Equilibrium, now: Replay, leg: Leg, node: Node, seen: Scalar, impacted: bool) -> Replay:
+    game, strategy = eq.game, engine.strategy_of(eq)
+
+    def outcome(change: Scalar) -> tuple[Scalar, tuple[State, Crowd]]:
+        state, before = State(now.unimpacted_price, now.beliefs), Crowd(now._g1, now.inventory, now.rate)
+        state, _ = world.advance(game, leg.start, leg.length, state, game.market.observe(change))
+        crowd = strategy.after(before, leg, node, state)
+        bought = game.shares * (crowd.inventory - game.inventory_mean)
+        return state.price + game.true_permanent_impact @ bought, (state, crowd)
+
+    def newton(change: Scalar, _: None) -> tuple[Scalar, Scalar]:
+        price, slope = jax.jvp(lambda x: outcome(x)[0], (change,), (jnp.ones_like(change),))
+        return change - (price - seen) / slope, price - seen
+
+    change = seen - (now.price if impacted else now.unimpacted_price)
+    if impacted:  # The step's own trades depend on the change in F that is sought.
+        change, misses = jax.lax.scan(newton, change, length=_NEWTON_STEPS)
+        close = epsilon() ** 0.5 * jnp.abs(change) + 1e3 * epsilon() * jnp.abs(seen)
+        change = jnp.where(jnp.abs(misses[-1]) <= close, change, jnp.nan)
+    price, (state, crowd) = outcome(change)
+    t = node.g1.t
+    twap = game.inventory_mean * (1 - t / game.horizon)
+    toll = game.crowd_impact @ (game.shares * (crowd.inventory - now.inventory))
+
+    def earned(before: Array, after: Array) -> Array:
+        rate = (after - before) / leg.length
+        return before * (price - now.price) - rate * (game.temporary_impact * (after - before) + toll)
+
+    return Replay(
+        t,
+        price,
+        state.price,
+        state.beliefs,
+        crowd.inventory,
+        crowd.rate,
+        now.profit + earned(now.inventory, crowd.inventory),
+        twap,
+        now.twap_profit + earned(now.twap_inventory, twap),
+        eq.table.basis.is_unfamiliar(game, t, state),
+        crowd.g1,
+    )
+
+
+@compiled()
+def _start(eq: Equilibrium, price: Scalar) -> Replay:
+    nodes, _ = engine.strategy_of(eq).timetable(engine.uniform_times(eq.game, 1))
+    return _open(eq, take(nodes, 0), price)
+
+
+@compiled("impacted")
+def _step(eq: Equilibrium, now: Replay, time: Scalar, price: Scalar, impacted: bool) -> Replay:
+    nodes, legs = engine.strategy_of(eq).timetable(jnp.stack([now.time, time]))
+    return _advance(eq, now, take(legs, 0), take(nodes, 1), price, impacted)
+
+
+@compiled("impacted")
+def _replay(eq: Equilibrium, time: Array, price: Array, impacted: bool) -> Replay:
+    nodes, legs = engine.strategy_of(eq).timetable(time)
+
+    @jax.checkpoint  # pyright: ignore
+    def step(now: Replay, given: tuple[Leg, Node, Scalar]) -> tuple[Replay, Replay]:
+        return _advance(eq, now, *given, impacted), now
+
+    given = legs, take(nodes, slice(1, None)), price[1:]
+    last, earlier = jax.lax.scan(step, _open(eq, take(nodes, 0), price[0]), given)
+    return jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), earlier, last)

@@ -1,0 +1,171 @@
+"""Mean-field paths."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mfgjax import checks
+from mfgjax.devices import Layout
+from mfgjax.errors import InputError
+from mfgjax.game import Game
+from mfgjax.market import engine
+from mfgjax.market.accounts import offsets
+from mfgjax.market.engine import Moment, World
+from mfgjax.models.regime import RegimeModel
+from mfgjax.numerics import compiled, concrete, floats
+from mfgjax.solver.equilibrium import Equilibrium
+
+
+class Paths(eqx.Module):
+    """Simulated paths of the mean-field market.
+
+    Attributes:
+        time: The times, from 0 to T.
+        price: S.
+        unimpacted_price: F.
+        inventory: Each population's mean inventory.
+        rate: Each population's mean trading rate.
+        beliefs: Each population's filter.
+        likelihood_ratio: Z, the density of each population's measure against the first's.
+        regime: The regime during the step that starts at each time; None for other models.
+        weight: Ones. For a model with discrete draws, such as `regime-jump`, derivatives of an
+            expectation are unbiased only if paths are averaged with these weights.
+    """
+
+    time: Float[Array, "T"]
+    price: Float[Array, "P T"]
+    unimpacted_price: Float[Array, "P T"]
+    inventory: Float[Array, "P T K"]
+    rate: Float[Array, "P T K"]
+    beliefs: Float[Array, "P T K D"]
+    likelihood_ratio: Float[Array, "P T K"]
+    regime: Int[Array, "P T"] | None
+    weight: Float[Array, "P"]
+    game: Game
+
+    def agents(
+        self, population: int | str, starting_inventory: Any
+    ) -> tuple[Float[Array, "P T A"], Float[Array, "P T A"]]:
+        """The inventories and rates of a population's agents who start with these inventories."""
+        k = self.game.index(population)
+        start = checks.array("starting_inventory", starting_inventory).reshape(-1)
+        return _agents(self, k, start)
+
+
+@compiled()
+def _agents(paths: Paths, k: int, start: Float[Array, "A"]) -> tuple[Array, Array]:
+    distance = start - paths.game.inventory_mean[k]
+    held, traded = (x[:, k, None] * distance for x in offsets(paths.game, paths.time))
+    return paths.inventory[..., k, None] + held, paths.rate[..., k, None] + traded
+
+
+def regime_weights(game: Game, regimes: Any, steps: int) -> Float[Array, "T J"] | None:
+    """A prescribed path, given as (time, regime) pairs, as certainties at each step's middle."""
+    if regimes is None:
+        return None
+    if not isinstance(game.market, RegimeModel):
+        raise InputError(f"regimes cannot be prescribed: {game.market.name} has none")
+    changes, count = concrete(checks.array("regimes", regimes)), len(game.market.prior)
+    if (
+        changes is None
+        or changes.shape[1:] != (2,)
+        or len(changes) == 0
+        or changes[0, 0] != 0
+        or np.any(np.diff(changes[:, 0]) <= 0)
+        or not np.isin(changes[:, 1], np.arange(count)).all()
+    ):
+        raise InputError(
+            f"regimes = {checks.show(regimes)} must be fixed [time, regime] pairs, with times that "
+            f"rise from 0 and regimes from 0 to {count - 1}, such as [[0, 1], [0.5, 0]]"
+        )
+    return _regime_weights(game.horizon, floats(changes[:, 0]), np.eye(count)[changes[:, 1].astype(int)], steps)
+
+
+@compiled("steps")
+def _regime_weights(horizon: Array, starts: Array, weights: Any, steps: int) -> Array:
+    middles = horizon * jnp.minimum(jnp.arange(steps + 1) + 0.5, steps) / steps
+    return weights[jnp.sum(starts[1:] <= middles[:, None], axis=1)]
+
+
+def simulate(
+    eq: Equilibrium,
+    *,
+    key: Array,
+    paths: int = 1000,
+    steps: int | None = None,
+    under: int | str | None = None,
+    regimes: Sequence[Sequence[float]] | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Paths:
+    """Simulate the market while every population follows the equilibrium.
+
+    Prices are drawn from the filter's prediction and regimes afterwards, given the prices. The
+    law is the same as with regimes first, and paths are smooth in the prior and the generator.
+
+    Args:
+        eq: The equilibrium.
+        key: Seeds the paths.
+        paths: How many.
+        steps: Equal steps in time. The default suits the game's time scales.
+        under: A population, by name or position, whose belief draws the paths; None for the truth.
+        regimes: A path for the regime, as [time, regime] pairs: [[0, 1], [0.5, 0]] starts in
+            regime 1 and drops to regime 0 at t = 0.5.
+        devices: Spread the paths across these.
+    """
+    eq = engine.ready(eq)
+    game, paths, steps = eq.game, checks.count("paths", paths), engine.step_count(eq.game, steps)
+    memory = jax.eval_shape(game.market.opening).size
+    checks.fits_in_memory(
+        f"storing {paths:,} paths of {steps:,} steps",
+        2.0 * paths * steps * (4 + memory + game.size * (3 + memory)),
+        "use fewer paths or steps, or mfgjax.statistics, which stores none",
+    )
+    weights = regime_weights(game, regimes, steps)
+    world, layout = World.of(game, under), Layout.of(devices)
+    return _simulate(eq, world, checks.random_key(key), weights, paths, steps, layout)
+
+
+@compiled("paths", "steps", "layout")
+def _simulate(
+    eq: Equilibrium,
+    world: World,
+    key: Array,
+    regimes: Float[Array, "T J"] | None,
+    paths: int,
+    steps: int,
+    layout: Layout,
+) -> Paths:
+    game, times = eq.game, engine.uniform_times(eq.game, steps)
+
+    def record(at: Moment) -> tuple:
+        return at.state, at.crowd.inventory, at.crowd.rate, at.log_likelihoods, at.memory
+
+    _, last, _, (earlier, seen) = engine.run(
+        engine.strategy_of(eq),
+        world.model,
+        times,
+        key,
+        engine.spread(game.inventory_mean * eq.validity(), paths),
+        None,
+        lambda books, before, after, seen, _: (None, (record(before), seen)),
+        regimes=None if regimes is None else regimes[:-1],
+        layout=layout,
+    )
+    state, inventory, rate, log_ratios, memory = jax.tree.map(
+        lambda x, y: jnp.moveaxis(jnp.concatenate([x, y[None]]), -1, 0), earlier, record(last)
+    )
+    regime = None
+    if regimes is not None:
+        regime = jnp.tile(jnp.argmax(regimes, axis=1).astype(jnp.int32), (paths, 1))
+    elif isinstance(model := world.model, RegimeModel):
+        uniform = jax.random.uniform(jax.random.fold_in(key, steps), state.price.shape)
+        given = state.price, jnp.moveaxis(seen, -1, 0), memory, uniform
+        regime = jax.vmap(lambda *path: model.draw_regimes(times, *path))(*given)
+    impact = (inventory - game.inventory_mean) @ (world.impact * game.shares)
+    result = state.price + impact, state.price, inventory, rate, state.beliefs, jnp.exp(log_ratios)
+    return Paths(times, *result, regime, jnp.exp(last.score), game)

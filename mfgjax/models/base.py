@@ -1,0 +1,157 @@
+"""The model interface: all that the solver, the simulator and the replay know about a price."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mfgjax import checks
+from mfgjax.numerics import Scalar, floats
+
+Memory = Float[Array, "D"]
+Observation = Float[Array, "O"]
+Nodes = tuple[Float[Array, "Q O"], Float[Array, "Q"]]
+
+
+class Linear(NamedTuple):
+    """A model whose expected state z = (1, price, memory) moves linearly under its own belief.
+
+    E[dz] = `transition` z dt, so the price's row is the filtered drift. If the memory reacts to
+    a surprise in the price with a known `gain`, g1 is affine even where beliefs differ.
+    """
+
+    transition: Float[Array, "Z Z"]
+    gain: Float[Array, "D"] | None = None
+
+
+class Model(eqx.Module):
+    """One belief about the un-impacted price, with the filter that belongs to it.
+
+    The array fields are the parameters: a population's `belief` may restate any that is not in
+    `common`. The *memory* is the vector that the filter carries, such as regime probabilities or
+    a moving average. Price and memory must together be Markov. Methods handle one path, and are
+    called under `jit` and `vmap`, with the time `t` at which a step starts and its length `h`.
+    """
+
+    price: Scalar
+
+    #: The model's name in scenario files.
+    name: ClassVar[str] = "custom"
+    #: Parameters on which equivalent measures must agree.
+    common: ClassVar[tuple[str, ...]] = ("price", "sigma")
+    #: If all populations share these parameters, g1 is affine in the price. None: never assume so.
+    affine_if_shared: ClassVar[tuple[str, ...] | None] = None
+    #: How many standard normal numbers `sample` uses.
+    noise_size: ClassVar[int] = 1
+    #: Whether `sample` jumps as parameters change. Derivatives then come from `Paths.weight`.
+    discrete: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def opening(self) -> Memory:
+        """The memory at t = 0."""
+
+    @abc.abstractmethod
+    def drift(self, t: Scalar, price: Scalar, memory: Memory) -> Scalar:
+        """The filtered drift of the price."""
+
+    @abc.abstractmethod
+    def sample(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
+    ) -> Observation:
+        """A step of the world: the next observation, drawn from this belief's prediction."""
+
+    @abc.abstractmethod
+    def update(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, observation: Observation
+    ) -> tuple[Memory, Scalar]:
+        """The filter: the memory at t + h, and the observation's predictive log-likelihood."""
+
+    def nodes(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, count: int
+    ) -> Nodes | None:
+        """Likely observations y and log-weights w: sum(exp(w) f(y)) is the integral of f.
+
+        The weights hold no likelihood, since each belief brings its own. With None, the solver
+        samples instead.
+        """
+        return None
+
+    def sketch(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
+    ) -> Observation:
+        """A rough `sample`, used only to place regression points. It should be cheap and smooth."""
+        return self.sample(t, h, price, memory, noise)
+
+    def features(self, memory: Memory) -> tuple[Float[Array, "L"], Float[Array, "C"]]:
+        """What to regress on: terms that enter linearly, and coordinates for the curved rest."""
+        return memory, memory
+
+    def scatter(self, memory: Memory, noise: Memory) -> Memory:
+        """A valid memory near this one: equal to it at zero noise, and far from it at unit noise.
+
+        Scattering keeps populations that agree distinct in the regression. The default adds
+        nothing, as only a model knows the units and bounds of its memory.
+        """
+        return memory
+
+    def move(self, observation: Observation) -> Scalar:
+        """The change in price that an observation carries."""
+        return observation[0]
+
+    def observe(self, change: Scalar) -> Observation:
+        """The observation that a recorded change in price stands for."""
+        return change[None]
+
+    def pace(self) -> float:
+        """The fastest rate at which the drift or the filter changes. It sets default sizes."""
+        return 0.0
+
+    def linear(self, t: Scalar) -> Linear | None:
+        """The linear structure, if there is one. It makes `Exact` available."""
+        return None
+
+    def validate(self) -> None:
+        """Raise `InputError` if a parameter is inadmissible."""
+
+    def validate_memory(self, name: str, memory: Float[Array, "K D"]) -> None:
+        """Raise `InputError` if a user's state is inadmissible."""
+
+    def padded(self, others: list[Self]) -> Self:
+        """The same belief, with arrays as large as any of the others'."""
+        return self
+
+    def parameters(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self)
+        return {f.name: getattr(self, f.name) for f in fields if not f.metadata.get("static")}
+
+    def checked(self, **changes: Any) -> Self:
+        """A copy with any changes made and every parameter an array, or `InputError`."""
+        given = self.parameters() | changes
+        model = self.replace(**{name: checks.array(name, value) for name, value in given.items()})
+        checks.array("price", model.price, ())
+        model.validate()
+        return model
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values for some parameters, unchecked."""
+        return eqx.tree_at(
+            lambda model: [getattr(model, name) for name in changes],
+            self,
+            list(changes.values()),
+            is_leaf=lambda leaf: leaf is None,
+        )
+
+
+def normal_log_density(x: Array, mean: Array, std: Array) -> Array:
+    return -0.5 * ((x - mean) / std) ** 2 - jnp.log(std) - 0.5 * math.log(2 * math.pi)
+
+
+def gaussian_nodes(mean: Scalar, std: Scalar, count: int) -> Nodes:
+    """Gauss-Hermite `Model.nodes` for a change in price that is close to normal."""
+    z, weights = np.polynomial.hermite_e.hermegauss(count)
+    return (mean + std * floats(z))[:, None], floats(np.log(weights) + z**2 / 2) + jnp.log(std)

@@ -1,0 +1,108 @@
+"""A latent Gaussian drift."""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mfgjax import checks
+from mfgjax.models.base import (
+    Linear,
+    Memory,
+    Model,
+    Nodes,
+    Observation,
+    gaussian_nodes,
+    normal_log_density,
+)
+from mfgjax.numerics import Scalar, decay_mean, tanh_ratio
+
+
+class GaussianDrift(Model):
+    """dF = mu dt + sigma dW, where d(mu) = kappa (level - mu) dt + drift_sigma dB.
+
+    mu starts normal, with `prior_mean` and `prior_std`. The memory is its Kalman-Bucy estimate.
+    The variance of that estimate is a known function of time, so it is not carried.
+    """
+
+    sigma: Scalar
+    kappa: Scalar
+    level: Scalar
+    drift_sigma: Scalar
+    prior_mean: Scalar
+    prior_std: Scalar
+
+    name: ClassVar[str] = "gaussian-drift"
+    affine_if_shared: ClassVar[tuple[str, ...] | None] = ()
+
+    def variance(self, t: Scalar) -> Scalar:
+        """The solution of P' = drift_sigma^2 - 2 kappa P - P^2 / sigma^2."""
+        start, feed = self.prior_std**2, self.drift_sigma**2
+        s = t * tanh_ratio((self.kappa**2 + feed / self.sigma**2) * t**2)
+        gained = start + (feed - self.kappa * start) * s
+        return gained / (1 + (self.kappa + start / self.sigma**2) * s)
+
+    def _predict(self, t: Scalar, h: Scalar, memory: Memory) -> tuple[Scalar, Scalar, Scalar]:
+        """The mean and standard deviation of the change in price, and its covariance with mu."""
+        x = self.kappa * h
+        reach = h * decay_mean(x)
+        small = jnp.abs(x) < 0.05
+        safe = jnp.where(small, 1.0, x)
+        wander = jnp.where(  # The variance of the integral of mu, over drift_sigma^2 h^3.
+            small,
+            1 / 3 - x * (1 / 4 - x * (7 / 60 - x * (1 / 24 - x * 31 / 2520))),
+            (1 - 2 * decay_mean(safe) + decay_mean(2 * safe)) / safe**2,
+        )
+        doubt, feed = self.variance(t), self.drift_sigma**2
+        mean = self.level * h + (memory[0] - self.level) * reach
+        variance = self.sigma**2 * h + doubt * reach**2 + feed * h**3 * wander
+        return mean, jnp.sqrt(variance), doubt * jnp.exp(-x) * reach + feed * reach**2 / 2
+
+    def opening(self) -> Memory:
+        return self.prior_mean[None]
+
+    def drift(self, t: Scalar, price: Scalar, memory: Memory) -> Scalar:
+        return memory[0]
+
+    def sample(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
+    ) -> Observation:
+        mean, std, _ = self._predict(t, h, memory)
+        return mean + std * noise
+
+    def update(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, observation: Observation
+    ) -> tuple[Memory, Scalar]:
+        mean, std, covariance = self._predict(t, h, memory)
+        expected = self.level + (memory - self.level) * jnp.exp(-self.kappa * h)
+        surprise = covariance / std**2 * (observation - mean)
+        return expected + surprise, normal_log_density(observation[0], mean, std)
+
+    def nodes(self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, count: int) -> Nodes:
+        return gaussian_nodes(*self._predict(t, h, memory)[:2], count)
+
+    def features(self, memory: Memory) -> tuple[Float[Array, "L"], Float[Array, "C"]]:
+        return memory, memory[:0]
+
+    def scatter(self, memory: Memory, noise: Memory) -> Memory:
+        typical = self.prior_std**2 + self.prior_mean**2 + self.level**2
+        typical += self.sigma * jnp.sqrt(self.drift_sigma**2 + 1e-30)
+        return memory + jnp.sqrt(typical) * noise
+
+    def linear(self, t: Scalar) -> Linear:
+        transition = jnp.zeros((3, 3)).at[1, 2].set(1.0)
+        transition = transition.at[2, 0].set(self.kappa * self.level).at[2, 2].set(-self.kappa)
+        return Linear(transition, (self.variance(t) / self.sigma**2)[None])
+
+    def pace(self) -> float:
+        sigma = float(self.sigma)
+        settled = math.hypot(float(self.kappa), float(self.drift_sigma) / sigma)
+        return max(settled, 2 * (float(self.prior_std) / sigma) ** 2)
+
+    def validate(self) -> None:
+        for name, value in self.parameters().items():
+            checks.array(name, value, ())
+        checks.positive("sigma", self.sigma)
+        for name in ("kappa", "drift_sigma", "prior_std"):
+            checks.non_negative(name, getattr(self, name))

@@ -1,0 +1,253 @@
+"""What all models with a latent Markov chain share: filter, smoother and regime draws.
+
+A step of length h is half a step of the chain, an observation in the regime then reached, and
+another half step. This is a hidden Markov model in its own right, and differs from the
+continuous one at second order in h.
+"""
+
+import abc
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mfgjax import checks
+from mfgjax.errors import InputError
+from mfgjax.models import mixture
+from mfgjax.models.base import (
+    Linear,
+    Memory,
+    Model,
+    Nodes,
+    Observation,
+    gaussian_nodes,
+    normal_log_density,
+)
+from mfgjax.numerics import Scalar, floats, product
+
+PerRegime = Float[Array, "J"]
+_SQUARINGS = 9
+
+
+def propagate(probabilities: PerRegime, transition: Float[Array, "J J"]) -> PerRegime:
+    return jnp.sum(probabilities[:, None] * transition, 0)
+
+
+def condition(probabilities: PerRegime, log_likelihoods: PerRegime) -> tuple[PerRegime, Scalar]:
+    """Bayes' rule and the log of its denominator. Zeros stay zeros; nothing overflows."""
+    top = jnp.max(jnp.where(probabilities > 0, jax.lax.stop_gradient(log_likelihoods), -jnp.inf))
+    joint = probabilities * jnp.exp(jnp.minimum(log_likelihoods - top, 60.0))
+    evidence = jnp.sum(joint)
+    return joint / evidence, top + jnp.log(evidence)
+
+
+def pick(probabilities: PerRegime, uniform: Scalar) -> Int[Array, ""]:
+    levels = jnp.cumsum(probabilities)
+    return jnp.sum(uniform * levels[-1] >= levels[:-1], dtype=jnp.int32)
+
+
+class RegimeModel(Model):
+    """A price driven by a chain with `generator`, started from `prior`.
+
+    The memory is the filtered probability of each regime.
+    """
+
+    generator: Float[Array, "J J"]
+    prior: PerRegime
+
+    #: Further parameters with one entry for each regime.
+    per_regime: ClassVar[tuple[str, ...]] = ()
+
+    @abc.abstractmethod
+    def regime_drifts(self, t: Scalar, price: Scalar) -> PerRegime:
+        """The drift of the price in each regime."""
+
+    @abc.abstractmethod
+    def log_likelihoods(
+        self, t: Scalar, h: Scalar, price: Scalar, observation: Observation
+    ) -> PerRegime:
+        """The log-likelihood of an observation in each regime."""
+
+    @abc.abstractmethod
+    def emit(
+        self, t: Scalar, h: Scalar, price: Scalar, weights: PerRegime, noise: Float[Array, "W"]
+    ) -> Observation:
+        """An observation, when the regime during the step has these probabilities."""
+
+    def rates(self) -> Float[Array, "J J"]:
+        """The generator, with its diagonal set by the rest so that no change can unbalance it."""
+        identity = jnp.eye(self.prior.shape[-1])
+        leaving = self.generator * (1 - identity)
+        return leaving - identity * jnp.sum(leaving, axis=-1, keepdims=True)
+
+    def half_step(self, h: Scalar) -> Float[Array, "J J"]:
+        """exp(generator h / 2), by squaring its difference from the identity."""
+        x = self.rates() * (h / 2 ** (_SQUARINGS + 1))
+        x = x / jnp.maximum(1.0, 2 * jnp.max(jnp.abs(x)))  # After 500 switches, more change nothing.
+        x = x + product(x, x / 2 + product(x, x) / 6)
+        x = jax.lax.fori_loop(0, _SQUARINGS, lambda _, x: 2 * x + product(x, x), x)
+        return jnp.eye(len(x)) + x
+
+    def opening(self) -> Memory:
+        return self.prior / jnp.sum(self.prior)
+
+    def drift(self, t: Scalar, price: Scalar, memory: Memory) -> Scalar:
+        return jnp.sum(memory * self.regime_drifts(t, price))
+
+    def sample(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
+    ) -> Observation:
+        return self.emit(t, h, price, propagate(memory, self.half_step(h)), noise)
+
+    def update(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, observation: Observation
+    ) -> tuple[Memory, Scalar]:
+        half = self.half_step(h)
+        evidence = self.log_likelihoods(t, h, price, observation)
+        posterior, log_likelihood = condition(propagate(memory, half), evidence)
+        return propagate(posterior, half), log_likelihood
+
+    def features(self, memory: Memory) -> tuple[Float[Array, "L"], Float[Array, "C"]]:
+        # Beliefs crowd towards 0 and 1, where g1 follows their logarithm: a root spreads them.
+        import os
+        e=float(os.environ.get("EPS",1e-6)); m=os.environ.get("FEAT","8")
+        roots = {"4":lambda x:jnp.sqrt(jnp.sqrt(x)),"2":jnp.sqrt,"l":jnp.log,"8":lambda x:jnp.sqrt(jnp.sqrt(jnp.sqrt(x)))}[m](memory + e)
+        return memory[1:], roots[1:] - jnp.sum(roots) / len(roots)
+
+    def scatter(self, memory: Memory, noise: Memory) -> Memory:
+        weights = (memory + 0.02 * noise**4) * jnp.exp(1.5 * noise)
+        return weights / jnp.sum(weights)
+
+    def _linear(self, slope: Scalar, drifts: PerRegime) -> Linear:
+        """The linear structure when the drift is slope * price + drifts[regime]."""
+        size = len(drifts) + 2
+        transition = jnp.zeros((size, size)).at[2:, 2:].set(self.rates().T)
+        return Linear(transition.at[1, 1].set(slope).at[1, 2:].set(drifts))
+
+    def switching_pace(self) -> float:
+        return 2 * float(np.max(np.abs(self.generator)))
+
+    def evidence(
+        self, time: Float[Array, "T"], price: Float[Array, "T"], observations: Float[Array, "S O"]
+    ) -> tuple[Float[Array, "S J J"], Float[Array, "S J"]]:
+        """Each step's half transition and log-likelihoods, which do not depend on the filter."""
+        h = jnp.diff(time)
+        each = jax.vmap(self.log_likelihoods)(time[:-1], h, price[:-1], observations)
+        return jax.vmap(self.half_step)(h), each
+
+    def smooth_opening(
+        self, time: Float[Array, "T"], price: Float[Array, "T"]
+    ) -> Float[Array, "T J"]:
+        """The time-0 smoother: P(the chain began in regime j | the prices up to each time)."""
+        time, price = floats(time), floats(price)
+        evidence = self.evidence(time, price, jax.vmap(self.observe)(jnp.diff(price)))
+
+        def step(joint: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            half, each = given
+            flat, _ = condition(product(joint, half).ravel(), jnp.tile(each, len(each)))
+            joint = product(flat.reshape(joint.shape), half)
+            return joint, jnp.sum(joint, axis=1)
+
+        _, later = jax.lax.scan(step, jnp.diag(self.opening()), evidence)
+        return jnp.concatenate([self.opening()[None], later])
+
+    def draw_regimes(
+        self,
+        time: Float[Array, "T"],
+        price: Float[Array, "T"],
+        observations: Float[Array, "S O"],
+        memories: Float[Array, "T J"],
+        uniform: Float[Array, "T"],
+    ) -> Int[Array, "T"]:
+        """The regime during each step and at the end, drawn backwards given a whole path."""
+        h = jnp.diff(time)
+        halves = jax.vmap(self.half_step)(h)
+        onward = product(halves, jnp.concatenate([halves[1:], jnp.eye(len(self.prior))[None]]))
+
+        def step(later: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
+            t, h, price, observation, memory, half, onward, uniform = given
+            evidence = self.log_likelihoods(t, h, price, observation)
+            posterior, _ = condition(propagate(memory, half), evidence)
+            regime = pick(posterior * onward[:, later], uniform)
+            return regime, regime
+
+        last = pick(memories[-1], uniform[-1])
+        given = time[:-1], h, price[:-1], observations, memories[:-1], halves, onward, uniform[:-1]
+        return jnp.append(jax.lax.scan(step, last, given, reverse=True)[1], last)
+
+    def validate(self) -> None:
+        first = self.per_regime[0]
+        if getattr(self, first).ndim == 0:
+            raise InputError(f"{first} must be a list, with one entry for each regime")
+        regimes = checks.count("regimes", len(getattr(self, first)))
+        shapes = {name: (regimes,) for name in (*self.per_regime[1:], "prior")}
+        for name, shape in {**shapes, "generator": (regimes, regimes)}.items():
+            if (found := getattr(self, name).shape) != shape:
+                raise InputError(
+                    f"{name} has shape {found}, but must be of shape {shape}, since {first} "
+                    f"lists {regimes} regimes"
+                )
+        checks.probabilities("prior", self.prior)
+        checks.generator("generator", self.generator)
+
+    def validate_memory(self, name: str, memory: Float[Array, "K D"]) -> None:
+        checks.probabilities(name, memory)
+
+    def padded(self, others: list[Self]) -> Self:
+        """Add regimes that cannot be reached, for beliefs that count them differently."""
+        extra = max(len(other.prior) for other in others) - len(self.prior)
+        if extra == 0:
+            return self
+        rows = np.minimum(np.arange(len(self.prior) + extra), len(self.prior) - 1)
+        return self.replace(
+            prior=jnp.pad(self.prior, (0, extra)),
+            generator=jnp.pad(self.generator, (0, extra)),
+            **{name: getattr(self, name)[rows] for name in self.per_regime},
+        )
+
+
+class RegimeDiffusion(RegimeModel):
+    """A regime model in which the change in price over a step is normal in each regime."""
+
+    sigma: Scalar
+
+    @abc.abstractmethod
+    def moments(self, t: Scalar, h: Scalar, price: Scalar) -> tuple[PerRegime, PerRegime]:
+        """The mean and standard deviation of the change in price, in each regime."""
+
+    def log_likelihoods(
+        self, t: Scalar, h: Scalar, price: Scalar, observation: Observation
+    ) -> PerRegime:
+        return normal_log_density(observation[0], *self.moments(t, h, price))
+
+    def emit(
+        self, t: Scalar, h: Scalar, price: Scalar, weights: PerRegime, noise: Float[Array, "W"]
+    ) -> Observation:
+        return mixture.quantile(noise[0], weights, *self.moments(t, h, price))[None]
+
+    def _nearest_normal(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory
+    ) -> tuple[Scalar, Scalar]:
+        means, stds = self.moments(t, h, price)
+        mean = jnp.sum(memory * means)
+        return mean, jnp.sqrt(jnp.sum(memory * (stds**2 + (means - mean) ** 2)))
+
+    def nodes(self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, count: int) -> Nodes:
+        return gaussian_nodes(*self._nearest_normal(t, h, price, memory), count)
+
+    def sketch(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
+    ) -> Observation:
+        mean, std = self._nearest_normal(t, h, price, memory)
+        return mean + std * noise
+
+    def learning_pace(self, drifts: np.ndarray) -> float:
+        """The rate at which prices tell apart the two most different regimes."""
+        return float(np.ptp(drifts) / np.asarray(self.sigma)) ** 2 / 2
+
+    def validate(self) -> None:
+        super().validate()
+        checks.array("sigma", self.sigma, ())
+        checks.positive("sigma", self.sigma)

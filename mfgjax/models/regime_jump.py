@@ -1,0 +1,115 @@
+"""A price that moves by ticks."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, ndtr
+from jaxtyping import Array, Float
+
+from mfgjax import checks
+from mfgjax.models.base import Linear, Memory, Nodes, Observation
+from mfgjax.models.regime import PerRegime, RegimeModel, pick
+from mfgjax.numerics import Scalar, epsilon
+
+
+def _poisson_log_mass(n: Array, mean: Array) -> Array:
+    """Defined for any real n, since quadrature nodes fall between whole numbers."""
+    return n * jnp.log(mean) - mean - gammaln(jnp.maximum(n, 0) + 1)
+
+
+def _poisson_quantile(uniform: Scalar, mean: Scalar) -> Scalar:
+    first = jnp.floor(jnp.maximum(mean - 7 * jnp.sqrt(mean), 0))
+
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        n, mass, total = carry
+        return (total < uniform) & ((n < mean) | (mass > epsilon()))
+
+    def count(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        n, mass, total = carry
+        mass = mass * mean / (n + 1)
+        return n + 1, mass, total + mass
+
+    mass = jnp.exp(_poisson_log_mass(first, mean))
+    return jax.lax.while_loop(unfinished, count, (first, mass, mass))[0]
+
+
+def _charlier_nodes(mean: Scalar, count: int) -> tuple[Float[Array, "Q"], Float[Array, "Q"]]:
+    """Gauss quadrature for the Poisson law, from its Jacobi matrix, with the law divided out."""
+    order = jnp.arange(count, dtype=float)
+    beside = jnp.diag(jnp.sqrt(order[1:] * mean), 1)
+    offsets, vectors = jnp.linalg.eigh(jnp.diag(order) + beside + beside.T)
+    nodes = mean + offsets
+    weights = vectors[0] ** 2 + 1e-30
+    return nodes, jnp.log(weights) - _poisson_log_mass(nodes, mean)
+
+
+class RegimeJump(RegimeModel):
+    """dF = tick (dN_up - dN_down), for counts with intensities `up[regime]` and `down[regime]`.
+
+    An observation is the pair of counts over a step.
+    """
+
+    tick: Scalar
+    up: PerRegime
+    down: PerRegime
+
+    name: ClassVar[str] = "regime-jump"
+    common: ClassVar[tuple[str, ...]] = ("price", "tick")
+    per_regime: ClassVar[tuple[str, ...]] = ("up", "down")
+    affine_if_shared: ClassVar[tuple[str, ...] | None] = ()
+    noise_size: ClassVar[int] = 3
+    discrete: ClassVar[bool] = True
+
+    def _intensities(self) -> Float[Array, "J 2"]:
+        return jnp.stack([self.up, self.down], axis=-1)
+
+    def regime_drifts(self, t: Scalar, price: Scalar) -> PerRegime:
+        return self.tick * (self.up - self.down)
+
+    def log_likelihoods(
+        self, t: Scalar, h: Scalar, price: Scalar, observation: Observation
+    ) -> PerRegime:
+        return jnp.sum(_poisson_log_mass(observation, h * self._intensities()), axis=-1)
+
+    def emit(
+        self, t: Scalar, h: Scalar, price: Scalar, weights: PerRegime, noise: Float[Array, "W"]
+    ) -> Observation:
+        uniform = ndtr(noise)
+        means = h * self._intensities()[pick(weights, uniform[2])]
+        return jax.vmap(_poisson_quantile)(*jax.lax.stop_gradient((uniform[:2], means)))
+
+    def sketch(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
+    ) -> Observation:
+        means = h * jnp.sum(memory[:, None] * self._intensities(), 0)
+        return means + jnp.sqrt(means) * noise[:2]
+
+    def nodes(self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, count: int) -> Nodes:
+        # One rule serves every path, so the eigenvalues are found once a step.
+        means = h * jnp.mean(self._intensities(), axis=0)
+        (ups, downs), (first, second) = jax.vmap(_charlier_nodes, (0, None))(means, count)
+        pairs = jnp.stack(jnp.meshgrid(ups, downs, indexing="ij"), axis=-1)
+        return pairs.reshape(-1, 2), (first[:, None] + second).ravel()
+
+    def move(self, observation: Observation) -> Scalar:
+        return self.tick * (observation[0] - observation[1])
+
+    def observe(self, change: Scalar) -> Observation:
+        """The fewest ticks that give this change: opposite ticks within a step go unseen."""
+        return jnp.maximum(jnp.stack([change, -change]) / self.tick, 0)
+
+    def linear(self, t: Scalar) -> Linear:
+        return self._linear(jnp.zeros(()), self.regime_drifts(t, self.price))
+
+    def pace(self) -> float:
+        learning = 2 * sum(np.ptp(np.sqrt(np.asarray(x))) ** 2 for x in (self.up, self.down))
+        return max(float(learning), self.switching_pace())
+
+    def validate(self) -> None:
+        super().validate()
+        checks.array("up", self.up, self.prior.shape)
+        checks.array("tick", self.tick, ())
+        for name in ("tick", "up", "down"):
+            checks.positive(name, getattr(self, name))

@@ -1,0 +1,44 @@
+"""The paper's price model."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from mfgjax import checks
+from mfgjax.models.base import Linear
+from mfgjax.models.regime import PerRegime, RegimeDiffusion
+from mfgjax.numerics import Scalar, decay_mean
+
+
+class RegimeOU(RegimeDiffusion):
+    """dF = kappa (levels[regime] - F) dt + sigma dW, with exact transitions in each regime."""
+
+    kappa: Scalar
+    levels: PerRegime
+
+    name: ClassVar[str] = "regime-ou"
+    per_regime: ClassVar[tuple[str, ...]] = ("levels",)
+    affine_if_shared: ClassVar[tuple[str, ...] | None] = ("kappa",)
+
+    def regime_drifts(self, t: Scalar, price: Scalar) -> PerRegime:
+        return self.kappa * (self.levels - price)
+
+    def moments(self, t: Scalar, h: Scalar, price: Scalar) -> tuple[PerRegime, PerRegime]:
+        means = self.regime_drifts(t, price) * (h * decay_mean(self.kappa * h))
+        std = self.sigma * jnp.sqrt(h * decay_mean(2 * self.kappa * h))
+        return means, jnp.full_like(means, std)
+
+    def linear(self, t: Scalar) -> Linear:
+        return self._linear(-self.kappa, self.kappa * self.levels)
+
+    def pace(self) -> float:
+        kappa = float(self.kappa)
+        learning = self.learning_pace(kappa * np.asarray(self.levels))
+        return max(kappa, learning, self.switching_pace())
+
+    def validate(self) -> None:
+        super().validate()
+        checks.array("levels", self.levels, self.prior.shape)
+        checks.array("kappa", self.kappa, ())
+        checks.non_negative("kappa", self.kappa)

@@ -1,0 +1,56 @@
+"""The solver's time grid, and interpolation on it."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mfgjax.game import Pace
+from mfgjax.numerics import Scalar
+
+MOST_DEFAULT_STEPS = 4096
+
+
+def _shape(pace: Pace) -> tuple[float, float]:
+    """In horizons from T: where the grid turns from uniform to geometric, and back again."""
+    turn = 1.6 / min(max(pace.signal, math.sqrt(pace.signal * pace.urgency / 2)), 800)
+    return turn, min(2 / max(pace.impact, 4 * pace.urgency), turn / 4)
+
+
+def _length(turn: float, layer: float) -> float:
+    return 1 / turn + math.log(turn / layer - (turn / layer - 1) * math.exp(-1 / turn))
+
+
+def default_steps(pace: Pace) -> int:
+    return min(16 * math.ceil(7.5 * _length(*_shape(pace)) / 16), MOST_DEFAULT_STEPS)
+
+
+def graded(pace: Pace, steps: int) -> Float[np.ndarray, "T"]:
+    """Fractions of the horizon: uniform at first, then closing in geometrically on the layer at T.
+
+    The grid depends on the game only through its pace, so it stands still as parameters change.
+    """
+    turn, layer = _shape(pace)
+    import os
+    u = np.linspace(0, 1, steps + 1); a=float(os.environ.get("SA",.75)); b=float(os.environ.get("SB",.15))
+    b *= 9/_length(turn,layer)
+    u = u - a * b * (1 - np.exp(-u / b)); u /= u[-1]
+    s = _length(turn, layer) * (1 - u)
+    remaining = turn * np.logaddexp(math.log1p(-layer / turn), s + math.log(layer / turn))
+    return np.concatenate([[0.0], 1 - remaining[1:-1], [1.0]])
+
+
+def stencil(
+    times: Float[Array, "T"], t: Scalar, width: int
+) -> tuple[Int[Array, "S"], Float[Array, "S"]]:
+    """The nodes around t and their Lagrange weights."""
+    width = min(width, len(times))
+    interval = jnp.sum(times[1:-1] <= t)
+    nodes = jnp.clip(interval - (width - 2) // 2, 0, len(times) - width) + jnp.arange(width)
+    at, same = times[nodes], np.eye(width, dtype=bool)
+    factors = jnp.where(same, 1.0, (t - at) / jnp.where(same, 1.0, at[:, None] - at))
+    weights = factors[:, 0]
+    for column in range(1, width):
+        weights = weights * factors[:, column]
+    return nodes, weights

@@ -1,0 +1,156 @@
+"""The default solver's backward pass.
+
+Its one-step expectations are quadratures from each regression point, so the points need not be
+true paths of any belief. They only have to cover the states at which g1 will be wanted.
+"""
+
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mfgjax.devices import Layout
+from mfgjax.game import Game, State
+from mfgjax.lanes import over_paths
+from mfgjax.numerics import Scalar, take
+from mfgjax.solver import regression, world
+from mfgjax.solver.bases import Kernels, at_nodes
+from mfgjax.solver.methods import LSMC
+from mfgjax.solver.riccati import Coupling
+from mfgjax.solver.scheme import Schedule, Steps, at_outcomes, per_trader, step_back
+from mfgjax.solver.table import Table
+
+_FRESH_PATHS = 16
+E = lambda k, d: float(os.environ.get(k, d))
+
+
+class Cloud(NamedTuple):
+    """The regression points at every node, and the root of each one's weight."""
+
+    states: State
+    root_weights: Float[np.ndarray, "N"]
+    noise: Float[Array, "S W N"]
+
+
+def _scatter(game: Game, paths: State, noise: Float[Array, "K D N"]) -> tuple[State, np.ndarray]:
+    """Turn paths into regression points, and give the root of each one's weight.
+
+    Points run a few nodes early or late, so that each node's fit holds where its neighbours'
+    states are, which interpolation in time needs; this also spreads them out at t = 0. Each
+    belief is nudged on its own, so that g1 is known just off the paths too, which derivatives
+    at equal beliefs need. A few points of little weight are thrown far, to tame the fit there.
+    """
+    nodes, count = paths.price.shape
+    index = np.arange(count)
+    shifts = np.array([0, 1, -1, 2, 0, -3, 1, -2, 3, 0, -1])[index % 11]
+    when = np.clip(np.arange(nodes)[:, None] + shifts, 0, nodes - 1)
+    shifted = jax.tree.map(lambda x: at_nodes(x, when), paths)
+    far = index % 7 == 6
+    nudge = jax.vmap(lambda model, memory, noise: model.scatter(memory, noise))
+    beliefs = over_paths(
+        lambda memories, noise: jax.vmap(nudge, (None, 0, None))(game.beliefs, memories, noise),
+        shifted.beliefs,
+        noise * np.where(far, 1.0, E("THIN", .02)),
+    )
+    roots = np.where(far, E("FAR", .01), 1.0)
+    return State(shifted.price, beliefs), roots / np.linalg.norm(roots)
+
+
+def regression_points(
+    game: Game, schedule: Schedule, method: LSMC, key: Array, layout: Layout
+) -> tuple[Cloud, State, Float[Array, "S W F"]]:
+    """The cloud, and some plain paths that it does not use, with their noise."""
+    assert method.paths is not None and method.steps is not None
+    memory = jax.eval_shape(world.opening, game).beliefs
+    spare = _FRESH_PATHS
+    rows, count = method.steps * game.market.noise_size, spare + method.paths
+    draws = jax.random.normal(key, (rows + memory.size, count))
+    index = np.arange(count)
+    loudness = np.where((index >= spare) & (index % 13 >= 9), E("LOUD", 1.5), 1.0)  # These cover the tails.
+    noise = draws[:rows].reshape(method.steps, -1, count) * loudness
+    parts = (..., slice(spare)), (..., slice(spare, None))
+    if layout.devices:
+        fresh = world.explore(game, schedule.times, noise[parts[0]])
+        paths = world.explore(game, schedule.times, layout.split(noise[parts[1]]), first=spare)
+    else:  # The same paths, from one loop to compile.
+        every = world.explore(game, schedule.times, noise)
+        fresh, paths = (take(every, part) for part in parts)
+    states, roots = _scatter(game, paths, draws[rows:, spare:].reshape(*memory.shape, -1))
+    return Cloud(layout.split(states), roots, layout.split(noise[parts[1]])), fresh, noise[parts[0]]
+
+
+class Outlook(NamedTuple):
+    """Where one state may be one and two nodes on, and all that is known there without g1."""
+
+    states: State
+    drift: Float[Array, "R"]
+    next_drift: Float[Array, "2 Q R"]
+    weights: Float[Array, "2 Q R"]
+
+
+def look_ahead(
+    game: Game, coupling: Coupling, step: Steps, state: State, nodes: int, noise: Array
+) -> Outlook:
+    def reach(h: Scalar) -> tuple[State, Array, Array]:
+        later, weights = world.outcomes(game, step.start, h, state, nodes, noise)
+        drifts = jax.vmap(lambda state: world.drifts(game, step.start + h, state))(later)
+        return later, drifts, weights
+
+    later, drifts, weights = jax.vmap(reach)(step.length)
+    return Outlook(
+        later,
+        per_trader(coupling, world.drifts(game, step.start, state), drift=True),
+        per_trader(coupling, drifts, drift=True),
+        per_trader(coupling, weights, drift=False),
+    )
+
+
+def backward(
+    game: Game, coupling: Coupling, schedule: Schedule, cloud: Cloud, method: LSMC
+) -> Table:
+    """Scan backwards over blocks of steps. What needs no g1 is done for a whole block at once."""
+    centres, nodes, block = method.centres, method.nodes, method.block
+    assert centres is not None and nodes is not None and block is not None
+    basis = Kernels.around(game, schedule.times, cloud.states, centres)
+    roots = jnp.asarray(cloud.root_weights)
+
+    def prepare(given: tuple[Steps, State, Array]) -> tuple:
+        step, states, noise = given
+
+        def one(state: State, noise: Array, root: Scalar) -> tuple:
+            outlook = look_ahead(game, coupling, step, state, nodes, noise)
+            ahead = jax.vmap(jax.vmap(basis.parts, (None, None, 0)), (None, 0, 0))(
+                game, step.start + step.length, outlook.states
+            )
+            return basis(game, step.start, state) * root, outlook[1:], ahead
+
+        design, outlook, ahead = over_paths(one, states, noise, roots)
+        return step, design, regression.factorise(design), outlook, ahead
+
+    def fit(later: Float[Array, "2 R M"], prepared: tuple) -> tuple[Array, Array]:
+        step, design, factor, outlook, ahead = prepared
+        split = jnp.split(later, [ahead[0].shape[-2]], axis=-1)
+        next_g1 = at_outcomes(split[0], ahead[0]) + at_outcomes(split[1], ahead[1])
+        target = step_back(step, next_g1, *outlook) * roots
+        # The ridge pulls towards the next node's fit, not zero, so its bias does not build up.
+        guess = later[0] * E("PULL", .95)
+        fitted = guess + regression.regress(design, factor, target - guess @ design)
+        return jnp.stack([fitted, later[0]]), fitted
+
+    def fit_block(later: Array, given: tuple) -> tuple[Array, Array]:
+        if block == 1:
+            return fit(later, prepare(given))
+        return jax.lax.scan(fit, later, jax.vmap(prepare)(given), reverse=True)
+
+    given = schedule.steps, jax.tree.map(lambda x: x[:-1], cloud.states), cloud.noise
+    if block > 1:
+        given = jax.tree.map(lambda x: x.reshape(-1, block, *x.shape[1:]), given)
+    size = jax.eval_shape(basis, game, game.horizon, world.opening(game)).shape[0]
+    end = jnp.zeros((2, len(coupling.believes), size))
+    keep = jax.checkpoint_policies.save_only_these_names(regression.FACTOR)
+    _, fitted = jax.lax.scan(jax.checkpoint(fit_block, policy=keep), end, given, reverse=True)  # pyright: ignore
+    coefficients = jnp.concatenate([fitted.reshape(-1, *end.shape[1:]), end[:1]])
+    return Table(schedule.times, coefficients, schedule.steady, basis)

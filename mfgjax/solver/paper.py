@@ -1,0 +1,94 @@
+"""Algorithm 1 of the paper, and its variant that simulates under each measure."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Float
+
+from mfgjax.devices import Layout
+from mfgjax.game import Game, State
+from mfgjax.lanes import over_paths
+from mfgjax.models.base import Model
+from mfgjax.numerics import take
+from mfgjax.solver import regression, world
+from mfgjax.solver.bases import Polynomials
+from mfgjax.solver.methods import Algorithm1
+from mfgjax.solver.riccati import Coupling
+from mfgjax.solver.scheme import Schedule
+from mfgjax.solver.table import Table
+
+
+def _randomised(game: Game, model: Model, states: State, key: Array) -> State:
+    def one(state: State, shift: Array, noise: Array) -> State:
+        seen = model.sketch(jnp.zeros(()), game.horizon / 8, state.price, model.opening(), noise)
+        nudge = jax.vmap(lambda belief, memory: belief.scatter(memory, shift / 2))
+        return State(state.price + model.move(seen), nudge(game.beliefs, state.beliefs))
+
+    first, second = jax.random.split(key)
+    shifts = jax.random.normal(first, states.beliefs.shape[1:])
+    noise = jax.random.normal(second, (model.noise_size, len(states.price)))
+    return over_paths(one, states, shifts, noise)
+
+
+def _forward(
+    game: Game, method: Algorithm1, k: Array, key: Array, layout: Layout
+) -> tuple[State, State, Float[Array, "S K N"]]:
+    """Paths under belief k: their last states, the earlier ones, and each step's ratio of Z."""
+    model, h = take(game.beliefs, k), game.horizon / method.steps
+
+    def step(states: State, m: Array) -> tuple[State, tuple[State, Array]]:
+        def one(state: State, noise: Array) -> tuple[State, Array]:
+            seen = model.sample(m * h, h, state.price, state.beliefs[k], noise)
+            later, log_likelihoods = world.advance(game, m * h, h, state, seen)
+            return later, jnp.exp(log_likelihoods - log_likelihoods[k])
+
+        noise = jax.random.normal(jax.random.fold_in(key, m), (model.noise_size, method.paths))
+        later, ratios = over_paths(one, states, layout.split(noise))
+        return later, (states, ratios)
+
+    states = world.start(game, method.paths)
+    if method.randomise:
+        states = _randomised(game, model, states, jax.random.fold_in(key, method.steps))
+    last, (earlier, ratios) = jax.lax.scan(step, states, jnp.arange(method.steps))
+    return last, earlier, ratios
+
+
+def backward(
+    game: Game, coupling: Coupling, schedule: Schedule, method: Algorithm1, key: Array, layout: Layout
+) -> Table:
+    """g1 = Ahat h + exp(G h) E[g1'], where row k of E is under belief k."""
+    size, h = game.size, game.horizon / method.steps
+    measures = size if method.per_measure else 1
+    last, earlier, ratios = jax.vmap(
+        lambda k, key: _forward(game, method, k, key, layout), out_axes=(0, 1, 1)
+    )(jnp.arange(measures), jax.random.split(key, measures))
+    middle = take(earlier, (method.steps // 2, 0))
+    basis = Polynomials.around(game, middle, method.basis, method.degree)
+
+    def evaluate(t: Array, states: State) -> tuple[Array, Array]:
+        return over_paths(lambda x: (basis(game, t, x), world.drifts(game, t, x)), states)
+
+    def project(values: Array, targets: Array, guess: Array) -> Array:
+        norms = jnp.sqrt(jnp.sum(values**2, axis=1) + 1e-6 * method.paths)
+        design = values / norms[:, None]
+        change = regression.regress(design, regression.factorise(design), targets - guess @ values)
+        return guess + change / norms
+
+    @jax.checkpoint  # pyright: ignore
+    def step(later: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Array]:
+        coefficients, next_g1 = later
+        t, growth, states, ratios = given
+        values, drifts = jax.vmap(evaluate, (None, 0))(t, states)
+        targets = jnp.concatenate([drifts, ratios * next_g1], axis=1)
+        guess = jnp.concatenate([jnp.zeros_like(coefficients), coefficients])
+        fits = jax.vmap(project, (0, 0, None))(values, targets, guess)
+        rows = jnp.arange(2 * size)
+        drift, expected = jnp.split(fits[rows % size % measures, rows], 2)
+        coefficients = drift * h + growth @ expected
+        return (coefficients, coefficients @ values), coefficients
+
+    growth = jax.vmap(expm)((coupling.impact + schedule.g2[:-1]) @ coupling.mobility * h)
+    end = jnp.zeros((size, jax.eval_shape(basis, game, h, world.opening(game)).shape[0]))
+    later = end, jnp.zeros((measures, size, last.price.shape[-1]))
+    _, fitted = jax.lax.scan(step, later, (schedule.times[:-1], growth, earlier, ratios), reverse=True)
+    return Table(schedule.times, jnp.concatenate([fitted, end[None]]), schedule.steady, basis, 2)

@@ -1,0 +1,98 @@
+"""Stepping the price and every population's filter, through the model interface alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Bool, Float
+
+from mfgjax.game import Game, State
+from mfgjax.lanes import over_paths
+from mfgjax.models.base import Model, Observation
+from mfgjax.numerics import Scalar, floats
+
+Noise = Float[Array, "W"]
+SAMPLES_PER_NODE = 8
+
+
+def opening(game: Game) -> State:
+    return State(game.market.price, game.priors)
+
+
+def drifts(game: Game, t: Scalar, state: State) -> Float[Array, "K"]:
+    return jax.vmap(lambda model, memory: model.drift(t, state.price, memory))(
+        game.beliefs, state.beliefs
+    )
+
+
+def advance(
+    game: Game, t: Scalar, h: Scalar, state: State, observation: Observation
+) -> tuple[State, Float[Array, "K"]]:
+    """The state after an observation, and that observation's log-likelihood under each belief."""
+    memories, log_likelihoods = jax.vmap(
+        lambda model, memory: model.update(t, h, state.price, memory, observation)
+    )(game.beliefs, state.beliefs)
+    return State(state.price + game.market.move(observation), memories), log_likelihoods
+
+
+def _stratified(size: int, count: int, noise: Noise) -> Float[Array, "Q W"]:
+    """Antithetic normal draws, one in each stratum, scaled to unit variance."""
+    order = np.random.default_rng(0).permuted(np.tile(np.arange(count // 2), (size, 1)), axis=1).T
+    signs = np.where((np.arange(count // 2)[:, None] >> np.arange(size)) & 2, -1.0, 1.0)
+    draws = floats(signs) * ndtri((floats(order) + jnp.clip(ndtr(noise), 1e-4, 1 - 1e-4)) / count)
+    draws = draws / jnp.sqrt(jnp.mean(draws**2, axis=0))
+    return jnp.concatenate([draws, -draws])
+
+
+def outcomes(
+    game: Game, t: Scalar, h: Scalar, state: State, count: int, noise: Noise
+) -> tuple[State, Float[Array, "Q K"]]:
+    """Next states that all beliefs share, and each belief's probabilities for them.
+
+    They are the nodes of the average belief. Only a model without nodes uses the noise.
+    """
+    average: Model = jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), game.beliefs)
+    given = t, h, state.price, jnp.sum(state.beliefs, 0) / game.size
+    nodes = average.nodes(*given, count)
+    if nodes is None:
+        draws = _stratified(average.noise_size, SAMPLES_PER_NODE * count, noise)
+        observations = jax.vmap(lambda draw: average.sample(*given, draw))(draws)
+        nodes = observations, -jax.vmap(lambda y: average.update(*given, y)[1])(observations)
+    states, log_likelihoods = jax.vmap(lambda y: advance(game, t, h, state, y))(nodes[0])
+    return states, jax.nn.softmax(nodes[1][:, None] + log_likelihoods, axis=0)
+
+
+def start(game: Game, paths: int) -> State:
+    return jax.tree.map(lambda x: jnp.repeat(x[..., None], paths, -1), opening(game))
+
+
+def with_observer(game: Game, model: Model) -> Game:
+    """The game with one more belief, last, which filters along with the populations."""
+    beliefs = jax.tree.map(lambda all, one: jnp.concatenate([all, one[None]]), game.beliefs, model)
+    return game._with(beliefs=beliefs)
+
+
+def explore(game: Game, times: Float[Array, "T"], noise: Float[Array, "S W N"], first: int = 0) -> State:
+    """Paths that cover where anyone expects the state to go, with shapes (T, ..., N).
+
+    Each path follows one of the beliefs, or the truth, in turn. `first` numbers the first path.
+    """
+    everyone = with_observer(game, game.market)
+    follows = (first + np.arange(noise.shape[-1])) % (game.size + 1) == np.arange(game.size + 1)[:, None]
+
+    @jax.checkpoint  # pyright: ignore
+    def step(states: State, given: tuple[Array, Array, Array]) -> tuple[State, State]:
+        t, h, noise = given
+
+        def move(state: State, noise: Noise, follows: Bool[Array, "G"]) -> State:
+            seen = jax.vmap(lambda model, memory: model.sketch(t, h, state.price, memory, noise))(
+                everyone.beliefs, state.beliefs
+            )
+            return advance(everyone, t, h, state, jnp.sum(jnp.where(follows[:, None], seen, 0), 0))[0]
+
+        return over_paths(move, states, noise, follows), states
+
+    given = times[:-1], jnp.diff(times), noise
+    last, before = jax.lax.scan(step, start(everyone, noise.shape[-1]), given)
+    states = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), before, last)
+    return State(states.price, states.beliefs[:, :-1])
