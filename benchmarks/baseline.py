@@ -56,7 +56,9 @@ def simulate(game, paths, steps, rng):
     for m in range(steps + 1):
         states[m] = np.column_stack([price, filters[..., 1], z[:, 1:]])
         change = pull * (levels[regime] - price) + std * rng.standard_normal(paths)
-        likelihood = np.exp(-0.5 * ((change[:, None] - pull * (levels - price[:, None])) / std) ** 2)
+        likelihood = np.exp(
+            -0.5 * ((change[:, None] - pull * (levels - price[:, None])) / std) ** 2
+        )
         joint = filters * likelihood[:, None]
         predictive = joint.sum(-1)
         filters = (joint / predictive[..., None]) @ transition

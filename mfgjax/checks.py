@@ -100,7 +100,7 @@ def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int
 
 
 def random_key(key: Any) -> Array:
-    typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = isinstance(key, jax.Array) and jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key)
     if typed and key.shape == ():
         return key
     if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):

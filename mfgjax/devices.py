@@ -58,5 +58,7 @@ class Layout(NamedTuple):
         if not self.devices:
             return local(stacked)
         batch = PartitionSpec("batch")
-        spread = jax.shard_map(local, mesh=self._mesh(), in_specs=batch, out_specs=batch, check_vma=False)
+        spread = jax.shard_map(
+            local, mesh=self._mesh(), in_specs=batch, out_specs=batch, check_vma=False
+        )
         return self.share(spread(stacked))

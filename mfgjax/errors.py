@@ -12,7 +12,7 @@ class SolverError(RuntimeError):
 class RiccatiPoleError(SolverError):
     """g2 is infinite at `time`, so the game has no equilibrium over its whole horizon."""
 
-    def __init__(self, time: float, horizon: float):
+    def __init__(self, time: float, horizon: float) -> None:
         super().__init__(time, horizon)
         self.time = time
         self.horizon = horizon

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from mfgjax import checks
 from mfgjax.errors import InputError
 from mfgjax.models.base import Model
-from mfgjax.numerics import Scalar, concrete, floats
+from mfgjax.numerics import Scalar, concrete, floats, is_traced
 from mfgjax.population import PREFERENCES, Population
 
 PerPopulation = Float[Array, "K"]
@@ -49,7 +49,7 @@ def _naming(where: str) -> Iterator[None]:
 
 def _on_host(function: str, *arguments: Any) -> Array:
     """Call NumPy's function if nothing is traced, as JAX's would be compiled first."""
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments))  # pyright: ignore
+    traced = is_traced(arguments)
     return floats(getattr(jnp if traced else np, function)(*arguments))
 
 
@@ -109,7 +109,7 @@ class Game(eqx.Module):
         populations: Sequence[Population],
         permanent_impact: Any = 0.0,
         crowd_impact: Any = 0.0,
-    ):
+    ) -> None:
         if not isinstance(market, Model):
             raise InputError(f"market = {checks.show(market)} must be a model, such as RegimeOU")
         if not all(isinstance(population, Population) for population in populations):
@@ -191,7 +191,7 @@ class Game(eqx.Module):
         """One population's model of the price."""
 
         def row(leaf: Array) -> Array:
-            traced = isinstance(leaf, jax.core.Tracer)  # pyright: ignore
+            traced = is_traced(leaf)
             return leaf[population] if traced else floats(np.asarray(leaf)[population])
 
         return jax.tree.map(row, self.beliefs)

@@ -16,11 +16,25 @@ from jaxtyping import Array
 T = TypeVar("T")
 Value = tuple[Any, bool]  # An array, and whether it has the batch axis.
 
-_ELEMENTWISE = frozenset(
-    "abs add and clamp convert_element_type div eq erf erfc exp expm1 ge gt integer_pow le lgamma "
-    "log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sqrt square "
-    "stop_gradient sub tanh".split()
-)
+# fmt: off
+_ELEMENTWISE = frozenset([
+    "abs", "add", "and", "clamp", "convert_element_type", "div", "eq", "erf", "erfc", "exp",
+    "expm1", "ge", "gt", "integer_pow", "le", "lgamma", "log", "log1p", "logistic", "lt", "max",
+    "min", "mul", "ne", "neg", "not", "or", "pow", "rsqrt", "select_n", "sign", "sqrt", "square",
+    "stop_gradient", "sub", "tanh",
+])
+# fmt: on
+
+
+def fenced(x: Array) -> Array:
+    """x itself, computed in a loop of its own.
+
+    On a CPU, XLA hands sums and products to a library together with the arithmetic that feeds
+    them, where broadcasting is several times slower. The library takes no selection.
+    """
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    return jnp.where(x < jnp.finfo(x.dtype).min, -jnp.inf, x)
 
 
 def _bind(equation: JaxprEqn, *operands: Any) -> Any:
@@ -46,9 +60,9 @@ def _apply(equation: JaxprEqn, inputs: list[Value], size: int) -> Any:
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return first.reshape(*shapes[-1], size)
     if name.startswith("reduce_") and "axes" in params:
-        return _bind(equation, first)
+        return _bind(equation, fenced(first))
     if name == "dot_general" and not inputs[0][1] and not params["dimension_numbers"][1][0]:
-        return _bind(equation, first, inputs[1][0])
+        return _bind(equation, first, fenced(inputs[1][0]))
     if name == "concatenate":
         parts = [_widen(value, shape, size) for value, shape in zip(inputs, shapes, strict=False)]
         return jnp.concatenate(parts, params["dimension"])
@@ -72,7 +86,9 @@ def _replay(program: ClosedJaxpr, inputs: list[Value], size: int) -> list[Value]
         else:
             arrays = (array for array, _ in operands)
             out = _apply(equation, operands, size) if batched else _bind(equation, *arrays)
-            results = [(x, batched) for x in (out if equation.primitive.multiple_results else [out])]
+            results = [
+                (x, batched) for x in (out if equation.primitive.multiple_results else [out])
+            ]
         known.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 

@@ -1,6 +1,7 @@
 """Array aliases, and small kernels whose values and derivatives are safe at zero."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -14,8 +15,23 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit` with the named arguments static, and no TF32 in float32 products."""
+#: On a CPU, hand YNNPACK plain matrix products only. Its fused sums over a short axis are four
+#: times slower than XLA's own once there are thousands of paths.
+COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+
+#: The command sets this to keep traced programs on disk: (label, function, argument) -> result.
+program_store: Callable[[str, Callable[[Any], Any], Any], Any] | None = None
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore
+
+
+def compiled(*static: str, stored: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit` with the named arguments static, and no TF32 in float32 products.
+
+    With `stored`, the program is worth keeping in the `program_store`, if there is one.
+    """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.wraps(function)
@@ -23,8 +39,22 @@ def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
-        jitted: Any = jax.jit(precise, static_argnames=static)
-        return jitted
+        nested: Any = jax.jit(precise, static_argnames=static)
+        outermost: Any = jax.jit(precise, static_argnames=static, compiler_options=COMPILER_OPTIONS)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            # Under another `jit`, even a constant is traced, and options are not allowed.
+            if is_traced((args, kwargs, jax.device_put(np.False_))):
+                return nested(*args, **kwargs)
+            if program_store is None or not stored:
+                return outermost(*args, **kwargs)
+            given = inspect.signature(function).bind(*args, **kwargs).arguments
+            fixed = {name: given.pop(name) for name in static}
+            label = repr((function.__name__, fixed))
+            return program_store(label, lambda given: nested(**given, **fixed), dict(given))
+
+        return call
 
     return decorate
 
@@ -41,7 +71,7 @@ def single_precision() -> bool:
 def floats(value: Any) -> Float[Array, "..."]:
     """An array in the current precision, made without compiling anything."""
     dtype = jnp.result_type(float)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):  # pyright: ignore
+    if is_traced(value):
         return jnp.asarray(value, dtype)
     if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
         return value
@@ -59,9 +89,9 @@ def in_precision(tree: T) -> T:
 
 def concrete(value: Any) -> np.ndarray | None:
     """The value in NumPy, or None under `jit` or `vmap`. Differentiation alone hides nothing."""
-    if isinstance(value, jax.core.Tracer):  # pyright: ignore
+    if is_traced(value):
         value = jax.lax.stop_gradient(value)
-        if isinstance(value, jax.core.Tracer):  # pyright: ignore
+        if is_traced(value):
             return None
     return np.asarray(value)
 
@@ -72,8 +102,10 @@ def take(tree: T, index: Any) -> T:
 
 
 def product(a: Float[Array, "*batch I J"], b: Float[Array, "*batch J L"]) -> Float[Array, "..."]:
-    """A product of tiny matrices. XLA fuses this form; `@` would launch a kernel for each."""
-    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], -2)
+    """A matrix product. For tiny ones XLA fuses the second form, where `@` would be a call each."""
+    if a.shape[-1] * b.shape[-1] > 64:
+        return a @ b
+    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
 
 
 def decay_mean(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

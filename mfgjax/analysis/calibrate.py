@@ -181,7 +181,9 @@ def _flows(game: Game, time: Any, price: Any, order_flow: Any) -> tuple[Array, .
     return time, price.reshape(-1, len(time)), flow.reshape(-1, len(time), game.size)
 
 
-def _targets(every: Study, game: Game, targets: Mapping[str, Any]) -> tuple[list[str], tuple, np.ndarray]:
+def _targets(
+    every: Study, game: Game, targets: Mapping[str, Any]
+) -> tuple[list[str], tuple, np.ndarray]:
     checks.known(targets, every.labels(game), "targets", "statistic")
     names = list(dict.fromkeys(label.split("[")[0] for label in targets))
     labels = dataclasses.replace(every, names=tuple(names)).labels(game)
@@ -222,10 +224,10 @@ def _blocks(
 
 
 def _scale_by_curvature() -> optax.GradientTransformationExtraArgs:
-    def update(gradient: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
-        return np.linalg.solve(given["curvature"], gradient), state
+    def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> tuple[Any, Any]:
+        return np.linalg.solve(extra_args["curvature"], updates), state
 
-    return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
+    return optax.GradientTransformationExtraArgs(optax.identity().init, update)
 
 
 def _minimise(

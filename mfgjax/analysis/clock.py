@@ -24,7 +24,9 @@ class Clock(NamedTuple):
             return Clock(np.asarray(time, float), None, longest_step)
         index = getattr(prices, "index", None)
         if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
-            raise InputError("prices must be a Series of two or more on a time index, or come with time=")
+            raise InputError(
+                "prices must be a Series of two or more on a time index, or come with time="
+            )
         checks.known([unit], SECONDS, "the time units", "time_unit")
         elapsed = np.asarray((index - index[0]) / pd.Timedelta(seconds=SECONDS[unit]), float)
         usual = max(10 * float(np.median(np.diff(elapsed))), 1800 / SECONDS[unit])

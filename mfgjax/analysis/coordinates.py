@@ -17,7 +17,7 @@ _SIGNED = ("inventory_mean", "price", "levels", "level", "drifts", "prior_mean")
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    """Zero is the starting game. A unit multiplies a positive parameter, or a prior's odds, by e."""
+    """Zero is the start. A unit multiplies a positive parameter, or a prior's odds, by e."""
 
     parameters: tuple[Parameter, ...]
     start: tuple[float, ...]
@@ -61,7 +61,9 @@ class Coordinates:
 
     def game(self, game: Game, x: Float[Array, "P"]) -> Game:
         shifts: dict[str, Array] = {}
-        for parameter, direction, value in zip(self.parameters, self.directions, self.values(x), strict=True):
+        for parameter, direction, value in zip(
+            self.parameters, self.directions, self.values(x), strict=True
+        ):
             tied = parameter.name == "permanent_impact" and not parameter.index
             base = game.true_permanent_impact if tied else getattr(game, parameter.name)
             towards = jnp.reshape(jnp.asarray(direction), base.shape)
@@ -69,7 +71,9 @@ class Coordinates:
                 for other in self.parameters:
                     if other != parameter and _same_row(other, parameter):
                         towards = towards.at[other.index].set(0)
-                towards = jnp.where(towards < 0, -towards / jnp.sum(jnp.minimum(towards, 0)), towards)
+                towards = jnp.where(
+                    towards < 0, -towards / jnp.sum(jnp.minimum(towards, 0)), towards
+                )
             shift = towards * (value - base[parameter.index])
             shifts[parameter.name] = shifts.get(parameter.name, 0) + shift
         return named.moved(game, shifts)

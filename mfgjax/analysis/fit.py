@@ -65,10 +65,16 @@ class _Shape(NamedTuple):
     reverting: bool
     regimes: int
 
-    def model(self, x: Array, tick: Any = 1.0, move: Any = 1.0, centre: Any = 0.0) -> RegimeDiffusion:
+    def model(
+        self, x: Array, tick: Any = 1.0, move: Any = 1.0, centre: Any = 0.0
+    ) -> RegimeDiffusion:
         """`tick`, `move` and `centre` are the units of time and price in which x is expressed."""
         size, positive = self.regimes, jnp.exp(_RANGE * jnp.tanh(x / _RANGE))
-        rates = jnp.zeros((size, size)).at[np.nonzero(1 - np.eye(size))].set(positive[size + 1 : size**2 + 1])
+        rates = (
+            jnp.zeros((size, size))
+            .at[np.nonzero(1 - np.eye(size))]
+            .set(positive[size + 1 : size**2 + 1])
+        )
         # The stationary distribution, by elimination without subtraction (Grassmann's method).
         reduced, prior = rates, jnp.ones(1)
         for n in range(size - 1, 0, -1):
@@ -116,7 +122,11 @@ def fit(
     checks.known([model], MODELS, "fit", "model")
     shape = _Shape(model == "regime-ou", checks.count("regimes", regimes, 1, 8))
     starts = checks.count("starts", starts, 1, 1000)
-    if time is None and isinstance(prices, pd.Series) and not isinstance(prices.index, pd.DatetimeIndex):
+    if (
+        time is None
+        and isinstance(prices, pd.Series)
+        and not isinstance(prices.index, pd.DatetimeIndex)
+    ):
         time = prices.index
     clock = Clock.of(prices, time, time_unit, longest_step)
     price = np.asarray(prices, float)
@@ -139,7 +149,9 @@ def fit(
         results = []
         for point in tqdm(points, "fitting", disable=not progress, leave=False):
             slope = _slope(floats(point), floats(tie), series, shape)
-            results.append(jax.device_get(_optimise(floats(point), slope, floats(tie), series, shape)))
+            results.append(
+                jax.device_get(_optimise(floats(point), slope, floats(tie), series, shape))
+            )
         x, loss = min(results, key=lambda result: np.nan_to_num(result[1], nan=np.inf))
         if not np.isfinite(loss):
             raise SolverError("the likelihood is not finite from any start: use float64")
@@ -167,7 +179,11 @@ def fit(
     fits = {"random walk": (walk_fit, 1), "one regime": (single_fit, 2 + shape.reverting)}
     fits |= {"regimes": (own_fit, size)} if regimes > 1 else {}
     comparison = {
-        name: {"log_likelihood": float(value), "parameters": n, "bic": float(n * math.log(count) - 2 * value)}
+        name: {
+            "log_likelihood": float(value),
+            "parameters": n,
+            "bic": float(n * math.log(count) - 2 * value),
+        }
         for name, (value, n) in fits.items()
     }
     winner = min(comparison, key=lambda name: comparison[name]["bic"])
@@ -178,10 +194,18 @@ def fit(
         level = {name: getattr(one, name)[:1] for name in one.per_regime}
         preferred = one.replace(**level, prior=floats([1.0]), generator=floats([[0.0]]))
     if winner == "random walk":
-        still = {"kappa": floats(0), "levels": floats(price[:1])} if shape.reverting else {"drifts": floats([0])}
+        still = (
+            {"kappa": floats(0), "levels": floats(price[:1])}
+            if shape.reverting
+            else {"drifts": floats([0])}
+        )
         preferred = preferred.replace(**still, sigma=floats(move / tick**0.5))
     if winner == "regimes" and not converged:
-        warnings.warn("the fit did not converge: try more starts, or fewer regimes", AccuracyWarning, stacklevel=2)
+        warnings.warn(
+            "the fit did not converge: try more starts, or fewer regimes",
+            AccuracyWarning,
+            stacklevel=2,
+        )
     return Fit(
         found,
         errors,
@@ -220,7 +244,9 @@ def _slope(x: Array, tie: Array, series: Series, shape: _Shape) -> tuple[Scalar,
 
 
 @compiled("shape")
-def _optimise(x: Array, slope: tuple[Scalar, Array], tie: Array, series: Series, shape: _Shape) -> tuple:
+def _optimise(
+    x: Array, slope: tuple[Scalar, Array], tie: Array, series: Series, shape: _Shape
+) -> tuple:
     optimiser = optax.lbfgs(memory_size=20)
 
     def loss(x: Array) -> Scalar:
@@ -228,7 +254,9 @@ def _optimise(x: Array, slope: tuple[Scalar, Array], tie: Array, series: Series,
 
     def step(carry: tuple) -> tuple:
         x, value, gradient, state, stalls, taken = carry
-        change, state = optimiser.update(gradient, state, x, value=value, grad=gradient, value_fn=loss)
+        change, state = optimiser.update(
+            gradient, state, x, value=value, grad=gradient, value_fn=loss
+        )
         lower = optax.tree.get(state, "value")
         stalls = jnp.where(value - lower > 50 * epsilon(), 0, stalls + 1)
         moved = optax.apply_updates(x, change), lower, optax.tree.get(state, "grad")
@@ -249,7 +277,9 @@ def _uncertainty(
         return count * np.asarray(_slope(floats(x), floats(basis), series, shape)[1], float)
 
     delta = epsilon() ** (1 / 3)
-    hessian = np.array([gradient(x + delta * e) - gradient(x - delta * e) for e in basis]) / (2 * delta)
+    hessian = np.array([gradient(x + delta * e) - gradient(x - delta * e) for e in basis]) / (
+        2 * delta
+    )
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     flat = curvatures < 1e-3
     covariance = (axes / np.maximum(curvatures, 1e-3)) @ axes.T

@@ -17,7 +17,7 @@ from mfgjax.numerics import Scalar, compiled, floats
 
 
 class Series(NamedTuple):
-    """The steps of a price series. Across a break, the change is ignored and the filter restarts."""
+    """The steps of a price series. A break's change is ignored, and the filter restarts."""
 
     t: Float[Array, "*S"]
     h: Float[Array, "*S"]
@@ -29,18 +29,26 @@ class Series(NamedTuple):
     def of(time: Any, price: Any, longest_step: float | None) -> "Series":
         time, price = np.asarray(time, float), np.asarray(price, float)
         if time.ndim != 1 or len(time) < 2 or price.shape != time.shape:
-            raise InputError("time and price must be lists of equal length, with two entries or more")
+            raise InputError(
+                "time and price must be lists of equal length, with two entries or more"
+            )
         checks.require("price", price, np.isfinite, "finite")
         h = np.diff(time)
-        checks.require("time", time, lambda t: np.isfinite(t).all() and h.min() > 0, "strictly rising")
+        checks.require(
+            "time", time, lambda t: np.isfinite(t).all() and h.min() > 0, "strictly rising"
+        )
         is_break = h > (np.inf if longest_step is None else longest_step)
         steps = time[:-1], np.where(is_break, h.min(), h), price[:-1], np.diff(price)
-        return Series(*map(floats, steps), jax.device_put(is_break))
+        return Series._make([*map(floats, steps), jax.device_put(is_break)])
 
 
 def _step(model: Model, memory: Memory, step: Series) -> tuple[Memory, Scalar]:
-    later, log_likelihood = model.update(step.t, step.h, step.price, memory, model.observe(step.change))
-    return jnp.where(step.is_break, model.opening(), later), jnp.where(step.is_break, 0, log_likelihood)
+    later, log_likelihood = model.update(
+        step.t, step.h, step.price, memory, model.observe(step.change)
+    )
+    return jnp.where(step.is_break, model.opening(), later), jnp.where(
+        step.is_break, 0, log_likelihood
+    )
 
 
 @compiled()
@@ -88,7 +96,9 @@ def of_series(model: Model, series: Series) -> Scalar:
     return jnp.sum(jax.lax.scan(chain, model.opening(), (jnp.moveaxis(ends, -1, 0), sums.T))[1])
 
 
-def log_likelihood(model: Model, time: Any, price: Any, *, longest_step: float | None = None) -> Scalar:
+def log_likelihood(
+    model: Model, time: Any, price: Any, *, longest_step: float | None = None
+) -> Scalar:
     """The log-likelihood of the prices after the first. It is differentiable in the model.
 
     A step longer than `longest_step` is a break between sessions: the change in price across it

@@ -5,9 +5,10 @@ other regimes in proportion to theirs, or equally if they hold none. Raising a p
 does the same to the other shares. Raising a rate in a generator lowers the diagonal of its row.
 """
 
+import dataclasses
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +22,8 @@ SIMPLEX = ("prior", "priors", "shares")
 _PER_POPULATION = (*PREFERENCES, "shares", "true_permanent_impact", "crowd_impact")
 
 
-class Parameter(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Parameter:
     """One number of a game. With no index, all entries of an array, tied to one value."""
 
     name: str
@@ -57,7 +59,9 @@ class Parameter(NamedTuple):
 def _axis_labels(game: Game, name: str, shape: tuple[int, ...]) -> list[list[str]]:
     believed = name == "priors" or name.startswith("believed_")
     named = 2 if name == "permanent_impact" else int(believed or name in _PER_POPULATION)
-    return [list(game.names) if i < named else list(map(str, range(n))) for i, n in enumerate(shape)]
+    return [
+        list(game.names) if i < named else list(map(str, range(n))) for i, n in enumerate(shape)
+    ]
 
 
 def entries(game: Game, name: str) -> list[Parameter]:

@@ -93,7 +93,9 @@ def sensitivity(
     """
     key = checks.random_key(key)
     chosen = named.expand(game, named.usual(game) if parameters is None else parameters)
-    if any(parameter.name == "agents" for parameter in chosen) and any(p.name == "shares" for p in chosen):
+    if any(parameter.name == "agents" for parameter in chosen) and any(
+        p.name == "shares" for p in chosen
+    ):
         raise InputError("agents and shares are the same parameter: choose one")
     still = {p.name: np.zeros_like(p.direction(game)) for p in chosen}
     eq = solve(named.freed(game, chosen), key=key, method=method, tolerance=tolerance)
@@ -107,7 +109,9 @@ def sensitivity(
     if not np.isfinite(derivative).all():
         raise SolverError("a derivative is not finite: use more steps, or float64")
     labels, at = [p.label for p in chosen], np.array([p.value(game) for p in chosen])
-    return Sensitivity(study.labels(game), labels, value[:, 0], value_error[:, 0], at, derivative, error)
+    return Sensitivity(
+        study.labels(game), labels, value[:, 0], value_error[:, 0], at, derivative, error
+    )
 
 
 @compiled("study")

@@ -41,17 +41,24 @@ class Study:
 
     def measure(self, eq: Equilibrium, key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         """The statistics and their jackknife resamples, on paths that the solver has not seen."""
-        return resample(eq, jax.random.fold_in(key, 1), self.paths, self.steps, None, self.names, Layout())
+        return resample(
+            eq, jax.random.fold_in(key, 1), self.paths, self.steps, None, self.names, Layout()
+        )
 
     def labels(self, game: Game) -> list[str]:
         return [
             label
             for name in self.names
-            for label in ([f"{name}[{p}]" for p in game.names] if name in PER_POPULATION else [name])
+            for label in (
+                [f"{name}[{p}]" for p in game.names] if name in PER_POPULATION else [name]
+            )
         ]
 
     def flatten(self, values: dict[str, Any]) -> np.ndarray:
         """The statistics side by side on the last axis, in the order of `labels`."""
         parts = [np.asarray(values[name]) for name in self.names]
-        wide = [x if n in PER_POPULATION else x[..., None] for n, x in zip(self.names, parts, strict=True)]
+        wide = [
+            x if n in PER_POPULATION else x[..., None]
+            for n, x in zip(self.names, parts, strict=True)
+        ]
         return np.concatenate(wide, axis=-1)

@@ -109,12 +109,14 @@ def _axes(game: Game, grid: Mapping[str, Any]) -> dict[named.Parameter, np.ndarr
     for parameter, values in axes.items():
         if values.ndim != 1 or len(values) == 0:
             raise InputError(f"the values of {parameter.label} must be a list of numbers")
-    first, second = list(axes)[0], list(axes)[-1]
+    first, second = next(iter(axes)), list(axes)[-1]
     if len(grid) == 2 and first.name == second.name:
         apart = first.index and second.index and first != second
         if not apart or first.direction(game)[second.index] or second.direction(game)[first.index]:
             raise InputError(f"{first.label} and {second.label} cannot be varied independently")
-    checks.count("the number of grid points", int(np.prod([len(x) for x in axes.values()])), 1, _MOST_POINTS)
+    checks.count(
+        "the number of grid points", int(np.prod([len(x) for x in axes.values()])), 1, _MOST_POINTS
+    )
     return axes
 
 
@@ -149,19 +151,29 @@ def resumable(
     study, points = Study.of(eq, paths, steps, statistics), list(itertools.product(*axes.values()))
     if batch is None:
         each = 400 * game.size * (paths + eq.table.coefficients.size // game.size)
-        batch = 1 if jax.default_backend() == "cpu" else min(max(_MEMORY_BUDGET // each, 1), len(points))
+        batch = (
+            1
+            if jax.default_backend() == "cpu"
+            else min(max(_MEMORY_BUDGET // each, 1), len(points))
+        )
     width = checks.count("batch", batch, 1, _MOST_POINTS) * max(len(layout.devices), 1)
 
     what = [*jax.tree.leaves(game), jax.random.key_data(key), *axes.values()]
-    text = repr((study, list(axes), game.names, game.market.name, [np.asarray(x).tolist() for x in what]))
+    text = repr(
+        (study, list(axes), game.names, game.market.name, [np.asarray(x).tolist() for x in what])
+    )
     rows = [] if journal is None else journal.restore(hashlib.sha256(text.encode()).hexdigest())
-    with tqdm(total=len(points), initial=len(rows), desc="sweep", disable=not progress, leave=False) as bar:
+    with tqdm(
+        total=len(points), initial=len(rows), desc="sweep", disable=not progress, leave=False
+    ) as bar:
         while len(rows) < len(points):
             some = points[len(rows) : len(rows) + width]
             padded = map(shifts, some + some[-1:] * (width - len(some)))
             stacked = jax.tree.map(lambda *each: floats(np.stack(each)), *padded)
             value, error, *solved = _batch(game, stacked, key, study, layout)
-            new = np.column_stack([study.flatten(value), study.flatten(error), *solved])[: len(some)]
+            new = np.column_stack([study.flatten(value), study.flatten(error), *solved])[
+                : len(some)
+            ]
             rows += new.tolist()
             if journal is not None:
                 journal.record(new.tolist())
@@ -183,7 +195,9 @@ def _warn(status: np.ndarray) -> None:
     }
     for code, reason in reasons.items():
         if count := int(np.sum(status == code)):
-            warnings.warn(f"at {count} of {status.size} points {reason}", AccuracyWarning, stacklevel=4)
+            warnings.warn(
+                f"at {count} of {status.size} points {reason}", AccuracyWarning, stacklevel=4
+            )
 
 
 @compiled("study", "layout")

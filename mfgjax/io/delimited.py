@@ -13,7 +13,7 @@ from mfgjax.errors import InputError
 
 _SPACES = r"\s+"
 _MISSING = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "nat"}
-_ORNAMENTS = r"^(?:R\$|US\$|[$€£¥])|[$€£¥]$|[\s'’" + "\u00a0\u202f]"
+_ORNAMENTS = r"^(?:R\$|US\$|[$€£¥])|[$€£¥]$|[\s'" + "\u2019\u00a0\u202f]"
 NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 
 
@@ -34,7 +34,9 @@ class Grid(NamedTuple):
         if not found and text.isdecimal() and 1 <= int(text) <= len(self.headers):
             return int(text) - 1
         if len(found) != 1:
-            listed = ", ".join(f"{i + 1} ({'/'.join(n) or 'no name'})" for i, n in enumerate(self.headers))
+            listed = ", ".join(
+                f"{i + 1} ({'/'.join(n) or 'no name'})" for i, n in enumerate(self.headers)
+            )
             raise InputError(f"{option} = {wanted!r} must name one column, or number it: {listed}")
         return found[0]
 
@@ -43,7 +45,10 @@ def _fields(line: str, separator: str) -> list[str]:
     if separator == _SPACES:
         return line.split()
     try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+        return [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        ]
     except (csv.Error, StopIteration):
         return [line]
 
@@ -53,7 +58,9 @@ def _bare(cell: str) -> str:
 
 
 def _is_data(cells: list[str]) -> bool:
-    numeric = [cell for cell in cells if re.search(r"\d", cell) and not re.search(r"[^\W\d_]{4}", cell)]
+    numeric = [
+        cell for cell in cells if re.search(r"\d", cell) and not re.search(r"[^\W\d_]{4}", cell)
+    ]
     return len(numeric) >= 2 and any(re.fullmatch(NUMBER, _bare(cell)) for cell in cells)
 
 
@@ -61,7 +68,9 @@ def _separator(lines: list[str]) -> str:
     for candidate in ("\t", ";", "|", ",", _SPACES):
         if sum(len(_fields(line, candidate)) > 1 for line in lines) > len(lines) / 2:
             return candidate
-    raise InputError("it has no columns separated by tabs, semicolons, commas or spaces: set separator")
+    raise InputError(
+        "it has no columns separated by tabs, semicolons, commas or spaces: set separator"
+    )
 
 
 def split(text: str, separator: str | None = None) -> Grid:
@@ -72,7 +81,9 @@ def split(text: str, separator: str | None = None) -> Grid:
     separator = {"tab": "\t", "\\t": "\t", " ": _SPACES}.get(separator or "", separator)
     if separator is not None and separator != _SPACES and len(separator) != 1:
         raise InputError(f"separator = {separator!r} must be one character, or 'tab'")
-    separator = separator or _separator([line for _, line in filled if re.search(r"\d", line)] or [""])
+    separator = separator or _separator(
+        [line for _, line in filled if re.search(r"\d", line)] or [""]
+    )
     rows = [(n, _fields(line, separator)) for n, line in filled]
     data = [(n, cells) for n, cells in rows if _is_data(cells) and not cells[0].startswith("#")]
     if not data:
@@ -101,17 +112,29 @@ def split(text: str, separator: str | None = None) -> Grid:
             skipinitialspace=True,
         )
     except pd.errors.ParserError as error:
-        raise InputError(f"counting from line {first + 1}, {str(error).split(': ')[-1].strip()}") from None
+        raise InputError(
+            f"counting from line {first + 1}, {str(error).split(': ')[-1].strip()}"
+        ) from None
     cells = cells.fillna("").apply(lambda column: column.str.strip())
     cells.index = cells.index + first + 1
-    if (extra := cells.pop(width) != "").any():
+    if (extra := cells[width] != "").any():
         raise InputError(f"line {extra.idxmax()} has more than the {width} cells of the others")
-    headers = [[row[i].lstrip("# ") for row in named if i < len(row) and row[i]] for i in range(width)]
+    cells = cells.drop(columns=width)
+    headers = [
+        [row[i].lstrip("# ") for row in named if i < len(row) and row[i]] for i in range(width)
+    ]
     repeated = np.zeros(len(cells), bool)
     for row in named:
         repeated |= (cells.iloc[:, :2] == row[:2]).all(axis=1).to_numpy()
-    keep = (cells != "").any(axis=1).to_numpy() & ~repeated & ~cells[0].str.startswith("#").to_numpy()
+    keep = (
+        (cells != "").any(axis=1).to_numpy() & ~repeated & ~cells[0].str.startswith("#").to_numpy()
+    )
     return Grid(cells[keep], headers, separator)
+
+
+def first_of(cells: pd.Series, marked: pd.Series) -> str:
+    """The first marked cell and its line, for a message."""
+    return f"line {marked.idxmax()}: {cells[marked].iloc[0]!r}"
 
 
 def is_missing(column: pd.Series) -> pd.Series:
@@ -135,8 +158,13 @@ def decimal_mark(grid: Grid, chosen: list[int], numeric: list[int]) -> str:
 
     def proves(mark: str, cells: pd.Series) -> bool:
         own, other = re.escape(mark), re.escape({".": ",", ",": "."}[mark])
-        decimal = rf"[-+]?(?:\d*{own}(?:\d{{1,2}}|\d{{4,}})|(?:0|\d{{4,}}){own}\d+|\d+{other}[\d{other}]*{own}\d+)"
-        return bool(cells.str.fullmatch(rf"{decimal}(?:[eE].*)?|[-+]?\d+(?:{other}\d{{3}}){{2,}}").any())
+        decimal = (
+            rf"[-+]?(?:\d*{own}(?:\d{{1,2}}|\d{{4,}})|(?:0|\d{{4,}}){own}\d+"
+            rf"|\d+{other}[\d{other}]*{own}\d+)"
+        )
+        return bool(
+            cells.str.fullmatch(rf"{decimal}(?:[eE].*)?|[-+]?\d+(?:{other}\d{{3}}){{2,}}").any()
+        )
 
     cells = pd.concat([_plain(grid.cells[i]) for i in chosen])
     marked = cells[cells.str.contains(r"[.,]")]
@@ -145,7 +173,11 @@ def decimal_mark(grid: Grid, chosen: list[int], numeric: list[int]) -> str:
     for evidence in (marked, pd.concat([_plain(grid.cells[i].iloc[:5000]) for i in numeric])):
         marks = [mark for mark in ".," if proves(mark, evidence)]
         if marks:
-            return max(marks, key=lambda mark: int(evidence.str.contains(mark, regex=False).sum())) if len(marks) > 1 else marks[0]
+            return (
+                max(marks, key=lambda mark: int(evidence.str.contains(mark, regex=False).sum()))
+                if len(marks) > 1
+                else marks[0]
+            )
     if grid.separator != ";" and not marked.str.contains(",").any():
         return "."
     raise InputError(
@@ -162,9 +194,8 @@ def numbers(grid: Grid, column: int, mark: str) -> pd.Series:
     whole = rf"(?:\d+|\d{{1,3}}(?:{re.escape(other)}\d{{2,3}})*{re.escape(other)}\d{{3}})"
     valid = plain.str.fullmatch(rf"[-+]?(?:{whole}(?:{own}\d*)?|{own}\d+)(?:[eE][-+]?\d{{1,2}})?")
     if (bad := ~valid & ~missing).any():
-        line = bad.idxmax()
         raise InputError(
-            f"line {line}: {cells[line]!r} in {grid.label(column)} is not a number with the decimal "
+            f"{first_of(cells, bad)} in {grid.label(column)} is not a number with the decimal "
             f"mark '{mark}'. Mend or delete that line, or set decimal"
         )
     return plain.where(~missing, "nan").str.replace(other, "").str.replace(mark, ".").astype(float)

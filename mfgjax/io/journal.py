@@ -11,8 +11,8 @@ from mfgjax.io.files import write_text
 class FileJournal:
     """The first line identifies the sweep; each later one is a row of numbers."""
 
-    def __init__(self, path: Path):
-        self.path = path
+    def __init__(self, path: Path, writes: bool = True) -> None:
+        self.path, self.writes = path, writes
 
     def restore(self, fingerprint: str) -> list[list[float]]:
         header = json.dumps({"format": "mfgjax-sweep", "version": 1, "fingerprint": fingerprint})
@@ -27,10 +27,13 @@ class FileJournal:
                 f"{self.path} belongs to another sweep, or is damaged: choose another --out, or "
                 "delete that file"
             ) from None
-        write_text(self.path, "".join(f"{line}\n" for line in lines))
+        if self.writes:
+            write_text(self.path, "".join(f"{line}\n" for line in lines))
         return rows
 
     def record(self, rows: list[list[float]]) -> None:
+        if not self.writes:
+            return
         with open(self.path, "a") as file:
             file.writelines(json.dumps(row) + "\n" for row in rows)
             file.flush()

@@ -14,7 +14,10 @@ from mfgjax.io.delimited import Grid
 from mfgjax.io.files import PathLike, read_text
 
 SIZE_LIMIT = 200_000_000
-_CLOSE = r"(?:close|closing|last|closelast|fechamento|schluss|schlusskurs|cierre|cloture|ultimo|dernier)(?:price)?"
+_CLOSE = (
+    r"(?:close|closing|last|closelast|fechamento|schluss|schlusskurs|cierre|cloture|ultimo|dernier)"
+    r"(?:price)?"
+)
 _PREFERENCE = (
     (_CLOSE,),
     (r"bid(?:price|px|close)?", r"(?:ask|offer)(?:price|px|close)?"),
@@ -58,7 +61,9 @@ def read_prices(
         checks.known([decimal or "."], (".", ","), "read_prices", "decimal")
         grid = delimited.split(text, separator)
         when = _given(grid, time_column, "time_column") or timestamps.columns(grid)
-        return _series(grid, when, _given(grid, price_column, "price_column"), time_format, dayfirst, decimal)
+        return _series(
+            grid, when, _given(grid, price_column, "price_column"), time_format, dayfirst, decimal
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -84,14 +89,16 @@ def _by_header(grid: Grid, numeric: list[int]) -> list[int]:
         if all(found):
             if len(found[0]) > 1:
                 listed = ", ".join(f"{i + 1} ({'/'.join(grid.headers[i])})" for i in found[0])
-                raise InputError(f"several columns hold prices: set price_column to one of {listed}")
+                raise InputError(
+                    f"several columns hold prices: set price_column to one of {listed}"
+                )
             return [columns[0] for columns in found]
     return numeric if len(numeric) == 1 else []
 
 
 def _by_shape(values: pd.DataFrame) -> tuple[list[int], str]:
     """Without names: four columns that behave as open, high, low and close, or a bid and an ask."""
-    x, columns = values.dropna().to_numpy().T, list(values.columns)
+    x, columns = values.dropna().to_numpy().T, list(map(int, values.columns))
     for i in range(len(x) - 3):
         first, high, low, last = x[i : i + 4]
         if np.mean((high >= np.maximum(first, last)) & (low <= np.minimum(first, last))) > 0.99:
@@ -115,7 +122,12 @@ def _refuse_several_instruments(grid: Grid, text_columns: list[int]) -> None:
 
 
 def _series(
-    grid: Grid, when: list[int], chosen: list[int], layout: str | None, dayfirst: bool | None, mark: str | None
+    grid: Grid,
+    when: list[int],
+    chosen: list[int],
+    layout: str | None,
+    dayfirst: bool | None,
+    mark: str | None,
 ) -> pd.Series:
     others = [i for i in range(len(grid.headers)) if i not in when]
     numeric = [i for i in others if delimited.mostly(grid.cells[i], delimited.NUMBER)]
@@ -145,7 +157,9 @@ def _series(
         chosen, role = _by_shape(values)
     if not chosen:
         listed = ", ".join(f"{i + 1} ({grid.label(i)})" for i in numeric)
-        raise InputError(f"it is not clear which column is the price: set price_column to one of {listed}")
+        raise InputError(
+            f"it is not clear which column is the price: set price_column to one of {listed}"
+        )
 
     source = ("mid of " if len(chosen) == 2 else "") + " and ".join(map(grid.label, chosen)) + role
     every = values[chosen].mean(axis=1, skipna=False).dropna()
@@ -154,12 +168,15 @@ def _series(
         f"the decimal mark is '{mark}'": True,
         "the newest row came first": newest_first,
         "rows that were out of order were sorted": len(set(steps) - {0}) > 1,
-        f"{len(every) - len(prices)} repeated times were merged, keeping the last": len(every) > len(prices),
+        f"{len(every) - len(prices)} repeated times were merged, keeping the last": len(every)
+        > len(prices),
         f"{int(empty.sum())} rows without a price were left out": empty.any(),
     }
     prices.attrs = {
         "price_columns": source,
-        "time_columns": " and ".join(grid.headers[i][-1] if grid.headers[i] else grid.label(i) for i in when),
+        "time_columns": " and ".join(
+            grid.headers[i][-1] if grid.headers[i] else grid.label(i) for i in when
+        ),
         "rows": len(every),
         "notes": [note for note, holds in notes.items() if holds],
     }

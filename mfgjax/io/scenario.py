@@ -90,7 +90,9 @@ def _parse(document: dict[str, Any]) -> Scenario:
 
     kind = _choice(top["market"], "model", BUNDLED, "[market]")
     keys = [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
-    market = _table(top["market"], "[market]", ["model", *keys, "permanent_impact"], ["crowd_impact"])
+    market = _table(
+        top["market"], "[market]", ["model", *keys, "permanent_impact"], ["crowd_impact"]
+    )
 
     if not isinstance(top["population"], list):
         raise InputError("each population must be headed [[population]], with double brackets")
@@ -115,7 +117,9 @@ def _parse(document: dict[str, Any]) -> Scenario:
         checks.positive("tolerance", checks.array("tolerance", solver["tolerance"], ()))
     chosen = method(**{key: solver[key] for key in sizes if key in solver})
 
-    simulation = _table(top.get("simulation", {}), "[simulation]", (), ("paths", "steps", "regimes"))
+    simulation = _table(
+        top.get("simulation", {}), "[simulation]", (), ("paths", "steps", "regimes")
+    )
     for key in ("paths", "steps"):
         checks.count(key, simulation.get(key, 1))
     return Scenario(game, chosen, solver.get("tolerance"), simulation, top.get("time_unit"))

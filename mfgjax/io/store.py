@@ -1,4 +1,4 @@
-"""Saved equilibria: a NumPy .npz of plain arrays, with a JSON header. docs/formats.md has the layout."""
+"""Saved equilibria: plain arrays and a JSON header in a .npz, as docs/formats.md lays out."""
 
 import dataclasses
 import json
@@ -32,7 +32,9 @@ _RESULT = ("error_estimate", "status", "pole_interval", "key_data")
 
 def _fields(module: Any, static: bool) -> dict[str, Any]:
     fields = dataclasses.fields(module)
-    return {f.name: getattr(module, f.name) for f in fields if f.metadata.get("static", False) == static}
+    return {
+        f.name: getattr(module, f.name) for f in fields if f.metadata.get("static", False) == static
+    }
 
 
 def _described(module: Any, kinds: Mapping[str, type]) -> dict[str, Any]:
@@ -73,7 +75,9 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
         "basis": _fields(eq.table.basis, static=False),
         "result": {name: getattr(eq, name) for name in _RESULT},
     }
-    arrays = {f"{g}.{name}": np.asarray(x) for g, group in groups.items() for name, x in group.items()}
+    arrays = {
+        f"{g}.{name}": np.asarray(x) for g, group in groups.items() for name, x in group.items()
+    }
     text = np.array(json.dumps(header, default=int))
     with atomically(path) as file:
         np.savez(file, header=text, **arrays, allow_pickle=False)
@@ -106,7 +110,9 @@ def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibri
         raise InputError(f"{path} is not a saved equilibrium, or is damaged") from None
 
 
-def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | None) -> Equilibrium:
+def _rebuild(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | None
+) -> Equilibrium:
     def group(name: str) -> dict[str, Any]:
         return {
             key.removeprefix(f"{name}."): floats(x) if x.dtype.kind == "f" else jax.device_put(x)

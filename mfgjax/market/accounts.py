@@ -101,7 +101,9 @@ def settle(game: Game, books: Float[Array, "3 ..."], first: Amount, last: Amount
     return Payoff(opening, books[0], books[1], books[2], game.terminal_penalty * last**2)
 
 
-def offsets(game: Game, times: Float[Array, "T"]) -> tuple[Float[Array, "T K"], Float[Array, "T K"]]:
+def offsets(
+    game: Game, times: Float[Array, "T"]
+) -> tuple[Float[Array, "T K"], Float[Array, "T K"]]:
     """An agent's inventory and rate less its population's, for each share more at the start."""
     costs = game.temporary_impact, game.running_penalty, game.terminal_penalty
     left = riccati.decay(*costs, game.horizon, times[:, None])
@@ -115,7 +117,8 @@ def offset_tracks(game: Game, times: Float[Array, "T"]) -> Track:
 
 def crowd_track(before: Moment, after: Moment) -> Track:
     return Track(
-        Ends(before.crowd.inventory, after.crowd.inventory), Ends(before.crowd.rate, after.crowd.rate)
+        Ends(before.crowd.inventory, after.crowd.inventory),
+        Ends(before.crowd.rate, after.crowd.rate),
     )
 
 

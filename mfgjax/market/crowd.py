@@ -49,11 +49,10 @@ class Strategy(NamedTuple):
     table: Table
 
     def timetable(self, times: Float[Array, "T"]) -> tuple[Node, Leg]:
-        size, lengths = len(self.coupling.believes), jnp.diff(times)
+        lengths = jnp.diff(times)
         whole, flows = riccati.integrate(self.coupling, self.coupling.horizon - times, lengths)
         legs = riccati.close(flows, whole.g2[1:])
-        source, drag = legs.source[..., :size], legs.drag[..., :size]
-        early = jnp.linalg.solve(source.mT, drag.mT).mT
+        early = jnp.linalg.solve(legs.source.mT, legs.drag.mT).mT
         late = legs.push - product(early, legs.back)
         nodes = Node(self.table.slices(self.coupling, times, whole.steady), whole.g2)
         return nodes, Leg(times[:-1], lengths, legs.forward, early, late)

@@ -98,8 +98,8 @@ def run(
     """Simulate N paths under `model`, and keep whatever `account` makes of each step.
 
     `account(books, before, after, observation, extra)` sees one path and one entry of `extras`.
-    It returns the new books, and a record to `reduce` and stack over time. The result is the first and last
-    moments, the final books and the records, all with paths on their last axis.
+    It returns the new books, and a record to `reduce` and stack over time. The result is the
+    first and last moments, the final books and the records, all with paths on their last axis.
     """
     game, paths, layout = strategy.game, inventory.shape[-1], layout or Layout()
     nodes, legs = strategy.timetable(times)

@@ -170,7 +170,9 @@ def _nash_gap(
         def account(books: tuple, before: Moment, after: Moment, _: Array, given: tuple) -> tuple:
             (own, others, ledgers, squares), (offset, feedbacks, known) = books, given
             every = accounts.crowd_track(before, after)
-            mean, distances, deviator = (take(every, slice(i * size, (i + 1) * size)) for i in range(3))
+            mean, distances, deviator = (
+                take(every, slice(i * size, (i + 1) * size)) for i in range(3)
+            )
             loyal = accounts.shifted(mean, offset, own)
 
             def accrue(trader: Track) -> Array:
@@ -184,7 +186,12 @@ def _nash_gap(
                 (excess(at, feedback) - jnp.sum(weights * others)) ** 2
                 for at, feedback, weights in zip((before, after), feedbacks, known, strict=True)
             )
-            return (own, others, ledgers + jnp.stack([accrue(loyal), accrue(deviator)]), squares), None
+            return (
+                own,
+                others,
+                ledgers + jnp.stack([accrue(loyal), accrue(deviator)]),
+                squares,
+            ), None
 
         mean = engine.spread(game.inventory_mean * eq.validity(), paths)
         slopes, known = own_feedback[:, k], per_other[:, k]

@@ -110,7 +110,7 @@ def simulate_players(
         total * (6.0 * keep * steps + 60),
         "use fewer agents or steps, or keep=0",
     )
-    population = np.repeat(np.arange(len(counts)), counts)
+    population = jax.device_put(np.repeat(np.arange(len(counts)), counts))
     weights = regime_weights(eq.game, regimes, steps)
     return _players(eq, checks.random_key(key), population, weights, paths, steps, keep)
 
@@ -167,7 +167,9 @@ def _players(
         )
         return (ledger, price, last.crowd.inventory, jnp.exp(last.score)), kept
 
-    each = jax.tree.map(lambda x: x[..., population], game._with(market=None, beliefs=None, horizon=None))
+    each = jax.tree.map(
+        lambda x: x[..., population], game._with(market=None, beliefs=None, horizon=None)
+    )
     each = each._with(market=game.market)
 
     def position(x: Array, ledger: Array, price: Array, mean: Array, left: Array) -> tuple:
@@ -183,10 +185,15 @@ def _players(
 
     def add_path(sums: tuple, given: tuple) -> tuple[tuple, None]:
         path, true, (ledger, price, mean, weight) = given
-        own = jnp.diagonal(ledger, 0, 0, -1), price[population], jnp.diagonal(mean), weight[population]
+        own = (
+            jnp.diagonal(ledger, 0, 0, -1),
+            price[population],
+            jnp.diagonal(mean),
+            weight[population],
+        )
         x, terms = draw(path), []
-        for *books, weight in (true, own):
-            payoff, held, cash = position(x, *books, left[-1])
+        for ledger, price, mean, weight in (true, own):
+            payoff, held, cash = position(x, ledger, price, mean, left[-1])
             spread = (payoff.objective - each.inventory_mean * game.market.price) ** 2
             parts = payoff, held, cash, spread, jnp.ones_like(x)
             terms.append(jax.tree.map(lambda part, weight=weight: part * weight, parts))
@@ -211,4 +218,6 @@ def _players(
     ledger, price, mean, unimpacted = map(from_opening, openings, kept)
     over_time = jax.vmap(jax.vmap(position, (None, 0, 0, 0, 0)), (0, 0, 0, 0, None))
     _, held, cash = over_time(jax.vmap(draw)(jnp.arange(keep)), ledger, price, mean, left)
-    return Players(population, *map(outcome, totals), times, price, unimpacted, held, cash)
+    return Players(
+        population, outcome(totals[0]), outcome(totals[1]), times, price, unimpacted, held, cash
+    )

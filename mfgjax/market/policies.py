@@ -44,7 +44,9 @@ def _twap(game: Game, t: Scalar, state: State, own: Scalar, crowd: Array) -> Sca
     return -own / (game.horizon - t)
 
 
-def _almgren_chriss(game: Game, k: int, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:
+def _almgren_chriss(
+    game: Game, k: int, t: Scalar, state: State, own: Scalar, crowd: Array
+) -> Scalar:
     costs = game.temporary_impact[k], game.running_penalty[k], game.terminal_penalty[k]
     return riccati.h2(*costs, game.horizon - t) * own / (2 * costs[0])
 
@@ -68,7 +70,9 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
     eq = engine.ready(eq)
     game, k = eq.game, eq.game.index(population)
     mine = np.full(game.size, k)
-    agreed = game._with(beliefs=take(game.beliefs, mine), permanent_impact=game.permanent_impact[mine])
+    agreed = game._with(
+        beliefs=take(game.beliefs, mine), permanent_impact=game.permanent_impact[mine]
+    )
     imagined = solve(agreed, method=eq.method if isinstance(eq.method, LSMC) else None)
     return {
         "twap": Partial(_twap, game),
@@ -129,10 +133,14 @@ def _score(
     game = eq.game
 
     def held_rate(rule: Policy, before: Moment, h: Scalar, own: Scalar) -> Scalar:
-        crowd = before.crowd
-        first = checks.array("a policy's rate", rule(before.t, before.state, own, crowd.inventory), ())
-        middle = own + first * h / 2, crowd.inventory + crowd.rate * h / 2
-        return jnp.asarray(rule(before.t + h / 2, before.state, *middle), own.dtype)
+        """The rule at the start of the step, to predict the middle; then the rule there."""
+
+        def ahead(rate: Scalar, lead: Scalar) -> tuple[Scalar, None]:
+            crowd = before.crowd.inventory + lead * before.crowd.rate
+            rate = rule(before.t + lead, before.state, own + lead * rate, crowd)
+            return checks.array("a policy's rate", rate, ()), None
+
+        return jax.lax.scan(ahead, jnp.zeros_like(own), h * jnp.array([0.0, 0.5]))[0]
 
     def account(books: tuple, before: Moment, after: Moment, *_: Any) -> tuple:
         (own, ledger), h = books, after.t - before.t
@@ -157,6 +165,8 @@ def _score(
         account,
     )
     opening = jnp.full_like(start, game.inventory_mean[k] * game.market.price)
-    payoff = Payoff(opening, *ledger, game.terminal_penalty[k] * held**2)
+    payoff = Payoff(opening, ledger[0], ledger[1], ledger[2], game.terminal_penalty[k] * held**2)
     advantage, error = engine.mean_and_error(payoff.objective - payoff.objective[0], last.score)
-    return Score(jax.tree.map(lambda x: engine.mean_and_error(x, last.score)[0], payoff), advantage, error)
+    return Score(
+        jax.tree.map(lambda x: engine.mean_and_error(x, last.score)[0], payoff), advantage, error
+    )

@@ -129,16 +129,23 @@ def _report(result: Replay, warn: bool = True) -> None:
 def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
     game, zero = eq.game, jnp.zeros(())
     state = State(price, game.priors)
-    g1, held, rate = engine.strategy_of(eq).holding(node, state, game.inventory_mean * eq.validity())
+    g1, held, rate = engine.strategy_of(eq).holding(
+        node, state, game.inventory_mean * eq.validity()
+    )
     none, strange = jnp.zeros(game.size), eq.table.basis.is_unfamiliar(game, zero, state)
     return Replay(zero, price, price, state.beliefs, held, rate, none, held, none, strange, g1)
 
 
-def _advance(eq: Equilibrium, now: Replay, leg: Leg, node: Node, seen: Scalar, impacted: bool) -> Replay:
+def _advance(
+    eq: Equilibrium, now: Replay, leg: Leg, node: Node, seen: Scalar, impacted: bool
+) -> Replay:
     game, strategy = eq.game, engine.strategy_of(eq)
 
     def outcome(change: Scalar) -> tuple[Scalar, tuple[State, Crowd]]:
-        state, before = State(now.unimpacted_price, now.beliefs), Crowd(now._g1, now.inventory, now.rate)
+        state, before = (
+            State(now.unimpacted_price, now.beliefs),
+            Crowd(now._g1, now.inventory, now.rate),
+        )
         state, _ = world.advance(game, leg.start, leg.length, state, game.market.observe(change))
         crowd = strategy.after(before, leg, node, state)
         bought = game.shares * (crowd.inventory - game.inventory_mean)
@@ -160,7 +167,9 @@ def _advance(eq: Equilibrium, now: Replay, leg: Leg, node: Node, seen: Scalar, i
 
     def earned(before: Array, after: Array) -> Array:
         rate = (after - before) / leg.length
-        return before * (price - now.price) - rate * (game.temporary_impact * (after - before) + toll)
+        return before * (price - now.price) - rate * (
+            game.temporary_impact * (after - before) + toll
+        )
 
     return Replay(
         t,

@@ -57,7 +57,7 @@ class Paths(eqx.Module):
         return _agents(self, k, start)
 
 
-@compiled()
+@compiled(stored=True)
 def _agents(paths: Paths, k: int, start: Float[Array, "A"]) -> tuple[Array, Array]:
     distance = start - paths.game.inventory_mean[k]
     held, traded = (x[:, k, None] * distance for x in offsets(paths.game, paths.time))
@@ -83,7 +83,9 @@ def regime_weights(game: Game, regimes: Any, steps: int) -> Float[Array, "T J"] 
             f"regimes = {checks.show(regimes)} must be fixed [time, regime] pairs, with times that "
             f"rise from 0 and regimes from 0 to {count - 1}, such as [[0, 1], [0.5, 0]]"
         )
-    return _regime_weights(game.horizon, floats(changes[:, 0]), np.eye(count)[changes[:, 1].astype(int)], steps)
+    return _regime_weights(
+        game.horizon, floats(changes[:, 0]), np.eye(count)[changes[:, 1].astype(int)], steps
+    )
 
 
 @compiled("steps")
@@ -130,7 +132,7 @@ def simulate(
     return _simulate(eq, world, checks.random_key(key), weights, paths, steps, layout)
 
 
-@compiled("paths", "steps", "layout")
+@compiled("paths", "steps", "layout", stored=True)
 def _simulate(
     eq: Equilibrium,
     world: World,
@@ -168,4 +170,5 @@ def _simulate(
         regime = jax.vmap(lambda *path: model.draw_regimes(times, *path))(*given)
     impact = (inventory - game.inventory_mean) @ (world.impact * game.shares)
     result = state.price + impact, state.price, inventory, rate, state.beliefs, jnp.exp(log_ratios)
-    return Paths(times, *result, regime, jnp.exp(last.score), game)
+    simulated = Paths(times, *result, regime, jnp.exp(last.score), game)
+    return layout.share(simulated) if jax.process_count() > 1 else simulated

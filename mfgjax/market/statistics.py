@@ -95,7 +95,13 @@ def resample(
 
 
 def _moments(
-    eq: Equilibrium, world: World, key: Array, counts: Array | None, paths: int, steps: int, layout: Layout
+    eq: Equilibrium,
+    world: World,
+    key: Array,
+    counts: Array | None,
+    paths: int,
+    steps: int,
+    layout: Layout,
 ) -> dict[str, Float[Array, "... G"]]:
     """Sums over each group of paths. They end with a weight's sum, by which to divide them."""
     game, times = eq.game, engine.uniform_times(eq.game, steps)
@@ -112,7 +118,9 @@ def _moments(
         crowd = accounts.shifted(accounts.crowd_track(before, after), offset, luck)
         own = accounts.shifted(crowd, offset, probes)
         ledger += accounts.accrue(game, world.impact, own, crowd, before, after)
-        moved = jnp.sum(world.impact * game.shares * (crowd.level.after - game.inventory_mean - luck))
+        moved = jnp.sum(
+            world.impact * game.shares * (crowd.level.after - game.inventory_mean - luck)
+        )
         price = after.state.price - game.market.price + moved
         rates = jnp.sum(game.shares * (jnp.abs(crowd.rate.before) + jnp.abs(crowd.rate.after))) / 2
         record = jnp.stack([price, price**2, jnp.abs(moved), rates])

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -121,7 +122,7 @@ class Model(eqx.Module):
     def validate_memory(self, name: str, memory: Float[Array, "K D"]) -> None:
         """Raise `InputError` if a user's state is inadmissible."""
 
-    def padded(self, others: list[Self]) -> Self:
+    def padded(self, others: Sequence[Any]) -> Self:
         """The same belief, with arrays as large as any of the others'."""
         return self
 

@@ -84,12 +84,17 @@ def _measure(model: Model, horizon: Scalar, scale: Scalar, key: Array) -> dict[s
         moves = jax.vmap(model.move)(seen)
         pairs = (moves[: _DRAWS // 2] + moves[_DRAWS // 2 :]) / 2
         result = {
-            "finite": jnp.isfinite(jnp.concatenate([seen.ravel(), density(seen), *model.features(memory)])).all(),
+            "finite": jnp.isfinite(
+                jnp.concatenate([seen.ravel(), density(seen), *model.features(memory)])
+            ).all(),
             "drift": model.drift(t, price, memory),
             "sampled drift": jnp.mean(moves) / h,
-            "noise": jnp.std(pairs) / h / (_DRAWS / 2) ** 0.5 + 1e3 * epsilon() * jnp.std(moves) / h,
+            "noise": jnp.std(pairs) / h / (_DRAWS / 2) ** 0.5
+            + 1e3 * epsilon() * jnp.std(moves) / h,
             "sampled std": jnp.std(moves),
-            "scatter": jnp.allclose(model.scatter(memory, jnp.zeros_like(memory)), memory, 1e-4, 1e-12),
+            "scatter": jnp.allclose(
+                model.scatter(memory, jnp.zeros_like(memory)), memory, 1e-4, 1e-12
+            ),
         }
         rules = {}
         if (nodes := model.nodes(*given, 9)) is not None:
@@ -100,7 +105,9 @@ def _measure(model: Model, horizon: Scalar, scale: Scalar, key: Array) -> dict[s
         for name, (points, weights) in rules.items():
             mass, moves = weights * density(points), jax.vmap(model.move)(points)
             mean = mass @ moves / jnp.sum(mass)
-            result[name] = jnp.stack([jnp.sum(mass), mean / h, jnp.sqrt(mass @ (moves - mean) ** 2 / jnp.sum(mass))])
+            result[name] = jnp.stack(
+                [jnp.sum(mass), mean / h, jnp.sqrt(mass @ (moves - mean) ** 2 / jnp.sum(mass))]
+            )
         return result
 
     noise = jax.random.normal(path_key, (_STEPS, model.noise_size))
@@ -117,14 +124,22 @@ def _value_faults(measured: dict[str, np.ndarray]) -> Iterator[str]:
     allowed = slack + 5 * measured["noise"]
     if np.any(np.abs(sampled - drift) > allowed):
         worst = np.argmax(np.abs(sampled - drift))
-        yield f"drift gives {drift[worst]:.3g} where the steps of sample have mean {sampled[worst]:.3g} per unit time"
+        yield (
+            f"drift gives {drift[worst]:.3g} where the steps of sample have mean "
+            f"{sampled[worst]:.3g} per unit time"
+        )
     for name in ("over the nodes", "over a fine grid"):
         if name not in measured:
             continue
         mass, mean, std = measured[name].T
         if not np.allclose(mass, 1, atol=2e-3):
-            yield f"the likelihood from update integrates to {mass[np.argmax(np.abs(mass - 1))]:.4g} {name}, not to 1"
-        elif not np.allclose(std, measured["sampled std"], rtol=0.15, atol=0) or np.any(np.abs(mean - sampled) > allowed):
+            yield (
+                "the likelihood from update integrates to "
+                f"{mass[np.argmax(np.abs(mass - 1))]:.4g} {name}, not to 1"
+            )
+        elif not np.allclose(std, measured["sampled std"], rtol=0.15, atol=0) or np.any(
+            np.abs(mean - sampled) > allowed
+        ):
             yield f"sample does not draw from the likelihood of update, as integrated {name}"
         elif np.any(np.abs(mean - drift) > slack + measured["noise"]):
             yield f"drift is not the mean of the likelihood from update, as integrated {name}"

@@ -18,11 +18,13 @@ def _tail(x: Array) -> Array:
 def _excess(x: Scalar, z: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
     """The mixture's distribution function at x less the normal's at z, from the nearer tail."""
     side = jnp.where(z > 0, 1.0, -1.0)
-    return side * (_tail(side * z) - jnp.sum(weights * _tail(side * (x - means) / stds)))
+    parts = (weights[j] * _tail(side * (x - means[j]) / stds[j]) for j in range(len(means)))
+    return side * (_tail(side * z) - sum(parts))  # Term by term, which vectorises across paths.
 
 
 def _density(x: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
-    return jnp.sum(weights * jnp.exp(normal_log_density(x, means, stds)))
+    parts = (jnp.exp(normal_log_density(x, means[j], stds[j])) * w for j, w in enumerate(weights))
+    return jnp.asarray(sum(parts))
 
 
 @jax.custom_jvp

@@ -6,7 +6,8 @@ continuous one at second order in h.
 """
 
 import abc
-from typing import ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +86,9 @@ class RegimeModel(Model):
     def half_step(self, h: Scalar) -> Float[Array, "J J"]:
         """exp(generator h / 2), by squaring its difference from the identity."""
         x = self.rates() * (h / 2 ** (_SQUARINGS + 1))
-        x = x / jnp.maximum(1.0, 2 * jnp.max(jnp.abs(x)))  # After 500 switches, more change nothing.
+        x = x / jnp.maximum(
+            1.0, 2 * jnp.max(jnp.abs(x))
+        )  # After 500 switches, more change nothing.
         x = x + product(x, x / 2 + product(x, x) / 6)
         x = jax.lax.fori_loop(0, _SQUARINGS, lambda _, x: 2 * x + product(x, x), x)
         return jnp.eye(len(x)) + x
@@ -111,9 +114,7 @@ class RegimeModel(Model):
 
     def features(self, memory: Memory) -> tuple[Float[Array, "L"], Float[Array, "C"]]:
         # Beliefs crowd towards 0 and 1, where g1 follows their logarithm: a root spreads them.
-        import os
-        e=float(os.environ.get("EPS",1e-6)); m=os.environ.get("FEAT","8")
-        roots = {"4":lambda x:jnp.sqrt(jnp.sqrt(x)),"2":jnp.sqrt,"l":jnp.log,"8":lambda x:jnp.sqrt(jnp.sqrt(jnp.sqrt(x)))}[m](memory + e)
+        roots = jnp.sqrt(jnp.sqrt(jnp.sqrt(memory + 1e-6)))
         return memory[1:], roots[1:] - jnp.sum(roots) / len(roots)
 
     def scatter(self, memory: Memory, noise: Memory) -> Memory:
@@ -195,7 +196,7 @@ class RegimeModel(Model):
     def validate_memory(self, name: str, memory: Float[Array, "K D"]) -> None:
         checks.probabilities(name, memory)
 
-    def padded(self, others: list[Self]) -> Self:
+    def padded(self, others: Sequence[Any]) -> Self:
         """Add regimes that cannot be reached, for beliefs that count them differently."""
         extra = max(len(other.prior) for other in others) - len(self.prior)
         if extra == 0:

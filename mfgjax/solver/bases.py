@@ -3,7 +3,6 @@
 import abc
 import itertools
 import math
-import os
 
 import equinox as eqx
 import jax
@@ -12,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.game import Game, State
-from mfgjax.lanes import over_paths
-from mfgjax.numerics import Scalar, epsilon
+from mfgjax.lanes import fenced, over_paths
+from mfgjax.numerics import Scalar, epsilon, single_precision
 from mfgjax.solver import world
 
 FAMILIES = ("monomial", "hermite", "laguerre")
-_FAR = 6.0  # Standard deviations.
+_FAR = 6.0  # Standard deviations from the mean of the fitted states.
+_LONELY = 0.5  # Standard deviations from the nearest of them, in each feature.
 
 
 class Basis(eqx.Module):
@@ -68,36 +68,45 @@ class Kernels(Basis):
     curved_mean: Float[Array, "C"]
     curved_scale: Float[Array, "C"]
     centres: Float[Array, "C B"]
+    landmarks: Float[Array, "C N"]  # Curved features on the paths, to tell what was not fitted.
+    spreads: Float[Array, "C"]
 
     @staticmethod
     def _features(game: Game, t: Scalar, state: State) -> tuple[Array, Array]:
         linear, curved = features(game, state)
-        return jnp.concatenate([linear, world.drifts(game, t, state)]), curved
+        if game.market.linear(t) is None:  # Otherwise the linear features span the drifts.
+            linear = jnp.concatenate([linear, world.drifts(game, t, state)])
+        return linear, curved
 
     @staticmethod
-    def around(game: Game, times: Float[Array, "T"], cloud: State, count: int) -> "Kernels":
-        """The basis for a cloud of shape (T, N), with `count` bumps."""
+    def around(
+        game: Game, times: Float[Array, "T"], cloud: State, far: Bool[np.ndarray, "N"], count: int
+    ) -> "Kernels":
+        """The basis for a cloud of shape (T, ..., N), with `count` bumps."""
         size, paths = len(features(game, world.opening(game))[1]), cloud.price.shape[-1]
         which = np.arange(paths)
         when = (len(times) * ((which * 0.6180339887) % 1) ** 1.5).astype(int)
         linear, curved = over_paths(
             lambda t, state: Kernels._features(game, t, state), times[when], _sample(cloud, when)
         )
-        mean, scale = _standardise(curved)
-        width = np.full(size, math.sqrt(size) * float(os.environ.get("W", .7 if epsilon()>1e-10 else 1.1)) / (count / 48) ** float(os.environ.get("WP", 0)))
+        mean, spreads = _standardise(curved)
+        # Narrow bumps are less alike, which float32 needs; wide ones fit smooth functions better.
+        width = np.full(size, math.sqrt(size) * (0.45 if single_precision() else 1.1))
         if not game.affine_in_price:
             width[0] /= max(size / 4, 1) ** 0.5  # One price stands against many beliefs.
-        scale = scale * width
+        scale = spreads * width
         centres = (curved[:, : count if size else 0] - mean[:, None]) / scale[:, None]
-        return Kernels(*_standardise(linear), mean, scale, centres)
+        landmarks = jnp.where(far, curved[:, :1], curved)
+        return Kernels(*_standardise(linear), mean, scale, centres, landmarks, spreads)
 
     def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M"]:
         return jnp.concatenate(self.parts(game, t, state))
 
     def is_unfamiliar(self, game: Game, t: Scalar, state: State) -> Bool[Array, ""]:
-        linear, bumps = self.parts(game, t, state)
-        lonely = jnp.all(bumps < 0.5) & (len(bumps) > 0)
-        return jnp.any(jnp.abs(linear) > _FAR) | lonely
+        curved = self._features(game, t, state)[1]
+        apart = jnp.sum(((curved[:, None] - self.landmarks) / self.spreads[:, None]) ** 2, axis=0)
+        lonely = jnp.min(apart) > _LONELY**2 * len(curved)
+        return jnp.any(jnp.abs(self.parts(game, t, state)[0]) > _FAR) | lonely
 
     def parts(self, game: Game, t: Scalar, state: State) -> tuple[Array, Array]:
         linear, curved = self._features(game, t, state)
@@ -107,10 +116,7 @@ class Kernels(Basis):
             ((curved[i] - self.centres[i]) ** 2 for i in range(len(curved))),
             jnp.zeros(self.centres.shape[1]),
         )
-        # The choice changes no value. It keeps XLA on CPUs from fusing the bumps into the product
-        # that follows, which is four times slower.
-        bumps = jnp.where(distance > 1e30, 0.0, 1 / (1 + distance))
-        return jnp.concatenate([jnp.ones(1), linear]), bumps
+        return jnp.concatenate([jnp.ones(1), linear]), fenced(1 / (1 + distance))
 
 
 class Polynomials(Basis):

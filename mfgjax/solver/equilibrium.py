@@ -54,7 +54,7 @@ class Equilibrium(eqx.Module):
 
     def g1(self, t: ArrayLike, state: State) -> Float[Array, "K"]:
         """The part of the costate that carries the signal."""
-        return _evaluate(self, self._time(t), self._state(state))[0]
+        return self._at(t, state, self.game.inventory_mean)[0]
 
     def g2(self, t: ArrayLike) -> Float[Array, "K K"]:
         """The solution of the Riccati equation."""
@@ -69,7 +69,7 @@ class Equilibrium(eqx.Module):
     def rate(self, t: ArrayLike, state: State, inventory: Any) -> Float[Array, "K"]:
         """The mean-field trading rates, given the mean-field inventories."""
         inventory = checks.array("inventory", inventory, (self.game.size,))
-        return _rate(self, self._time(t), self._state(state), inventory)
+        return self._at(t, state, inventory)[1]
 
     def agent_rate(
         self, t: ArrayLike, state: State, inventory: Any, own_inventory: Any
@@ -77,7 +77,9 @@ class Equilibrium(eqx.Module):
         """The rate of an agent of each population who holds `own_inventory`."""
         own = checks.array("own_inventory", own_inventory, (), (self.game.size,))
         distance = own - checks.array("inventory", inventory, (self.game.size,))
-        return self.rate(t, state, inventory) + self.h2(t) * distance / (2 * self.game.temporary_impact)
+        return self.rate(t, state, inventory) + self.h2(t) * distance / (
+            2 * self.game.temporary_impact
+        )
 
     def validity(self, t: Scalar | float = 0.0) -> Scalar:
         """1, or NaN where traced code would otherwise get a number that means nothing."""
@@ -91,13 +93,22 @@ class Equilibrium(eqx.Module):
             checks.require("t", time, lambda t: (t >= 0) & (t <= horizon * (1 + 1e-6)), within)
         return time
 
-    def _state(self, state: State) -> State:
+    def _at(self, t: ArrayLike, state: State, inventory: Array) -> tuple[Array, Array]:
         if not isinstance(state, State) or jnp.shape(state.beliefs)[:-1] != (self.game.size,):
             raise InputError("state must be one state from game.state(...); use jax.vmap for many")
-        return state
+        g1, rate, unfamiliar = _evaluate(self, self._time(t), state, inventory)
+        if concrete(unfamiliar):
+            warnings.warn(
+                "this state is far from any that the game's prices and priors lead to, so g1 is "
+                "extrapolated and the error estimate does not cover it. For a fit around it, solve "
+                "the game with this price and these beliefs as its opening",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        return g1, rate
 
     def check(self, warn: bool = True) -> None:
-        """Raise if the solve failed, and warn if it is inaccurate. Under `jit` this does nothing."""
+        """Raise if the solve failed, and warn if it is inaccurate. Under `jit` it does nothing."""
         status = concrete(self.status)
         if status is None:
             return
@@ -105,7 +116,9 @@ class Equilibrium(eqx.Module):
             return take(self, np.unravel_index(status.argmax(), status.shape)).check(warn)
         if status == Status.POLE:
             time = concrete(_pole(self.game, self.pole_interval))
-            raise RiccatiPoleError(float(np.asarray(time)), float(np.asarray(concrete(self.game.horizon))))
+            raise RiccatiPoleError(
+                float(np.asarray(time)), float(np.asarray(concrete(self.game.horizon)))
+            )
         if status == Status.FAILED:
             raise SolverError(
                 "the solve gave no finite answer. Check that every parameter is admissible and, "
@@ -144,14 +157,10 @@ def _g2(eq: Equilibrium, t: Scalar) -> Float[Array, "K K"]:
 
 
 @compiled()
-def _evaluate(eq: Equilibrium, t: Scalar, state: State) -> tuple[Array, Array]:
-    coupling = Coupling.of(eq.game)
+def _evaluate(eq: Equilibrium, t: Scalar, state: State, inventory: Array) -> tuple[Array, ...]:
+    game, coupling = eq.game, Coupling.of(eq.game)
     whole = riccati.integrate(coupling, (coupling.horizon - t)[None])[0]
     at = take(eq.table.slices(coupling, t[None], whole.steady), 0)
-    return eq.table.g1(eq.game, coupling, at, state) * eq.validity(t), whole.g2[0]
-
-
-@compiled()
-def _rate(eq: Equilibrium, t: Scalar, state: State, inventory: Array) -> Float[Array, "K"]:
-    g1, g2 = _evaluate(eq, t, state)
-    return Coupling.of(eq.game).mobility @ (g1 + g2 @ inventory)
+    g1 = eq.table.g1(game, coupling, at, state) * eq.validity(t)
+    rate = coupling.mobility @ (g1 + whole.g2[0] @ inventory)
+    return g1, rate, eq.table.basis.is_unfamiliar(game, t, state)

@@ -61,7 +61,9 @@ def error(
     given = fine.steps, around, take(paths, (index + 1) // 2), noise[index // 2]
     misses, sizes = jax.lax.map(miss, given, batch_size=math.gcd(count, 16))
     back = product(fine.steps.outer, fine.steps.inner)
-    _, errors = jax.lax.scan(carry_back, jnp.zeros((2, *misses.shape[1:])), (back, misses), reverse=True)
+    _, errors = jax.lax.scan(
+        carry_back, jnp.zeros((2, *misses.shape[1:])), (back, misses), reverse=True
+    )
 
     # While all paths are still at the opening state, g1 may pass through zero there.
     early = (fine.times[:-1] < 0.25 * game.horizon)[:, None]

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from mfgjax.errors import InputError
 from mfgjax.game import Game
-from mfgjax.numerics import Scalar, concrete, take
+from mfgjax.numerics import Scalar, concrete, is_traced, take
 from mfgjax.solver import riccati
 from mfgjax.solver.bases import Affine
 from mfgjax.solver.riccati import Coupling
@@ -25,7 +25,7 @@ def applies(game: Game) -> Bool[Array, ""]:
     agreed = jnp.asarray(True)
     for key, believed in game.beliefs.parameters().items():
         agreed &= jnp.all(believed == believed[0])
-        if isinstance(believed, jax.core.Tracer):  # pyright: ignore
+        if is_traced(believed):
             # Beliefs that vary on their own may be equal here, but their derivatives are not.
             agreed &= jnp.all(game.restated[key] == 0)
     if (seen := concrete(agreed)) is not None and not seen:
@@ -55,7 +55,11 @@ def _dynamics(game: Game, t: Scalar) -> tuple[Float[Array, "K Z"], Float[Array, 
     drifts = rows[:, 1]
     # Under belief k, filter j is surprised on average by the difference between their drifts.
     memories = rows[:, 2:] + linear.gain[..., None] * (drifts[:, None] - drifts)[:, :, None]
-    parts = [jnp.zeros_like(drifts[:, None]), drifts[:, None], memories.reshape(size, -1, len(drifts.T))]
+    parts = [
+        jnp.zeros_like(drifts[:, None]),
+        drifts[:, None],
+        memories.reshape(size, -1, len(drifts.T)),
+    ]
     return drifts, jnp.concatenate(parts, axis=1)
 
 

@@ -10,6 +10,7 @@ from mfgjax.game import Pace
 from mfgjax.numerics import Scalar
 
 MOST_DEFAULT_STEPS = 4096
+_OPENING = 1.35  # How long the short steps at the start last, in units of `turn`.
 
 
 def _shape(pace: Pace) -> tuple[float, float]:
@@ -27,16 +28,15 @@ def default_steps(pace: Pace) -> int:
 
 
 def graded(pace: Pace, steps: int) -> Float[np.ndarray, "T"]:
-    """Fractions of the horizon: uniform at first, then closing in geometrically on the layer at T.
+    """Fractions of the horizon: nearly uniform, then closing in geometrically on the layer at T.
 
     The grid depends on the game only through its pace, so it stands still as parameters change.
     """
     turn, layer = _shape(pace)
-    import os
-    u = np.linspace(0, 1, steps + 1); a=float(os.environ.get("SA",.75)); b=float(os.environ.get("SB",.15))
-    b *= 9/_length(turn,layer)
-    u = u - a * b * (1 - np.exp(-u / b)); u /= u[-1]
-    s = _length(turn, layer) * (1 - u)
+    length, even = _length(turn, layer), np.linspace(0, 1, steps + 1)
+    # Steps start four times shorter: a confident prior wears off faster than anything else moves.
+    covered = even * length - 0.75 * _OPENING * -np.expm1(-even * length / _OPENING)
+    s = length * (1 - covered / covered[-1])
     remaining = turn * np.logaddexp(math.log1p(-layer / turn), s + math.log(layer / turn))
     return np.concatenate([[0.0], 1 - remaining[1:-1], [1.0]])
 

@@ -4,13 +4,12 @@ Its one-step expectations are quadratures from each regression point, so the poi
 true paths of any belief. They only have to cover the states at which g1 will be wanted.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from mfgjax.devices import Layout
 from mfgjax.game import Game, State
@@ -24,24 +23,28 @@ from mfgjax.solver.scheme import Schedule, Steps, at_outcomes, per_trader, step_
 from mfgjax.solver.table import Table
 
 _FRESH_PATHS = 16
-E = lambda k, d: float(os.environ.get(k, d))
+_NUDGE = 0.02
+_LOUD = 1.5  # Some paths have this much more noise, to cover the tails.
+_FAR_ROOT_WEIGHT = 0.01
+_PULL = 0.95
 
 
 class Cloud(NamedTuple):
-    """The regression points at every node, and the root of each one's weight."""
+    """The regression points at every node, which of them are far off, and their paths' noise."""
 
     states: State
-    root_weights: Float[np.ndarray, "N"]
+    far: Bool[np.ndarray, "N"]
     noise: Float[Array, "S W N"]
 
 
-def _scatter(game: Game, paths: State, noise: Float[Array, "K D N"]) -> tuple[State, np.ndarray]:
-    """Turn paths into regression points, and give the root of each one's weight.
+def _scatter(game: Game, paths: State, noise: Float[Array, "2 K D N"]) -> tuple[State, np.ndarray]:
+    """Turn paths into regression points, and say which of them are far from any path.
 
     Points run a few nodes early or late, so that each node's fit holds where its neighbours'
     states are, which interpolation in time needs; this also spreads them out at t = 0. Each
     belief is nudged on its own, so that g1 is known just off the paths too, which derivatives
-    at equal beliefs need. A few points of little weight are thrown far, to tame the fit there.
+    at equal beliefs need. A few points are thrown far, to tame the fit there. They land somewhere
+    new at each node: a lone point that stayed put would feed its own error back until it grew.
     """
     nodes, count = paths.price.shape
     index = np.arange(count)
@@ -49,14 +52,15 @@ def _scatter(game: Game, paths: State, noise: Float[Array, "K D N"]) -> tuple[St
     when = np.clip(np.arange(nodes)[:, None] + shifts, 0, nodes - 1)
     shifted = jax.tree.map(lambda x: at_nodes(x, when), paths)
     far = index % 7 == 6
+    angles = 2.4 * np.arange(nodes)[:, None, None, None] * far
+    mixed = np.cos(angles) * noise[0] + np.sin(angles) * noise[1]
     nudge = jax.vmap(lambda model, memory, noise: model.scatter(memory, noise))
     beliefs = over_paths(
-        lambda memories, noise: jax.vmap(nudge, (None, 0, None))(game.beliefs, memories, noise),
+        lambda memories, noise: jax.vmap(nudge, (None, 0, 0))(game.beliefs, memories, noise),
         shifted.beliefs,
-        noise * np.where(far, 1.0, E("THIN", .02)),
+        mixed * np.where(far, 1.0, _NUDGE),
     )
-    roots = np.where(far, E("FAR", .01), 1.0)
-    return State(shifted.price, beliefs), roots / np.linalg.norm(roots)
+    return State(shifted.price, beliefs), far
 
 
 def regression_points(
@@ -67,9 +71,9 @@ def regression_points(
     memory = jax.eval_shape(world.opening, game).beliefs
     spare = _FRESH_PATHS
     rows, count = method.steps * game.market.noise_size, spare + method.paths
-    draws = jax.random.normal(key, (rows + memory.size, count))
+    draws = jax.random.normal(key, (rows + 2 * memory.size, count))
     index = np.arange(count)
-    loudness = np.where((index >= spare) & (index % 13 >= 9), E("LOUD", 1.5), 1.0)  # These cover the tails.
+    loudness = np.where((index >= spare) & (index % 13 >= 9), _LOUD, 1.0)
     noise = draws[:rows].reshape(method.steps, -1, count) * loudness
     parts = (..., slice(spare)), (..., slice(spare, None))
     if layout.devices:
@@ -78,8 +82,8 @@ def regression_points(
     else:  # The same paths, from one loop to compile.
         every = world.explore(game, schedule.times, noise)
         fresh, paths = (take(every, part) for part in parts)
-    states, roots = _scatter(game, paths, draws[rows:, spare:].reshape(*memory.shape, -1))
-    return Cloud(layout.split(states), roots, layout.split(noise[parts[1]])), fresh, noise[parts[0]]
+    states, far = _scatter(game, paths, draws[rows:, spare:].reshape(2, *memory.shape, -1))
+    return Cloud(layout.split(states), far, layout.split(noise[parts[1]])), fresh, noise[parts[0]]
 
 
 class Outlook(NamedTuple):
@@ -114,8 +118,9 @@ def backward(
     """Scan backwards over blocks of steps. What needs no g1 is done for a whole block at once."""
     centres, nodes, block = method.centres, method.nodes, method.block
     assert centres is not None and nodes is not None and block is not None
-    basis = Kernels.around(game, schedule.times, cloud.states, centres)
-    roots = jnp.asarray(cloud.root_weights)
+    basis = Kernels.around(game, schedule.times, cloud.states, cloud.far, centres)
+    roots = np.where(cloud.far, _FAR_ROOT_WEIGHT, 1.0)
+    roots = jnp.asarray(roots / np.linalg.norm(roots))
 
     def prepare(given: tuple[Steps, State, Array]) -> tuple:
         step, states, noise = given
@@ -135,8 +140,9 @@ def backward(
         split = jnp.split(later, [ahead[0].shape[-2]], axis=-1)
         next_g1 = at_outcomes(split[0], ahead[0]) + at_outcomes(split[1], ahead[1])
         target = step_back(step, next_g1, *outlook) * roots
-        # The ridge pulls towards the next node's fit, not zero, so its bias does not build up.
-        guess = later[0] * E("PULL", .95)
+        # The ridge pulls most of the way towards the next node's fit, so that its bias does not
+        # build up, but not all the way, so that what the points cannot see dies out.
+        guess = _PULL * later[0]
         fitted = guess + regression.regress(design, factor, target - guess @ design)
         return jnp.stack([fitted, later[0]]), fitted
 

@@ -54,7 +54,12 @@ def _forward(
 
 
 def backward(
-    game: Game, coupling: Coupling, schedule: Schedule, method: Algorithm1, key: Array, layout: Layout
+    game: Game,
+    coupling: Coupling,
+    schedule: Schedule,
+    method: Algorithm1,
+    key: Array,
+    layout: Layout,
 ) -> Table:
     """g1 = Ahat h + exp(G h) E[g1'], where row k of E is under belief k."""
     size, h = game.size, game.horizon / method.steps
@@ -90,5 +95,7 @@ def backward(
     growth = jax.vmap(expm)((coupling.impact + schedule.g2[:-1]) @ coupling.mobility * h)
     end = jnp.zeros((size, jax.eval_shape(basis, game, h, world.opening(game)).shape[0]))
     later = end, jnp.zeros((measures, size, last.price.shape[-1]))
-    _, fitted = jax.lax.scan(step, later, (schedule.times[:-1], growth, earlier, ratios), reverse=True)
+    _, fitted = jax.lax.scan(
+        step, later, (schedule.times[:-1], growth, earlier, ratios), reverse=True
+    )
     return Table(schedule.times, jnp.concatenate([fitted, end[None]]), schedule.steady, basis, 2)

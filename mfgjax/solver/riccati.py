@@ -12,7 +12,6 @@ cost is logarithmic in the stiffness and no step has to resolve the layer at T.
 
 from typing import NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -73,19 +72,14 @@ def ramp(coupling: Coupling) -> Forcing:
     return Forcing(jnp.eye(size, 2 * size), jnp.eye(2 * size, k=size) / coupling.horizon)
 
 
-class Span(NamedTuple):
-    """The flow from time 0 to h, for y = p - reference q and the forcing's state z:
-
-    q(h) = E q(0) + F y(h) + U z(0),    y(0) = C q(0) + P y(h) + V z(0),    z(h) = Z z(0).
-    """
-
-    E: Square
-    F: Square
-    U: Float[Array, "R Z"]
-    C: Square
-    P: Square
-    V: Float[Array, "R Z"]
-    Z: Float[Array, "Z Z"]
+# A span is the flow from time 0 to h, for y = p - reference q and the forcing's state z:
+#
+#     [q(h)]   [E F U] [q(0)]
+#     [y(0)] = [C P V] [y(h)]
+#     [z(h)]   [0 0 Z] [z(0)]
+#
+# It is one matrix, since XLA's compile time grows with the number of arrays.
+Span = Float[Array, "S S"]
 
 
 def _eliminate(matrix: Square, right: Float[Array, "R X"]) -> tuple[Float[Array, "R X"], Scalar]:
@@ -106,28 +100,18 @@ def _eliminate(matrix: Square, right: Float[Array, "R X"]) -> tuple[Float[Array,
     return rows[:, size:], sign
 
 
-def _join(one: Span, two: Span) -> tuple[Span, Scalar]:
-    size = len(one.E)
-    later = product(two.V, one.Z)
-    given = jnp.concatenate([one.E, product(one.F, two.P), one.U + product(one.F, later)], axis=1)
-    middle, sign = _eliminate(jnp.eye(size) - product(one.F, two.C), given)  # q where they meet.
-    E, F, U = jnp.split(product(two.E, middle), [size, 2 * size], axis=1)
-    C, P, V = jnp.split(product(product(one.P, two.C), middle), [size, 2 * size], axis=1)
-    joined = Span(
-        E,
-        F + two.F,
-        U + product(two.U, one.Z),
-        C + one.C,
-        P + product(one.P, two.P),
-        V + one.V + product(one.P, later),
-        product(two.Z, one.Z),
-    )
-    return joined, sign
-
-
-def _empty(size: int, forcing_size: int) -> Span:
-    one, zero, none = jnp.eye(size), jnp.zeros((size, size)), jnp.zeros((size, forcing_size))
-    return Span(one, zero, none, zero, one, none, jnp.eye(forcing_size))
+def _join(one: Span, two: Span, size: int) -> tuple[Span, Scalar]:
+    """Two spans end to end, and the sign of the determinant that the joining divides by."""
+    is_q, is_y = (np.arange(len(one)) // size == block for block in (0, 1))
+    q, y, identity = slice(size), slice(size, 2 * size), np.eye(len(one))
+    # Each of q, y and z where the spans meet is a matrix times the outer (q(0), y(h), z(0)).
+    given = jnp.where(is_y[:, None], identity, one * ~is_q[:, None])
+    free = product(two[y], given)  # y there, less its response C q.
+    coupled = jnp.eye(size) - product(one[q, y], two[y, q])
+    q_there, sign = _eliminate(coupled, one[q] * ~is_y + product(one[q, y], free))
+    after = product(two, jnp.concatenate([q_there, given[size:]]))
+    before = one[y] * ~is_y + product(one[y, y], after[y])
+    return jnp.concatenate([after[q], before, after[2 * size :]]), sign
 
 
 class Flow(NamedTuple):
@@ -138,14 +122,21 @@ class Flow(NamedTuple):
     sign: Scalar
 
 
-def flows(coupling: Coupling, lengths: Float[Array, "N"], forcing: Forcing | None = None) -> Flow:
-    """The flow over each of several lengths of time, which are on the last axis."""
-    reading, motion = ramp(coupling) if forcing is None else forcing
-    J = coupling.mobility
+def _flows(
+    coupling: Coupling, lengths: Float[Array, "N"], forcing: Forcing | None, in_layer: int = 0
+) -> Flow:
+    """The flow over each length of time, on the last axis. The first `in_layer` are near T."""
+    reading, motion = forcing or (jnp.eye(len(coupling.believes)), jnp.zeros_like(coupling.impact))
+    J, size = coupling.mobility, len(coupling.believes)
+    constant = jnp.concatenate([-2 * jnp.diag(coupling.running), jnp.zeros_like(J), reading], 1)
+    constant = jnp.pad(constant, ((size, len(motion)), (0, 0)))
     stiffness = jax.lax.stop_gradient(coupling).stiffness()
     frozen = jax.lax.stop_gradient(lengths)
-    # Only rounding depends on the reference. This one keeps the impact from amplifying P.
-    references = coupling.impact[..., None] + coupling.inertia[..., None] / (frozen + 1 / stiffness)
+    # Only rounding depends on the reference, and is least if it is near the g2 that will close
+    # the flow: away from T, g2 cancels most of a strong impact.
+    outside = np.arange(len(lengths)) >= in_layer
+    references = coupling.impact[..., None] * outside
+    references += coupling.inertia[..., None] / (frozen + np.where(outside, 1, 100) / stiffness)
     references = -jax.lax.stop_gradient(references)
     fastest = 3 * stiffness + jnp.max(jnp.abs(jnp.diag(jax.lax.stop_gradient(motion))))
     reach = 1.0 if single_precision() else 0.05  # Tsit5's error over this is about rounding.
@@ -153,33 +144,33 @@ def flows(coupling: Coupling, lengths: Float[Array, "N"], forcing: Forcing | Non
     doublings = jnp.minimum(doublings, _MOST_DOUBLINGS)
 
     def field(span: Span, reference: Square, length: Scalar) -> Span:
-        g2 = reference + span.C
-        G, EJ = product(coupling.impact + g2, J), product(span.E, J)
-        growth = Span(
-            E=product(EJ, g2),
-            F=product(EJ, span.P),
-            U=product(EJ, span.V) + product(span.U, motion),
-            C=product(G, g2) - 2 * jnp.diag(coupling.running),
-            P=product(G, span.P),
-            V=reading + product(G, span.V) + product(span.V, motion),
-            Z=product(span.Z, motion),
-        )
-        return jax.tree.map(lambda x: length * x, growth)
+        """The Riccati equation for C = g2 - reference, with the linear equations that it drives."""
+        lower = span[size : 2 * size] + jnp.pad(reference, ((0, 0), (0, len(span) - size)))
+        left = jnp.concatenate([span[:size, :size], coupling.impact + lower[:, :size]])
+        growth = jnp.pad(product(product(left, J), lower), ((0, len(motion)), (0, 0)))
+        driven = jnp.pad(product(span[:, 2 * size :], motion), ((0, 0), (2 * size, 0)))
+        return length * (growth + driven + constant)
 
     def double(span: Span, sign: Scalar, needed: Bool[Array, ""]) -> tuple[Span, Scalar]:
-        return jax.tree.map(lambda x, y: jnp.where(needed, x, y), _join(span, span), (span, sign))
+        return jax.tree.map(
+            lambda x, y: jnp.where(needed, x, y), _join(span, span, size), (span, sign)
+        )
 
     @jax.checkpoint  # pyright: ignore
     def double_all(so_far: tuple[Span, Array], done: Scalar) -> tuple[tuple[Span, Array], None]:
         needed = done < doublings
-        so_far = jax.lax.cond(needed.any(), lambda: over_paths(double, *so_far, needed), lambda: so_far)
+        so_far = jax.lax.cond(
+            needed.any(), lambda: over_paths(double, *so_far, needed), lambda: so_far
+        )
         return so_far, None
+
+    import diffrax  # Here, as a program from the cache needs none of its import time.
 
     # One step of the solver itself: diffeqsolve's checks are host callbacks, which would stop
     # export and the compilation cache.
     solver = diffrax.Tsit5(scan_kind="bounded")
     term = diffrax.ODETerm(lambda _, spans, given: over_paths(field, spans, *given))  # pyright: ignore
-    start = jax.tree.map(lambda x: jnp.repeat(x[..., None], len(lengths), -1), _empty(*reading.shape))
+    start = jnp.repeat(jnp.eye(len(constant))[..., None], len(lengths), axis=-1)
     problem = term, jnp.zeros(()), jnp.ones(()), start, (references, lengths * 0.5**doublings)
     spans = solver.step(*problem, solver.init(*problem), False)[0]
     rounds = jnp.arange(_MOST_DOUBLINGS, dtype=float)
@@ -199,22 +190,39 @@ class Closed(NamedTuple):
     forward: Square
     push: Square
     drag: Float[Array, "R Z"]
-    pole: Bool[Array, ""]  # Whether g2 passes through infinity on the way.
+    pole: Bool[Array, ""]  # Whether g2 passes through infinity an odd number of times.
 
 
 def _close(flow: Flow, g2: Square) -> Closed:
-    end = _empty(*flow.span.V.shape)._replace(C=g2 - flow.reference)
-    span, sign = _join(flow.span, end)
-    # det Y1 changes sign at a pole. Two poles at once, as symmetric games have, leave the sign
-    # alone, but just past them two eigenvalues of `back` are large and negative.
-    pole = (sign * flow.sign < 0) | (jnp.sum(span.P * np.eye(len(g2))) < -0.5)
-    return Closed(span.C + flow.reference, span.P, span.V, span.E, span.F, span.U, pole)
+    size, span = len(g2), flow.span
+    F, P = span[:size, size : 2 * size], span[size : 2 * size, size : 2 * size]
+    end = g2 - flow.reference
+    q_end, sign = _eliminate(jnp.eye(size) - product(F, end), span[:size])
+    y_start = span[size : 2 * size] + product(product(P, end), q_end)
+    C, P, V = jnp.split(y_start, [size, 2 * size], axis=1)
+    pole = sign * flow.sign < 0  # det Y1 changes sign at a pole.
+    E, F, U = jnp.split(q_end, [size, 2 * size], axis=1)
+    return Closed(C + flow.reference, P, V, E, F, U, pole)
 
 
 def close(stacked: Flow, g2: Float[Array, "N R R"]) -> Closed:
     """Close each of the N flows. The results have that axis first."""
     closed = over_paths(_close, stacked, jnp.moveaxis(g2, 0, -1))
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), closed)
+
+
+def crosses_pole(closed: Closed) -> Bool[Array, "N"]:
+    """For short flows. Two poles at once, as symmetric games have, leave det Y1's sign alone.
+
+    They give `back` negative eigenvalues, which its Cayley transform maps outside the unit circle.
+    """
+    back = jax.lax.stop_gradient(closed.back)
+    identity = np.eye(back.shape[-1])
+    if len(identity) < 3:
+        return closed.pole
+    cayley = jnp.linalg.solve(back + identity, back - identity)
+    power = jax.lax.fori_loop(0, 5, lambda _, x: x @ x, cayley)
+    return closed.pole | (jnp.abs(jnp.trace(power, axis1=1, axis2=2)) > 50 + len(identity))
 
 
 class Remainder(NamedTuple):
@@ -225,7 +233,7 @@ class Remainder(NamedTuple):
 
     @property
     def steady(self) -> Float[Array, "N R R"]:
-        """g1 for a constant unit drift, if the forcing is the ramp."""
+        """g1 for a constant unit drift, if the forcing is the default or the ramp."""
         return self.source[..., : self.g2.shape[-1]]
 
 
@@ -235,23 +243,27 @@ def integrate(
     lengths: Float[Array, "L"] | None = None,
     forcing: Forcing | None = None,
 ) -> tuple[Remainder, Flow]:
-    """The solution this long before T, and flows over any further lengths, from one batch."""
+    """The solution this long before T, and flows over any further lengths, from one batch.
+
+    The default forcing is a constant drift.
+    """
     count, remaining = len(remaining), jnp.maximum(remaining, 0)
     further = [] if lengths is None else [lengths]
     terminal = jnp.tile(jnp.diag(-2 * coupling.terminal), (count, 1, 1))
     if not single_precision():
-        every = flows(coupling, jnp.concatenate([remaining, *further]), forcing)
+        every = _flows(coupling, jnp.concatenate([remaining, *further]), forcing)
         whole = close(take(every, (..., slice(count))), terminal)
         return Remainder(whole.g2, whole.source), take(every, (..., slice(count, None)))
 
     # g2(T) may lie by an unstable fixed point. Closing a long flow on it then loses digits that
     # float32 cannot spare, so the layer at T is crossed first.
     layer = jnp.minimum(remaining, 16 / jax.lax.stop_gradient(coupling).stiffness())
-    every = flows(coupling, jnp.concatenate([layer, remaining - layer, *further]), forcing)
+    every = _flows(coupling, jnp.concatenate([layer, remaining - layer, *further]), forcing, count)
     late = close(take(every, (..., slice(count))), terminal)
     rest = take(every, (..., slice(count, 2 * count)))
     early = close(rest, late.g2)
-    carried = product(early.back, product(late.source, jnp.moveaxis(rest.span.Z, -1, 0)))
+    z = slice(-late.source.shape[-1], None)
+    carried = product(early.back, product(late.source, jnp.moveaxis(rest.span[z, z], -1, 0)))
     return Remainder(early.g2, early.source + carried), take(every, (..., slice(2 * count, None)))
 
 
@@ -263,7 +275,9 @@ def pole_between(coupling: Coupling, early: Scalar, late: Scalar) -> Scalar:
     """The time of the latest pole in an interval that is known to hold one."""
     times = jnp.linspace(early, late, 1025)
     whole, steps = integrate(coupling, coupling.horizon - times[1:], jnp.diff(times))
-    return jnp.max(jnp.where(close(steps, whole.g2).pole, times[:-1] + (late - early) / 2048, early))
+    return jnp.max(
+        jnp.where(crosses_pole(close(steps, whole.g2)), times[:-1] + (late - early) / 2048, early)
+    )
 
 
 def h2(a: Array, phi: Array, psi: Array, remaining: Array) -> Array:

@@ -6,6 +6,7 @@ step from the next node and a longer one from the node after it combine to cance
 the scheme is of third order, with one regression for each node.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.numerics import product
-from mfgjax.solver.riccati import Coupling, close, integrate
+from mfgjax.solver.riccati import Coupling, close, crosses_pole, integrate, ramp
 
 
 class Steps(NamedTuple):
@@ -58,11 +59,13 @@ def schedules(coupling: Coupling, *grids: Float[np.ndarray, "T"]) -> list[Schedu
     extra = np.where(cubes > 1, 1 / np.maximum(cubes - 1, 1), 0)
     weights = np.stack([1 + extra, -extra], axis=1)[..., None, None]
 
-    whole, halves = integrate(coupling, horizon * (1 - nodes), horizon * lengths.ravel() / 2)
+    whole, halves = integrate(
+        coupling, horizon * (1 - nodes), horizon * lengths.ravel() / 2, ramp(coupling)
+    )
 
     def half(g2: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
         closed = close(halves, g2)
-        return closed.g2, (closed.back, closed.source, closed.pole)
+        return closed.g2, (closed.back, closed.source, crosses_pole(closed))
 
     _, both = jax.lax.scan(half, whole.g2[ends.ravel()], length=2)
     (inner, outer), sources, poles = (x.reshape(2, *ends.shape, *x.shape[2:]) for x in both)
@@ -85,7 +88,7 @@ def schedules(coupling: Coupling, *grids: Float[np.ndarray, "T"]) -> list[Schedu
             jax.tree.map(lambda x, at=slice(a - i, b - i - 1): x[at], steps),
             poles[:, a - i : b - i - 1, 0].any(axis=0),
         )
-        for i, (a, b) in enumerate(zip(offsets[:-1], offsets[1:], strict=True))
+        for i, (a, b) in enumerate(itertools.pairwise(offsets))
     ]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from mfgjax import checks
 from mfgjax.devices import Layout
@@ -62,7 +62,9 @@ def solve(
         raise InputError(f"method = {checks.show(method)} must be LSMC, Algorithm1 or Exact")
     if tolerance is not None:
         checks.positive("tolerance", checks.array("tolerance", tolerance, ()))
-    key_data = np.zeros(2, np.uint32) if key is None else jax.random.key_data(checks.random_key(key))
+    key_data = (
+        np.zeros(2, np.uint32) if key is None else jax.random.key_data(checks.random_key(key))
+    )
     game, layout = in_precision(game), Layout.of(devices)
     admissible = exact.applies(game) if isinstance(method, Exact) else True
 
@@ -73,7 +75,7 @@ def solve(
     while True:
         sized = method.sized(game, level)
         results = _solve(game, key_data, admissible, accepted, sized, layout)
-        eq = Equilibrium(game, *results, sized, accepted)
+        eq = Equilibrium(game, *results, method=sized, tolerance=accepted)
         error, status = concrete(eq.error_estimate), concrete(eq.status)
         if error is None or status is None or status >= Status.POLE or error <= aim:
             break
@@ -94,18 +96,27 @@ def _levels(error: float, aim: float) -> int:
     return max(math.ceil(math.log(error / aim, 4)), 0)
 
 
-@compiled("method", "layout")
+@compiled("method", "layout", stored=True)
 def _solve(
-    game: Game, key_data: Array, admissible: Array, tolerance: Array, method: Method, layout: Layout
+    game: Game,
+    key_data: ArrayLike,
+    admissible: ArrayLike,
+    tolerance: float,
+    method: Method,
+    layout: Layout,
 ) -> tuple:
-    key, coupling, steps = jax.random.wrap_key_data(key_data), Coupling.of(game), method.steps
+    key, coupling, steps = (
+        jax.random.wrap_key_data(jnp.asarray(key_data)),
+        Coupling.of(game),
+        method.steps,
+    )
     assert steps is not None
     if isinstance(method, LSMC):
         grids = grid.graded(game.pace, steps), grid.graded(game.pace, 2 * steps)
         schedule, fine = schedules(coupling, *grids)
-        cloud, *fresh = lsmc.regression_points(game, schedule, method, key, layout)
+        cloud, fresh, noise = lsmc.regression_points(game, schedule, method, key, layout)
         table = lsmc.backward(game, coupling, schedule, cloud, method)
-        error = estimate.error(game, coupling, table, fine, *fresh, method.nodes or 3)
+        error = estimate.error(game, coupling, table, fine, fresh, noise, method.nodes or 3)
     elif isinstance(method, Algorithm1):
         checked = grid.default_steps(game.pace)
         grids = np.linspace(0, 1, steps + 1), grid.graded(game.pace, 2 * checked)
@@ -125,7 +136,7 @@ def _solve(
     ends = jnp.concatenate([jnp.stack([s.times[:-1], s.times[1:]], 1) for s in (schedule, fine)])
     poles = jnp.concatenate([schedule.poles, fine.poles])
     interval = ends[jnp.argmax(jnp.where(poles, ends[:, 0], -1))]
-    admissible &= jnp.all(game.temporary_impact > 0) & (game.horizon > 0)
+    admissible = jnp.all(game.temporary_impact > 0) & (game.horizon > 0) & admissible
     finite = jnp.isfinite(error) & jnp.all(jnp.isfinite(table.coefficients))
     status = jnp.select(
         [~admissible, poles.any(), ~finite, error > tolerance],

@@ -31,7 +31,9 @@ class Table(eqx.Module):
     #: How many nodes the interpolation in time uses.
     width: int = eqx.field(static=True, default=4)
 
-    def slices(self, coupling: Coupling, times: Float[Array, "N"], steady: Float[Array, "N R R"]) -> Slice:
+    def slices(
+        self, coupling: Coupling, times: Float[Array, "N"], steady: Float[Array, "N R R"]
+    ) -> Slice:
         """Interpolate, given the exact g1 for a constant drift at each time.
 
         That part of g1 holds the layer at T. It is taken out first and put back exactly.

@@ -72,13 +72,17 @@ def with_observer(game: Game, model: Model) -> Game:
     return game._with(beliefs=beliefs)
 
 
-def explore(game: Game, times: Float[Array, "T"], noise: Float[Array, "S W N"], first: int = 0) -> State:
+def explore(
+    game: Game, times: Float[Array, "T"], noise: Float[Array, "S W N"], first: int = 0
+) -> State:
     """Paths that cover where anyone expects the state to go, with shapes (T, ..., N).
 
     Each path follows one of the beliefs, or the truth, in turn. `first` numbers the first path.
     """
     everyone = with_observer(game, game.market)
-    follows = (first + np.arange(noise.shape[-1])) % (game.size + 1) == np.arange(game.size + 1)[:, None]
+    follows = (first + np.arange(noise.shape[-1])) % (game.size + 1) == np.arange(game.size + 1)[
+        :, None
+    ]
 
     @jax.checkpoint  # pyright: ignore
     def step(states: State, given: tuple[Array, Array, Array]) -> tuple[State, State]:
@@ -88,7 +92,9 @@ def explore(game: Game, times: Float[Array, "T"], noise: Float[Array, "S W N"], 
             seen = jax.vmap(lambda model, memory: model.sketch(t, h, state.price, memory, noise))(
                 everyone.beliefs, state.beliefs
             )
-            return advance(everyone, t, h, state, jnp.sum(jnp.where(follows[:, None], seen, 0), 0))[0]
+            return advance(everyone, t, h, state, jnp.sum(jnp.where(follows[:, None], seen, 0), 0))[
+                0
+            ]
 
         return over_paths(move, states, noise, follows), states
 

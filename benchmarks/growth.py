@@ -1,0 +1,123 @@
+"""How time and memory grow: with sizes, with gradients, in batches, and with agents."""
+
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import numpy as np
+from games import crowd, five_by_three, load
+from measure import alone, timed, working_memory
+
+import mfgjax
+
+
+def _solver(method):
+    def solve(game):
+        eq = mfgjax.solve(game, method=method)
+        return eq.table, eq.error_estimate
+
+    return jax.jit(solve)
+
+
+def _cost(function, game, repeats=7):
+    return timed(lambda: function(game), repeats)[1], working_memory(function, game)
+
+
+def sizes(quick):
+    game = load("market")
+    base = mfgjax.solve(game).method
+    seconds, memory = _cost(_solver(base), game)
+    cases = {"default": (game, base)}
+    for name, paths, steps in (("paths x 10", 10, 1), ("steps x 10", 1, 10)):
+        cases[name] = game, mfgjax.LSMC(paths * base.paths, steps * base.steps, base.centres)
+    rng = np.random.default_rng(0)
+    for size, regimes in [(4, 2), (2, 4)] + [(8, 2)] * (not quick):
+        cases[f"K = {size}, J = {regimes}"] = crowd(rng.dirichlet(np.ones(regimes), size)), None
+    cases["K = 5, J = 3"] = five_by_three(), None
+    for name, (game, method) in cases.items():
+        took, held = (seconds, memory) if name == "default" else _cost(_solver(method), game)
+        yield {
+            "case": name,
+            "seconds": took,
+            "time ratio": took / seconds,
+            "MB": held,
+            "memory ratio": held / memory,
+        }
+
+
+def _opening_rate(game, method=None):
+    return mfgjax.solve(game, method=method).rate(0.0, game.state(), game.inventory_mean)[0]
+
+
+def _large_gradient():
+    game = load("market")
+    base = mfgjax.solve(game).method
+    method = mfgjax.LSMC(10 * base.paths, 10 * base.steps, base.centres)
+    gradient = jax.jit(jax.grad(lambda game: _opening_rate(game, method)))
+    return timed(lambda: gradient(game), 1)[1:]
+
+
+def gradients(quick):
+    game = load("market")
+    solve = timed(lambda: mfgjax.solve(game), 21)[1]
+    value, gradient = jax.jit(_opening_rate), jax.jit(jax.grad(_opening_rate))
+    found, seconds, compiling = timed(lambda: gradient(game), 21)
+
+    def row(case, seconds, compiling=np.nan, peak=np.nan, gap=np.nan):
+        return {
+            "case": case,
+            "seconds": seconds,
+            "solves": seconds / solve,
+            "compile": compiling,
+            "peak_MB": peak,
+            "difference": gap,
+        }
+
+    yield row("reverse mode, all parameters", seconds, compiling)
+    flat, rebuild = jax.flatten_util.ravel_pytree(game)
+    slopes = np.asarray(jax.flatten_util.ravel_pytree(found)[0] * flat)
+    nudged = [
+        [rebuild(flat.at[i].multiply(1 + s)) for s in (1e-5, -1e-5)] for i in np.flatnonzero(slopes)
+    ]
+    differences, seconds, _ = timed(
+        lambda: np.array([value(up) - value(down) for up, down in nudged]) / 2e-5, 1
+    )
+    gap = np.max(np.abs(differences - slopes[slopes != 0])) / np.max(np.abs(slopes))
+    yield row(f"central differences in {len(nudged)} of them", seconds, gap=gap)
+    (seconds, compiling), peak = alone(_large_gradient)
+    yield row("reverse mode, paths x 10 and steps x 10", seconds, compiling, peak)
+
+
+def batches(quick):
+    game, solve = load("market"), _solver(None)
+    single = timed(lambda: solve(game))[1]
+    for name, values in (
+        ("permanent_impact", jnp.linspace(1e-4, 2e-3, 32)),
+        ("kappa", jnp.linspace(3, 6, 32)),
+    ):
+        many = jax.jit(jax.vmap(lambda value, name=name: solve(game.replace(**{name: value}))))
+        each = timed(lambda many=many, values=values: many(values), 3)[1] / len(values)
+        yield {
+            "32 games that differ in": name,
+            "seconds each": each,
+            "speed-up on one at a time": single / each,
+        }
+
+
+def _players():
+    eq = mfgjax.solve(load("disagreement"))
+    run = timed(
+        lambda: mfgjax.simulate_players(
+            eq, key=jax.random.key(0), paths=10_000, agents=10_000, keep=0
+        ),
+        1,
+    )
+    return run[1]
+
+
+def players(quick):
+    seconds, peak = alone(_players)
+    yield {
+        "case": "disagreement: 10,000 paths of 10,000 agents",
+        "seconds": seconds,
+        "peak_MB": peak,
+    }

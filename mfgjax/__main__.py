@@ -1,0 +1,5 @@
+import sys
+
+from mfgjax.cli import main
+
+sys.exit(main())

@@ -1,0 +1,104 @@
+"""The paper's three experiments, as data."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mfgjax.errors import AccuracyWarning
+from mfgjax.game import Game, State
+from mfgjax.market.players import Players, simulate_players
+from mfgjax.market.simulate import Paths, simulate
+from mfgjax.market.statistics import statistics
+from mfgjax.numerics import compiled
+from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.methods import Algorithm1, Exact, Method
+from mfgjax.solver.solve import solve
+
+GAPS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.45)
+TRENDS = ("price_std", "price_impact", "trading_rate")
+
+
+class Errors(NamedTuple):
+    """For each method, at each time before T and for each population."""
+
+    time: Float[np.ndarray, "T"]
+    std: dict[str, Float[np.ndarray, "T K"]]
+    relative: dict[str, Float[np.ndarray, "T K"]]
+
+
+class Trends(NamedTuple):
+    """For each market and each of TRENDS, a value and its standard error at each gap."""
+
+    gaps: Float[np.ndarray, "G"]
+    value: dict[str, dict[str, Float[np.ndarray, "G"]]]
+    standard_error: dict[str, dict[str, Float[np.ndarray, "G"]]]
+
+
+@compiled()
+def g1_along(eq: Equilibrium, paths: Paths) -> Float[Array, "T P K"]:
+    def at(given: tuple[Array, State]) -> Array:
+        return jax.vmap(eq.g1, (None, 0))(*given)
+
+    states = State(paths.unimpacted_price.T, jnp.swapaxes(paths.beliefs, 0, 1))
+    return jax.lax.map(at, (paths.time, states))
+
+
+def lsmc_errors(game: Game, key: Array, paths: int = 10_000, steps: int = 3_600) -> Errors:
+    """The first experiment: both solvers against the closed form, on a game of one belief."""
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # It is the subject.
+        paper = solve(game, key=key, method=Algorithm1(paths, steps, degree=2))
+    solutions = {"Algorithm 1": paper, "default": solve(game, key=key)}
+    states = simulate(solutions["default"], key=jax.random.fold_in(key, 1), paths=paths, steps=100)
+    exact = np.asarray(g1_along(solve(game, method=Exact()), states))[:-1]
+    errors = {name: np.asarray(g1_along(eq, states))[:-1] - exact for name, eq in solutions.items()}
+    return Errors(
+        np.asarray(states.time)[:-1],
+        {name: error.std(axis=1) for name, error in errors.items()},
+        {name: abs(error).mean(axis=1) / abs(exact).mean(axis=1) for name, error in errors.items()},
+    )
+
+
+def market_path(game: Game, key: Array) -> tuple[Paths, Players]:
+    """The second: one path of every agent, as the regime starts high and drops halfway."""
+    eq, regimes = solve(game, key=key), [[0, 1], [float(game.horizon) / 2, 0]]
+    mean_field = simulate(eq, key=key, paths=1, regimes=regimes)
+    return mean_field, simulate_players(eq, key=key, paths=1, regimes=regimes)
+
+
+def with_gap(game: Game, gap: float) -> Game:
+    return game.replace(priors=[[0.5 + gap, 0.5 - gap], [0.5 - gap, 0.5 + gap]])
+
+
+def disagreement_trends(
+    game: Game,
+    key: Array,
+    paths: int = 10_000,
+    gaps: Sequence[float] = GAPS,
+    method: Method | None = None,
+    tick: Callable[[], object] = lambda: None,
+) -> Trends:
+    """The third: statistics against the gap between the priors, on the same noise."""
+    agents = round(float(np.sum(game.agents)))
+    markets = {"mean field": None, f"{agents} agents": agents}
+    results: dict[str, list] = {market: [] for market in markets}
+    for gap in gaps:
+        eq = solve(with_gap(game, gap), key=key, method=method)
+        for market, count in markets.items():
+            found = statistics(
+                eq, key=jax.random.fold_in(key, 1), paths=paths, agents=count, names=TRENDS
+            )
+            results[market].append(jax.device_get(found))
+        tick()
+
+    def gather(field: str) -> dict[str, dict[str, np.ndarray]]:
+        return {
+            market: {name: np.array([getattr(s, field)[name] for s in found]) for name in TRENDS}
+            for market, found in results.items()
+        }
+
+    return Trends(np.array(gaps), gather("value"), gather("standard_error"))

@@ -1,0 +1,24 @@
+"""List the devices that JAX can use."""
+
+import argparse
+
+from mfgjax.cli.output import Output, records
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.set_defaults(out=None)
+
+
+def execute(options: argparse.Namespace) -> None:
+    import jax
+
+    devices, backend = jax.devices(), jax.default_backend()
+    table = {
+        "platform": [device.platform for device in devices],
+        "id": [device.id for device in devices],
+        "kind": [device.device_kind for device in devices],
+    }
+    advice = "No GPU was found. For one, install the cuda12 or cuda13 extra." * (backend == "cpu")
+    data = {"jax": jax.__version__, "backend": backend, "devices": records(table)}
+    Output(options).result(data, f"JAX {jax.__version__} runs on: {backend}", table, advice)

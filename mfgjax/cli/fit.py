@@ -1,0 +1,85 @@
+"""Fit a regime model to a price file, and write a scenario."""
+
+import argparse
+from typing import Any
+
+from mfgjax.cli import options as shared
+from mfgjax.cli import runtime
+from mfgjax.cli.output import records
+from mfgjax.errors import InputError
+from mfgjax.units import SECONDS
+
+_MOST_PACE = 200  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_prices(parser)
+    parser.add_argument(
+        "--model",
+        choices=("regime-ou", "regime-drift"),
+        default="regime-ou",
+        help="default: regime-ou",
+    )
+    parser.add_argument("--regimes", type=int, default=2, help="default: 2")
+    parser.add_argument(
+        "--time-unit", choices=SECONDS, default="hour", help="of the rates (default: hour)"
+    )
+    parser.add_argument("--starts", type=int, default=8, help="starting points to try (default: 8)")
+    parser.add_argument("--force", action="store_true", help="replace scenario.toml if it exists")
+    shared.add_runtime(parser, "scenario.toml and fit.png")
+
+
+def execute(options: argparse.Namespace) -> None:
+    output = runtime.start(options)
+    if (
+        output.folder is not None
+        and (output.folder / "scenario.toml").exists()
+        and not options.force
+    ):
+        raise InputError(
+            f"{output.folder / 'scenario.toml'} exists: choose another --out, or --force"
+        )
+    prices = shared.read_prices(options)
+    import numpy as np
+
+    from mfgjax.analysis.fit import fit
+    from mfgjax.io.templates import fitted_scenario
+    from mfgjax.plots.fit import filtered_regime
+
+    settings = {
+        name: getattr(options, name)
+        for name in ("model", "regimes", "time_unit", "longest_step", "starts")
+    }
+    result = fit(prices, progress=True, **settings)
+    estimates: dict[str, Any] = {"parameter": [], "estimate": [], "standard_error": []}
+    for name, errors in result.standard_error.items():
+        for index in np.ndindex(errors.shape):
+            estimates["parameter"].append(
+                name + (str(list(index)).replace(" ", "") if index else "")
+            )
+            estimates["estimate"].append(float(np.asarray(getattr(result.model, name))[index]))
+            estimates["standard_error"].append(float(errors[index]))
+    comparison: dict[str, Any] = {"model": list(result.comparison)}
+    for name in ("log_likelihood", "parameters", "bic"):
+        comparison[name] = [round(row[name], 2) for row in result.comparison.values()]
+    data = {
+        name: getattr(result, name) for name in ("time_unit", "converged", "has_regimes", "verdict")
+    }
+    output.result(
+        data | {"parameters": records(estimates), "comparison": records(comparison)},
+        f"{options.model} with rates per {options.time_unit}: the fit "
+        f"{'converged' if result.converged else 'did not converge'}.",
+        estimates,
+        {name: [str(x) for x in column] for name, column in comparison.items()},
+        result.verdict,
+    )
+    horizon = min(result.session_length, _MOST_PACE / max(result.preferred.pace(), 1e-300))
+    notes = [
+        f"Fitted to {len(prices):,} prices from {prices.index[0]} to {prices.index[-1]}.",
+        result.verdict,
+    ]
+    notes += ["The market below is that simpler model."] * (not result.has_regimes)
+    output.text(
+        "scenario.toml", fitted_scenario(result.preferred, horizon, options.time_unit, notes)
+    )
+    output.figure("fit.png", lambda: filtered_regime(prices, result))

@@ -1,0 +1,79 @@
+"""Measure what one of N agents can gain by deviating from the equilibrium."""
+
+import argparse
+from typing import Any
+
+from mfgjax.cli import options as shared
+from mfgjax.cli import runtime
+from mfgjax.cli.output import records, say
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_scenario(parser, paths=2000)
+    parser.add_argument(
+        "--agents",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="totals, split by the populations' shares (default: the scenario's times 1, 3, "
+        "10, 30 and 100)",
+    )
+    parser.add_argument(
+        "--compare",
+        action="store_true",
+        help="also score TWAP, Almgren-Chriss and assuming a shared belief against the equilibrium",
+    )
+    shared.add_runtime(parser, "nash.csv and nash.png")
+
+
+def execute(options: argparse.Namespace) -> None:
+    output, job = runtime.start(options), runtime.Job.of(options)
+    import jax
+    import numpy as np
+    from tqdm import tqdm
+
+    from mfgjax.market.nash import nash_gap
+    from mfgjax.plots import studies
+
+    eq, names = job.solve(), job.scenario.game.names
+    own = float(np.sum(np.asarray(eq.game.agents)))
+    agents = sorted(set(options.agents or [round(own * factor) for factor in (1, 3, 10, 30, 100)]))
+    each = [
+        nash_gap(eq, key=job.key, agents=n, **job.sizes)
+        for n in tqdm(agents, "best responses", leave=False)
+    ]
+    found = jax.tree.map(lambda *parts: np.stack(parts), *each)
+    table = {"agents": np.repeat(agents, len(names)), "population": list(names) * len(agents)}
+    table |= {
+        name: getattr(found, name).ravel()
+        for name in ("gap", "standard_error", "relative_gap", "objective")
+    }
+    least = found.least_agents[0]
+    reasons = [
+        f"The gap of {name} is infinite below N = {n:.0f}. An agent's own impact lowers its "
+        "terminal "
+        "penalty by lambda / 2N, and with so few agents it gains without bound by pushing up the "
+        "price at which its inventory is marked."
+        for name, n, gaps in zip(names, least, found.gap.T, strict=True)
+        if np.isinf(gaps).any()
+    ]
+    comparison = _compare(eq, job) if options.compare else {}
+    data = {"rows": records(table), "least_agents": dict(zip(names, map(int, least), strict=True))}
+    output.result(data | {"policies": records(comparison)}, table, *reasons, comparison)
+    output.csv("nash.csv", table)
+    output.figure(
+        "nash.png", lambda: studies.nash(names, agents, found.gap, found.standard_error, least)
+    )
+
+
+def _compare(eq: Any, job: runtime.Job) -> dict[str, list]:
+    from mfgjax.market.policies import score
+
+    say("scoring the policies ...")
+    rows = [
+        (name, policy, float(s.payoff.objective), float(s.advantage), float(s.standard_error))
+        for name in eq.game.names
+        for policy, s in score(eq, name, key=job.key, **job.sizes).items()
+    ]
+    headers = "population", "policy", "objective", "advantage", "standard_error"
+    return dict(zip(headers, map(list, zip(*rows, strict=True)), strict=True))

@@ -1,0 +1,119 @@
+"""Options that several commands share."""
+
+import argparse
+from typing import Any
+
+
+def add_runtime(parser: argparse.ArgumentParser, out: str) -> None:
+    parser.add_argument("--out", metavar="FOLDER", help=f"write {out} here")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.add_argument("--device", choices=("cpu", "gpu"), help="default: a GPU if JAX finds one")
+    parser.add_argument(
+        "--precision", choices=("float64", "float32"), default="float64", help="default: float64"
+    )
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="of the random numbers (default: 0)")
+
+
+def add_scenario(
+    parser: argparse.ArgumentParser, paths: int | None = None, tolerance: bool = True
+) -> None:
+    parser.add_argument(
+        "scenario",
+        metavar="SCENARIO",
+        help="a TOML file, or one of consensus, market, disagreement, bull-bear, gaussian "
+        "and ticks",
+    )
+    if tolerance:
+        parser.add_argument(
+            "--tolerance", type=float, help="the error of g1 to aim for (default: 1e-3)"
+        )
+    if paths is not None:
+        parser.add_argument(
+            "--paths", type=int, help=f"simulated paths (default: the scenario's, or {paths})"
+        )
+        parser.add_argument("--steps", type=int, help="simulated steps (default: to suit the game)")
+    parser.set_defaults(usual_paths=paths)
+    add_seed(parser)
+
+
+def add_statistics(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--statistic",
+        action="append",
+        metavar="NAME",
+        help="opening_rate, half_time_inventory, objective, volume, trading_rate, price_variance, "
+        "price_std or price_impact; may be repeated (default: all)",
+    )
+
+
+def add_cluster(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("many devices")
+    group.add_argument(
+        "--all-devices", action="store_true", help="spread the work over every device"
+    )
+    group.add_argument(
+        "--distributed",
+        action="store_true",
+        help="the same, across the tasks of a Slurm or MPI job",
+    )
+    group.add_argument(
+        "--coordinator", metavar="HOST:PORT", help="the same, with process 0 listening here"
+    )
+    group.add_argument("--processes", type=int, help="with --coordinator: how many there are")
+    group.add_argument(
+        "--process-id", type=int, help="with --coordinator: this one's number, from 0"
+    )
+
+
+def add_prices(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("prices", metavar="PRICES", help="a CSV or TSV file of at most 200 MB")
+    parser.add_argument(
+        "--longest-step",
+        type=float,
+        metavar="TIME",
+        help="a longer step, in the time unit, is a break between sessions (default: ten median "
+        "steps, and at least 30 minutes)",
+    )
+    group = parser.add_argument_group("for a price file that is ambiguous")
+    column = "a header or a position from 1; give it twice for"
+    group.add_argument("--price-column", action="append", metavar="COLUMN", help=f"{column} a mid")
+    group.add_argument(
+        "--time-column", action="append", metavar="COLUMN", help=f"{column} date and time"
+    )
+    group.add_argument(
+        "--time-format", metavar="FORMAT", help="a strptime pattern; s, ms, us, ns; or excel"
+    )
+    group.add_argument(
+        "--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February"
+    )
+    group.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"
+    )
+    group.add_argument("--separator", metavar="CHARACTER", help="one character, or tab")
+    group.add_argument("--encoding", help="for text that is neither Unicode nor Windows-1252")
+
+
+def read_prices(options: argparse.Namespace) -> Any:
+    """The price file, having said how it was read."""
+    from mfgjax.cli.output import say
+    from mfgjax.io.prices import read_prices
+
+    names = (
+        "price_column",
+        "time_column",
+        "time_format",
+        "dayfirst",
+        "decimal",
+        "separator",
+        "encoding",
+    )
+    prices = read_prices(options.prices, **{name: getattr(options, name) for name in names})
+    how = prices.attrs
+    say(
+        f"read {len(prices):,} prices from {prices.index[0]} to {prices.index[-1]}; price: "
+        f"{how['price_columns']}; time: {how['time_columns']}; {'; '.join(how['notes'])}"
+    )
+    return prices

@@ -1,0 +1,115 @@
+"""Trade a scenario's equilibrium along observed prices.
+
+The replay starts at the first price, or at --start, and ends at the horizon or at the first break
+between sessions. The prices are taken to be un-impacted: those of a market without the scenario's
+populations, whose permanent impact is added to give the price at which they trade.
+"""
+
+import argparse
+from typing import Any
+
+from mfgjax.cli import options as shared
+from mfgjax.cli import runtime
+from mfgjax.cli.output import records, say
+from mfgjax.errors import InputError
+from mfgjax.units import SECONDS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_scenario(parser)
+    shared.add_prices(parser)
+    parser.add_argument(
+        "--start", metavar="TIME", help="such as '2025-05-12 13:30', in the zone that is printed"
+    )
+    parser.add_argument("--time-unit", choices=SECONDS, help="of the scenario, if it states none")
+    parser.add_argument(
+        "--impacted", action="store_true", help="the prices already hold the populations' impact"
+    )
+    shared.add_runtime(parser, "replay.csv and replay.png")
+
+
+def _from(prices: Any, start: str | None) -> Any:
+    import pandas as pd
+
+    if start is None:
+        return prices
+    try:
+        moment: Any = pd.to_datetime(start, format="ISO8601")
+        later = prices[
+            prices.index >= (moment if moment.tz else moment.tz_localize(prices.index.tz))
+        ]
+    except (ValueError, TypeError, AttributeError):
+        raise InputError(
+            f"--start {start} must be a time like the file's first, {prices.index[0]}"
+        ) from None
+    if len(later) < 2:
+        raise InputError(
+            f"--start {start} leaves fewer than two prices: the last is at {prices.index[-1]}"
+        )
+    return later
+
+
+def execute(options: argparse.Namespace) -> None:
+    output, job = runtime.start(options), runtime.Job.of(options)
+    import jax
+
+    from mfgjax.analysis.clock import Clock
+    from mfgjax.io.tables import belief_columns, by_population
+    from mfgjax.market.replay import replay
+    from mfgjax.plots import market
+
+    unit, game = options.time_unit or job.scenario.time_unit, job.scenario.game
+    if unit is None:
+        raise InputError(
+            f"{options.scenario} does not say in what unit its times are: set its time_unit, "
+            "or --time-unit"
+        )
+    prices = _from(shared.read_prices(options), options.start)
+    time, horizon = (
+        Clock.of(prices, None, unit, options.longest_step).sessions()[0],
+        float(game.horizon),
+    )
+    time = time[time <= horizon * (1 + 1e-6)]
+    if len(time) < 2:
+        raise InputError(
+            f"no second price comes within the horizon of {horizon:g} {unit}s and the same "
+            "session: "
+            "check the time unit, --start and --longest-step"
+        )
+    if time[-1] < 0.99 * horizon:
+        say(
+            f"the session's prices end at t = {time[-1]:g} of {horizon:g}, so some inventory "
+            "may remain"
+        )
+    prices = prices.iloc[: len(time)]
+    # The solution is fitted around the opening price, so that is the first one observed.
+    job = job._replace(scenario=job.scenario._replace(game=game.replace(price=prices.iloc[0])))
+    result = jax.device_get(replay(job.solve(), time, prices.to_numpy(), impacted=options.impacted))
+
+    final = {"population": list(game.names)}
+    final |= {
+        name: getattr(result, name)[-1]
+        for name in ("inventory", "profit", "twap_inventory", "twap_profit")
+    }
+    meaning = (
+        "S, which holds the populations' impact"
+        if options.impacted
+        else "F, to which the populations' impact is added"
+    )
+    output.result(
+        {
+            "start": str(prices.index[0]),
+            "end": str(prices.index[-1]),
+            "populations": records(final),
+        },
+        f"From {prices.index[0]} to {prices.index[-1]}, with the prices taken as {meaning}:",
+        final,
+    )
+    columns = {"timestamp": [stamp.isoformat() for stamp in prices.index]}
+    columns |= {
+        name: getattr(result, name) for name in ("time", "price", "unimpacted_price", "unfamiliar")
+    }
+    for name in ("rate", "inventory", "profit", "twap_inventory", "twap_profit"):
+        columns |= by_population(name, game.names, getattr(result, name))
+    output.csv("replay.csv", columns | belief_columns(game.names, result.beliefs))
+    output.figure("replay.png", lambda: market.replay(game, result, f"{unit}s"))

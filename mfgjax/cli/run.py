@@ -1,0 +1,96 @@
+"""Solve a scenario and simulate its market."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+from mfgjax.cli import options as shared
+from mfgjax.cli import runtime
+from mfgjax.cli.output import Output, records, say
+
+_MOST_DRAWN = 40
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_scenario(parser, paths=200)
+    shared.add_runtime(parser, "market.png, paths.csv and equilibrium.npz")
+    shared.add_cluster(parser)
+
+
+def execute(options: argparse.Namespace) -> None:
+    output, job = runtime.start(options), runtime.Job.of(options)
+    from mfgjax.cli import programs
+    from mfgjax.solver.methods import LSMC
+
+    with programs.kept(small=job.scenario.method == LSMC() and job.sizes["paths"] <= 2000):
+        _run(job, output, options.seed)
+
+
+def _run(job: runtime.Job, output: Output, seed: int) -> None:
+    import jax
+    import numpy as np
+
+    from mfgjax.io.store import save_equilibrium
+    from mfgjax.market.simulate import regime_weights, simulate
+
+    game, regimes = job.scenario.game, job.scenario.simulation.get("regimes")
+    regime_weights(game, regimes, 1)  # Refuse a bad path before the solve, not after.
+    eq = job.solve()
+    output.file("equilibrium.npz", lambda path: save_equilibrium(eq, path))
+    say("simulating ...")
+    paths = jax.device_get(
+        simulate(eq, key=job.key, regimes=regimes, devices=job.devices, **job.sizes)
+    )
+    time, inventory, rate = (np.asarray(x) for x in (paths.time, paths.inventory, paths.rate))
+    table = {
+        "population": list(game.names),
+        "agents": np.asarray(game.agents),
+        "opening_rate": rate[0, 0],
+        "opening_inventory": inventory[0, 0],
+        "half_time_inventory": inventory[:, [(len(time) - 1) // 2, len(time) // 2]].mean((0, 1)),
+        "final_inventory": inventory[:, -1].mean(0),
+        "volume": np.trapezoid(np.abs(rate).mean(0), time, axis=0),
+    }
+    method = {"name": type(eq.method).__name__, **dataclasses.asdict(eq.method)}
+    sizes = ", ".join(
+        f"{name} {method[name]}"
+        for name in ("paths", "steps", "centres", "degree")
+        if name in method
+    )
+    data = {"error_estimate": eq.error_estimate, "method": method, "populations": records(table)}
+    prescribed = "" if regimes is None else ", with the scenario's regime path"
+    output.result(
+        data,
+        f"{method['name']} ({sizes}): the estimated error of g1 is "
+        f"{float(eq.error_estimate):.1e}.\n"
+        f"Mean-field averages over {len(rate):,} paths{prescribed}:",
+        table,
+    )
+    output.csv("paths.csv", first_path(paths))
+    output.figure("market.png", lambda: _draw(paths, seed))
+
+
+def first_path(paths: Any) -> dict[str, Any]:
+    import numpy as np
+
+    from mfgjax.io.tables import belief_columns, by_population
+
+    names, columns = paths.game.names, {"time": paths.time}
+    for name in ("price", "unimpacted_price", "regime"):
+        if getattr(paths, name) is not None:
+            columns[name] = np.asarray(getattr(paths, name))[0]
+    for name in ("inventory", "rate", "likelihood_ratio"):
+        columns |= by_population(name, names, np.asarray(getattr(paths, name))[0])
+    return columns | belief_columns(names, np.asarray(paths.beliefs)[0])
+
+
+def _draw(paths: Any, seed: int) -> Any:
+    import numpy as np
+
+    from mfgjax.plots.market import market
+
+    game, rng, agents = paths.game, np.random.default_rng(seed), []
+    for k in range(game.size):
+        starts = rng.normal(game.inventory_mean[k], game.inventory_std[k], _MOST_DRAWN)
+        agents.append(np.asarray(paths.agents(k, starts)[0])[0, :, : round(game.agents[k])])
+    return market(paths, agents)

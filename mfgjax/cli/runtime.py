@@ -1,0 +1,111 @@
+"""Setting JAX up for a command: precision, devices, the compilation cache and the cluster."""
+
+import argparse
+import contextlib
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from mfgjax.cli.output import Output, say
+from mfgjax.errors import InputError
+
+if TYPE_CHECKING:
+    from mfgjax.io.scenario import Scenario
+    from mfgjax.solver.equilibrium import Equilibrium
+
+
+def _use_cache() -> None:
+    import jax
+
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    with contextlib.suppress(OSError, RuntimeError):  # Without a cache, runs are only slower.
+        path = Path(
+            folder or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mfgjax")
+        )
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(path))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _join_cluster(options: argparse.Namespace) -> None:
+    import jax
+
+    manual = options.coordinator, options.processes, options.process_id
+    if any(value is not None for value in manual):
+        if (
+            None in manual
+            or not 0 <= options.process_id < options.processes
+            or ":" not in options.coordinator
+        ):
+            raise InputError(
+                "--coordinator HOST:PORT, --processes N and --process-id from 0 to N - 1 go "
+                "together"
+            )
+        # Left alone, the coordinator would listen on every interface.
+        jax.distributed.initialize(*manual, coordinator_bind_address=options.coordinator)
+    elif options.distributed:
+        try:
+            jax.distributed.initialize()
+        except ValueError:
+            raise InputError("--distributed found no Slurm or MPI job: use --coordinator") from None
+
+
+def start(options: argparse.Namespace) -> Output:
+    import jax
+
+    jax.config.update("jax_enable_x64", options.precision == "float64")
+    if options.device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    _use_cache()
+    if "coordinator" in options:
+        _join_cluster(options)
+    if options.device == "gpu" and jax.default_backend() != "gpu":
+        raise InputError(
+            "--device gpu: JAX finds no GPU. Install the cuda12 or cuda13 extra and check "
+            "`mfgjax devices`, or use --device cpu"
+        )
+    return Output(options, leads=jax.process_index() == 0)
+
+
+def key(options: argparse.Namespace) -> Any:
+    import jax
+    import numpy as np
+
+    from mfgjax import checks
+
+    seed = checks.count("--seed", options.seed, 0, 2**32 - 1)
+    return jax.random.wrap_key_data(jax.device_put(np.array([0, seed], np.uint32)))
+
+
+class Job(NamedTuple):
+    """A scenario, with the command's options laid over it."""
+
+    scenario: "Scenario"
+    key: Any
+    solver: dict[str, Any]
+    sizes: dict[str, Any]
+    devices: Any
+
+    @staticmethod
+    def of(options: argparse.Namespace) -> "Job":
+        import jax
+
+        from mfgjax import checks
+        from mfgjax.io.scenario import read_scenario
+
+        scenario, given = read_scenario(options.scenario), vars(options)
+        sizes = {"paths": options.usual_paths, "steps": None}
+        for name in sizes:
+            sizes[name] = scenario.simulation.get(name, sizes[name])
+            if given.get(name) is not None:
+                sizes[name] = checks.count(name, given[name])
+        tolerance = scenario.tolerance if given.get("tolerance") is None else options.tolerance
+        spread = any(given.get(name) for name in ("all_devices", "distributed", "coordinator"))
+        solver = {"method": scenario.method, "tolerance": tolerance}
+        return Job(scenario, key(options), solver, sizes, jax.devices() if spread else None)
+
+    def solve(self) -> "Equilibrium":
+        from mfgjax.solver.solve import solve
+
+        say("solving (the first run of a size also compiles) ...")
+        return solve(self.scenario.game, key=self.key, devices=self.devices, **self.solver)

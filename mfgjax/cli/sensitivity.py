@@ -1,0 +1,50 @@
+"""Tabulate the derivatives of market statistics in the parameters.
+
+Raising one probability of a prior takes the same mass from the other regimes, in proportion to
+theirs, so the prior stays on the simplex.
+"""
+
+import argparse
+
+from mfgjax.cli import options as shared
+from mfgjax.cli import runtime
+from mfgjax.cli.output import as_json, records
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_scenario(parser, paths=1000)
+    parser.add_argument(
+        "--parameter",
+        action="append",
+        metavar="NAME",
+        help="such as kappa, priors or 'permanent_impact[0,1]'; may be repeated (default: all)",
+    )
+    shared.add_statistics(parser)
+    shared.add_runtime(parser, "sensitivity.csv, .json and .png")
+
+
+def execute(options: argparse.Namespace) -> None:
+    output, job = runtime.start(options), runtime.Job.of(options)
+    from mfgjax.analysis.sensitivity import sensitivity
+    from mfgjax.market.statistics import NAMES
+    from mfgjax.plots import studies
+
+    result = sensitivity(
+        job.scenario.game,
+        options.parameter,
+        key=job.key,
+        statistics=options.statistic or NAMES,
+        progress=True,
+        **job.sizes,
+        **job.solver,
+    )
+    table = result.columns()
+    data = {"rows": records(table)}
+    note = (
+        "A prior's probability or a share rises at the expense of the others, in proportion to "
+        "theirs.\nThe elasticity is left out where the statistic cannot be told from zero."
+    )
+    output.result(data, table, note)
+    output.csv("sensitivity.csv", table)
+    output.text("sensitivity.json", as_json(data))
+    output.figure("sensitivity.png", lambda: studies.sensitivity(result))

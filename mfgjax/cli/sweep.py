@@ -1,0 +1,77 @@
+"""Solve and simulate over a grid of one or two parameters.
+
+With --out, each point is written to sweep.jsonl as it is finished, and the same command resumes
+from there.
+"""
+
+import argparse
+from typing import Any
+
+from mfgjax.cli import options as shared
+from mfgjax.cli import runtime
+from mfgjax.cli.output import records
+from mfgjax.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_scenario(parser, paths=1000)
+    parser.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="NAME=VALUES",
+        help="once or twice. VALUES is a list, as in kappa=1,2,4, or first:last:count, as in "
+        "'priors[0,1]=0.1:0.9:5'",
+    )
+    shared.add_statistics(parser)
+    parser.add_argument(
+        "--batch", type=int, help="points at a time on each device (default: 1 on a CPU)"
+    )
+    shared.add_runtime(parser, "sweep.csv, .png and .jsonl")
+    shared.add_cluster(parser)
+
+
+def _axis(text: str) -> tuple[str, Any]:
+    import numpy as np
+
+    from mfgjax import checks
+
+    name, _, values = text.rpartition("=")
+    try:
+        if name and ":" not in values:
+            return name, [float(value) for value in values.split(",")]
+        first, last, count = values.split(":")
+        return name, np.linspace(
+            float(first), float(last), checks.count("count", int(count), 1, 100_000)
+        )
+    except ValueError:
+        raise InputError(f"--vary {text} must be NAME=A,B,C or NAME=FIRST:LAST:COUNT") from None
+
+
+def execute(options: argparse.Namespace) -> None:
+    output, job = runtime.start(options), runtime.Job.of(options)
+    from mfgjax.analysis.sweep import resumable
+    from mfgjax.io.journal import FileJournal
+    from mfgjax.market.statistics import NAMES
+    from mfgjax.plots import studies
+
+    grid = dict(map(_axis, options.vary))
+    if len(grid) < len(options.vary):
+        raise InputError("--vary names the same parameter twice")
+    result = resumable(
+        None if output.folder is None else FileJournal(output.folder / "sweep.jsonl", output.leads),
+        job.scenario.game,
+        grid,
+        job.key,
+        options.statistic or NAMES,
+        batch=options.batch,
+        devices=job.devices,
+        progress=output.leads,
+        **job.sizes,
+        **job.solver,
+    )
+    table = result.columns()
+    brief = {name: column for name, column in table.items() if not name.endswith(" standard error")}
+    output.result({"rows": records(table)}, brief)
+    output.csv("sweep.csv", table)
+    output.figure("sweep.png", lambda: studies.sweep(result))

@@ -1,0 +1,1 @@
+"""Figures from results. They need no display, and leave pyplot's state alone."""

@@ -1,0 +1,127 @@
+"""One path of the market, and one along observed prices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.figure import Figure
+
+from mfgjax.game import Game
+from mfgjax.market.replay import Replay
+from mfgjax.market.simulate import Paths
+from mfgjax.models.regime import RegimeModel
+from mfgjax.plots.style import colour, finish, new_figure, plain
+
+
+def _beliefs(axes: Any, game: Game, time: Any, beliefs: Float[np.ndarray, "T K D"]) -> None:
+    size, regimes = beliefs.shape[-1], isinstance(game.market, RegimeModel)
+    shown = [size - 1, 0] if regimes and size > 2 else [size - 1] if regimes else [0]
+    for k, name in enumerate(game.names):
+        for j, style in zip(shown, ("-", ":"), strict=False):
+            label = plain(name) + (f", regime {j}" if len(shown) > 1 else "")
+            axes.plot(time, beliefs[:, k, j], style, color=colour(k), lw=1.1, label=label)
+    if regimes:
+        axes.set_ylim(-0.03, 1.03)
+    finish(axes, "filter" if len(shown) > 1 or not regimes else f"P(regime {size - 1})")
+
+
+def market(
+    paths: Paths,
+    agents: Sequence[Float[np.ndarray, "T A"]],
+    price: Any = None,
+    realised: bool = False,
+) -> Figure:
+    """The first path. `agents` has each population's inventories, and `price` may replace S."""
+    game, time = paths.game, np.asarray(paths.time)
+    figure = new_figure(11, 5.6)
+    figure.set_layout_engine("none")  # Fixed margins halve the time that drawing takes.
+    cells = figure.add_gridspec(
+        3, 2, left=0.07, right=0.98, top=0.97, bottom=0.09, wspace=0.2, hspace=0.12
+    )
+    left = figure.add_subplot(cells[:, 0])
+    prices, filters, ratios = (figure.add_subplot(cells[row, 1]) for row in range(3))
+    for k, (name, own) in enumerate(zip(game.names, agents, strict=True)):
+        left.plot(time, own, color=colour(k), lw=0.5, alpha=0.4)
+        mean = np.asarray(paths.inventory)[0, :, k]
+        left.plot(time, mean, color=colour(k), lw=2.2, label=f"{plain(name)}: mean field", zorder=3)
+        if realised:
+            left.plot(
+                time,
+                own.mean(1),
+                "--",
+                color="k",
+                lw=1,
+                zorder=4,
+                label=None if k else "agents' means",
+            )
+        if k or game.size == 1:
+            label = f"{plain(name)} against {plain(game.names[0])}"
+            ratios.plot(
+                time,
+                np.asarray(paths.likelihood_ratio)[0, :, k],
+                color=colour(k),
+                lw=1.1,
+                label=label,
+            )
+    finish(left, "inventory", "time")
+
+    prices.plot(
+        time, np.asarray(paths.unimpacted_price)[0], color="0.6", lw=1, label="F, un-impacted"
+    )
+    prices.plot(time, np.asarray(paths.price)[0] if price is None else price, "k", lw=1, label="S")
+    if paths.regime is not None:
+        regime = np.asarray(paths.regime)[0]
+        if (levels := getattr(game.market, "levels", None)) is not None:
+            prices.step(
+                time, np.asarray(levels)[regime], where="post", color="C3", label="regime's level"
+            )
+        else:
+            beside = prices.twinx()
+            beside.step(time, regime, where="post", color="C3", lw=1, alpha=0.6)
+            beside.set_yticks(range(regime.max() + 1))
+            beside.set_ylabel("regime", color="C3")
+            cells.update(right=0.95)
+    prices.ticklabel_format(axis="y", useOffset=False)
+    finish(prices, "price")
+    _beliefs(filters, game, time, np.asarray(paths.beliefs)[0])
+    finish(ratios, "likelihood ratio Z", "time")
+    for axes in (prices, filters):
+        axes.tick_params(labelbottom=False)
+    return figure
+
+
+def replay(game: Game, result: Replay, unit: str) -> Figure:
+    figure, time = new_figure(11, 7.5), np.asarray(result.time)
+    cells = figure.add_gridspec(3, 2)
+    prices = figure.add_subplot(cells[0, :])
+    filters, rates, held, profits = (
+        figure.add_subplot(cells[i, j]) for i in (1, 2) for j in (0, 1)
+    )
+    prices.plot(time, result.unimpacted_price, color="0.6", lw=1, label="F, un-impacted")
+    prices.plot(time, result.price, "k", lw=1, label="S")
+    if (strange := np.asarray(result.unfamiliar)).any():
+        marked = np.asarray(result.unimpacted_price)[strange]
+        prices.plot(time[strange], marked, ".", color="C3", ms=3, label="outside the fitted region")
+    prices.ticklabel_format(axis="y", useOffset=False)
+    finish(prices, "price")
+    _beliefs(filters, game, time, np.asarray(result.beliefs))
+    for k, name in enumerate(game.names):
+        rates.plot(time, np.asarray(result.rate)[:, k], color=colour(k), lw=1, label=plain(name))
+        for axes, own, twap in (
+            (held, result.inventory, result.twap_inventory),
+            (profits, result.profit, result.twap_profit),
+        ):
+            axes.plot(time, np.asarray(own)[:, k], color=colour(k), label=plain(name))
+            axes.plot(
+                time,
+                np.asarray(twap)[:, k],
+                "--",
+                color=colour(k),
+                lw=1,
+                label=f"{plain(name)}: TWAP",
+            )
+    finish(rates, "rate")
+    finish(held, "inventory", f"time ({unit})")
+    finish(profits, "profit", f"time ({unit})")
+    return figure

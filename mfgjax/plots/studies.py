@@ -1,0 +1,132 @@
+"""Figures for sensitivities, sweeps, the Nash gap and the paper's experiments."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.figure import Figure
+
+from mfgjax.analysis.experiments import TRENDS, Errors, Trends
+from mfgjax.analysis.sensitivity import Sensitivity
+from mfgjax.analysis.sweep import Sweep
+from mfgjax.plots.style import colour, finish, new_figure, plain
+
+_BARS = 8
+
+
+def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Any]]:
+    columns = min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = new_figure(width * columns, height * rows)
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def sensitivity(result: Sensitivity) -> Figure:
+    """For each statistic, the parameters that move it most for a 1% change in themselves."""
+    figure, panels = _panels(len(result.statistics), 5.2, 2.5)
+    for i, axes in enumerate(panels):
+        effect, error = (
+            x[i] * result.parameter_value / 100 for x in (result.derivative, result.standard_error)
+        )
+        shown = np.argsort(-np.abs(effect))[:_BARS][::-1]
+        colours = np.where(effect[shown] > 0, "C0", "C1")
+        axes.barh(range(len(shown)), effect[shown], xerr=2 * np.abs(error[shown]), color=colours)
+        axes.set_yticks(range(len(shown)), [plain(result.parameters[p]) for p in shown], fontsize=7)
+        axes.set_title(f"{plain(result.statistics[i])} = {result.value[i]:.4g}", fontsize=9)
+        axes.locator_params(axis="x", nbins=4)
+        axes.tick_params(axis="x", labelsize=8)
+        finish(axes)
+    figure.supxlabel(
+        "change for a rise of 1% in the parameter, with two standard errors", fontsize=10
+    )
+    return figure
+
+
+def _band(axes: Any, x: Any, value: Any, error: Any, index: int, label: str | None = None) -> None:
+    axes.plot(x, value, "o-", ms=3, color=colour(index), label=label)
+    axes.fill_between(x, value - 2 * error, value + 2 * error, color=colour(index), alpha=0.2, lw=0)
+
+
+def sweep(result: Sweep) -> Figure:
+    figure, panels = _panels(len(result.statistics), 4, 2.9)
+    names, values = [plain(name) for name in result.axes], list(result.axes.values())
+    order = np.ix_(*map(np.argsort, values))
+    for i, axes in enumerate(panels):
+        value, error = result.value[..., i][order], result.standard_error[..., i][order]
+        if len(names) == 1:
+            _band(axes, np.sort(values[0]), value, error, 0)
+            finish(axes, xlabel=names[0])
+        else:
+            figure.colorbar(axes.pcolormesh(*map(np.sort, values), value.T, shading="nearest"))
+            axes.set(xlabel=names[0], ylabel=names[1])
+        axes.locator_params(nbins=5)
+        axes.set_title(plain(result.statistics[i]), fontsize=10)
+    return figure
+
+
+def nash(
+    names: Sequence[str],
+    agents: Sequence[int],
+    gap: Float[np.ndarray, "N K"],
+    error: Any,
+    least: Any,
+) -> Figure:
+    figure, (axes,) = _panels(1, 6.5, 4.4)
+    for k, name in enumerate(names):
+        finite = np.isfinite(gap[:, k]) & (gap[:, k] > 0)
+        x = np.array(agents)[finite]
+        axes.errorbar(
+            x,
+            gap[finite, k],
+            2 * error[finite, k],
+            fmt="o-",
+            ms=4,
+            color=colour(k),
+            label=plain(name),
+        )
+    if np.isinf(gap).any():
+        axes.axvspan(
+            min(agents), max(least), color="0.9", label=f"infinite below N = {max(least):.0f}"
+        )
+    axes.set_xscale("log")
+    if np.any(np.isfinite(gap) & (gap > 0)):
+        axes.set_yscale("log")
+    finish(axes, "gain from the best deviation", "agents, N")
+    return figure
+
+
+def lsmc_errors(names: Sequence[str], errors: Errors) -> Figure:
+    figure = new_figure(7.5, 6)
+    measures = {
+        "standard deviation of the error": errors.std,
+        "mean |error| / mean |g1|": errors.relative,
+    }
+    for axes, (label, measure) in zip(
+        figure.subplots(2, sharex=True), measures.items(), strict=True
+    ):
+        first = int(measure is errors.std)  # All paths coincide at t = 0.
+        for style, (method, values) in zip(("-", "--"), measure.items(), strict=True):
+            for k, name in enumerate(names):
+                line = errors.time[first:], values[first:, k]
+                axes.semilogy(*line, style, color=colour(k), label=f"{method}, {plain(name)}")
+        finish(axes, label, "" if first else "time", legend=bool(first))
+    return figure
+
+
+def disagreement_trends(trends: Trends) -> Figure:
+    figure, panels = _panels(3, 3.9, 3.5)
+    titles = "standard deviation of S", "mean |S - F|", "mean |trading rate|"
+    for axes, name, title in zip(panels, TRENDS, titles, strict=True):
+        for i, market in enumerate(trends.value):
+            _band(
+                axes,
+                trends.gaps,
+                trends.value[market][name],
+                trends.standard_error[market][name],
+                i,
+                market,
+            )
+        finish(axes, title, "gap between the priors")
+    return figure

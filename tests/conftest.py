@@ -1,0 +1,36 @@
+import os
+import tempfile
+
+# Compiling takes nearly all of the tests' time, so trade some speed of the compiled code for it.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # Workers and subprocesses inherit it.
+    _cache = tempfile.TemporaryDirectory(prefix="mfgjax-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+import functools
+
+import jax
+import pytest
+from games import load
+from hypothesis import settings
+
+import mfgjax
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture(scope="session")
+def solved():
+    """The default solution of a named game, found once."""
+    return functools.cache(lambda name: mfgjax.solve(load(name)))

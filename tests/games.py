@@ -1,0 +1,80 @@
+"""The games that the tests and benchmarks share, and their reference answers."""
+
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import mfgjax
+
+DATA = Path(__file__).parent / "data"
+REFERENCE = json.loads((DATA / "values.json").read_text())
+REFERENCE_GAMES = ("consensus", "market", "asymmetric", "disagreement")
+
+
+def load(name):
+    """Test games all get the same names, so that they share compiled programs."""
+    path = DATA / f"{name}.toml"
+    game = mfgjax.load(path if path.exists() else name)
+    return game._with(names=("sellers", "speculators")) if game.size == 2 else game
+
+
+def crowd(priors, *, levels=None, generator=None, beliefs=None, permanent_impact=2e-3, **market):
+    """A regime-ou game of any size, with costs that differ between its populations."""
+    regimes = len(priors[0])
+    if generator is None:
+        generator = (np.ones((regimes, regimes)) - regimes * np.eye(regimes)) / max(regimes - 1, 1)
+    model = mfgjax.RegimeOU(
+        **{"price": 5.0, "kappa": 4.0, "sigma": 0.2, "prior": np.ones(regimes) / regimes} | market,
+        levels=np.linspace(4.93, 5.06, regimes) if levels is None else levels,
+        generator=generator,
+    )
+    populations = [
+        mfgjax.Population(
+            f"group {k}",
+            agents=10 + 5 * k,
+            temporary_impact=1e-4 * (1 + k % 3),
+            running_penalty=(1e-2, 0, 1e-3)[k % 3],
+            terminal_penalty=(10, 0.01)[k % 2],
+            inventory_mean=50 - 30 * k,
+            inventory_std=20,
+            belief={"prior": prior} | (beliefs[k] if beliefs else {}),
+        )
+        for k, prior in enumerate(priors)
+    ]
+    return mfgjax.Game(1.0, model, populations, permanent_impact)
+
+
+def five_by_three():
+    return crowd(
+        [[0.8, 0.1, 0.1], [0.1, 0.8, 0.1], [0.1, 0.1, 0.8], [0.3, 0.4, 0.3], [0.45, 0.1, 0.45]]
+    )
+
+
+@jax.jit
+def g1_at(eq, times, prices, beliefs):
+    """g1 at every time, for that time's states."""
+    each = jax.vmap(lambda t, price, belief: eq.g1(t, mfgjax.State(price, belief)), (None, 0, 0))
+    return jax.lax.map(lambda given: each(*given), (times, prices, beliefs))
+
+
+def reference_states(name):
+    """Times, prices, beliefs and g1. The opening state is repeated to match the other times."""
+    rows = REFERENCE["solution"][name]
+    columns = (
+        np.array([np.array(row[key])[np.arange(40) % len(row[key])] for row in rows])
+        for key in ("price", "beliefs", "g1")
+    )
+    return np.array([row["t"] for row in rows]), *columns
+
+
+def relative_error(found, exact):
+    """The paper's measure, at its worst time and population."""
+    return float(np.max(np.mean(np.abs(found - exact), axis=1) / np.mean(np.abs(exact), axis=1)))
+
+
+def reference_error(eq, name):
+    *states, exact = reference_states(name)
+    return relative_error(np.asarray(g1_at(eq, *(jnp.asarray(x, float) for x in states))), exact)

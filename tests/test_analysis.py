@@ -1,0 +1,60 @@
+import jax
+import numpy as np
+import pytest
+from games import load
+
+import mfgjax
+from mfgjax.analysis import parameters
+from mfgjax.analysis.coordinates import Coordinates
+from mfgjax.analysis.experiments import TRENDS
+
+
+def test_calibration_recovers_priors_and_impact_from_noisy_flow(solved, key):
+    paths = mfgjax.simulate(solved("market"), key=key, paths=4)
+    flow = paths.rate + 20 * jax.random.normal(jax.random.key(1), paths.rate.shape)
+    start = load("market").replace(priors=[[0.7, 0.3], [0.25, 0.75]], permanent_impact=2e-4)
+    result = mfgjax.calibrate(
+        start,
+        ["priors", "inventory_std[sellers]"],
+        tied=["permanent_impact"],
+        key=key,
+        time=paths.time,
+        price=paths.unimpacted_price,
+        order_flow=flow,
+    )
+    assert result.converged
+    np.testing.assert_allclose(result.game.priors, [[0.1, 0.9], [0.9, 0.1]], atol=0.02)
+    np.testing.assert_allclose(result.game.permanent_impact, 1e-3, rtol=0.05)
+    assert (
+        abs(result.value["permanent_impact"] - 1e-3) < 4 * result.standard_error["permanent_impact"]
+    )
+    assert result.unidentified == ["inventory_std[sellers]"]
+
+
+def test_coordinates_keep_a_prior_on_the_simplex():
+    game = load("bull-bear")
+    coordinates = Coordinates.of(game, parameters.expand(game, ["priors", "generator[0,1]"]))
+    moved = coordinates.game(game, np.array([3.0, -2.0, 0.0, 5.0, 1.0]))
+    np.testing.assert_allclose(moved.believed_prior.sum(1), 1)
+    np.testing.assert_allclose(
+        moved.priors[0],
+        np.array([0.1, 0.2 * np.exp(3), 0.7 * np.exp(-2)])
+        / (0.1 + 0.2 * np.exp(3) + 0.7 * np.exp(-2)),
+    )
+    np.testing.assert_allclose(moved.generator[0], [-0.5 - 1.5 * np.e, 1.5 * np.e, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        ({"kapa": [1]}, "did you mean 'kappa'"),
+        ({"priors": [0.5]}, r"such are: priors\[sellers,0\]"),
+        ({"priors[0,1]": [0.5, 1.5]}, "zero or positive"),
+        ({"priors[0,0]": [0.5], "priors[0,1]": [0.5]}, "independently"),
+        ({"temporary_impact": [0.0, 1.0]}, "positive"),
+        ({}, "one or two"),
+    ],
+)
+def test_a_bad_grid_is_refused(key, grid, message):
+    with pytest.raises(mfgjax.InputError, match=message):
+        mfgjax.sweep(load("market"), grid, key=key, statistics=TRENDS)

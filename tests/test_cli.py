@@ -1,0 +1,188 @@
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from games import DATA, REFERENCE
+
+import mfgjax
+from mfgjax.cli import COMMANDS, main
+from mfgjax.io.scenario import bundled
+
+SMALL = "--paths", "200", "--steps", "40"
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs a command in a scratch folder, and returns its JSON."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        status = main([*map(str, arguments), "--json", "--out", "out"])
+        captured = capsys.readouterr()
+        assert status == 0, captured.err
+        return json.loads(captured.out)
+
+    return run
+
+
+def is_png(path):
+    with open(path, "rb") as file:
+        return file.read(4) == b"\x89PNG"
+
+
+def test_help_imports_nothing_heavy():
+    script = (
+        "import sys, mfgjax.cli\n"
+        "try: mfgjax.cli.main(['--help'])\n"
+        "except SystemExit: assert not {'jax', 'numpy', 'pandas', 'matplotlib'} & set(sys.modules)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert all(name in done.stdout for name in COMMANDS)
+
+
+def test_init_then_run_with_awkward_names(command, tmp_path, capsys):
+    assert main(["init"]) == 0
+    assert main(["init"]) == 2
+    capsys.readouterr()
+    path = tmp_path / "scenario.toml"
+    path.write_text(path.read_text().replace('"sellers"', r"'=$\frac{1$, ü'"))
+    first, again = command("run", path), command("run", path)
+    assert first == again
+    rates = [row["opening_rate"] for row in first["populations"]]
+    np.testing.assert_allclose(rates, REFERENCE["opening_rate"]["market"]["rate"], rtol=1e-3)
+    assert is_png("out/market.png")
+    assert len(pd.read_csv("out/paths.csv")[r"rate[=$\frac{1$, ü]"]) == 401
+    assert mfgjax.load_equilibrium("out/equilibrium.npz").error_estimate == first["error_estimate"]
+
+
+@pytest.mark.parametrize("name", ["bull-bear", "gaussian", "ticks"])
+def test_run_on_every_model(command, name):
+    result = command("run", name, *SMALL)
+    assert name in bundled()
+    assert result["error_estimate"] < 1e-3
+    assert abs(result["populations"][0]["final_inventory"]) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "markte"], "did you mean 'market'"),
+        (["run", "missing.toml"], "cannot read"),
+        (["run", "market", "--paths", "0"], "paths = 0"),
+        (["run", "market", "--tolerance", "-1"], "tolerance"),
+        (["run", "market", "--out", __file__], "cannot be a folder"),
+        (["run", str(DATA / "blow-up.toml")], "t = 0.77"),
+        (["sweep", "market", "--vary", "kappa"], "NAME=A,B,C"),
+        (["replay", "market", "prices.csv"], "time_unit"),
+    ],
+)
+def test_bad_input_exits_with_2(capsys, arguments, message):
+    assert main(arguments) == 2
+    captured = capsys.readouterr()
+    assert message in captured.err
+    assert not captured.out
+
+
+def test_an_absent_gpu_is_an_error(capsys):
+    assert main(["devices", "--json"]) == 0
+    if json.loads(capsys.readouterr().out)["backend"] != "cpu":
+        pytest.skip("this machine has a GPU")
+    assert main(["run", "market", "--device", "gpu"]) == 2
+    assert "finds no GPU" in capsys.readouterr().err
+
+
+def test_sweep_resumes_and_agrees_with_sensitivity(command, tmp_path, capsys):
+    sweep = (
+        "sweep",
+        "market",
+        "--vary",
+        "priors[sellers,1]=0.89:0.91:3",
+        "--vary",
+        "kappa=5.4,5.5",
+        *SMALL,
+    )
+    rows = command(*sweep)["rows"]
+    journal = tmp_path / "out/sweep.jsonl"
+    lines = journal.read_text().splitlines(keepends=True)
+    journal.write_text("".join(lines[:3]) + lines[3][:20])  # As a kill would leave it.
+    assert command(*sweep)["rows"] == rows
+    assert journal.read_text() == "".join(lines)
+    assert main([*sweep, "--seed", "1", "--out", "out"]) == 2
+    assert "another sweep" in capsys.readouterr().err
+
+    table = command("sensitivity", "market", "--parameter", "priors[sellers,1]", *SMALL)["rows"]
+    assert len(table) == 11
+    for row in table:
+        difference = (rows[4][row["statistic"]] - rows[0][row["statistic"]]) / 0.02
+        assert row["derivative"] == pytest.approx(difference, rel=0.02, abs=1e-6), row
+        assert (row["standard_error"] > 1e-9) != row["statistic"].startswith("opening")
+    assert is_png("out/sweep.png") and is_png("out/sensitivity.png")
+    with open("out/sensitivity.csv") as file:
+        assert len(list(csv.DictReader(file))) == 11
+
+
+def test_calibrate_to_targets(command):
+    expected = REFERENCE["opening_rate"]["market"]
+    targets = np.array(expected["rate"]) + 0.05 * np.array(expected["by_prior"])[:, 1]
+    given = [
+        f"--target=opening_rate[{name}]={x}:0.1"
+        for name, x in zip(("sellers", "speculators"), targets, strict=True)
+    ]
+    result = command("calibrate", "market", "--parameter", "priors", *given, *SMALL)
+    assert result["converged"]
+    np.testing.assert_allclose(
+        [row["estimate"] for row in result["parameters"]], [0.9, 0.15], atol=5e-3
+    )
+
+
+def test_nash_explains_an_infinite_gap(tmp_path, capsys):
+    assert (
+        main(
+            [
+                "nash",
+                "disagreement",
+                "--agents",
+                "60",
+                "200",
+                "--paths",
+                "50",
+                "--out",
+                str(tmp_path),
+            ]
+        )
+        == 0
+    )
+    assert "infinite below N = 153" in capsys.readouterr().out
+    assert list(np.isinf(pd.read_csv(tmp_path / "nash.csv")["gap"])) == [True, True, False, False]
+
+
+def test_reproduce(command):
+    result = command("reproduce", "--paths", "200", "--steps", "100")
+    paper, default = result["experiment1"]
+    assert default["largest_error"] < 1e-3 < paper["median_error"]
+    assert result["experiment3"][5]["trading_rate"] > 1.8 * result["experiment3"][0]["trading_rate"]
+    assert sum(name.startswith("agent") for name in pd.read_csv("out/experiment2.csv")) == 30
+    assert all(is_png(f"out/experiment{n}.png") for n in (1, 2, 3))
+
+
+def test_from_prices_to_a_schedule(command, tmp_path):
+    rng, level, price = np.random.default_rng(0), 1, [100.0]
+    days = [pd.date_range(f"2024-03-{day} 09:30", periods=300, freq="min") for day in (11, 12, 13)]
+    for _ in range(899):
+        level *= -1 if rng.random() < 0.02 else 1
+        price.append(price[-1] + 0.15 * (100 + level / 2 - price[-1]) + 0.1 * rng.standard_normal())
+    pd.DataFrame({"Time": np.concatenate(days), "Close": price}).to_csv("prices.csv", index=False)
+    assert command("fit", "prices.csv", "--starts", "2")["has_regimes"]
+    assert "EDIT" in (tmp_path / "out/scenario.toml").read_text()
+    result = command("replay", "out/scenario.toml", "prices.csv", "--start", "2024-03-12")
+    assert result["start"] == "2024-03-12 09:30:00"
+    table = pd.read_csv("out/replay.csv")
+    np.testing.assert_allclose(table["unimpacted_price"], price[300 : 300 + len(table)])
+    assert table["inventory[sellers]"].iloc[0] == 1000
+    assert is_png("out/fit.png") and is_png("out/replay.png")

@@ -1,0 +1,167 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from games import REFERENCE, load
+from scipy.linalg import expm
+
+import mfgjax
+from mfgjax.analysis import parameters
+
+KEY = jax.random.key(0)
+NAMES = (
+    "permanent_impact", "priors", "temporary_impact", "running_penalty", "terminal_penalty",
+    "shares", "inventory_mean", "inventory_std", "crowd_impact", "true_permanent_impact", "kappa",
+    "sigma", "levels", "generator", "prior", "horizon",
+)  # fmt: skip
+TRACES = []
+
+
+def outputs(game, shifts):
+    """The opening rates, then a number that depends on every parameter through simulation."""
+    game = parameters.moved(game, shifts)
+    paths = mfgjax.simulate(mfgjax.solve(game, key=KEY), key=KEY, paths=16, steps=40)
+    agent = paths.agents(0, game.inventory_mean[0] + jnp.sum(game.inventory_std))[0]
+    mixed = jnp.mean(paths.inventory**2 + agent) + 1e4 * jnp.mean(paths.price)
+    return jnp.append(paths.rate[0, 0], mixed)
+
+
+@jax.jit
+def forward(game, shifts, direction):
+    TRACES.append(1)
+    return jax.jvp(lambda shifts: outputs(game, shifts), (shifts,), (direction,))
+
+
+@jax.jit
+def reverse(game, shifts, weights):
+    return jax.grad(lambda shifts: weights @ outputs(game, shifts))(shifts)
+
+
+def zeros(game):
+    return {name: np.zeros(np.shape(getattr(game, name))) for name in NAMES}
+
+
+@pytest.mark.parametrize("name", ["market", "asymmetric", "disagreement"])
+def test_opening_rates_and_their_derivatives(name):
+    game, expected = load(name), REFERENCE["opening_rate"][name]
+    still = zeros(game)
+    tables = {"by_permanent_impact": [], "by_prior": []}
+    for table, parameter in zip(tables, ("permanent_impact", "priors"), strict=True):
+        for entry in parameters.expand(game, [parameter]):
+            value, slope = forward(game, still, still | {parameter: entry.direction(game)})
+            tables[table].append(slope[:2])
+    np.testing.assert_allclose(value[:2], expected["rate"], rtol=5e-3)
+    for table, slopes in tables.items():
+        exact = np.reshape(expected[table], (2, -1))
+        assert np.max(np.abs(np.transpose(slopes) - exact)) <= 5e-3 * np.max(np.abs(exact))
+    if name != "disagreement":  # Its sizes differ, and one more reverse pass is slow to compile.
+        gradient = reverse(game, still, np.eye(3)[0])
+        np.testing.assert_allclose(
+            gradient["permanent_impact"].ravel(),
+            np.array(tables["by_permanent_impact"])[:, 0],
+            rtol=1e-5,
+        )
+        np.testing.assert_allclose(
+            gradient["priors"] @ np.array([-1, 1]), np.array(tables["by_prior"])[:, 0], rtol=1e-5
+        )
+
+
+POINTS = {
+    "market": {},
+    "equal priors": {"priors": [[0.5, 0.5]] * 2},
+    "zeros": {
+        "generator": np.zeros((2, 2)),
+        "running_penalty": 0.0,
+        "permanent_impact": 0.0,
+        "inventory_std": 0.0,
+    },
+}
+STEPS = {
+    "running_penalty": 1e-4,
+    "permanent_impact": 1e-4,
+    "true_permanent_impact": 1e-3,
+    "crowd_impact": 1e-4,
+}
+
+
+@pytest.mark.parametrize("point", POINTS)
+def test_every_parameter_against_central_differences(point):
+    game, still = load("market").replace(**POINTS[point]), zeros(load("market"))
+    gradient = reverse(game, still, np.eye(3)[2])
+    for entry in parameters.expand(game, NAMES):
+        size = STEPS.get(
+            entry.name, 0.1 if entry.name == "levels" else abs(entry.value(game)) or 1.0
+        )
+        if entry.name == "generator" and point == "zeros":
+            size = 1e-3  # A rate below zero soon gives negative probabilities.
+        direction = still | {entry.name: entry.direction(game) * size}
+        slope = forward(game, still, direction)[1]
+        up, down = (
+            forward(game, jax.tree.map(lambda x, s=s: s * x, direction), still)[0]
+            for s in (1e-4, -1e-4)
+        )
+        np.testing.assert_allclose(
+            slope, (up - down) / 2e-4, rtol=1e-4, atol=2e-3, err_msg=entry.label
+        )
+        backward = np.sum(gradient[entry.name] * direction[entry.name])
+        np.testing.assert_allclose(backward, slope[2], rtol=1e-5, atol=1e-5, err_msg=entry.label)
+
+
+def test_at_equal_priors_one_prior_moves_alone():
+    """Against wide differences, for which the regression has its full rank."""
+    game = load("market").replace(priors=[[0.5, 0.5]] * 2)
+    still, direction = zeros(game), np.array([[-1.0, 1.0], [0.0, 0.0]])
+    slope = forward(game, still, still | {"priors": direction})[1][:2]
+    up, down = (
+        forward(game, still | {"priors": s * direction}, still)[0][:2] for s in (0.05, -0.05)
+    )
+    np.testing.assert_allclose(slope, (up - down) / 0.1, rtol=5e-3)
+
+
+def test_changing_values_does_not_recompile():
+    game = load("market")
+    forward(game, zeros(game), zeros(game))
+    before = len(TRACES)
+    other = game.replace(permanent_impact=0.05, kappa=1, priors=[[0.3, 0.7], [0.6, 0.4]])
+    forward(other, zeros(game), zeros(game))
+    assert len(TRACES) == before
+
+
+def test_the_hessian_is_symmetric_and_matches_differences_of_gradients():
+    game, method = load("market"), mfgjax.LSMC(paths=96, steps=16, centres=12)
+
+    def value(x):
+        priors = jnp.array([[0.1 + x[1], 0.9 - x[1]], [0.9, 0.1]])
+        changed = game.replace(permanent_impact=1e-3 * (1 + x[0]), priors=priors)
+        table = mfgjax.solve(changed, method=method).table
+        return jnp.sum(table.coefficients[0] @ table.basis(changed, 0.0, changed.state()))
+
+    both = jax.jit(lambda x, v: jax.jvp(jax.grad(value), (x,), (v,)))
+    hessian = np.array([both(np.zeros(2), v)[1] for v in np.eye(2)])
+    differences = np.array([both(1e-4 * v, v)[0] - both(-1e-4 * v, v)[0] for v in np.eye(2)]) / 2e-4
+    np.testing.assert_allclose(hessian, hessian.T, rtol=1e-5)
+    np.testing.assert_allclose(hessian, differences, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["market", "ticks"])
+def test_derivatives_in_the_true_prior_and_generator_are_unbiased(solved, name):
+    """The mean of F(T) has a closed form. Naive pathwise derivatives of it would be zero."""
+    eq = solved(name)
+
+    def truth(x):
+        generator = jnp.array([[-1 - x[1], 1 + x[1]], [2, -2]])
+        return eq.game.market.replace(
+            prior=jnp.array([0.5 - x[0], 0.5 + x[0]]), generator=generator
+        )
+
+    def simulated(x):
+        moved = mfgjax.Equilibrium(**vars(eq) | {"game": eq.game._with(market=truth(x))})
+        paths = mfgjax.simulate(moved, key=KEY, paths=40_000, steps=20)
+        return jnp.mean(paths.weight * (paths.unimpacted_price[:, -1] - 5))
+
+    def exact(x):
+        model = truth(x)
+        return (expm(np.asarray(model.linear(0.0).transition)) @ np.array([1, 5, *model.prior]))[1]
+
+    expected = [(exact(1e-4 * v) - exact(-1e-4 * v)) / 2e-4 for v in np.eye(2)]
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(simulated))(np.zeros(2)), expected, rtol=0.06)

@@ -1,0 +1,62 @@
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from games import load, reference_error
+
+import mfgjax
+
+SCRIPT = Path(__file__).with_name("on_devices.py")
+
+
+def together(*commands):
+    """The last line that each prints, as JSON."""
+    started = [
+        subprocess.Popen([sys.executable, SCRIPT, *map(str, c)], stdout=subprocess.PIPE, text=True)
+        for c in commands
+    ]
+    try:
+        return [
+            json.loads(process.communicate(timeout=600)[0].splitlines()[-1]) for process in started
+        ]
+    finally:
+        for process in started:
+            process.kill()
+
+
+def test_one_device_four_devices_and_two_processes_agree():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    (one,), (four,) = together([1]), together([4])
+    for other in (four, *together([1, port, 0], [1, port, 1])):
+        np.testing.assert_allclose(other, one, rtol=1e-7)
+
+
+def test_batching_across_time_changes_only_rounding(solved):
+    eq = solved("market")
+    batched = mfgjax.solve(eq.game, method=mfgjax.LSMC(block=16))
+    assert batched.method.block == 16
+    assert abs(reference_error(batched, "market") - reference_error(eq, "market")) < 1e-8
+
+
+def test_everything_lowers_for_cuda_without_host_callbacks(key):
+    def mean_price(game):
+        paths = mfgjax.simulate(mfgjax.solve(game, method=mfgjax.LSMC(block=16)), key=key, paths=8)
+        return paths.price.mean()
+
+    with jax.enable_x64(False):
+        program = jax.export.export(jax.jit(jax.value_and_grad(mean_price)), platforms=["cuda"])(
+            load("market")
+        )
+    text = program.mlir_module()
+    assert "_solve" in text and "_simulate" in text
+    assert not any(
+        word in text for word in ("callback", "stablehlo.send", "stablehlo.recv", "outfeed")
+    )
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)

@@ -1,0 +1,81 @@
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
+
+import mfgjax
+
+TRUTH = {
+    "kappa": 6.0,
+    "sigma": 0.1,
+    "levels": np.array([9.9, 10.1]),
+    "generator": np.array([[-0.3, 0.3], [0.6, -0.6]]),
+}
+MODEL = mfgjax.RegimeOU(price=10.0, prior=[2 / 3, 1 / 3], **TRUTH)
+COUNT, STEP = 4000, 0.03
+
+
+def simulate(time, seed):
+    rng, price, regime = np.random.default_rng(seed), [10.0], 0
+    for h in np.diff(time):
+        half = expm(TRUTH["generator"] * h / 2)
+        regime = int(rng.random() < half[regime, 1])
+        mean = price[-1] + (TRUTH["levels"][regime] - price[-1]) * -np.expm1(-6 * h)
+        price.append(mean + 0.1 * np.sqrt(-np.expm1(-12 * h) / 12) * rng.standard_normal())
+        regime = int(rng.random() < half[regime, 1])
+    return np.array(price)
+
+
+def test_against_statsmodels():
+    time = STEP * np.arange(COUNT)
+    price = simulate(time, 0)
+    theirs = MarkovRegression(price[1:], 2, exog=price[:-1], switching_exog=False)
+    move, keep = expm(TRUTH["generator"] * STEP), np.exp(-6 * STEP)
+    parameters = np.array(
+        [*move[:, 0], *TRUTH["levels"] * (1 - keep), keep, 0.01 * (1 - keep**2) / 12]
+    )
+    assert mfgjax.log_likelihood(MODEL, time, price) == pytest.approx(
+        theirs.loglike(parameters), abs=1e-6
+    )
+    with warnings.catch_warnings(action="ignore"):
+        best = theirs.fit(parameters, em_iter=0, disp=0).llf
+    assert mfgjax.fit(price, time=time, starts=3).log_likelihood >= best - 1e-6
+
+
+def test_recovery_with_irregular_steps_and_a_break():
+    time = np.cumsum(np.random.default_rng(1).uniform(0.2, 1.8, COUNT)) * STEP
+    price = np.concatenate([simulate(time[:2000], 2), simulate(time[2000:], 3)])
+    time[2000:] += 50
+    result = mfgjax.fit(price, time=time, longest_step=10, starts=3)
+    assert result.converged and result.has_regimes
+    for name, value in TRUTH.items():
+        assert np.all(
+            np.abs(getattr(result.model, name) - value) < 3 * result.standard_error[name]
+        ), name
+        assert np.all(result.standard_error[name] < 0.4 * np.abs(value))
+    halves = sum(
+        mfgjax.log_likelihood(result.model, time[s], price[s])
+        for s in (slice(2000), slice(2000, None))
+    )
+    assert result.log_likelihood == pytest.approx(float(halves), abs=1e-6)
+
+
+def test_a_random_walk_shows_no_regimes():
+    price = 50 + np.cumsum(np.random.default_rng(4).standard_normal(COUNT)) / 10
+    result = mfgjax.fit(price, time=np.arange(COUNT), starts=3)
+    assert not result.has_regimes
+    assert "no evidence of regimes" in result.verdict
+    walk = mfgjax.log_likelihood(result.preferred, np.arange(COUNT), price)
+    assert walk == pytest.approx(result.comparison["random walk"]["log_likelihood"])
+
+
+def test_the_gradient_is_finite_on_a_million_observations():
+    price = np.tile(simulate(STEP * np.arange(1000), 5), 1000)
+    gradient = jax.grad(lambda model: mfgjax.log_likelihood(model, STEP * np.arange(10**6), price))(
+        MODEL.checked()
+    )
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    assert gradient.sigma != 0

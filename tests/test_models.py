@@ -1,0 +1,197 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from games import REFERENCE, crowd, five_by_three, load
+from hypothesis import given
+from hypothesis import strategies as st
+from independent import assert_is_equilibrium
+from scipy import stats
+from scipy.linalg import expm
+
+import mfgjax
+from mfgjax.lanes import over_paths
+from mfgjax.models import mixture
+
+
+class Momentum(mfgjax.Model):
+    """A user's model with no nodes: the drift chases the price's lead over its moving average."""
+
+    sigma: jax.Array
+    strength: jax.Array
+    forgetting: jax.Array
+    lead: jax.Array
+
+    def opening(self):
+        return self.lead[None]
+
+    def drift(self, t, price, memory):
+        return self.strength * memory[0]
+
+    def _mean(self, h, memory):
+        return self.strength * memory[0] * h * (1 + (self.strength - self.forgetting) * h / 2)
+
+    def _std(self, h):
+        return self.sigma * jnp.sqrt(h) * (1 + self.strength * h / 2)
+
+    def sample(self, t, h, price, memory, noise):
+        return self._mean(h, memory) + self._std(h) * noise
+
+    def update(self, t, h, price, memory, observation):
+        fade = jnp.exp(-self.forgetting * h / 2)
+        density = jax.scipy.stats.norm.logpdf(observation[0], self._mean(h, memory), self._std(h))
+        return (memory * fade + observation) * fade, density
+
+
+def momentum(kind=Momentum):
+    return kind(price=5.0, sigma=0.2, strength=1.0, forgetting=4.0, lead=0.1)
+
+
+def on_model(model, *beliefs, **game):
+    populations = [
+        mfgjax.Population(name, 10, 1e-4, phi, 1.0, 20.0, 5.0, belief)
+        for name, phi, belief in zip(("sellers", "speculators"), (5e-3, 1e-4), beliefs, strict=True)
+    ]
+    return mfgjax.Game(1.0, model, populations, 1e-3, **game)
+
+
+def state_dependent():
+    return mfgjax.RegimeDrift(
+        price=5.0,
+        sigma=0.2,
+        drifts=[[0.3, 4.9], [0.5, 5.1]],
+        generator=[[-1, 1], [1, -1]],
+        prior=[0.5, 0.5],
+        function=lambda t, price, own: own[0] * (1 - t / 2) * jnp.tanh(5 * (own[1] - price)),
+    )
+
+
+OTHER_DYNAMICS = {
+    "kappa": 2.0,
+    "levels": [4.9, 5.0, 5.1],
+    "generator": [[-1, 1, 0], [1, -2, 1], [0, 2, -2]],
+}
+GAMES = {
+    "regime-ou with the crowd's temporary impact": lambda: load("market").replace(
+        crowd_impact=[2e-4, 1e-4]
+    ),
+    "regime-ou with other dynamics": lambda: on_model(
+        load("market").market, {"prior": [0.2, 0.8]}, OTHER_DYNAMICS | {"prior": [0.6, 0.3, 0.1]}
+    ),
+    "regime-drift": lambda: load("bull-bear"),
+    "regime-drift with a function": lambda: on_model(
+        state_dependent(), {"prior": [0.1, 0.9]}, {"prior": [0.8, 0.2]}
+    ),
+    "regime-jump": lambda: load("ticks"),
+    "gaussian-drift": lambda: load("gaussian"),
+    "a user's model": lambda: on_model(
+        momentum(), {"strength": 1.5}, {"strength": -1.0, "forgetting": 2.0}
+    ),
+    "five populations and three regimes": five_by_three,
+}
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_solution_matches_plain_simulation_and_is_optimal(key, name):
+    eq = mfgjax.solve(GAMES[name]())
+    assert eq.error_estimate < 5e-3
+    assert_is_equilibrium(eq, key)
+
+
+def test_gaussian_drift(solved):
+    game, expected = load("gaussian"), REFERENCE["gaussian_g1_at_start"]
+    exact = mfgjax.solve(game, method=mfgjax.Exact())
+    np.testing.assert_allclose(exact.g1(0.0, game.state()), expected, rtol=1e-6)
+    np.testing.assert_allclose(solved("gaussian").g1(0.0, game.state()), expected, rtol=1e-3)
+    assert exact.error_estimate < 1e-6
+
+
+def test_filter_and_smoother_by_enumeration():
+    model = crowd([[0.2, 0.0, 0.8]], generator=OTHER_DYNAMICS["generator"]).belief(0)
+    time, price = np.array([0, 0.1, 0.15, 0.4]), np.array([5.0, 5.06, 5.01, 4.9])
+    h, levels, prior = np.diff(time), np.asarray(model.levels), np.asarray(model.prior)
+    moves = [expm(np.asarray(model.generator) * s) for s in (h[0] / 2, *(h[1:] + h[:-1]) / 2)]
+    joint = np.zeros(3)
+    for path in itertools.product(range(3), repeat=4):
+        mean = price[:-1] + (levels[list(path[1:])] - price[:-1]) * -np.expm1(-4 * h)
+        density = stats.norm.pdf(price[1:], mean, 0.2 * np.sqrt(-np.expm1(-8 * h) / 8)).prod()
+        joint[path[0]] += (
+            prior[path[0]]
+            * density
+            * np.prod([m[a, b] for m, a, b in zip(moves, path, path[1:], strict=False)])
+        )
+    assert mfgjax.log_likelihood(model, time, price) == pytest.approx(np.log(joint.sum()), abs=1e-8)
+    np.testing.assert_allclose(
+        model.smooth_opening(time, price)[-1], joint / joint.sum(), atol=1e-8
+    )
+
+
+def test_the_filter_survives_an_absurd_observation():
+    model = load("disagreement").market
+    memory, log_likelihood = model.update(0.0, 1e-3, 5.0, jnp.array([1.0, 0.0]), jnp.array([50.0]))
+    np.testing.assert_array_equal(memory, [1, 0])
+    assert np.isfinite(log_likelihood)
+
+
+quantile = jax.jit(mixture.quantile)
+
+
+@given(z=st.floats(-5, 5), weight=st.floats(0, 1), apart=st.floats(0, 30))
+def test_mixture_quantile(z, weight, apart):
+    weights, means = np.array([weight, 1 - weight]), np.array([0, apart])
+    x = float(quantile(z, weights, means, np.ones(2)))
+    assert weights @ stats.norm.cdf(x - means) == pytest.approx(stats.norm.cdf(z), rel=1e-8)
+
+
+def test_over_paths_is_vmap():
+    matrix = jnp.arange(6.0).reshape(2, 3)
+
+    def function(x, y):
+        chosen = jnp.where(x > 0, matrix @ jnp.sort(y), jnp.sum(y) * x[::-1])
+        return (
+            jnp.concatenate([chosen, jnp.ones(1)]),
+            jnp.outer(x, y).T.ravel(),
+            y @ matrix.T,
+            matrix,
+        )
+
+    x, y = (jax.random.normal(jax.random.key(n), (n, 5)) for n in (2, 3))
+    found, expected = jax.jit(
+        lambda: (over_paths(function, x, y), jax.vmap(function, -1, -1)(x, y))
+    )()
+    jax.tree.map(np.testing.assert_allclose, found, expected)
+
+
+@pytest.mark.parametrize("name", ["market", "bull-bear", "ticks", "gaussian"])
+def test_bundled_models_pass_the_check(name):
+    assert mfgjax.check_model(load(name).market) is None
+
+
+class WrongDrift(Momentum):
+    def drift(self, t, price, memory):
+        return -super().drift(t, price, memory)
+
+
+class WrongDensity(Momentum):
+    def update(self, *given):
+        memory, density = super().update(*given)
+        return memory, density + 0.1
+
+
+class WrongShape(Momentum):
+    def sample(self, *given):
+        return super().sample(*given)[0]
+
+
+def test_the_check_names_each_fault():
+    mfgjax.check_model(momentum())
+    faults = {
+        WrongDrift: "drift gives",
+        WrongDensity: "integrates to 1.105",
+        WrongShape: "sample must return a vector",
+    }
+    for kind, message in faults.items():
+        with pytest.raises(mfgjax.InputError, match=message):
+            mfgjax.check_model(momentum(kind))

@@ -1,0 +1,213 @@
+import jax
+import numpy as np
+import pytest
+from games import (
+    REFERENCE,
+    REFERENCE_GAMES,
+    crowd,
+    g1_at,
+    load,
+    reference_error,
+    reference_states,
+    relative_error,
+)
+from hypothesis import given
+from hypothesis import strategies as st
+from independent import stepwise_riccati
+from scipy.integrate import solve_ivp
+
+import mfgjax
+from mfgjax.solver import riccati
+
+
+@pytest.mark.parametrize("name", REFERENCE_GAMES)
+def test_defaults_match_the_reference_and_know_their_error(solved, name):
+    eq = solved(name)
+    error = reference_error(eq, name)
+    assert error <= 1e-3
+    assert error / 10 <= eq.error_estimate <= error * 10
+    for row in REFERENCE["solution"][name]:
+        assert np.max(np.abs(eq.g2(row["t"]) - np.array(row["g2"]))) <= 1e-6 * np.max(
+            np.abs(row["g2"])
+        )
+
+
+g2_at = jax.jit(lambda game, times: riccati.g2_at(riccati.Coupling.of(game), times))
+decades = st.floats(-3, 1).map(lambda x: 10.0**x)
+
+
+@given(
+    a=decades,
+    phi=st.just(0.0) | decades,
+    psi=decades,
+    impact=st.just(0.0) | decades,
+    toll=st.just(0.0) | decades,
+)
+def test_g2_agrees_with_the_stepwise_exponential(a, phi, psi, impact, toll):
+    game = load("market").replace(
+        temporary_impact=[a / 100, 1e-3],
+        running_penalty=[phi, 1e-3],
+        terminal_penalty=[100 * psi, psi],
+        permanent_impact=impact / 10,
+        crowd_impact=toll / 1000,
+    )
+    exact = stepwise_riccati(game, 8000)[0][::800]
+    found = g2_at(game, np.linspace(0, 1, 11))
+    assert np.all(np.abs(found - exact).max((1, 2)) <= 1e-7 * np.abs(exact).max((1, 2)))
+
+
+@pytest.mark.parametrize("phi", [0.0, 1e-9, 1e-2, 1e3])
+def test_h2_and_decay_solve_their_equations(phi):
+    a, psi, times = 1e-4, 0.5, np.array([0.0, 0.3, 0.99])
+    solution = solve_ivp(
+        lambda s, y: [y[0] ** 2 / (2 * a) - 2 * phi, y[0] / (2 * a)],
+        (0, 1), [-2 * psi, 0], "Radau", dense_output=True, rtol=1e-11, atol=1e-14,
+    )  # fmt: skip
+    h2, integral = solution.sol(1 - times)
+    np.testing.assert_allclose(riccati.h2(a, phi, psi, 1 - times), h2, rtol=1e-7)
+    np.testing.assert_allclose(
+        riccati.decay(a, phi, psi, 1.0, times), np.exp(integral[0] - integral), atol=1e-8
+    )
+    assert np.isfinite(jax.grad(riccati.h2, 1)(a, phi, psi, 1.0))
+
+
+def test_time_stepping_is_third_order():
+    game = load("consensus")
+    sizes = [mfgjax.LSMC(paths=64, steps=steps, centres=0) for steps in (24, 48)]
+    coarse, fine = (reference_error(mfgjax.solve(game, method=m), "consensus") for m in sizes)
+    assert coarse / fine > 6
+
+
+def test_a_tolerance_is_met():
+    eq = mfgjax.solve(load("market"), tolerance=1e-5)
+    assert reference_error(eq, "market") <= 1e-5
+
+
+def test_a_starved_solve_warns_with_a_remedy():
+    with pytest.warns(mfgjax.AccuracyWarning, match="raise paths, steps and centres"):
+        eq = mfgjax.solve(load("disagreement"), method=mfgjax.LSMC(paths=64, steps=24, centres=0))
+    assert eq.status == mfgjax.Status.INACCURATE
+    assert 0.1 < eq.error_estimate / reference_error(eq, "disagreement") < 10
+
+
+def test_a_pole_is_refused_with_its_time():
+    with pytest.raises(mfgjax.RiccatiPoleError, match=r"t = 0\.77") as caught:
+        mfgjax.solve(load("blow-up"))
+    assert caught.value.time == pytest.approx(0.773, abs=1e-3)
+    eq = mfgjax.solve(load("blow-up"), throw=False)
+    assert eq.status == mfgjax.Status.POLE
+    assert np.isnan(eq.h2(0.0)).all()
+
+
+def test_two_poles_at_once_are_found():
+    """Two copies of a game that ignore each other leave the determinant's sign unchanged."""
+    one = riccati.Coupling.of(load("blow-up"))
+    twice = riccati.Coupling(
+        *(np.kron(np.eye(2), x) for x in (one.inertia, one.mobility, one.impact)),
+        *(np.tile(x, 2) for x in (one.running, one.terminal)),
+        one.horizon,
+        tuple(range(6)),
+    )
+    assert jax.jit(riccati.pole_between)(twice, 0.5, 1.0) == pytest.approx(0.773, abs=2e-3)
+
+
+def test_closed_form_for_equal_beliefs():
+    assert reference_error(mfgjax.solve(load("consensus"), method="exact"), "consensus") < 5e-6
+    with pytest.raises(mfgjax.InputError, match="one belief"):
+        mfgjax.solve(load("market"), method=mfgjax.Exact())
+
+
+def test_units_and_order_change_nothing():
+    game, (times, prices, beliefs, exact) = load("market"), reference_states("market")
+    s, p, q, shift = 23_400.0, 40.0, 500.0, 150.0  # Seconds, another currency, and larger orders.
+    other = game.replace(
+        horizon=s,
+        price=5 * p + shift,
+        kappa=game.kappa / s,
+        sigma=game.sigma * p / s**0.5,
+        levels=game.levels[::-1] * p + shift,
+        generator=game.generator[::-1, ::-1] / s,
+        priors=game.priors[::-1, ::-1],
+        agents=game.agents[::-1],
+        permanent_impact=1e-3 * p / q,
+        temporary_impact=game.temporary_impact[::-1] * p * s / q,
+        running_penalty=game.running_penalty[::-1] * p / (q * s),
+        terminal_penalty=game.terminal_penalty[::-1] * p / q,
+    )
+    assert other.repaced().pace == game.pace
+    found = g1_at(mfgjax.solve(other), times * s, prices * p + shift, beliefs[..., ::-1, ::-1])
+    assert relative_error(np.asarray(found)[..., ::-1] / p, exact) <= 1e-3
+
+
+def test_splitting_a_population_and_a_regime_changes_nothing():
+    game, (times, prices, beliefs, exact) = load("market"), reference_states("market")
+    rows, halves = [0, 1, 1], np.array([[1, 0, 0], [0, 0.5, 0.5]])
+    split = crowd(
+        np.asarray(game.priors)[rows] @ halves,
+        levels=[4.95, 5.05, 5.05],
+        generator=[[-1, 0.5, 0.5], [2, -2, 0], [2, 0, -2]],
+        kappa=5.4,
+        sigma=0.185,
+        permanent_impact=1e-3,
+    ).replace(
+        agents=[20, 5, 5],
+        temporary_impact=1e-4,
+        running_penalty=[1e-2, 1e-6, 1e-6],
+        terminal_penalty=10,
+    )
+    found = g1_at(mfgjax.solve(split), times, prices, beliefs[:, :, rows] @ halves)
+    assert relative_error(np.asarray(found), exact[..., rows]) <= 1e-3
+
+
+def test_one_population_and_one_regime():
+    game = crowd([[1.0]], levels=[5.1], permanent_impact=0.0).replace(
+        running_penalty=0.0, terminal_penalty=0.0
+    )
+    expected = 0.1 * (1 - np.exp(-4.0))  # With no costs of holding, g1 is the expected rise.
+    assert mfgjax.solve(game).g1(0.0, game.state())[0] == pytest.approx(expected, rel=1e-3)
+
+
+def test_certain_priors_that_never_switch():
+    game = load("market").replace(
+        priors=[[1, 0], [0, 1]],
+        generator=np.zeros((2, 2)),
+        permanent_impact=0.0,
+        running_penalty=0.0,
+        terminal_penalty=0.0,
+    )
+    expected = np.array([-0.05, 0.05]) * (1 - np.exp(-5.4))
+    np.testing.assert_allclose(mfgjax.solve(game).g1(0.0, game.state()), expected, rtol=1e-3)
+
+
+def test_a_replaced_game_that_outgrows_its_sizes_is_resized():
+    fast = load("disagreement")
+    eq = mfgjax.solve(fast._with(pace=load("market").pace))
+    assert eq.game.pace == fast.pace
+    assert reference_error(eq, "disagreement") <= 1e-3
+
+
+def test_many_keys_are_all_accurate():
+    for seed in range(1, 13):
+        assert (
+            reference_error(mfgjax.solve(load("market"), key=jax.random.key(seed)), "market")
+            <= 1e-3
+        )
+
+
+def test_evaluation_refuses_bad_times_and_warns_off_the_fitted_region(solved):
+    eq = solved("disagreement")
+    with pytest.raises(mfgjax.InputError, match="between 0 and the horizon"):
+        eq.g1(1.5, eq.game.state())
+    with pytest.warns(mfgjax.AccuracyWarning, match="extrapolated"):
+        eq.g1(0.5, eq.game.state(beliefs=[[0.1, 0.9], [0.9, 0.1]]))
+    np.testing.assert_array_equal(eq.g1(1.0, eq.game.state()), 0)
+
+
+@pytest.mark.parametrize("name", REFERENCE_GAMES)
+def test_float32(name):
+    with jax.enable_x64(False):
+        eq = mfgjax.solve(load(name), throw=False)
+        assert eq.table.coefficients.dtype == np.float32
+        assert reference_error(eq, name) <= 5e-3
+        with pytest.warns(mfgjax.AccuracyWarning, match="float32"):
+            mfgjax.solve(eq.game, method=eq.method, tolerance=1e-7)
