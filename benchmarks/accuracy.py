@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 from games import (
+    REFERENCE,
     REFERENCE_GAMES,
     crowd,
     five_by_three,
@@ -91,3 +92,23 @@ def paper(quick):
             "error from t = 0.1 to 0.9": f"{min(inside):.2%} to {max(inside):.2%}",
             "at the ends": f"{relative_error(found[[0, -1]], exact[[0, -1]]):.2%}",
         }
+
+
+def derivatives(quick):
+    """The opening rates' derivatives, as a fraction of the largest entry of each table."""
+
+    def rates(impact, priors, game):
+        changed = game.replace(permanent_impact=impact, priors=priors)
+        return mfgjax.solve(changed).rate(0.0, changed.state(), changed.inventory_mean)
+
+    modes = {"forward": jax.jacfwd, "reverse": jax.jacrev}
+    for mode, jacobian in modes.items():
+        slopes = jax.jit(jacobian(rates, (0, 1)))
+        for name, exact in REFERENCE["opening_rate"].items():
+            game, row = load(name), {"game": name, "mode": mode}
+            by_impact, by_prior = slopes(game.permanent_impact, game.priors, game)
+            found = {"by_permanent_impact": by_impact, "by_prior": by_prior @ np.array([-1, 1])}
+            for table, values in found.items():
+                gap = np.abs(values - np.array(exact[table]))
+                row[table] = float(gap.max() / np.max(np.abs(exact[table])))
+            yield row

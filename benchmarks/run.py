@@ -12,6 +12,7 @@ SECTIONS = {
     "reference": "accuracy",
     "unlike": "accuracy",
     "paper": "accuracy",
+    "derivatives": "accuracy",
     "sizes": "growth",
     "gradients": "growth",
     "batches": "growth",

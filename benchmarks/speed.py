@@ -83,8 +83,13 @@ def solvers(quick):
 def commands(quick):
     reference = baseline_run(quick)[0].seconds
     with tempfile.TemporaryDirectory() as folder:
-        cases = [("--help", "", 5), ("run market", "cold", 1), ("run market", "warm", 5)]
-        for command, cache, repeats in cases + [("reproduce", "cold", 1)] * (not quick):
+        cases = [
+            ("--help", "", 5),
+            ("run market", "cold", 1),
+            ("run market", "warm", 5),
+            ("reproduce", "cold", 1),
+        ]
+        for command, cache, repeats in cases:
             arguments = [sys.executable, "-m", "mfgjax", *command.split()] + [
                 "--out",
                 folder,

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -20,9 +21,18 @@ from hypothesis import settings
 
 import mfgjax
 
+gc.set_threshold(200_000, 50, 1000)  # Tracing makes many objects, and collecting them is slow.
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def unoptimised():
+    """For tests whose programs are large and run once."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,7 @@ import jax
 
 count, *cluster = sys.argv[1:]
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", int(count))
 if cluster:

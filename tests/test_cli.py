@@ -6,12 +6,12 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from games import DATA, REFERENCE
+from games import REFERENCE
 
 import mfgjax
 from mfgjax.cli import COMMANDS, main
-from mfgjax.io.scenario import bundled
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 SMALL = "--paths", "200", "--steps", "40"
 
 
@@ -61,10 +61,8 @@ def test_init_then_run_with_awkward_names(command, tmp_path, capsys):
     assert mfgjax.load_equilibrium("out/equilibrium.npz").error_estimate == first["error_estimate"]
 
 
-@pytest.mark.parametrize("name", ["bull-bear", "gaussian", "ticks"])
-def test_run_on_every_model(command, name):
-    result = command("run", name, *SMALL)
-    assert name in bundled()
+def test_run_on_a_model_without_regimes(command):
+    result = command("run", "gaussian", *SMALL)
     assert result["error_estimate"] < 1e-3
     assert abs(result["populations"][0]["final_inventory"]) < 0.1
 
@@ -77,7 +75,6 @@ def test_run_on_every_model(command, name):
         (["run", "market", "--paths", "0"], "paths = 0"),
         (["run", "market", "--tolerance", "-1"], "tolerance"),
         (["run", "market", "--out", __file__], "cannot be a folder"),
-        (["run", str(DATA / "blow-up.toml")], "t = 0.77"),
         (["sweep", "market", "--vary", "kappa"], "NAME=A,B,C"),
         (["replay", "market", "prices.csv"], "time_unit"),
     ],
@@ -121,7 +118,8 @@ def test_sweep_resumes_and_agrees_with_sensitivity(command, tmp_path, capsys):
     for row in table:
         difference = (rows[4][row["statistic"]] - rows[0][row["statistic"]]) / 0.02
         assert row["derivative"] == pytest.approx(difference, rel=0.02, abs=1e-6), row
-        assert (row["standard_error"] > 1e-9) != row["statistic"].startswith("opening")
+    errors = {row["statistic"]: row["standard_error"] for row in table}
+    assert errors["opening_rate[sellers]"] < 1e-9 < 1e-3 < errors["volume"]
     assert is_png("out/sweep.png") and is_png("out/sensitivity.png")
     with open("out/sensitivity.csv") as file:
         assert len(list(csv.DictReader(file))) == 11

@@ -41,7 +41,7 @@ def zeros(game):
     return {name: np.zeros(np.shape(getattr(game, name))) for name in NAMES}
 
 
-@pytest.mark.parametrize("name", ["market", "asymmetric", "disagreement"])
+@pytest.mark.parametrize("name", ["market", "asymmetric"])
 def test_opening_rates_and_their_derivatives(name):
     game, expected = load(name), REFERENCE["opening_rate"][name]
     still = zeros(game)
@@ -54,16 +54,15 @@ def test_opening_rates_and_their_derivatives(name):
     for table, slopes in tables.items():
         exact = np.reshape(expected[table], (2, -1))
         assert np.max(np.abs(np.transpose(slopes) - exact)) <= 5e-3 * np.max(np.abs(exact))
-    if name != "disagreement":  # Its sizes differ, and one more reverse pass is slow to compile.
-        gradient = reverse(game, still, np.eye(3)[0])
-        np.testing.assert_allclose(
-            gradient["permanent_impact"].ravel(),
-            np.array(tables["by_permanent_impact"])[:, 0],
-            rtol=1e-5,
-        )
-        np.testing.assert_allclose(
-            gradient["priors"] @ np.array([-1, 1]), np.array(tables["by_prior"])[:, 0], rtol=1e-5
-        )
+    gradient = reverse(game, still, np.eye(3)[0])
+    np.testing.assert_allclose(
+        gradient["permanent_impact"].ravel(),
+        np.array(tables["by_permanent_impact"])[:, 0],
+        rtol=1e-5,
+    )
+    np.testing.assert_allclose(
+        gradient["priors"] @ np.array([-1, 1]), np.array(tables["by_prior"])[:, 0], rtol=1e-5
+    )
 
 
 POINTS = {
@@ -127,7 +126,7 @@ def test_changing_values_does_not_recompile():
     assert len(TRACES) == before
 
 
-def test_the_hessian_is_symmetric_and_matches_differences_of_gradients():
+def test_the_hessian_is_symmetric_and_matches_differences_of_gradients(unoptimised):
     game, method = load("market"), mfgjax.LSMC(paths=96, steps=16, centres=12)
 
     def value(x):

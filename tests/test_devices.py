@@ -1,4 +1,5 @@
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -55,8 +56,8 @@ def test_everything_lowers_for_cuda_without_host_callbacks(key):
         )
     text = program.mlir_module()
     assert "_solve" in text and "_simulate" in text
-    assert not any(
-        word in text for word in ("callback", "stablehlo.send", "stablehlo.recv", "outfeed")
-    )
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert calls and all(name.startswith(("cu", "Sharding")) for name in calls), calls
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)

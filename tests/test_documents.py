@@ -7,6 +7,7 @@ import matplotlib
 import nbformat
 import pytest
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ROOT = Path(__file__).parent.parent
 
 

@@ -40,8 +40,11 @@ def test_against_statsmodels():
     assert mfgjax.log_likelihood(MODEL, time, price) == pytest.approx(
         theirs.loglike(parameters), abs=1e-6
     )
+    scaled = 10 * (price - 10)  # Its optimiser fails on the prices as they are.
     with warnings.catch_warnings(action="ignore"):
-        best = theirs.fit(parameters, em_iter=0, disp=0).llf
+        fitted = MarkovRegression(scaled[1:], 2, exog=scaled[:-1], switching_exog=False).fit(disp=0)
+    best = fitted.llf + (COUNT - 1) * np.log(10)
+    assert best > theirs.loglike(parameters)
     assert mfgjax.fit(price, time=time, starts=3).log_likelihood >= best - 1e-6
 
 

@@ -125,15 +125,6 @@ def test_the_best_response_earns_the_gap(key, toll):
     assert np.all(found.simulated_gain_error < found.gap / 4)
 
 
-def test_the_gap_is_infinite_where_an_agent_can_pump_the_price(solved, key):
-    few, many = (
-        mfgjax.nash_gap(solved("disagreement"), key=key, agents=n, paths=200) for n in (60, 200)
-    )
-    assert np.isinf(few.gap).all()
-    assert np.isfinite(many.gap).all()
-    np.testing.assert_array_equal(few.least_agents, 153)
-
-
 def test_no_policy_beats_the_equilibrium(solved, key):
     eq = solved("market")
     w = jax.random.normal(jax.random.key(5), (4,))

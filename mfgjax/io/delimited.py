@@ -81,9 +81,9 @@ def split(text: str, separator: str | None = None) -> Grid:
     separator = {"tab": "\t", "\\t": "\t", " ": _SPACES}.get(separator or "", separator)
     if separator is not None and separator != _SPACES and len(separator) != 1:
         raise InputError(f"separator = {separator!r} must be one character, or 'tab'")
-    separator = separator or _separator(
-        [line for _, line in filled if re.search(r"\d", line)] or [""]
-    )
+    if not any(re.search(r"\d", line) for _, line in filled):
+        raise InputError("its first 500 lines hold no numbers")
+    separator = separator or _separator([line for _, line in filled if re.search(r"\d", line)])
     rows = [(n, _fields(line, separator)) for n, line in filled]
     data = [(n, cells) for n, cells in rows if _is_data(cells) and not cells[0].startswith("#")]
     if not data:
@@ -95,6 +95,10 @@ def split(text: str, separator: str | None = None) -> Grid:
     above = [cells for n, cells in rows if n < first and sum(map(bool, cells)) > used / 2]
     filled_width = max(max(i for i, cell in enumerate(cells) if cell) + 1 for _, cells in data)
     named = [cells for cells in above if len(cells) >= min(width, filled_width)]
+    # Some programs name the time column alone, on the last header row.
+    named += [
+        cells for n, cells in rows if named and n == first - 1 and cells[1:] == [""] * (width - 1)
+    ]
     if above and not named and separator != _SPACES:
         raise InputError(
             f"its header has {len(above[-1])} columns and line {first + 1} has {width}. If the "

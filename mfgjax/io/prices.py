@@ -99,13 +99,13 @@ def _by_header(grid: Grid, numeric: list[int]) -> list[int]:
 def _by_shape(values: pd.DataFrame) -> tuple[list[int], str]:
     """Without names: four columns that behave as open, high, low and close, or a bid and an ask."""
     x, columns = values.dropna().to_numpy().T, list(map(int, values.columns))
-    for i in range(len(x) - 3):
-        first, high, low, last = x[i : i + 4]
+    if len(x) == 4:
+        first, high, low, last = x
         if np.mean((high >= np.maximum(first, last)) & (low <= np.minimum(first, last))) > 0.99:
             # A bar opens near the last one's close, which tells the two apart.
             onward, back = (np.abs(a[1:] - b[:-1]).sum() for a, b in ((first, last), (last, first)))
             if onward != back:
-                return [columns[i + 3 if onward < back else i]], " (close)"
+                return [columns[3 if onward < back else 0]], " (close)"
     if len(x) >= 2 and np.mean((x[0] <= x[1]) & (x[1] - x[0] < 0.01 * x[0])) > 0.99 and len(x) < 4:
         return columns[:2], " (bid and ask)"
     return [], ""
@@ -132,14 +132,15 @@ def _series(
     others = [i for i in range(len(grid.headers)) if i not in when]
     numeric = [i for i in others if delimited.mostly(grid.cells[i], delimited.NUMBER)]
     chosen = chosen or _by_header(grid, numeric)
-    needed = chosen or numeric
+    needed = chosen or numeric[:4]
     if not needed:
         raise InputError("no column beside the time holds numbers: check separator and time_column")
 
     # Footers, and rows that say a price is missing, are left out and counted.
     blank = pd.concat([delimited.is_missing(grid.cells[i]) for i in needed], axis=1)
     empty = blank.any(axis=1) if chosen else blank.all(axis=1)
-    empty |= grid.cells[when[0]].str.fullmatch(r"(?i)(?:totals?|sum|average)\W*")
+    for i in {0, when[0]}:
+        empty |= grid.cells[i].str.fullmatch(r"(?i)(?:totals?|sum|average)\W*")
     grid = grid._replace(cells=grid.cells[~empty])
     if len(grid.cells) < 2:
         raise InputError("it holds fewer than two prices")
