@@ -94,7 +94,7 @@ def test_every_parameter_against_central_differences(point):
         if entry.name == "generator" and point == "zeros":
             size = 1e-3  # A rate below zero soon gives negative probabilities.
         direction = still | {entry.name: entry.direction(game) * size}
-        slope = forward(game, still, direction)[1]
+        value, slope = forward(game, still, direction)
         up, down = (
             forward(game, jax.tree.map(lambda x, s=s: s * x, direction), still)[0]
             for s in (1e-4, -1e-4)
@@ -103,7 +103,8 @@ def test_every_parameter_against_central_differences(point):
             slope, (up - down) / 2e-4, rtol=1e-4, atol=2e-3, err_msg=entry.label
         )
         backward = np.sum(gradient[entry.name] * direction[entry.name])
-        np.testing.assert_allclose(backward, slope[2], rtol=1e-5, atol=1e-5, err_msg=entry.label)
+        rounding = 2e-7 * float(value[2])  # The modes round differently in the regressions.
+        np.testing.assert_allclose(backward, slope[2], 1e-5, rounding, err_msg=entry.label)
 
 
 def test_at_equal_priors_one_prior_moves_alone():

@@ -41,9 +41,11 @@ def test_against_statsmodels():
         theirs.loglike(parameters), abs=1e-6
     )
     scaled = 10 * (price - 10)  # Its optimiser fails on the prices as they are.
+    model = MarkovRegression(scaled[1:], 2, exog=scaled[:-1], switching_exog=False)
+    truth = np.array([*move[:, 0], keep - 1, 1 - keep, keep, 100 * parameters[-1]])
     with warnings.catch_warnings(action="ignore"):
-        fitted = MarkovRegression(scaled[1:], 2, exog=scaled[:-1], switching_exog=False).fit(disp=0)
-    best = fitted.llf + (COUNT - 1) * np.log(10)
+        fits = model.fit(disp=0), model.fit(truth, em_iter=0, disp=0)
+    best = max(fitted.llf for fitted in fits) + (COUNT - 1) * np.log(10)
     assert best > theirs.loglike(parameters)
     assert mfgjax.fit(price, time=time, starts=3).log_likelihood >= best - 1e-6
 

@@ -89,7 +89,8 @@ def test_statistics_agree_with_stored_paths_and_with_players(solved, key, paths)
     believed = np.asarray(players.believed.payoff.objective)
     errors = 4 * 2**0.5 * np.asarray(found.standard_error["objective"])
     assert np.all(
-        np.abs([believed[:20].mean(), believed[20:].mean()] - found.value["objective"]) < errors
+        np.abs(np.array([believed[:20].mean(), believed[20:].mean()]) - found.value["objective"])
+        < errors
     )
 
     # Every agent's books again, from the definitions, on the kept paths.
@@ -101,11 +102,15 @@ def test_statistics_agree_with_stored_paths_and_with_players(solved, key, paths)
     assert np.std(q[:, 0, :20]) == pytest.approx(50, rel=0.02)
     bought = np.diff(q, axis=1)
     cash = -np.sum(((price[:, 1:] + price[:, :-1]) / 2 + 1e-4 * bought / h) * bought, axis=1)
-    np.testing.assert_allclose(players.cash[:, -1].mean(0), cash.mean(0), atol=0.03)
+    # A step's trade has seen that step's noise, so the mean price credits it with too much.
+    level = 4.95 + 0.1 * np.asarray(paths.regime)
+    noise = np.diff(paths.unimpacted_price) - 5.4 * h * (level - paths.unimpacted_price)[:, :-1]
+    cash -= np.sum(np.asarray(noise)[..., None] * bought, axis=1) / 2
+    np.testing.assert_allclose(players.cash[:, -1].mean(0), cash.mean(0), atol=0.015)
     np.testing.assert_allclose(players.true.cash, players.cash[:, -1].mean(0), rtol=1e-9)
     held = np.where(players.population == 0, 1e-2, 1e-6) * np.trapezoid(q**2, dx=h, axis=1)
     objective = cash + q[:, -1] * (price[:, -1] - 10 * q[:, -1]) - held
-    np.testing.assert_allclose(players.true.payoff.objective, objective.mean(0), atol=0.03)
+    np.testing.assert_allclose(players.true.payoff.objective, objective.mean(0), atol=0.015)
     np.testing.assert_allclose(players.true.standard_error, objective.std(0) / 2000**0.5, rtol=1e-2)
 
 

@@ -214,7 +214,7 @@ def fit(
         comparison,
         winner == "regimes",
         preferred,
-        _verdict(winner, comparison, float(np.max(np.abs(found.generator))) * tick),
+        _verdict(winner, comparison, preferred, float(h.mean())),
         clock.unit,
         clock.session_length(),
         np.asarray(likelihood.filtered(found, raw)[0]),
@@ -293,15 +293,23 @@ def _uncertainty(
     return errors, bool(remaining < 1e-2 and curvatures[0] > -1e-2)
 
 
-def _verdict(winner: str, comparison: dict[str, dict[str, float]], switches_per_step: float) -> str:
-    if winner != "regimes":
+def _verdict(
+    winner: str, comparison: dict[str, dict[str, float]], model: RegimeDiffusion, step: float
+) -> str:
+    if winner == "regimes":
+        margin = sorted(row["bic"] for row in comparison.values())[1] - comparison[winner]["bic"]
+        verdict = f"The prices favour regimes, by {margin:.1f} in BIC over the best simpler model."
+    else:
         simpler = "a random walk" if winner == "random walk" else "one regime"
-        return f"There is no evidence of regimes: by BIC, {simpler} explains these prices best."
-    margin = sorted(row["bic"] for row in comparison.values())[1] - comparison[winner]["bic"]
-    verdict = f"The prices favour regimes, by {margin:.1f} in BIC over the best simpler model."
-    if switches_per_step > 1 / 3:
+        verdict = f"There is no evidence of regimes: by BIC, {simpler} explains these prices best."
+    if np.max(np.abs(model.generator)) * step > 1 / 3:
         verdict += (
             " But a regime lasts under three observations, so it is more likely standing in for "
             "jumps or changing volatility than for a drift that can be traded."
+        )
+    if getattr(model, "kappa", 0) * step > 1 / 3:
+        verdict += (
+            " The price reverts within three observations, which is more likely noise in the "
+            "quotes than a drift that can be traded: try prices at longer intervals."
         )
     return verdict

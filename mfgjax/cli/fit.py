@@ -9,7 +9,7 @@ from mfgjax.cli.output import records
 from mfgjax.errors import InputError
 from mfgjax.units import SECONDS
 
-_MOST_PACE = 200  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
+_MOST_PACE = 500  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -78,6 +78,9 @@ def execute(options: argparse.Namespace) -> None:
         f"Fitted to {len(prices):,} prices from {prices.index[0]} to {prices.index[-1]}.",
         result.verdict,
     ]
+    notes += ["The horizon is short, as the fitted model is fast."] * (
+        horizon < result.session_length
+    )
     notes += ["The market below is that simpler model."] * (not result.has_regimes)
     output.text(
         "scenario.toml", fitted_scenario(result.preferred, horizon, options.time_unit, notes)

@@ -52,6 +52,7 @@ def _from(prices: Any, start: str | None) -> Any:
 def execute(options: argparse.Namespace) -> None:
     output, job = runtime.start(options), runtime.Job.of(options)
     import jax
+    import numpy as np
 
     from mfgjax.analysis.clock import Clock
     from mfgjax.io.tables import belief_columns, by_population
@@ -65,23 +66,20 @@ def execute(options: argparse.Namespace) -> None:
             "or --time-unit"
         )
     prices = _from(shared.read_prices(options), options.start)
-    time, horizon = (
-        Clock.of(prices, None, unit, options.longest_step).sessions()[0],
-        float(game.horizon),
-    )
-    time = time[time <= horizon * (1 + 1e-6)]
-    if len(time) < 2:
+    clock, horizon = Clock.of(prices, None, unit, options.longest_step), float(game.horizon)
+    reached = np.diff(clock.time) <= min(horizon, clock.longest_step or horizon)
+    if not reached.any():
         raise InputError(
-            f"no second price comes within the horizon of {horizon:g} {unit}s and the same "
-            "session: "
-            "check the time unit, --start and --longest-step"
+            f"no two prices are within the horizon of {horizon:g} {unit}s and the same session: "
+            "check the time unit and --longest-step"
         )
+    if first := int(np.argmax(reached)):
+        say(f"starting at {prices.index[first]}, the first price that another follows in time")
+    time = clock._replace(time=clock.time[first:] - clock.time[first]).sessions()[0]
+    time = time[time <= horizon * (1 + 1e-6)]
     if time[-1] < 0.99 * horizon:
-        say(
-            f"the session's prices end at t = {time[-1]:g} of {horizon:g}, so some inventory "
-            "may remain"
-        )
-    prices = prices.iloc[: len(time)]
+        say(f"the prices end at t = {time[-1]:g} of {horizon:g}, so some inventory may remain")
+    prices = prices.iloc[first : first + len(time)]
     # The solution is fitted around the opening price, so that is the first one observed.
     job = job._replace(scenario=job.scenario._replace(game=game.replace(price=prices.iloc[0])))
     result = jax.device_get(replay(job.solve(), time, prices.to_numpy(), impacted=options.impacted))
