@@ -78,3 +78,8 @@ def relative_error(found, exact):
 def reference_error(eq, name):
     *states, exact = reference_states(name)
     return relative_error(np.asarray(g1_at(eq, *(jnp.asarray(x, float) for x in states))), exact)
+
+
+def same(one, other):
+    assert jax.tree.structure(one) == jax.tree.structure(other)
+    jax.tree.map(np.testing.assert_array_equal, one, other)

@@ -1,22 +1,17 @@
 import json
 import re
 
-import jax
 import numpy as np
 import pytest
-from games import DATA, load, reference_error
+from games import DATA, load, reference_error, same
 
 import mfgjax
 from mfgjax.io.files import atomically
+from mfgjax.io.flows import read_flows
 from mfgjax.io.scenario import bundled, read_scenario
 from mfgjax.io.tables import write_csv
 
 TEXT = (DATA / "market.toml").read_text()
-
-
-def same(one, other):
-    assert jax.tree.structure(one) == jax.tree.structure(other)
-    jax.tree.map(np.testing.assert_array_equal, one, other)
 
 
 @pytest.mark.parametrize(
@@ -128,10 +123,15 @@ def test_bundled_scenarios_are_the_reference_games():
     )
 
 
-@pytest.mark.parametrize("name", ["market", "asymmetric", "gaussian", "ticks", "bull-bear"])
-def test_saving_loses_nothing(solved, tmp_path, name):
-    mfgjax.save_equilibrium(solved(name), tmp_path / "eq.npz")
-    same(mfgjax.load_equilibrium(tmp_path / "eq.npz"), solved(name))
+def test_order_flow_is_read_by_population(tmp_path):
+    rows = ["0,5,1,-2", "0.5,5.1,3,-4.5", "0,5,1,-2", "0.5,4.9,7,8"]
+    (tmp_path / "flow.csv").write_text("\n".join(["time,price,rate[b],rate[a]", *rows]))
+    flows = read_flows(tmp_path / "flow.csv", ["a", "b"])
+    assert flows["impacted"]
+    np.testing.assert_array_equal(flows["price"], [[5, 5.1], [5, 4.9]])
+    np.testing.assert_array_equal(flows["order_flow"][:, 1], [[-4.5, 3], [8, 7]])
+    with pytest.raises(mfgjax.InputError, match=r"rate\[c\]"):
+        read_flows(tmp_path / "flow.csv", ["a", "c"])
 
 
 def test_format_version_1_still_opens():

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from games import REFERENCE, crowd, five_by_three, load
+from games import REFERENCE, crowd, five_by_three, load, same
 from hypothesis import given
 from hypothesis import strategies as st
 from independent import assert_is_equilibrium
@@ -94,10 +94,13 @@ GAMES = {
 
 
 @pytest.mark.parametrize("name", GAMES)
-def test_solution_matches_plain_simulation_and_is_optimal(key, name):
+def test_solution_matches_plain_simulation_is_optimal_and_saves(key, name, tmp_path):
     eq = mfgjax.solve(GAMES[name]())
     assert eq.error_estimate < 5e-3
     assert_is_equilibrium(eq, key)
+    mfgjax.save_equilibrium(eq, tmp_path / "eq.npz")
+    code = eq.game.market if "function" in name or "user" in name else None
+    same(mfgjax.load_equilibrium(tmp_path / "eq.npz", model=code), eq)
 
 
 def test_gaussian_drift(solved):
