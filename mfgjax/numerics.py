@@ -103,9 +103,10 @@ def take(tree: T, index: Any) -> T:
 
 def product(a: Float[Array, "*batch I J"], b: Float[Array, "*batch J L"]) -> Float[Array, "..."]:
     """A matrix product. For tiny ones XLA fuses the second form, where `@` would be a call each."""
-    if a.shape[-1] * b.shape[-1] > 64:
+    if a.shape[-1] > 3:
         return a @ b
-    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
+    terms = (a[..., :, j : j + 1] * b[..., j : j + 1, :] for j in range(a.shape[-1]))
+    return functools.reduce(jnp.add, terms)
 
 
 def decay_mean(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
