@@ -30,12 +30,12 @@ def believed_drifts(game, paths):
     return np.asarray(every(paths.time, paths.unimpacted_price, paths.beliefs))
 
 
-def simulated_g1(game, paths):
-    """The paper's expectation for g1(0), and its standard error, from paths under belief 0."""
+def simulated_g1(game, paths, k):
+    """The paper's expectation for g1(0), and its standard error, from paths under belief k."""
     steps = len(paths.time) - 1
     h, back = float(game.horizon) / steps, stepwise_riccati(game, 2 * steps)[1]
     drift, z = believed_drifts(game, paths), np.asarray(paths.likelihood_ratio)
-    value = 0
+    value, z = 0, z / z[..., k : k + 1]
     for n in reversed(range(steps)):
         inside = (value + drift[:, n + 1] * h / 2) @ back[2 * n + 1].T
         value = (z[:, n + 1] / z[:, n] * inside) @ back[2 * n].T + drift[:, n] * h / 2
@@ -78,8 +78,8 @@ def assert_is_equilibrium(eq, key, paths=16_000, steps=100):
         drawn = mfgjax.simulate(eq, key=key, paths=paths, steps=steps, under=k)
         gain, error, size = first_order_gain(game, drawn, k)
         assert abs(gain) < 4 * error < size / 4, (k, gain, error, size)
-        if k == 0:
-            expected, error = simulated_g1(game, drawn)
-            found = np.asarray(eq.g1(0.0, game.state()))
-            assert np.all(np.abs(found - expected) < 4 * error), (found, expected, error)
-            assert np.max(error) < 0.05 * np.max(np.abs(expected)), (expected, error)
+        # Other beliefs' entries are weighted by Z, which makes them far noisier than entry k.
+        expected, error = simulated_g1(game, drawn, k)
+        found = np.asarray(eq.g1(0.0, game.state()))
+        assert np.all(np.abs(found - expected) < 4 * error), (found, expected, error)
+        assert error[k] < 0.05 * np.max(np.abs(expected)), (expected, error)
