@@ -72,7 +72,7 @@ def first_order_gain(game, paths, k):
     )
 
 
-def assert_is_equilibrium(eq, key, paths=16_000, steps=100):
+def assert_is_equilibrium(eq, key, paths, steps=100):
     game = eq.game
     for k in sorted({0, game.size - 1}):
         drawn = mfgjax.simulate(eq, key=key, paths=paths, steps=steps, under=k)

@@ -106,6 +106,8 @@ def test_statistics_agree_with_stored_paths_and_with_players(solved, key, paths)
     level = 4.95 + 0.1 * np.asarray(paths.regime)
     noise = np.diff(paths.unimpacted_price) - 5.4 * h * (level - paths.unimpacted_price)[:, :-1]
     cash -= np.sum(np.asarray(noise)[..., None] * bought, axis=1) / 2
+    # The rate also varies within a step, which costs more than trading at its mean.
+    cash -= 1e-4 * h * np.sum(np.diff(paths.rate, axis=1) ** 2, axis=1)[:, players.population] / 4
     np.testing.assert_allclose(players.cash[:, -1].mean(0), cash.mean(0), atol=0.015)
     np.testing.assert_allclose(players.true.cash, players.cash[:, -1].mean(0), rtol=1e-9)
     held = np.where(players.population == 0, 1e-2, 1e-6) * np.trapezoid(q**2, dx=h, axis=1)
