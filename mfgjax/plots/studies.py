@@ -116,17 +116,11 @@ def lsmc_errors(names: Sequence[str], errors: Errors) -> Figure:
 
 
 def disagreement_trends(trends: Trends) -> Figure:
-    figure, panels = _panels(3, 3.9, 3.5)
-    titles = "standard deviation of S", "mean |S - F|", "mean |trading rate|"
-    for axes, name, title in zip(panels, TRENDS, titles, strict=True):
-        for i, market in enumerate(trends.value):
-            _band(
-                axes,
-                trends.gaps,
-                trends.value[market][name],
-                trends.standard_error[market][name],
-                i,
-                market,
-            )
-        finish(axes, title, "gap between the priors")
+    """A row for each market: with finitely many agents the price moves on another scale."""
+    figure, panels = _panels(3 * len(trends.value), 3.9, 3.0)
+    labels = "standard deviation of S", "mean |S - F|", "mean |trading rate|"
+    for i, (market, values) in enumerate(trends.value.items()):
+        for axes, name, label in zip(panels[3 * i :], TRENDS, labels, strict=False):
+            _band(axes, trends.gaps, values[name], trends.standard_error[market][name], i, market)
+            finish(axes, label, "gap between the priors")
     return figure
