@@ -1,9 +1,8 @@
 """Array aliases, and small kernels whose values and derivatives are safe at zero."""
 
 import functools
-import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +14,12 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-#: On a CPU, hand YNNPACK plain matrix products only. Its fused sums over a short axis are four
-#: times slower than XLA's own once there are thousands of paths.
-COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-
-#: The command sets this to keep traced programs on disk: (label, function, argument) -> result.
-program_store: Callable[[str, Callable[[Any], Any], Any], Any] | None = None
-
-
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore
 
 
-def compiled(*static: str, stored: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit` with the named arguments static, and no TF32 in float32 products.
-
-    With `stored`, the program is worth keeping in the `program_store`, if there is one.
-    """
+def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit` with the named arguments static, and no TF32 in float32 products."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.wraps(function)
@@ -39,22 +27,7 @@ def compiled(*static: str, stored: bool = False) -> Callable[[Callable[P, T]], C
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
-        nested: Any = jax.jit(precise, static_argnames=static)
-        outermost: Any = jax.jit(precise, static_argnames=static, compiler_options=COMPILER_OPTIONS)
-
-        @functools.wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            # Under another `jit`, even a constant is traced, and options are not allowed.
-            if is_traced((args, kwargs, jax.device_put(np.False_))):
-                return nested(*args, **kwargs)
-            if program_store is None or not stored:
-                return outermost(*args, **kwargs)
-            given = inspect.signature(function).bind(*args, **kwargs).arguments
-            fixed = {name: given.pop(name) for name in static}
-            label = repr((function.__name__, fixed))
-            return program_store(label, lambda given: nested(**given, **fixed), dict(given))
-
-        return call
+        return cast(Callable[P, T], jax.jit(precise, static_argnames=static))
 
     return decorate
 

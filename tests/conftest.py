@@ -3,9 +3,7 @@ import os
 import tempfile
 
 # Compiling takes nearly all of the tests' time, so trade some speed of the compiled code for it.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-)
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # Workers and subprocesses inherit it.
     _cache = tempfile.TemporaryDirectory(prefix="mfgjax-tests-")

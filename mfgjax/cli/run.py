@@ -6,7 +6,7 @@ from typing import Any
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
-from mfgjax.cli.output import Output, records, say
+from mfgjax.cli.output import records, say
 
 _MOST_DRAWN = 40
 
@@ -19,14 +19,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> None:
     output, job = runtime.start(options), runtime.Job.of(options)
-    from mfgjax.cli import programs
-    from mfgjax.solver.methods import LSMC
-
-    with programs.kept(small=job.scenario.method == LSMC() and job.sizes["paths"] <= 2000):
-        _run(job, output, options.seed)
-
-
-def _run(job: runtime.Job, output: Output, seed: int) -> None:
     import jax
     import numpy as np
 
@@ -67,7 +59,7 @@ def _run(job: runtime.Job, output: Output, seed: int) -> None:
         table,
     )
     output.csv("paths.csv", first_path(paths))
-    output.figure("market.png", lambda: _draw(paths, seed))
+    output.figure("market.png", lambda: _draw(paths, options.seed))
 
 
 def first_path(paths: Any) -> dict[str, Any]:

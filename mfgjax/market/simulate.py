@@ -57,7 +57,7 @@ class Paths(eqx.Module):
         return _agents(self, k, start)
 
 
-@compiled(stored=True)
+@compiled()
 def _agents(paths: Paths, k: int, start: Float[Array, "A"]) -> tuple[Array, Array]:
     distance = start - paths.game.inventory_mean[k]
     held, traded = (x[:, k, None] * distance for x in offsets(paths.game, paths.time))
@@ -132,7 +132,7 @@ def simulate(
     return _simulate(eq, world, checks.random_key(key), weights, paths, steps, layout)
 
 
-@compiled("paths", "steps", "layout", stored=True)
+@compiled("paths", "steps", "layout")
 def _simulate(
     eq: Equilibrium,
     world: World,

@@ -96,7 +96,7 @@ def _levels(error: float, aim: float) -> int:
     return max(math.ceil(math.log(error / aim, 4)), 0)
 
 
-@compiled("method", "layout", stored=True)
+@compiled("method", "layout")
 def _solve(
     game: Game,
     key_data: ArrayLike,
