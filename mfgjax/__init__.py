@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from mfgjax.analysis.likelihood import log_likelihood as log_likelihood
     from mfgjax.analysis.sensitivity import sensitivity as sensitivity
     from mfgjax.analysis.sweep import sweep as sweep
-    from mfgjax.errors import AccuracyWarning as AccuracyWarning
-    from mfgjax.errors import InputError as InputError
-    from mfgjax.errors import RiccatiPoleError as RiccatiPoleError
-    from mfgjax.errors import SolverError as SolverError
+    from mfgjax.foundations.errors import AccuracyWarning as AccuracyWarning
+    from mfgjax.foundations.errors import InputError as InputError
+    from mfgjax.foundations.errors import RiccatiPoleError as RiccatiPoleError
+    from mfgjax.foundations.errors import SolverError as SolverError
     from mfgjax.game import Game as Game
     from mfgjax.game import State as State
     from mfgjax.io.prices import read_prices as read_prices
@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _PUBLIC = {
-    "errors": ("AccuracyWarning", "InputError", "RiccatiPoleError", "SolverError"),
+    "foundations.errors": ("AccuracyWarning", "InputError", "RiccatiPoleError", "SolverError"),
     "game": ("Game", "State"),
     "population": ("Population",),
     "models": ("GaussianDrift", "RegimeDrift", "RegimeJump", "RegimeOU"),

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mfgjax import checks
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import concrete, is_traced
 from mfgjax.models.base import Model
-from mfgjax.numerics import Scalar, concrete, floats, is_traced
 from mfgjax.population import PREFERENCES, Population
 
 PerPopulation = Float[Array, "K"]

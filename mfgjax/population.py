@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import ArrayLike
 
-from mfgjax import checks
+from mfgjax.foundations import checks
 
 #: Each population's own parameters, and the check that a value must pass.
 PREFERENCES = {

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from mfgjax import checks
-from mfgjax.errors import InputError
-from mfgjax.units import SECONDS
+from mfgjax.foundations import checks
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.units import SECONDS
 
 
 class Clock(NamedTuple):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.analysis import parameters as named
 from mfgjax.analysis.parameters import SIMPLEX, Parameter
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game
 
 #: Parameters that take either sign. Others are kept positive, unless they start negative.

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.errors import AccuracyWarning
+from mfgjax.foundations.errors import AccuracyWarning
+from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, State
 from mfgjax.market.players import Players, simulate_players
 from mfgjax.market.simulate import Paths, simulate
 from mfgjax.market.statistics import statistics
-from mfgjax.numerics import compiled
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Algorithm1, Exact, Method
 from mfgjax.solver.solve import solve

@@ -13,14 +13,15 @@ import pandas as pd
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
-from mfgjax import checks
 from mfgjax.analysis import likelihood
 from mfgjax.analysis.clock import Clock
 from mfgjax.analysis.likelihood import Series
-from mfgjax.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, epsilon, floats
+from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.foundations.tracing import compiled
 from mfgjax.models import RegimeDrift, RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
-from mfgjax.numerics import Scalar, compiled, epsilon, floats
 
 MODELS = ("regime-ou", "regime-drift")
 _MOST_ITERATIONS = 400

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax import checks
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import compiled
 from mfgjax.lanes import over_paths
 from mfgjax.models.base import Memory, Model
 from mfgjax.models.regime import RegimeModel, condition, propagate
-from mfgjax.numerics import Scalar, compiled, floats
 
 
 class Series(NamedTuple):

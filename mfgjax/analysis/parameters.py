@@ -13,8 +13,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mfgjax import checks
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game
 from mfgjax.population import PREFERENCES
 

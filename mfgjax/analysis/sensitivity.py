@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
-from mfgjax import checks
 from mfgjax.analysis import parameters as named
 from mfgjax.analysis.study import Study
-from mfgjax.errors import InputError, SolverError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.errors import InputError, SolverError
+from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.market.statistics import NAMES, jackknife_error
-from mfgjax.numerics import compiled, floats
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from mfgjax import checks
-from mfgjax.devices import Layout
+from mfgjax.foundations import checks
+from mfgjax.foundations.devices import Layout
 from mfgjax.game import Game
 from mfgjax.market import engine
 from mfgjax.market.statistics import NAMES, PER_POPULATION, resample

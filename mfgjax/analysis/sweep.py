@@ -12,14 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from tqdm import tqdm
 
-from mfgjax import checks
 from mfgjax.analysis import parameters as named
 from mfgjax.analysis.study import Study
-from mfgjax.devices import Layout
-from mfgjax.errors import AccuracyWarning, InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import floats, in_precision
+from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, Pace
 from mfgjax.market.statistics import NAMES, jackknife_error
-from mfgjax.numerics import compiled, floats, in_precision
 from mfgjax.solver.equilibrium import Status
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve

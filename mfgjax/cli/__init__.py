@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import mfgjax
 from mfgjax.cli.output import say
-from mfgjax.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 
 COMMANDS = (
     "run",

@@ -9,7 +9,7 @@ from typing import Any
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
 from mfgjax.cli.output import as_json, records
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
 from mfgjax.cli.output import records
-from mfgjax.errors import InputError
-from mfgjax.units import SECONDS
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.units import SECONDS
 
 _MOST_PACE = 500  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
 

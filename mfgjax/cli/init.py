@@ -4,7 +4,7 @@ import argparse
 from importlib import resources
 from pathlib import Path
 
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

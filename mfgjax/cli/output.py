@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 
 
 def say(message: str) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
 from mfgjax.cli.output import records, say
-from mfgjax.errors import InputError
-from mfgjax.units import SECONDS
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.units import SECONDS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

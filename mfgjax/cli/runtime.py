@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mfgjax.cli.output import Output, say
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 
 if TYPE_CHECKING:
     from mfgjax.io.scenario import Scenario
@@ -71,7 +71,7 @@ def key(options: argparse.Namespace) -> Any:
     import jax
     import numpy as np
 
-    from mfgjax import checks
+    from mfgjax.foundations import checks
 
     seed = checks.count("--seed", options.seed, 0, 2**32 - 1)
     return jax.random.wrap_key_data(jax.device_put(np.array([0, seed], np.uint32)))
@@ -90,7 +90,7 @@ class Job(NamedTuple):
     def of(options: argparse.Namespace) -> "Job":
         import jax
 
-        from mfgjax import checks
+        from mfgjax.foundations import checks
         from mfgjax.io.scenario import read_scenario
 
         scenario, given = read_scenario(options.scenario), vars(options)

@@ -10,7 +10,7 @@ from typing import Any
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
 from mfgjax.cli.output import records
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _axis(text: str) -> tuple[str, Any]:
     import numpy as np
 
-    from mfgjax import checks
+    from mfgjax.foundations import checks
 
     name, _, values = text.rpartition("=")
     try:

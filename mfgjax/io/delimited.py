@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 
 _SPACES = r"\s+"
 _MISSING = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "nat"}

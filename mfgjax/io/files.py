@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 
 PathLike = str | os.PathLike[str]
 _MARKS = (

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 from mfgjax.io import delimited
 from mfgjax.io.files import PathLike, read_text
 from mfgjax.io.prices import SIZE_LIMIT

@@ -4,7 +4,7 @@ import json
 import os
 from pathlib import Path
 
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 from mfgjax.io.files import write_text
 
 

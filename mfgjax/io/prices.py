@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mfgjax import checks
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.errors import InputError
 from mfgjax.io import delimited, timestamps
 from mfgjax.io.delimited import Grid
 from mfgjax.io.files import PathLike, read_text

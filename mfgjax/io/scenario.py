@@ -8,14 +8,14 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mfgjax import checks
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.units import SECONDS
 from mfgjax.game import Game
 from mfgjax.io.files import PathLike, read_text
 from mfgjax.models import BUNDLED
 from mfgjax.population import Population
 from mfgjax.solver.methods import METHODS, Method
-from mfgjax.units import SECONDS
 
 _SIZE_LIMIT = 1_000_000
 _FORMAT = 1

@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from mfgjax.errors import InputError
+from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game, Pace
 from mfgjax.io.files import PathLike, atomically
 from mfgjax.market.engine import ready
 from mfgjax.models import BUNDLED, Model
-from mfgjax.numerics import floats
 from mfgjax.population import PREFERENCES, Population
 from mfgjax.solver import world
 from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 from mfgjax.io.delimited import Grid, first_of, mostly
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"

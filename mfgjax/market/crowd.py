@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mfgjax.foundations.kernels import product
 from mfgjax.game import Game, State
-from mfgjax.numerics import product
 from mfgjax.solver import riccati
 from mfgjax.solver.riccati import Coupling
 from mfgjax.solver.table import Slice, Table

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax import checks
-from mfgjax.devices import Layout
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, in_precision, take
+from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game, Pace, State
 from mfgjax.lanes import over_paths
 from mfgjax.market.crowd import Crowd, Strategy
 from mfgjax.models.base import Memory, Model, Observation
 from mfgjax.models.regime import RegimeModel
-from mfgjax.numerics import Scalar, in_precision, take
 from mfgjax.solver import world
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.riccati import Coupling

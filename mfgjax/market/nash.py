@@ -17,16 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax import checks
-from mfgjax.devices import Layout
-from mfgjax.errors import SolverError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.errors import SolverError
+from mfgjax.foundations.kernels import safe_sqrt, tanh_ratio
+from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game
 from mfgjax.market import accounts, engine
 from mfgjax.market.accounts import Track
 from mfgjax.market.crowd import Strategy
 from mfgjax.market.engine import Moment
 from mfgjax.market.statistics import head_counts
-from mfgjax.numerics import Scalar, compiled, concrete, safe_sqrt, take, tanh_ratio
 from mfgjax.solver import grid, lsmc, riccati
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import LSMC

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax import checks
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import take
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.market import accounts, engine
 from mfgjax.market.accounts import Payoff, Track
 from mfgjax.market.engine import Moment, World
 from mfgjax.market.simulate import regime_weights
-from mfgjax.numerics import compiled, concrete, take
 from mfgjax.solver.equilibrium import Equilibrium
 
 

@@ -10,13 +10,14 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from mfgjax import checks
-from mfgjax.errors import InputError, SolverError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.errors import InputError, SolverError
+from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State
 from mfgjax.market import accounts, engine
 from mfgjax.market.accounts import Ends, Payoff
 from mfgjax.market.engine import Moment, World
-from mfgjax.numerics import Scalar, compiled, concrete, take
 from mfgjax.solver import riccati
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import LSMC

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mfgjax import checks
-from mfgjax.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, epsilon, take
+from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import State
 from mfgjax.market import engine
 from mfgjax.market.crowd import Crowd, Leg, Node
-from mfgjax.numerics import Scalar, compiled, concrete, epsilon, take
 from mfgjax.solver import world
 from mfgjax.solver.equilibrium import Equilibrium
 

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax import checks
-from mfgjax.devices import Layout
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game
 from mfgjax.market import engine
 from mfgjax.market.accounts import offsets
 from mfgjax.market.engine import Moment, World
 from mfgjax.models.regime import RegimeModel
-from mfgjax.numerics import compiled, concrete, floats
 from mfgjax.solver.equilibrium import Equilibrium
 
 

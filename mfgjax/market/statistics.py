@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax import checks
-from mfgjax.devices import Layout
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import take
+from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.kernels import safe_sqrt
+from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.market import accounts, engine
 from mfgjax.market.accounts import Track
 from mfgjax.market.engine import Moment, World
-from mfgjax.numerics import compiled, concrete, safe_sqrt, take
 from mfgjax.solver.equilibrium import Equilibrium
 
 PER_POPULATION = ("opening_rate", "half_time_inventory", "objective")

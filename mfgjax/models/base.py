@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax import checks
-from mfgjax.numerics import Scalar, floats
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, floats
 
 Memory = Float[Array, "D"]
 Observation = Float[Array, "O"]

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mfgjax import checks
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, epsilon, floats
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import compiled
 from mfgjax.models.base import Memory, Model
-from mfgjax.numerics import Scalar, compiled, epsilon, floats
 
 _DRAWS, _STATES, _STEPS = 8192, 8, 32
 

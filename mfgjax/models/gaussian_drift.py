@@ -6,7 +6,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax import checks
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.kernels import decay_mean, tanh_ratio
 from mfgjax.models.base import (
     Linear,
     Memory,
@@ -16,7 +18,6 @@ from mfgjax.models.base import (
     gaussian_nodes,
     normal_log_density,
 )
-from mfgjax.numerics import Scalar, decay_mean, tanh_ratio
 
 
 class GaussianDrift(Model):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
+from mfgjax.foundations.arrays import Scalar, epsilon
 from mfgjax.models.base import normal_log_density
-from mfgjax.numerics import Scalar, epsilon
 
 Parts = Float[Array, "J"]
 

@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax import checks
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.kernels import product
 from mfgjax.models import mixture
 from mfgjax.models.base import (
     Linear,
@@ -26,7 +28,6 @@ from mfgjax.models.base import (
     gaussian_nodes,
     normal_log_density,
 )
-from mfgjax.numerics import Scalar, floats, product
 
 PerRegime = Float[Array, "J"]
 _SQUARINGS = 9

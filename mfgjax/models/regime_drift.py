@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax import checks
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.models.base import Linear
 from mfgjax.models.regime import PerRegime, RegimeDiffusion
-from mfgjax.numerics import Scalar, floats
 
 
 class RegimeDrift(RegimeDiffusion):

@@ -8,10 +8,10 @@ import numpy as np
 from jax.scipy.special import gammaln, ndtr
 from jaxtyping import Array, Float
 
-from mfgjax import checks
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, epsilon
 from mfgjax.models.base import Linear, Memory, Nodes, Observation
 from mfgjax.models.regime import PerRegime, RegimeModel, pick
-from mfgjax.numerics import Scalar, epsilon
 
 
 def _poisson_log_mass(n: Array, mean: Array) -> Array:

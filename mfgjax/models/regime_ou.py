@@ -5,10 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from mfgjax import checks
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.kernels import decay_mean
 from mfgjax.models.base import Linear
 from mfgjax.models.regime import PerRegime, RegimeDiffusion
-from mfgjax.numerics import Scalar, decay_mean
 
 
 class RegimeOU(RegimeDiffusion):

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from mfgjax.foundations.arrays import Scalar, epsilon, single_precision
 from mfgjax.game import Game, State
 from mfgjax.lanes import fenced, over_paths
-from mfgjax.numerics import Scalar, epsilon, single_precision
 from mfgjax.solver import world
 
 FAMILIES = ("monomial", "hermite", "laguerre")

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
-from mfgjax import checks
-from mfgjax.errors import AccuracyWarning, InputError, RiccatiPoleError, SolverError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.errors import AccuracyWarning, InputError, RiccatiPoleError, SolverError
+from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State
-from mfgjax.numerics import Scalar, compiled, concrete, take
 from mfgjax.solver import riccati
 from mfgjax.solver.methods import LSMC, Algorithm1, Method
 from mfgjax.solver.riccati import Coupling

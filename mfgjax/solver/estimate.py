@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfgjax.foundations.arrays import Scalar, epsilon, take
+from mfgjax.foundations.kernels import product
 from mfgjax.game import Game, State
 from mfgjax.lanes import over_paths
-from mfgjax.numerics import Scalar, epsilon, product, take
 from mfgjax.solver.lsmc import look_ahead
 from mfgjax.solver.riccati import Coupling
 from mfgjax.solver.scheme import Schedule, Steps, step_back

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.errors import InputError
+from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import concrete, is_traced
 from mfgjax.game import Game
-from mfgjax.numerics import Scalar, concrete, is_traced, take
 from mfgjax.solver import riccati
 from mfgjax.solver.bases import Affine
 from mfgjax.solver.riccati import Coupling

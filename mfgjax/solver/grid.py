@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from mfgjax.foundations.arrays import Scalar
 from mfgjax.game import Pace
-from mfgjax.numerics import Scalar
 
 MOST_DEFAULT_STEPS = 4096
 _OPENING = 1.35  # How long the short steps at the start last, in units of `turn`.

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.devices import Layout
+from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.devices import Layout
 from mfgjax.game import Game, State
 from mfgjax.lanes import over_paths
-from mfgjax.numerics import Scalar, take
 from mfgjax.solver import regression, world
 from mfgjax.solver.bases import Kernels, at_nodes
 from mfgjax.solver.methods import LSMC

@@ -6,8 +6,8 @@ import math
 import equinox as eqx
 import jax
 
-from mfgjax import checks
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game
 from mfgjax.solver import grid, world
 from mfgjax.solver.bases import FAMILIES, features

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from mfgjax.devices import Layout
+from mfgjax.foundations.arrays import take
+from mfgjax.foundations.devices import Layout
 from mfgjax.game import Game, State
 from mfgjax.lanes import over_paths
 from mfgjax.models.base import Model
-from mfgjax.numerics import take
 from mfgjax.solver import regression, world
 from mfgjax.solver.bases import Polynomials
 from mfgjax.solver.methods import Algorithm1

@@ -6,7 +6,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from mfgjax.numerics import epsilon, single_precision
+from mfgjax.foundations.arrays import epsilon, single_precision
 
 Design = Float[Array, "M N"]  # Basis values, each column times the root of its weight.
 FACTOR = "cholesky factor"

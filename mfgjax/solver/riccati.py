@@ -18,9 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mfgjax.foundations.arrays import Scalar, single_precision, take
+from mfgjax.foundations.kernels import product, tanh_ratio
 from mfgjax.game import Game
 from mfgjax.lanes import over_paths
-from mfgjax.numerics import Scalar, product, single_precision, take, tanh_ratio
 
 Square = Float[Array, "R R"]
 _MOST_DOUBLINGS = 30

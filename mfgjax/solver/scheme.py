@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.numerics import product
+from mfgjax.foundations.kernels import product
 from mfgjax.solver.riccati import Coupling, close, crosses_pole, integrate, ramp
 
 

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from mfgjax import checks
-from mfgjax.devices import Layout
-from mfgjax.errors import InputError
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import in_precision, single_precision
+from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game
-from mfgjax.numerics import compiled, concrete, in_precision, single_precision
 from mfgjax.solver import estimate, exact, grid, lsmc, paper, world
 from mfgjax.solver.equilibrium import Equilibrium, Status
 from mfgjax.solver.methods import LSMC, METHODS, Algorithm1, Exact, Method

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mfgjax.foundations.arrays import Scalar, single_precision
 from mfgjax.game import Game, State
-from mfgjax.numerics import Scalar, single_precision
 from mfgjax.solver import grid, world
 from mfgjax.solver.bases import Basis
 from mfgjax.solver.riccati import Coupling

@@ -6,10 +6,10 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
+from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.game import Game, State
 from mfgjax.lanes import over_paths
 from mfgjax.models.base import Model, Observation
-from mfgjax.numerics import Scalar, floats
 
 Noise = Float[Array, "W"]
 SAMPLES_PER_NODE = 8

@@ -11,8 +11,9 @@ import numpy as np
 import psutil
 from jaxtyping import Array, Float
 
-from mfgjax.errors import InputError
-from mfgjax.numerics import concrete, floats
+from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import concrete
 
 LIMITS = {
     "populations": 32,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mfgjax.errors import InputError
+from mfgjax.foundations.errors import InputError
 
 T = TypeVar("T")
 

@@ -1,0 +1,46 @@
+"""Arrays in the caller's precision, and trees of them."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mfgjax.foundations.tracing import is_traced
+
+Scalar = Float[Array, ""]
+T = TypeVar("T")
+
+
+def epsilon() -> float:
+    """The rounding unit of the precision that the caller has chosen."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def single_precision() -> bool:
+    return epsilon() > 1e-10
+
+
+def floats(value: Any) -> Float[Array, "..."]:
+    """An array in the current precision, made without compiling anything."""
+    dtype = jnp.result_type(float)
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
+        return value
+    return jax.device_put(np.asarray(value, dtype))
+
+
+def in_precision(tree: T) -> T:
+    """The tree with its floating-point arrays in the current precision."""
+
+    def convert(leaf: Any) -> Any:
+        return floats(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def take(tree: T, index: Any) -> T:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)

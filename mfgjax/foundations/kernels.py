@@ -1,0 +1,36 @@
+"""Small kernels whose values and derivatives are safe at zero."""
+
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def product(a: Float[Array, "*batch I J"], b: Float[Array, "*batch J L"]) -> Float[Array, "..."]:
+    """A matrix product. For tiny ones XLA fuses the second form, where `@` would be a call each."""
+    if a.shape[-1] > 3:
+        return a @ b
+    terms = (a[..., :, j : j + 1] * b[..., j : j + 1, :] for j in range(a.shape[-1]))
+    return functools.reduce(jnp.add, terms)
+
+
+def decay_mean(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """(1 - exp(-x)) / x."""
+    small = jnp.abs(x) < 1e-2
+    safe = jnp.where(small, 1.0, x)
+    series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
+    return jnp.where(small, series, -jnp.expm1(-safe) / safe)
+
+
+def tanh_ratio(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """tanh(x) / x as a function of x^2, in which it is smooth at zero."""
+    small = square < 1e-3
+    x = jnp.sqrt(jnp.where(small, 1.0, square))
+    series = 1 - square * (1 / 3 - square * (2 / 15 - square * (17 / 315 - square * 62 / 2835)))
+    return jnp.where(small, series, jnp.tanh(x) / x)
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A square root whose value and derivative are zero at and below zero."""
+    positive = x > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1.0)), 0.0)
