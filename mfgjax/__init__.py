@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mfgjax.foundations.errors import SolverError as SolverError
     from mfgjax.game import Game as Game
     from mfgjax.game import State as State
+    from mfgjax.game.population import Population as Population
     from mfgjax.io.prices import read_prices as read_prices
     from mfgjax.io.scenario import load as load
     from mfgjax.io.store import load_equilibrium as load_equilibrium
@@ -39,7 +40,6 @@ if TYPE_CHECKING:
     from mfgjax.models.base import Model as Model
     from mfgjax.models.base import gaussian_nodes as gaussian_nodes
     from mfgjax.models.check import check_model as check_model
-    from mfgjax.population import Population as Population
     from mfgjax.solver.equilibrium import Equilibrium as Equilibrium
     from mfgjax.solver.equilibrium import Status as Status
     from mfgjax.solver.methods import LSMC as LSMC
@@ -52,7 +52,7 @@ __version__ = "0.1.0"
 _PUBLIC = {
     "foundations.errors": ("AccuracyWarning", "InputError", "RiccatiPoleError", "SolverError"),
     "game": ("Game", "State"),
-    "population": ("Population",),
+    "game.population": ("Population",),
     "models": ("GaussianDrift", "RegimeDrift", "RegimeJump", "RegimeOU"),
     "models.base": ("Model", "gaussian_nodes"),
     "models.check": ("check_model",),

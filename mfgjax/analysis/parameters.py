@@ -16,7 +16,7 @@ import numpy as np
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game
-from mfgjax.population import PREFERENCES
+from mfgjax.game.population import PREFERENCES
 
 SIMPLEX = ("prior", "priors", "shares")
 _PER_POPULATION = (*PREFERENCES, "shares", "true_permanent_impact", "crowd_impact")

@@ -12,9 +12,9 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
 from mfgjax.game import Game
+from mfgjax.game.population import Population
 from mfgjax.io.files import PathLike, read_text
 from mfgjax.models import BUNDLED
-from mfgjax.population import Population
 from mfgjax.solver.methods import METHODS, Method
 
 _SIZE_LIMIT = 1_000_000

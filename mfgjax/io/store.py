@@ -13,10 +13,10 @@ import numpy as np
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game, Pace
+from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.io.files import PathLike, atomically
 from mfgjax.market.engine import ready
 from mfgjax.models import BUNDLED, Model
-from mfgjax.population import PREFERENCES, Population
 from mfgjax.solver import world
 from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials
 from mfgjax.solver.equilibrium import Equilibrium

@@ -16,8 +16,8 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete, is_traced
+from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.models.base import Model
-from mfgjax.population import PREFERENCES, Population
 
 PerPopulation = Float[Array, "K"]
 
