@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mfgjax
+from mfgjax.game.editing import with_fields
 
 DATA = Path(__file__).parent / "data"
 REFERENCE = json.loads((DATA / "values.json").read_text())
@@ -18,7 +19,7 @@ def load(name):
     """Test games all get the same names, so that they share compiled programs."""
     path = DATA / f"{name}.toml"
     game = mfgjax.load(path if path.exists() else name)
-    return game._with(names=("sellers", "speculators")) if game.size == 2 else game
+    return with_fields(game, names=("sellers", "speculators")) if game.size == 2 else game
 
 
 def crowd(priors, *, levels=None, generator=None, beliefs=None, permanent_impact=2e-3, **market):

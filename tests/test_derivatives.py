@@ -7,6 +7,7 @@ from scipy.linalg import expm
 
 import mfgjax
 from mfgjax.analysis import parameters
+from mfgjax.game.editing import with_fields
 
 KEY = jax.random.key(0)
 NAMES = (
@@ -155,7 +156,7 @@ def test_derivatives_in_the_true_prior_and_generator_are_unbiased(solved, name):
         )
 
     def simulated(x):
-        moved = mfgjax.Equilibrium(**vars(eq) | {"game": eq.game._with(market=truth(x))})
+        moved = mfgjax.Equilibrium(**vars(eq) | {"game": with_fields(eq.game, market=truth(x))})
         paths = mfgjax.simulate(moved, key=KEY, paths=40_000, steps=20)
         return jnp.mean(paths.weight * (paths.unimpacted_price[:, -1] - 5))
 

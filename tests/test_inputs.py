@@ -6,6 +6,7 @@ import pytest
 from games import DATA, load, reference_error, same
 
 import mfgjax
+from mfgjax.game.editing import with_fields
 from mfgjax.io.files import atomically
 from mfgjax.io.flows import read_flows
 from mfgjax.io.scenario import bundled, read_scenario
@@ -25,7 +26,7 @@ def test_encodings_and_newlines(tmp_path, encoding, newline):
     )
     game = mfgjax.load(path)
     assert game.names[0] == "vendeurs pressés €"
-    same(game._with(names=("sellers", "speculators")), load("market"))
+    same(with_fields(game, names=("sellers", "speculators")), load("market"))
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from independent import stepwise_riccati
 from scipy.integrate import solve_ivp
 
 import mfgjax
+from mfgjax.game.editing import with_fields
 from mfgjax.solver import riccati
 
 
@@ -181,7 +182,7 @@ def test_certain_priors_that_never_switch():
 
 def test_a_replaced_game_that_outgrows_its_sizes_is_resized():
     fast = load("disagreement")
-    eq = mfgjax.solve(fast._with(pace=load("market").pace))
+    eq = mfgjax.solve(with_fields(fast, pace=load("market").pace))
     assert eq.game.pace == fast.pace
     assert reference_error(eq, "disagreement") <= 1e-3
 

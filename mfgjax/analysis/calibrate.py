@@ -20,6 +20,7 @@ from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
+from mfgjax.game.editing import with_fields
 from mfgjax.market.replay import check_times, replay
 from mfgjax.market.statistics import NAMES
 from mfgjax.solver.methods import Method
@@ -133,7 +134,7 @@ def calibrate(
     x, used = np.zeros(len(coordinates.parameters)), 0
     with tqdm(desc="calibration", disable=not progress, leave=False) as bar:
         for last_round in (False, True):
-            study, start = Study.of(eq, paths, steps, names), game._with(pace=eq.game.pace)
+            study, start = Study.of(eq, paths, steps, names), with_fields(game, pace=eq.game.pace)
 
             def evaluate(x: np.ndarray, start: Game = start, study: Study = study) -> _Blocks:
                 bar.update()

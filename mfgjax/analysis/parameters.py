@@ -16,6 +16,7 @@ import numpy as np
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game
+from mfgjax.game.editing import with_fields
 from mfgjax.game.population import PREFERENCES
 
 SIMPLEX = ("prior", "priors", "shares")
@@ -134,8 +135,11 @@ def usual(game: Game) -> list[str]:
 
 def freed(game: Game, chosen: Sequence[Parameter]) -> Game:
     """The same game, with a basis that will still do once these parameters have moved."""
-    return game._with(
-        affine_in_price=moved(game, {p.name: 0 * p.direction(game) for p in chosen}).affine_in_price
+    return with_fields(
+        game,
+        affine_in_price=moved(
+            game, {p.name: 0 * p.direction(game) for p in chosen}
+        ).affine_in_price,
     )
 
 

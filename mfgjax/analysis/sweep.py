@@ -20,6 +20,7 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, Pace
+from mfgjax.game.editing import with_fields
 from mfgjax.market.statistics import NAMES, jackknife_error
 from mfgjax.solver.equilibrium import Status
 from mfgjax.solver.methods import Method
@@ -147,7 +148,8 @@ def resumable(
     # What is admissible is convex, so checking the corners checks the whole grid.
     corners = itertools.product(*((values.min(), values.max()) for values in axes.values()))
     paces = [named.moved(game, shifts(corner)).repaced().pace for corner in corners]
-    game = named.freed(game, list(axes))._with(pace=Pace(*map(max, zip(*paces, strict=True))))
+    fastest = Pace(*map(max, zip(*paces, strict=True)))
+    game = with_fields(named.freed(game, list(axes)), pace=fastest)
     eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
     study, points = Study.of(eq, paths, steps, statistics), list(itertools.product(*axes.values()))
     if batch is None:

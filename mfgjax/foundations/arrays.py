@@ -1,5 +1,6 @@
 """Arrays in the caller's precision, and trees of them."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -44,3 +45,9 @@ def in_precision(tree: T) -> T:
 def take(tree: T, index: Any) -> T:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stack(trees: Sequence[T]) -> T:
+    """Stack each leaf on a new leading axis: in NumPy if nothing is traced, to compile nothing."""
+    library = jnp if is_traced(trees) else np
+    return jax.tree.map(lambda *each: floats(library.stack(each)), *trees)

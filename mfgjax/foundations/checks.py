@@ -1,8 +1,9 @@
 """Checks on what users pass in. Shapes are always checked; values, unless they are traced."""
 
+import contextlib
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import psutil
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.arrays import floats, stack
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
 
@@ -28,6 +29,15 @@ LIMITS = {
 def show(value: Any) -> str:
     text = repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
     return text if len(text) <= 100 else text[:97] + "..."
+
+
+@contextlib.contextmanager
+def naming(where: str) -> Iterator[None]:
+    """Say where any `InputError` within this block arose."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
 
 
 def known(keys: Iterable[str], allowed: Iterable[str], where: str, noun: str = "key") -> None:
@@ -58,6 +68,12 @@ def array(name: str, value: Any, *shapes: tuple[int, ...]) -> Float[Array, "..."
         raise InputError(f"{name} has shape {result.shape}, but must be {wanted}")
     require(name, result, np.isfinite, "finite, not NaN or infinite")
     return result
+
+
+def each(name: str, value: Any, size: int) -> Float[Array, "K"]:
+    """`size` numbers, for which one may stand."""
+    values = array(name, value, (), (size,))
+    return values if values.ndim else stack([values] * size)
 
 
 def require(name: str, value: Any, test: Any, wanted: str) -> None:

@@ -1,12 +1,14 @@
 """One population of a game, as the user states it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations import checks
+from mfgjax.foundations.errors import InputError
+from mfgjax.models.base import Model
 
 #: Each population's own parameters, and the check that a value must pass.
 PREFERENCES = {
@@ -43,3 +45,41 @@ class Population(eqx.Module):
     inventory_mean: ArrayLike = 0.0
     inventory_std: ArrayLike = 0.0
     belief: Mapping[str, Any] = eqx.field(default_factory=dict)
+
+
+def names_of(populations: Sequence[Population]) -> tuple[str, ...]:
+    if not all(isinstance(population, Population) for population in populations):
+        raise InputError("populations must be a list of Population")
+    checks.count("populations", len(populations))
+    names = tuple(population.name for population in populations)
+    for name in names:
+        if not isinstance(name, str) or not name.strip() or names.count(name) > 1:
+            raise InputError(f"population name = {name!r} must be text, and used only once")
+    return names
+
+
+def refuse_common(model: Model, key: str) -> None:
+    if key in model.common:
+        raise InputError(
+            f"a belief cannot restate {key}: everyone sees the same price, and a belief in "
+            f"another {key} is not an equivalent measure. Set {key} for the market alone"
+        )
+
+
+def checked(
+    population: Population, market: Model, true_impact: Float[Array, "K"]
+) -> tuple[dict[str, Array], Model]:
+    """A population's preferences and view of the permanent impact, and its model of the price."""
+    with checks.naming(f"population {population.name!r}"):
+        row = {key: checks.array(key, getattr(population, key), ()) for key in PREFERENCES}
+        for key, check in PREFERENCES.items():
+            check(key, row[key])
+        if not isinstance(population.belief, Mapping):
+            raise InputError("belief must be a table of the keys that it sees differently")
+        belief = dict(population.belief)
+        checks.known(belief, [*market.parameters(), "permanent_impact"], "its belief")
+        for key in belief:
+            refuse_common(market, key)
+        impact = belief.pop("permanent_impact", true_impact)
+        row["permanent_impact"] = checks.each("permanent_impact", impact, len(true_impact))
+        return row, market.checked(**belief)

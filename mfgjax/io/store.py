@@ -13,6 +13,7 @@ import numpy as np
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game, Pace
+from mfgjax.game.editing import with_fields
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.io.files import PathLike, atomically
 from mfgjax.market.engine import ready
@@ -133,7 +134,8 @@ def _rebuild(
         Population(name, **{key: arrays[f"game.{key}"][k] for key in PREFERENCES})
         for k, name in enumerate(header["names"])
     ]
-    game = Game(arrays["game.horizon"], market, populations)._with(
+    game = with_fields(
+        Game(arrays["game.horizon"], market, populations),
         **group("game"),
         beliefs=market.replace(**group("beliefs")),
         restated=group("restated"),

@@ -18,6 +18,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.game.editing import with_fields
 from mfgjax.market import accounts, engine
 from mfgjax.market.accounts import Payoff, Track
 from mfgjax.market.engine import Moment, World
@@ -169,9 +170,9 @@ def _players(
         return (ledger, price, last.crowd.inventory, jnp.exp(last.score)), kept
 
     each = jax.tree.map(
-        lambda x: x[..., population], game._with(market=None, beliefs=None, horizon=None)
+        lambda x: x[..., population], with_fields(game, market=None, beliefs=None, horizon=None)
     )
-    each = each._with(market=game.market)
+    each = with_fields(each, market=game.market)
 
     def position(x: Array, ledger: Array, price: Array, mean: Array, left: Array) -> tuple:
         start = each.inventory_mean + x * each.inventory_std

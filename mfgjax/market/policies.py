@@ -15,6 +15,7 @@ from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State
+from mfgjax.game.editing import with_fields
 from mfgjax.market import accounts, engine
 from mfgjax.market.accounts import Ends, Payoff
 from mfgjax.market.engine import Moment, World
@@ -71,8 +72,8 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
     eq = engine.ready(eq)
     game, k = eq.game, eq.game.index(population)
     mine = np.full(game.size, k)
-    agreed = game._with(
-        beliefs=take(game.beliefs, mine), permanent_impact=game.permanent_impact[mine]
+    agreed = with_fields(
+        game, beliefs=take(game.beliefs, mine), permanent_impact=game.permanent_impact[mine]
     )
     imagined = solve(agreed, method=eq.method if isinstance(eq.method, LSMC) else None)
     return {

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.game import Game, State
+from mfgjax.game.editing import with_fields
 from mfgjax.lanes import over_paths
 from mfgjax.models.base import Model, Observation
 
@@ -69,7 +70,7 @@ def start(game: Game, paths: int) -> State:
 def with_observer(game: Game, model: Model) -> Game:
     """The game with one more belief, last, which filters along with the populations."""
     beliefs = jax.tree.map(lambda all, one: jnp.concatenate([all, one[None]]), game.beliefs, model)
-    return game._with(beliefs=beliefs)
+    return with_fields(game, beliefs=beliefs)
 
 
 def explore(

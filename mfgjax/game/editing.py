@@ -1,0 +1,99 @@
+"""Making one game from another."""
+
+import copy
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import floats
+from mfgjax.game.population import PREFERENCES, refuse_common
+
+if TYPE_CHECKING:
+    from mfgjax.game.parameters import Game
+
+
+def with_fields(game: "Game", **fields: Any) -> "Game":
+    """A copy with these fields, static ones included. Nothing is checked."""
+    game = copy.copy(game)
+    for name, value in fields.items():
+        object.__setattr__(game, name, value)
+    return game
+
+
+def replace(game: "Game", changes: Mapping[str, Any]) -> "Game":
+    """`Game.replace`."""
+    for name in changes:
+        if name.startswith("believed_"):
+            refuse_common(game.market, name.removeprefix("believed_"))
+    checks.known(changes, game.parameter_names(), "replace", "parameter")
+    # The truth goes first, so that beliefs which are given as well have the last word.
+    for name in sorted(changes, key=lambda n: n == "priors" or n.startswith("believed_")):
+        game = _with_parameter(game, name, changes[name])
+    if any(name not in vars(game) and name != "shares" for name in changes):
+        with checks.naming("market"):
+            game.market.validate()
+        for k, name in enumerate(game.names):
+            with checks.naming(f"population {name!r}"):
+                game.belief(k).validate()
+    return game
+
+
+def _with_parameter(game: "Game", name: str, value: Any) -> "Game":
+    size = game.size
+    if name == "horizon":
+        horizon = checks.array(name, value, ())
+        checks.positive(name, horizon)
+        return with_fields(game, horizon=horizon)
+    if name == "shares":
+        shares = checks.array(name, value, (size,))
+        checks.positive(name, shares)
+        return with_fields(game, agents=shares * (jnp.sum(game.agents) / jnp.sum(shares)))
+    if name in (*PREFERENCES, "crowd_impact", "true_permanent_impact"):
+        values = checks.each(name, value, size)
+        if name != "true_permanent_impact":
+            PREFERENCES.get(name, checks.non_negative)(name, values)
+        return with_fields(game, **{name: values})
+    if name == "permanent_impact":
+        return _with_impact(game, checks.array(name, value, (), (size,), (size, size)))
+    return _with_model_parameter(game, name, value)
+
+
+def _following(game: "Game", key: str, believed: Array, truth: Array) -> Array:
+    """The truth, for each belief that has no value of its own."""
+    own = game.restated[key].reshape((-1,) + (1,) * truth.ndim)
+    return jnp.where(own > 0, believed, truth)
+
+
+def _restating(game: "Game", key: str) -> dict[str, Float[Array, "K"]]:
+    return {**game.restated, key: floats(np.ones(game.size))}
+
+
+def _with_impact(game: "Game", value: Array) -> "Game":
+    key = "permanent_impact"
+    if value.ndim == 2:
+        return with_fields(game, permanent_impact=value, restated=_restating(game, key))
+    truth = checks.each(key, value, game.size)
+    believed = _following(game, key, game.permanent_impact, truth)
+    return with_fields(game, permanent_impact=believed, true_permanent_impact=truth)
+
+
+def _with_model_parameter(game: "Game", name: str, value: Any) -> "Game":
+    key = "prior" if name == "priors" else name.removeprefix("believed_")
+    believed = getattr(game.beliefs, key)
+    if key == name:
+        truth = checks.array(name, value, believed.shape[1:])
+        return with_fields(
+            game,
+            market=game.market.replace(**{key: truth}),
+            beliefs=game.beliefs.replace(**{key: _following(game, key, believed, truth)}),
+        )
+    return with_fields(
+        game,
+        beliefs=game.beliefs.replace(**{key: checks.array(name, value, believed.shape)}),
+        restated=_restating(game, key),
+        affine_in_price=game.affine_in_price and key not in (game.market.affine_if_shared or ()),
+    )
