@@ -13,7 +13,7 @@ from scipy.linalg import expm
 
 import mfgjax
 from mfgjax.lanes import over_paths
-from mfgjax.models import mixture
+from mfgjax.models import draws
 
 
 class Momentum(mfgjax.Model):
@@ -138,14 +138,48 @@ def test_the_filter_survives_an_absurd_observation():
     assert np.isfinite(log_likelihood)
 
 
-quantile = jax.jit(mixture.quantile)
+mixture = jax.jit(jax.vmap(draws.mixture, (0, None, None, None)))
+EVEN = (np.arange(20_000) + 0.5) / 20_000
 
 
-@given(z=st.floats(-5, 5), weight=st.floats(0, 1), apart=st.floats(0, 30))
-def test_mixture_quantile(z, weight, apart):
+@given(z=st.floats(-5, 5), weight=st.floats(0, 1), apart=st.floats(0, 1))
+def test_a_draw_from_overlapping_parts_is_their_quantile(z, weight, apart):
     weights, means = np.array([weight, 1 - weight]), np.array([0, apart])
-    x = float(quantile(z, weights, means, np.ones(2)))
+    x = mixture(np.array([z]), weights, means, np.ones(2))
     assert weights @ stats.norm.cdf(x - means) == pytest.approx(stats.norm.cdf(z), rel=1e-8)
+
+
+@given(weight=st.floats(0, 1), apart=st.floats(0, 3) | st.floats(0, 30), wider=st.floats(1, 1.3))
+def test_draws_have_the_law_of_the_mixture(weight, apart, wider):
+    weights = np.array([weight, 0.7 * (1 - weight), 0.3 * (1 - weight)])
+    means, stds = np.array([0, apart, 0.3]), np.array([1, wider, 1])
+    x = np.sort(mixture(stats.norm.ppf(EVEN), weights, means, stds))
+    found = stats.norm.cdf((x[:, None] - means) / stds) @ weights
+    np.testing.assert_allclose(found, EVEN, atol=3 / len(EVEN))
+
+
+@pytest.mark.parametrize("apart", [1.0, 3.0])
+def test_derivatives_of_a_draw_are_unbiased(apart):
+    def mean(weight):
+        weights, means = jnp.array([1 - weight, weight]), np.array([0, apart])
+        return jnp.mean(mixture(stats.norm.ppf(EVEN), weights, means, np.ones(2)))
+
+    assert jax.jit(jax.grad(mean))(0.3) == pytest.approx(apart, rel=1e-3)
+
+
+@pytest.mark.parametrize("mean", [1e-3, 0.5, 16.0, 16.1, 300.0, 1e6])
+def test_poisson_draws(mean):
+    draw = jax.jit(jax.vmap(draws.poisson, (0, None, None)))
+    missed = draw(stats.norm.ppf(EVEN), np.array([1, mean]), 1) - stats.poisson.ppf(EVEN, mean)
+    assert np.abs(missed).max() <= 1
+    assert np.mean(missed != 0) <= (0 if mean <= 16 else 3e-4)
+
+
+@pytest.mark.parametrize("generator", [[[-1, 1], [2, -2]], OTHER_DYNAMICS["generator"]])
+@pytest.mark.parametrize("h", [1e-4, 0.3, 1e4])
+def test_half_a_step_of_the_chain(generator, h):
+    model = crowd([np.ones(len(generator)) / len(generator)], generator=generator).market
+    np.testing.assert_allclose(model.half_step(h), expm(np.array(generator) * h / 2), atol=1e-9)
 
 
 def test_over_paths_is_vmap():

@@ -5,10 +5,23 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+#: Axes up to this length are summed term by term, which XLA fuses with the work around it.
+_SHORT = 4
+
+
+def total(x: Float[Array, "J *shape"]) -> Float[Array, "*shape"]:
+    """The sum over the first axis."""
+    return functools.reduce(jnp.add, jnp.unstack(x)) if 0 < len(x) <= _SHORT else jnp.sum(x, axis=0)
+
+
+def largest(x: Float[Array, "J *shape"]) -> Float[Array, "*shape"]:
+    """The maximum over the first axis."""
+    return functools.reduce(jnp.maximum, jnp.unstack(x)) if len(x) <= _SHORT else jnp.max(x, axis=0)
+
 
 def product(a: Float[Array, "*batch I J"], b: Float[Array, "*batch J L"]) -> Float[Array, "..."]:
     """A matrix product. For tiny ones XLA fuses the second form, where `@` would be a call each."""
-    if a.shape[-1] > 3:
+    if a.shape[-1] > _SHORT:
         return a @ b
     terms = (a[..., :, j : j + 1] * b[..., j : j + 1, :] for j in range(a.shape[-1]))
     return functools.reduce(jnp.add, terms)

@@ -17,8 +17,8 @@ from jaxtyping import Array, Float, Int
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.kernels import product
-from mfgjax.models import mixture
+from mfgjax.foundations.kernels import decay_mean, largest, product, total
+from mfgjax.models import draws
 from mfgjax.models.base import (
     Linear,
     Memory,
@@ -31,23 +31,21 @@ from mfgjax.models.base import (
 
 PerRegime = Float[Array, "J"]
 _SQUARINGS = 9
+_LARGEST_EXPONENT = 60.0  # Only a regime of probability zero has more, and it must stay finite.
+_ROOT_FLOOR = 1e-6  # Features do not tell probabilities below this from zero.
+_SCATTER_ODDS, _SCATTER_MASS = 1.5, 0.02  # At unit noise: the change in log-odds, and in zeros.
 
 
 def propagate(probabilities: PerRegime, transition: Float[Array, "J J"]) -> PerRegime:
-    return jnp.sum(probabilities[:, None] * transition, 0)
+    return total(probabilities[:, None] * transition)
 
 
 def condition(probabilities: PerRegime, log_likelihoods: PerRegime) -> tuple[PerRegime, Scalar]:
     """Bayes' rule and the log of its denominator. Zeros stay zeros; nothing overflows."""
-    top = jnp.max(jnp.where(probabilities > 0, jax.lax.stop_gradient(log_likelihoods), -jnp.inf))
-    joint = probabilities * jnp.exp(jnp.minimum(log_likelihoods - top, 60.0))
-    evidence = jnp.sum(joint)
+    top = largest(jnp.where(probabilities > 0, jax.lax.stop_gradient(log_likelihoods), -jnp.inf))
+    joint = probabilities * jnp.exp(jnp.minimum(log_likelihoods - top, _LARGEST_EXPONENT))
+    evidence = total(joint)
     return joint / evidence, top + jnp.log(evidence)
-
-
-def pick(probabilities: PerRegime, uniform: Scalar) -> Int[Array, ""]:
-    levels = jnp.cumsum(probabilities)
-    return jnp.sum(uniform * levels[-1] >= levels[:-1], dtype=jnp.int32)
 
 
 class RegimeModel(Model):
@@ -82,23 +80,25 @@ class RegimeModel(Model):
         """The generator, with its diagonal set by the rest so that no change can unbalance it."""
         identity = jnp.eye(self.prior.shape[-1])
         leaving = self.generator * (1 - identity)
-        return leaving - identity * jnp.sum(leaving, axis=-1, keepdims=True)
+        return leaving - identity * total(leaving.T)[:, None]
 
     def half_step(self, h: Scalar) -> Float[Array, "J J"]:
-        """exp(generator h / 2), by squaring its difference from the identity."""
-        x = self.rates() * (h / 2 ** (_SQUARINGS + 1))
-        x = x / jnp.maximum(
-            1.0, 2 * jnp.max(jnp.abs(x))
-        )  # After 500 switches, more change nothing.
+        """exp(generator h / 2): a closed form for two regimes, and otherwise by squaring."""
+        x, identity = self.rates() * (h / 2), jnp.eye(self.prior.shape[-1])
+        if len(x) <= 2:
+            return identity + x * decay_mean(-x[0, 0] - x[-1, -1])
+        # After 500 switches, more change nothing.
+        x = x / jnp.maximum(2.0**_SQUARINGS, 2 * jnp.max(jnp.abs(x)))
         x = x + product(x, x / 2 + product(x, x) / 6)
-        x = jax.lax.fori_loop(0, _SQUARINGS, lambda _, x: 2 * x + product(x, x), x)
-        return jnp.eye(len(x)) + x
+        for _ in range(_SQUARINGS):
+            x = 2 * x + product(x, x)
+        return identity + x
 
     def opening(self) -> Memory:
-        return self.prior / jnp.sum(self.prior)
+        return self.prior / total(self.prior)
 
     def drift(self, t: Scalar, price: Scalar, memory: Memory) -> Scalar:
-        return jnp.sum(memory * self.regime_drifts(t, price))
+        return total(memory * self.regime_drifts(t, price))
 
     def sample(
         self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
@@ -115,12 +115,12 @@ class RegimeModel(Model):
 
     def features(self, memory: Memory) -> tuple[Float[Array, "L"], Float[Array, "C"]]:
         # Beliefs crowd towards 0 and 1, where g1 follows their logarithm: a root spreads them.
-        roots = jnp.sqrt(jnp.sqrt(jnp.sqrt(memory + 1e-6)))
-        return memory[1:], roots[1:] - jnp.sum(roots) / len(roots)
+        roots = jnp.sqrt(jnp.sqrt(jnp.sqrt(memory + _ROOT_FLOOR)))
+        return memory[1:], roots[1:] - total(roots) / len(roots)
 
     def scatter(self, memory: Memory, noise: Memory) -> Memory:
-        weights = (memory + 0.02 * noise**4) * jnp.exp(1.5 * noise)
-        return weights / jnp.sum(weights)
+        weights = (memory + _SCATTER_MASS * noise**4) * jnp.exp(_SCATTER_ODDS * noise)
+        return weights / total(weights)
 
     def _linear(self, slope: Scalar, drifts: PerRegime) -> Linear:
         """The linear structure when the drift is slope * price + drifts[regime]."""
@@ -168,16 +168,22 @@ class RegimeModel(Model):
         halves = jax.vmap(self.half_step)(h)
         onward = product(halves, jnp.concatenate([halves[1:], jnp.eye(len(self.prior))[None]]))
 
-        def step(later: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
-            t, h, price, observation, memory, half, onward, uniform = given
-            evidence = self.log_likelihoods(t, h, price, observation)
+        def choices(
+            t: Scalar, h: Scalar, price: Scalar, seen: Array, memory: Memory, *given: Array
+        ) -> Int[Array, "J"]:
+            """The step's regime, for each regime that may follow it."""
+            half, onward, uniform = given
+            evidence = self.log_likelihoods(t, h, price, seen)
             posterior, _ = condition(propagate(memory, half), evidence)
-            regime = pick(posterior * onward[:, later], uniform)
-            return regime, regime
+            return jax.vmap(draws.pick, (1, None))(posterior[:, None] * onward, uniform)
 
-        last = pick(memories[-1], uniform[-1])
+        def step(later: Array, choices: Array) -> tuple[Array, Array]:
+            return choices[later], later
+
         given = time[:-1], h, price[:-1], observations, memories[:-1], halves, onward, uniform[:-1]
-        return jnp.append(jax.lax.scan(step, last, given, reverse=True)[1], last)
+        last = draws.pick(memories[-1], uniform[-1])
+        first, later = jax.lax.scan(step, last, jax.vmap(choices)(*given), reverse=True)
+        return jnp.append(first, later)
 
     def validate(self) -> None:
         first = self.per_regime[0]
@@ -227,14 +233,14 @@ class RegimeDiffusion(RegimeModel):
     def emit(
         self, t: Scalar, h: Scalar, price: Scalar, weights: PerRegime, noise: Float[Array, "W"]
     ) -> Observation:
-        return mixture.quantile(noise[0], weights, *self.moments(t, h, price))[None]
+        return draws.mixture(noise[0], weights, *self.moments(t, h, price))[None]
 
     def _nearest_normal(
         self, t: Scalar, h: Scalar, price: Scalar, memory: Memory
     ) -> tuple[Scalar, Scalar]:
         means, stds = self.moments(t, h, price)
-        mean = jnp.sum(memory * means)
-        return mean, jnp.sqrt(jnp.sum(memory * (stds**2 + (means - mean) ** 2)))
+        mean = total(memory * means)
+        return mean, jnp.sqrt(total(memory * (stds**2 + (means - mean) ** 2)))
 
     def nodes(self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, count: int) -> Nodes:
         return gaussian_nodes(*self._nearest_normal(t, h, price, memory), count)

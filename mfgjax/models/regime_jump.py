@@ -5,34 +5,14 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, ndtr
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, epsilon
+from mfgjax.foundations.arrays import Scalar
+from mfgjax.models import draws
 from mfgjax.models.base import Linear, Memory, Nodes, Observation
-from mfgjax.models.regime import PerRegime, RegimeModel, pick
-
-
-def _poisson_log_mass(n: Array, mean: Array) -> Array:
-    """Defined for any real n, since quadrature nodes fall between whole numbers."""
-    return n * jnp.log(mean) - mean - gammaln(jnp.maximum(n, 0) + 1)
-
-
-def _poisson_quantile(uniform: Scalar, mean: Scalar) -> Scalar:
-    first = jnp.floor(jnp.maximum(mean - 7 * jnp.sqrt(mean), 0))
-
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        n, mass, total = carry
-        return (total < uniform) & ((n < mean) | (mass > epsilon()))
-
-    def count(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        n, mass, total = carry
-        mass = mass * mean / (n + 1)
-        return n + 1, mass, total + mass
-
-    mass = jnp.exp(_poisson_log_mass(first, mean))
-    return jax.lax.while_loop(unfinished, count, (first, mass, mass))[0]
+from mfgjax.models.regime import PerRegime, RegimeModel
 
 
 def _charlier_nodes(mean: Scalar, count: int) -> tuple[Float[Array, "Q"], Float[Array, "Q"]]:
@@ -42,7 +22,7 @@ def _charlier_nodes(mean: Scalar, count: int) -> tuple[Float[Array, "Q"], Float[
     offsets, vectors = jnp.linalg.eigh(jnp.diag(order) + beside + beside.T)
     nodes = mean + offsets
     weights = vectors[0] ** 2 + 1e-30
-    return nodes, jnp.log(weights) - _poisson_log_mass(nodes, mean)
+    return nodes, jnp.log(weights) - draws.poisson_log_mass(nodes, mean)
 
 
 class RegimeJump(RegimeModel):
@@ -71,14 +51,14 @@ class RegimeJump(RegimeModel):
     def log_likelihoods(
         self, t: Scalar, h: Scalar, price: Scalar, observation: Observation
     ) -> PerRegime:
-        return jnp.sum(_poisson_log_mass(observation, h * self._intensities()), axis=-1)
+        return jnp.sum(draws.poisson_log_mass(observation, h * self._intensities()), axis=-1)
 
     def emit(
         self, t: Scalar, h: Scalar, price: Scalar, weights: PerRegime, noise: Float[Array, "W"]
     ) -> Observation:
-        uniform = ndtr(noise)
-        means = h * self._intensities()[pick(weights, uniform[2])]
-        return jax.vmap(_poisson_quantile)(*jax.lax.stop_gradient((uniform[:2], means)))
+        regime = draws.pick(weights, ndtr(noise[2]))
+        given = jax.lax.stop_gradient((noise[:2], h * self._intensities().T))
+        return jax.vmap(draws.poisson, (0, 0, None))(*given, regime)
 
     def sketch(
         self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
