@@ -18,6 +18,7 @@ from scipy.integrate import solve_ivp
 
 import mfgjax
 from mfgjax.game.editing import with_fields
+from mfgjax.linear import agent
 from mfgjax.solver import riccati
 
 
@@ -65,11 +66,11 @@ def test_h2_and_decay_solve_their_equations(phi):
         (0, 1), [-2 * psi, 0], "Radau", dense_output=True, rtol=1e-11, atol=1e-14,
     )  # fmt: skip
     h2, integral = solution.sol(1 - times)
-    np.testing.assert_allclose(riccati.h2(a, phi, psi, 1 - times), h2, rtol=1e-7)
+    np.testing.assert_allclose(agent.h2(a, phi, psi, 1 - times), h2, rtol=1e-7)
     np.testing.assert_allclose(
-        riccati.decay(a, phi, psi, 1.0, times), np.exp(integral[0] - integral), atol=1e-8
+        agent.decay(a, phi, psi, 1.0, times), np.exp(integral[0] - integral), atol=1e-8
     )
-    assert np.isfinite(jax.grad(riccati.h2, 1)(a, phi, psi, 1.0))
+    assert np.isfinite(jax.grad(agent.h2, 1)(a, phi, psi, 1.0))
 
 
 def test_time_stepping_is_third_order():

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfgjax.game import Game
+from mfgjax.linear import agent
 from mfgjax.market.engine import Moment
-from mfgjax.solver import riccati
 
 Amount = Float[Array, "..."]
 
@@ -106,8 +106,8 @@ def offsets(
 ) -> tuple[Float[Array, "T K"], Float[Array, "T K"]]:
     """An agent's inventory and rate less its population's, for each share more at the start."""
     costs = game.temporary_impact, game.running_penalty, game.terminal_penalty
-    left = riccati.decay(*costs, game.horizon, times[:, None])
-    return left, left * riccati.h2(*costs, game.horizon - times[:, None]) / (2 * costs[0])
+    left = agent.decay(*costs, game.horizon, times[:, None])
+    return left, left * agent.h2(*costs, game.horizon - times[:, None]) / (2 * costs[0])
 
 
 def offset_tracks(game: Game, times: Float[Array, "T"]) -> Track:

@@ -16,10 +16,10 @@ from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State
 from mfgjax.game.editing import with_fields
+from mfgjax.linear import agent
 from mfgjax.market import accounts, engine
 from mfgjax.market.accounts import Ends, Payoff
 from mfgjax.market.engine import Moment, World
-from mfgjax.solver import riccati
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import LSMC
 from mfgjax.solver.solve import solve
@@ -50,7 +50,7 @@ def _almgren_chriss(
     game: Game, k: int, t: Scalar, state: State, own: Scalar, crowd: Array
 ) -> Scalar:
     costs = game.temporary_impact[k], game.running_penalty[k], game.terminal_penalty[k]
-    return riccati.h2(*costs, game.horizon - t) * own / (2 * costs[0])
+    return agent.h2(*costs, game.horizon - t) * own / (2 * costs[0])
 
 
 def _follow(eq: Equilibrium, k: int, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:

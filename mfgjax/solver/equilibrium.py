@@ -14,6 +14,7 @@ from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, RiccatiPoleError, SolverError
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State
+from mfgjax.linear import agent
 from mfgjax.solver import riccati
 from mfgjax.solver.methods import LSMC, Algorithm1, Method
 from mfgjax.solver.riccati import Coupling
@@ -65,7 +66,7 @@ class Equilibrium(eqx.Module):
         """An agent's response to its own distance from its population's mean."""
         game, t = self.game, self._time(t)
         costs = game.temporary_impact, game.running_penalty, game.terminal_penalty
-        return riccati.h2(*costs, game.horizon - t) * self.validity(t)
+        return agent.h2(*costs, game.horizon - t) * self.validity(t)
 
     def rate(self, t: ArrayLike, state: State, inventory: Any) -> Float[Array, "K"]:
         """The mean-field trading rates, given the mean-field inventories."""
