@@ -11,15 +11,9 @@ from games import (
     reference_states,
     relative_error,
 )
-from hypothesis import given
-from hypothesis import strategies as st
-from independent import stepwise_riccati
-from scipy.integrate import solve_ivp
 
 import mfgjax
 from mfgjax.game.editing import with_fields
-from mfgjax.linear import agent
-from mfgjax.solver import riccati
 
 
 @pytest.mark.parametrize("name", REFERENCE_GAMES)
@@ -32,45 +26,6 @@ def test_defaults_match_the_reference_and_know_their_error(solved, name):
         assert np.max(np.abs(eq.g2(row["t"]) - np.array(row["g2"]))) <= 1e-6 * np.max(
             np.abs(row["g2"])
         )
-
-
-g2_at = jax.jit(lambda game, times: riccati.g2_at(riccati.Coupling.of(game), times))
-decades = st.floats(-3, 1).map(lambda x: 10.0**x)
-
-
-@given(
-    a=decades,
-    phi=st.just(0.0) | decades,
-    psi=decades,
-    impact=st.just(0.0) | decades,
-    toll=st.just(0.0) | decades,
-)
-def test_g2_agrees_with_the_stepwise_exponential(a, phi, psi, impact, toll):
-    game = load("market").replace(
-        temporary_impact=[a / 100, 1e-3],
-        running_penalty=[phi, 1e-3],
-        terminal_penalty=[100 * psi, psi],
-        permanent_impact=impact / 10,
-        crowd_impact=toll / 1000,
-    )
-    exact = stepwise_riccati(game, 8000)[0][::800]
-    found = g2_at(game, np.linspace(0, 1, 11))
-    assert np.all(np.abs(found - exact).max((1, 2)) <= 1e-7 * np.abs(exact).max((1, 2)))
-
-
-@pytest.mark.parametrize("phi", [0.0, 1e-9, 1e-2, 1e3])
-def test_h2_and_decay_solve_their_equations(phi):
-    a, psi, times = 1e-4, 0.5, np.array([0.0, 0.3, 0.99])
-    solution = solve_ivp(
-        lambda s, y: [y[0] ** 2 / (2 * a) - 2 * phi, y[0] / (2 * a)],
-        (0, 1), [-2 * psi, 0], "Radau", dense_output=True, rtol=1e-11, atol=1e-14,
-    )  # fmt: skip
-    h2, integral = solution.sol(1 - times)
-    np.testing.assert_allclose(agent.h2(a, phi, psi, 1 - times), h2, rtol=1e-7)
-    np.testing.assert_allclose(
-        agent.decay(a, phi, psi, 1.0, times), np.exp(integral[0] - integral), atol=1e-8
-    )
-    assert np.isfinite(jax.grad(agent.h2, 1)(a, phi, psi, 1.0))
 
 
 def test_time_stepping_is_third_order():
@@ -99,18 +54,6 @@ def test_a_pole_is_refused_with_its_time():
     eq = mfgjax.solve(load("blow-up"), throw=False)
     assert eq.status == mfgjax.Status.POLE
     assert np.isnan(eq.h2(0.0)).all()
-
-
-def test_two_poles_at_once_are_found():
-    """Two copies of a game that ignore each other leave the determinant's sign unchanged."""
-    one = riccati.Coupling.of(load("blow-up"))
-    twice = riccati.Coupling(
-        *(np.kron(np.eye(2), x) for x in (one.inertia, one.mobility, one.impact)),
-        *(np.tile(x, 2) for x in (one.running, one.terminal)),
-        one.horizon,
-        tuple(range(6)),
-    )
-    assert jax.jit(riccati.pole_between)(twice, 0.5, 1.0) == pytest.approx(0.773, abs=2e-3)
 
 
 def test_closed_form_for_equal_beliefs():

@@ -2,7 +2,9 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 #: Axes up to this length are summed term by term, which XLA fuses with the work around it.
@@ -25,6 +27,29 @@ def product(a: Float[Array, "*batch I J"], b: Float[Array, "*batch J L"]) -> Flo
         return a @ b
     terms = (a[..., :, j : j + 1] * b[..., j : j + 1, :] for j in range(a.shape[-1]))
     return functools.reduce(jnp.add, terms)
+
+
+def determinant_sign(matrix: Float[Array, "I I"]) -> Float[Array, ""]:
+    matrix = jax.lax.stop_gradient(matrix)
+    if len(matrix) == 2:
+        return jnp.sign(matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
+    return jnp.linalg.slogdet(matrix)[0]
+
+
+@jax.custom_jvp
+def inverse(matrix: Float[Array, "I I"]) -> Float[Array, "I I"]:
+    """The inverse, whose derivatives are products alone. Tiny ones need no call to LAPACK."""
+    if len(matrix) != 2:
+        return jnp.linalg.inv(matrix)
+    diagonal = np.eye(2, dtype=bool)
+    adjugate = jnp.where(diagonal, matrix[::-1, ::-1], -matrix)
+    return adjugate / (matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = inverse(*primals)
+    return result, -product(product(result, tangents[0]), result)
 
 
 def decay_mean(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -1,0 +1,89 @@
+import jax
+import numpy as np
+import pytest
+from games import load
+from hypothesis import given
+from hypothesis import strategies as st
+from independent import stepwise_riccati
+from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag, expm
+
+from mfgjax.linear import agent, riccati
+from mfgjax.linear.system import System, mean_field, of_traders
+
+TIMES = np.linspace(0, 1, 11)
+
+
+@jax.jit
+def three_ways(system):
+    """g2 and g1 for a unit drift at each tenth: on ticks, step by step, and one time at a time."""
+    relations = (
+        riccati.on_ticks(system, riccati.constant(system), np.arange(11))[0],
+        riccati.on_times(system, TIMES)[0],
+        jax.vmap(riccati.at, (None, 0))(system, TIMES),
+    )
+    return [riccati.parts(system, relation) for relation in relations]
+
+
+decades = st.floats(-3, 1).map(lambda x: 10.0**x)
+
+
+@given(
+    a=decades,
+    phi=st.just(0.0) | decades,
+    psi=decades,
+    impact=st.just(0.0) | decades,
+    toll=st.just(0.0) | decades,
+)
+def test_g2_agrees_with_the_stepwise_exponential(a, phi, psi, impact, toll):
+    game = load("market").replace(
+        temporary_impact=[a / 100, 1e-3],
+        running_penalty=[phi, 1e-3],
+        terminal_penalty=[100 * psi, psi],
+        permanent_impact=impact / 10,
+        crowd_impact=toll / 1000,
+    )
+    exact = stepwise_riccati(game, 8000)[0][::800]
+    for found, _ in three_ways(mean_field(game)):
+        assert np.all(np.abs(found - exact).max((1, 2)) <= 1e-7 * np.abs(exact).max((1, 2)))
+
+
+@pytest.mark.parametrize("phi", [0.0, 1e-9, 1e-2, 1e3])
+def test_h2_and_decay_solve_their_equations(phi):
+    a, psi, times = 1e-4, 0.5, np.array([0.0, 0.3, 0.99])
+    solution = solve_ivp(
+        lambda s, y: [y[0] ** 2 / (2 * a) - 2 * phi, y[0] / (2 * a)],
+        (0, 1), [-2 * psi, 0], "Radau", dense_output=True, rtol=1e-11, atol=1e-14,
+    )  # fmt: skip
+    h2, integral = solution.sol(1 - times)
+    np.testing.assert_allclose(agent.h2(a, phi, psi, 1 - times), h2, rtol=1e-7)
+    np.testing.assert_allclose(
+        agent.decay(a, phi, psi, 1.0, times), np.exp(integral[0] - integral), atol=1e-8
+    )
+    assert np.isfinite(jax.grad(agent.h2, 1)(a, phi, psi, 1.0))
+
+
+def test_a_system_whose_g2_is_not_square():
+    rng = np.random.default_rng(0)
+    motion, terminal, reference = rng.normal(size=(5, 5)) / 2, *rng.normal(size=(2, 2, 3)) / 4
+    system = System(motion, terminal, np.eye(2), 1.0, 5.0, reference, (0, 0), (True, True))
+    forced = np.block([[motion, -np.eye(5, 2, -3)], [np.zeros((2, 7))]])
+    ends = np.array([np.c_[-terminal, np.eye(2)] @ expm(forced * (1 - t))[:5] for t in TIMES])
+    exact = -np.linalg.solve(ends[..., 3:5], ends)
+    for g2, steady in three_ways(system):
+        np.testing.assert_allclose(g2, exact[..., :3], atol=1e-12)
+        np.testing.assert_allclose(steady, exact[..., 5:], atol=1e-12)
+
+
+def test_two_poles_at_once_are_found():
+    """Two copies of a game that ignore each other leave the determinant's sign unchanged."""
+    game = load("blow-up")
+    one = np.diag(2 * game.temporary_impact), game.permanent_impact * game.shares
+    twice = of_traders(
+        *(block_diag(x, x) for x in one),
+        *(np.tile(x, 2) for x in (game.running_penalty, game.terminal_penalty)),
+        game.horizon,
+        tuple(range(6)),
+        (True,) * 6,
+    )
+    assert jax.jit(riccati.pole_between)(twice, 0.5, 1.0) == pytest.approx(0.773, abs=2e-3)
