@@ -29,9 +29,9 @@ from mfgjax.market.accounts import Track
 from mfgjax.market.crowd import Strategy
 from mfgjax.market.engine import Moment
 from mfgjax.market.statistics import head_counts
-from mfgjax.solver import grid, lsmc, riccati
+from mfgjax.solver import grid, riccati
 from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.solver.methods import LSMC
+from mfgjax.solver.methods import LSMC, lsmc
 from mfgjax.solver.riccati import Coupling
 from mfgjax.solver.scheme import schedules
 

@@ -161,3 +161,15 @@ class Affine(Basis):
     def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M"]:
         moved = state.price - game.market.price
         return jnp.concatenate([jnp.stack([jnp.ones(()), moved]), state.beliefs.ravel()])
+
+
+@jax.jit  # For its cache of shapes: this is never run.
+def _probe(game: Game) -> tuple:
+    state = world.opening(game)
+    return features(game, state), state.beliefs
+
+
+def state_sizes(game: Game) -> tuple[int, int, int]:
+    """How many linear and curved features there are, and numbers in a state."""
+    (linear, curved), memories = _probe.eval_shape(game)
+    return linear.size, curved.size, 1 + memories.size

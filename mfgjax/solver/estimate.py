@@ -17,7 +17,7 @@ from mfgjax.foundations.arrays import Scalar, epsilon, take
 from mfgjax.foundations.kernels import product
 from mfgjax.game import Game, State
 from mfgjax.lanes import over_paths
-from mfgjax.solver.lsmc import look_ahead
+from mfgjax.solver.methods.lsmc import look_ahead
 from mfgjax.solver.riccati import Coupling
 from mfgjax.solver.scheme import Schedule, Steps, step_back
 from mfgjax.solver.table import Slice, Table

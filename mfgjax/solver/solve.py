@@ -15,9 +15,9 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game
-from mfgjax.solver import estimate, exact, grid, lsmc, paper, world
+from mfgjax.solver import estimate, grid, world
 from mfgjax.solver.equilibrium import Equilibrium, Status
-from mfgjax.solver.methods import LSMC, METHODS, Algorithm1, Exact, Method
+from mfgjax.solver.methods import LSMC, METHODS, Algorithm1, Exact, Method, algorithm1, exact, lsmc
 from mfgjax.solver.riccati import Coupling
 from mfgjax.solver.scheme import schedules
 
@@ -123,7 +123,7 @@ def _solve(
         grids = np.linspace(0, 1, steps + 1), grid.graded(game.pace, 2 * checked)
         schedule, fine = schedules(coupling, *grids)
         key, fresh_key = jax.random.split(key)
-        table = paper.backward(game, coupling, schedule, method, key, layout)
+        table = algorithm1.backward(game, coupling, schedule, method, key, layout)
         noise = jax.random.normal(fresh_key, (checked, game.market.noise_size, 256))
         fresh = world.explore(game, fine.times[::2], noise)
         error = estimate.error(game, coupling, table, fine, fresh, noise, 3)

@@ -1,19 +1,42 @@
 """g1 without regression, for games in which it is affine in the price and the filters."""
 
+import dataclasses
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Bool, Float
 
+from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete, is_traced
 from mfgjax.game import Game
-from mfgjax.solver import riccati
+from mfgjax.solver import grid, riccati
 from mfgjax.solver.bases import Affine
 from mfgjax.solver.riccati import Coupling
 from mfgjax.solver.scheme import Schedule, Steps, step_back
 from mfgjax.solver.table import Table
+
+
+class Exact(eqx.Module):
+    """No regression: for `gaussian-drift`, and for linear models on which everyone agrees.
+
+    Attributes:
+        steps: Steps of the grid on which g1's coefficients are tabulated.
+    """
+
+    steps: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.steps is not None:
+            checks.count("steps", self.steps, 8)
+
+    def sized(self, game: Game, level: int) -> "Exact":
+        steps = self.steps or 12 * grid.default_steps(game.pace)
+        checks.fits_in_memory(f"{steps:,} steps", 400 * steps * game.size**2, "use fewer steps")
+        return dataclasses.replace(self, steps=steps)
 
 
 def applies(game: Game) -> Bool[Array, ""]:

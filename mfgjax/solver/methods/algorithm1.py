@@ -1,21 +1,70 @@
 """Algorithm 1 of the paper, and its variant that simulates under each measure."""
 
+import math
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
+from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game, State
 from mfgjax.lanes import over_paths
 from mfgjax.models.base import Model
 from mfgjax.solver import regression, world
-from mfgjax.solver.bases import Polynomials
-from mfgjax.solver.methods import Algorithm1
+from mfgjax.solver.bases import FAMILIES, Polynomials, state_sizes
 from mfgjax.solver.riccati import Coupling
 from mfgjax.solver.scheme import Schedule
 from mfgjax.solver.table import Table
+
+
+class Algorithm1(eqx.Module):
+    """The paper's method: a uniform grid, a frozen coupling and sampled expectations.
+
+    Attributes:
+        paths: Simulated paths, for each measure.
+        steps: Steps in time.
+        degree: The total degree of the polynomials, in the price and each belief's features.
+        basis: "monomial", "hermite" or "laguerre".
+        per_measure: Simulate under every belief, not under the first alone with weights Z.
+        randomise: Start the paths from scattered states.
+    """
+
+    paths: int = eqx.field(static=True, default=10_000)
+    steps: int = eqx.field(static=True, default=3_600)
+    degree: int = eqx.field(static=True, default=2)
+    basis: str = eqx.field(static=True, default="monomial")
+    per_measure: bool = eqx.field(static=True, default=False)
+    randomise: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        checks.count("paths", self.paths, 2)
+        checks.count("steps", self.steps)
+        checks.count("degree", self.degree, 0, checks.LIMITS["basis functions"])
+        checks.known([self.basis], FAMILIES, "Algorithm1", "basis")
+        for name in ("per_measure", "randomise"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} = {getattr(self, name)!r} must be true or false")
+
+    def sized(self, game: Game, level: int) -> "Algorithm1":
+        linear, _, held = state_sizes(game)
+        size, most = math.comb(linear + self.degree, linear), checks.LIMITS["basis functions"]
+        if size > most:
+            raise InputError(
+                f"degree = {self.degree} in {linear} variables gives {size:,} basis functions, "
+                f"and the limit is {most:,}: lower the degree"
+            )
+        paths = self.paths * (game.size if self.per_measure else 1)
+        checks.fits_in_memory(
+            f"a solve with {self.paths:,} paths and {self.steps:,} steps",
+            paths * (1.5 * self.steps * (held + game.size) + 4 * size),
+            "use fewer paths or steps",
+        )
+        return self
 
 
 def _randomised(game: Game, model: Model, states: State, key: Array) -> State:

@@ -4,20 +4,23 @@ Its one-step expectations are quadratures from each regression point, so the poi
 true paths of any belief. They only have to cover the states at which g1 will be wanted.
 """
 
+import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game, State
 from mfgjax.lanes import over_paths
-from mfgjax.solver import regression, world
-from mfgjax.solver.bases import Kernels, at_nodes
-from mfgjax.solver.methods import LSMC
+from mfgjax.solver import grid, regression, world
+from mfgjax.solver.bases import Kernels, at_nodes, state_sizes
 from mfgjax.solver.riccati import Coupling
 from mfgjax.solver.scheme import Schedule, Steps, at_outcomes, per_trader, step_back
 from mfgjax.solver.table import Table
@@ -27,6 +30,67 @@ _NUDGE = 0.02
 _LOUD = 1.5  # Some paths have this much more noise, to cover the tails.
 _FAR_ROOT_WEIGHT = 0.01
 _PULL = 0.95
+_MEMORY_BUDGET = 2**25  # Numbers held at once by work that is batched across time.
+
+
+class LSMC(eqx.Module):
+    """The default method: third order in time, with quadrature for one-step expectations.
+
+    A size that is left out is chosen from the game and the tolerance.
+
+    Attributes:
+        paths: Regression points at each time.
+        steps: Steps in time.
+        centres: Bumps in the basis, beside its linear terms.
+        nodes: Quadrature nodes for each number in an observation.
+        block: Steps whose bases and factorisations are computed together. It changes speed and
+            memory only: the default is 1 on a CPU, and as many as fit 256 MB elsewhere.
+    """
+
+    paths: int | None = eqx.field(static=True, default=None)
+    steps: int | None = eqx.field(static=True, default=None)
+    centres: int | None = eqx.field(static=True, default=None)
+    nodes: int | None = eqx.field(static=True, default=None)
+    block: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        limits = {
+            "paths": (2, None),
+            "steps": (1, None),
+            "centres": (0, checks.LIMITS["basis functions"]),
+            "nodes": (2, 32),
+            "block": (1, checks.LIMITS["steps"]),
+        }
+        for name, (least, most) in limits.items():
+            if getattr(self, name) is not None:
+                checks.count(name, getattr(self, name), least, most)
+        if self.paths and self.centres and self.centres > self.paths:
+            raise InputError(f"centres = {self.centres} must not exceed paths = {self.paths}")
+
+    def is_automatic(self) -> bool:
+        return all(size is None for size in (self.paths, self.steps, self.centres, self.nodes))
+
+    def sized(self, game: Game, level: int) -> "LSMC":
+        """Every size filled in. Each level up divides the error by about four."""
+        linear, curved, held = state_sizes(game)
+        strength = min(max(math.log2(game.pace.impact / 16), 0), 4) / 4
+        centres = 16 * math.ceil((1 + curved**0.75) * (0.74 + 1.1 * strength) * 1.5**level)
+        centres = min(centres, 768, (self.paths or 10**9) // 4) if curved else 0
+        centres = centres if self.centres is None else self.centres
+        paths = self.paths or 32 * math.ceil(6.5 * (centres + linear + game.size + 1) / 32)
+        more = (1 + 0.4 * strength) * 1.6**level
+        steps = self.steps or 16 * round(grid.default_steps(game.pace) * more / 16)
+        nodes = self.nodes or 3
+        size = centres + linear + game.size + 1
+        each_step = paths * (2 * nodes ** min(game.market.noise_size, 2) + 1) * (size + 4 * held)
+        block = self.block or (1 if jax.default_backend() == "cpu" else _MEMORY_BUDGET // each_step)
+        block = max(n for n in range(1, min(max(block, 1), steps) + 1) if steps % n == 0)
+        checks.fits_in_memory(
+            f"a solve with {paths:,} paths and {steps:,} steps",
+            2 * block * each_step + steps * (paths * (4 * held + 4) + 400 * game.size**2),
+            "use fewer paths or steps",
+        )
+        return LSMC(paths, steps, centres, nodes, block)
 
 
 class Cloud(NamedTuple):
