@@ -1,15 +1,12 @@
 """Fit a regime model to a price file, and write a scenario."""
 
 import argparse
-from typing import Any
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
 from mfgjax.cli.output import records
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
-
-_MOST_PACE = 500  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,9 +37,8 @@ def execute(options: argparse.Namespace) -> None:
             f"{output.folder / 'scenario.toml'} exists: choose another --out, or --force"
         )
     prices = shared.read_prices(options)
-    import numpy as np
-
     from mfgjax.analysis.fit import fit
+    from mfgjax.io import reports
     from mfgjax.io.templates import fitted_scenario
     from mfgjax.plots.fit import filtered_regime
 
@@ -51,17 +47,7 @@ def execute(options: argparse.Namespace) -> None:
         for name in ("model", "regimes", "time_unit", "longest_step", "starts")
     }
     result = fit(prices, progress=True, **settings)
-    estimates: dict[str, Any] = {"parameter": [], "estimate": [], "standard_error": []}
-    for name, errors in result.standard_error.items():
-        for index in np.ndindex(errors.shape):
-            estimates["parameter"].append(
-                name + (str(list(index)).replace(" ", "") if index else "")
-            )
-            estimates["estimate"].append(float(np.asarray(getattr(result.model, name))[index]))
-            estimates["standard_error"].append(float(errors[index]))
-    comparison: dict[str, Any] = {"model": list(result.comparison)}
-    for name in ("log_likelihood", "parameters", "bic"):
-        comparison[name] = [round(row[name], 2) for row in result.comparison.values()]
+    estimates, comparison = reports.estimates(result), reports.comparison(result)
     data = {
         name: getattr(result, name) for name in ("time_unit", "converged", "has_regimes", "verdict")
     }
@@ -73,16 +59,5 @@ def execute(options: argparse.Namespace) -> None:
         {name: [str(x) for x in column] for name, column in comparison.items()},
         result.verdict,
     )
-    horizon = min(result.session_length, _MOST_PACE / max(result.preferred.pace(), 1e-300))
-    notes = [
-        f"Fitted to {len(prices):,} prices from {prices.index[0]} to {prices.index[-1]}.",
-        result.verdict,
-    ]
-    notes += ["The horizon is short, as the fitted model is fast."] * (
-        horizon < result.session_length
-    )
-    notes += ["The market below is that simpler model."] * (not result.has_regimes)
-    output.text(
-        "scenario.toml", fitted_scenario(result.preferred, horizon, options.time_unit, notes)
-    )
+    output.text("scenario.toml", fitted_scenario(result, prices.index))
     output.figure("fit.png", lambda: filtered_regime(prices, result))

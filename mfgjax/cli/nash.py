@@ -1,7 +1,6 @@
 """Measure what one of N agents can gain by deviating from the equilibrium."""
 
 import argparse
-from typing import Any
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
@@ -32,7 +31,9 @@ def execute(options: argparse.Namespace) -> None:
     import numpy as np
     from tqdm import tqdm
 
+    from mfgjax.io import reports
     from mfgjax.market.nash import nash_gap
+    from mfgjax.market.policies import score
     from mfgjax.plots import studies
 
     eq, names = job.solve(), job.scenario.game.names
@@ -43,37 +44,22 @@ def execute(options: argparse.Namespace) -> None:
         for n in tqdm(agents, "best responses", leave=False)
     ]
     found = jax.tree.map(lambda *parts: np.stack(parts), *each)
-    table = {"agents": np.repeat(agents, len(names)), "population": list(names) * len(agents)}
-    table |= {
-        name: getattr(found, name).ravel()
-        for name in ("gap", "standard_error", "relative_gap", "objective")
-    }
+    table = reports.gaps(names, agents, found)
     least = found.least_agents[0]
     reasons = [
         f"The gap of {name} is infinite below N = {n:.0f}. An agent's own impact lowers its "
-        "terminal "
-        "penalty by lambda / 2N, and with so few agents it gains without bound by pushing up the "
-        "price at which its inventory is marked."
+        "terminal penalty by lambda / 2N, and with so few agents it gains without bound by pushing "
+        "up the price at which its inventory is marked."
         for name, n, gaps in zip(names, least, found.gap.T, strict=True)
         if np.isinf(gaps).any()
     ]
-    comparison = _compare(eq, job) if options.compare else {}
+    comparison = {}
+    if options.compare:
+        say("scoring the policies ...")
+        comparison = reports.scores({k: score(eq, k, key=job.key, **job.sizes) for k in names})
     data = {"rows": records(table), "least_agents": dict(zip(names, map(int, least), strict=True))}
     output.result(data | {"policies": records(comparison)}, table, *reasons, comparison)
     output.csv("nash.csv", table)
     output.figure(
         "nash.png", lambda: studies.nash(names, agents, found.gap, found.standard_error, least)
     )
-
-
-def _compare(eq: Any, job: runtime.Job) -> dict[str, list]:
-    from mfgjax.market.policies import score
-
-    say("scoring the policies ...")
-    rows = [
-        (name, policy, float(s.payoff.objective), float(s.advantage), float(s.standard_error))
-        for name in eq.game.names
-        for policy, s in score(eq, name, key=job.key, **job.sizes).items()
-    ]
-    headers = "population", "policy", "objective", "advantage", "standard_error"
-    return dict(zip(headers, map(list, zip(*rows, strict=True)), strict=True))

@@ -52,10 +52,9 @@ def _from(prices: Any, start: str | None) -> Any:
 def execute(options: argparse.Namespace) -> None:
     output, job = runtime.start(options), runtime.Job.of(options)
     import jax
-    import numpy as np
 
     from mfgjax.analysis.clock import Clock
-    from mfgjax.io.tables import belief_columns, by_population
+    from mfgjax.io import reports
     from mfgjax.market.replay import replay
     from mfgjax.plots import market
 
@@ -67,16 +66,9 @@ def execute(options: argparse.Namespace) -> None:
         )
     prices = _from(shared.read_prices(options), options.start)
     clock, horizon = Clock.of(prices, None, unit, options.longest_step), float(game.horizon)
-    reached = np.diff(clock.time) <= min(horizon, clock.longest_step or horizon)
-    if not reached.any():
-        raise InputError(
-            f"no two prices are within the horizon of {horizon:g} {unit}s and the same session: "
-            "check the time unit and --longest-step"
-        )
-    if first := int(np.argmax(reached)):
+    first, time = clock.first_stretch(horizon)
+    if first:
         say(f"starting at {prices.index[first]}, the first price that another follows in time")
-    time = clock._replace(time=clock.time[first:] - clock.time[first]).sessions()[0]
-    time = time[time <= horizon * (1 + 1e-6)]
     if time[-1] < 0.99 * horizon:
         say(f"the prices end at t = {time[-1]:g} of {horizon:g}, so some inventory may remain")
     prices = prices.iloc[first : first + len(time)]
@@ -84,11 +76,7 @@ def execute(options: argparse.Namespace) -> None:
     job = job._replace(scenario=job.scenario._replace(game=game.replace(price=prices.iloc[0])))
     result = jax.device_get(replay(job.solve(), time, prices.to_numpy(), impacted=options.impacted))
 
-    final = {"population": list(game.names)}
-    final |= {
-        name: getattr(result, name)[-1]
-        for name in ("inventory", "profit", "twap_inventory", "twap_profit")
-    }
+    final = reports.final_positions(game.names, result)
     meaning = (
         "S, which holds the populations' impact"
         if options.impacted
@@ -103,11 +91,5 @@ def execute(options: argparse.Namespace) -> None:
         f"From {prices.index[0]} to {prices.index[-1]}, with the prices taken as {meaning}:",
         final,
     )
-    columns = {"timestamp": [stamp.isoformat() for stamp in prices.index]}
-    columns |= {
-        name: getattr(result, name) for name in ("time", "price", "unimpacted_price", "unfamiliar")
-    }
-    for name in ("rate", "inventory", "profit", "twap_inventory", "twap_profit"):
-        columns |= by_population(name, game.names, getattr(result, name))
-    output.csv("replay.csv", columns | belief_columns(game.names, result.beliefs))
+    output.csv("replay.csv", reports.trades(game.names, prices.index, result))
     output.figure("replay.png", lambda: market.replay(game, result, f"{unit}s"))

@@ -31,58 +31,43 @@ def execute(options: argparse.Namespace) -> None:
 
 
 def _first(options: argparse.Namespace, output: Output) -> dict[str, Any]:
-    import numpy as np
 
     from mfgjax.analysis.experiments import lsmc_errors
+    from mfgjax.io import reports
     from mfgjax.io.scenario import load
-    from mfgjax.io.tables import by_population
     from mfgjax.plots import studies
 
     game = load("consensus")
     errors = lsmc_errors(game, runtime.key(options), options.paths, options.steps)
-    columns: dict[str, Any] = {"time": errors.time}
-    for method in errors.std:
-        columns |= by_population(f"{method} error std", game.names, errors.std[method])
-        columns |= by_population(f"{method} relative error", game.names, errors.relative[method])
-    output.csv("experiment1.csv", columns)
+    output.csv("experiment1.csv", reports.errors_in_time(game.names, errors))
     output.figure("experiment1.png", lambda: studies.lsmc_errors(game.names, errors))
-    return {
-        "method": list(errors.relative),
-        "median_error": [float(np.median(x)) for x in errors.relative.values()],
-        "largest_error": [float(x.max()) for x in errors.relative.values()],
-    }
+    return reports.errors_by_method(errors)
 
 
 def _second(options: argparse.Namespace, output: Output) -> dict[str, Any]:
     import jax
-    import numpy as np
 
     from mfgjax.analysis.experiments import market_path
-    from mfgjax.cli.run import first_path
+    from mfgjax.io import reports
     from mfgjax.io.scenario import load
     from mfgjax.plots.market import market
 
     game = load("market")
     paths, players = jax.device_get(market_path(game, runtime.key(options)))
     held, members = players.inventory[0], [players.population == k for k in range(game.size)]
-    agents = {f"agent {i} ({game.names[k]})": held[:, i] for i, k in enumerate(players.population)}
-    output.csv("experiment2.csv", first_path(paths) | {"price": players.price[0]} | agents)
+    output.csv("experiment2.csv", reports.agents_path(paths, players))
     output.figure(
         "experiment2.png",
         lambda: market(paths, [held[:, m] for m in members], players.price[0], True),
     )
-    return {
-        "population": list(game.names),
-        "mean_opening_inventory": [float(np.mean(held[0, m])) for m in members],
-        "mean_objective": [float(np.mean(players.true.payoff.objective[m])) for m in members],
-    }
+    return reports.agents_averages(game.names, players)
 
 
 def _third(options: argparse.Namespace, output: Output) -> dict[str, Any]:
-    import numpy as np
     from tqdm import tqdm
 
-    from mfgjax.analysis.experiments import GAPS, TRENDS, disagreement_trends
+    from mfgjax.analysis.experiments import GAPS, disagreement_trends
+    from mfgjax.io import reports
     from mfgjax.io.scenario import load
     from mfgjax.plots import studies
 
@@ -90,14 +75,7 @@ def _third(options: argparse.Namespace, output: Output) -> dict[str, Any]:
         trends = disagreement_trends(
             load("disagreement"), runtime.key(options), options.paths, tick=bar.update
         )
-    markets = list(trends.value)
-    table: dict[str, Any] = {
-        "market": [m for m in markets for _ in GAPS],
-        "gap": np.tile(GAPS, len(markets)),
-    }
-    for name in TRENDS:
-        table[name] = np.concatenate([trends.value[m][name] for m in markets])
-        table[f"{name}_error"] = np.concatenate([trends.standard_error[m][name] for m in markets])
+    table = reports.trends(trends)
     output.csv("experiment3.csv", table)
     output.figure("experiment3.png", lambda: studies.disagreement_trends(trends))
     return table

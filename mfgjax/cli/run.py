@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> None:
     output, job = runtime.start(options), runtime.Job.of(options)
     import jax
-    import numpy as np
 
+    from mfgjax.io import reports
     from mfgjax.io.store import save_equilibrium
     from mfgjax.market.simulate import regime_weights, simulate
 
@@ -33,16 +33,7 @@ def execute(options: argparse.Namespace) -> None:
     paths = jax.device_get(
         simulate(eq, key=job.key, regimes=regimes, devices=job.devices, **job.sizes)
     )
-    time, inventory, rate = (np.asarray(x) for x in (paths.time, paths.inventory, paths.rate))
-    table = {
-        "population": list(game.names),
-        "agents": np.asarray(game.agents),
-        "opening_rate": rate[0, 0],
-        "opening_inventory": inventory[0, 0],
-        "half_time_inventory": inventory[:, [(len(time) - 1) // 2, len(time) // 2]].mean((0, 1)),
-        "final_inventory": inventory[:, -1].mean(0),
-        "volume": np.trapezoid(np.abs(rate).mean(0), time, axis=0),
-    }
+    table = reports.averages(paths)
     method = {"name": type(eq.method).__name__, **dataclasses.asdict(eq.method)}
     sizes = ", ".join(
         f"{name} {method[name]}"
@@ -55,25 +46,11 @@ def execute(options: argparse.Namespace) -> None:
         data,
         f"{method['name']} ({sizes}): the estimated error of g1 is "
         f"{float(eq.error_estimate):.1e}.\n"
-        f"Mean-field averages over {len(rate):,} paths{prescribed}:",
+        f"Mean-field averages over {len(paths.rate):,} paths{prescribed}:",
         table,
     )
-    output.csv("paths.csv", first_path(paths))
+    output.csv("paths.csv", reports.first_path(paths))
     output.figure("market.png", lambda: _draw(paths, options.seed))
-
-
-def first_path(paths: Any) -> dict[str, Any]:
-    import numpy as np
-
-    from mfgjax.io.tables import belief_columns, by_population
-
-    names, columns = paths.game.names, {"time": paths.time}
-    for name in ("price", "unimpacted_price", "regime"):
-        if getattr(paths, name) is not None:
-            columns[name] = np.asarray(getattr(paths, name))[0]
-    for name in ("inventory", "rate", "likelihood_ratio"):
-        columns |= by_population(name, names, np.asarray(getattr(paths, name))[0])
-    return columns | belief_columns(names, np.asarray(paths.beliefs)[0])
 
 
 def _draw(paths: Any, seed: int) -> Any:

@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -29,17 +29,6 @@ def write_csv(path: PathLike, columns: Columns) -> None:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerows(map(_inert, row) for row in [tuple(columns), *rows_of(columns)])
     write_text(path, text.getvalue())
-
-
-def by_population(label: str, names: Sequence[str], values: Any) -> dict[str, np.ndarray]:
-    """A column for each population, from an array that has them on its last axis."""
-    return {f"{label}[{name}]": np.asarray(values)[..., k] for k, name in enumerate(names)}
-
-
-def belief_columns(names: Sequence[str], beliefs: Any) -> dict[str, np.ndarray]:
-    beliefs = np.asarray(beliefs)
-    indices = np.ndindex(beliefs.shape[1:])
-    return {f"belief[{names[k]},{j}]": beliefs[:, k, j] for k, j in indices}
 
 
 def as_text(columns: Columns) -> str:

@@ -2,17 +2,30 @@
 
 import json
 import math
+from typing import Any
 
 import numpy as np
 
+from mfgjax.analysis.fit import Fit
 from mfgjax.models.base import Model
+
+_MOST_PACE = 500  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
 
 
 def _toml(value: object) -> str:
     return json.dumps(np.asarray(value, float).tolist())
 
 
-def fitted_scenario(model: Model, horizon: float, time_unit: str, notes: list[str]) -> str:
+def fitted_scenario(fit: Fit, stamps: Any) -> str:
+    """The preferred model of a fit to prices at these time stamps, over one trading session."""
+    horizon = min(fit.session_length, _MOST_PACE / max(fit.preferred.pace(), 1e-300))
+    notes = [f"Fitted to {len(stamps):,} prices from {stamps[0]} to {stamps[-1]}.", fit.verdict]
+    notes += ["The horizon is short, as the fitted model is fast."] * (horizon < fit.session_length)
+    notes += ["The market below is that simpler model."] * (not fit.has_regimes)
+    return _scenario(fit.preferred, horizon, fit.time_unit, notes)
+
+
+def _scenario(model: Model, horizon: float, time_unit: str | None, notes: list[str]) -> str:
     """A fitted market, with placeholders in its own units for all that prices cannot reveal.
 
     They are scaled so that selling 1,000 shares over the horizon costs a tenth of the price's
