@@ -36,5 +36,18 @@ class Clock(NamedTuple):
         breaks = np.diff(self.time) > (np.inf if self.longest_step is None else self.longest_step)
         return np.split(self.time, np.flatnonzero(breaks) + 1)
 
+    def first_stretch(self, horizon: float) -> tuple[int, Float[np.ndarray, "_"]]:
+        """The first price that another follows in time; and the times since it, up to the horizon
+        or the end of its session."""
+        reached = np.diff(self.time) <= min(horizon, self.longest_step or horizon)
+        if not reached.any():
+            raise InputError(
+                f"no two prices are within the horizon of {horizon:g} {self.unit}s and the same "
+                "session: check the time unit and --longest-step"
+            )
+        first = int(np.argmax(reached))
+        time = self._replace(time=self.time[first:] - self.time[first]).sessions()[0]
+        return first, time[time <= horizon * (1 + 1e-6)]
+
     def session_length(self) -> float:
         return float(np.median([np.ptp(times) for times in self.sessions() if len(times) > 1]))

@@ -25,6 +25,7 @@ from mfgjax.models.regime import RegimeDiffusion
 
 MODELS = ("regime-ou", "regime-drift")
 _MOST_ITERATIONS = 400
+_STEPS_PER_PARAMETER = 5  # The fewest that are worth fitting.
 _RANGE = 30.0  # Logarithms are squashed into this, so that a flat likelihood cannot overflow them.
 
 
@@ -66,6 +67,14 @@ class _Shape(NamedTuple):
     reverting: bool
     regimes: int
 
+    @property
+    def size(self) -> int:
+        return self.regimes**2 + 1 + self.reverting
+
+    @property
+    def drifts(self) -> slice:
+        return slice(1, self.regimes + 1)
+
     def model(
         self, x: Array, tick: Any = 1.0, move: Any = 1.0, centre: Any = 0.0
     ) -> RegimeDiffusion:
@@ -89,10 +98,56 @@ class _Shape(NamedTuple):
             "prior": prior / jnp.sum(prior),
             "sigma": positive[0] * move / tick**0.5,
         }
-        drifts = x[1 : size + 1] * move
+        drifts = x[self.drifts] * move
         if not self.reverting:
             return RegimeDrift(**shared, drifts=drifts / tick)
         return RegimeOU(**shared, kappa=positive[-1] / tick, levels=centre + drifts / positive[-1])
+
+
+class _Sample(NamedTuple):
+    """The prices, and units in which a typical step lasts 1 and moves the price by 1."""
+
+    raw: Series
+    series: Series  # In those units.
+    h: Float[np.ndarray, "S"]  # The lengths of the steps within sessions.
+    opening: float
+    tick: float
+    move: float
+    centre: float
+    spread: float  # The prices' standard deviation, in moves.
+
+    @staticmethod
+    def of(clock: Clock, price: Float[np.ndarray, "T"], shape: _Shape) -> "_Sample":
+        raw = Series.of(clock.time, price, clock.longest_step)
+        h, change = (x[~np.asarray(raw.is_break)] for x in (np.diff(clock.time), np.diff(price)))
+        if len(h) < (least := _STEPS_PER_PARAMETER * shape.size):
+            raise InputError(
+                f"{len(h)} steps within sessions are too few to fit: {least} are needed"
+            )
+        if not change.any():
+            raise InputError("the price never changes within a session, so there is nothing to fit")
+        tick, centre = float(np.median(h)), float(price.mean())
+        move = math.sqrt(np.mean(change**2 / h) * tick)
+        longest = None if clock.longest_step is None else clock.longest_step / tick
+        series = Series.of((clock.time - clock.time[0]) / tick, (price - centre) / move, longest)
+        return _Sample(raw, series, h, price[0], tick, move, centre, float(np.std(price)) / move)
+
+    @property
+    def rescale(self) -> float:
+        """By how much a log-likelihood in these units exceeds that of the prices."""
+        return len(self.h) * math.log(self.move)
+
+    def model(self, shape: _Shape, x: Array, order: np.ndarray) -> RegimeDiffusion:
+        """In the prices' own units, with the regimes in this order."""
+        found = shape.model(x, self.tick, self.move, self.centre)
+        rows = {name: getattr(found, name)[order] for name in (*found.per_regime, "prior")}
+        generator = found.generator[order][:, order]
+        return found.replace(**rows, generator=generator, price=floats(self.opening))
+
+
+class _Peak(NamedTuple):
+    x: Float[np.ndarray, "P"]
+    log_likelihood: float
 
 
 def fit(
@@ -130,23 +185,42 @@ def fit(
     ):
         time = prices.index
     clock = Clock.of(prices, time, time_unit, longest_step)
-    price = np.asarray(prices, float)
-    raw = Series.of(clock.time, price, clock.longest_step)
-    h, change = (x[~np.asarray(raw.is_break)] for x in (np.diff(clock.time), np.diff(price)))
-    count, size = len(h), regimes**2 + 1 + shape.reverting
-    if count < 5 * size:
-        raise InputError(f"{count} steps within sessions are too few to fit: {5 * size} are needed")
-    if not change.any():
-        raise InputError("the price never changes within a session, so there is nothing to fit")
+    sample = _Sample.of(clock, np.asarray(prices, float), shape)
+    single, best = _search(sample, shape, starts, progress)
 
-    # Work in units in which a typical step lasts 1 and moves the price by 1.
-    tick, centre = float(np.median(h)), float(price.mean())
-    move = math.sqrt(np.mean(change**2 / h) * tick)
-    longest = None if clock.longest_step is None else clock.longest_step / tick
-    series = Series.of((clock.time - clock.time[0]) / tick, (price - centre) / move, longest)
-    rescale = count * math.log(move)
+    def in_own_units(x: Array) -> RegimeDiffusion:
+        return sample.model(shape, x, np.argsort(best.x[shape.drifts]))
 
-    def best_of(points: list[np.ndarray], tie: np.ndarray) -> tuple[np.ndarray, float]:
+    found, slopes = (jax.jit(f)(floats(best.x)) for f in (in_own_units, jax.jacfwd(in_own_units)))
+    errors, converged = _uncertainty(best.x, sample.series, shape, slopes)
+    comparison = _comparison(sample, shape, single, best)
+    winner = min(comparison, key=lambda name: comparison[name]["bic"])
+    preferred = found
+    if winner != "regimes":
+        preferred = _simpler(winner, jax.jit(in_own_units)(floats(single.x)), sample)
+    elif not converged:
+        message = "the fit did not converge: try more starts, or fewer regimes"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return Fit(
+        found,
+        errors,
+        best.log_likelihood,
+        converged,
+        comparison,
+        winner == "regimes",
+        preferred,
+        _verdict(winner, comparison, preferred, float(sample.h.mean())),
+        clock.unit,
+        clock.session_length(),
+        np.asarray(likelihood.filtered(found, sample.raw)[0]),
+    )
+
+
+def _search(sample: _Sample, shape: _Shape, starts: int, progress: bool) -> tuple[_Peak, _Peak]:
+    """The best fit with every regime alike, and the best of all."""
+    series, count = sample.series, len(sample.h)
+
+    def best_of(points: list[np.ndarray], tie: np.ndarray) -> _Peak:
         results = []
         for point in tqdm(points, "fitting", disable=not progress, leave=False):
             slope = _slope(floats(point), floats(tie), series, shape)
@@ -156,30 +230,26 @@ def fit(
         x, loss = min(results, key=lambda result: np.nan_to_num(result[1], nan=np.inf))
         if not np.isfinite(loss):
             raise SolverError("the likelihood is not finite from any start: use float64")
-        return tie @ np.asarray(x, float), -float(loss) * len(series.h) - rescale
+        return _Peak(tie @ np.asarray(x, float), -float(loss) * len(series.h) - sample.rescale)
 
-    free, drifts = np.eye(size), slice(1, regimes + 1)
-    tied = free.copy()
-    tied[drifts, drifts] = 1 / regimes
-    spread = float(np.std(price)) / move
-    single, single_fit = best_of([_start(shape, spread, count, 0) * (np.diag(tied) == 1)], tied)
-    points = [_start(shape, spread, count, n) for n in range(starts)]
-    x, own_fit = max(best_of(points, free), (single, single_fit), key=lambda result: result[1])
+    free, tied = np.eye(shape.size), np.eye(shape.size)
+    tied[shape.drifts, shape.drifts] = 1 / shape.regimes
+    points = [_start(shape, sample.spread, count, n) for n in range(starts)]
+    single = best_of([points[0] * (np.diag(tied) == 1)], tied)
+    return single, max(best_of(points, free), single, key=lambda peak: peak.log_likelihood)
 
-    order = np.argsort(x[drifts])
 
-    def in_own_units(x: Array, order: np.ndarray = order) -> RegimeDiffusion:
-        found = shape.model(x, tick, move, centre)
-        rows = {name: getattr(found, name)[order] for name in (*found.per_regime, "prior")}
-        generator = found.generator[order][:, order]
-        return found.replace(**rows, generator=generator, price=floats(price[0]))
-
-    found = jax.jit(in_own_units)(floats(x))
-    errors, converged = _uncertainty(x, series, shape, jax.jit(jax.jacfwd(in_own_units))(floats(x)))
-    walk_fit = -(count * (1 + math.log(2 * math.pi)) + np.sum(np.log(h / tick))) / 2 - rescale
-    fits = {"random walk": (walk_fit, 1), "one regime": (single_fit, 2 + shape.reverting)}
-    fits |= {"regimes": (own_fit, size)} if regimes > 1 else {}
-    comparison = {
+def _comparison(
+    sample: _Sample, shape: _Shape, single: _Peak, best: _Peak
+) -> dict[str, dict[str, float]]:
+    count = len(sample.h)
+    walk = -(count * (1 + math.log(2 * math.pi)) + np.sum(np.log(sample.h / sample.tick))) / 2
+    fits = {
+        "random walk": (walk - sample.rescale, 1),
+        "one regime": (single.log_likelihood, 2 + shape.reverting),
+    }
+    fits |= {"regimes": (best.log_likelihood, shape.size)} if shape.regimes > 1 else {}
+    return {
         name: {
             "log_likelihood": float(value),
             "parameters": n,
@@ -187,39 +257,18 @@ def fit(
         }
         for name, (value, n) in fits.items()
     }
-    winner = min(comparison, key=lambda name: comparison[name]["bic"])
 
-    preferred = found
-    if winner != "regimes":
-        one = jax.jit(in_own_units)(floats(single))
-        level = {name: getattr(one, name)[:1] for name in one.per_regime}
-        preferred = one.replace(**level, prior=floats([1.0]), generator=floats([[0.0]]))
-    if winner == "random walk":
-        still = (
-            {"kappa": floats(0), "levels": floats(price[:1])}
-            if shape.reverting
-            else {"drifts": floats([0])}
-        )
-        preferred = preferred.replace(**still, sigma=floats(move / tick**0.5))
-    if winner == "regimes" and not converged:
-        warnings.warn(
-            "the fit did not converge: try more starts, or fewer regimes",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-    return Fit(
-        found,
-        errors,
-        own_fit,
-        converged,
-        comparison,
-        winner == "regimes",
-        preferred,
-        _verdict(winner, comparison, preferred, float(h.mean())),
-        clock.unit,
-        clock.session_length(),
-        np.asarray(likelihood.filtered(found, raw)[0]),
-    )
+
+def _simpler(winner: str, alike: RegimeDiffusion, sample: _Sample) -> RegimeDiffusion:
+    """The one-regime model or the random walk, from the fit in which every regime is alike."""
+    level = {name: getattr(alike, name)[:1] for name in alike.per_regime}
+    one = alike.replace(**level, prior=floats([1.0]), generator=floats([[0.0]]))
+    if winner == "one regime":
+        return one
+    one = one.replace(sigma=floats(sample.move / sample.tick**0.5))
+    if isinstance(one, RegimeOU):
+        return one.replace(kappa=floats(0), levels=floats([sample.opening]))
+    return one.replace(drifts=floats([0]))
 
 
 def _start(shape: _Shape, spread: float, count: int, number: int) -> np.ndarray:

@@ -12,7 +12,6 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled
-from mfgjax.lanes import over_paths
 from mfgjax.models.base import Memory, Model
 from mfgjax.models.regime import RegimeModel, condition, propagate
 
@@ -86,7 +85,7 @@ def of_series(model: Model, series: Series) -> Scalar:
 
     @jax.checkpoint  # pyright: ignore
     def advance(carry: tuple[Array, Array], steps: Series) -> tuple[tuple[Array, Array], None]:
-        return over_paths(from_each, *carry, steps), None
+        return jax.vmap(from_each, -1, -1)(*carry, steps), None
 
     def chain(memory: Memory, piece: tuple[Array, Array]) -> tuple[Memory, Scalar]:
         posterior, log_likelihood = condition(memory, piece[1])
