@@ -23,10 +23,14 @@ from mfgjax.game import Game
 from mfgjax.game.editing import with_fields
 from mfgjax.market.replay import check_times, replay
 from mfgjax.market.statistics import NAMES
+from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
 
 _SOLVER_ERROR = 1e-3  # An effect on the predictions that is smaller than this identifies nothing.
+_VAGUE = 100.0  # The standard deviation of a coordinate about which the data say nothing.
+_EXACT = 1e-10  # A relative sum of squares below this counts as a perfect fit.
+_MISSED = 5  # A target that is this many standard errors away has not been met.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +64,24 @@ class _Blocks(NamedTuple):
     squares: Any
     gradient: Any
     curvature: Any
+
+
+class _Data(NamedTuple):
+    """What is to be matched, in B blocks: each population's order flow, or each target."""
+
+    labels: list[str]
+    statistics: Sequence[str]  # Those that the predictions need.
+    arrays: tuple[Any, ...]  # As `_blocks` takes them.
+    sizes: Float[np.ndarray, "B"]  # The sum of squares of each block's data.
+    length: int  # Of a block.
+    variances: Float[np.ndarray, "B"] | None  # None if they are to be estimated.
+
+    def weigh(self, blocks: _Blocks) -> tuple[float, np.ndarray]:
+        """The negative log-likelihood, and each block's weight in it."""
+        if self.variances is not None:
+            return float(np.sum(blocks.squares / self.variances) / 2), 1 / self.variances
+        squares = blocks.squares + _EXACT * self.sizes
+        return float(self.length * np.sum(np.log(squares)) / 2), self.length / squares
 
 
 def calibrate(
@@ -114,78 +136,72 @@ def calibrate(
     eq = solve(game, key=key, method=method)
 
     if targets is None:
-        labels, names, data = list(game.names), NAMES, _flows(game, time, price, order_flow)
-        check_times(eq, data[0])
-        sizes = np.sum(np.asarray(data[2]) ** 2, axis=(0, 1))
-        count, variances = data[2].size // game.size, None
+        data = _flows(eq, time, price, order_flow)
     else:
-        labels, count = list(targets), 1
-        names, data, variances = _targets(Study.of(eq, paths, steps, NAMES), game, targets)
-        sizes = np.maximum(np.asarray(data[1]) ** 2, variances)
-    sizes = np.maximum(sizes, 1e-30)
-
-    def weigh(blocks: _Blocks) -> tuple[float, np.ndarray]:
-        """The negative log-likelihood, and each block's weight in it."""
-        if variances is not None:
-            return float(np.sum(blocks.squares / variances) / 2), 1 / variances
-        squares = blocks.squares + 1e-10 * sizes
-        return float(count * np.sum(np.log(squares)) / 2), count / squares
+        data = _targets(Study.of(eq, paths, steps, NAMES), game, targets)
 
     x, used = np.zeros(len(coordinates.parameters)), 0
     with tqdm(desc="calibration", disable=not progress, leave=False) as bar:
         for last_round in (False, True):
-            study, start = Study.of(eq, paths, steps, names), with_fields(game, pace=eq.game.pace)
+            study = Study.of(eq, paths, steps, data.statistics)
+            start = with_fields(game, pace=eq.game.pace)
 
             def evaluate(x: np.ndarray, start: Game = start, study: Study = study) -> _Blocks:
                 bar.update()
-                blocks = _blocks(start, floats(x), key, data, coordinates, study, impacted)
+                blocks = _blocks(start, floats(x), key, data.arrays, coordinates, study, impacted)
                 return _Blocks(*(np.asarray(part, float) for part in blocks))
 
-            x, blocks, converged, taken = _minimise(evaluate, weigh, x, iterations - used)
+            x, blocks, converged, taken = _minimise(evaluate, data.weigh, x, iterations - used)
             used += taken
             # Far from its start, the game may need other sizes: if so, go on with those.
             eq = solve(coordinates.game(start, floats(x)), key=key, method=method)
             if last_round or eq.method == study.method:
                 break
 
-    vague = np.eye(len(x)) / 100**2
-    covariance = np.linalg.inv(np.tensordot(weigh(blocks)[1], blocks.curvature, 1) + vague)
-    resolved = np.tensordot(1 / sizes, blocks.curvature, 1) / _SOLVER_ERROR**2
+    _warn(data, blocks, converged, used)
+    misfit = dict(zip(data.labels, np.sqrt(blocks.squares / data.sizes).tolist(), strict=True))
+    return Calibration(eq.game, *_estimates(coordinates, x, data, blocks), converged, used, misfit)
+
+
+def _estimates(
+    coordinates: Coordinates, x: np.ndarray, data: _Data, blocks: _Blocks
+) -> tuple[dict[str, float], dict[str, float], list[str]]:
+    """The values, their standard errors, and those that the data do not identify."""
+    vague = np.eye(len(x)) / _VAGUE**2
+    covariance = np.linalg.inv(np.tensordot(data.weigh(blocks)[1], blocks.curvature, 1) + vague)
+    resolved = np.tensordot(1 / data.sizes, blocks.curvature, 1) / _SOLVER_ERROR**2
     free = np.maximum(np.diag(covariance), np.diag(np.linalg.inv(resolved + vague))) > 1
     slopes = np.asarray(jax.jacfwd(coordinates.values)(floats(x)))
     errors = np.where(free, np.inf, np.sqrt(np.diag(slopes @ covariance @ slopes.T)))
-    if not converged:
-        message = f"calibration did not converge in {used} iterations: allow more, or start closer"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    elif variances is not None and np.any(blocks.squares > 25 * variances):
-        message = "no values of these parameters meet the targets: see misfit, and free others"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     def labelled(values: Any) -> dict[str, float]:
         return {p.label: float(v) for p, v in zip(coordinates.parameters, values, strict=True)}
 
-    return Calibration(
-        eq.game,
-        labelled(coordinates.values(floats(x))),
-        labelled(errors),
-        [label for label, flag in labelled(free).items() if flag],
-        converged,
-        used,
-        dict(zip(labels, np.sqrt(blocks.squares / sizes).tolist(), strict=True)),
-    )
+    unidentified = [label for label, flag in labelled(free).items() if flag]
+    return labelled(coordinates.values(floats(x))), labelled(errors), unidentified
 
 
-def _flows(game: Game, time: Any, price: Any, order_flow: Any) -> tuple[Array, ...]:
-    time, price = checks.array("time", time), checks.array("price", price)
+def _warn(data: _Data, blocks: _Blocks, converged: bool, used: int) -> None:
+    if not converged:
+        message = f"calibration did not converge in {used} iterations: allow more, or start closer"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    elif data.variances is not None and np.any(blocks.squares > _MISSED**2 * data.variances):
+        message = "no values of these parameters meet the targets: see misfit, and free others"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def _flows(eq: Equilibrium, time: Any, price: Any, order_flow: Any) -> _Data:
+    game, time, price = eq.game, checks.array("time", time), checks.array("price", price)
     if time.ndim != 1 or price.ndim not in (1, 2) or price.shape[-1] != len(time):
         raise InputError(f"price has shape {price.shape}, but needs one entry for each time")
     flow = checks.array("order_flow", order_flow, (*price.shape, game.size))
-    return time, price.reshape(-1, len(time)), flow.reshape(-1, len(time), game.size)
+    check_times(eq, time)
+    arrays = time, price.reshape(-1, len(time)), flow.reshape(-1, len(time), game.size)
+    sizes = np.maximum(np.sum(np.asarray(arrays[2]) ** 2, axis=(0, 1)), 1e-30)
+    return _Data(list(game.names), NAMES, arrays, sizes, price.size, None)
 
 
-def _targets(
-    every: Study, game: Game, targets: Mapping[str, Any]
-) -> tuple[list[str], tuple, np.ndarray]:
+def _targets(every: Study, game: Game, targets: Mapping[str, Any]) -> _Data:
     checks.known(targets, every.labels(game), "targets", "statistic")
     names = list(dict.fromkeys(label.split("[")[0] for label in targets))
     labels = dataclasses.replace(every, names=tuple(names)).labels(game)
@@ -196,7 +212,9 @@ def _targets(
         errors.append(error[0] if error else abs(value) / 100)
         if errors[-1] <= 0:
             raise InputError(f"the target {label} = {value:g} needs a positive standard error")
-    return names, (np.array([labels.index(x) for x in targets]), floats(values)), np.square(errors)
+    arrays = np.array([labels.index(x) for x in targets]), floats(values)
+    sizes = np.maximum(np.maximum(np.abs(values), errors) ** 2, 1e-30)
+    return _Data(list(targets), names, arrays, sizes, 1, np.square(errors))
 
 
 @compiled("coordinates", "study", "impacted")
