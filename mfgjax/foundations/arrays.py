@@ -35,6 +35,12 @@ def floats(value: Any) -> Float[Array, "..."]:
 
 def in_precision(tree: T) -> T:
     """The tree with its floating-point arrays in the current precision."""
+    dtype = jnp.result_type(float)
+    if all(
+        isinstance(x, jax.Array) and x.dtype == dtype and not x.weak_type
+        for x in jax.tree.leaves(tree)
+    ):
+        return tree
 
     def convert(leaf: Any) -> Any:
         return floats(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
@@ -51,3 +57,8 @@ def stack(trees: Sequence[T]) -> T:
     """Stack each leaf on a new leading axis: in NumPy if nothing is traced, to compile nothing."""
     library = jnp if is_traced(trees) else np
     return jax.tree.map(lambda *each: floats(library.stack(each)), *trees)
+
+
+def joined(first: T, second: T) -> T:
+    """Two trees, end to end along the first axis of every leaf."""
+    return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), first, second)

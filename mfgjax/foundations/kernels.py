@@ -9,11 +9,19 @@ from jaxtyping import Array, Float
 
 #: Axes up to this length are summed term by term, which XLA fuses with the work around it.
 _SHORT = 4
+_PRECISE = "highest"  # Custom derivative rules are traced after `compiled` has stopped asking.
 
 
 def total(x: Float[Array, "J *shape"]) -> Float[Array, "*shape"]:
     """The sum over the first axis."""
     return functools.reduce(jnp.add, jnp.unstack(x)) if 0 < len(x) <= _SHORT else jnp.sum(x, axis=0)
+
+
+def weighted(weights: Float[Array, "J"], x: Float[Array, "J *shape"]) -> Float[Array, "*shape"]:
+    """The weighted sum over the first axis."""
+    if not 0 < len(x) <= _SHORT:
+        return jnp.tensordot(weights, x, 1, precision=_PRECISE)
+    return functools.reduce(jnp.add, map(jnp.multiply, jnp.unstack(weights), jnp.unstack(x)))
 
 
 def largest(x: Float[Array, "J *shape"]) -> Float[Array, "*shape"]:
@@ -24,9 +32,14 @@ def largest(x: Float[Array, "J *shape"]) -> Float[Array, "*shape"]:
 def product(a: Float[Array, "*batch I J"], b: Float[Array, "*batch J L"]) -> Float[Array, "..."]:
     """A matrix product. For tiny ones XLA fuses the second form, where `@` would be a call each."""
     if a.shape[-1] > _SHORT:
-        return a @ b
+        return jnp.matmul(a, b, precision=_PRECISE)
     terms = (a[..., :, j : j + 1] * b[..., j : j + 1, :] for j in range(a.shape[-1]))
     return functools.reduce(jnp.add, terms)
+
+
+def applied(matrix: Float[Array, "I J"], vector: Float[Array, "J"]) -> Float[Array, "I"]:
+    """`product` for a vector."""
+    return weighted(vector, matrix.T)
 
 
 def determinant_sign(matrix: Float[Array, "I I"]) -> Float[Array, ""]:

@@ -25,8 +25,40 @@ def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
+def scan_small_steps(
+    step: Callable, carry: Any, given: Any, together: int, reverse: bool = False
+) -> tuple[Any, Any]:
+    """`lax.scan`, unrolled off the CPU. There, launching a step's kernels costs more than running
+    them, and steps taken `together` share many. A CPU would only take longer to compile."""
+
+    def scan(unroll: int) -> Callable:
+        return functools.partial(jax.lax.scan, step, reverse=reverse, unroll=unroll)
+
+    return jax.lax.platform_dependent(carry, given, cpu=scan(1), default=scan(together))
+
+
+def by_shape(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Remember a function that needs only a tree's structure, shapes and types."""
+
+    @functools.lru_cache(maxsize=64)
+    def remembered(structure: Any, leaves: tuple) -> T:
+        return function(jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*x) for x in leaves]))
+
+    @functools.wraps(function)
+    def recall(tree: Any) -> T:
+        leaves, structure = jax.tree.flatten(tree)
+        return remembered(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    return recall
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore
+
+
+def frozen(tree: T) -> T:
+    """The tree, constant under differentiation. What was in NumPy stays there."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def concrete(value: Any) -> np.ndarray | None:

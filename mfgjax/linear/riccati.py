@@ -64,9 +64,8 @@ def _shortest(system: System, forcing: Forcing, length: Scalar) -> Span:
     x, y, front = slice(states), slice(states, None), states + drivers
     motion = system.motion
     shifted = motion[:, x] + product(motion[:, y], system.reference)
-    rows = jnp.concatenate(
-        [shifted, jnp.pad(-forcing.reading, ((states, 0), (0, 0))), motion[:, y]], 1
-    )
+    drift = jnp.pad(-forcing.reading, ((states, 0), (0, 0)))
+    rows = jnp.concatenate([shifted, drift, motion[:, y]], axis=1)
     driven = jnp.pad(forcing.motion, ((0, 0), (states, costates)))
     motion = jnp.concatenate([rows[x], driven, rows[y] - product(system.reference, rows[x])])
     identity = np.eye(len(motion))
@@ -89,7 +88,7 @@ def _doubled(span: Span, costates: int) -> Span:
     change = span.change
     f, w = slice(-costates), slice(-costates, None)
     response = change[w, f] @ change[f]
-    coupled = np.eye(costates) - response[:, w]
+    coupled = jnp.eye(costates) - response[:, w]
     costate = product(inverse(coupled), change[w] + response)
     middle = jnp.concatenate([change[f] + product(change[f, w], costate), costate])
     is_costate = np.arange(len(change)) >= len(change) - costates
@@ -108,7 +107,7 @@ class Closed(NamedTuple):
 
 def close(span: Span, relation: Relation) -> Closed:
     costates, front = relation.shape
-    change, identity = span.change, np.eye(costates)
+    change, identity = span.change, jnp.eye(costates)
     response = product(relation, change[:front])
     coupled = identity - response[:, front:]
     given = jnp.concatenate([relation + response[:, :front], identity], axis=1)
@@ -122,7 +121,7 @@ def forward(system: System, span: Span, closed: Closed) -> Float[Array, "X F+Y"]
     """x at the end of a span, as a matrix times (x(0), z(0), g1(h))."""
     costates, states = system.terminal.shape
     rows = span.change[:states]
-    direct = np.eye(*rows.shape) + rows.at[:, -costates:].set(0)
+    direct = np.eye(states, rows.shape[1]) + rows.at[:, -costates:].set(0)
     return direct + product(rows[:, -costates:], closed.meeting)
 
 
@@ -130,6 +129,11 @@ def parts(system: System, relation: Relation) -> tuple[Float[Array, "*N Y X"], A
     """g2, and the matrix that gives g1 from the forcing's state."""
     states = system.terminal.shape[1]
     return relation[..., :states] + system.reference, relation[..., states:]
+
+
+def unforced(system: System, relation: Relation) -> Relation:
+    """g2 alone. Closing a span on it gives the weights of that span's own drift."""
+    return jnp.where(np.arange(relation.shape[-1]) < system.terminal.shape[1], relation, 0)
 
 
 def _climb(
@@ -166,7 +170,7 @@ def on_ticks(
 
 def at(system: System, t: Scalar) -> Relation:
     """The relation at any time, for a constant drift."""
-    longest = (system.horizon - t) * (2 ** (_RUNGS - 1) / (2**_RUNGS - 1))
+    longest = jnp.maximum(system.horizon - t, 0) * (2 ** (_RUNGS - 1) / (2**_RUNGS - 1))
     return _climb(system, constant(system), longest, np.ones((_RUNGS, 1), bool))[0][0]
 
 

@@ -35,6 +35,11 @@ class System(eqx.Module):
     beliefs: tuple[int, ...] = eqx.field(static=True)
     signalled: tuple[bool, ...] = eqx.field(static=True)
 
+    def coupling(self, g2: Float[Array, "Y X"]) -> Float[Array, "Y Y"]:
+        """G, for which -dg1 = (A + G g1) dt - dM."""
+        states = g2.shape[1]
+        return g2 @ self.motion[:states, states:] - self.motion[states:, states:]
+
     def by_costate(self, values: Float[Array, "K *shape"]) -> Float[Array, "Y *shape"]:
         """Each costate's entry of a quantity that has one for each population."""
         same = self.beliefs == tuple(range(len(values)))
