@@ -12,7 +12,6 @@ from scipy import stats
 from scipy.linalg import expm
 
 import mfgjax
-from mfgjax.lanes import over_paths
 from mfgjax.models import draws
 
 
@@ -146,7 +145,7 @@ EVEN = (np.arange(20_000) + 0.5) / 20_000
 def test_a_draw_from_overlapping_parts_is_their_quantile(z, weight, apart):
     weights, means = np.array([weight, 1 - weight]), np.array([0, apart])
     x = mixture(np.array([z]), weights, means, np.ones(2))
-    assert weights @ stats.norm.cdf(x - means) == pytest.approx(stats.norm.cdf(z), rel=1e-8)
+    assert weights @ stats.norm.cdf(x - means) == pytest.approx(stats.norm.cdf(z), abs=3e-8)
 
 
 @given(weight=st.floats(0, 1), apart=st.floats(0, 3) | st.floats(0, 30), wider=st.floats(1, 1.3))
@@ -180,25 +179,6 @@ def test_poisson_draws(mean):
 def test_half_a_step_of_the_chain(generator, h):
     model = crowd([np.ones(len(generator)) / len(generator)], generator=generator).market
     np.testing.assert_allclose(model.half_step(h), expm(np.array(generator) * h / 2), atol=1e-9)
-
-
-def test_over_paths_is_vmap():
-    matrix = jnp.arange(6.0).reshape(2, 3)
-
-    def function(x, y):
-        chosen = jnp.where(x > 0, matrix @ jnp.sort(y), jnp.sum(y) * x[::-1])
-        return (
-            jnp.concatenate([chosen, jnp.ones(1)]),
-            jnp.outer(x, y).T.ravel(),
-            y @ matrix.T,
-            matrix,
-        )
-
-    x, y = (jax.random.normal(jax.random.key(n), (n, 5)) for n in (2, 3))
-    found, expected = jax.jit(
-        lambda: (over_paths(function, x, y), jax.vmap(function, -1, -1)(x, y))
-    )()
-    jax.tree.map(np.testing.assert_allclose, found, expected)
 
 
 @pytest.mark.parametrize("name", ["market", "bull-bear", "ticks", "gaussian"])

@@ -8,24 +8,27 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc, erfinv, gammaln
+from jax.scipy.special import erf, gammaln
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
-from mfgjax.foundations.kernels import largest, total
+from mfgjax.foundations.kernels import largest, total, weighted
 
 Parts = Float[Array, "J"]
 
-#: Parts within this many standard deviations of one another overlap. Two corrections then place
-#: the mixture's quantile to 4e-8 in probability, and to rounding within half that distance.
-OVERLAP, _CORRECTIONS = 2.0, 2
+#: Parts within this many standard deviations of one another overlap. A draw is then the mixture's
+#: quantile to 3e-8 in probability, and to 1e-12 within half that distance, as on default steps.
+OVERLAP = 1.0
+_WINITZKI = 0.147
+_TRUSTED = 0.25  # In standard deviations. Only rounding, far in a tail, asks for a larger change.
 #: Up to this mean, a Poisson draw is read from a table of this length. Above it, the asymptotic
 #: quantile is right to 2e-5 in probability.
 _SMALL_MEAN, _TABLE = 16.0, 48
 
 
-def _tail(x: Array) -> Array:
-    return 0.5 * erfc(x * 0.5**0.5)
+def _level(x: Array) -> Array:
+    """The standard normal's distribution function, less a half."""
+    return 0.5 * erf(x * 0.5**0.5)
 
 
 def _bell(x: Array) -> Array:
@@ -41,36 +44,29 @@ def pick(probabilities: Parts, uniform: Scalar) -> Int[Array, ""]:
     return position
 
 
-def _excess(x: Scalar, z: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
-    """The mixture's distribution function at x less the normal's at z, from the nearer tail."""
-    side = jnp.where(z > 0, 1.0, -1.0)
-    return side * (_tail(side * z) - total(weights * _tail(side * (x - means) / stds)))
+def _rough_quantile(level: Scalar) -> Scalar:
+    """The inverse of `_level` to 0.2%, by Winitzki's formula. An exact one is slow to compile."""
+    log = jnp.log(jnp.maximum(1 - 4 * level**2, epsilon())) / _WINITZKI
+    shift = 2 / (math.pi * _WINITZKI) + _WINITZKI * log / 2
+    return jnp.sign(level) * jnp.sqrt(2 * jnp.maximum(jnp.sqrt(shift**2 - log) - shift, 0))
 
 
-def _quantile(z: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
-    """The Cornish-Fisher expansion, then Householder's corrections of fourth order."""
-    mean = total(weights * means)
-    variance = total(weights * (stds**2 + (means - mean) ** 2))
-    third = total(weights * (means - mean) * ((means - mean) ** 2 + 3 * stds**2))
-    low, high = -largest(-means - stds * z), largest(means + stds * z)
-    x = jnp.clip(mean + jnp.sqrt(variance) * z + third / variance * (z**2 - 1) / 6, low, high)
-    for _ in range(_CORRECTIONS):
-        scores = (x - means) / stds
-        each = weights * _bell(scores) / stds
-        newton = _excess(x, z, weights, means, stds) / total(each)
-        slope = -newton * total(each * scores / stds) / total(each)
-        bend = newton**2 * total(each * (scores**2 - 1) / stds**2) / total(each)
-        x = jnp.clip(x - newton * (1 - slope / 2) / (1 - slope + bend / 6), low, high)
-    return x
+def _cornish_fisher(z: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
+    mean = weighted(weights, means)
+    variance = weighted(weights, stds**2 + (means - mean) ** 2)
+    third = weighted(weights, (means - mean) * ((means - mean) ** 2 + 3 * stds**2))
+    return mean + jnp.sqrt(variance) * z + third / variance * (z**2 - 1) / 6
 
 
-def _from_one_part(z: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
-    """z picks a part, and where it falls within that part's share gives the draw."""
-    uniform, parts = _tail(-z), np.arange(len(weights))
-    picked = pick(weights, uniform)
-    weight, mean, std = (total(jnp.where(parts == picked, x, 0)) for x in (weights, means, stds))
-    within = (uniform - total(jnp.where(parts < picked, weights, 0))) / (weight + 1e-30)
-    return mean + std * 2**0.5 * erfinv(jnp.clip(2 * within - 1, epsilon() - 1, 1 - epsilon()))
+def _correction(x: Scalar, level: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
+    """One step of Householder's method, of fourth order, towards the quantile at this level."""
+    scores = (x - means) * (1 / stds)
+    each, steep = _bell(scores) * (1 / stds), scores * (1 / stds)
+    excess, density = weighted(weights, _level(scores)) - level, weighted(weights, each)
+    slope = -weighted(weights, each * steep)
+    bend = weighted(weights, each * (steep**2 - 1 / stds**2))
+    ahead = density**2 - excess * slope / 2
+    return -excess * ahead / (density**3 - excess * (density * slope - excess * bend / 6))
 
 
 @jax.custom_jvp
@@ -78,19 +74,33 @@ def mixture(z: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
     """A draw from a mixture of normal laws, whose derivatives of any order are unbiased.
 
     Where the parts overlap, it is the point that is as far into the mixture as z is into the
-    standard normal, so it is smooth in the weights. Otherwise it is drawn from one part. Its
-    derivatives are always those of the quantile that passes through it.
+    standard normal, so it is smooth in the weights. Otherwise z picks a part, and where it falls
+    within that part's share gives the draw. Its derivatives are always those of the quantile that
+    passes through it.
     """
-    narrowest = -largest(-stds)
-    apart = largest(means) + largest(-means) + 8 * (largest(stds) - narrowest)
-    given = z, weights, means, stds
-    return jnp.where(apart <= OVERLAP * narrowest, _quantile(*given), _from_one_part(*given))
+    scale, level, parts = largest(1 / stds), _level(z), np.arange(len(weights))
+    means, stds = means * scale, stds * scale
+    overlap = largest(means) + largest(-means) + 8 * (largest(stds) - 1) <= OVERLAP
+    picked = pick(weights, level + 0.5)
+    share, mean, std = (total(jnp.where(parts == picked, x, 0)) for x in (weights, means, stds))
+    within = (level + 0.5 - total(jnp.where(parts < picked, weights, 0))) / (share + 1e-30) - 0.5
+    rough = _rough_quantile(within)
+
+    x = jnp.where(overlap, _cornish_fisher(z, weights, means, stds), mean + std * rough)
+    given = jnp.where(overlap, level, within), jnp.where(overlap, weights, parts == picked)
+    x += jnp.clip(_correction(x, *given, means, stds), -_TRUSTED, _TRUSTED)
+    return x / scale  # XLA repeats cheap work for each use, but not a division.
 
 
 @mixture.defjvp
 def _mixture_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     x, (_, weights, means, stds) = mixture(*primals), primals
-    _, change = jax.jvp(lambda *given: _excess(x, *given), primals, tangents)
+
+    def excess(z: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
+        side = jnp.where(z > 0, 0.5, -0.5)  # From the nearer tail, as weights may not sum to 1.
+        return total(weights * (_level((x - means) / stds) - side)) - _level(z)
+
+    _, change = jax.jvp(excess, primals, tangents)
     return x, -change / total(weights * _bell((x - means) / stds) / stds)
 
 
@@ -104,7 +114,7 @@ def poisson(z: Scalar, means: Parts, part: Int[Array, ""]) -> Scalar:
     counts = np.arange(_TABLE)
     masses = jnp.exp(poisson_log_mass(floats(counts), means[:, None]))
     beyond = masses @ floats(counts[:, None] > counts)  # Tables for all paths at once.
-    tabled = jnp.sum(beyond[part] > _tail(z), dtype=float)
+    tabled = jnp.sum(beyond[part] > 0.5 - _level(z), dtype=float)
     mean, root = means[part], jnp.sqrt(means[part])
     skew = 1 / 3 + z**2 / 6 - (z / 36 + z**3 / 72) / root
     skew += (z**4 / 270 + 7 * z**2 / 810 - 8 / 405) / mean

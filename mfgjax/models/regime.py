@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, Int
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.kernels import decay_mean, largest, product, total
+from mfgjax.foundations.kernels import decay_mean, largest, product, total, weighted
+from mfgjax.foundations.tracing import scan_small_steps
 from mfgjax.models import draws
 from mfgjax.models.base import (
     Linear,
@@ -31,13 +32,14 @@ from mfgjax.models.base import (
 
 PerRegime = Float[Array, "J"]
 _SQUARINGS = 9
+_TOGETHER = 20  # Steps of a regime's draw.
 _LARGEST_EXPONENT = 60.0  # Only a regime of probability zero has more, and it must stay finite.
 _ROOT_FLOOR = 1e-6  # Features do not tell probabilities below this from zero.
 _SCATTER_ODDS, _SCATTER_MASS = 1.5, 0.02  # At unit noise: the change in log-odds, and in zeros.
 
 
 def propagate(probabilities: PerRegime, transition: Float[Array, "J J"]) -> PerRegime:
-    return total(probabilities[:, None] * transition)
+    return weighted(probabilities, transition)
 
 
 def condition(probabilities: PerRegime, log_likelihoods: PerRegime) -> tuple[PerRegime, Scalar]:
@@ -98,7 +100,7 @@ class RegimeModel(Model):
         return self.prior / total(self.prior)
 
     def drift(self, t: Scalar, price: Scalar, memory: Memory) -> Scalar:
-        return total(memory * self.regime_drifts(t, price))
+        return weighted(memory, self.regime_drifts(t, price))
 
     def sample(
         self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
@@ -182,7 +184,7 @@ class RegimeModel(Model):
 
         given = time[:-1], h, price[:-1], observations, memories[:-1], halves, onward, uniform[:-1]
         last = draws.pick(memories[-1], uniform[-1])
-        first, later = jax.lax.scan(step, last, jax.vmap(choices)(*given), reverse=True)
+        first, later = scan_small_steps(step, last, jax.vmap(choices)(*given), _TOGETHER, True)
         return jnp.append(first, later)
 
     def validate(self) -> None:
@@ -239,8 +241,8 @@ class RegimeDiffusion(RegimeModel):
         self, t: Scalar, h: Scalar, price: Scalar, memory: Memory
     ) -> tuple[Scalar, Scalar]:
         means, stds = self.moments(t, h, price)
-        mean = total(memory * means)
-        return mean, jnp.sqrt(total(memory * (stds**2 + (means - mean) ** 2)))
+        mean = weighted(memory, means)
+        return mean, jnp.sqrt(weighted(memory, stds**2 + (means - mean) ** 2))
 
     def nodes(self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, count: int) -> Nodes:
         return gaussian_nodes(*self._nearest_normal(t, h, price, memory), count)

@@ -26,8 +26,9 @@ class RegimeOU(RegimeDiffusion):
         return self.kappa * (self.levels - price)
 
     def moments(self, t: Scalar, h: Scalar, price: Scalar) -> tuple[PerRegime, PerRegime]:
-        means = self.regime_drifts(t, price) * (h * decay_mean(self.kappa * h))
-        std = self.sigma * jnp.sqrt(h * decay_mean(2 * self.kappa * h))
+        reach = h * decay_mean(self.kappa * h)
+        means = self.regime_drifts(t, price) * reach
+        std = self.sigma * jnp.sqrt(reach * (1 - self.kappa * reach / 2))
         return means, jnp.full_like(means, std)
 
     def linear(self, t: Scalar) -> Linear:
