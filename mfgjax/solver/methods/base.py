@@ -1,0 +1,46 @@
+"""What `solve` asks of a method."""
+
+import abc
+from typing import NamedTuple, Self
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.devices import Layout
+from mfgjax.game import Game
+from mfgjax.linear.system import System
+from mfgjax.solver.table import Table
+
+
+class Attempt(NamedTuple):
+    """What a method found, before it is judged."""
+
+    table: Table
+    error: Scalar
+    has_pole: Bool[Array, ""]
+    pole_interval: Float[Array, "2"]
+
+
+class Method(eqx.Module):
+    """A way to find g1. Its fields are its sizes, and all are static."""
+
+    @abc.abstractmethod
+    def sized(self, game: Game, level: int) -> Self:
+        """Every size filled in. Each level up divides the error by about four."""
+
+    @abc.abstractmethod
+    def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
+        """Called under `jit`, with every size filled in. It never raises."""
+
+    @abc.abstractmethod
+    def remedy(self) -> str:
+        """What a user can do about an error that is too large."""
+
+    def admits(self, game: Game) -> ArrayLike:
+        """Whether the method applies. It raises `InputError` if it is known now not to."""
+        return True
+
+    def is_automatic(self) -> bool:
+        """Whether `solve` may choose larger sizes to meet a tolerance."""
+        return False
