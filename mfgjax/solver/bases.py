@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import Scalar, epsilon, single_precision
+from mfgjax.foundations.arrays import Scalar, epsilon, floats
+from mfgjax.foundations.tracing import by_shape
 from mfgjax.game import Game, State
-from mfgjax.lanes import fenced, over_paths
 from mfgjax.solver import world
 
 FAMILIES = ("monomial", "hermite", "laguerre")
@@ -23,6 +23,11 @@ _LONELY = 0.5  # Standard deviations from the nearest of them, in each feature.
 class Basis(eqx.Module):
     @abc.abstractmethod
     def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M"]: ...
+
+    def combine(
+        self, coefficients: Float[Array, "Y M"], game: Game, t: Scalar, state: State
+    ) -> Float[Array, "Y"]:
+        return coefficients @ self(game, t, state)
 
     def is_unfamiliar(self, game: Game, t: Scalar, state: State) -> Bool[Array, ""]:
         """Whether a state is far from all those on which g1 was fitted."""
@@ -39,21 +44,12 @@ def features(game: Game, state: State) -> tuple[Float[Array, "L"], Float[Array, 
     return jnp.concatenate([price, linear]), curved
 
 
-def _standardise(values: Float[Array, "F N"]) -> tuple[Float[Array, "F"], Float[Array, "F"]]:
+def _standardise(values: Float[Array, "N F"]) -> tuple[Float[Array, "F"], Float[Array, "F"]]:
     """Means and scales, such that a feature that is constant up to rounding stays near zero."""
-    mean = jnp.mean(values, axis=1)
-    variance = jnp.mean((values - mean[:, None]) ** 2, axis=1) + 1e3 * epsilon() * mean**2
+    even = floats(np.full(len(values), 1 / len(values)))  # Products compile faster than sums.
+    mean = even @ values
+    variance = even @ (values - mean) ** 2 + 1e3 * epsilon() * mean**2
     return mean, jnp.sqrt(jnp.where(variance > 1e-30, variance, 1.0))
-
-
-def _sample(cloud: State, when: np.ndarray) -> State:
-    """Each path at its own node."""
-    return jax.tree.map(lambda x: at_nodes(x, when[None])[0], cloud)
-
-
-def at_nodes(values: Float[Array, "T ... N"], when: Int[np.ndarray, "S N"]) -> Array:
-    index = when.reshape(len(when), *(1,) * (values.ndim - 2), -1)
-    return jnp.take_along_axis(values, index, 0, mode="promise_in_bounds")
 
 
 class Kernels(Basis):
@@ -80,24 +76,27 @@ class Kernels(Basis):
 
     @staticmethod
     def around(
-        game: Game, times: Float[Array, "T"], cloud: State, far: Bool[np.ndarray, "N"], count: int
+        game: Game,
+        times: Float[Array, "N"],
+        points: State,
+        far: Bool[np.ndarray, "N"],
+        count: int,
+        width: float,
     ) -> "Kernels":
-        """The basis for a cloud of shape (T, ..., N), with `count` bumps."""
-        size, paths = len(features(game, world.opening(game))[1]), cloud.price.shape[-1]
-        which = np.arange(paths)
-        when = (len(times) * ((which * 0.6180339887) % 1) ** 1.5).astype(int)
-        linear, curved = over_paths(
-            lambda t, state: Kernels._features(game, t, state), times[when], _sample(cloud, when)
-        )
-        mean, spreads = _standardise(curved)
-        # Narrow bumps are less alike, which float32 needs; wide ones fit smooth functions better.
-        width = np.full(size, math.sqrt(size) * (0.45 if single_precision() else 1.1))
+        """The basis for N points, each at its own time, with bumps on the first `count`.
+
+        `width` is a bump's, in standard deviations for each curved feature.
+        """
+        linear, curved = jax.vmap(Kernels._features, (None, 0, 0))(game, times, points)
+        size, both = curved.shape[1], _standardise(jnp.concatenate([curved, linear], axis=1))
+        (mean, linear_mean), (spreads, linear_scale) = (jnp.split(x, [size]) for x in both)
+        widths = np.full(size, math.sqrt(size) * width)
         if not game.affine_in_price:
-            width[0] /= max(size / 4, 1) ** 0.5  # One price stands against many beliefs.
-        scale = spreads * width
-        centres = (curved[:, : count if size else 0] - mean[:, None]) / scale[:, None]
-        landmarks = jnp.where(far, curved[:, :1], curved)
-        return Kernels(*_standardise(linear), mean, scale, centres, landmarks, spreads)
+            widths[0] /= max(size / 4, 1) ** 0.5  # One price stands against many beliefs.
+        scale = spreads * floats(widths)
+        centres = (curved[: count if size else 0] - mean) / scale
+        landmarks = jnp.where(far[:, None], curved[:1], curved)
+        return Kernels(linear_mean, linear_scale, mean, scale, centres.T, landmarks.T, spreads)
 
     def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M"]:
         return jnp.concatenate(self.parts(game, t, state))
@@ -108,6 +107,11 @@ class Kernels(Basis):
         lonely = jnp.min(apart) > _LONELY**2 * len(curved)
         return jnp.any(jnp.abs(self.parts(game, t, state)[0]) > _FAR) | lonely
 
+    def price_slope(self) -> Float[Array, "M"]:
+        """The derivative of the linear part in the price, which is its first feature."""
+        size = 1 + len(self.linear_scale) + self.centres.shape[1]
+        return (np.arange(size) == 1) / self.linear_scale[0]
+
     def parts(self, game: Game, t: Scalar, state: State) -> tuple[Array, Array]:
         linear, curved = self._features(game, t, state)
         linear = (linear - self.linear_mean) / self.linear_scale
@@ -116,7 +120,7 @@ class Kernels(Basis):
             ((curved[i] - self.centres[i]) ** 2 for i in range(len(curved))),
             jnp.zeros(self.centres.shape[1]),
         )
-        return jnp.concatenate([jnp.ones(1), linear]), fenced(1 / (1 + distance))
+        return jnp.concatenate([jnp.ones(1), linear]), 1 / (1 + distance)
 
 
 class Polynomials(Basis):
@@ -129,7 +133,7 @@ class Polynomials(Basis):
 
     @staticmethod
     def around(game: Game, cloud: State, family: str, degree: int) -> "Polynomials":
-        linear = over_paths(lambda state: features(game, state)[0], cloud)
+        linear = jax.vmap(lambda state: features(game, state)[0])(cloud)
         return Polynomials(*_standardise(linear), family, degree)
 
     def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M"]:
@@ -163,13 +167,13 @@ class Affine(Basis):
         return jnp.concatenate([jnp.stack([jnp.ones(()), moved]), state.beliefs.ravel()])
 
 
-@jax.jit  # For its cache of shapes: this is never run.
-def _probe(game: Game) -> tuple:
-    state = world.opening(game)
-    return features(game, state), state.beliefs
-
-
+@by_shape
 def state_sizes(game: Game) -> tuple[int, int, int]:
     """How many linear and curved features there are, and numbers in a state."""
-    (linear, curved), memories = _probe.eval_shape(game)
+
+    def probe(game: Game) -> tuple:
+        state = world.opening(game)
+        return features(game, state), state.beliefs
+
+    (linear, curved), memories = jax.eval_shape(probe, game)
     return linear.size, curved.size, 1 + memories.size

@@ -14,10 +14,9 @@ from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, RiccatiPoleError, SolverError
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State
-from mfgjax.linear import agent
-from mfgjax.solver import riccati
-from mfgjax.solver.methods import LSMC, Algorithm1, Method
-from mfgjax.solver.riccati import Coupling
+from mfgjax.linear import agent, riccati
+from mfgjax.linear.system import mean_field
+from mfgjax.solver.methods import Method
 from mfgjax.solver.table import Table
 
 
@@ -130,39 +129,32 @@ class Equilibrium(eqx.Module):
             warnings.warn(self._shortfall(), AccuracyWarning, stacklevel=3)
 
     def _shortfall(self) -> str:
-        if isinstance(self.method, Algorithm1):
-            remedy = "use more paths and steps, or the default method"
-        elif self.table.times.dtype == jnp.float32:
-            remedy = (
-                "float32 may be unable to reach it: turn on float64 (jax_enable_x64, or "
-                "--precision float64), or raise any sizes that you set"
+        remedy = self.method.remedy()
+        if self.table.times.dtype == jnp.float32:
+            remedy += (
+                ". Or float32 may be unable to reach it: turn on float64 (jax_enable_x64, or "
+                "--precision float64)"
             )
-        elif isinstance(self.method, LSMC):
-            remedy = (
-                f"raise paths, steps and centres from {self.method.paths}, {self.method.steps} and "
-                f"{self.method.centres}, or leave them out and set a tolerance"
-            )
-        else:
-            remedy = "use more steps"
         error = float(np.asarray(concrete(self.error_estimate)))
         return f"the estimated error of g1 is {error:.1e}, above {self.tolerance:g}; {remedy}"
 
 
 @compiled()
 def _pole(game: Game, interval: Float[Array, "2"]) -> Scalar:
-    return riccati.pole_between(Coupling.of(game), interval[0], interval[1])
+    return riccati.pole_between(mean_field(game), interval[0], interval[1])
 
 
 @compiled()
 def _g2(eq: Equilibrium, t: Scalar) -> Float[Array, "K K"]:
-    return riccati.g2_at(Coupling.of(eq.game), t[None])[0] * eq.validity(t)
+    system = mean_field(eq.game)
+    return riccati.parts(system, riccati.at(system, t))[0] * eq.validity(t)
 
 
 @compiled()
 def _evaluate(eq: Equilibrium, t: Scalar, state: State, inventory: Array) -> tuple[Array, ...]:
-    game, coupling = eq.game, Coupling.of(eq.game)
-    whole = riccati.integrate(coupling, (coupling.horizon - t)[None])[0]
-    at = take(eq.table.slices(coupling, t[None], whole.steady), 0)
-    g1 = eq.table.g1(game, coupling, at, state) * eq.validity(t)
-    rate = coupling.mobility @ (g1 + whole.g2[0] @ inventory)
+    game, system = eq.game, mean_field(eq.game)
+    g2, steady = riccati.parts(system, riccati.at(system, t))
+    at = take(eq.table.slices(system, t[None], steady[None]), 0)
+    g1 = eq.table.g1(game, system, at, state) * eq.validity(t)
+    rate = system.rates @ (g1 + g2 @ inventory)
     return g1, rate, eq.table.basis.is_unfamiliar(game, t, state)

@@ -1,12 +1,10 @@
-"""The error of a solution, estimated from fresh paths and a finer grid.
+"""The error of a solution: mean |error| over mean |g1|, at the worst time and costate.
 
-The error of g1 obeys the same backward equation as g1, driven by the amount by which g1 misses
-that equation. So the miss is measured at states that the fit has not seen, with steps of half
-the length, and is carried back along each path. This sees the time step, the basis, sampling
-noise and the interpolation between nodes alike, whichever method made the solution.
+It is measured on fresh paths, which the fit has not seen, and has two parts. The regression's
+error obeys g1's own backward equation, driven by the amount by which the fitted expectations miss
+the true ones; that miss is found along each path and carried back. The error of the time steps and
+of interpolation shows in a solution on half the steps.
 """
-
-import math
 
 import jax
 import jax.numpy as jnp
@@ -15,70 +13,72 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Scalar, epsilon, take
 from mfgjax.foundations.kernels import product
-from mfgjax.game import Game, State
-from mfgjax.lanes import over_paths
-from mfgjax.solver.methods.lsmc import look_ahead
-from mfgjax.solver.riccati import Coupling
-from mfgjax.solver.scheme import Schedule, Steps, step_back
-from mfgjax.solver.table import Slice, Table
+from mfgjax.linear.system import System
+from mfgjax.solver import grid
+from mfgjax.solver.cloud import stretches
+from mfgjax.solver.expectations import Fitted
+from mfgjax.solver.grid import STRIDES
+from mfgjax.solver.scheme import WIDTH, Coefficients, Passes, Schedule
+
+#: What the difference from a solution on half the steps is divided by. At fourth order 15 would be
+#: right. Where a model's own steps are used, they may be Euler's, for which 1 would be.
+GAIN, _GAIN_STEPWISE = 10, 5
+#: While all paths are near the opening state, g1 may pass through zero there. Over the first
+#: fraction of the horizon, its size counts as at least the second fraction of its largest.
+_OPENING, _LEAST = 0.25, 0.05
+
+_LONG = STRIDES[-1]
 
 
-def error(
-    game: Game,
-    coupling: Coupling,
-    table: Table,
-    fine: Schedule,
-    paths: State,
-    noise: Float[Array, "S W N"],
-    nodes: int,
+def relative(
+    errors: Float[Array, "T Y"], sizes: Float[Array, "T Y"], fractions: Float[np.ndarray, "T"]
 ) -> Scalar:
-    """The paper's measure of error, at its worst time and population.
-
-    `paths` are on every second node of the `fine` schedule.
-    """
-    game, coupling, table, fine, paths = jax.lax.stop_gradient((game, coupling, table, fine, paths))
-    count = len(fine.times) - 1
-    slices = table.slices(coupling, fine.times, fine.steady)
-
-    def miss(given: tuple[Steps, Slice, State, Array]) -> tuple[Array, Array]:
-        step, at, states, noise = given
-
-        def one(state: State, noise: Array) -> tuple[Array, ...]:
-            outlook = look_ahead(game, coupling, step, state, nodes, noise)
-            ahead = jax.vmap(jax.vmap(table.g1, (None, None, None, 0)), (None, None, 0, 0))
-            next_g1 = ahead(game, coupling, take(at, slice(1, None)), outlook.states)
-            return table.g1(game, coupling, take(at, 0), state), next_g1, *outlook[1:]
-
-        g1, *outlook = over_paths(one, states, noise)
-        return step_back(step, *outlook) - g1, jnp.mean(jnp.abs(g1), axis=1)
-
-    def carry_back(later: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-        back, missed = given
-        here = missed + jnp.sum(product(back, later), axis=0)
-        return jnp.stack([here, later[0]]), jnp.mean(jnp.abs(here), axis=1)
-
-    index = np.arange(count)
-    around = take(slices, np.minimum(index[:, None] + np.arange(3), count))
-    given = fine.steps, around, take(paths, (index + 1) // 2), noise[index // 2]
-    misses, sizes = jax.lax.map(miss, given, batch_size=math.gcd(count, 16))
-    back = product(fine.steps.outer, fine.steps.inner)
-    _, errors = jax.lax.scan(
-        carry_back, jnp.zeros((2, *misses.shape[1:])), (back, misses), reverse=True
-    )
-
-    # While all paths are still at the opening state, g1 may pass through zero there.
-    early = (fine.times[:-1] < 0.25 * game.horizon)[:, None]
+    early = (fractions < _OPENING)[:, None]
     usual = jnp.max(jnp.where(early, sizes, 0), axis=0)
-    sizes = jnp.maximum(sizes, jnp.where(early, usual / 4, 0))
+    sizes = jnp.maximum(sizes, jnp.where(early, _LEAST * usual, 0))
     sizes = jnp.maximum(sizes, 1e3 * epsilon() * jnp.max(sizes, axis=1, keepdims=True))
-    relative = jnp.max(errors / jnp.maximum(sizes, 1e-30))
-    return relative + epsilon() * coupling.stiffness() * game.horizon  # Rounding in the flows.
+    return jnp.max(errors / jnp.maximum(sizes, 1e-30))
 
 
-def of_tabulation(coupling: Coupling, table: Table, coarse: Table) -> Scalar:
-    """For an exact solution: how much its coefficients differ on a grid of half the steps."""
-    table, coarse = jax.lax.stop_gradient((table, coarse))
-    gap = jnp.abs(coarse.slices(coupling, table.times, table.steady).of_basis - table.coefficients)
-    at_shared_nodes = jnp.max(gap[::2], axis=(0, 1))
-    size = jnp.max(jnp.abs(table.coefficients), axis=(0, 1))
-    return jnp.max(at_shared_nodes / jnp.maximum(size, 1e-6 * jnp.max(size) + 1e-30)) / 7
+def _timing(system: System, schedule: Schedule, fitted: Fitted, passes: Passes) -> Coefficients:
+    """The error in time at each node. The layer at T is taken out, as it is in a `Table`."""
+    fractions = schedule.grid.fractions
+    serving = fitted.used[np.minimum(np.arange(len(fractions)), len(fractions) - 2)]
+    layer = product(schedule.steady, jax.vmap(system.signal)(fitted.expectations.drift)[serving])
+    stencil = grid.stencil(fractions[::2], fractions, WIDTH)
+    coarser = grid.interpolate(passes.coarser - layer[::2], *stencil)
+    return (coarser + layer - passes.solution) / (GAIN if fitted.is_pooled else _GAIN_STEPWISE)
+
+
+def _carried_back(schedule: Schedule, misses: Float[Array, "L Y F"]) -> Float[Array, "L Y F"]:
+    """g1's own steps along each path, with the misses in place of the drift."""
+    steps = take(schedule.steps, slice(-len(misses), None))
+    sources = product(product(steps.outer, steps.inner_drift) + steps.later + steps.now, misses)
+
+    def step(later: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        here = product(given[0], later) + given[1]
+        return here, here
+
+    given = product(steps.outer, steps.inner), sources
+    return jax.lax.scan(step, jnp.zeros_like(misses[0]), given, reverse=True)[1]
+
+
+def error(system: System, schedule: Schedule, fitted: Fitted, passes: Passes) -> Scalar:
+    """`passes` are on whitened coefficients."""
+    count, costates = (len(schedule.times) - 1) // _LONG, len(system.beliefs)
+    values, change, drift = take(fitted.misses, stretches(schedule.grid)[-count:])
+    timing = _timing(system, schedule, fitted, passes)
+    both = jnp.stack([passes.solution[:-1], timing[:-1]], axis=1) @ fitted.whitened.combinations
+    change = system.by_costate(jnp.moveaxis(change, 2, 0))
+    misses = jnp.einsum("lym,ylfm->lyf", both[::_LONG, 0], change)
+    carried = _carried_back(schedule, misses + jax.vmap(system.signal)(drift.mT))
+
+    # At every node before T, on the states in its stretch.
+    on_paths = both.reshape(count, -1, values.shape[-1]) @ values.mT
+    on_paths = jnp.abs(on_paths).reshape(count, _LONG, 2 * costates, -1)
+    # The regression's error is known at the start of a long step. It shrinks with g1 towards T.
+    on_paths += jnp.pad(jnp.abs(carried)[:, None], ((0, 0), (0, _LONG - 1), (costates, 0), (0, 0)))
+    means = on_paths.mean(-1).reshape(count * _LONG, -1)
+    opening = (np.arange(len(means))[:, None] == 0) & (np.arange(2 * costates) < costates)
+    sizes, errors = jnp.split(jnp.where(opening, on_paths[0, 0, :, 0], means), 2, axis=1)
+    return relative(errors, sizes, schedule.grid.fractions[:-1])

@@ -1,39 +1,63 @@
 """Least squares that stays smooth, to any order, where the basis loses rank."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax.ad_checkpoint import checkpoint_name
-from jax.scipy.linalg import cho_solve
+import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import epsilon, single_precision
+from mfgjax.foundations.kernels import product
 
-Design = Float[Array, "M N"]  # Basis values, each column times the root of its weight.
-FACTOR = "cholesky factor"
-
-
-def _ridge(design: Design) -> float:
-    """In float32, just above the rounding of the Gram matrix, whose entries are about 1."""
-    return 0.4 * epsilon() * max(len(design), 64) if single_precision() else 1e-11
-
-
-def factorise(design: Design) -> Float[Array, "M M"]:
-    """The Cholesky factor of the ridged Gram matrix. On many devices, only that is summed."""
-    design = jax.lax.stop_gradient(design)
-    gram = design @ design.T + _ridge(design) * jnp.eye(len(design))
-    return checkpoint_name(jax.lax.linalg.cholesky(gram, symmetrize_input=False), FACTOR)
+Square = Float[Array, "M M"]
+#: On the coefficients of a basis whose values are about 1, with weights that sum to 1.
+_RIDGE, _RIDGE_32 = 1e-15, 3e-9
+#: The Gram matrix is right to this many rounding units for each basis function. With more points
+#: than the second number, errors that are all alike may add up further.
+_ROUNDING, _FEW = 8, 500
 
 
-def regress(
-    design: Design, factor: Float[Array, "M M"], target: Float[Array, "R N"]
-) -> Float[Array, "R M"]:
-    """Minimise |coefficients design - target|^2 + ridge |coefficients|^2.
+def _inverse_root(gram: Square) -> Square:
+    factor = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
+    return solve_triangular(factor, jnp.eye(len(gram)), lower=True)
 
-    Derivatives are implicit: they reuse the factor and never differentiate it.
+
+@jax.custom_jvp
+def _inverse(gram: Square) -> Square:
+    root = _inverse_root(gram)
+    return product(root.T, root)
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = _inverse(*primals)
+    return result, -product(product(result, tangents[0]), result)
+
+
+class Whitened(NamedTuple):
+    """Combinations of the basis that are nearly orthonormal on some weighted points.
+
+    Working in them keeps every later matrix well scaled. Only rounding depends on which they are,
+    so they are constant under differentiation.
     """
-    return jax.lax.custom_linear_solve(
-        lambda x: (x @ design) @ design.T + _ridge(design) * x,
-        target @ design.T,
-        lambda _, right: cho_solve((factor, True), right.T).T,
-        symmetric=True,
-    )
+
+    combinations: Square  # Coefficients on them, times this, are coefficients on the basis.
+
+    @staticmethod
+    def of(design: Float[Array, "N M"], weights: Float[Array, "N"]) -> "Whitened":
+        design, size = jax.lax.stop_gradient(design), design.shape[1]
+        gram = (design.T * weights) @ design
+        rounding = _ROUNDING * size * epsilon() * max(len(design) / _FEW, 1)
+        return Whitened(_inverse_root(gram + rounding * np.eye(size)))
+
+    def regress(
+        self, design: Float[Array, "N M"], weights: Float[Array, "N"], targets: Float[Array, "N R"]
+    ) -> Float[Array, "R M"]:
+        """Each target's coefficients on the combinations. On many devices, only sums are shared."""
+        ridge = _RIDGE_32 if single_precision() else _RIDGE
+        values = design @ self.combinations.T
+        weighted = values * weights[:, None]
+        gram = weighted.T @ values + ridge * self.combinations @ self.combinations.T
+        return (targets.T @ weighted) @ _inverse(gram)

@@ -1,120 +1,137 @@
-"""One step of g1 backwards in time, given one-step expectations from anywhere.
+"""The backward pass: g1's coefficients in time, given each belief's expectation as a matrix.
 
 A step is half the coupling, each belief's expectation, and the other half (Strang splitting),
-with exact weights for a drift that is linear in time. Its local error is of order h^3, so a
-step from the next node and a longer one from the node after it combine to cancel that term:
-the scheme is of third order, with one regression for each node.
+with exact weights for a drift that is linear in time. It is symmetric, so its error holds only
+even powers of its length, and passes with steps of two lengths combine to one of fourth order.
+A third pass, with longer steps still, shows the error that is left.
 """
 
-import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from mfgjax.foundations.arrays import floats, take
 from mfgjax.foundations.kernels import product
-from mfgjax.solver.riccati import Coupling, close, crosses_pole, integrate, ramp
+from mfgjax.linear import riccati
+from mfgjax.linear.system import System
+from mfgjax.solver import grid
+from mfgjax.solver.grid import Grid
+
+Coefficients = Float[Array, "T Y M"]
+WIDTH = 6  # Nodes that interpolation in time uses.
 
 
 class Steps(NamedTuple):
-    """For each node and for both reaches, the terms of
+    """For each step, the terms of
 
         g1 = outer E[inner g1' + inner_drift A'] + later E[A'] + now A,
 
-    where a prime marks the far end and row r of E is under trader r's belief. `outer`, `later`
-    and `now` include the extrapolation's weight for the reach.
+    where a prime marks the far end and each row of E is under that costate's belief.
     """
 
-    start: Float[Array, "*S"]
-    length: Float[Array, "*S 2"]
-    outer: Float[Array, "*S 2 R R"]
-    inner: Float[Array, "*S 2 R R"]
-    inner_drift: Float[Array, "*S 2 R R"]
-    later: Float[Array, "*S 2 R R"]
-    now: Float[Array, "*S R R"]
+    outer: Float[Array, "*S Y Y"]
+    inner: Float[Array, "*S Y Y"]
+    inner_drift: Float[Array, "*S Y Y"]
+    later: Float[Array, "*S Y Y"]
+    now: Float[Array, "*S Y Y"]
 
 
 class Schedule(NamedTuple):
-    """Everything deterministic on one time grid."""
+    """Everything deterministic on a grid. Steps are in the order of `Grid.steps`."""
 
+    grid: Grid
     times: Float[Array, "T"]
-    g2: Float[Array, "T R R"]
-    steady: Float[Array, "T R R"]  # g1 for a constant unit drift.
+    steady: Float[Array, "T Y Y"]  # g1 for a constant unit drift.
     steps: Steps
     poles: Bool[Array, "S"]
 
+    @staticmethod
+    def of(system: System, on: Grid) -> "Schedule":
+        size, (starts, ends) = len(system.beliefs), on.steps()
+        relations, ladder = riccati.on_ticks(system, riccati.ramp(system), on.ticks)
+        halves, states = take(ladder, on.octaves()), system.terminal.shape[1]
 
-def schedules(coupling: Coupling, *grids: Float[np.ndarray, "T"]) -> list[Schedule]:
-    """A schedule for each grid of fractions of the horizon, from one batch of flows."""
-    size, horizon = len(coupling.believes), coupling.horizon
-    nodes = np.concatenate(grids)
-    offsets = np.cumsum([0, *map(len, grids)])
-    starts = np.delete(np.arange(len(nodes)), offsets[1:] - 1)
-    last = np.repeat(offsets[1:] - 1, np.diff(offsets) - 1)
-    ends = np.minimum(starts[:, None] + [1, 2], last[:, None])
-    lengths = nodes[ends] - nodes[starts, None]
-    cubes = (lengths[:, 1] / lengths[:, 0]) ** 3
-    extra = np.where(cubes > 1, 1 / np.maximum(cubes - 1, 1), 0)
-    weights = np.stack([1 + extra, -extra], axis=1)[..., None, None]
+        def half(later: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            closed = jax.vmap(riccati.close)(halves, riccati.unforced(system, later))
+            weights = jnp.concatenate([closed.back, closed.relation[..., states:]], axis=-1)
+            return closed.relation, (weights, riccati.crosses_pole(closed))
 
-    whole, halves = integrate(
-        coupling, horizon * (1 - nodes), horizon * lengths.ravel() / 2, ramp(coupling)
+        _, (weights, poles) = jax.lax.scan(half, relations[ends], length=2)
+        (inner, outer), level, slope = jnp.split(weights, 3, axis=-1)
+        slope = slope / floats(on.fractions[ends] - on.fractions[starts])[:, None, None]
+        later = slope[1] + product(outer, slope[0] - level[0] / 2)
+        steps = Steps(outer, inner, level[0], later, level[1] - later)
+        steady = riccati.parts(system, relations)[1][..., :size]
+        times = system.horizon * floats(on.fractions)
+        return Schedule(on, times, steady, steps, poles[0] | poles[1])
+
+    def pole(self) -> tuple[Bool[Array, ""], Float[Array, "2"]]:
+        """Whether g2 has a pole, and an interval that holds the latest."""
+        starts, ends = self.grid.steps()
+        edges = floats(self.grid.fractions[np.stack([starts, ends], axis=1)])
+        latest = jnp.max(jnp.where(self.poles[:, None], edges, 0), axis=0)
+        return latest[1] > 0, latest * self.times[-1]
+
+
+class Expectations(NamedTuple):
+    """P expectations over a step, as matrices: under belief k, a function with coefficients c at
+    the step's end has an expectation with coefficients c + c change[k] at its start."""
+
+    change: Float[Array, "P K M M"]
+    drift: Float[Array, "P K M"]  # Each population's filtered drift, at the start.
+    next_drift: Float[Array, "P K M"]  # The same at the end.
+
+
+class Passes(NamedTuple):
+    """g1 at every node, and at every second node as a grid of half the steps would give it."""
+
+    solution: Coefficients
+    coarser: Coefficients
+
+
+def backward(
+    system: System, schedule: Schedule, expectations: Expectations, used: Int[np.ndarray, "S"]
+) -> Passes:
+    """All three passes, in one scan. `used` says which of the expectations serves each step."""
+    steps, (_, ends) = schedule.steps, schedule.grid.steps()
+    change = jax.vmap(system.by_costate)(expectations.change)
+    drift, next_drift = (jax.vmap(system.signal)(x) for x in expectations[1:])
+    expected_drift = next_drift + jnp.einsum("pym,pymn->pyn", next_drift, change)
+    outside = product(steps.later, expected_drift[used]) + product(steps.now, drift[used])
+
+    # What lies between one step's expectation and the next's is found beforehand, in one batch.
+    following = np.minimum(np.arange(len(used)) + 1, len(used) - 1)
+    inner = steps.inner * (ends < ends[-1])[:, None, None]  # g1(T) = 0 begins each pass.
+    mixing = product(inner, steps.outer[following])
+    source = product(inner, outside[following]) + product(steps.inner_drift, next_drift[used])
+    shared = len(change) < len(used)
+
+    def step(later: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        mixing, source, own = given
+        inside = product(mixing, later) + source
+        expected = inside + jnp.einsum("ym,ymn->yn", inside, change[own] if shared else own)
+        return expected, expected
+
+    given = mixing, source, jnp.asarray(used) if shared else change[used]
+    expected = jax.lax.scan(step, jnp.zeros_like(source[0]), given, reverse=True)[1]
+    return _extrapolated(schedule.grid, product(steps.outer, expected) + outside)
+
+
+def _extrapolated(on: Grid, values: Float[Array, "S Y M"]) -> Passes:
+    """Richardson's rule. Its correction is small and smooth, so it is interpolated to odd nodes."""
+    edges = np.cumsum([(len(on.ticks) - 1) // stride for stride in grid.STRIDES[:-1]])
+    # The rows of each pass, and -1 for T.
+    every, second, fourth = (np.append(x, -1) for x in np.split(np.arange(len(values)), edges))
+
+    def improved(fine: np.ndarray, coarse: np.ndarray, times: np.ndarray) -> Array:
+        nodes, weights = grid.stencil(times[::2], times, WIDTH)
+        used = np.hstack([fine[:, None], fine[::2][nodes], coarse[nodes]])
+        weights = np.hstack([np.ones((len(fine), 1)), weights / 3, -weights / 3])
+        return grid.interpolate(values, used, weights * (used >= 0))
+
+    return Passes(
+        improved(every, second, on.fractions), improved(second, fourth, on.fractions[::2])
     )
-
-    def half(g2: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
-        closed = close(halves, g2)
-        return closed.g2, (closed.back, closed.source, crosses_pole(closed))
-
-    _, both = jax.lax.scan(half, whole.g2[ends.ravel()], length=2)
-    (inner, outer), sources, poles = (x.reshape(2, *ends.shape, *x.shape[2:]) for x in both)
-    level, slope = sources[..., :size], sources[..., size:] / lengths[..., None, None]
-    later = slope[1] + product(outer, slope[0] - level[0] / 2)
-    steps = Steps(
-        horizon * nodes[starts],
-        horizon * lengths,
-        outer * weights,
-        inner,
-        level[0],
-        later * weights,
-        jnp.sum((level[1] - later) * weights, axis=1),
-    )
-    return [
-        Schedule(
-            horizon * nodes[a:b],
-            whole.g2[a:b],
-            whole.steady[a:b],
-            jax.tree.map(lambda x, at=slice(a - i, b - i - 1): x[at], steps),
-            poles[:, a - i : b - i - 1, 0].any(axis=0),
-        )
-        for i, (a, b) in enumerate(itertools.pairwise(offsets))
-    ]
-
-
-def per_trader(coupling: Coupling, values: Float[Array, "... K"], drift: bool) -> Array:
-    """Each trader's entry of a per-population quantity. Who ignores the signal has no drift."""
-    believes = np.array(coupling.believes)
-    if np.array_equal(believes, np.arange(values.shape[-1])):
-        return values
-    picked = values[..., np.maximum(believes, 0)]
-    return jnp.where(believes >= 0, picked, 0.0) if drift else picked
-
-
-def at_outcomes(matrices: Float[Array, "2 R M"], values: Float[Array, "2 Q M N"]) -> Array:
-    """Each reach's matrix times its values, without moving the paths off the last axis."""
-    return jnp.broadcast_to(matrices[:, None], values.shape[:2] + matrices.shape[1:]) @ values
-
-
-def step_back(
-    step: Steps,
-    next_g1: Float[Array, "2 Q R N"],
-    drift: Float[Array, "R N"],
-    next_drift: Float[Array, "2 Q R N"],
-    weights: Float[Array, "2 Q R N"],
-) -> Float[Array, "R N"]:
-    """g1 at N states, from its values at each one's Q outcomes over both reaches."""
-    inside = at_outcomes(step.inner, next_g1) + at_outcomes(step.inner_drift, next_drift)
-    each = step.outer @ jnp.sum(weights * inside, axis=1)
-    each += step.later @ jnp.sum(weights * next_drift, axis=1)
-    return each[0] + each[1] + step.now @ drift

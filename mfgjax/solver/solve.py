@@ -15,13 +15,15 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game
-from mfgjax.solver import estimate, grid, world
+from mfgjax.linear import riccati
+from mfgjax.linear.system import mean_field
 from mfgjax.solver.equilibrium import Equilibrium, Status
-from mfgjax.solver.methods import LSMC, METHODS, Algorithm1, Exact, Method, algorithm1, exact, lsmc
-from mfgjax.solver.riccati import Coupling
-from mfgjax.solver.scheme import schedules
+from mfgjax.solver.methods import LSMC, METHODS, Method
 
-_HIGHEST_LEVEL = 5
+#: Without a tolerance, sizes grow until the estimate meets the first. The second brings a warning.
+_AIM, _ACCEPTED = 1e-3, 5e-3
+_FIRST_ERROR, _GAIN = 5e-4, 4  # What level 0 is expected to reach, and each further level to gain.
+_HIGHEST_LEVEL, _HIGHEST_UNASKED = 5, 2  # The second also holds in float32.
 
 
 def solve(
@@ -67,12 +69,12 @@ def solve(
         np.zeros(2, np.uint32) if key is None else jax.random.key_data(checks.random_key(key))
     )
     game, layout = in_precision(game), Layout.of(devices)
-    admissible = exact.applies(game) if isinstance(method, Exact) else True
+    admissible = method.admits(game)
 
-    accepted = 5e-3 if tolerance is None else float(tolerance)
-    aim = accepted if tolerance is not None or single_precision() else 1e-3
-    highest = 2 if tolerance is None or single_precision() else _HIGHEST_LEVEL
-    level = 0 if tolerance is None else min(_levels(5e-4, aim), highest)
+    accepted = _ACCEPTED if tolerance is None else float(tolerance)
+    aim = accepted if tolerance is not None or single_precision() else _AIM
+    highest = _HIGHEST_UNASKED if tolerance is None or single_precision() else _HIGHEST_LEVEL
+    level = 0 if tolerance is None else min(_levels(_FIRST_ERROR, aim), highest)
     while True:
         sized = method.sized(game, level)
         results = _solve(game, key_data, admissible, accepted, sized, layout)
@@ -80,7 +82,7 @@ def solve(
         error, status = concrete(eq.error_estimate), concrete(eq.status)
         if error is None or status is None or status >= Status.POLE or error <= aim:
             break
-        if not (isinstance(method, LSMC) and method.is_automatic()):
+        if not method.is_automatic():
             break
         if (repaced := game.repaced()).pace != game.pace:
             game = repaced
@@ -94,7 +96,7 @@ def solve(
 
 
 def _levels(error: float, aim: float) -> int:
-    return max(math.ceil(math.log(error / aim, 4)), 0)
+    return max(math.ceil(math.log(error / aim, _GAIN)), 0)
 
 
 @compiled("method", "layout")
@@ -106,42 +108,12 @@ def _solve(
     method: Method,
     layout: Layout,
 ) -> tuple:
-    key, coupling, steps = (
-        jax.random.wrap_key_data(jnp.asarray(key_data)),
-        Coupling.of(game),
-        method.steps,
-    )
-    assert steps is not None
-    if isinstance(method, LSMC):
-        grids = grid.graded(game.pace, steps), grid.graded(game.pace, 2 * steps)
-        schedule, fine = schedules(coupling, *grids)
-        cloud, fresh, noise = lsmc.regression_points(game, schedule, method, key, layout)
-        table = lsmc.backward(game, coupling, schedule, cloud, method)
-        error = estimate.error(game, coupling, table, fine, fresh, noise, method.nodes or 3)
-    elif isinstance(method, Algorithm1):
-        checked = grid.default_steps(game.pace)
-        grids = np.linspace(0, 1, steps + 1), grid.graded(game.pace, 2 * checked)
-        schedule, fine = schedules(coupling, *grids)
-        key, fresh_key = jax.random.split(key)
-        table = algorithm1.backward(game, coupling, schedule, method, key, layout)
-        noise = jax.random.normal(fresh_key, (checked, game.market.noise_size, 256))
-        fresh = world.explore(game, fine.times[::2], noise)
-        error = estimate.error(game, coupling, table, fine, fresh, noise, 3)
-    else:
-        grids = grid.graded(game.pace, steps), grid.graded(game.pace, steps // 2)
-        schedule, fine = schedules(coupling, *grids)
-        table = exact.tabulate(game, coupling, schedule)
-        error = estimate.of_tabulation(coupling, table, exact.tabulate(game, coupling, fine))
-
-    # Two grids: the second catches a pair of poles that fall within one step of the first.
-    ends = jnp.concatenate([jnp.stack([s.times[:-1], s.times[1:]], 1) for s in (schedule, fine)])
-    poles = jnp.concatenate([schedule.poles, fine.poles])
-    interval = ends[jnp.argmax(jnp.where(poles, ends[:, 0], -1))]
+    system, key = mean_field(game), jax.random.wrap_key_data(jnp.asarray(key_data))
+    table, error, has_pole, interval = method.run(game, system, key, layout)
+    error += riccati.flow_error(jax.lax.stop_gradient(system))
     admissible = jnp.all(game.temporary_impact > 0) & (game.horizon > 0) & admissible
     finite = jnp.isfinite(error) & jnp.all(jnp.isfinite(table.coefficients))
-    status = jnp.select(
-        [~admissible, poles.any(), ~finite, error > tolerance],
-        [Status.FAILED.value, Status.POLE.value, Status.FAILED.value, Status.INACCURATE.value],
-        Status.SOLVED.value,
-    )
+    status = jnp.where(error > tolerance, Status.INACCURATE.value, Status.SOLVED.value)
+    status = jnp.where(has_pole, Status.POLE.value, jnp.where(finite, status, Status.FAILED.value))
+    status = jnp.where(admissible, status, Status.FAILED.value)
     return layout.share((table, error, status.astype(jnp.int32), interval, key_data))

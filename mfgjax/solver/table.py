@@ -3,52 +3,53 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Scalar, single_precision
+from mfgjax.foundations.arrays import single_precision
+from mfgjax.foundations.kernels import applied
 from mfgjax.game import Game, State
+from mfgjax.linear.system import System
 from mfgjax.solver import grid, world
 from mfgjax.solver.bases import Basis
-from mfgjax.solver.riccati import Coupling
-from mfgjax.solver.scheme import per_trader
+
+_LAYER = 24  # How long the layer at T lasts, in units of one over the stiffness.
 
 
 class Slice(NamedTuple):
-    """g1 at one time: coefficients of the basis, and of each trader's drift."""
+    """g1 at one time: coefficients of the basis, and of each costate's drift."""
 
     t: Float[Array, "*T"]
-    of_basis: Float[Array, "*T R M"]
-    of_drift: Float[Array, "*T R R"]
+    of_basis: Float[Array, "*T Y M"]
+    of_drift: Float[Array, "*T Y Y"]
 
 
 class Table(eqx.Module):
     times: Float[Array, "T"]
-    coefficients: Float[Array, "T R M"]
-    steady: Float[Array, "T R R"]
+    coefficients: Float[Array, "T Y M"]
+    steady: Float[Array, "T Y Y"]
     basis: Basis
     #: How many nodes the interpolation in time uses.
-    width: int = eqx.field(static=True, default=4)
+    width: int = eqx.field(static=True)
 
     def slices(
-        self, coupling: Coupling, times: Float[Array, "N"], steady: Float[Array, "N R R"]
+        self, system: System, times: Float[Array, "N"], steady: Float[Array, "N Y Y"]
     ) -> Slice:
         """Interpolate, given the exact g1 for a constant drift at each time.
 
         That part of g1 holds the layer at T. It is taken out first and put back exactly.
         """
+        stencil = grid.stencil(self.times, times, self.width)
+        missed = in_layer(system, times, steady - grid.interpolate(self.steady, *stencil))
+        return Slice(times, grid.interpolate(self.coefficients, *stencil), missed)
 
-        def one(t: Scalar, steady: Array) -> Slice:
-            nodes, weights = grid.stencil(self.times, t, self.width)
-            weights = weights[:, None, None]
-            missed = steady - jnp.sum(weights * self.steady[nodes], axis=0)
-            if single_precision():  # Well before the layer, this would only add rounding.
-                missed *= (coupling.horizon - t) * coupling.stiffness() < 24
-            return Slice(t, jnp.sum(weights * self.coefficients[nodes], axis=0), missed)
+    def g1(self, game: Game, system: System, at: Slice, state: State) -> Float[Array, "Y"]:
+        drift = system.signal(world.drifts(game, at.t, state))
+        exact = applied(at.of_drift, drift)
+        return self.basis.combine(at.of_basis, game, at.t, state) + exact
 
-        return jax.vmap(one)(times, steady)
 
-    def g1(self, game: Game, coupling: Coupling, at: Slice, state: State) -> Float[Array, "R"]:
-        drift = per_trader(coupling, world.drifts(game, at.t, state), drift=True)
-        return at.of_basis @ self.basis(game, at.t, state) + at.of_drift @ drift
+def in_layer(system: System, times: Float[Array, "N"], missed: Float[Array, "N Y Y"]) -> Array:
+    """In float32, putting the layer back well before it begins would only add rounding."""
+    if not single_precision():
+        return missed
+    return missed * ((system.horizon - times) * system.stiffness < _LAYER)[:, None, None]

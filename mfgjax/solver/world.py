@@ -7,9 +7,9 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.kernels import largest, total
 from mfgjax.game import Game, State
 from mfgjax.game.editing import with_fields
-from mfgjax.lanes import over_paths
 from mfgjax.models.base import Model, Observation
 
 Noise = Float[Array, "W"]
@@ -47,24 +47,26 @@ def _stratified(size: int, count: int, noise: Noise) -> Float[Array, "Q W"]:
 
 def outcomes(
     game: Game, t: Scalar, h: Scalar, state: State, count: int, noise: Noise
-) -> tuple[State, Float[Array, "Q K"]]:
-    """Next states that all beliefs share, and each belief's probabilities for them.
+) -> tuple[State, Float[Array, "Q"], Float[Array, "Q K"]]:
+    """Next states that all beliefs share, their moves in price, and each belief's probabilities.
 
     They are the nodes of the average belief. Only a model without nodes uses the noise.
     """
-    average: Model = jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), game.beliefs)
-    given = t, h, state.price, jnp.sum(state.beliefs, 0) / game.size
+    average: Model = jax.tree.map(lambda leaf: total(leaf) / len(leaf), game.beliefs)
+    given = t, h, state.price, total(state.beliefs) / game.size
     nodes = average.nodes(*given, count)
     if nodes is None:
         draws = _stratified(average.noise_size, SAMPLES_PER_NODE * count, noise)
         observations = jax.vmap(lambda draw: average.sample(*given, draw))(draws)
         nodes = observations, -jax.vmap(lambda y: average.update(*given, y)[1])(observations)
     states, log_likelihoods = jax.vmap(lambda y: advance(game, t, h, state, y))(nodes[0])
-    return states, jax.nn.softmax(nodes[1][:, None] + log_likelihoods, axis=0)
+    logs = nodes[1][:, None] + log_likelihoods
+    weights = jnp.exp(logs - largest(jax.lax.stop_gradient(logs)))
+    return states, jax.vmap(game.market.move)(nodes[0]), weights / total(weights)
 
 
 def start(game: Game, paths: int) -> State:
-    return jax.tree.map(lambda x: jnp.repeat(x[..., None], paths, -1), opening(game))
+    return jax.tree.map(lambda x: jnp.repeat(x[None], paths, 0), opening(game))
 
 
 def with_observer(game: Game, model: Model) -> Game:
@@ -73,33 +75,25 @@ def with_observer(game: Game, model: Model) -> Game:
     return with_fields(game, beliefs=beliefs)
 
 
-def explore(
-    game: Game, times: Float[Array, "T"], noise: Float[Array, "S W N"], first: int = 0
-) -> State:
-    """Paths that cover where anyone expects the state to go, with shapes (T, ..., N).
+def explore(game: Game, times: Float[Array, "T N"], noise: Float[Array, "S N W"]) -> State:
+    """Paths that cover where anyone expects the state to go, at all their times but the first.
 
-    Each path follows one of the beliefs, or the truth, in turn. `first` numbers the first path.
+    Each path has times of its own, and follows one of the beliefs, or the truth, in turn.
     """
-    everyone = with_observer(game, game.market)
-    follows = (first + np.arange(noise.shape[-1])) % (game.size + 1) == np.arange(game.size + 1)[
-        :, None
-    ]
+    everyone, paths = with_observer(game, game.market), noise.shape[1]
+    follows = np.arange(paths)[:, None] % (game.size + 1) == np.arange(game.size + 1)
+
+    def move(t: Scalar, h: Scalar, state: State, noise: Noise, follows: Bool[Array, "G"]) -> State:
+        each = jax.vmap(lambda model, memory: model.sketch(t, h, state.price, memory, noise))
+        seen = total(jnp.where(follows[:, None], each(everyone.beliefs, state.beliefs), 0))
+        return advance(everyone, t, h, state, seen)[0]
 
     @jax.checkpoint  # pyright: ignore
     def step(states: State, given: tuple[Array, Array, Array]) -> tuple[State, State]:
         t, h, noise = given
+        later = jax.vmap(move)(t, h, states, noise, follows)
+        return later, later
 
-        def move(state: State, noise: Noise, follows: Bool[Array, "G"]) -> State:
-            seen = jax.vmap(lambda model, memory: model.sketch(t, h, state.price, memory, noise))(
-                everyone.beliefs, state.beliefs
-            )
-            return advance(everyone, t, h, state, jnp.sum(jnp.where(follows[:, None], seen, 0), 0))[
-                0
-            ]
-
-        return over_paths(move, states, noise, follows), states
-
-    given = times[:-1], jnp.diff(times), noise
-    last, before = jax.lax.scan(step, start(everyone, noise.shape[-1]), given)
-    states = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), before, last)
-    return State(states.price, states.beliefs[:, :-1])
+    given = times[:-1], jnp.diff(times, axis=0), noise
+    states = jax.lax.scan(step, start(everyone, paths), given)[1]
+    return State(states.price, states.beliefs[:, :, :-1])

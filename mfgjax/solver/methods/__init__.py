@@ -1,8 +1,8 @@
 """The ways to solve a game. Each is one file, with its own sizes and its own run."""
 
 from mfgjax.solver.methods.algorithm1 import Algorithm1
+from mfgjax.solver.methods.base import Method
 from mfgjax.solver.methods.exact import Exact
 from mfgjax.solver.methods.lsmc import LSMC
 
-Method = LSMC | Algorithm1 | Exact
 METHODS: dict[str, type[Method]] = {"lsmc": LSMC, "algorithm1": Algorithm1, "exact": Exact}

@@ -1,28 +1,36 @@
 """Algorithm 1 of the paper, and its variant that simulates under each measure."""
 
+import functools
 import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import take
+from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game, State
-from mfgjax.lanes import over_paths
+from mfgjax.linear import riccati
+from mfgjax.linear.system import System
 from mfgjax.models.base import Model
-from mfgjax.solver import regression, world
+from mfgjax.solver import estimate, world
 from mfgjax.solver.bases import FAMILIES, Polynomials, state_sizes
-from mfgjax.solver.riccati import Coupling
-from mfgjax.solver.scheme import Schedule
+from mfgjax.solver.methods.base import Attempt, Method
+from mfgjax.solver.methods.lsmc import LSMC
+from mfgjax.solver.regression import Whitened
 from mfgjax.solver.table import Table
 
+_CHECKED_PATHS, _CHECKED_STEPS = 256, 50  # On which it is compared with the default method.
+_SCATTER_TIME, _SCATTER = 1 / 8, 0.5  # For `randomise`: horizons of price, and noise in beliefs.
+_FLOOR = 1e-6  # On the mean square of a polynomial, which may vanish at the opening.
 
-class Algorithm1(eqx.Module):
+
+class Algorithm1(Method):
     """The paper's method: a uniform grid, a frozen coupling and sampled expectations.
 
     Attributes:
@@ -66,22 +74,35 @@ class Algorithm1(eqx.Module):
         )
         return self
 
+    def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
+        key, other_key = jax.random.split(key)
+        table = _backward(game, system, self, key, layout)
+        # The default method is far more accurate, so its distance from this one is the error.
+        default = LSMC().sized(game, 0).run(game, system, other_key, layout)
+        given = jax.lax.stop_gradient((game, system, table, default.table))
+        return default._replace(table=table, error=default.error + _distance(*given, other_key))
+
+    def remedy(self) -> str:
+        return "use more paths and steps, or the default method"
+
 
 def _randomised(game: Game, model: Model, states: State, key: Array) -> State:
     def one(state: State, shift: Array, noise: Array) -> State:
-        seen = model.sketch(jnp.zeros(()), game.horizon / 8, state.price, model.opening(), noise)
-        nudge = jax.vmap(lambda belief, memory: belief.scatter(memory, shift / 2))
+        seen = model.sketch(
+            jnp.zeros(()), game.horizon * _SCATTER_TIME, state.price, model.opening(), noise
+        )
+        nudge = jax.vmap(lambda belief, memory: belief.scatter(memory, shift * _SCATTER))
         return State(state.price + model.move(seen), nudge(game.beliefs, state.beliefs))
 
     first, second = jax.random.split(key)
-    shifts = jax.random.normal(first, states.beliefs.shape[1:])
-    noise = jax.random.normal(second, (model.noise_size, len(states.price)))
-    return over_paths(one, states, shifts, noise)
+    shifts = jax.random.normal(first, states.beliefs.shape[::2])
+    noise = jax.random.normal(second, (len(states.price), model.noise_size))
+    return jax.vmap(one)(states, shifts, noise)
 
 
 def _forward(
     game: Game, method: Algorithm1, k: Array, key: Array, layout: Layout
-) -> tuple[State, State, Float[Array, "S K N"]]:
+) -> tuple[State, State, Float[Array, "S N K"]]:
     """Paths under belief k: their last states, the earlier ones, and each step's ratio of Z."""
     model, h = take(game.beliefs, k), game.horizon / method.steps
 
@@ -91,8 +112,8 @@ def _forward(
             later, log_likelihoods = world.advance(game, m * h, h, state, seen)
             return later, jnp.exp(log_likelihoods - log_likelihoods[k])
 
-        noise = jax.random.normal(jax.random.fold_in(key, m), (model.noise_size, method.paths))
-        later, ratios = over_paths(one, states, layout.split(noise))
+        noise = jax.random.normal(jax.random.fold_in(key, m), (method.paths, model.noise_size))
+        later, ratios = jax.vmap(one)(states, layout.split(noise, 0))
         return later, (states, ratios)
 
     states = world.start(game, method.paths)
@@ -102,49 +123,69 @@ def _forward(
     return last, earlier, ratios
 
 
-def backward(
-    game: Game,
-    coupling: Coupling,
-    schedule: Schedule,
-    method: Algorithm1,
-    key: Array,
-    layout: Layout,
-) -> Table:
-    """g1 = Ahat h + exp(G h) E[g1'], where row k of E is under belief k."""
-    size, h = game.size, game.horizon / method.steps
-    measures = size if method.per_measure else 1
+def _project(values: Float[Array, "N M"], targets: Float[Array, "N R"], guess: Array) -> Array:
+    """Least squares, with a ridge that pulls towards the guess where the paths coincide."""
+    norms = jnp.sqrt(jnp.mean(values**2, axis=0) + _FLOOR)
+    design, weights = values / norms, jnp.full(len(values), 1 / len(values))
+    whitened = Whitened.of(design, weights)
+    change = whitened.regress(design, weights, targets - values @ guess.T)
+    return guess + change @ whitened.combinations / norms
+
+
+def _backward(game: Game, system: System, method: Algorithm1, key: Array, layout: Layout) -> Table:
+    """g1 = Ahat h + exp(G h) E[g1'], where each row of E is under its costate's belief."""
+    size, h = len(system.beliefs), game.horizon / method.steps
+    measures = game.size if method.per_measure else 1
     last, earlier, ratios = jax.vmap(
         lambda k, key: _forward(game, method, k, key, layout), out_axes=(0, 1, 1)
     )(jnp.arange(measures), jax.random.split(key, measures))
     middle = take(earlier, (method.steps // 2, 0))
     basis = Polynomials.around(game, middle, method.basis, method.degree)
+    measure = np.tile(system.beliefs, 2) % measures
 
-    def evaluate(t: Array, states: State) -> tuple[Array, Array]:
-        return over_paths(lambda x: (basis(game, t, x), world.drifts(game, t, x)), states)
-
-    def project(values: Array, targets: Array, guess: Array) -> Array:
-        norms = jnp.sqrt(jnp.sum(values**2, axis=1) + 1e-6 * method.paths)
-        design = values / norms[:, None]
-        change = regression.regress(design, regression.factorise(design), targets - guess @ values)
-        return guess + change / norms
+    def evaluate(t: Array, state: State, ratios: Array, next_g1: Array) -> tuple[Array, Array]:
+        drift = system.signal(world.drifts(game, t, state))
+        return basis(game, t, state), jnp.concatenate([drift, system.by_costate(ratios) * next_g1])
 
     @jax.checkpoint  # pyright: ignore
     def step(later: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Array]:
-        coefficients, next_g1 = later
-        t, growth, states, ratios = given
-        values, drifts = jax.vmap(evaluate, (None, 0))(t, states)
-        targets = jnp.concatenate([drifts, ratios * next_g1], axis=1)
+        (coefficients, next_g1), (t, growth, states, ratios) = later, given
+        values, targets = jax.vmap(jax.vmap(functools.partial(evaluate, t)))(
+            states, ratios, next_g1
+        )
         guess = jnp.concatenate([jnp.zeros_like(coefficients), coefficients])
-        fits = jax.vmap(project, (0, 0, None))(values, targets, guess)
-        rows = jnp.arange(2 * size)
-        drift, expected = jnp.split(fits[rows % size % measures, rows], 2)
+        fits = jax.vmap(_project, (0, 0, None))(values, targets, guess)
+        drift, expected = jnp.split(fits[measure, np.arange(2 * size)], 2)
         coefficients = drift * h + growth @ expected
-        return (coefficients, coefficients @ values), coefficients
+        return (coefficients, values @ coefficients.T), coefficients
 
-    growth = jax.vmap(expm)((coupling.impact + schedule.g2[:-1]) @ coupling.mobility * h)
+    times, g2, steady = _on_even_steps(system, method.steps)
+    growth = jax.vmap(lambda g2: expm(system.coupling(g2) * h))(g2[:-1])
     end = jnp.zeros((size, jax.eval_shape(basis, game, h, world.opening(game)).shape[0]))
-    later = end, jnp.zeros((measures, size, last.price.shape[-1]))
-    _, fitted = jax.lax.scan(
-        step, later, (schedule.times[:-1], growth, earlier, ratios), reverse=True
-    )
-    return Table(schedule.times, jnp.concatenate([fitted, end[None]]), schedule.steady, basis, 2)
+    later = end, jnp.zeros((*last.price.shape, size))
+    _, fitted = jax.lax.scan(step, later, (times[:-1], growth, earlier, ratios), reverse=True)
+    return Table(times, jnp.concatenate([fitted, end[None]]), steady, basis, 2)
+
+
+def _on_even_steps(system: System, steps: int) -> tuple[Array, Array, Array]:
+    """The times, g2, and g1 for a constant unit drift."""
+    ticks = np.arange(steps + 1)
+    relations = riccati.on_ticks(system, riccati.constant(system), ticks)[0]
+    return system.horizon * floats(ticks / steps), *riccati.parts(system, relations)
+
+
+def _distance(game: Game, system: System, table: Table, better: Table, key: Array) -> Scalar:
+    """The error of one table against a better one, on fresh paths."""
+    times, _, steady = _on_even_steps(system, _CHECKED_STEPS)
+    noise = jax.random.normal(key, (_CHECKED_STEPS, _CHECKED_PATHS, game.market.noise_size))
+    later = world.explore(game, jnp.tile(times[:, None], _CHECKED_PATHS), noise)
+    opening = world.start(game, _CHECKED_PATHS)
+    paths = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), opening, later)
+
+    def along(table: Table) -> Float[Array, "S N Y"]:
+        each = jax.vmap(jax.vmap(functools.partial(table.g1, game, system), (None, 0)))
+        return each(table.slices(system, times, steady), paths)[:-1]
+
+    found, right = along(table), along(better)
+    errors, sizes = (jnp.mean(jnp.abs(x), axis=1) for x in (found - right, right))
+    return estimate.relative(errors, sizes, np.arange(_CHECKED_STEPS) / _CHECKED_STEPS)

@@ -5,22 +5,29 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete, is_traced
 from mfgjax.game import Game
-from mfgjax.solver import grid, riccati
+from mfgjax.linear import riccati
+from mfgjax.linear.system import System
+from mfgjax.solver import estimate, grid, scheme
 from mfgjax.solver.bases import Affine
-from mfgjax.solver.riccati import Coupling
-from mfgjax.solver.scheme import Schedule, Steps, step_back
+from mfgjax.solver.methods.base import Attempt, Method
+from mfgjax.solver.scheme import Passes, Schedule
 from mfgjax.solver.table import Table
 
+_FINER = 12  # Steps are cheap here, so there are this many times those of the default method.
+_SLIGHT = 1e-6  # A coefficient this much smaller than the largest is judged as if it were not.
 
-class Exact(eqx.Module):
+
+class Exact(Method):
     """No regression: for `gaussian-drift`, and for linear models on which everyone agrees.
 
     Attributes:
@@ -34,39 +41,56 @@ class Exact(eqx.Module):
             checks.count("steps", self.steps, 8)
 
     def sized(self, game: Game, level: int) -> "Exact":
-        steps = self.steps or 12 * grid.default_steps(game.pace)
+        steps = self.steps or _FINER * grid.default_steps(game.pace)
         checks.fits_in_memory(f"{steps:,} steps", 400 * steps * game.size**2, "use fewer steps")
         return dataclasses.replace(self, steps=steps)
 
+    def admits(self, game: Game) -> Bool[Array, ""]:
+        """Whether g1 is affine. Raises if it is known now that it is not."""
+        linear = jax.eval_shape(lambda game: game.market.linear(game.horizon), game)
+        if linear is None:
+            raise InputError(f"the model {game.market.name} has no exact solution: use LSMC")
+        if linear.gain is not None:
+            return jnp.asarray(True)
+        agreed = jnp.asarray(True)
+        for key, believed in game.beliefs.parameters().items():
+            agreed &= jnp.all(believed == believed[0])
+            if is_traced(believed):
+                # Beliefs that vary on their own may be equal here, but their derivatives are not.
+                agreed &= jnp.all(game.restated[key] == 0)
+        if (seen := concrete(agreed)) is not None and not seen:
+            raise InputError(
+                f"{game.market.name} has an exact solution only if all populations hold one "
+                "belief, and none is varied on its own: use LSMC"
+            )
+        return agreed
 
-def applies(game: Game) -> Bool[Array, ""]:
-    """Whether g1 is affine. Raises if it is known now that it is not."""
-    linear = jax.eval_shape(lambda game: game.market.linear(game.horizon), game)
-    if linear is None:
-        raise InputError(f"the model {game.market.name} has no exact solution: use LSMC")
-    if linear.gain is not None:
-        return jnp.asarray(True)
-    agreed = jnp.asarray(True)
-    for key, believed in game.beliefs.parameters().items():
-        agreed &= jnp.all(believed == believed[0])
-        if is_traced(believed):
-            # Beliefs that vary on their own may be equal here, but their derivatives are not.
-            agreed &= jnp.all(game.restated[key] == 0)
-    if (seen := concrete(agreed)) is not None and not seen:
-        raise InputError(
-            f"{game.market.name} has an exact solution only if all populations hold one belief, "
-            "and none is varied on its own: use LSMC"
-        )
-    return agreed
+    def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
+        assert self.steps is not None
+        schedule = Schedule.of(system, grid.graded(game.pace, self.steps))
+        linear = game.market.linear(jnp.zeros(()))
+        assert linear is not None
+        passes = (_consensus if linear.gain is None else _gaussian)(game, system, schedule)
+        passes = Passes(*(x.at[..., 0].add(x[..., 1] * game.market.price) for x in passes))
+        table = Table(schedule.times, passes.solution, schedule.steady, Affine(), scheme.WIDTH)
+        gap = jnp.max(jnp.abs(passes.coarser - passes.solution[::2]), axis=(0, 1)) / estimate.GAIN
+        size = jnp.max(jnp.abs(passes.solution), axis=(0, 1))
+        error = jnp.max(gap / jnp.maximum(size, _SLIGHT * jnp.max(size) + 1e-30))
+        return Attempt(table, jax.lax.stop_gradient(error), *schedule.pole())
+
+    def remedy(self) -> str:
+        return "use more steps"
 
 
-def _consensus(game: Game, coupling: Coupling, times: Float[Array, "T"]) -> Float[Array, "T K Z"]:
+def _consensus(game: Game, system: System, schedule: Schedule) -> Passes:
     """The closed form for one shared belief: the expected drift is a matrix exponential."""
     linear = take(game.beliefs, 0).linear(jnp.zeros(()))
     assert linear is not None
-    forcing = riccati.Forcing(jnp.tile(linear.transition[1], (game.size, 1)), linear.transition)
-    shared = riccati.integrate(coupling, coupling.horizon - times, forcing=forcing)[0].source
-    return jnp.concatenate([shared[..., :2], jnp.tile(shared[..., 2:], game.size) / game.size], -1)
+    reading = system.signal(jnp.tile(linear.transition[1], (game.size, 1)))
+    forcing = riccati.Forcing(reading, linear.transition)
+    shared = riccati.parts(system, riccati.on_ticks(system, forcing, schedule.grid.ticks)[0])[1]
+    each = jnp.concatenate([shared[..., :2], jnp.tile(shared[..., 2:], game.size) / game.size], -1)
+    return Passes(each, each[::2])
 
 
 def _dynamics(game: Game, t: Scalar) -> tuple[Float[Array, "K Z"], Float[Array, "K Z Z"]]:
@@ -87,31 +111,14 @@ def _dynamics(game: Game, t: Scalar) -> tuple[Float[Array, "K Z"], Float[Array, 
     return drifts, jnp.concatenate(parts, axis=1)
 
 
-def _gaussian(game: Game, schedule: Schedule) -> Float[Array, "T K Z"]:
+def _gaussian(game: Game, system: System, schedule: Schedule) -> Passes:
     """The default scheme on affine functions, whose expectations are known."""
 
-    def reach(t: Scalar, h: Scalar) -> tuple[Array, Array]:
-        moved = jax.vmap(expm)(h * _dynamics(game, t + h / 2)[1])
-        return _dynamics(game, t + h)[0].T[..., None], jnp.swapaxes(moved, 0, 1)
+    def expectation(start: Scalar, end: Scalar) -> scheme.Expectations:
+        moved = jax.vmap(expm)((end - start) * _dynamics(game, (start + end) / 2)[1])
+        drifts = _dynamics(game, start)[0], _dynamics(game, end)[0]
+        return scheme.Expectations(moved - jnp.eye(moved.shape[-1]), *drifts)
 
-    def step(later: Array, given: tuple[Steps, Array, Array]) -> tuple[Array, Array]:
-        step, next_drift, moved = given
-        next_g1 = jnp.swapaxes(later, 1, 2)[..., None]
-        g1 = step_back(step, next_g1, _dynamics(game, step.start)[0], next_drift, moved)
-        return jnp.stack([g1, later[0]]), g1
-
-    steps = schedule.steps
-    ahead = jax.vmap(jax.vmap(reach, (None, 0)))(steps.start, steps.length)
-    end = jnp.zeros((2, game.size, ahead[1].shape[-1]))
-    return jnp.concatenate([jax.lax.scan(step, end, (steps, *ahead), reverse=True)[1], end[:1]])
-
-
-def tabulate(game: Game, coupling: Coupling, schedule: Schedule) -> Table:
-    linear = game.market.linear(jnp.zeros(()))
-    assert linear is not None
-    if linear.gain is None:
-        coefficients = _consensus(game, coupling, schedule.times)
-    else:
-        coefficients = _gaussian(game, schedule)
-    centred = coefficients.at[..., 0].add(coefficients[..., 1] * game.market.price)
-    return Table(schedule.times, centred, schedule.steady, Affine())
+    starts, ends = schedule.grid.steps()
+    expectations = jax.vmap(expectation)(schedule.times[starts], schedule.times[ends])
+    return scheme.backward(system, schedule, expectations, np.arange(len(starts)))
