@@ -230,7 +230,7 @@ def _blocks(
     def residuals(x: Array) -> tuple[Float[Array, "N B"], Float[Array, "N B"]]:
         eq = study.solve(coordinates.game(game, x), key)
         if len(data) == 2:
-            values = study.measure(eq, key)[0]
+            values = study.measure(eq, key)[0].value
             predicted = jnp.concatenate([values[name].ravel() for name in study.names])[data[0]]
         else:
             along = jax.vmap(lambda price: replay(eq, data[0], price, impacted=impacted).rate)

@@ -121,6 +121,5 @@ def _derivative(game: Game, direction: dict[str, Array], key: Array, study: Stud
         return study.measure(study.solve(named.moved(game, shifts), key), key)
 
     still = jax.tree.map(jax.numpy.zeros_like, direction)
-    (value, resampled), (slope, slopes) = jax.jvp(measure, (still,), (direction,))
-    value_error, error = jax.tree.map(jackknife_error, (resampled, slopes))
-    return value, value_error, slope, error
+    (found, _), (slope, slopes) = jax.jvp(measure, (still,), (direction,))
+    return found.value, found.standard_error, slope.value, jax.tree.map(jackknife_error, slopes)

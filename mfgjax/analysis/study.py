@@ -12,7 +12,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.devices import Layout
 from mfgjax.game import Game
 from mfgjax.market import engine
-from mfgjax.market.statistics import NAMES, PER_POPULATION, resample
+from mfgjax.market.statistics import NAMES, PER_POPULATION, Statistics, resample
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
@@ -39,7 +39,7 @@ class Study:
     def solve(self, game: Game, key: Array) -> Equilibrium:
         return solve(game, key=key, method=self.method, tolerance=self.tolerance, throw=False)
 
-    def measure(self, eq: Equilibrium, key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    def measure(self, eq: Equilibrium, key: Array) -> tuple[Statistics, dict[str, Array]]:
         """The statistics and their jackknife resamples, on paths that the solver has not seen."""
         return resample(
             eq, jax.random.fold_in(key, 1), self.paths, self.steps, None, self.names, Layout()

@@ -21,7 +21,7 @@ from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, Pace
 from mfgjax.game.editing import with_fields
-from mfgjax.market.statistics import NAMES, jackknife_error
+from mfgjax.market.statistics import NAMES
 from mfgjax.solver.equilibrium import Status
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
@@ -207,7 +207,7 @@ def _warn(status: np.ndarray) -> None:
 def _batch(game: Game, shifts: dict[str, Array], key: Array, study: Study, layout: Layout) -> tuple:
     def point(shifts: dict[str, Array]) -> tuple:
         eq = study.solve(named.moved(game, shifts), key)
-        value, resampled = study.measure(eq, key)
-        return value, jax.tree.map(jackknife_error, resampled), eq.error_estimate, eq.status
+        found = study.measure(eq, key)[0]
+        return found.value, found.standard_error, eq.error_estimate, eq.status
 
     return layout.map(point, shifts)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mfgjax.foundations.kernels import weighted
 from mfgjax.game import Game
 from mfgjax.linear import agent
 from mfgjax.market.engine import Moment
@@ -42,6 +43,11 @@ class Ends(NamedTuple):
 
     before: Amount
     after: Amount
+
+    @staticmethod
+    def of(values: Float[Array, "T ..."]) -> "Ends":
+        """For every step, from the values at T times."""
+        return Ends(values[:-1], values[1:])
 
     @property
     def change(self) -> Amount:
@@ -84,14 +90,16 @@ def accrue(
     """
     h = after.t - before.t
 
-    def weighted(weights: Array) -> Track:
-        return jax.tree.map(lambda x: jnp.sum(weights * game.shares * x, axis=-1), crowd)
+    def flow(weights: Array) -> Track:
+        return jax.tree.map(
+            lambda x: weighted(weights * game.shares, jnp.moveaxis(x, -1, 0)), crowd
+        )
 
-    (q, rate), toll = own, weighted(game.crowd_impact).rate
+    (q, rate), toll = own, flow(game.crowd_impact).rate
     paid = Ends(*((game.temporary_impact * r + t) * r for r, t in zip(rate, toll, strict=True)))
     held = h * (q.before**2 + q.after**2) / 2  # The trapezoid rule, then its first correction.
     held -= h**2 * (q.after * rate.after - q.before * rate.before) / 6
-    gain = price_gain(q, before, after) + _along(own, weighted(impact), h)
+    gain = price_gain(q, before, after) + _along(own, flow(impact), h)
     return jnp.stack([gain, h * paid.mean, game.running_penalty * held])
 
 
@@ -112,7 +120,7 @@ def offsets(
 
 def offset_tracks(game: Game, times: Float[Array, "T"]) -> Track:
     """`offsets` at both ends of every step."""
-    return Track(*(Ends(x[:-1], x[1:]) for x in offsets(game, times)))
+    return Track(*map(Ends.of, offsets(game, times)))
 
 
 def crowd_track(before: Moment, after: Moment) -> Track:

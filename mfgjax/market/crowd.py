@@ -6,13 +6,16 @@ values at both ends. The inventories then have an exact step, however stiff the 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.kernels import product
+from mfgjax.foundations.arrays import floats, take
+from mfgjax.foundations.kernels import applied, inverse, product
 from mfgjax.game import Game, State
-from mfgjax.solver import riccati
-from mfgjax.solver.riccati import Coupling
+from mfgjax.linear import riccati
+from mfgjax.linear.system import System
 from mfgjax.solver.table import Slice, Table
 
 
@@ -20,54 +23,83 @@ class Node(NamedTuple):
     """The equilibrium at one time."""
 
     g1: Slice
-    g2: Float[Array, "*T R R"]
+    g2: Float[Array, "*T Y X"]
 
 
 class Leg(NamedTuple):
-    """q(end) = forward q(start) + early g1(start) + late g1(end)."""
+    """x(end) = forward x(start) + early g1(start) + late g1(end)."""
 
     start: Float[Array, "*S"]
     length: Float[Array, "*S"]
-    forward: Float[Array, "*S R R"]
-    early: Float[Array, "*S R R"]
-    late: Float[Array, "*S R R"]
+    forward: Float[Array, "*S X X"]
+    early: Float[Array, "*S X Y"]
+    late: Float[Array, "*S X Y"]
 
 
 class Crowd(NamedTuple):
     """Mean-field traders at one moment on one path."""
 
-    g1: Float[Array, "R"]
-    inventory: Float[Array, "R"]
+    g1: Float[Array, "Y"]
+    inventory: Float[Array, "X"]
     rate: Float[Array, "R"]
+
+
+class Timetable(NamedTuple):
+    """Everything deterministic that moving a crowd through T times needs."""
+
+    strategy: "Strategy"
+    nodes: Node
+    legs: Leg
+
+    @property
+    def times(self) -> Float[Array, "T"]:
+        return self.nodes.g1.t
 
 
 class Strategy(NamedTuple):
     """An equilibrium's feedback rule, for its own populations or for further traders too."""
 
     game: Game
-    coupling: Coupling
+    system: System
     table: Table
 
-    def timetable(self, times: Float[Array, "T"]) -> tuple[Node, Leg]:
-        lengths = jnp.diff(times)
-        whole, flows = riccati.integrate(self.coupling, self.coupling.horizon - times, lengths)
-        legs = riccati.close(flows, whole.g2[1:])
-        early = jnp.linalg.solve(legs.source.mT, legs.drag.mT).mT
-        late = legs.push - product(early, legs.back)
-        nodes = Node(self.table.slices(self.coupling, times, whole.steady), whole.g2)
-        return nodes, Leg(times[:-1], lengths, legs.forward, early, late)
+    def on_even_steps(self, steps: int) -> Timetable:
+        ticks = np.arange(steps + 1)
+        relations, ladder = riccati.on_ticks(self.system, riccati.constant(self.system), ticks)
+        times = self.system.horizon * floats(ticks / steps)
+        return self._timetable(times, relations, take(ladder, 0), None)
 
-    def _g1(self, node: Node, state: State) -> Float[Array, "R"]:
-        return self.table.g1(self.game, self.coupling, node.g1, state)
+    def on_times(self, times: Float[Array, "T"]) -> Timetable:
+        return self._timetable(times, *riccati.on_times(self.system, times), 0)
+
+    def _timetable(
+        self, times: Array, relations: Array, spans: riccati.Span, axis: int | None
+    ) -> Timetable:
+        """`axis` is 0 if each leg has a span of its own, and None if they share one."""
+        system, (costates, states) = self.system, self.system.terminal.shape
+
+        def leg(span: riccati.Span, later: Array) -> tuple[Array, Array, Array]:
+            closed = riccati.close(span, riccati.unforced(system, later))
+            moves = riccati.forward(system, span, closed)
+            forward, drag, push = jnp.split(moves, [states, states + costates], axis=1)
+            early = product(drag, inverse(riccati.parts(system, closed.relation)[1]))
+            return forward, early, push - product(early, closed.back)
+
+        g2, steady = riccati.parts(system, relations)
+        legs = Leg(times[:-1], jnp.diff(times), *jax.vmap(leg, (axis, 0))(spans, relations[1:]))
+        return Timetable(self, Node(self.table.slices(system, times, steady), g2), legs)
+
+    def _g1(self, node: Node, state: State) -> Float[Array, "Y"]:
+        return self.table.g1(self.game, self.system, node.g1, state)
 
     def _trading(self, node: Node, g1: Array, inventory: Array) -> Crowd:
-        return Crowd(g1, inventory, self.coupling.mobility @ (g1 + node.g2 @ inventory))
+        return Crowd(g1, inventory, applied(self.system.rates, g1 + applied(node.g2, inventory)))
 
-    def holding(self, node: Node, state: State, inventory: Float[Array, "R"]) -> Crowd:
+    def holding(self, node: Node, state: State, inventory: Float[Array, "X"]) -> Crowd:
         return self._trading(node, self._g1(node, state), inventory)
 
     def after(self, crowd: Crowd, leg: Leg, node: Node, state: State) -> Crowd:
         """The crowd at the end of a leg, where the equilibrium is `node` and the market `state`."""
         g1 = self._g1(node, state)
-        inventory = leg.forward @ crowd.inventory + leg.early @ crowd.g1 + leg.late @ g1
-        return self._trading(node, g1, inventory)
+        pushed = applied(leg.early, crowd.g1) + applied(leg.late, g1)
+        return self._trading(node, g1, applied(leg.forward, crowd.inventory) + pushed)

@@ -12,17 +12,19 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, in_precision, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import scan_small_steps
 from mfgjax.game import Game, Pace, State
-from mfgjax.lanes import over_paths
-from mfgjax.market.crowd import Crowd, Strategy
+from mfgjax.linear.system import mean_field
+from mfgjax.market.crowd import Crowd, Leg, Node, Strategy, Timetable
 from mfgjax.models.base import Memory, Model, Observation
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import world
 from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.solver.riccati import Coupling
 
 Books = TypeVar("Books")
 _MOST_DEFAULT_STEPS = 20_000
+_TOGETHER = 5
+_MOST_NOISE = 2**20  # Numbers drawn at once.
 
 
 class Moment(NamedTuple):
@@ -75,17 +77,12 @@ def step_count(game: Game, steps: int | None) -> int:
 
 
 def strategy_of(eq: Equilibrium) -> Strategy:
-    return Strategy(eq.game, Coupling.of(eq.game), eq.table)
-
-
-def uniform_times(game: Game, steps: int) -> Float[Array, "T"]:
-    return game.horizon * (jnp.arange(steps + 1) / steps)
+    return Strategy(eq.game, mean_field(eq.game), eq.table)
 
 
 def run(
-    strategy: Strategy,
+    timetable: Timetable,
     model: Model,
-    times: Float[Array, "T"],
     key: Array,
     inventory: Float[Array, "R N"],
     books: Books,
@@ -101,8 +98,9 @@ def run(
     It returns the new books, and a record to `reduce` and stack over time. The result is the
     first and last moments, the final books and the records, all with paths on their last axis.
     """
+    strategy, nodes, legs = timetable
     game, paths, layout = strategy.game, inventory.shape[-1], layout or Layout()
-    nodes, legs = strategy.timetable(times)
+    everyone, h = world.with_observer(game, model), game.horizon / len(legs.start)
 
     def open_path(inventory: Array) -> Moment:
         state, memory, zero = world.opening(game), model.opening(), jnp.zeros(())
@@ -110,42 +108,61 @@ def run(
         drift = model.drift(zero, state.price, memory)
         return Moment(zero, state, crowd, memory, drift, jnp.zeros(game.size), zero)
 
+    def move(before: Moment, noise: Array, leg: Leg, node: Node, regime: Any) -> tuple[Moment, Any]:
+        t, price = leg.start, before.state.price
+        if regime is None:
+            seen = model.sample(t, h, price, before.memory, noise)
+        else:
+            assert isinstance(model, RegimeModel)
+            seen = model.emit(t, h, price, regime, noise)
+        memories = jnp.concatenate([before.state.beliefs, before.memory[None]])
+        later, each = world.advance(everyone, t, h, State(price, memories), seen)
+        state, memory, own = State(later.price, later.beliefs[:-1]), later.beliefs[-1], each[-1]
+        if regime is not None and isinstance(model, RegimeModel):
+            own = regime @ model.log_likelihoods(t, h, price, seen)
+        after = Moment(
+            node.g1.t,
+            state,
+            strategy.after(before.crowd, leg, node, state),
+            memory,
+            model.drift(node.g1.t, state.price, memory),
+            before.log_likelihoods + each[:-1] - each[0],
+            before.score + (own - jax.lax.stop_gradient(own) if model.discrete else 0.0),
+        )
+        return after, seen
+
     @jax.checkpoint  # pyright: ignore
-    def step(carry: tuple[Moment, Books], given: tuple) -> tuple[tuple[Moment, Books], Any]:
-        index, leg, node, regime, extra = given
-        t, h = leg.start, leg.length
+    def step(carry: tuple[Moment, Books], given: tuple) -> tuple[tuple, Any]:
+        noise, leg, node, regime, extra = given
 
-        def one(before: Moment, books: Books, noise: Array) -> tuple[tuple[Moment, Books], Any]:
-            price = before.state.price
-            if regime is None:
-                seen = model.sample(t, h, price, before.memory, noise)
-            else:
-                assert isinstance(model, RegimeModel)
-                seen = model.emit(t, h, price, regime, noise)
-            memory, own = model.update(t, h, price, before.memory, seen)
-            state, each = world.advance(game, t, h, before.state, seen)
-            if regime is not None and isinstance(model, RegimeModel):
-                own = regime @ model.log_likelihoods(t, h, price, seen)
-            after = Moment(
-                node.g1.t,
-                state,
-                strategy.after(before.crowd, leg, node, state),
-                memory,
-                model.drift(node.g1.t, state.price, memory),
-                before.log_likelihoods + each - each[0],
-                before.score + (own - jax.lax.stop_gradient(own) if model.discrete else 0.0),
-            )
-            books, record = account(books, before._replace(t=t), after, seen, extra)
-            return (after, books), record
+        def one(before: Moment, books: Books, noise: Array) -> tuple[Moment, Books, Any]:
+            after, seen = move(before, noise, leg, node, regime)
+            return after, *account(books, before._replace(t=leg.start), after, seen, extra)
 
-        noise = jax.random.normal(jax.random.fold_in(key, index), (model.noise_size, paths))
-        carry, record = over_paths(one, *carry, layout.split(noise))
-        return carry, reduce(record)
+        after, books, record = jax.vmap(one, -1, -1)(*carry, layout.split(noise))
+        return (after, books), reduce(record)
 
-    first = over_paths(open_path, layout.split(inventory))
-    given = jnp.arange(len(times) - 1), legs, take(nodes, slice(1, None)), regimes, extras
-    (last, books), records = jax.lax.scan(step, (first, books), given)
+    first = jax.vmap(open_path, -1, -1)(layout.split(inventory))
+    given = legs, take(nodes, slice(1, None)), regimes, extras
+    shape = len(legs.start), model.noise_size, paths
+    (last, books), records = _scan_with_noise(step, (first, books), given, key, shape)
     return first, last, books, records
+
+
+def _scan_with_noise(
+    step: Callable, carry: Any, given: Any, key: Array, shape: tuple[int, ...]
+) -> tuple[Any, Any]:
+    """A scan that gives each step its slice of normal noise, drawn for a block of steps at once."""
+    most = max(_MOST_NOISE // math.prod(shape[1:]), 1)
+    size = max(n for n in range(1, min(most, shape[0]) + 1) if shape[0] % n == 0)
+
+    def block(carry: Any, numbered: tuple[Array, Any]) -> tuple[Any, Any]:
+        noise = jax.random.normal(jax.random.fold_in(key, numbered[0]), (size, *shape[1:]))
+        return scan_small_steps(step, carry, (noise, *numbered[1]), _TOGETHER)
+
+    blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), given)
+    carry, records = jax.lax.scan(block, carry, (jnp.arange(shape[0] // size), blocks))
+    return carry, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), records)
 
 
 def spread(inventory: Float[Array, "R"], paths: int) -> Float[Array, "R N"]:

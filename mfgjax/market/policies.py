@@ -158,9 +158,8 @@ def _score(
     distance = game.inventory_std[k] * jax.random.normal(own_key, (paths,))
     start = jnp.tile(game.inventory_mean[k] + distance, (len(rules), 1))
     _, last, (held, ledger), _ = engine.run(
-        engine.strategy_of(eq),
+        engine.strategy_of(eq).on_even_steps(steps),
         world.model,
-        engine.uniform_times(game, steps),
         key,
         engine.spread(game.inventory_mean * eq.validity(), paths),
         (start, jnp.zeros((3, *start.shape))),

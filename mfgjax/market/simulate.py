@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.arrays import floats, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled, concrete
@@ -143,24 +143,24 @@ def _simulate(
     steps: int,
     layout: Layout,
 ) -> Paths:
-    game, times = eq.game, engine.uniform_times(eq.game, steps)
+    game, timetable = eq.game, engine.strategy_of(eq).on_even_steps(steps)
+    times = timetable.times
 
     def record(at: Moment) -> tuple:
         return at.state, at.crowd.inventory, at.crowd.rate, at.log_likelihoods, at.memory
 
-    _, last, _, (earlier, seen) = engine.run(
-        engine.strategy_of(eq),
+    first, last, _, (later, seen) = engine.run(
+        timetable,
         world.model,
-        times,
         key,
         engine.spread(game.inventory_mean * eq.validity(), paths),
         None,
-        lambda books, before, after, seen, _: (None, (record(before), seen)),
+        lambda books, before, after, seen, _: (None, (record(after), seen)),
         regimes=None if regimes is None else regimes[:-1],
         layout=layout,
     )
     state, inventory, rate, log_ratios, memory = jax.tree.map(
-        lambda x, y: jnp.moveaxis(jnp.concatenate([x, y[None]]), -1, 0), earlier, record(last)
+        lambda x: jnp.moveaxis(x, -1, 0), joined(take(record(first), None), later)
     )
     regime = None
     if regimes is not None:

@@ -10,13 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import take
+from mfgjax.foundations.arrays import floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.kernels import safe_sqrt
+from mfgjax.foundations.kernels import safe_sqrt, total, weighted
 from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.game import Game
 from mfgjax.market import accounts, engine
 from mfgjax.market.accounts import Track
+from mfgjax.market.crowd import Timetable
 from mfgjax.market.engine import Moment, World
 from mfgjax.solver.equilibrium import Equilibrium
 
@@ -58,8 +60,7 @@ def statistics(
     the price; otherwise this is the mean-field limit. Leaving "objective" out of `names` saves a
     simulation under each belief.
     """
-    value, resampled = resample(eq, key, paths, steps, agents, names, Layout.of(devices))
-    return Statistics(value, jax.tree.map(jackknife_error, resampled))
+    return resample(eq, key, paths, steps, agents, names, Layout.of(devices))[0]
 
 
 def jackknife_error(resampled: Float[Array, "G ..."]) -> Float[Array, "..."]:
@@ -86,7 +87,7 @@ def resample(
     agents: int | None,
     names: Sequence[str],
     layout: Layout,
-) -> tuple[dict[str, Array], dict[str, Array]]:
+) -> tuple[Statistics, dict[str, Array]]:
     """The statistics, and their values with each group of paths left out in turn."""
     eq, names = engine.ready(eq), (names,) if isinstance(names, str) else tuple(names)
     checks.known(names, NAMES, "statistics", "statistic")
@@ -98,16 +99,19 @@ def resample(
 
 def _moments(
     eq: Equilibrium,
+    timetable: Timetable,
     world: World,
     key: Array,
     counts: Array | None,
     paths: int,
-    steps: int,
     layout: Layout,
 ) -> dict[str, Float[Array, "... G"]]:
-    """Sums over each group of paths. They end with a weight's sum, by which to divide them."""
-    game, times = eq.game, engine.uniform_times(eq.game, steps)
-    groups = np.arange(paths)[:, None] % _GROUPS == np.arange(min(_GROUPS, paths))
+    """Sums over all paths, then with each group left out.
+
+    They end with a weight's sum, by which to divide them.
+    """
+    game, times = eq.game, timetable.times
+    kept = floats(np.arange(paths)[:, None] % _GROUPS != np.arange(-1, min(_GROUPS, paths)))
     key, luck_key = jax.random.split(key)
     luck, spread = jnp.zeros((game.size, paths)), game.inventory_std
     if counts is not None:  # How far each population's realised mean is from its expectation.
@@ -119,37 +123,35 @@ def _moments(
         luck, ledger = books
         crowd = accounts.shifted(accounts.crowd_track(before, after), offset, luck)
         own = accounts.shifted(crowd, offset, probes)
-        ledger += accounts.accrue(game, world.impact, own, crowd, before, after)
-        moved = jnp.sum(
-            world.impact * game.shares * (crowd.level.after - game.inventory_mean - luck)
-        )
+        gain, cost, penalty = accounts.accrue(game, world.impact, own, crowd, before, after)
+        ledger += total(gain - cost - penalty) / 2
+        moved = weighted(world.impact * game.shares, crowd.level.after - game.inventory_mean - luck)
         price = after.state.price - game.market.price + moved
-        rates = jnp.sum(game.shares * (jnp.abs(crowd.rate.before) + jnp.abs(crowd.rate.after))) / 2
+        rates = weighted(game.shares, jnp.abs(crowd.rate.before) + jnp.abs(crowd.rate.after)) / 2
         record = jnp.stack([price, price**2, jnp.abs(moved), rates])
         record = jnp.concatenate([record, crowd.level.after, jnp.ones(1)])
         return (luck, ledger), record * jnp.exp(after.score)
 
     first, last, (_, ledger), sums = engine.run(
-        engine.strategy_of(eq),
+        timetable,
         world.model,
-        times,
         key,
         engine.spread(game.inventory_mean * eq.validity(), paths),
-        (luck, jnp.zeros((3, 2, game.size, paths))),
+        (luck, jnp.zeros_like(luck)),
         account,
         accounts.offset_tracks(game, times),
-        reduce=lambda record: record @ groups.astype(record.dtype),
+        reduce=lambda record: record @ kept,
         layout=layout,
     )
     left, rate = accounts.offsets(game, times)
-    distance = probes[:, None] + luck.T
-    held = last.crowd.inventory.T + distance * left[-1]
-    payoff = accounts.settle(game, ledger.mT, game.inventory_mean + distance, held)
+    held = last.crowd.inventory.T + (probes[:, None] + luck.T) * left[-1]
+    opening_value = (game.inventory_mean + luck.T) * game.market.price
+    objective = opening_value + ledger.T - game.terminal_penalty * total(held**2) / 2
     weight = jnp.exp(last.score)
-    final = jnp.concatenate([jnp.mean(payoff.objective, axis=0).T * weight, weight[None]])
+    final = jnp.concatenate([objective.T * weight, weight[None]])
     opening = jnp.concatenate([first.crowd.rate + luck * rate[0][:, None], jnp.ones((1, paths))])
     per_path = {"final": final, "opening": opening}
-    return {"steps": sums} | {name: x @ groups.astype(x.dtype) for name, x in per_path.items()}
+    return {"steps": sums} | {name: x @ kept for name, x in per_path.items()}
 
 
 @compiled("paths", "steps", "names", "layout")
@@ -161,34 +163,47 @@ def _resample(
     steps: int,
     names: tuple[str, ...],
     layout: Layout,
-) -> tuple[dict[str, Array], dict[str, Array]]:
+) -> tuple[Statistics, dict[str, Array]]:
     game = eq.game
     worlds = take(engine.worlds(game), slice(0 if "objective" in names else -1, None))
-    sums = jax.lax.map(lambda world: _moments(eq, world, key, counts, paths, steps, layout), worlds)
+    timetable = engine.strategy_of(eq).on_even_steps(steps)
+    sums = jax.lax.map(lambda x: _moments(eq, timetable, x, key, counts, paths, layout), worlds)
 
-    def over_time(values: Array) -> Array:
-        return (jnp.sum(values) - values[-1] / 2) / steps  # The value at t = 0 is zero.
+    resampled = _summary(game, sums, paths)
+    sizes = np.cumsum([len(resampled[name]) for name in names])[:-1]
+    rows = jnp.concatenate([resampled[name] for name in names]).T
 
-    def summarise(sums: dict[str, Array]) -> dict[str, Array]:
-        means = {name: x[..., :-1] / x[..., -1:] for name, x in sums.items()}
-        price, square, impact, rate = means["steps"][-1, :, :4].T
-        inventory = jnp.concatenate([game.inventory_mean[None], means["steps"][-1, :, 4:]])
-        variance = (square - price**2) * paths / (paths - 1)
-        every = {
-            "opening_rate": means["opening"][-1],
-            "half_time_inventory": (inventory[steps // 2] + inventory[(steps + 1) // 2]) / 2,
-            "objective": jnp.diagonal(means["final"]),
-            "volume": jnp.mean(rate) * game.horizon,
-            "trading_rate": jnp.mean(rate),
-            "price_variance": variance[-1],
-            "price_std": over_time(safe_sqrt(variance)),
-            "price_impact": over_time(impact),
-        }
-        return {name: every[name] for name in names}
+    def named(rows: Array) -> dict[str, Array]:
+        each = zip(names, jnp.split(rows, sizes, axis=-1), strict=True)
+        return {name: x if name in PER_POPULATION else x[..., 0] for name, x in each}
 
-    def whole_then_each_left_out(x: Array) -> Array:
-        whole = jnp.sum(x, axis=-1, keepdims=True)
-        return jnp.concatenate([whole, whole - x], axis=-1)
+    return layout.share(
+        (Statistics(named(rows[0]), named(jackknife_error(rows[1:]))), named(rows[1:]))
+    )
 
-    results = jax.vmap(summarise, -1)(jax.tree.map(whole_then_each_left_out, sums))
-    return layout.share((take(results, 0), take(results, slice(1, None))))
+
+def _summary(game: Game, sums: dict[str, Array], paths: int) -> dict[str, Float[Array, "_ G"]]:
+    """Every statistic, from the sums under each measure, of which the truth is the last."""
+    final, opening, means = (
+        x[..., :-1, :] / x[..., -1:, :]
+        for x in (sums["final"], sums["opening"][-1], sums["steps"][-1])
+    )
+    steps, (price, square, impact, rate) = len(means), jnp.unstack(means[:, :4], axis=1)
+    variance = (square - price**2) * (paths / (paths - 1))
+    even, last = np.full((1, steps), 1 / steps), np.arange(steps) == steps - 1
+    trapezoid = floats(even * (1 - last / 2))  # For what is zero at t = 0.
+    trading_rate = floats(even) @ rate
+
+    def inventory(step: int) -> Array:
+        return means[step - 1, 4:] if step else game.inventory_mean[:, None]
+
+    return {
+        "opening_rate": opening,
+        "half_time_inventory": (inventory(steps // 2) + inventory((steps + 1) // 2)) / 2,
+        "objective": jnp.stack([final[min(k, len(final) - 1), k] for k in range(game.size)]),
+        "volume": trading_rate * game.horizon,
+        "trading_rate": trading_rate,
+        "price_variance": variance[-1:],
+        "price_std": trapezoid @ safe_sqrt(variance),
+        "price_impact": trapezoid @ impact,
+    }
