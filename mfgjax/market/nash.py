@@ -5,11 +5,12 @@ which lowers its Psi by lambda / 2N. It is missing from its population's order f
 the others' realised starting inventories. Its problem is still linear-quadratic, so its best
 response is that of one more trader in the same linear system, who has no impact on the rest.
 
-The enlarged system has 3K traders: the populations' mean fields; the sums of the others'
-distances from those, which carry no signal; and one deviator for each population. Completing the
-square, the gap is E of the integral of a y^2, where y is the deviator's rate less the equilibrium
-rate, both at the equilibrium inventory. No two large payoffs are subtracted.
+Completing the square, the gap is E of the integral of a y^2, where y is the deviator's rate less
+the equilibrium rate, both at the equilibrium inventory. No two large payoffs are subtracted.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,16 +25,14 @@ from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.kernels import safe_sqrt, tanh_ratio
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game
+from mfgjax.linear.system import with_deviators
 from mfgjax.market import accounts, engine
-from mfgjax.market.accounts import Track
-from mfgjax.market.crowd import Strategy
-from mfgjax.market.engine import Moment
+from mfgjax.market.accounts import Ends, Track
+from mfgjax.market.crowd import Strategy, Timetable
+from mfgjax.market.engine import Moment, World
 from mfgjax.market.statistics import head_counts
-from mfgjax.solver import grid, riccati
 from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.solver.methods import LSMC, lsmc
-from mfgjax.solver.riccati import Coupling
-from mfgjax.solver.scheme import schedules
+from mfgjax.solver.methods import LSMC
 
 PerPopulation = Float[Array, "K"]
 
@@ -111,116 +110,101 @@ def _least_agents(game: Game) -> PerPopulation:
     return jax.lax.fori_loop(0, 51, halve, bounds)[1]
 
 
-def _enlarged(game: Game, agents: Scalar, bounded: Array) -> Coupling:
-    mean, zero = Coupling.of(game), jnp.zeros((game.size, game.size))
-    # An unbounded deviator is solved without its impact, only to keep the other rows finite.
-    impact = jnp.where(bounded[:, None], game.permanent_impact / agents, 0.0)
-    toll = jnp.tile(game.crowd_impact / agents, (game.size, 1))
-    own, own_impact, own_toll = (
-        jnp.diag(x) for x in (2 * game.temporary_impact, jnp.diag(impact), jnp.diag(toll))
+class _Deviation(NamedTuple):
+    """A step's terms that are the same on all paths, for one population's deviator."""
+
+    offset: Track
+    feedback: Ends  # Of its rate to its own inventory.
+    per_other: Ends  # The part of y for each share of the others' summed distances.
+
+
+class _Books(NamedTuple):
+    """One path's luck and sums."""
+
+    own: Scalar  # The deviator's starting distance from its population's mean.
+    others: PerPopulation  # The sum of the other agents' distances.
+    ledgers: Float[Array, "2 3 K"]  # If it stays loyal, and if it deviates.
+    squares: Scalar  # Of y at both ends of every step, less the part that luck accounts for.
+
+
+def _accountant(game: Game, world: World, counts: PerPopulation, k: Array) -> Callable:
+    size, mine = game.size, jnp.arange(game.size) == k
+
+    def excess(at: Moment, feedback: Scalar) -> Scalar:
+        q, rate = (x.reshape(3, size)[:, k] for x in (at.crowd.inventory, at.crowd.rate))
+        return rate[2] + feedback * (q[0] - q[2]) - rate[0]
+
+    def account(books: _Books, before: Moment, after: Moment, _: Array, step: _Deviation) -> tuple:
+        every = accounts.crowd_track(before, after)
+        mean, distances, deviator = (take(every, slice(i * size, (i + 1) * size)) for i in range(3))
+
+        def accrue(trader: Track) -> Array:
+            crowd = jax.tree.map(
+                lambda m, d, q: m + (d + mine * (q - m)) / counts, mean, distances, trader
+            )
+            return accounts.accrue(game, world.impact, trader, crowd, before, after)
+
+        loyal = accounts.shifted(mean, step.offset, books.own)
+        ends = zip((before, after), step.feedback, step.per_other, strict=True)
+        squares = sum((excess(at, own) - jnp.sum(x * books.others)) ** 2 for at, own, x in ends)
+        ledgers = books.ledgers + jnp.stack([accrue(loyal), accrue(deviator)])
+        return books._replace(ledgers=ledgers, squares=books.squares + squares), None
+
+    return account
+
+
+def _deviate(
+    timetable: Timetable, k: Array, key: Array, counts: PerPopulation, paths: int
+) -> tuple[Array, Array]:
+    """The gap, the objective and the simulated gain of population k, and their errors."""
+    (game, system, _), times = timetable.strategy, timetable.times
+    size, world = game.size, take(engine.worlds(game), k)
+    left, rate = accounts.offsets(game, times)
+    response = system.rates[2 * size + k] @ timetable.nodes.g2
+    feedback, per_other = response[:, 2 * size + k], response[:, size:-size] * left
+
+    key, luck_key = jax.random.split(key)
+    draws = jax.random.normal(luck_key, (size + 1, paths))
+    spreads = game.inventory_std * safe_sqrt(counts - (jnp.arange(size) == k))
+    own, others = game.inventory_std[k] * draws[-1], spreads[:, None] * draws[:-1]
+    mean = engine.spread(game.inventory_mean, paths)
+    _, last, books, _ = engine.run(
+        timetable,
+        world.model,
+        key,
+        jnp.concatenate([mean, others, mean + own]),
+        _Books(own, others, jnp.zeros((2, 3, size, paths)), jnp.zeros(paths)),
+        _accountant(game, world, counts, k),
+        _Deviation(accounts.offset_tracks(game, times), Ends.of(feedback), Ends.of(per_other)),
     )
-    inertia = jnp.block(
-        [
-            [mean.inertia, zero, zero],
-            [zero, own, zero],
-            [mean.inertia - own - own_toll, toll, own + 2 * own_toll],
-        ]
+
+    held = last.crowd.inventory.T
+    ends = held[:, :size] + own[:, None] * left[-1], held[:, 2 * size :]
+    loyal, deviator = (
+        accounts.settle(game, ledger.mT, (mean + own).T, end).objective[:, k]
+        for ledger, end in zip(books.ledgers, ends, strict=True)
     )
-    rows = [[mean.impact, zero, zero], [zero, zero, zero], [mean.impact - own_impact, impact, zero]]
-    return Coupling(
-        inertia,
-        jnp.linalg.inv(inertia),
-        jnp.block(rows),
-        jnp.tile(mean.running, 3),
-        jnp.concatenate([mean.terminal, mean.terminal, mean.terminal - jnp.diag(impact) / 2]),
-        game.horizon,
-        mean.believes + (-1,) * game.size + mean.believes,
-    )
+    per_own = (feedback * left[:, k] - rate[:, k]) * game.inventory_std[k]
+    from_luck = jnp.trapezoid(per_own**2 + per_other**2 @ spreads**2, times)
+    cost = (game.temporary_impact + game.crowd_impact / jnp.sum(counts))[k]
+    gaps = cost * (books.squares * times[1] / 2 + from_luck)
+    values = jnp.stack([gaps, loyal - own * game.market.price, deviator - loyal])
+    return engine.mean_and_error(values, last.score)
 
 
 @compiled("method", "paths", "steps")
 def _nash_gap(
     eq: Equilibrium, key: Array, counts: PerPopulation, method: LSMC, paths: int, steps: int
 ) -> NashGap:
-    game, size, agents = eq.game, eq.game.size, jnp.sum(counts)
+    game, agents = eq.game, jnp.sum(counts)
     bounded = _margin(game, agents) > 0
-    coupling = _enlarged(game, agents, bounded)
-    (schedule,) = schedules(coupling, grid.graded(game.pace, method.steps or 1))
-    solver_key = jax.random.wrap_key_data(eq.key_data)
-    cloud = lsmc.regression_points(game, schedule, method, solver_key, Layout())[0]
-    strategy = Strategy(game, coupling, lsmc.backward(game, coupling, schedule, cloud, method))
-
-    times = engine.uniform_times(game, steps)
-    left, rate = accounts.offsets(game, times)
-    feedback = (coupling.mobility @ riccati.g2_at(coupling, times))[:, 2 * size :]
-    own_feedback = jnp.diagonal(feedback[..., 2 * size :], axis1=1, axis2=2)
-    # The parts of y for each share of the deviator's own distance, and of the others' sums.
-    per_own, per_other = own_feedback * left - rate, feedback[..., size:-size] * left[:, None]
-    key, luck_key = jax.random.split(key)
-    draws = jax.random.normal(luck_key, (size + 1, paths))
-    offsets = accounts.offset_tracks(game, times)
-
-    def deviate(k: Array) -> tuple[Array, ...]:
-        world, mine = take(engine.worlds(game), k), jnp.arange(size) == k
-        spreads = game.inventory_std * safe_sqrt(counts - mine)
-        own, others = game.inventory_std[k] * draws[-1], spreads[:, None] * draws[:-1]
-
-        def excess(at: Moment, own_feedback: Array) -> Scalar:
-            q, rate = (x.reshape(3, size)[:, k] for x in (at.crowd.inventory, at.crowd.rate))
-            return rate[2] + own_feedback * (q[0] - q[2]) - rate[0]
-
-        def account(books: tuple, before: Moment, after: Moment, _: Array, given: tuple) -> tuple:
-            (own, others, ledgers, squares), (offset, feedbacks, known) = books, given
-            every = accounts.crowd_track(before, after)
-            mean, distances, deviator = (
-                take(every, slice(i * size, (i + 1) * size)) for i in range(3)
-            )
-            loyal = accounts.shifted(mean, offset, own)
-
-            def accrue(trader: Track) -> Array:
-                crowd = jax.tree.map(
-                    lambda m, d, q: m + (d + mine * (q - m)) / counts, mean, distances, trader
-                )
-                return accounts.accrue(game, world.impact, trader, crowd, before, after)
-
-            # The random starting inventories are taken out here and averaged exactly below.
-            squares += sum(
-                (excess(at, feedback) - jnp.sum(weights * others)) ** 2
-                for at, feedback, weights in zip((before, after), feedbacks, known, strict=True)
-            )
-            return (
-                own,
-                others,
-                ledgers + jnp.stack([accrue(loyal), accrue(deviator)]),
-                squares,
-            ), None
-
-        mean = engine.spread(game.inventory_mean * eq.validity(), paths)
-        slopes, known = own_feedback[:, k], per_other[:, k]
-        _, last, (_, _, ledgers, squares), _ = engine.run(
-            strategy,
-            world.model,
-            times,
-            key,
-            jnp.concatenate([mean, others, mean + own]),
-            (own, others, jnp.zeros((2, 3, size, paths)), jnp.zeros(paths)),
-            account,
-            (offsets, (slopes[:-1], slopes[1:]), (known[:-1], known[1:])),
-        )
-        held = last.crowd.inventory.T
-        ends = held[:, :size] + own[:, None] * left[-1], held[:, 2 * size :]
-        loyal, deviator = (
-            accounts.settle(game, ledger.mT, (mean + own).T, end).objective[:, k]
-            for ledger, end in zip(ledgers, ends, strict=True)
-        )
-        from_luck = (per_own[:, k] * game.inventory_std[k]) ** 2 + known**2 @ spreads**2
-        integral = squares * times[1] / 2 + jnp.trapezoid(from_luck, times)
-        gaps = (game.temporary_impact + game.crowd_impact / agents)[k] * integral
-        values = jnp.stack([gaps, loyal - own * game.market.price, deviator - loyal])
-        return engine.mean_and_error(values, last.score)
-
-    means, errors = jax.lax.map(deviate, jnp.arange(size))
-    gap, objective, gain = means.T
+    system = with_deviators(game, agents, bounded)
+    table = method.run(game, system, jax.random.wrap_key_data(eq.key_data), Layout()).table
+    timetable = Strategy(game, system, table).on_even_steps(steps)
+    means, errors = jax.lax.map(
+        lambda k: _deviate(timetable, k, key, counts, paths), jnp.arange(game.size)
+    )
+    gap, objective, gain = means.T * eq.validity()
     relative = gap / jnp.maximum(jnp.abs(objective), 1e-30)
     gap, relative, gain = (jnp.where(bounded, x, jnp.inf) for x in (gap, relative, gain))
     errors = jnp.where(bounded, errors.T, 0.0)

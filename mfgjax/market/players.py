@@ -6,7 +6,7 @@ carry every agent's accounts: nothing of size steps x agents is held, except on 
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,12 +15,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import take
+from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.game import Game
 from mfgjax.game.editing import with_fields
 from mfgjax.market import accounts, engine
 from mfgjax.market.accounts import Payoff, Track
+from mfgjax.market.crowd import Timetable
 from mfgjax.market.engine import Moment, World
 from mfgjax.market.simulate import regime_weights
 from mfgjax.solver.equilibrium import Equilibrium
@@ -123,6 +125,110 @@ def _between_probes(values: Float[Array, "... 3 K"], x: Array, population: Array
     return middle + x * (high - low) / 2 + x**2 * ((high + low) / 2 - middle)
 
 
+class _Standing(NamedTuple):
+    """The market on one path at one time, from which every agent's position follows."""
+
+    ledger: Float[Array, "3 3 K"]  # The probes' accounts.
+    price: Scalar
+    inventory: Float[Array, "K"]
+
+
+class _Roster(NamedTuple):
+    """The agents. Their starting inventories are drawn again whenever they are needed."""
+
+    game: Game
+    population: Int[Array, "A"]
+    key: Array
+
+    def draw(self, path: Array) -> Float[Array, "A"]:
+        """Each agent's starting distance from its population's mean, in standard deviations."""
+        return jax.random.normal(jax.random.fold_in(self.key, path), self.population.shape)
+
+    def luck(self, paths: int) -> Float[Array, "K N"]:
+        """How far each population's realised mean starts from its expectation."""
+        members = (self.population[:, None] == jnp.arange(self.game.size)).astype(float)
+        sums = jax.lax.map(lambda path: self.draw(path) @ members, jnp.arange(paths))
+        return (sums * self.game.inventory_std / jnp.sum(members, axis=0)).T
+
+    def position(self, x: Array, at: _Standing, left: Float[Array, "K"]) -> tuple:
+        """The payoffs, inventories and cash of agents who drew x, where `left` of it remains."""
+        game, population = self.game, self.population
+        distance = x * game.inventory_std[population]
+        start = game.inventory_mean[population] + distance
+        held = at.inventory[population] + distance * left[population]
+        each = with_fields(game, terminal_penalty=game.terminal_penalty[population])
+        payoff = accounts.settle(each, _between_probes(at.ledger, x, population), start, held)
+        wealth = payoff.opening_value + payoff.trading_gain - payoff.impact_cost
+        return payoff, held, wealth - held * at.price
+
+
+def _simulate(
+    eq: Equilibrium,
+    timetable: Timetable,
+    world: World,
+    key: Array,
+    luck: Float[Array, "K N"],
+    regimes: Any = None,
+    keep: int = 0,
+) -> tuple[tuple[_Standing, Float[Array, "N"]], tuple[_Standing, Float[Array, "P T"]]]:
+    """Every path's last standing and weight; and the kept paths' standings and F, at all times."""
+    game, paths = eq.game, luck.shape[1]
+    probes = jnp.array([-1.0, 0.0, 1.0])[:, None] * game.inventory_std
+
+    def account(books: tuple, before: Moment, after: Moment, _: Array, offset: Track) -> tuple:
+        luck, standing = books
+        mean = accounts.crowd_track(before, after)
+        crowd, own = (accounts.shifted(mean, offset, x) for x in (luck, probes))
+        ledger = standing.ledger + accounts.accrue(game, world.impact, own, crowd, before, after)
+        bought = crowd.level.after - game.inventory_mean - luck
+        price = after.state.price + jnp.sum(world.impact * game.shares * bought)
+        standing = _Standing(ledger, price, after.crowd.inventory)
+        return (luck, standing), (standing, after.state.price)
+
+    held, price = engine.spread(game.inventory_mean, paths), jnp.full(paths, game.market.price)
+    opening = _Standing(jnp.zeros((3, 3, game.size, paths)), price, held)
+    _, last, (_, standing), later = engine.run(
+        timetable,
+        world.model,
+        key,
+        held * eq.validity(),
+        (luck, opening),
+        account,
+        accounts.offset_tracks(game, timetable.times),
+        regimes,
+        reduce=lambda record: take(record, (..., slice(keep))),
+    )
+    first = take((opening, price), (None, ..., slice(keep)))
+    kept = jax.tree.map(lambda *x: jnp.moveaxis(jnp.concatenate(x), -1, 0), first, later)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (standing, jnp.exp(last.score))), kept
+
+
+def _own_beliefs(roster: _Roster, standing: _Standing, weight: Float[Array, "K N"]) -> tuple:
+    """From a simulation under each belief, on the first axis, each population's part of its own."""
+    ledger, inventory = (jnp.diagonal(x, 0, 0, -1) for x in (standing.ledger, standing.inventory))
+    price, weight = (x.T[:, roster.population] for x in (standing.price, weight))
+    return _Standing(ledger, price, inventory), weight
+
+
+def _outcome(roster: _Roster, standings: _Standing, weights: Array, left: Array) -> Outcome:
+    """Means over the paths, which are taken one at a time to hold nothing of size N x A."""
+    paths, zero = len(weights), jnp.zeros(roster.population.shape)
+    usual = roster.game.inventory_mean[roster.population] * roster.game.market.price
+
+    def add_path(sums: tuple, given: tuple) -> tuple[tuple, None]:
+        path, standing, weight = given
+        payoff, held, cash = roster.position(roster.draw(path), standing, left)
+        parts = payoff, held, cash, (payoff.objective - usual) ** 2, 1.0
+        return jax.tree.map(lambda total, part: total + part * weight, sums, parts), None
+
+    nothing = Payoff(*[zero] * 5), zero, zero, zero, zero
+    sums, _ = jax.lax.scan(add_path, nothing, (jnp.arange(paths), standings, weights))
+    payoff, held, cash, spread = jax.tree.map(lambda x: x / sums[-1], sums[:-1])
+    variance = jax.lax.stop_gradient(spread - (payoff.objective - usual) ** 2)
+    error = jnp.sqrt(jnp.maximum(variance, 0) / (paths - 1)) if paths > 1 else zero + jnp.inf
+    return Outcome(payoff, held, cash, error)
+
+
 @compiled("paths", "steps", "keep")
 def _players(
     eq: Equilibrium,
@@ -133,93 +239,18 @@ def _players(
     steps: int,
     keep: int,
 ) -> Players:
-    game, times = eq.game, engine.uniform_times(eq.game, steps)
-    left = accounts.offsets(game, times)[0]
-    members = (population[:, None] == jnp.arange(game.size)).astype(times.dtype)
-    probes = jnp.array([-1.0, 0.0, 1.0])[:, None] * game.inventory_std
+    game, timetable = eq.game, engine.strategy_of(eq).on_even_steps(steps)
+    roster, times = _Roster(game, population, jax.random.fold_in(key, steps + 1)), timetable.times
+    luck, left = roster.luck(paths), accounts.offsets(game, times)[0]
 
-    def draw(path: Array) -> Float[Array, "A"]:
-        own = jax.random.fold_in(jax.random.fold_in(key, steps + 1), path)
-        return jax.random.normal(own, population.shape)
-
-    sums = jax.lax.map(lambda path: draw(path) @ members, jnp.arange(paths))
-    luck = (sums * game.inventory_std / jnp.sum(members, axis=0)).T
-
-    def simulate(world: World, regimes: Any) -> tuple[tuple, tuple]:
-        def account(books: tuple, before: Moment, after: Moment, _: Array, offset: Track) -> tuple:
-            luck, ledger, _ = books
-            mean = accounts.crowd_track(before, after)
-            crowd, own = (accounts.shifted(mean, offset, x) for x in (luck, probes))
-            ledger += accounts.accrue(game, world.impact, own, crowd, before, after)
-            bought = crowd.level.after - game.inventory_mean - luck
-            price = after.state.price + jnp.sum(world.impact * game.shares * bought)
-            return (luck, ledger, price), (ledger, price, after.crowd.inventory, after.state.price)
-
-        _, last, (_, ledger, price), kept = engine.run(
-            engine.strategy_of(eq),
-            world.model,
-            times,
-            key,
-            engine.spread(game.inventory_mean * eq.validity(), paths),
-            (luck, jnp.zeros((3, 3, game.size, paths)), jnp.zeros(paths)),
-            account,
-            accounts.offset_tracks(game, times),
-            regimes,
-            reduce=lambda record: take(record, (..., slice(keep))),
-        )
-        return (ledger, price, last.crowd.inventory, jnp.exp(last.score)), kept
-
-    each = jax.tree.map(
-        lambda x: x[..., population], with_fields(game, market=None, beliefs=None, horizon=None)
+    beliefs, regimes = take(engine.worlds(game), slice(-1)), take(regimes, slice(-1))
+    each = jax.lax.map(lambda world: _simulate(eq, timetable, world, key, luck)[0], beliefs)
+    ends, (kept, unimpacted) = _simulate(
+        eq, timetable, World.of(game, None), key, luck, regimes, keep
     )
-    each = with_fields(each, market=game.market)
+    outcomes = ends, _own_beliefs(roster, *each)
+    true, believed = (_outcome(roster, a, b, left[-1]) for a, b in outcomes)
 
-    def position(x: Array, ledger: Array, price: Array, mean: Array, left: Array) -> tuple:
-        start = each.inventory_mean + x * each.inventory_std
-        held = mean[population] + x * each.inventory_std * left[population]
-        payoff = accounts.settle(each, _between_probes(ledger, x, population), start, held)
-        wealth = payoff.opening_value + payoff.trading_gain - payoff.impact_cost
-        return payoff, held, wealth - held * price
-
-    beliefs = take(engine.worlds(game), slice(-1))
-    believed = jax.lax.map(lambda world: simulate(world, None)[0], beliefs)
-    true, kept = simulate(World.of(game, None), None if regimes is None else regimes[:-1])
-
-    def add_path(sums: tuple, given: tuple) -> tuple[tuple, None]:
-        path, true, (ledger, price, mean, weight) = given
-        own = (
-            jnp.diagonal(ledger, 0, 0, -1),
-            price[population],
-            jnp.diagonal(mean),
-            weight[population],
-        )
-        x, terms = draw(path), []
-        for ledger, price, mean, weight in (true, own):
-            payoff, held, cash = position(x, ledger, price, mean, left[-1])
-            spread = (payoff.objective - each.inventory_mean * game.market.price) ** 2
-            parts = payoff, held, cash, spread, jnp.ones_like(x)
-            terms.append(jax.tree.map(lambda part, weight=weight: part * weight, parts))
-        return jax.tree.map(jnp.add, sums, tuple(terms)), None
-
-    def outcome(sums: tuple) -> Outcome:
-        payoff, held, cash, spread = jax.tree.map(lambda x: x / sums[-1], sums[:-1])
-        variance = spread - (payoff.objective - each.inventory_mean * game.market.price) ** 2
-        error = jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(variance), 0) / (paths - 1))
-        return Outcome(payoff, held, cash, error if paths > 1 else jnp.full_like(held, jnp.inf))
-
-    zero = jnp.zeros(population.shape)
-    nothing = (Payoff(*[zero] * 5), zero, zero, zero, zero)
-    given = jnp.arange(paths), *jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (true, believed))
-    totals, _ = jax.lax.scan(add_path, (nothing, nothing), given)
-
-    def from_opening(opening: Array, later: Array) -> Array:
-        first = jnp.broadcast_to(opening[..., None], later.shape[1:])
-        return jnp.moveaxis(jnp.concatenate([first[None], later]), -1, 0)
-
-    openings = jnp.zeros(()), game.market.price, game.inventory_mean, game.market.price
-    ledger, price, mean, unimpacted = map(from_opening, openings, kept)
-    over_time = jax.vmap(jax.vmap(position, (None, 0, 0, 0, 0)), (0, 0, 0, 0, None))
-    _, held, cash = over_time(jax.vmap(draw)(jnp.arange(keep)), ledger, price, mean, left)
-    return Players(
-        population, outcome(totals[0]), outcome(totals[1]), times, price, unimpacted, held, cash
-    )
+    over_time = jax.vmap(jax.vmap(roster.position, (None, 0, 0)), (0, 0, None))
+    _, held, cash = over_time(jax.vmap(roster.draw)(jnp.arange(keep)), kept, left)
+    return Players(population, true, believed, times, kept.price, unimpacted, held, cash)
