@@ -1,7 +1,8 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test test-newest
 
 demo: .venv/installed
 	$(BIN)/mfgjax run market --out out
@@ -11,6 +12,14 @@ test: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# JAX goes in first, and is then held, so that a dependency that would replace it is an error.
+test-newest:
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade jax
+	.venv-newest/bin/python -m pip freeze | grep -E '^jax(lib)?==' > .venv-newest/held.txt
+	.venv-newest/bin/python -m pip install --quiet --constraint .venv-newest/held.txt --editable '.[dev]'
+	.venv-newest/bin/pytest -n 2 --dist loadfile
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
