@@ -1,9 +1,14 @@
 import gc
 import os
 import tempfile
+from importlib.metadata import version
 
 # Compiling takes nearly all of the tests' time, so trade some speed of the compiled code for it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),  # Its last.
+)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # Workers and subprocesses inherit it.
     _cache = tempfile.TemporaryDirectory(prefix="mfgjax-tests-")

@@ -28,11 +28,11 @@ def test_defaults_match_the_reference_and_know_their_error(solved, name):
         )
 
 
-def test_time_stepping_is_third_order():
+def test_time_stepping_is_fourth_order():
     game = load("consensus")
     sizes = [mfgjax.LSMC(paths=64, steps=steps, centres=0) for steps in (24, 48)]
     coarse, fine = (reference_error(mfgjax.solve(game, method=m), "consensus") for m in sizes)
-    assert coarse / fine > 6
+    assert coarse / fine > 10
 
 
 def test_a_tolerance_is_met():
