@@ -1,0 +1,44 @@
+"""What earlier releases wrote and offered. The files in data/released are never regenerated."""
+
+import dataclasses
+import inspect
+import json
+import re
+
+import numpy as np
+import pytest
+from games import DATA
+
+import mfgjax
+from mfgjax.cli import main
+
+RELEASED = DATA / "released"
+RATES = json.loads((RELEASED / "rates.json").read_text())
+OFFERED = json.loads((RELEASED / "offered.json").read_text())
+
+
+@pytest.mark.parametrize("name", RATES)
+@pytest.mark.filterwarnings("ignore:this state is far")
+def test_saved_equilibria_give_the_rates_that_they_gave(name, unoptimised):
+    eq = mfgjax.load_equilibrium(RELEASED / name)
+    for row in RATES[name]:
+        state = eq.game.state(row["price"], row["beliefs"])
+        found = eq.rate(row["t"], state, eq.game.inventory_mean)
+        np.testing.assert_allclose(found, row["rate"], rtol=1e-8)
+
+
+def test_every_name_argument_and_flag_is_still_offered(capsys):
+    def offers(name):
+        if name.startswith("mfgjax "):
+            with pytest.raises(SystemExit):
+                main([name.split()[1], "--help"])
+            return re.findall(r"--[\w-]+", capsys.readouterr().out)
+        thing = getattr(mfgjax, name)
+        if not inspect.isclass(thing):
+            return inspect.signature(thing).parameters
+        fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
+        arguments = inspect.signature(thing).parameters if fields else ()
+        return [*dir(thing), *arguments, *(field.name for field in fields)]
+
+    lost = {name: set(parts) - set(offers(name)) for name, parts in OFFERED.items()}
+    assert not any(lost.values()), lost
