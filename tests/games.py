@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 
 import mfgjax
 from mfgjax.game.editing import with_fields
+from mfgjax.io.scenario import _parse
 
 DATA = Path(__file__).parent / "data"
 REFERENCE = json.loads((DATA / "values.json").read_text())
@@ -52,6 +54,27 @@ def five_by_three():
     return crowd(
         [[0.8, 0.1, 0.1], [0.1, 0.8, 0.1], [0.1, 0.1, 0.8], [0.3, 0.4, 0.3], [0.45, 0.1, 0.45]]
     )
+
+
+class Case(NamedTuple):
+    """A game, and g1 on 40 states at each of 8 times. `doubt` is its change on a coarser grid."""
+
+    label: str
+    game: mfgjax.Game
+    states: tuple
+    g1: np.ndarray
+    doubt: float
+
+
+def random_games():
+    """Costs, priors and dynamics are drawn at random, for each kind of game in turn."""
+
+    def case(seed, kind, doubt, scenario):
+        *states, g1 = (data[f"{seed}.{name}"] for name in ("times", "prices", "beliefs", "g1"))
+        return Case(f"{seed}: {kind}", _parse(scenario).game, tuple(states), g1, doubt)
+
+    with np.load(DATA / "random-games.npz") as data:
+        return [case(**entry) for entry in json.loads(str(data["games"]))]
 
 
 @jax.jit
