@@ -37,17 +37,20 @@ def scan_small_steps(
     return jax.lax.platform_dependent(carry, given, cpu=scan(1), default=scan(together))
 
 
-def by_shape(function: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Remember a function that needs only a tree's structure, shapes and types."""
+def by_shape(function: Callable[..., T]) -> Callable[..., T]:
+    """Remember a function that needs only a tree's structure, shapes and types, the backend, and
+    further arguments that can be hashed."""
 
     @functools.lru_cache(maxsize=64)
-    def remembered(structure: Any, leaves: tuple) -> T:
-        return function(jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*x) for x in leaves]))
+    def remembered(structure: Any, leaves: tuple, backend: str, *rest: Any) -> T:
+        shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in leaves]
+        return function(jax.tree.unflatten(structure, shapes), *rest)
 
     @functools.wraps(function)
-    def recall(tree: Any) -> T:
+    def recall(tree: Any, *rest: Any) -> T:
         leaves, structure = jax.tree.flatten(tree)
-        return remembered(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        return remembered(structure, shapes, jax.default_backend(), *rest)
 
     return recall
 

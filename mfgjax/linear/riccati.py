@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar, epsilon, take
+from mfgjax.foundations.arrays import Scalar, epsilon
 from mfgjax.foundations.kernels import determinant_sign, inverse, product
 from mfgjax.linear.system import System
 
@@ -121,7 +121,7 @@ def forward(system: System, span: Span, closed: Closed) -> Float[Array, "X F+Y"]
     """x at the end of a span, as a matrix times (x(0), z(0), g1(h))."""
     costates, states = system.terminal.shape
     rows = span.change[:states]
-    direct = np.eye(states, rows.shape[1]) + rows.at[:, -costates:].set(0)
+    direct = jnp.eye(states, rows.shape[1]) + rows.at[:, -costates:].set(0)
     return direct + product(rows[:, -costates:], closed.meeting)
 
 
@@ -136,11 +136,17 @@ def unforced(system: System, relation: Relation) -> Relation:
     return jnp.where(np.arange(relation.shape[-1]) < system.terminal.shape[1], relation, 0)
 
 
+def _span(system: System, forcing: Forcing, length: Scalar, doublings: int) -> Span:
+    first = _shortest(system, forcing, length / 2**doublings)
+    return jax.lax.fori_loop(0, doublings, lambda _, x: _doubled(x, len(system.beliefs)), first)
+
+
 def _climb(
     system: System, forcing: Forcing, longest: Scalar, used: Bool[np.ndarray, "L N"]
 ) -> tuple[Relation, Span]:
     """Double a short span up to `longest`. Each of N relations goes back from T by the rungs
-    that it uses, shortest first, which crosses the layer at T with little rounding."""
+    that it uses among the last L, shortest first, which crosses the layer at T with little
+    rounding."""
 
     @jax.checkpoint  # pyright: ignore
     def rung(carry: tuple[Span, Relation], used: Array) -> tuple[tuple[Span, Relation], Span]:
@@ -150,7 +156,7 @@ def _climb(
         return (_doubled(span, len(system.beliefs)), relations), span
 
     last = jnp.pad(system.terminal - system.reference, ((0, 0), (0, len(forcing.motion))))
-    first = _shortest(system, forcing, longest / 2 ** (_RUNGS - 1))
+    first = _span(system, forcing, longest / 2 ** (len(used) - 1), _RUNGS - len(used))
     (_, relations), spans = jax.lax.scan(rung, (first, jnp.tile(last, (used.shape[1], 1, 1))), used)
     return relations, spans
 
@@ -161,11 +167,9 @@ def on_ticks(
     """The relation at times that are whole numbers of a tick, of which the last is T; and the
     spans of 1, 2, 4, ... ticks. One ladder serves them all."""
     whole = int(ticks[-1])
-    spare = _RUNGS - whole.bit_length()
-    used = ((whole - ticks) << spare >> np.arange(_RUNGS)[:, None]) & 1 > 0
+    used = (whole - ticks >> np.arange(whole.bit_length())[:, None]) & 1 > 0
     longest = system.horizon * (2 ** (whole.bit_length() - 1) / whole)
-    relations, spans = _climb(system, forcing, longest, used)
-    return relations, take(spans, slice(spare, None))
+    return _climb(system, forcing, longest, used)
 
 
 def at(system: System, t: Scalar) -> Relation:
@@ -177,14 +181,10 @@ def at(system: System, t: Scalar) -> Relation:
 def on_times(system: System, times: Float[Array, "T"]) -> tuple[Relation, Span]:
     """The relation at any rising times, for a constant drift, and the spans between them."""
 
-    def span_of(length: Scalar) -> Span:
-        first = _shortest(system, constant(system), length / 2**_RUNGS)
-        return jax.lax.fori_loop(0, _RUNGS, lambda _, x: _doubled(x, len(system.beliefs)), first)
-
     def step(later: Relation, span: Span) -> tuple[Relation, Relation]:
         return close(span, later).relation, later
 
-    spans = jax.vmap(span_of)(jnp.diff(times))
+    spans = jax.vmap(lambda h: _span(system, constant(system), h, _RUNGS))(jnp.diff(times))
     first, later = jax.lax.scan(step, at(system, times[-1]), spans, reverse=True)
     return jnp.concatenate([first[None], later]), spans
 

@@ -13,13 +13,14 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import in_precision, single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.foundations.tracing import by_shape, compiled, concrete
 from mfgjax.game import Game
 from mfgjax.linear import riccati
 from mfgjax.linear.system import mean_field
 from mfgjax.solver.equilibrium import Equilibrium, Status
 from mfgjax.solver.methods import LSMC, METHODS, Method
 
+_DEFAULT = LSMC()
 #: Without a tolerance, sizes grow until the estimate meets the first. The second brings a warning.
 _AIM, _ACCEPTED = 1e-3, 5e-3
 _FIRST_ERROR, _GAIN = 5e-4, 4  # What level 0 is expected to reach, and each further level to gain.
@@ -60,7 +61,7 @@ def solve(
     if isinstance(method, str):
         checks.known([method], METHODS, "solve", "method")
         method = METHODS[method]()
-    method = LSMC() if method is None else method
+    method = _DEFAULT if method is None else method
     if not isinstance(method, Method):
         raise InputError(f"method = {checks.show(method)} must be LSMC, Algorithm1 or Exact")
     if tolerance is not None:
@@ -76,7 +77,7 @@ def solve(
     highest = _HIGHEST_UNASKED if tolerance is None or single_precision() else _HIGHEST_LEVEL
     level = 0 if tolerance is None else min(_levels(_FIRST_ERROR, aim), highest)
     while True:
-        sized = method.sized(game, level)
+        sized = _sized(game, method, level)
         results = _solve(game, key_data, admissible, accepted, sized, layout)
         eq = Equilibrium(game, *results, method=sized, tolerance=accepted)
         error, status = concrete(eq.error_estimate), concrete(eq.status)
@@ -90,9 +91,15 @@ def solve(
             level = min(level + _levels(float(error), aim), highest)
         else:
             break
-    if throw:
+    if throw and status != Status.SOLVED:
         eq.check()
     return eq
+
+
+@by_shape
+def _sized(game: Game, method: Method, level: int) -> Method:
+    """Choosing the sizes anew would take a tenth as long as a default solve."""
+    return method.sized(game, level)
 
 
 def _levels(error: float, aim: float) -> int:

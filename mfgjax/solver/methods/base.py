@@ -27,7 +27,10 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def sized(self, game: Game, level: int) -> Self:
-        """Every size filled in. Each level up divides the error by about four."""
+        """Every size filled in. Each level up divides the error by about four.
+
+        Sizes may depend on the game's pace and shapes, but not on its values.
+        """
 
     @abc.abstractmethod
     def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:

@@ -23,7 +23,7 @@ from mfgjax.solver.table import Table
 #: two values of `Pace.impact`, between which sizes follow its logarithm.
 _WEAK, _STRONG = 16, 256
 _BUMPS = 11.8, 29.4  # For each unit of `_spread`.
-_PATHS = 5.5, 7.0  # For each basis function.
+_PATHS = 5.4, 7.0  # For each basis function.
 _STEPS = 0.75, 1.3  # As a multiple of the grid's own default.
 #: Wide bumps fit smooth functions better, but are so alike that more of them add nothing.
 _WIDTH, _NARROWING = (2.0, 1.55), 0.15  # With more bumps, they narrow by that power.
