@@ -11,7 +11,6 @@ from games import REFERENCE
 import mfgjax
 from mfgjax.cli import COMMANDS, main
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 SMALL = "--paths", "200", "--steps", "40"
 
 

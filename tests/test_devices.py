@@ -7,7 +7,9 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from games import load, reference_error
+import pytest
+from games import load
+from jax.extend.core import jaxprs_in_params
 
 import mfgjax
 
@@ -39,15 +41,32 @@ def test_one_device_four_devices_and_two_processes_agree():
 
 
 def test_batching_across_time_changes_only_rounding(solved):
-    eq = solved("market")
+    """This model's filter depends on t, so it has a regression for every step."""
+    eq = solved("gaussian")
     batched = mfgjax.solve(eq.game, method=mfgjax.LSMC(block=16))
-    assert batched.method.block == 16
-    assert abs(reference_error(batched, "market") - reference_error(eq, "market")) < 1e-8
+    assert (eq.method.block, batched.method.block) == (1, 16)
+    np.testing.assert_allclose(*(x.g1(0.0, eq.game.state()) for x in (batched, eq)), rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["market", "bull-bear", "ticks", "gaussian"])
+def test_no_loop_has_a_conditional_or_an_unknown_length(name, key):
+    """On a GPU, the host would wait at each. The platform's own branch is chosen beforehand."""
+
+    def waits(jaxpr, looping=False):
+        for step in jaxpr.eqns:
+            kind, chosen = step.primitive.name, step.params.get("branches_platforms")
+            if kind == "while" or (kind == "cond" and looping and not chosen):
+                yield kind
+            for inner in jaxprs_in_params(step.params):
+                yield from waits(inner, looping or kind == "scan")
+
+    program = jax.make_jaxpr(lambda game: mfgjax.simulate(mfgjax.solve(game), key=key))(load(name))
+    assert not list(waits(program.jaxpr))
 
 
 def test_everything_lowers_for_cuda_without_host_callbacks(key):
     def mean_price(game):
-        paths = mfgjax.simulate(mfgjax.solve(game, method=mfgjax.LSMC(block=16)), key=key, paths=8)
+        paths = mfgjax.simulate(mfgjax.solve(game), key=key, paths=8)
         return paths.price.mean()
 
     with jax.enable_x64(False):

@@ -7,7 +7,6 @@ import matplotlib
 import nbformat
 import pytest
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 ROOT = Path(__file__).parent.parent
 
 

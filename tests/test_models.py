@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import jax
@@ -13,6 +14,7 @@ from scipy.linalg import expm
 
 import mfgjax
 from mfgjax.models import draws
+from mfgjax.solver.expectations import can_pool
 
 
 class Momentum(mfgjax.Model):
@@ -100,6 +102,15 @@ def test_solution_matches_plain_simulation_is_optimal_and_saves(key, name, tmp_p
     mfgjax.save_equilibrium(eq, tmp_path / "eq.npz")
     code = eq.game.market if "function" in name or "user" in name else None
     same(mfgjax.load_equilibrium(tmp_path / "eq.npz", model=code), eq)
+
+
+def test_only_models_with_nodes_and_no_use_of_t_are_pooled():
+    functions = state_dependent().function, lambda t, price, own: own[0] * (own[1] - price)
+    changing, steady = (
+        on_model(dataclasses.replace(state_dependent(), function=f), {}, {}) for f in functions
+    )
+    assert can_pool(load("market")) and can_pool(load("ticks")) and can_pool(steady)
+    assert not any(map(can_pool, [changing, load("gaussian"), GAMES["a user's model"]()]))
 
 
 def test_gaussian_drift(solved):

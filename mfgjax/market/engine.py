@@ -15,7 +15,7 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import scan_small_steps
 from mfgjax.game import Game, Pace, State
 from mfgjax.linear.system import mean_field
-from mfgjax.market.crowd import Crowd, Leg, Node, Strategy, Timetable
+from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.models.base import Memory, Model, Observation
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import world
@@ -80,6 +80,34 @@ def strategy_of(eq: Equilibrium) -> Strategy:
     return Strategy(eq.game, mean_field(eq.game), eq.table)
 
 
+def _move(
+    strategy: Strategy, model: Model, h: Scalar, before: Moment, noise: Array, given: tuple
+) -> tuple[Moment, Observation]:
+    """One step of one path. The model that draws it filters along with the populations."""
+    (leg, node, regime), everyone = given, world.with_observer(strategy.game, model)
+    t, price = leg.start, before.state.price
+    if regime is None:
+        seen = model.sample(t, h, price, before.memory, noise)
+    else:
+        assert isinstance(model, RegimeModel)
+        seen = model.emit(t, h, price, regime, noise)
+    memories = jnp.concatenate([before.state.beliefs, before.memory[None]])
+    later, each = world.advance(everyone, t, h, State(price, memories), seen)
+    state, memory, own = State(later.price, later.beliefs[:-1]), later.beliefs[-1], each[-1]
+    if regime is not None and isinstance(model, RegimeModel):
+        own = regime @ model.log_likelihoods(t, h, price, seen)
+    after = Moment(
+        node.g1.t,
+        state,
+        strategy.after(before.crowd, leg, node, state),
+        memory,
+        model.drift(node.g1.t, state.price, memory),
+        before.log_likelihoods + each[:-1] - each[0],
+        before.score + (own - jax.lax.stop_gradient(own) if model.discrete else 0.0),
+    )
+    return after, seen
+
+
 def run(
     timetable: Timetable,
     model: Model,
@@ -100,7 +128,7 @@ def run(
     """
     strategy, nodes, legs = timetable
     game, paths, layout = strategy.game, inventory.shape[-1], layout or Layout()
-    everyone, h = world.with_observer(game, model), game.horizon / len(legs.start)
+    h = game.horizon / len(legs.start)
 
     def open_path(inventory: Array) -> Moment:
         state, memory, zero = world.opening(game), model.opening(), jnp.zeros(())
@@ -108,35 +136,12 @@ def run(
         drift = model.drift(zero, state.price, memory)
         return Moment(zero, state, crowd, memory, drift, jnp.zeros(game.size), zero)
 
-    def move(before: Moment, noise: Array, leg: Leg, node: Node, regime: Any) -> tuple[Moment, Any]:
-        t, price = leg.start, before.state.price
-        if regime is None:
-            seen = model.sample(t, h, price, before.memory, noise)
-        else:
-            assert isinstance(model, RegimeModel)
-            seen = model.emit(t, h, price, regime, noise)
-        memories = jnp.concatenate([before.state.beliefs, before.memory[None]])
-        later, each = world.advance(everyone, t, h, State(price, memories), seen)
-        state, memory, own = State(later.price, later.beliefs[:-1]), later.beliefs[-1], each[-1]
-        if regime is not None and isinstance(model, RegimeModel):
-            own = regime @ model.log_likelihoods(t, h, price, seen)
-        after = Moment(
-            node.g1.t,
-            state,
-            strategy.after(before.crowd, leg, node, state),
-            memory,
-            model.drift(node.g1.t, state.price, memory),
-            before.log_likelihoods + each[:-1] - each[0],
-            before.score + (own - jax.lax.stop_gradient(own) if model.discrete else 0.0),
-        )
-        return after, seen
-
     @jax.checkpoint  # pyright: ignore
     def step(carry: tuple[Moment, Books], given: tuple) -> tuple[tuple, Any]:
         noise, leg, node, regime, extra = given
 
         def one(before: Moment, books: Books, noise: Array) -> tuple[Moment, Books, Any]:
-            after, seen = move(before, noise, leg, node, regime)
+            after, seen = _move(strategy, model, h, before, noise, (leg, node, regime))
             return after, *account(books, before._replace(t=leg.start), after, seen, extra)
 
         after, books, record = jax.vmap(one, -1, -1)(*carry, layout.split(noise))
