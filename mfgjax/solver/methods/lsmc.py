@@ -27,6 +27,8 @@ _PATHS = 5.4, 7.0  # For each basis function.
 _STEPS = 0.75, 1.3  # As a multiple of the grid's own default.
 #: Wide bumps fit smooth functions better, but are so alike that more of them add nothing.
 _WIDTH, _NARROWING = (2.0, 1.55), 0.15  # With more bumps, they narrow by that power.
+#: A drift that is curved in the state needs this many times the bumps, and the width.
+_CURVED_BUMPS, _CURVED_WIDTH = 1.5, 1.8
 _MORE_BUMPS, _MORE_STEPS = 1.5, 1.6  # For each level.
 _MOST_BUMPS, _FEWEST_PATHS_PER_BUMP = 768, 4
 _NODES = 3
@@ -78,7 +80,8 @@ class LSMC(Method):
         centres = self.centres
         if centres is None:
             most = self.paths // _FEWEST_PATHS_PER_BUMP if self.paths else _MOST_BUMPS
-            wanted = _rounded(_by_impact(game, _BUMPS) * _spread(curved) * _MORE_BUMPS**level)
+            more = _MORE_BUMPS**level * (1 if _is_linear(game) else _CURVED_BUMPS)
+            wanted = _rounded(_by_impact(game, _BUMPS) * _spread(curved) * more)
             centres = min(wanted, most, _MOST_BUMPS) if curved else 0
         functions = centres + linear + game.size + 1
         paths = self.paths or _rounded(_by_impact(game, _PATHS) * functions)
@@ -106,6 +109,7 @@ class LSMC(Method):
         times = game.horizon * floats(points.fractions)
         crowding = max(self.centres / (_BUMPS[0] * _spread(state_sizes(game)[1])), 1)
         width = _by_impact(game, _WIDTH) / crowding**_NARROWING
+        width *= 1 if _is_linear(game) else _CURVED_WIDTH
         basis = Kernels.around(game, times, points.states, points.far, self.centres, width)
         points = points._replace(states=layout.split(points.states, 0))
         given = game, basis, points, schedule.grid, self.nodes
@@ -128,6 +132,10 @@ class LSMC(Method):
 
 def _by_impact(game: Game, pair: tuple[float, float]) -> float:
     return float(np.interp(math.log(game.pace.impact), np.log([_WEAK, _STRONG]), pair))
+
+
+def _is_linear(game: Game) -> bool:
+    return jax.eval_shape(lambda game: game.market.linear(game.horizon), game) is not None
 
 
 def _spread(curved: int) -> float:
