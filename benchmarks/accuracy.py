@@ -5,15 +5,13 @@ import numpy as np
 from games import (
     REFERENCE,
     REFERENCE_GAMES,
-    crowd,
-    five_by_three,
     g1_at,
     load,
+    random_games,
     reference_error,
     reference_states,
     relative_error,
 )
-from measure import timed
 
 import mfgjax
 
@@ -38,39 +36,24 @@ def reference(quick):
         }
 
 
-def unlike(quick):
-    """Against a solve with far larger sizes and another key, at states drawn from the truth."""
-    pairs = [[p, 1 - p] for p in (0.05, 0.3, 0.6, 0.9)]
-    games = {
-        "four populations": crowd(pairs),
-        "near-certain priors": crowd([[0.999, 0.001], [0.001, 0.999]]),
-        "near-certain priors, no switching": crowd(
-            [[0.999, 0.001], [0.001, 0.999]], generator=np.zeros((2, 2))
-        ),
-        "three populations, strong impact": crowd(
-            pairs[:3], generator=np.zeros((2, 2)), permanent_impact=0.05
-        ),
-        "different kappas and levels": crowd(
-            pairs[::3], beliefs=[{"kappa": 2.0}, {"kappa": 7.0, "levels": [4.9, 5.02]}]
-        ),
-        "five populations, three regimes": five_by_three(),
-    }
-    for name, game in list(games.items())[: 2 if quick else None]:
-        eq, seconds, _ = timed(lambda game=game: mfgjax.solve(game), 3)
-        sizes = eq.method
-        larger = mfgjax.LSMC(4 * sizes.paths, 3 * sizes.steps, 2 * sizes.centres, nodes=4)
-        fine = mfgjax.solve(game, key=jax.random.key(1), method=larger)
-        paths, at = (
-            mfgjax.simulate(fine, key=jax.random.key(2), paths=200, steps=200),
-            np.array([0, 20, 50, 100, 150, 180, 198]),
-        )
-        states = paths.time[at], paths.unimpacted_price.T[at], np.swapaxes(paths.beliefs, 0, 1)[at]
-        error = relative_error(g1_at(eq, *states), g1_at(fine, *states))
+def random(quick):
+    """Seeded random games, against a PDE solution."""
+    for case in random_games()[: 5 if quick else None]:
+
+        def judged(seed, case=case):
+            eq = mfgjax.solve(case.game, key=jax.random.key(seed), throw=False)
+            error = relative_error(np.asarray(g1_at(eq, *case.states)), case.g1)
+            return error, error / float(eq.error_estimate)
+
+        errors, ratios = np.array([judged(seed) for seed in range(10)]).T
+        with jax.enable_x64(False):
+            single = judged(0)[0]
         yield {
-            "game": name,
-            "error": error,
-            "estimate": float(eq.error_estimate),
-            "seconds": seconds,
+            "game": case.label,
+            "error": errors[0],
+            "worst of 10 keys": errors.max(),
+            "error / estimate, worst": ratios.max(),
+            "float32": single,
         }
 
 

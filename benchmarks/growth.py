@@ -91,13 +91,14 @@ def batches(quick):
     game, solve = load("market"), _solver(None)
     single = timed(lambda: solve(game))[1]
     for name, values in (
-        ("permanent_impact", jnp.linspace(1e-4, 2e-3, 32)),
+        ("permanent_impact", jnp.linspace(1e-4, 2e-3, 256)),
         ("kappa", jnp.linspace(3, 6, 32)),
     ):
         many = jax.jit(jax.vmap(lambda value, name=name: solve(game.replace(**{name: value}))))
         each = timed(lambda many=many, values=values: many(values), 3)[1] / len(values)
         yield {
-            "32 games that differ in": name,
+            "games": len(values),
+            "differ in": name,
             "seconds each": each,
             "speed-up on one at a time": single / each,
         }

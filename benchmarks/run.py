@@ -8,9 +8,9 @@ from pathlib import Path
 SECTIONS = {
     "solvers": "speed",
     "commands": "speed",
-    "arithmetic": "speed",
+    "waits": "first_answers",
     "reference": "accuracy",
-    "unlike": "accuracy",
+    "random": "accuracy",
     "paper": "accuracy",
     "derivatives": "accuracy",
     "sizes": "growth",

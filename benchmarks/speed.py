@@ -8,23 +8,47 @@ import tempfile
 import time
 
 import baseline
+import grid_pde
 import jax
 import numpy as np
-from games import g1_at, load, reference_error, relative_error
+from games import g1_at, load, reference_error, reference_states, relative_error
 from measure import alone, timed
 
 import mfgjax
 
 SLICE = 40
+GRIDS = (10, 100), (14, 100)  # Points for each belief, and steps: errors near 3e-5 and 3e-6.
 
 
 def _baseline(timed_steps):
     return baseline.solve(load("market"), timed_steps=timed_steps)
 
 
+def _threads(count):
+    return dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), str(count))
+
+
+def _fastest(function, *arguments):
+    """On the number of BLAS threads that suits a function whose result begins with its seconds."""
+    cores = os.cpu_count()
+    counts = {2**n for n in range(cores.bit_length())} | {cores}
+    runs = [(*alone(function, *arguments, **_threads(count)), count) for count in counts]
+    return min(runs, key=lambda run: run[0][0])
+
+
 @functools.cache
 def baseline_run(quick):
-    return alone(_baseline, SLICE if quick else None)
+    result, peak, threads = _fastest(_baseline, SLICE)
+    if not quick:
+        result, peak = alone(_baseline, None, **_threads(threads))
+    return result, peak, threads
+
+
+def _grid_pde(points, steps):
+    game, (times, *states, exact) = load("market"), reference_states("market")
+    values, warm, first = timed(lambda: grid_pde.solve(game, points, steps), 21)
+    found = map(grid_pde.g1, values[np.round(times * steps).astype(int)], *states)
+    return warm, first, relative_error(np.array(list(found)), exact)
 
 
 def _baseline_error(result):
@@ -49,7 +73,7 @@ def _solve(options, x64, repeats):
 
 
 def solvers(quick):
-    result, peak = baseline_run(quick)
+    result, peak, threads = baseline_run(quick)
 
     def row(name, seconds, compiling, error, peak):
         ratio = result.seconds / seconds
@@ -64,9 +88,11 @@ def solvers(quick):
 
     scaled = f", scaled from {SLICE} of 3,600 steps"
     error = np.nan if quick else _baseline_error(result)
-    yield row("NumPy baseline" + scaled * quick, result.seconds, 0.0, error, peak)
-    single, peak = alone(_baseline, SLICE, OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-    yield row("NumPy baseline on one BLAS thread" + scaled, single.seconds, 0.0, np.nan, peak)
+    name = f"NumPy baseline, BLAS threads: {threads}" + scaled * quick
+    yield row(name, result.seconds, 0.0, error, peak)
+    for points, steps in GRIDS:
+        measured, peak, _ = _fastest(_grid_pde, points, steps)
+        yield row(f"grid PDE, {points} x {points} points", *measured, peak)
     cases = {
         "default": ({}, True, 21),
         "default, float32": ({}, False, 21),
@@ -107,25 +133,3 @@ def commands(quick):
                 "seconds": typical,
                 "speed-up": reference / typical,
             }
-
-
-def arithmetic(quick):
-    """The default solve's operations a second, counting only its bumps and matrix products."""
-    game, matrix = load("market"), jax.random.normal(jax.random.key(0), (2048, 2048))
-    peak = 2 * 2048**3 / timed(lambda: matrix @ matrix)[1] / 1e9
-    for tolerance in (None, 1e-5):
-        eq, seconds, _ = timed(lambda tolerance=tolerance: mfgjax.solve(game, tolerance=tolerance))
-        method, size = eq.method, eq.table.coefficients.shape[-1]
-        points = 2 * method.nodes + 1
-        each_path = (
-            2 * size**2
-            + points * (8 * method.centres + 2 * game.size * size)
-            + 2 * game.size * size
-        )
-        rate = method.steps * method.paths * each_path / seconds / 1e9
-        yield {
-            "tolerance": str(tolerance),
-            "GFLOP/s": rate,
-            "matrix product GFLOP/s": peak,
-            "fraction": rate / peak,
-        }

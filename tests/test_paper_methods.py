@@ -1,4 +1,5 @@
 import baseline
+import grid_pde
 import jax
 import numpy as np
 import pytest
@@ -45,3 +46,9 @@ def test_the_numpy_baseline_solves_the_game():
     opening = np.array([[5.0, 0.9, 0.1, 1.0]])
     found = baseline.monomials((opening - result.centre) / result.scale, 2) @ result.coefficients[0]
     np.testing.assert_allclose(found[0], reference_states("market")[-1][0, 0], atol=2e-3)
+
+
+def test_the_grid_pde_solves_the_game():
+    times, *states, exact = reference_states("market")
+    values = grid_pde.solve(load("market"), 10, 100)[np.round(100 * times).astype(int)]
+    assert relative_error(np.array(list(map(grid_pde.g1, values, *states))), exact) < 3e-5
