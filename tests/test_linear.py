@@ -5,6 +5,7 @@ from games import load
 from hypothesis import given
 from hypothesis import strategies as st
 from independent import stepwise_riccati
+from numpy.linalg import multi_dot
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
@@ -18,7 +19,7 @@ TIMES = np.linspace(0, 1, 11)
 def three_ways(system):
     """g2 and g1 for a unit drift at each tenth: on ticks, step by step, and one time at a time."""
     relations = (
-        riccati.on_ticks(system, riccati.constant(system), np.arange(11))[0],
+        riccati.on_even_steps(system, 10)[1],
         riccati.on_times(system, TIMES)[0],
         jax.vmap(riccati.at, (None, 0))(system, TIMES),
     )
@@ -63,16 +64,25 @@ def test_h2_and_decay_solve_their_equations(phi):
     assert np.isfinite(jax.grad(agent.h2, 1)(a, phi, psi, 1.0))
 
 
-def test_a_system_whose_g2_is_not_square():
+@pytest.mark.parametrize("slices", [2, 3])
+def test_a_system_whose_g2_is_not_square_and_whose_motion_changes(slices):
+    """The second time, its first state must end at zero."""
     rng = np.random.default_rng(0)
-    motion, terminal, reference = rng.normal(size=(5, 5)) / 2, *rng.normal(size=(2, 2, 3)) / 4
-    system = System(motion, terminal, np.eye(2), 1.0, 5.0, reference, (0, 0), (True, True))
-    forced = np.block([[motion, -np.eye(5, 2, -3)], [np.zeros((2, 7))]])
-    ends = np.array([np.c_[-terminal, np.eye(2)] @ expm(forced * (1 - t))[:5] for t in TIMES])
-    exact = -np.linalg.solve(ends[..., 3:5], ends)
-    for g2, steady in three_ways(system):
-        np.testing.assert_allclose(g2, exact[..., :3], atol=1e-12)
-        np.testing.assert_allclose(steady, exact[..., 5:], atol=1e-12)
+    motion = rng.normal(size=(slices, 5, 5)) / 2 + np.eye(5, k=3)
+    terminal, reference = rng.normal(size=(2, 2, 3)) / 4
+    forced = [np.block([[x, -np.eye(5, 2, -3)], [np.zeros((2, 7))]]) for x in motion]
+    left = np.clip(np.arange(1, slices + 1) / slices - TIMES[:-1, None], 0, 1 / slices)
+    flows = [multi_dot([expm(x * h) for x, h in zip(forced, hs, strict=True)][::-1]) for hs in left]
+    condition = np.c_[-terminal, np.eye(2)]
+    for _ in range(2):
+        system = System(motion, terminal, np.eye(2), 1.0, 5.0, reference, (0, 0), (True, True))
+        ends = condition @ np.array(flows)[:, :5]
+        exact = -np.linalg.solve(ends[..., 3:5], ends)
+        for g2, steady in three_ways(system):
+            np.testing.assert_allclose(g2[:-1], exact[..., :3], atol=1e-11)
+            np.testing.assert_allclose(steady[:-1], exact[..., 5:], atol=1e-11)
+            np.testing.assert_allclose(g2[-1], terminal)
+        terminal[0, 0], condition[0] = -np.inf, np.eye(5)[0]
 
 
 def test_two_poles_at_once_are_found():

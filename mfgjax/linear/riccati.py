@@ -4,6 +4,7 @@ The system is stiff in both directions of time, so its flow over a length of tim
 two-point form (`Span`), whose entries stay bounded. One of them obeys the Riccati equation.
 diffrax integrates it over a short length, and joining a span to itself doubles its length exactly,
 so the work is the same whatever the stiffness, and no step has to resolve the layer at T.
+Each slice of the horizon has spans of its own, and one that crosses an edge is joined from theirs.
 """
 
 from typing import NamedTuple
@@ -12,9 +13,9 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar, epsilon
+from mfgjax.foundations.arrays import Scalar, epsilon, floats, take
 from mfgjax.foundations.kernels import determinant_sign, inverse, product
 from mfgjax.linear.system import System
 
@@ -54,15 +55,15 @@ class Span(NamedTuple):
 
 
 #: The costates' response to f at one time: w = relation f + g1. It holds g2, and the part of g1
-#: that the forcing accounts for.
+#: that the forcing accounts for. At T, an entry of -inf holds its state at zero.
 Relation = Float[Array, "*N Y F"]
+Motion = Float[Array, "X+Y X+Y"]  # The system's, in one slice.
 
 
-def _shortest(system: System, forcing: Forcing, length: Scalar) -> Span:
+def _shortest(system: System, motion: Motion, forcing: Forcing, length: Scalar) -> Span:
     """A span over which the motion is slight, by one step of diffrax."""
     (costates, states), drivers = system.terminal.shape, len(forcing.motion)
     x, y, front = slice(states), slice(states, None), states + drivers
-    motion = system.motion
     shifted = motion[:, x] + product(motion[:, y], system.reference)
     drift = jnp.pad(-forcing.reading, ((states, 0), (0, 0)))
     rows = jnp.concatenate([shifted, drift, motion[:, y]], axis=1)
@@ -83,17 +84,20 @@ def _shortest(system: System, forcing: Forcing, length: Scalar) -> Span:
     return Span(solver.step(*problem, solver.init(*problem), False)[0], jnp.ones(()))
 
 
-def _doubled(span: Span, costates: int) -> Span:
-    """Two copies end to end. `middle` is (f, w) where they meet, less (f(0), w(2h))."""
-    change = span.change
+def _joined(first: Span, second: Span, costates: int) -> Span:
+    """End to end. `middle` is (f, w) where they meet, less f at the start and w at the end."""
+    early, late = first.change, second.change
     f, w = slice(-costates), slice(-costates, None)
-    response = change[w, f] @ change[f]
+    response = late[w, f] @ early[f]
     coupled = jnp.eye(costates) - response[:, w]
-    costate = product(inverse(coupled), change[w] + response)
-    middle = jnp.concatenate([change[f] + product(change[f, w], costate), costate])
-    is_costate = np.arange(len(change)) >= len(change) - costates
-    onward = jnp.where(is_costate[:, None] == is_costate, change, 0) @ middle
-    return Span(change + middle + onward, determinant_sign(coupled))
+    costate = product(inverse(coupled), late[w] + response)
+    middle = jnp.concatenate([early[f] + product(early[f, w], costate), costate])
+    is_costate = np.arange(len(early)) >= len(early) - costates
+    outer, sign = early, determinant_sign(coupled)
+    if first is not second:
+        outer, sign = jnp.where(is_costate[:, None], early, late), sign * first.sign * second.sign
+    onward = jnp.where(is_costate[:, None] == is_costate, outer, 0) @ middle
+    return Span(outer + middle + onward, sign)
 
 
 class Closed(NamedTuple):
@@ -107,10 +111,15 @@ class Closed(NamedTuple):
 
 def close(span: Span, relation: Relation) -> Closed:
     costates, front = relation.shape
-    change, identity = span.change, jnp.eye(costates)
+    change, identity = span.change, np.eye(costates)
+    # A row with an infinite entry is divided by it, which leaves a condition on f alone.
+    infinite = jnp.isinf(relation)
+    pinned = jnp.any(infinite, axis=1, keepdims=True)
+    relation = jnp.where(pinned, jnp.where(infinite, -1.0, 0.0), relation)
+    free = jnp.where(pinned, 0.0, identity)
     response = product(relation, change[:front])
-    coupled = identity - response[:, front:]
-    given = jnp.concatenate([relation + response[:, :front], identity], axis=1)
+    coupled = free - response[:, front:]
+    given = jnp.concatenate([relation + response[:, :front], free], axis=1)
     meeting = product(inverse(coupled), given)
     start = meeting + product(change[front:, front:], meeting)
     pole = determinant_sign(coupled) * span.sign < 0
@@ -136,46 +145,86 @@ def unforced(system: System, relation: Relation) -> Relation:
     return jnp.where(np.arange(relation.shape[-1]) < system.terminal.shape[1], relation, 0)
 
 
-def _span(system: System, forcing: Forcing, length: Scalar, doublings: int) -> Span:
-    first = _shortest(system, forcing, length / 2**doublings)
-    return jax.lax.fori_loop(0, doublings, lambda _, x: _doubled(x, len(system.beliefs)), first)
+def _span(system: System, motion: Motion, forcing: Forcing, length: Scalar, doublings: int) -> Span:
+    first = _shortest(system, motion, forcing, length / 2**doublings)
+    return jax.lax.fori_loop(0, doublings, lambda _, x: _joined(x, x, len(system.beliefs)), first)
+
+
+def _at_the_end(system: System, forcing: Forcing) -> Relation:
+    return jnp.pad(system.terminal - system.reference, ((0, 0), (0, len(forcing.motion))))
 
 
 def _climb(
-    system: System, forcing: Forcing, longest: Scalar, used: Bool[np.ndarray, "L N"]
+    system: System, forcing: Forcing, longest: Float[Array, "L"], used: Bool[ArrayLike, "L U N"]
 ) -> tuple[Relation, Span]:
-    """Double a short span up to `longest`. Each of N relations goes back from T by the rungs
-    that it uses among the last L, shortest first, which crosses the layer at T with little
-    rounding."""
+    """In each of L slices, last first, double a short span up to `longest`. Each of N relations
+    goes back from the slice's end by the rungs that it uses among the last U, shortest first,
+    which crosses the layer at T with little rounding. The slice before goes on from the first."""
+    _, rungs, count = np.shape(used)
 
     @jax.checkpoint  # pyright: ignore
     def rung(carry: tuple[Span, Relation], used: Array) -> tuple[tuple[Span, Relation], Span]:
         span, relations = carry
         earlier = jax.vmap(close, (None, 0))(span, relations).relation
         relations = jnp.where(used[:, None, None], earlier, relations)
-        return (_doubled(span, len(system.beliefs)), relations), span
+        return (_joined(span, span, len(system.beliefs)), relations), span
 
-    last = jnp.pad(system.terminal - system.reference, ((0, 0), (0, len(forcing.motion))))
-    first = _span(system, forcing, longest / 2 ** (len(used) - 1), _RUNGS - len(used))
-    (_, relations), spans = jax.lax.scan(rung, (first, jnp.tile(last, (used.shape[1], 1, 1))), used)
-    return relations, spans
+    def ladder(last: Relation, given: tuple) -> tuple[Relation, tuple[Relation, Span]]:
+        motion, longest, used = given
+        first = _span(system, motion, forcing, longest / 2 ** (rungs - 1), _RUNGS - rungs)
+        (_, relations), spans = jax.lax.scan(rung, (first, jnp.tile(last, (count, 1, 1))), used)
+        return relations[0], (relations, spans)
+
+    given = system.motion, longest, used
+    return jax.lax.scan(ladder, _at_the_end(system, forcing), given, reverse=True)[1]
 
 
 def on_ticks(
     system: System, forcing: Forcing, ticks: Int[np.ndarray, "N"]
 ) -> tuple[Relation, Span]:
-    """The relation at times that are whole numbers of a tick, of which the last is T; and the
-    spans of 1, 2, 4, ... ticks. One ladder serves them all."""
-    whole = int(ticks[-1])
-    used = (whole - ticks >> np.arange(whole.bit_length())[:, None]) & 1 > 0
-    longest = system.horizon * (2 ** (whole.bit_length() - 1) / whole)
-    return _climb(system, forcing, longest, used)
+    """The relation at times that are whole numbers of a tick, which include T and the start of
+    every slice; and each slice's spans of 1, 2, 4, ... ticks."""
+    whole, slices = int(ticks[-1]) // system.slices, system.slice_of(ticks)
+    places = np.arange(len(ticks)) - np.searchsorted(slices, slices)
+    left = np.zeros((system.slices, 1, places.max() + 1), int)
+    left[slices, 0, places] = (slices + 1) * whole - ticks
+    used = (left >> np.arange(whole.bit_length())[:, None]) & 1 > 0
+    longest = system.horizon * (2 ** (whole.bit_length() - 1) / int(ticks[-1]))
+    relations, spans = _climb(system, forcing, jnp.full(system.slices, longest), used)
+    return relations[slices, places] if system.slices > 1 else relations[0], spans
 
 
 def at(system: System, t: Scalar) -> Relation:
     """The relation at any time, for a constant drift."""
-    longest = jnp.maximum(system.horizon - t, 0) * (2 ** (_RUNGS - 1) / (2**_RUNGS - 1))
-    return _climb(system, constant(system), longest, np.ones((_RUNGS, 1), bool))[0][0]
+    edges = system.edges
+    lengths = edges[1:] - jnp.where(t >= edges[:-1], t, edges[:-1])
+    longest = jnp.where(lengths > 0, lengths, edges[1]) * (2 ** (_RUNGS - 1) / (2**_RUNGS - 1))
+    used = jnp.tile((lengths > 0)[:, None, None], (1, _RUNGS, 1))
+    return _climb(system, constant(system), longest, used)[0][0, 0]
+
+
+def _between(system: System, times: Float[Array, "T"]) -> Span:
+    """The spans between rising times, for a constant drift."""
+
+    def span(motion: Motion, length: Scalar) -> Span:
+        return _span(system, motion, constant(system), length, _RUNGS)
+
+    if system.slices == 1:
+        return jax.vmap(span, (None, 0))(system.motion[0], jnp.diff(times))
+
+    def extend(so_far: Span, given: tuple[Span, Array]) -> tuple[Span, Span]:
+        piece, begins = given
+        longer = _joined(so_far, piece, len(system.beliefs))
+        longer = jax.tree.map(lambda x, y: jnp.where(begins, x, y), piece, longer)
+        return longer, longer
+
+    # Cut at the edges too, and join the pieces that lie between two of the times.
+    cuts = jnp.concatenate([times, system.edges[1:-1]])
+    order = jnp.argsort(cuts)
+    begins, slices = order[:-1] < len(times), jnp.cumsum(order[:-1] >= len(times))
+    pieces = jax.vmap(span)(system.motion[slices], jnp.diff(cuts[order]))
+    spans = jax.lax.scan(extend, take(pieces, 0), (pieces, begins))[1]
+    return take(spans, jnp.argsort(order)[1 : len(times)] - 1)
 
 
 def on_times(system: System, times: Float[Array, "T"]) -> tuple[Relation, Span]:
@@ -184,9 +233,20 @@ def on_times(system: System, times: Float[Array, "T"]) -> tuple[Relation, Span]:
     def step(later: Relation, span: Span) -> tuple[Relation, Relation]:
         return close(span, later).relation, later
 
-    spans = jax.vmap(lambda h: _span(system, constant(system), h, _RUNGS))(jnp.diff(times))
+    spans = _between(system, times)
     first, later = jax.lax.scan(step, at(system, times[-1]), spans, reverse=True)
     return jnp.concatenate([first[None], later]), spans
+
+
+def on_even_steps(system: System, steps: int) -> tuple[Float[Array, "T"], Relation, Span]:
+    """The times, and what `on_times` gives. It is quicker if each slice holds whole steps."""
+    ticks = np.arange(steps + 1)
+    times = system.horizon * floats(ticks / steps)
+    if steps % system.slices:
+        return times, *on_times(system, times)
+    relations, ladders = on_ticks(system, constant(system), ticks)
+    each = steps // system.slices
+    return times, relations, jax.tree.map(lambda x: jnp.repeat(x[:, 0], each, axis=0), ladders)
 
 
 def flow_error(system: System) -> Scalar:

@@ -5,16 +5,17 @@ The system has X forward states x, such as inventories, and Y costates y:
     d(x, y) = motion (x, y) dt - (0, A) dt + (0, dM),      y(T) = terminal x(T).
 
 Each costate belongs to a belief, under which its M is a martingale and its A is the filtered
-drift of the price, or zero. The solution is y = g1 + g2 x, where g2 need not be square.
+drift of the price, or zero. The solution is y = g1 + g2 x, where g2 need not be square. The motion
+is constant over each of L equal slices of the horizon.
 """
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.kernels import inverse, product, total
 from mfgjax.game import Game
 
@@ -24,8 +25,8 @@ Square = Float[Array, "R R"]
 class System(eqx.Module):
     """The linear system, and what reads R trading rates from it."""
 
-    motion: Float[Array, "X+Y X+Y"]
-    terminal: Float[Array, "Y X"]
+    motion: Float[Array, "L X+Y X+Y"]
+    terminal: Float[Array, "Y X"]  # An entry of -inf means that its state must end at zero.
     rates: Float[Array, "R Y"]  # The trading rates are this times y.
     horizon: Scalar
     stiffness: Scalar  # A bound on the fastest rate of the motion.
@@ -35,10 +36,22 @@ class System(eqx.Module):
     beliefs: tuple[int, ...] = eqx.field(static=True)
     signalled: tuple[bool, ...] = eqx.field(static=True)
 
-    def coupling(self, g2: Float[Array, "Y X"]) -> Float[Array, "Y Y"]:
+    @property
+    def slices(self) -> int:
+        return len(self.motion)
+
+    @property
+    def edges(self) -> Float[Array, "L+1"]:
+        return self.horizon * floats(np.arange(self.slices + 1) / self.slices)
+
+    def slice_of(self, ticks: Int[np.ndarray, "T"]) -> Int[np.ndarray, "T"]:
+        """For times in ticks, of which the last is T. An edge belongs to the later slice."""
+        return np.minimum(ticks * self.slices // ticks[-1], self.slices - 1)
+
+    def coupling(self, g2: Float[Array, "Y X"], slice: Int[Array, ""]) -> Float[Array, "Y Y"]:
         """G, for which -dg1 = (A + G g1) dt - dM."""
-        states = g2.shape[1]
-        return g2 @ self.motion[:states, states:] - self.motion[states:, states:]
+        motion, states = self.motion[slice], g2.shape[1]
+        return g2 @ motion[:states, states:] - motion[states:, states:]
 
     def by_costate(self, values: Float[Array, "K *shape"]) -> Float[Array, "Y *shape"]:
         """Each costate's entry of a quantity that has one for each population."""
@@ -73,7 +86,9 @@ def of_traders(
     stiffness = jnp.max(coupling + jnp.sqrt(2 * jnp.abs(running)) / root) + 1 / horizon
     reference = -impact - inertia / horizon  # Away from T, g2 cancels most of a strong impact.
     guesses = jax.lax.stop_gradient((stiffness, reference))
-    return System(motion, -2 * jnp.diag(terminal), mobility, horizon, *guesses, beliefs, signalled)
+    return System(
+        motion[None], -2 * jnp.diag(terminal), mobility, horizon, *guesses, beliefs, signalled
+    )
 
 
 def _crowd(game: Game) -> tuple[Square, Square]:

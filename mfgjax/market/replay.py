@@ -14,8 +14,9 @@ from mfgjax.foundations.arrays import Scalar, epsilon, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import State
+from mfgjax.linear.legs import Leg
 from mfgjax.market import engine
-from mfgjax.market.crowd import Crowd, Leg, Node
+from mfgjax.market.crowd import Crowd, Node
 from mfgjax.solver import world
 from mfgjax.solver.equilibrium import Equilibrium
 

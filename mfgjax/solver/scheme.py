@@ -51,8 +51,9 @@ class Schedule(NamedTuple):
     @staticmethod
     def of(system: System, on: Grid) -> "Schedule":
         size, (starts, ends) = len(system.beliefs), on.steps()
-        relations, ladder = riccati.on_ticks(system, riccati.ramp(system), on.ticks)
-        halves, states = take(ladder, on.octaves()), system.terminal.shape[1]
+        relations, ladders = riccati.on_ticks(system, riccati.ramp(system), on.ticks)
+        halves = take(ladders, (system.slice_of(on.ticks)[starts], on.octaves()))
+        states = system.terminal.shape[1]
 
         def half(later: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             closed = jax.vmap(riccati.close)(halves, riccati.unforced(system, later))

@@ -11,7 +11,7 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats, take
+from mfgjax.foundations.arrays import Scalar, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game, State
@@ -160,7 +160,8 @@ def _backward(game: Game, system: System, method: Algorithm1, key: Array, layout
         return (coefficients, values @ coefficients.T), coefficients
 
     times, g2, steady = _on_even_steps(system, method.steps)
-    growth = jax.vmap(lambda g2: expm(system.coupling(g2) * h))(g2[:-1])
+    slices = system.slice_of(np.arange(method.steps + 1))[:-1]
+    growth = jax.vmap(lambda *at: expm(system.coupling(*at) * h))(g2[:-1], slices)
     end = jnp.zeros((size, jax.eval_shape(basis, game, h, world.opening(game)).shape[0]))
     later = end, jnp.zeros((*last.price.shape, size))
     _, fitted = jax.lax.scan(step, later, (times[:-1], growth, earlier, ratios), reverse=True)
@@ -169,9 +170,8 @@ def _backward(game: Game, system: System, method: Algorithm1, key: Array, layout
 
 def _on_even_steps(system: System, steps: int) -> tuple[Array, Array, Array]:
     """The times, g2, and g1 for a constant unit drift."""
-    ticks = np.arange(steps + 1)
-    relations = riccati.on_ticks(system, riccati.constant(system), ticks)[0]
-    return system.horizon * floats(ticks / steps), *riccati.parts(system, relations)
+    times, relations, _ = riccati.on_even_steps(system, steps)
+    return times, *riccati.parts(system, relations)
 
 
 def _distance(game: Game, system: System, table: Table, better: Table, key: Array) -> Scalar:
@@ -180,7 +180,7 @@ def _distance(game: Game, system: System, table: Table, better: Table, key: Arra
     noise = jax.random.normal(key, (_CHECKED_STEPS, _CHECKED_PATHS, game.market.noise_size))
     later = world.explore(game, jnp.tile(times[:, None], _CHECKED_PATHS), noise)
     opening = world.start(game, _CHECKED_PATHS)
-    paths = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), opening, later)
+    paths = joined(take(opening, None), later)
 
     def along(table: Table) -> Float[Array, "S N Y"]:
         each = jax.vmap(jax.vmap(functools.partial(table.g1, game, system), (None, 0)))
