@@ -45,7 +45,7 @@ def _timing(system: System, schedule: Schedule, fitted: Fitted, passes: Passes) 
     fractions = schedule.grid.fractions
     serving = fitted.used[np.minimum(np.arange(len(fractions)), len(fractions) - 2)]
     layer = product(schedule.steady, jax.vmap(system.signal)(fitted.expectations.drift)[serving])
-    stencil = grid.stencil(fractions[::2], fractions, WIDTH)
+    stencil = grid.stencil(fractions[::2], fractions, WIDTH, schedule.grid.breaks(2))
     coarser = grid.interpolate(passes.coarser - layer[::2], *stencil)
     return (coarser + layer - passes.solution) / (GAIN if fitted.is_pooled else _GAIN_STEPWISE)
 

@@ -1,6 +1,7 @@
 """The solver's time grid, and interpolation on it."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,9 +21,8 @@ _TURN, _FASTEST = 1.6, 800  # `turn` is this many lifetimes of a signal that is 
 #: Steps start four times shorter, for this many ticks: a confident prior wears off fastest of all.
 _OPENING, _OPENING_CUT = 1.35, 0.75
 _MOST_TICKS = 2**24  # The Riccati equation's ladder has a rung for each binary digit.
-_DENSE = (
-    512  # Up to this many nodes, one product with a known matrix is the quickest to interpolate.
-)
+_FEWEST_PARTS = 2  # Fours of steps in a slice, so that every stride has nodes to interpolate.
+_DENSE = 512  # Up to this many nodes, a product with a known matrix is the quickest to interpolate.
 
 
 class Grid(NamedTuple):
@@ -30,11 +30,17 @@ class Grid(NamedTuple):
     so that halving and doubling give all the flows and expectations that the steps need."""
 
     ticks: Int[np.ndarray, "T"]
+    slices: int = 1  # Equal parts of the horizon, each of which holds whole steps of every stride.
 
     @property
     def fractions(self) -> np.ndarray:
         """Of the horizon, at each node."""
         return self.ticks / self.ticks[-1]
+
+    def breaks(self, stride: int = 1) -> tuple[int, ...]:
+        """Among a stride's nodes, those between slices, where g1 is not smooth in time."""
+        on_edge = self.ticks[::stride] * self.slices % self.ticks[-1] == 0
+        return tuple(np.flatnonzero(on_edge)[1:-1].tolist())
 
     def steps(self) -> tuple[Int[np.ndarray, "S"], Int[np.ndarray, "S"]]:
         """The first and last node of every step, for one stride after another."""
@@ -61,25 +67,39 @@ def default_steps(pace: Pace) -> int:
     return min(16 * math.ceil(_STEPS_PER_TICK * _length(*_shape(pace)) / 16), MOST_DEFAULT_STEPS)
 
 
-def graded(pace: Pace, steps: int) -> Grid:
+def graded(pace: Pace, steps: int, slices: int) -> Grid:
     """Nearly uniform, then closing in geometrically on the layer at T.
 
-    Steps come in equal fours, so their number is rounded up. The grid depends on the game only
-    through its pace, so it stands still as parameters change.
+    Steps come in equal fours, so their number is rounded up, and slices add some. The grid depends
+    on none of the game's values, so it stands still as they change.
     """
     turn, layer = _shape(pace)
     length, even = _length(turn, layer), np.linspace(0, 1, -(-steps // STRIDES[-1]) + 1)
     covered = even * length + _OPENING_CUT * _OPENING * np.expm1(-even * length / _OPENING)
     clock = length * (1 - covered / covered[-1])
     lengths = -np.diff(np.logaddexp(math.log1p(-layer / turn), clock + math.log(layer / turn)))
+    lengths = np.maximum(lengths, lengths.max() / 2 ** int(math.log2(_MOST_TICKS / steps)))
+    if slices > 1:
+        lengths = _within_slices(lengths / lengths.sum(), slices)
     halvings = np.round(np.log2(lengths.max() / lengths)).astype(int)
-    halvings = np.minimum(halvings, int(math.log2(_MOST_TICKS / steps)))
     each = np.repeat(2 << (halvings.max() - halvings), STRIDES[-1])
-    return Grid(np.concatenate([[0], np.cumsum(each)]))
+    return Grid(np.concatenate([[0], np.cumsum(each)]), slices)
 
 
-def stencil(times: Any, at: Any, width: int) -> tuple[Any, Any]:
-    """For each of N times, the `width` nodes around it and their Lagrange weights.
+def _within_slices(wanted: Float[np.ndarray, "B"], slices: int) -> Float[np.ndarray, "C"]:
+    """Lengths near the wanted ones, from halving equal parts of each slice."""
+    times = np.concatenate([[0], np.cumsum(wanted)])
+    parts = slices * max(math.ceil(1 / (slices * wanted.max())), _FEWEST_PARTS)
+    cuts = np.linspace(0, 1, parts + 1)
+    for _ in range(int(math.log2(_MOST_TICKS / (STRIDES[-1] * parts)))):
+        long = np.diff(np.interp(cuts, times, np.arange(len(times)))) > math.sqrt(2)
+        cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:])[long] / 2)
+    return np.diff(cuts)
+
+
+def stencil(times: Any, at: Any, width: int, breaks: Sequence[int] = ()) -> tuple[Any, Any]:
+    """For each of N times, `width` nodes around it and their Lagrange weights. The nodes stay
+    between two of the `breaks`: if there are too few there, the last is repeated with no weight.
 
     NumPy arrays give NumPy arrays, which cost a compiled program nothing.
     """
@@ -88,11 +108,23 @@ def stencil(times: Any, at: Any, width: int) -> tuple[Any, Any]:
         interval = np.searchsorted(times[1:-1], at, side="right")
     else:
         interval = xp.sum(times[1:-1] <= at[:, None], axis=1)
-    nodes = xp.clip(interval - (width - 2) // 2, 0, len(times) - width)[:, None] + np.arange(width)
-    near, weights = times[nodes], 1.0
+    first, last = 0, len(times) - 1
+    if len(breaks):
+        ends, counts = np.array([first, *breaks, last]), np.diff([first, *breaks, last])
+        first, last = (
+            xp.asarray(np.repeat(x, counts))[interval, None] for x in (ends[:-1], ends[1:])
+        )
+    start = xp.maximum(xp.minimum(interval[:, None] - (width - 2) // 2, last + 1 - width), first)
+    nodes = start + np.arange(width)
+    absent = nodes > last if len(breaks) else np.zeros((1, width), bool)
+    nodes = xp.minimum(nodes, last)
+    near, weights = times[nodes], xp.where(absent, 0.0, 1.0)
     for other in range(width):
-        same, there = np.arange(width) == other, near[:, other : other + 1]
-        weights *= xp.where(same, 1.0, (at[:, None] - there) / xp.where(same, 1.0, near - there))
+        there = near[:, other : other + 1]
+        skip = (np.arange(width) == other) | absent | absent[:, other : other + 1]
+        weights = weights * xp.where(
+            skip, 1.0, (at[:, None] - there) / xp.where(skip, 1.0, near - there)
+        )
     return nodes, weights
 
 

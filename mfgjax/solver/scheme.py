@@ -127,12 +127,11 @@ def _extrapolated(on: Grid, values: Float[Array, "S Y M"]) -> Passes:
     # The rows of each pass, and -1 for T.
     every, second, fourth = (np.append(x, -1) for x in np.split(np.arange(len(values)), edges))
 
-    def improved(fine: np.ndarray, coarse: np.ndarray, times: np.ndarray) -> Array:
-        nodes, weights = grid.stencil(times[::2], times, WIDTH)
+    def improved(fine: np.ndarray, coarse: np.ndarray, stride: int) -> Array:
+        times = on.fractions[::stride]
+        nodes, weights = grid.stencil(times[::2], times, WIDTH, on.breaks(2 * stride))
         used = np.hstack([fine[:, None], fine[::2][nodes], coarse[nodes]])
         weights = np.hstack([np.ones((len(fine), 1)), weights / 3, -weights / 3])
         return grid.interpolate(values, used, weights * (used >= 0))
 
-    return Passes(
-        improved(every, second, on.fractions), improved(second, fourth, on.fractions[::2])
-    )
+    return Passes(improved(every, second, 1), improved(second, fourth, 2))

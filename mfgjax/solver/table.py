@@ -11,8 +11,9 @@ from mfgjax.game import Game, State
 from mfgjax.linear.system import System
 from mfgjax.solver import grid, world
 from mfgjax.solver.bases import Basis
+from mfgjax.solver.scheme import WIDTH, Schedule
 
-_LAYER = 24  # How long the layer at T lasts, in units of one over the stiffness.
+_LAYER = 24  # How long the layer at a slice's end lasts, in units of one over the stiffness.
 
 
 class Slice(NamedTuple):
@@ -30,6 +31,13 @@ class Table(eqx.Module):
     basis: Basis
     #: How many nodes the interpolation in time uses.
     width: int = eqx.field(static=True)
+    #: The nodes that it does not reach across.
+    breaks: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @staticmethod
+    def of(schedule: Schedule, coefficients: Float[Array, "T Y M"], basis: Basis) -> "Table":
+        breaks = schedule.grid.breaks()
+        return Table(schedule.times, coefficients, schedule.steady, basis, WIDTH, breaks)
 
     def slices(
         self, system: System, times: Float[Array, "N"], steady: Float[Array, "N Y Y"]
@@ -38,7 +46,7 @@ class Table(eqx.Module):
 
         That part of g1 holds the layer at T. It is taken out first and put back exactly.
         """
-        stencil = grid.stencil(self.times, times, self.width)
+        stencil = grid.stencil(self.times, times, self.width, self.breaks)
         missed = in_layer(system, times, steady - grid.interpolate(self.steady, *stencil))
         return Slice(times, grid.interpolate(self.coefficients, *stencil), missed)
 
@@ -52,4 +60,5 @@ def in_layer(system: System, times: Float[Array, "N"], missed: Float[Array, "N Y
     """In float32, putting the layer back well before it begins would only add rounding."""
     if not single_precision():
         return missed
-    return missed * ((system.horizon - times) * system.stiffness < _LAYER)[:, None, None]
+    left = (system.horizon - times) % system.edges[1]
+    return missed * (left * system.stiffness < _LAYER)[:, None, None]

@@ -67,12 +67,12 @@ class Exact(Method):
 
     def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
         assert self.steps is not None
-        schedule = Schedule.of(system, grid.graded(game.pace, self.steps))
+        schedule = Schedule.of(system, grid.graded(game.pace, self.steps, system.slices))
         linear = game.market.linear(jnp.zeros(()))
         assert linear is not None
         passes = (_consensus if linear.gain is None else _gaussian)(game, system, schedule)
         passes = Passes(*(x.at[..., 0].add(x[..., 1] * game.market.price) for x in passes))
-        table = Table(schedule.times, passes.solution, schedule.steady, Affine(), scheme.WIDTH)
+        table = Table.of(schedule, passes.solution, Affine())
         gap = jnp.max(jnp.abs(passes.coarser - passes.solution[::2]), axis=(0, 1)) / estimate.GAIN
         size = jnp.max(jnp.abs(passes.solution), axis=(0, 1))
         error = jnp.max(gap / jnp.maximum(size, _SLIGHT * jnp.max(size) + 1e-30))

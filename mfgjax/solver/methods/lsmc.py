@@ -104,7 +104,7 @@ class LSMC(Method):
 
     def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
         assert self.paths and self.steps and self.nodes and self.block and self.centres is not None
-        schedule = scheme.Schedule.of(system, grid.graded(game.pace, self.steps))
+        schedule = scheme.Schedule.of(system, grid.graded(game.pace, self.steps, system.slices))
         points = cloud.draw(game, schedule.grid, self.paths, key)
         times = game.horizon * floats(points.fractions)
         crowding = max(self.centres / (_BUMPS[0] * _spread(state_sizes(game)[1])), 1)
@@ -119,7 +119,7 @@ class LSMC(Method):
             fitted = expectations.stepwise(*given, self.block, key)
         passes = scheme.backward(system, schedule, fitted.expectations, fitted.used)
         coefficients = passes.solution @ fitted.whitened.combinations
-        table = Table(schedule.times, coefficients, schedule.steady, basis, scheme.WIDTH)
+        table = Table.of(schedule, coefficients, basis)
         error = estimate.error(*frozen((system, schedule, fitted, passes)))
         return Attempt(table, error, *schedule.pole())
 
