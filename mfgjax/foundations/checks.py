@@ -19,6 +19,8 @@ from mfgjax.foundations.tracing import concrete
 LIMITS = {
     "populations": 32,
     "regimes": 32,
+    "rates of decay": 16,
+    "slices": 1_440,
     "paths": 10_000_000,
     "steps": 1_000_000,
     "agents": 1_000_000_000,
@@ -50,8 +52,10 @@ def known(keys: Iterable[str], allowed: Iterable[str], where: str, noun: str = "
             raise InputError(f"unknown {noun} {show(key)} in {where}: {hint}")
 
 
-def array(name: str, value: Any, *shapes: tuple[int, ...]) -> Float[Array, "..."]:
-    """`value` as finite floats, in one of `shapes` if any are given."""
+def array(
+    name: str, value: Any, *shapes: tuple[int, ...], infinite: bool = False
+) -> Float[Array, "..."]:
+    """`value` as floats, in one of `shapes` if any are given. Only `infinite` allows inf."""
     leaves = jax.tree.leaves(value, is_leaf=lambda x: x is None or isinstance(x, dict))
     try:
         if any(isinstance(leaf, str | bytes | bool | dict | None) for leaf in leaves):
@@ -66,13 +70,16 @@ def array(name: str, value: Any, *shapes: tuple[int, ...]) -> Float[Array, "..."
     if shapes and result.shape not in shapes:
         wanted = " or ".join(f"of shape {shape}" if shape else "one number" for shape in shapes)
         raise InputError(f"{name} has shape {result.shape}, but must be {wanted}")
-    require(name, result, np.isfinite, "finite, not NaN or infinite")
+    if infinite:
+        require(name, result, lambda x: x == x, "a number or inf, not NaN")
+    else:
+        require(name, result, np.isfinite, "finite, not NaN or infinite")
     return result
 
 
-def each(name: str, value: Any, size: int) -> Float[Array, "K"]:
+def each(name: str, value: Any, size: int, infinite: bool = False) -> Float[Array, "K"]:
     """`size` numbers, for which one may stand."""
-    values = array(name, value, (), (size,))
+    values = array(name, value, (), (size,), infinite=infinite)
     return values if values.ndim else stack([values] * size)
 
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats
-from mfgjax.game.population import PREFERENCES, refuse_common
+from mfgjax.game import rules
+from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, refuse_common
 
 if TYPE_CHECKING:
     from mfgjax.game.parameters import Game
@@ -29,7 +30,8 @@ def replace(game: "Game", changes: Mapping[str, Any]) -> "Game":
     for name in changes:
         if name.startswith("believed_"):
             refuse_common(game.market, name.removeprefix("believed_"))
-    checks.known(changes, game.parameter_names(), "replace", "parameter")
+    checks.known(changes, [*game.parameter_names(), "players"], "replace", "parameter")
+    form = _form(game)
     # The truth goes first, so that beliefs which are given as well have the last word.
     for name in sorted(changes, key=lambda n: n == "priors" or n.startswith("believed_")):
         game = _with_parameter(game, name, changes[name])
@@ -39,7 +41,13 @@ def replace(game: "Game", changes: Mapping[str, Any]) -> "Game":
         for k, name in enumerate(game.names):
             with checks.naming(f"population {name!r}"):
                 game.belief(k).validate()
-    return game
+    rules.check(game)
+    return game if _form(game) == form else game.repaced()
+
+
+def _form(game: "Game") -> tuple:
+    """What `replace` can change that a compiled program depends on."""
+    return game.players, game.resilience.shape, game.liquidity.shape
 
 
 def _with_parameter(game: "Game", name: str, value: Any) -> "Game":
@@ -48,12 +56,16 @@ def _with_parameter(game: "Game", name: str, value: Any) -> "Game":
         horizon = checks.array(name, value, ())
         checks.positive(name, horizon)
         return with_fields(game, horizon=horizon)
+    if name == "players":
+        return with_fields(game, players=rules.players(value))
+    if name in rules.LISTS:
+        return with_fields(game, **{name: rules.listed(name, value, len(getattr(game, name)))})
     if name == "shares":
         shares = checks.array(name, value, (size,))
         checks.positive(name, shares)
         return with_fields(game, agents=shares * (jnp.sum(game.agents) / jnp.sum(shares)))
     if name in (*PREFERENCES, "crowd_impact", "true_permanent_impact"):
-        values = checks.each(name, value, size)
+        values = checks.each(name, value, size, infinite=name == MAY_BE_INFINITE)
         if name != "true_permanent_impact":
             PREFERENCES.get(name, checks.non_negative)(name, values)
         return with_fields(game, **{name: values})

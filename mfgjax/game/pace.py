@@ -8,6 +8,7 @@ import numpy as np
 
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.tracing import concrete
+from mfgjax.game import rules
 
 if TYPE_CHECKING:
     from mfgjax.game.parameters import Game
@@ -35,12 +36,13 @@ def pace_of(game: "Game") -> Pace | None:
         return None
     game = jax.tree.unflatten(structure, values)
     models = [game.market, *(take(game.beliefs, k) for k in range(game.size))]
-    a, shares = game.temporary_impact, game.agents / game.agents.sum()
-    coupling = game.permanent_impact * shares / (2 * a[:, None])
+    shares, toll = game.agents / game.agents.sum(), rules.own_share(game) * game.crowd_impact
+    a = (game.temporary_impact + toll / 2) / game.liquidity.max()
+    coupling = (game.permanent_impact + game.transient_impact.sum()) * shares / (2 * a[:, None])
     rates = (
         max(model.pace() for model in models),
         np.sqrt(np.max(game.running_penalty / a)),
-        np.max(np.abs(np.linalg.eigvals(coupling))),
+        np.max(np.abs(np.linalg.eigvals(coupling))) + np.max(game.resilience, initial=0),
     )
     paces = np.clip([float(rate * game.horizon) for rate in rates], Pace(), _FASTEST)
     return Pace(*(2 ** math.ceil(math.log2(pace) - _SLACK) for pace in paces))

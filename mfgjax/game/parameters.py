@@ -13,7 +13,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats, stack
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import is_traced
-from mfgjax.game import editing
+from mfgjax.game import editing, rules
 from mfgjax.game.pace import Pace, pace_of
 from mfgjax.game.population import PREFERENCES, Population, checked, names_of
 from mfgjax.models.base import Model
@@ -29,14 +29,15 @@ class State(eqx.Module):
 
 
 class Game(eqx.Module):
-    """A mean-field game of trading with differing beliefs.
+    """A game of trading with differing beliefs.
 
     Population k believes that the price follows
 
-        dS = dF + sum over k' of permanent_impact[k, k'] shares[k'] rate[k'] dt,
+        dS = dF + sum over k' of permanent_impact[k, k'] shares[k'] rate[k'] dt + sum of dY,
+        dY = (transient_impact sum(shares * rate) - resilience Y) dt,      Y(0) = 0,
 
-    with the un-impacted price F as in its own belief. Every parameter is an attribute under the
-    name that `parameters` lists and `replace` accepts.
+    with the un-impacted price F as in its own belief, and a displacement Y for each rate of decay.
+    Every parameter is an attribute under the name that `replace` accepts.
 
     Args:
         horizon: T.
@@ -45,6 +46,11 @@ class Game(eqx.Module):
         permanent_impact: The true lambda: one number, or one for each population's trading.
         crowd_impact: A cost per share of sum(crowd_impact * shares * rate), paid by everyone on
             top of their own a. One number, or one for each population's trading.
+        players: "mean-field" for infinitely many small agents. With "finite" there are just the
+            populations' agents, and each counts its own impact.
+        transient_impact: gamma, one for each rate of decay.
+        resilience: rho, the rates of decay.
+        liquidity: Over equal slices of the horizon. It divides a and the crowd's impact.
     """
 
     horizon: Scalar
@@ -59,8 +65,12 @@ class Game(eqx.Module):
     permanent_impact: Float[Array, "K K"]
     true_permanent_impact: PerPopulation
     crowd_impact: PerPopulation
+    transient_impact: Float[Array, "M"]
+    resilience: Float[Array, "M"]
+    liquidity: Float[Array, "L"]
     restated: dict[str, PerPopulation]  # 1 where a belief has its own value, 0 where the market's.
     names: tuple[str, ...] = eqx.field(static=True)
+    players: str = eqx.field(static=True)
     affine_in_price: bool = eqx.field(static=True)
     pace: Pace = eqx.field(static=True)
 
@@ -71,10 +81,15 @@ class Game(eqx.Module):
         populations: Sequence[Population],
         permanent_impact: Any = 0.0,
         crowd_impact: Any = 0.0,
+        *,
+        players: str = rules.MEAN_FIELD,
+        transient_impact: Any = (),
+        resilience: Any = (),
+        liquidity: Any = 1.0,
     ) -> None:
         if not isinstance(market, Model):
             raise InputError(f"market = {checks.show(market)} must be a model, such as RegimeOU")
-        self.names = names_of(populations)
+        self.names, self.players = names_of(populations), rules.players(players)
         self.horizon = checks.array("horizon", horizon, ())
         checks.positive("horizon", self.horizon)
         with checks.naming("market"):
@@ -83,6 +98,9 @@ class Game(eqx.Module):
             self.true_permanent_impact = impact
             self.crowd_impact = checks.each("crowd_impact", crowd_impact, self.size)
             checks.non_negative("crowd_impact", self.crowd_impact)
+            self.transient_impact = rules.listed("transient_impact", transient_impact)
+            self.resilience = rules.listed("resilience", resilience)
+            self.liquidity = rules.listed("liquidity", liquidity)
 
         read = [checked(one, market, impact) for one in populations]
         for key, column in stack([row for row, _ in read]).items():
@@ -99,6 +117,7 @@ class Game(eqx.Module):
         self.affine_in_price = shared is not None and not any(
             key in population.belief for key in shared for population in populations
         )
+        rules.check(self)
         self.pace = self.measure_pace() or Pace()
 
     @property
@@ -135,10 +154,10 @@ class Game(eqx.Module):
         return checks.count("population", population, 0, len(self.names) - 1)
 
     def parameter_names(self) -> list[str]:
-        """Every name that `replace` accepts."""
+        """The names of all the numbers that `replace` accepts. It accepts `players` too."""
         own = list(self.market.parameters())
         believed = [f"believed_{key}" for key in own if key not in self.market.common]
-        impacts = ["permanent_impact", "true_permanent_impact", "crowd_impact"]
+        impacts = ["permanent_impact", "true_permanent_impact", "crowd_impact", *rules.LISTS]
         believed = ["priors" if name == "believed_prior" else name for name in believed]
         return ["horizon", *PREFERENCES, "shares", *impacts, *own, *believed]
 
@@ -157,7 +176,8 @@ class Game(eqx.Module):
         A market key such as `kappa` or `prior` acts as it does in a scenario file: it changes the
         truth, and each belief that does not restate it. So does a `permanent_impact` that is one
         number or K numbers. A K x K `permanent_impact`, `priors`, or `believed_kappa` and its
-        like, which have a row for each population, change the beliefs alone.
+        like, which have a row for each population, change the beliefs alone. Another
+        `players`, or a list of another length, gives a game that is compiled anew.
         """
         return editing.replace(self, changes)
 

@@ -13,12 +13,13 @@ from mfgjax.models.base import Model
 #: Each population's own parameters, and the check that a value must pass.
 PREFERENCES = {
     "agents": checks.positive,
-    "temporary_impact": checks.positive,
+    "temporary_impact": lambda name, value: None,  # It depends on the game: see `rules.check`.
     "running_penalty": checks.non_negative,
     "terminal_penalty": checks.non_negative,
     "inventory_mean": lambda name, value: None,
     "inventory_std": checks.non_negative,
 }
+MAY_BE_INFINITE = "terminal_penalty"
 
 
 class Population(eqx.Module):
@@ -28,10 +29,11 @@ class Population(eqx.Module):
 
     Attributes:
         name: Labels the population in tables and figures.
-        agents: How many there are. The mean-field limit uses only the population's share.
-        temporary_impact: a.
+        agents: How many there are. The mean-field limit uses only the population's share, and a
+            finite game needs a whole number.
+        temporary_impact: a. In a finite game it may be zero, if the crowd's impact is not.
         running_penalty: phi.
-        terminal_penalty: Psi.
+        terminal_penalty: Psi. With `inf` the agent must end at zero, and the term is left out.
         inventory_mean: The mean of an agent's starting inventory.
         inventory_std: Its standard deviation; starting inventories are normal.
         belief: The market's parameters that this population sees differently, by name.
@@ -71,8 +73,11 @@ def checked(
 ) -> tuple[dict[str, Array], Model]:
     """A population's preferences and view of the permanent impact, and its model of the price."""
     with checks.naming(f"population {population.name!r}"):
-        row = {key: checks.array(key, getattr(population, key), ()) for key in PREFERENCES}
+        row = {}
         for key, check in PREFERENCES.items():
+            row[key] = checks.array(
+                key, getattr(population, key), (), infinite=key == MAY_BE_INFINITE
+            )
             check(key, row[key])
         if not isinstance(population.belief, Mapping):
             raise InputError("belief must be a table of the keys that it sees differently")

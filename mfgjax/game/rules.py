@@ -1,0 +1,87 @@
+"""What widens the paper's game, and the conditions that tie its parameters together."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import concrete
+
+if TYPE_CHECKING:
+    from mfgjax.game.parameters import Game
+
+MEAN_FIELD, FINITE = "mean-field", "finite"
+#: The market's lists of any length: the check on a value, and what a list's length counts.
+LISTS = {
+    "transient_impact": (checks.non_negative, "rates of decay"),
+    "resilience": (checks.positive, "rates of decay"),
+    "liquidity": (checks.positive, "slices"),
+}
+_WHOLE = 1e-6  # A count is whole to within this fraction of itself, as shares may round.
+
+
+def players(value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"players = {checks.show(value)} must be '{MEAN_FIELD}' or '{FINITE}'")
+    checks.known([value], (MEAN_FIELD, FINITE), "players", "value")
+    return value
+
+
+def listed(name: str, value: Any, length: int = 1) -> Float[Array, "N"]:
+    """One of the `LISTS`. A single number stands for `length` of them."""
+    (check, counted), values = LISTS[name], checks.array(name, value)
+    if values.ndim > 1:
+        raise InputError(f"{name} has shape {values.shape}, but must be a list of numbers")
+    values = values if values.ndim else checks.each(name, values, max(length, 1))
+    least = int(name == "liquidity")
+    checks.count(f"the length of {name}", len(values), least, checks.LIMITS[counted])
+    check(name, values)
+    return values
+
+
+def is_the_papers(game: "Game") -> bool:
+    """Whether the game has infinitely many players, no decay, and one liquidity throughout."""
+    return (game.players, len(game.resilience), len(game.liquidity)) == (MEAN_FIELD, 0, 1)
+
+
+def own_share(game: "Game") -> Scalar | float:
+    """The part of the market that an agent knows itself to be: 1 / N, or nothing in the limit."""
+    return 1 / game.agents.sum() if game.players == FINITE else 0.0
+
+
+def own_cost(game: "Game") -> Float[Array, "K"]:
+    """What an agent's trading adds to its own cost per share, at a rate and a liquidity of 1."""
+    return game.temporary_impact + own_share(game) * game.crowd_impact
+
+
+def is_whole(counts: Any) -> Any:
+    return abs(counts - counts.round()) <= _WHOLE * counts
+
+
+def check(game: "Game") -> None:
+    """Refuse values that are each admissible, but not together."""
+    if len(game.transient_impact) != len(game.resilience):
+        raise InputError(
+            f"transient_impact has length {len(game.transient_impact)} and resilience has length "
+            f"{len(game.resilience)}: give one of each for every rate of decay"
+        )
+    finite = game.players == FINITE
+    if finite:
+        checks.require("agents", game.agents, is_whole, "whole numbers when players = 'finite'")
+    costs, tolls = concrete(game.temporary_impact), concrete(game.crowd_impact)
+    for k, cost in enumerate([] if costs is None else costs):
+        if cost < 0 or (cost == 0 and not (finite and (tolls is None or tolls[k] > 0))):
+            raise InputError(
+                f"population {game.names[k]!r}: temporary_impact = {checks.show(cost)} must be "
+                "positive, or zero if players = 'finite' and its crowd_impact is positive"
+            )
+
+
+def admissible(game: "Game") -> Bool[Array, ""]:
+    """The conditions without which traced values could give a finite answer that means nothing."""
+    positive = own_cost(game), game.horizon[None], game.resilience, game.liquidity
+    fine = jnp.all(jnp.concatenate(positive) > 0) & jnp.all(game.transient_impact >= 0)
+    return fine & jnp.all(is_whole(game.agents)) if game.players == FINITE else fine
