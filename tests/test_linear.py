@@ -9,8 +9,8 @@ from numpy.linalg import multi_dot
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
-from mfgjax.linear import agent, riccati
-from mfgjax.linear.system import System, mean_field, of_traders
+from mfgjax.linear import agent, riccati, traders
+from mfgjax.linear.system import System
 
 TIMES = np.linspace(0, 1, 11)
 
@@ -45,7 +45,7 @@ def test_g2_agrees_with_the_stepwise_exponential(a, phi, psi, impact, toll):
         crowd_impact=toll / 1000,
     )
     exact = stepwise_riccati(game, 8000)[0][::800]
-    for found, _ in three_ways(mean_field(game)):
+    for found, _ in three_ways(traders.means(game)):
         assert np.all(np.abs(found - exact).max((1, 2)) <= 1e-7 * np.abs(exact).max((1, 2)))
 
 
@@ -58,9 +58,9 @@ def test_h2_and_decay_solve_their_equations(phi):
     )  # fmt: skip
     h2, integral = solution.sol(1 - times)
     np.testing.assert_allclose(agent.h2(a, phi, psi, 1 - times), h2, rtol=1e-7)
-    np.testing.assert_allclose(
-        agent.decay(a, phi, psi, 1.0, times), np.exp(integral[0] - integral), atol=1e-8
-    )
+    left = np.exp(integral[0] - integral)
+    found = agent.decay(a, phi, psi, 1.0, times)
+    np.testing.assert_allclose(found, [left, left * h2 / (2 * a)], rtol=1e-6, atol=1e-8)
     assert np.isfinite(jax.grad(agent.h2, 1)(a, phi, psi, 1.0))
 
 
@@ -89,11 +89,13 @@ def test_two_poles_at_once_are_found():
     """Two copies of a game that ignore each other leave the determinant's sign unchanged."""
     game = load("blow-up")
     one = np.diag(2 * game.temporary_impact), game.permanent_impact * game.shares
-    twice = of_traders(
+    twice = traders.Traders(
         *(block_diag(x, x) for x in one),
         *(np.tile(x, 2) for x in (game.running_penalty, game.terminal_penalty)),
-        game.horizon,
+        np.zeros((1, 6)),
+        np.zeros((6, 1)),
+        np.zeros(0),
         tuple(range(6)),
         (True,) * 6,
-    )
+    ).system(game)
     assert jax.jit(riccati.pole_between)(twice, 0.5, 1.0) == pytest.approx(0.773, abs=2e-3)

@@ -10,15 +10,16 @@ class SolverError(RuntimeError):
 
 
 class RiccatiPoleError(SolverError):
-    """g2 is infinite at `time`, so the game has no equilibrium over its whole horizon."""
+    """g2, or an agent's own Riccati solution, is infinite at `time`. The game then has no
+    equilibrium over its whole horizon."""
 
-    def __init__(self, time: float, horizon: float) -> None:
-        super().__init__(time, horizon)
+    def __init__(self, time: float, horizon: float, message: str | None = None) -> None:
+        super().__init__(time, horizon, message)
         self.time = time
         self.horizon = horizon
 
     def __str__(self) -> str:
-        return (
+        return self.args[2] or (
             f"the Riccati solution g2 has a pole at t = {self.time:.4g}, so this game has no "
             f"equilibrium. Shorten horizon to less than {self.horizon - self.time:.4g}, or bring "
             "the populations' views of permanent_impact closer together"

@@ -1,1 +1,1 @@
-"""The linear part of an equilibrium. Only `system` and `agent` know which game it encodes."""
+"""The linear part of an equilibrium. Only `traders` and `agent` know which game it encodes."""

@@ -44,3 +44,17 @@ def between(
         return forward, early, push - product(early, closed.back)
 
     return Leg(times[:-1], jnp.diff(times), *jax.vmap(leg)(spans, relations[1:]))
+
+
+def coast(
+    system: System, legs: Leg, g2: Float[Array, "Y X"], start: Float[Array, "X *N"]
+) -> tuple[Float[Array, "T X *N"], Float[Array, "T R *N"]]:
+    """The states and rates along the legs with no signal, given g2 at their start."""
+
+    def step(x: Array, forward: Array) -> tuple[Array, Array]:
+        moved = forward @ x
+        return moved[: len(start)], moved
+
+    first = jnp.concatenate([start, system.rates @ g2 @ start])
+    both = jnp.concatenate([first[None], jax.lax.scan(step, start, legs.forward)[1]])
+    return both[:, : len(start)], both[:, len(start) :]

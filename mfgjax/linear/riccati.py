@@ -269,6 +269,12 @@ def crosses_pole(closed: Closed) -> Bool[Array, "N"]:
     return closed.pole | (jnp.abs(jnp.trace(power, 0, 1, 2)) > _CAYLEY_LIMIT + len(identity))
 
 
+def has_pole(system: System) -> Bool[Array, ""]:
+    """For a system that can have one at most."""
+    whole = _between(system, jnp.stack([0, system.horizon]))
+    return close(take(whole, 0), _at_the_end(system, constant(system))).pole
+
+
 def pole_between(system: System, early: Scalar, late: Scalar) -> Scalar:
     """The time of the latest pole in an interval that is known to hold one."""
     times = jnp.linspace(early, late, _POLE_STEPS + 1)

@@ -114,8 +114,7 @@ def offsets(
 ) -> tuple[Float[Array, "T K"], Float[Array, "T K"]]:
     """An agent's inventory and rate less its population's, for each share more at the start."""
     costs = game.temporary_impact, game.running_penalty, game.terminal_penalty
-    left = agent.decay(*costs, game.horizon, times[:, None])
-    return left, left * agent.h2(*costs, game.horizon - times[:, None]) / (2 * costs[0])
+    return agent.decay(*costs, game.horizon, times[:, None])
 
 
 def offset_tracks(game: Game, times: Float[Array, "T"]) -> Track:

@@ -14,7 +14,7 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import scan_small_steps
 from mfgjax.game import Game, Pace, State
-from mfgjax.linear.system import mean_field
+from mfgjax.linear import traders
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.models.base import Memory, Model, Observation
 from mfgjax.models.regime import RegimeModel
@@ -77,7 +77,7 @@ def step_count(game: Game, steps: int | None) -> int:
 
 
 def strategy_of(eq: Equilibrium) -> Strategy:
-    return Strategy(eq.game, mean_field(eq.game), eq.table)
+    return Strategy(eq.game, traders.means(eq.game), eq.table)
 
 
 def _move(

@@ -25,7 +25,7 @@ from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.kernels import safe_sqrt, tanh_ratio
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game
-from mfgjax.linear.system import with_deviators
+from mfgjax.linear.traders import with_deviators
 from mfgjax.market import accounts, engine
 from mfgjax.market.accounts import Ends, Track
 from mfgjax.market.crowd import Strategy, Timetable

@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, take
-from mfgjax.foundations.errors import AccuracyWarning, InputError, RiccatiPoleError, SolverError
+from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.tracing import compiled, concrete
-from mfgjax.game import Game, State
-from mfgjax.linear import agent, riccati
-from mfgjax.linear.system import mean_field
+from mfgjax.game import Game, State, liquidity
+from mfgjax.linear import agent, riccati, traders
+from mfgjax.solver import poles
 from mfgjax.solver.methods import Method
 from mfgjax.solver.table import Table
 
@@ -30,16 +30,18 @@ class Status(enum.IntEnum):
 
 
 class Equilibrium(eqx.Module):
-    """The mean-field equilibrium of a game.
+    """The equilibrium of a game.
 
-    With J = (2a)^-1, the populations trade at J (g1 + g2 qbar), and an agent adds
-    h2 (q - qbar) / (2a) to its population's rate.
+    In the paper's game, with J = (2a)^-1, the populations trade at J (g1 + g2 qbar), and an agent
+    adds h2 (q - qbar) / (2a) to its population's rate. In any game, g1 + g2 (qbar, Y) is the value
+    to each population of one more share, where Y holds the M displacements.
 
     Attributes:
         game: The game that was solved.
         method: The method, with every size filled in.
         error_estimate: The estimated error of g1: mean |error| over mean |g1|, at the worst time
-            and population.
+            and population. In a wider game than the paper's it also covers the signal's part of
+            the rates.
         status: A `Status`. Code under `jit` or `vmap` must look at it, since nothing can be raised
             there; `check` does so afterwards.
     """
@@ -55,32 +57,41 @@ class Equilibrium(eqx.Module):
 
     def g1(self, t: ArrayLike, state: State) -> Float[Array, "K"]:
         """The part of the costate that carries the signal."""
-        return self._at(t, state, self.game.inventory_mean)[0]
+        return self._at(self._time(t), state, self.game.inventory_mean, None)[0]
 
-    def g2(self, t: ArrayLike) -> Float[Array, "K K"]:
-        """The solution of the Riccati equation."""
+    def g2(self, t: ArrayLike) -> Float[Array, "K K+M"]:
+        """The solution of the Riccati equation: the response to inventories and displacements."""
         return _g2(self, self._time(t))
 
     def h2(self, t: ArrayLike) -> Float[Array, "K"]:
         """An agent's response to its own distance from its population's mean."""
-        game, t = self.game, self._time(t)
-        costs = game.temporary_impact, game.running_penalty, game.terminal_penalty
-        return agent.h2(*costs, game.horizon - t) * self.validity(t)
+        return _feedback(self, self._time(t))[0]
 
-    def rate(self, t: ArrayLike, state: State, inventory: Any) -> Float[Array, "K"]:
-        """The mean-field trading rates, given the mean-field inventories."""
-        inventory = checks.array("inventory", inventory, (self.game.size,))
-        return self._at(t, state, inventory)[1]
+    def rate(
+        self, t: ArrayLike, state: State, inventory: Any, displacement: Any = None
+    ) -> Float[Array, "K"]:
+        """The populations' mean rates, given their mean inventories and the displacement of the
+        price for each rate of decay, which is zero if it is left out."""
+        t, inventory = self._time(t), checks.array("inventory", inventory, (self.game.size,))
+        penalty, horizon = concrete(self.game.terminal_penalty), concrete(self.game.horizon)
+        if penalty is not None and horizon is not None and np.isinf(penalty).any():
+            before = "before the horizon, where terminal_penalty = inf leaves no rule for the rate"
+            checks.require("t", t, lambda t: t < horizon, before)
+        return self._at(t, state, inventory, displacement)[1]
 
     def agent_rate(
-        self, t: ArrayLike, state: State, inventory: Any, own_inventory: Any
+        self,
+        t: ArrayLike,
+        state: State,
+        inventory: Any,
+        own_inventory: Any,
+        displacement: Any = None,
     ) -> Float[Array, "K"]:
         """The rate of an agent of each population who holds `own_inventory`."""
         own = checks.array("own_inventory", own_inventory, (), (self.game.size,))
         distance = own - checks.array("inventory", inventory, (self.game.size,))
-        return self.rate(t, state, inventory) + self.h2(t) * distance / (
-            2 * self.game.temporary_impact
-        )
+        mean = self.rate(t, state, inventory, displacement)
+        return mean + _feedback(self, self._time(t))[1] * distance
 
     def validity(self, t: Scalar | float = 0.0) -> Scalar:
         """1, or NaN where traced code would otherwise get a number that means nothing."""
@@ -94,10 +105,15 @@ class Equilibrium(eqx.Module):
             checks.require("t", time, lambda t: (t >= 0) & (t <= horizon * (1 + 1e-6)), within)
         return time
 
-    def _at(self, t: ArrayLike, state: State, inventory: Array) -> tuple[Array, Array]:
+    def _at(
+        self, t: Scalar, state: State, inventory: Array, displacement: Any
+    ) -> tuple[Array, Array]:
         if not isinstance(state, State) or jnp.shape(state.beliefs)[:-1] != (self.game.size,):
             raise InputError("state must be one state from game.state(...); use jax.vmap for many")
-        g1, rate, unfamiliar = _evaluate(self, self._time(t), state, inventory)
+        decays = self.game.resilience.shape
+        displacement = np.zeros(decays) if displacement is None else displacement
+        displacement = checks.array("displacement", displacement, decays)
+        g1, rate, unfamiliar = _evaluate(self, t, state, inventory, displacement)
         if concrete(unfamiliar):
             warnings.warn(
                 "this state is far from any that the game's prices and priors lead to, so g1 is "
@@ -116,10 +132,7 @@ class Equilibrium(eqx.Module):
         if status.ndim:
             return take(self, np.unravel_index(status.argmax(), status.shape)).check(warn)
         if status == Status.POLE:
-            time = concrete(_pole(self.game, self.pole_interval))
-            raise RiccatiPoleError(
-                float(np.asarray(time)), float(np.asarray(concrete(self.game.horizon)))
-            )
+            raise poles.explained(self.game, self.pole_interval)
         if status == Status.FAILED:
             raise SolverError(
                 "the solve gave no finite answer. Check that every parameter is admissible and, "
@@ -140,21 +153,25 @@ class Equilibrium(eqx.Module):
 
 
 @compiled()
-def _pole(game: Game, interval: Float[Array, "2"]) -> Scalar:
-    return riccati.pole_between(mean_field(game), interval[0], interval[1])
+def _g2(eq: Equilibrium, t: Scalar) -> Float[Array, "K K+M"]:
+    system = traders.means(eq.game)
+    return riccati.parts(system, riccati.at(system, t))[0][: eq.game.size] * eq.validity(t)
 
 
 @compiled()
-def _g2(eq: Equilibrium, t: Scalar) -> Float[Array, "K K"]:
-    system = mean_field(eq.game)
-    return riccati.parts(system, riccati.at(system, t))[0] * eq.validity(t)
+def _feedback(eq: Equilibrium, t: Scalar) -> tuple[Float[Array, "K"], Float[Array, "K"]]:
+    h2, rate = agent.feedback(eq.game, t)
+    return h2 * eq.validity(t), rate * liquidity.at(eq.game, t)
 
 
 @compiled()
-def _evaluate(eq: Equilibrium, t: Scalar, state: State, inventory: Array) -> tuple[Array, ...]:
-    game, system = eq.game, mean_field(eq.game)
+def _evaluate(
+    eq: Equilibrium, t: Scalar, state: State, inventory: Array, displacement: Array
+) -> tuple[Array, ...]:
+    game, system = eq.game, traders.means(eq.game)
     g2, steady = riccati.parts(system, riccati.at(system, t))
     at = take(eq.table.slices(system, t[None], steady[None]), 0)
     g1 = eq.table.g1(game, system, at, state) * eq.validity(t)
-    rate = system.rates @ (g1 + g2 @ inventory)
-    return g1, rate, eq.table.basis.is_unfamiliar(game, t, state)
+    costates = g1 + g2 @ jnp.concatenate([inventory, displacement])
+    rate = system.rates @ costates * liquidity.at(game, t)
+    return g1[: game.size], rate, eq.table.basis.is_unfamiliar(game, t, state)

@@ -1,4 +1,4 @@
-"""The error of a solution: mean |error| over mean |g1|, at the worst time and costate.
+"""The error of a solution: mean |error| over mean |g1|, at the worst time and population.
 
 It is measured on fresh paths, which the fit has not seen, and has two parts. The regression's
 error obeys g1's own backward equation, driven by the amount by which the fitted expectations miss
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Scalar, epsilon, take
 from mfgjax.foundations.kernels import product
+from mfgjax.game import Game, rules
 from mfgjax.linear.system import System
 from mfgjax.solver import grid
 from mfgjax.solver.cloud import stretches
@@ -63,22 +64,32 @@ def _carried_back(schedule: Schedule, misses: Float[Array, "L Y F"]) -> Float[Ar
     return jax.lax.scan(step, jnp.zeros_like(misses[0]), given, reverse=True)[1]
 
 
-def error(system: System, schedule: Schedule, fitted: Fitted, passes: Passes) -> Scalar:
+def judged(game: Game, system: System, values: Float[Array, "... Y N"]) -> Float[Array, "... J N"]:
+    """The rows whose error counts: g1, and in a wider game the rates, whose terms may cancel."""
+    if rules.is_the_papers(game):
+        return values
+    rates = system.rates / jnp.diag(system.rates)[:, None]  # In the units of g1.
+    return jnp.concatenate([values[..., : game.size, :], rates @ values], axis=-2)
+
+
+def error(game: Game, system: System, schedule: Schedule, fitted: Fitted, passes: Passes) -> Scalar:
     """`passes` are on whitened coefficients."""
-    count, costates = (len(schedule.times) - 1) // _LONG, len(system.beliefs)
+    count = (len(schedule.times) - 1) // _LONG
     values, change, drift = take(fitted.misses, stretches(schedule.grid)[-count:])
     timing = _timing(system, schedule, fitted, passes)
     both = jnp.stack([passes.solution[:-1], timing[:-1]], axis=1) @ fitted.whitened.combinations
     change = system.by_costate(jnp.moveaxis(change, 2, 0))
     misses = jnp.einsum("lym,ylfm->lyf", both[::_LONG, 0], change)
     carried = _carried_back(schedule, misses + jax.vmap(system.signal)(drift.mT))
+    both, carried = judged(game, system, both), judged(game, system, carried)
+    rows = carried.shape[1]
 
     # At every node before T, on the states in its stretch.
     on_paths = both.reshape(count, -1, values.shape[-1]) @ values.mT
-    on_paths = jnp.abs(on_paths).reshape(count, _LONG, 2 * costates, -1)
+    on_paths = jnp.abs(on_paths).reshape(count, _LONG, 2 * rows, -1)
     # The regression's error is known at the start of a long step. It shrinks with g1 towards T.
-    on_paths += jnp.pad(jnp.abs(carried)[:, None], ((0, 0), (0, _LONG - 1), (costates, 0), (0, 0)))
+    on_paths += jnp.pad(jnp.abs(carried)[:, None], ((0, 0), (0, _LONG - 1), (rows, 0), (0, 0)))
     means = on_paths.mean(-1).reshape(count * _LONG, -1)
-    opening = (np.arange(len(means))[:, None] == 0) & (np.arange(2 * costates) < costates)
+    opening = (np.arange(len(means))[:, None] == 0) & (np.arange(2 * rows) < rows)
     sizes, errors = jnp.split(jnp.where(opening, on_paths[0, 0, :, 0], means), 2, axis=1)
     return relative(errors, sizes, schedule.grid.fractions[:-1])

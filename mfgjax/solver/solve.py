@@ -14,9 +14,8 @@ from mfgjax.foundations.arrays import in_precision, single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import by_shape, compiled, concrete
-from mfgjax.game import Game
-from mfgjax.linear import riccati
-from mfgjax.linear.system import mean_field
+from mfgjax.game import Game, rules
+from mfgjax.linear import agent, riccati, traders
 from mfgjax.solver.equilibrium import Equilibrium, Status
 from mfgjax.solver.methods import LSMC, METHODS, Method
 
@@ -36,13 +35,14 @@ def solve(
     devices: Sequence[Any] | None = None,
     throw: bool = True,
 ) -> Equilibrium:
-    """Find the mean-field equilibrium. With G = (Lambda + g2) J, this solves
+    """Find the equilibrium. For the paper's game, with G = (Lambda + g2) J, this solves
 
         -dg2/dt = G g2 - 2 phi,                            g2(T) = -2 Psi,
         -dg1[k] = (Ahat[k] + (G g1)[k]) dt - dM[k],        g1(T) = 0,
 
-    where M[k] is a martingale under belief k. It can be used under `jit`, `vmap` and both modes
-    of differentiation.
+    where M[k] is a martingale under belief k. Finite players, decays and a liquidity curve give a
+    larger system of the same form. It can be used under `jit`, `vmap` and both modes of
+    differentiation.
 
     Args:
         game: The game.
@@ -115,10 +115,12 @@ def _solve(
     method: Method,
     layout: Layout,
 ) -> tuple:
-    system, key = mean_field(game), jax.random.wrap_key_data(jnp.asarray(key_data))
+    system, key = traders.means(game), jax.random.wrap_key_data(jnp.asarray(key_data))
     table, error, has_pole, interval = method.run(game, system, key, layout)
     error += riccati.flow_error(jax.lax.stop_gradient(system))
-    admissible = jnp.all(game.temporary_impact > 0) & (game.horizon > 0) & admissible
+    admissible = rules.admissible(game) & admissible
+    if game.players == rules.FINITE:
+        has_pole |= ~jnp.all(agent.is_bounded(game, jnp.sum(game.agents)))
     finite = jnp.isfinite(error) & jnp.all(jnp.isfinite(table.coefficients))
     status = jnp.where(error > tolerance, Status.INACCURATE.value, Status.SOLVED.value)
     status = jnp.where(has_pole, Status.POLE.value, jnp.where(finite, status, Status.FAILED.value))

@@ -184,7 +184,9 @@ def _distance(game: Game, system: System, table: Table, better: Table, key: Arra
 
     def along(table: Table) -> Float[Array, "S N Y"]:
         each = jax.vmap(jax.vmap(functools.partial(table.g1, game, system), (None, 0)))
-        return each(table.slices(system, times, steady), paths)[:-1]
+        return estimate.judged(
+            game, system, each(table.slices(system, times, steady), paths)[:-1].mT
+        ).mT
 
     found, right = along(table), along(better)
     errors, sizes = (jnp.mean(jnp.abs(x), axis=1) for x in (found - right, right))

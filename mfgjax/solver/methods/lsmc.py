@@ -120,7 +120,7 @@ class LSMC(Method):
         passes = scheme.backward(system, schedule, fitted.expectations, fitted.used)
         coefficients = passes.solution @ fitted.whitened.combinations
         table = Table.of(schedule, coefficients, basis)
-        error = estimate.error(*frozen((system, schedule, fitted, passes)))
+        error = estimate.error(*frozen((game, system, schedule, fitted, passes)))
         return Attempt(table, error, *schedule.pole())
 
     def remedy(self) -> str:
