@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
-from mfgjax.game import Game
+from mfgjax.game import Game, rules
 from mfgjax.game.population import Population
 from mfgjax.io.files import PathLike, read_text
 from mfgjax.models import BUNDLED
@@ -80,8 +80,20 @@ def _choice(table: Any, key: str, options: dict[str, Any], where: str, default: 
     return options[name]
 
 
+def _populations(entries: Any) -> list[Population]:
+    if not isinstance(entries, list):
+        raise InputError("each population must be headed [[population]], with double brackets")
+    required = "agents", "temporary_impact", "running_penalty", "terminal_penalty"
+    optional = "name", "inventory_mean", "inventory_std", "belief"
+    populations = []
+    for number, entry in enumerate(entries, start=1):
+        table = _table(entry, f"[[population]] number {number}", required, optional)
+        populations.append(Population(**{"name": f"population {number}", **table}))
+    return populations
+
+
 def _parse(document: dict[str, Any]) -> Scenario:
-    optional = "solver", "simulation", "time_unit", "format"
+    optional = "solver", "simulation", "time_unit", "format", "players"
     top = _table(document, "the scenario", ("horizon", "market", "population"), optional)
     if top.get("format", _FORMAT) != _FORMAT:
         raise InputError(f"format = {top['format']!r} is not known to this release: upgrade mfgjax")
@@ -90,24 +102,15 @@ def _parse(document: dict[str, Any]) -> Scenario:
 
     kind = _choice(top["market"], "model", BUNDLED, "[market]")
     keys = [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
-    market = _table(
-        top["market"], "[market]", ["model", *keys, "permanent_impact"], ["crowd_impact"]
-    )
-
-    if not isinstance(top["population"], list):
-        raise InputError("each population must be headed [[population]], with double brackets")
-    populations = []
-    for number, entry in enumerate(top["population"], start=1):
-        required = "agents", "temporary_impact", "running_penalty", "terminal_penalty"
-        optional = "name", "inventory_mean", "inventory_std", "belief"
-        table = _table(entry, f"[[population]] number {number}", required, optional)
-        populations.append(Population(**{"name": f"population {number}", **table}))
+    optional = "crowd_impact", *rules.LISTS
+    market = _table(top["market"], "[market]", ["model", *keys, "permanent_impact"], optional)
     game = Game(
         top["horizon"],
         kind(**{key: market[key] for key in keys}),
-        populations,
+        _populations(top["population"]),
         market["permanent_impact"],
-        market.get("crowd_impact", 0.0),
+        players=top.get("players", rules.MEAN_FIELD),
+        **{key: market[key] for key in optional if key in market},
     )
 
     method = _choice(top.get("solver", {}), "method", METHODS, "[solver]", "lsmc")

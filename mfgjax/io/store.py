@@ -12,10 +12,11 @@ import numpy as np
 
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import InputError
-from mfgjax.game import Game, Pace
+from mfgjax.game import Game, Pace, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.io.files import PathLike, atomically
+from mfgjax.linear import traders
 from mfgjax.market.engine import ready
 from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import world
@@ -24,9 +25,10 @@ from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import METHODS
 from mfgjax.solver.table import Table
 
-FORMAT, VERSION = "mfgjax-equilibrium", 1
+FORMAT, VERSION = "mfgjax-equilibrium", 2
 _BASES: dict[str, type[Basis]] = {"kernels": Kernels, "polynomials": Polynomials, "affine": Affine}
-_GAME = ("horizon", *PREFERENCES, "permanent_impact", "true_permanent_impact", "crowd_impact")
+_MARKET = ("crowd_impact", *rules.LISTS)
+_GAME = ("horizon", *PREFERENCES, "permanent_impact", "true_permanent_impact", *_MARKET)
 _TABLE = ("times", "coefficients", "steady")
 _RESULT = ("error_estimate", "status", "pole_interval", "key_data")
 
@@ -60,11 +62,13 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
         "version": VERSION,
         "model": game.market.name if _is_plain(game.market) else None,
         "names": game.names,
+        "players": game.players,
         "affine_in_price": game.affine_in_price,
         "pace": game.pace._asdict(),
         "method": _described(eq.method, METHODS),
         "basis": _described(eq.table.basis, _BASES),
         "width": eq.table.width,
+        "breaks": eq.table.breaks,
         "tolerance": eq.tolerance,
     }
     groups = {
@@ -97,12 +101,16 @@ def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibri
             header = json.loads(str(archive["header"]))
             if header["format"] != FORMAT:
                 raise KeyError("format")
-            if header["version"] != VERSION:
+            if header["version"] not in (1, VERSION):
                 raise InputError(
-                    f"it has format version {header['version']}, and this release reads version "
-                    f"{VERSION}: upgrade mfgjax"
+                    f"it has format version {header['version']}, and this release reads up to "
+                    f"version {VERSION}: upgrade mfgjax"
                 )
-            return _rebuild(header, {name: archive[name] for name in archive.files}, model)
+            arrays = {name: archive[name] for name in archive.files}
+            if header["version"] == 1:  # It held only the paper's game.
+                header |= {"players": rules.MEAN_FIELD, "breaks": []}
+                arrays |= {f"game.{key}": np.ones(int(key == "liquidity")) for key in rules.LISTS}
+            return _rebuild(header, arrays, model)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
@@ -134,8 +142,9 @@ def _rebuild(
         Population(name, **{key: arrays[f"game.{key}"][k] for key in PREFERENCES})
         for k, name in enumerate(header["names"])
     ]
+    given = {key: arrays[f"game.{key}"] for key in _MARKET}
     game = with_fields(
-        Game(arrays["game.horizon"], market, populations),
+        Game(arrays["game.horizon"], market, populations, players=header["players"], **given),
         **group("game"),
         beliefs=market.replace(**group("beliefs")),
         restated=group("restated"),
@@ -143,9 +152,12 @@ def _rebuild(
         pace=Pace(**header["pace"]),
     )
     basis = _BASES[header["basis"].pop("kind")](**group("basis"), **header["basis"])
-    table = Table(**group("table"), basis=basis, width=header["width"])
+    table = Table(
+        **group("table"), basis=basis, width=header["width"], breaks=tuple(header["breaks"])
+    )
     size = jax.eval_shape(lambda: basis(game, game.horizon, world.opening(game))).size
-    if table.coefficients.shape != (len(table.times), game.size, size):
+    costates = len(jax.eval_shape(traders.means, game).beliefs)
+    if table.coefficients.shape != (len(table.times), costates, size):
         raise ValueError("the coefficients do not suit the basis")
     method = METHODS[header["method"].pop("kind")](**header["method"])
     return Equilibrium(game, table, **group("result"), method=method, tolerance=header["tolerance"])
