@@ -1,15 +1,15 @@
 """A trader's payoff, summed step by step from the definition of its cash."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.kernels import weighted
-from mfgjax.game import Game
-from mfgjax.linear import agent
+from mfgjax.foundations.kernels import decay_mean, total, weighted
+from mfgjax.game import Game, liquidity
+from mfgjax.linear.agent import Offsets
 from mfgjax.market.engine import Moment
 
 Amount = Float[Array, "..."]
@@ -23,7 +23,7 @@ class Payoff(eqx.Module):
         trading_gain: The integral of q dS.
         impact_cost: What was paid above S, to the trader's own impact and the crowd's.
         running_penalty: phi times the integral of q^2.
-        terminal_penalty: Psi q(T)^2.
+        terminal_penalty: Psi q(T)^2, or zero if Psi is infinite.
     """
 
     opening_value: Amount
@@ -65,6 +65,69 @@ class Track(NamedTuple):
     rate: Ends
 
 
+class Step(NamedTuple):
+    """What all paths share over one step. Rates in a step are taken at its mean liquidity, so one
+    that straddles an edge still has an error of second order."""
+
+    liquidity: Amount
+    thinness: Amount  # The mean of one over the liquidity, which a constant rate pays for.
+    offset: Track  # For each share by which an agent starts above its population's mean.
+    wake: Ends  # The displacements, of shape (K, M), if everyone traded that offset.
+
+    @staticmethod
+    def of(game: Game, times: Float[Array, "T"], offsets: Offsets) -> "Step":
+        """Every step between these times."""
+        mean = liquidity.mean(game, times)
+        level, unit_rate, wake = map(Ends.of, offsets)
+        offset = Track(level, Ends(*(x * mean[:, None] for x in unit_rate)))
+        return Step(mean, liquidity.mean(game, times, -1), offset, wake)
+
+    def track(self, before: Moment, after: Moment) -> Track:
+        """That of the system's traders."""
+        ends = before.crowd, after.crowd
+        rate = Ends(*(self.liquidity * crowd.unit_rate for crowd in ends))
+        return Track(Ends(*(crowd.inventory for crowd in ends)), rate)
+
+
+class Flow(NamedTuple):
+    """Everyone's trading over one step."""
+
+    means: Track  # Each population's realised mean, on the last axis.
+    displacement: Ends
+    liquidity: Amount
+
+    @staticmethod
+    def of(game: Game, step: Step, before: Moment, after: Moment, unseen: Amount) -> "Flow":
+        """The crowd's, where each population starts `unseen` from the mean that it expects."""
+        ends = zip((before, after), step.wake, strict=True)
+        displaced = (at.crowd.displacement + weighted(game.shares * unseen, x) for at, x in ends)
+        means = shifted(step.track(before, after), step.offset, unseen)
+        return Flow(means, Ends(*displaced), step.liquidity)
+
+
+def moved(
+    game: Game,
+    impact: Float[Array, "K"],
+    bought: Float[Array, "K"],
+    displacement: Float[Array, "M"],
+) -> Amount:
+    """S - F, where each population's agents have bought this much on average."""
+    return weighted(impact * game.shares, bought) + total(displacement)
+
+
+def displacing(game: Game, rate: Float[Array, "K"], displacement: Float[Array, "M"]) -> Amount:
+    """dY / dt."""
+    return game.transient_impact * weighted(game.shares, rate) - game.resilience * displacement
+
+
+def displaced(
+    game: Game, earlier: Float[Array, "N M"], bought: Float[Array, "N"], h: Amount
+) -> Float[Array, "N M"]:
+    """Y after a step over which the average agent buys this much, evenly."""
+    fading = game.resilience * h
+    return earlier * jnp.exp(-fading) + bought[:, None] * game.transient_impact * decay_mean(fading)
+
+
 def price_gain(inventory: Ends, before: Moment, after: Moment) -> Amount:
     """The integral of q dF over a step.
 
@@ -82,51 +145,31 @@ def _along(x: Track, y: Track, h: Amount) -> Amount:
 
 
 def accrue(
-    game: Game, impact: Float[Array, "K"], own: Track, crowd: Track, before: Moment, after: Moment
+    game: Game, impact: Float[Array, "K"], own: Track, flow: Flow, before: Moment, after: Moment
 ) -> Float[Array, "3 ..."]:
     """A step's trading gain, impact cost and running penalty, for traders of shape (..., K).
 
-    `crowd` holds each population's realised mean, on its last axis, and `impact` is lambda.
+    `impact` is lambda.
     """
-    h = after.t - before.t
-
-    def flow(weights: Array) -> Track:
-        return jax.tree.map(
-            lambda x: weighted(weights * game.shares, jnp.moveaxis(x, -1, 0)), crowd
-        )
-
-    (q, rate), toll = own, flow(game.crowd_impact).rate
-    paid = Ends(*((game.temporary_impact * r + t) * r for r, t in zip(rate, toll, strict=True)))
+    h, (q, rate) = after.t - before.t, own
+    levels, rates, paid = [], [], []
+    for mine, level, crowd, displacement in zip(rate, *flow.means, flow.displacement, strict=True):
+        levels.append(moved(game, impact, level, displacement))
+        rates.append(moved(game, impact, crowd, displacing(game, crowd, displacement)))
+        toll = weighted(game.crowd_impact * game.shares, crowd)
+        paid.append((game.temporary_impact * mine + toll) * mine)
     held = h * (q.before**2 + q.after**2) / 2  # The trapezoid rule, then its first correction.
     held -= h**2 * (q.after * rate.after - q.before * rate.before) / 6
-    gain = price_gain(q, before, after) + _along(own, flow(impact), h)
-    return jnp.stack([gain, h * paid.mean, game.running_penalty * held])
+    gain = price_gain(q, before, after) + _along(own, Track(Ends(*levels), Ends(*rates)), h)
+    return jnp.stack([gain, h / flow.liquidity * Ends(*paid).mean, game.running_penalty * held])
 
 
-def settle(game: Game, books: Float[Array, "3 ..."], first: Amount, last: Amount) -> Payoff:
-    """The payoff of traders who went from inventory `first` to `last`."""
-    opening = jnp.broadcast_to(first * game.market.price, last.shape)
-    return Payoff(opening, books[0], books[1], books[2], game.terminal_penalty * last**2)
-
-
-def offsets(
-    game: Game, times: Float[Array, "T"]
-) -> tuple[Float[Array, "T K"], Float[Array, "T K"]]:
-    """An agent's inventory and rate less its population's, for each share more at the start."""
-    costs = game.temporary_impact, game.running_penalty, game.terminal_penalty
-    return agent.decay(*costs, game.horizon, times[:, None])
-
-
-def offset_tracks(game: Game, times: Float[Array, "T"]) -> Track:
-    """`offsets` at both ends of every step."""
-    return Track(*map(Ends.of, offsets(game, times)))
-
-
-def crowd_track(before: Moment, after: Moment) -> Track:
-    return Track(
-        Ends(before.crowd.inventory, after.crowd.inventory),
-        Ends(before.crowd.rate, after.crowd.rate),
-    )
+def settle(game: Game, population: Any, books: Any, first: Amount, last: Amount) -> Payoff:
+    """The payoff of traders who went from inventory `first` to `last`. `population` is an index,
+    and `books` holds the three sums from `accrue`."""
+    opening, psi = first * game.market.price, game.terminal_penalty[population]
+    penalty = jnp.where(jnp.isinf(psi), 0.0, psi) * last**2
+    return Payoff(jnp.broadcast_to(opening, last.shape), books[0], books[1], books[2], penalty)
 
 
 def shifted(mean: Track, offset: Track, distance: Amount) -> Track:

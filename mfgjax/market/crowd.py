@@ -21,11 +21,12 @@ class Node(NamedTuple):
 
 
 class Crowd(NamedTuple):
-    """Mean-field traders at one moment on one path."""
+    """The system's traders at one moment on one path."""
 
     g1: Float[Array, "Y"]
-    inventory: Float[Array, "X"]
-    rate: Float[Array, "R"]
+    inventory: Float[Array, "R"]
+    displacement: Float[Array, "X-R"]
+    unit_rate: Float[Array, "R"]  # At a liquidity of 1. Unlike the rate, it never jumps.
 
 
 class Timetable(NamedTuple):
@@ -61,13 +62,14 @@ class Strategy(NamedTuple):
     def _g1(self, node: Node, state: State) -> Float[Array, "Y"]:
         return self.table.g1(self.game, self.system, node.g1, state)
 
-    def holding(self, node: Node, state: State, inventory: Float[Array, "X"]) -> Crowd:
-        g1 = self._g1(node, state)
-        return Crowd(g1, inventory, applied(self.system.rates, g1 + applied(node.g2, inventory)))
+    def holding(self, node: Node, state: State, inventory: Float[Array, "R"]) -> Crowd:
+        """The crowd before it has displaced the price."""
+        g1, (held, displaced) = self._g1(node, state), jnp.split(node.g2, [len(inventory)], axis=1)
+        unit_rate = applied(self.system.rates, g1 + applied(held, inventory))
+        return Crowd(g1, inventory, jnp.zeros(displaced.shape[1]), unit_rate)
 
     def after(self, crowd: Crowd, leg: Leg, node: Node, state: State) -> Crowd:
         """The crowd at the end of a leg, where the equilibrium is `node` and the market `state`."""
-        g1 = self._g1(node, state)
-        pushed = applied(leg.early, crowd.g1) + applied(leg.late, g1)
-        moved = applied(leg.forward, crowd.inventory) + pushed
-        return Crowd(g1, *jnp.split(moved, [len(crowd.inventory)]))
+        g1, x = self._g1(node, state), jnp.concatenate([crowd.inventory, crowd.displacement])
+        moved = applied(leg.forward, x) + applied(leg.early, crowd.g1) + applied(leg.late, g1)
+        return Crowd(g1, *jnp.split(moved, [len(crowd.inventory), len(x)]))

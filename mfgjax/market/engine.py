@@ -67,13 +67,15 @@ def ready(eq: Equilibrium) -> Equilibrium:
 
 
 def step_count(game: Game, steps: int | None) -> int:
-    """By default, enough to follow the rates as impact pulls them back, in whole hundreds."""
+    """By default, enough to follow the rates as impact pulls them back, in whole hundreds; then
+    rounded up so that each slice of the liquidity curve holds whole steps."""
     if steps is not None:
         return checks.count("steps", steps)
     now = game.measure_pace() or game.pace
     pace = Pace(*(new if new > 4 * old else old for old, new in zip(game.pace, now, strict=True)))
     wanted = max(4 * pace.impact, 24 * pace.urgency, 12 * pace.signal)
-    return min(100 * math.ceil(wanted / 100 - 0.5), _MOST_DEFAULT_STEPS)
+    steps = min(100 * math.ceil(wanted / 100 - 0.5), _MOST_DEFAULT_STEPS)
+    return steps + -steps % len(game.liquidity)
 
 
 def strategy_of(eq: Equilibrium) -> Strategy:
@@ -165,7 +167,7 @@ def _scan_with_noise(
         noise = jax.random.normal(jax.random.fold_in(key, numbered[0]), (size, *shape[1:]))
         return scan_small_steps(step, carry, (noise, *numbered[1]), _TOGETHER)
 
-    blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), given)
+    blocks = jax.tree.map(lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), given)
     carry, records = jax.lax.scan(block, carry, (jnp.arange(shape[0] // size), blocks))
     return carry, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), records)
 

@@ -1,16 +1,16 @@
-"""How much one of N agents can gain by leaving the mean-field strategy.
+"""How much one of N agents can gain by leaving the equilibrium strategy.
 
-The deviating agent differs from a mean-field agent in three ways. Its own trades move the price,
-which lowers its Psi by lambda / 2N. It is missing from its population's order flow. And it sees
-the others' realised starting inventories. Its problem is still linear-quadratic, so its best
-response is that of one more trader in the same linear system, who has no impact on the rest.
+The deviating agent differs from a mean-field agent in three ways. Its own trades move the price.
+It is missing from its population's order flow. And it sees the others' realised starting
+inventories. Its problem is still linear-quadratic, so its best response is that of one more trader
+in the same linear system, who has no impact on the rest. Finite players allow for all three
+already, so their gap is only the solver's rounding.
 
 Completing the square, the gap is E of the integral of a y^2, where y is the deviator's rate less
-the equilibrium rate, both at the equilibrium inventory. No two large payoffs are subtracted.
+the equilibrium rate, both at the equilibrium's state. No two large payoffs are subtracted.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,19 +22,20 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import SolverError
-from mfgjax.foundations.kernels import safe_sqrt, tanh_ratio
+from mfgjax.foundations.kernels import safe_sqrt, total, weighted
 from mfgjax.foundations.tracing import compiled, concrete
-from mfgjax.game import Game
-from mfgjax.linear.traders import with_deviators
-from mfgjax.market import accounts, engine
-from mfgjax.market.accounts import Ends, Track
+from mfgjax.game import Game, rules
+from mfgjax.linear import agent, legs, traders
+from mfgjax.linear.agent import Offsets
+from mfgjax.market import accounts, census, engine
+from mfgjax.market.accounts import Ends, Flow, Step, Track
 from mfgjax.market.crowd import Strategy, Timetable
-from mfgjax.market.engine import Moment, World
-from mfgjax.market.statistics import head_counts
+from mfgjax.market.engine import Moment
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import LSMC
 
 PerPopulation = Float[Array, "K"]
+_HALVINGS = 50  # The least number of agents is sought below 2 to this power.
 
 
 class NashGap(eqx.Module):
@@ -44,10 +45,10 @@ class NashGap(eqx.Module):
         gap: The expected gain from the best deviation; infinite where that is unbounded.
         standard_error: Of the gap.
         relative_gap: The gap over the absolute value of the objective.
-        objective: The expected objective of the mean-field strategy among these agents.
+        objective: The expected objective of the equilibrium strategy among these agents.
         least_agents: The least N at which the deviator's objective is bounded.
         simulated_gain: A check on the gap: the best response's simulated payoff less the
-            mean-field strategy's, each from the definition of cash.
+            equilibrium strategy's, each from the definition of cash.
         simulated_gain_error: Its standard error.
     """
 
@@ -68,21 +69,23 @@ def nash_gap(
     paths: int = 2000,
     steps: int | None = None,
 ) -> NashGap:
-    """The gain from the best deviation, while all other agents keep the mean-field strategy.
+    """The gain from the best deviation, while all other agents keep the equilibrium strategy.
 
-    The best response and the mean-field strategy are solved together by LSMC, with the
+    The best response and the equilibrium strategy are solved together by LSMC, with the
     equilibrium's sizes if it has such, so that their errors cancel. The gap is therefore that of
-    the mean-field strategy itself; `score` measures what a poor solution of it loses.
+    the strategy itself; `score` measures what a poor solution of it loses.
 
     Args:
         eq: The equilibrium.
         key: Seeds the paths.
-        agents: N in all, split by the populations' shares. The default is the game's own.
+        agents: N in all, split by the populations' shares. The default is the game's own,
+            and a finite game allows no other.
         paths: Paths under each belief.
         steps: Equal steps in time. The default suits the game's time scales.
     """
     eq = engine.ready(eq)
-    counts = eq.game.agents if agents is None else head_counts(eq, agents)
+    counts = census.head_counts(eq.game, agents)
+    counts = eq.game.agents if counts is None else counts
     paths, steps = checks.count("paths", paths, 2), engine.step_count(eq.game, steps)
     engine.check_memory(eq, 3 * paths)
     method = eq.method if isinstance(eq.method, LSMC) else LSMC().sized(eq.game, 0)
@@ -92,104 +95,140 @@ def nash_gap(
     return result
 
 
-def _margin(game: Game, agents: Array) -> PerPopulation:
-    """Positive where a deviator's objective is bounded: its h2 then has no pole."""
-    a = game.temporary_impact + game.crowd_impact / agents
-    reach = game.horizon * tanh_ratio(game.running_penalty / a * game.horizon**2)
-    return a + reach * (game.terminal_penalty - jnp.diag(game.permanent_impact) / (2 * agents))
-
-
-def _least_agents(game: Game) -> PerPopulation:
+def _least_agents(game: Game, enough: PerPopulation) -> PerPopulation:
     def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = jnp.ceil((low + high) / 2)
-        sound = _margin(game, middle) > 0
+        sound = agent.is_bounded(game, middle)
         return jnp.where(sound, low, middle), jnp.where(sound, middle, high)
 
-    bounds = jnp.zeros(game.size), jnp.full(game.size, 2.0**50)
-    return jax.lax.fori_loop(0, 51, halve, bounds)[1]
+    return jax.lax.fori_loop(0, _HALVINGS + 1, halve, (jnp.zeros(game.size), enough))[1]
 
 
-class _Deviation(NamedTuple):
-    """A step's terms that are the same on all paths, for one population's deviator."""
+class _Luck(NamedTuple):
+    """Starting inventories less their expectations."""
 
-    offset: Track
-    feedback: Ends  # Of its rate to its own inventory.
-    per_other: Ends  # The part of y for each share of the others' summed distances.
+    means: Float[Array, "K *N"]  # The part that the equilibrium responds to.
+    others: Float[Array, "K *N"]  # The sum of the other agents' distances from those means.
+    own: Float[Array, "*N"]  # The deviator's distance.
+
+    @staticmethod
+    def per_draw(game: Game, counts: PerPopulation, k: Array) -> "_Luck":
+        """For each of K + 1 standard normal draws."""
+        draws, mine = np.eye(game.size + 1), (jnp.arange(game.size) == k)[:, None]
+        if game.players == rules.FINITE:
+            of_mean, spread = census.spreads(game, counts)
+            own = spread[k] * draws[-1]
+            return _Luck(of_mean[:, None] * draws[:-1], -1.0 * mine * own, own)
+        others = game.inventory_std[:, None] * safe_sqrt(counts[:, None] - mine) * draws[:-1]
+        return _Luck(jnp.zeros_like(others), others, game.inventory_std[k] * draws[-1])
+
+    @property
+    def inventories(self) -> Float[Array, "3K *N"]:
+        return jnp.concatenate([self.means, self.others, self.means + self.own])
 
 
-class _Books(NamedTuple):
-    """One path's luck and sums."""
+class _Deviator(NamedTuple):
+    """An agent of population k. It is called loyal if it keeps to the equilibrium."""
 
-    own: Scalar  # The deviator's starting distance from its population's mean.
-    others: PerPopulation  # The sum of the other agents' distances.
-    ledgers: Float[Array, "2 3 K"]  # If it stays loyal, and if it deviates.
-    squares: Scalar  # Of y at both ends of every step, less the part that luck accounts for.
+    game: Game
+    counts: PerPopulation
+    k: Array
 
+    def displacements(self, copies: Array, luck: _Luck, wake: Array) -> tuple[Array, Array]:
+        """The market's if it is loyal, and if it deviates."""
+        copies = copies.reshape(self.game.size + 1, len(self.game.resilience))
+        distances = luck.others + (jnp.arange(self.game.size) == self.k) * luck.own
+        return copies[0] + weighted(distances / total(self.counts), wake), copies[self.k + 1]
 
-def _accountant(game: Game, world: World, counts: PerPopulation, k: Array) -> Callable:
-    size, mine = game.size, jnp.arange(game.size) == k
+    def feedback(self, timetable: Timetable) -> Float[Array, "T M+1"]:
+        """Of its rate to its inventory and displacements. A forced end has no feedback."""
+        size, decays, g2 = self.game.size, len(self.game.resilience), timetable.nodes.g2
+        own, copy = 2 * size + self.k, 3 * size + (self.k + 1) * decays + jnp.arange(decays)
+        response = timetable.strategy.system.rates[own] @ jnp.where(jnp.isinf(g2), 0.0, g2)
+        return response[:, jnp.append(own, copy)]
 
-    def excess(at: Moment, feedback: Scalar) -> Scalar:
-        q, rate = (x.reshape(3, size)[:, k] for x in (at.crowd.inventory, at.crowd.rate))
-        return rate[2] + feedback * (q[0] - q[2]) - rate[0]
+    def excess(self, crowd: tuple, luck: _Luck, offsets: Offsets, feedback: Array) -> Scalar:
+        """y at a liquidity of 1, from the crowd's inventories, displacements and unit rates."""
+        (mean, _, held), (usual, _, best) = (x.reshape(3, -1)[:, self.k] for x in crowd[::2])
+        loyal, own = self.displacements(crowd[1], luck, offsets.displacement)
+        apart = jnp.append(mean + luck.own * offsets.inventory[self.k] - held, loyal - own)
+        return best + total(feedback * apart) - usual - luck.own * offsets.unit_rate[self.k]
 
-    def account(books: _Books, before: Moment, after: Moment, _: Array, step: _Deviation) -> tuple:
-        every = accounts.crowd_track(before, after)
+    def accrue(self, luck: _Luck, step: Step, before: Moment, after: Moment) -> Float[Array, "2 3"]:
+        """A step's accounts if it is loyal, and if it deviates."""
+        game, size, every = self.game, self.game.size, step.track(before, after)
         mean, distances, deviator = (take(every, slice(i * size, (i + 1) * size)) for i in range(3))
+        ends = zip((before, after), step.wake, strict=True)
+        displaced = [self.displacements(at.crowd.displacement, luck, wake) for at, wake in ends]
 
-        def accrue(trader: Track) -> Array:
-            crowd = jax.tree.map(
-                lambda m, d, q: m + (d + mine * (q - m)) / counts, mean, distances, trader
-            )
-            return accounts.accrue(game, world.impact, trader, crowd, before, after)
+        def realised(mean: Array, distances: Array, own: Array) -> Array:
+            return mean + (distances + (jnp.arange(size) == self.k) * (own - mean)) / self.counts
 
-        loyal = accounts.shifted(mean, step.offset, books.own)
-        ends = zip((before, after), step.feedback, step.per_other, strict=True)
-        squares = sum((excess(at, own) - jnp.sum(x * books.others)) ** 2 for at, own, x in ends)
-        ledgers = books.ledgers + jnp.stack([accrue(loyal), accrue(deviator)])
-        return books._replace(ledgers=ledgers, squares=books.squares + squares), None
+        def accrue(own: Track, *displacement: Array) -> Array:
+            means = jax.tree.map(realised, mean, distances, own)
+            flow, impact = Flow(means, Ends(*displacement), step.liquidity), game.permanent_impact
+            return accounts.accrue(game, impact[self.k], own, flow, before, after)[:, self.k]
 
-    return account
+        tracks = accounts.shifted(mean, step.offset, luck.own), deviator
+        return jnp.stack(list(map(accrue, tracks, *displaced)))
+
+
+def _by_luck(
+    deviator: _Deviator, timetable: Timetable, luck: _Luck, *along: Any
+) -> Float[Array, "T K+1"]:
+    """The part of y that each draw accounts for, whose mean square needs no paths."""
+    system, count = timetable.strategy.system, len(luck.inventories)
+    start = jnp.pad(luck.inventories, ((0, system.terminal.shape[1] - count), (0, 0)))
+    x, rates = legs.coast(system, timetable.legs, timetable.nodes.g2[0], start)
+    excess = jax.vmap(jax.vmap(deviator.excess, (-1, -1, None, None)), (0, None, 0, 0))
+    return excess((x[:, :count], x[:, count:], rates), luck, *along)
 
 
 def _deviate(
-    timetable: Timetable, k: Array, key: Array, counts: PerPopulation, paths: int
+    deviator: _Deviator, timetable: Timetable, offsets: Offsets, key: Array, paths: int
 ) -> tuple[Array, Array]:
-    """The gap, the objective and the simulated gain of population k, and their errors."""
-    (game, system, _), times = timetable.strategy, timetable.times
-    size, world = game.size, take(engine.worlds(game), k)
-    left, rate = accounts.offsets(game, times)
-    response = system.rates[2 * size + k] @ timetable.nodes.g2
-    feedback, per_other = response[:, 2 * size + k], response[:, size:-size] * left
+    """The gap, the objective and the simulated gain, and their errors."""
+    (game, counts, k), times = deviator, timetable.times
+    per_draw, steps = _Luck.per_draw(game, counts, k), Step.of(game, times, offsets)
+    along = offsets, deviator.feedback(timetable)
+    by_luck = _by_luck(deviator, timetable, per_draw, *along)
+    # The trapezoid rule's weights for y^2, which vanishes at a forced end.
+    weights = jnp.convolve(steps.liquidity, jnp.ones(2)) * times[1] / 2
+    weights = weights.at[-1].multiply(jnp.isfinite(game.terminal_penalty[k]))
+    nodes = along, by_luck, weights
+
+    def square(at: Moment, draws: Array, luck: _Luck, node: tuple) -> Scalar:
+        along, by_luck, weight = node
+        return weight * (deviator.excess(at.crowd[1:], luck, *along) - total(by_luck * draws)) ** 2
+
+    def account(books: tuple, before: Moment, after: Moment, _: Array, given: tuple) -> tuple:
+        (draws, luck, ledgers, squares), (step, node) = books, given
+        ledgers += deviator.accrue(luck, step, before, after)
+        return (draws, luck, ledgers, squares + square(after, draws, luck, node)), None
 
     key, luck_key = jax.random.split(key)
-    draws = jax.random.normal(luck_key, (size + 1, paths))
-    spreads = game.inventory_std * safe_sqrt(counts - (jnp.arange(size) == k))
-    own, others = game.inventory_std[k] * draws[-1], spreads[:, None] * draws[:-1]
-    mean = engine.spread(game.inventory_mean, paths)
-    _, last, books, _ = engine.run(
+    draws = jax.random.normal(luck_key, (game.size + 1, paths))
+    luck = jax.tree.map(lambda x: x @ draws, per_draw)
+    expected = jnp.concatenate([game.inventory_mean, jnp.zeros(game.size), game.inventory_mean])
+    first, last, (_, _, ledgers, squares), _ = engine.run(
         timetable,
-        world.model,
+        take(game.beliefs, k),
         key,
-        jnp.concatenate([mean, others, mean + own]),
-        _Books(own, others, jnp.zeros((2, 3, size, paths)), jnp.zeros(paths)),
-        _accountant(game, world, counts, k),
-        _Deviation(accounts.offset_tracks(game, times), Ends.of(feedback), Ends.of(per_other)),
+        expected[:, None] + luck.inventories,
+        (draws, luck, jnp.zeros((2, 3, paths)), jnp.zeros(paths)),
+        account,
+        (steps, take(nodes, slice(1, None))),
     )
-
-    held = last.crowd.inventory.T
-    ends = held[:, :size] + own[:, None] * left[-1], held[:, 2 * size :]
-    loyal, deviator = (
-        accounts.settle(game, ledger.mT, (mean + own).T, end).objective[:, k]
-        for ledger, end in zip(books.ledgers, ends, strict=True)
-    )
-    per_own = (feedback * left[:, k] - rate[:, k]) * game.inventory_std[k]
-    from_luck = jnp.trapezoid(per_own**2 + per_other**2 @ spreads**2, times)
+    squares += jax.vmap(square, (-1, -1, -1, None))(first, draws, luck, take(nodes, 0))
     cost = (game.temporary_impact + game.crowd_impact / jnp.sum(counts))[k]
-    gaps = cost * (books.squares * times[1] / 2 + from_luck)
-    values = jnp.stack([gaps, loyal - own * game.market.price, deviator - loyal])
-    return engine.mean_and_error(values, last.score)
+    gaps = cost * (squares + jnp.sum(weights @ by_luck**2))
+
+    mean, _, held = last.crowd.inventory.reshape(3, game.size, paths)[:, k]
+    ends = jnp.stack([mean + luck.own * offsets.inventory[-1, k], held])
+    payoff = accounts.settle(game, k, ledgers.swapaxes(0, 1), game.inventory_mean[k], ends)
+    loyal, best = payoff.objective
+    return engine.mean_and_error(jnp.stack([gaps, loyal, best - loyal]), last.score)
 
 
 @compiled("method", "paths", "steps")
@@ -197,16 +236,16 @@ def _nash_gap(
     eq: Equilibrium, key: Array, counts: PerPopulation, method: LSMC, paths: int, steps: int
 ) -> NashGap:
     game, agents = eq.game, jnp.sum(counts)
-    bounded = _margin(game, agents) > 0
-    system = with_deviators(game, agents, bounded)
+    bounded = agent.is_bounded(game, agents)
+    system = traders.with_deviators(game, agents, bounded)
     table = method.run(game, system, jax.random.wrap_key_data(eq.key_data), Layout()).table
-    timetable = Strategy(game, system, table).on_even_steps(steps)
+    shared = Strategy(game, system, table).on_even_steps(steps), agent.offsets(game, steps)
     means, errors = jax.lax.map(
-        lambda k: _deviate(timetable, k, key, counts, paths), jnp.arange(game.size)
+        lambda k: _deviate(_Deviator(game, counts, k), *shared, key, paths), jnp.arange(game.size)
     )
     gap, objective, gain = means.T * eq.validity()
     relative = gap / jnp.maximum(jnp.abs(objective), 1e-30)
     gap, relative, gain = (jnp.where(bounded, x, jnp.inf) for x in (gap, relative, gain))
     errors = jnp.where(bounded, errors.T, 0.0)
-    least = _least_agents(jax.lax.stop_gradient(game))
+    least = _least_agents(game, jnp.where(bounded, jnp.ceil(agents), 2.0**_HALVINGS))
     return NashGap(gap, errors[0], relative, objective, least, gain, errors[2])

@@ -1,4 +1,4 @@
-"""The market with finitely many agents, who all follow the mean-field strategy.
+"""The market with finitely many agents, who all follow the equilibrium.
 
 An agent's inventory is its population's plus a known multiple of its starting distance from the
 mean. Its payoff is therefore quadratic in that distance, and three probes for each population
@@ -15,13 +15,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, take
-from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.foundations.arrays import Scalar, joined, take
+from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
-from mfgjax.game.editing import with_fields
-from mfgjax.market import accounts, engine
-from mfgjax.market.accounts import Payoff, Track
+from mfgjax.linear import agent
+from mfgjax.market import accounts, census, engine
+from mfgjax.market.accounts import Flow, Payoff, Step
 from mfgjax.market.crowd import Timetable
 from mfgjax.market.engine import Moment, World
 from mfgjax.market.simulate import regime_weights
@@ -68,21 +67,6 @@ class Players(eqx.Module):
     cash: Float[Array, "P T A"]
 
 
-def _whole_counts(eq: Equilibrium, agents: int | None) -> np.ndarray:
-    counts = concrete(eq.game.agents)
-    if counts is None:
-        raise InputError("simulate_players needs fixed head counts: agents must not be traced")
-    if agents is not None:
-        counts = counts * checks.count("agents", agents) / counts.sum()
-    whole = np.round(counts)
-    if whole.min() < 1 or not np.allclose(counts, whole, rtol=1e-6, atol=0):
-        raise InputError(
-            f"agents gives populations of {checks.show(counts)}: choose a total that the "
-            "populations' shares split into whole numbers"
-        )
-    return whole.astype(int)
-
-
 def simulate_players(
     eq: Equilibrium,
     *,
@@ -99,13 +83,14 @@ def simulate_players(
         eq: The equilibrium whose strategy everyone follows.
         key: With the same key, `paths` and `steps`, F is the same as in `simulate`.
         paths: How many paths the outcomes average.
-        agents: N in all, split by the populations' shares. The default is the game's own.
+        agents: N in all, split by the populations' shares. The default is the game's own,
+            and a finite game allows no other.
         steps: Equal steps in time. The default suits the game's time scales.
         keep: How many paths to return whole.
         regimes: A path for the true regime, as in `simulate`.
     """
     eq = engine.ready(eq)
-    counts, steps = _whole_counts(eq, agents), engine.step_count(eq.game, steps)
+    counts, steps = census.whole_counts(eq.game, agents), engine.step_count(eq.game, steps)
     paths = checks.count("paths", paths)
     keep, total = checks.count("keep", keep, 0, paths), int(counts.sum())
     engine.check_memory(eq, paths)
@@ -130,7 +115,7 @@ class _Standing(NamedTuple):
 
     ledger: Float[Array, "3 3 K"]  # The probes' accounts.
     price: Scalar
-    inventory: Float[Array, "K"]
+    inventory: Float[Array, "K"]  # Of an agent who started at its population's expected mean.
 
 
 class _Roster(NamedTuple):
@@ -156,8 +141,8 @@ class _Roster(NamedTuple):
         distance = x * game.inventory_std[population]
         start = game.inventory_mean[population] + distance
         held = at.inventory[population] + distance * left[population]
-        each = with_fields(game, terminal_penalty=game.terminal_penalty[population])
-        payoff = accounts.settle(each, _between_probes(at.ledger, x, population), start, held)
+        books = _between_probes(at.ledger, x, population)
+        payoff = accounts.settle(game, population, books, start, held)
         wealth = payoff.opening_value + payoff.trading_gain - payoff.impact_cost
         return payoff, held, wealth - held * at.price
 
@@ -165,6 +150,7 @@ class _Roster(NamedTuple):
 def _simulate(
     eq: Equilibrium,
     timetable: Timetable,
+    steps: Step,
     world: World,
     key: Array,
     luck: Float[Array, "K N"],
@@ -175,14 +161,14 @@ def _simulate(
     game, paths = eq.game, luck.shape[1]
     probes = jnp.array([-1.0, 0.0, 1.0])[:, None] * game.inventory_std
 
-    def account(books: tuple, before: Moment, after: Moment, _: Array, offset: Track) -> tuple:
+    def account(books: tuple, before: Moment, after: Moment, _: Array, step: Step) -> tuple:
         luck, standing = books
-        mean = accounts.crowd_track(before, after)
-        crowd, own = (accounts.shifted(mean, offset, x) for x in (luck, probes))
-        ledger = standing.ledger + accounts.accrue(game, world.impact, own, crowd, before, after)
-        bought = crowd.level.after - game.inventory_mean - luck
-        price = after.state.price + jnp.sum(world.impact * game.shares * bought)
-        standing = _Standing(ledger, price, after.crowd.inventory)
+        flow = Flow.of(game, step, before, after, luck - census.seen(game, luck))
+        own = accounts.shifted(flow.means, step.offset, probes - luck)
+        ledger = standing.ledger + accounts.accrue(game, world.impact, own, flow, before, after)
+        bought = flow.means.level.after - game.inventory_mean - luck
+        moved = accounts.moved(game, world.impact, bought, flow.displacement.after)
+        standing = _Standing(ledger, after.state.price + moved, own.level.after[1])
         return (luck, standing), (standing, after.state.price)
 
     held, price = engine.spread(game.inventory_mean, paths), jnp.full(paths, game.market.price)
@@ -191,16 +177,16 @@ def _simulate(
         timetable,
         world.model,
         key,
-        held * eq.validity(),
+        held * eq.validity() + census.seen(game, luck),
         (luck, opening),
         account,
-        accounts.offset_tracks(game, timetable.times),
+        steps,
         regimes,
         reduce=lambda record: take(record, (..., slice(keep))),
     )
     first = take((opening, price), (None, ..., slice(keep)))
-    kept = jax.tree.map(lambda *x: jnp.moveaxis(jnp.concatenate(x), -1, 0), first, later)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (standing, jnp.exp(last.score))), kept
+    kept = joined(first, later)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), ((standing, jnp.exp(last.score)), kept))
 
 
 def _own_beliefs(roster: _Roster, standing: _Standing, weight: Float[Array, "K N"]) -> tuple:
@@ -241,13 +227,12 @@ def _players(
 ) -> Players:
     game, timetable = eq.game, engine.strategy_of(eq).on_even_steps(steps)
     roster, times = _Roster(game, population, jax.random.fold_in(key, steps + 1)), timetable.times
-    luck, left = roster.luck(paths), accounts.offsets(game, times)[0]
+    luck, offsets = roster.luck(paths), agent.offsets(game, steps)
+    shared, left = (eq, timetable, Step.of(game, times, offsets)), offsets.inventory
 
     beliefs, regimes = take(engine.worlds(game), slice(-1)), take(regimes, slice(-1))
-    each = jax.lax.map(lambda world: _simulate(eq, timetable, world, key, luck)[0], beliefs)
-    ends, (kept, unimpacted) = _simulate(
-        eq, timetable, World.of(game, None), key, luck, regimes, keep
-    )
+    each = jax.lax.map(lambda world: _simulate(*shared, world, key, luck)[0], beliefs)
+    ends, (kept, unimpacted) = _simulate(*shared, World.of(game, None), key, luck, regimes, keep)
     outcomes = ends, _own_beliefs(roster, *each)
     true, believed = (_outcome(roster, a, b, left[-1]) for a, b in outcomes)
 

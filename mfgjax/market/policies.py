@@ -1,7 +1,8 @@
 """Any trading rule, scored against the equilibrium crowd."""
 
+import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,18 +15,19 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.tracing import compiled, concrete
-from mfgjax.game import Game, State
+from mfgjax.game import Game, State, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent
-from mfgjax.market import accounts, engine
-from mfgjax.market.accounts import Ends, Payoff
+from mfgjax.market import accounts, census, engine
+from mfgjax.market.accounts import Ends, Payoff, Step
 from mfgjax.market.engine import Moment, World
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import LSMC
 from mfgjax.solver.solve import solve
 
-#: policy(t, state, own inventory, the crowd's mean inventories) gives the agent's rate.
-Policy = Callable[[Scalar, State, Scalar, Float[Array, "K"]], Scalar]
+#: policy(t, state, own inventory, the crowd's mean inventories) gives the agent's rate. A policy
+#: with an argument called `displacement` is given that too.
+Policy = Callable[..., Scalar]
 
 
 class Score(eqx.Module):
@@ -49,25 +51,42 @@ def _twap(game: Game, t: Scalar, state: State, own: Scalar, crowd: Array) -> Sca
 def _almgren_chriss(
     game: Game, k: int, t: Scalar, state: State, own: Scalar, crowd: Array
 ) -> Scalar:
-    costs = game.temporary_impact[k], game.running_penalty[k], game.terminal_penalty[k]
-    return agent.h2(*costs, game.horizon - t) * own / (2 * costs[0])
+    cost = rules.own_cost(game)[k] / jnp.mean(game.liquidity)
+    costs = cost, game.running_penalty[k], game.terminal_penalty[k]
+    return agent.h2(*costs, game.horizon - t) * own / (2 * cost)
 
 
-def _follow(eq: Equilibrium, k: int, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:
-    return eq.agent_rate(t, state, crowd, own)[k]
+def _follow(
+    eq: Equilibrium,
+    k: int,
+    t: Scalar,
+    state: State,
+    own: Scalar,
+    crowd: Array,
+    displacement: Any = None,
+) -> Scalar:
+    return eq.agent_rate(t, state, crowd, own, displacement)[k]
 
 
-def _project(eq: Equilibrium, k: int, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:
+def _project(
+    eq: Equilibrium,
+    k: int,
+    t: Scalar,
+    state: State,
+    own: Scalar,
+    crowd: Array,
+    displacement: Any = None,
+) -> Scalar:
     mine = jnp.broadcast_to(state.beliefs[k], state.beliefs.shape)
-    return _follow(eq, k, t, State(state.price, mine), own, crowd)
+    return _follow(eq, k, t, State(state.price, mine), own, crowd, displacement)
 
 
 def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Policy]:
     """Three rules that an agent of this population might follow instead of the equilibrium.
 
-    "twap" sells evenly down to zero. "almgren-chriss" is optimal for the agent's own costs with no
-    signal and no crowd. "shared-belief" is the equilibrium rule of the game in which everyone holds
-    this population's belief, applied to the crowd's actual inventories.
+    "twap" sells evenly down to zero. "almgren-chriss" is optimal for the agent's own costs at the
+    mean liquidity, with no signal, crowd or decay. "shared-belief" is the equilibrium rule of the
+    game in which everyone holds this population's belief, applied to the crowd's actual state.
     """
     eq = engine.ready(eq)
     game, k = eq.game, eq.game.index(population)
@@ -93,12 +112,14 @@ def score(
     steps: int | None = None,
     believed: bool = True,
 ) -> dict[str, Score]:
-    """Score policies for one small agent of a population, while the crowd is in equilibrium.
+    """Score policies for one agent of a population, while all others trade as in equilibrium.
 
-    A policy is a JAX function `policy(t, state, inventory, crowd_inventory)` that gives a rate.
-    It is held over each step at its value for the step's middle, with the state as at the step's
-    start, so it cannot see ahead. The equilibrium strategy, which the result includes as
-    "equilibrium", is held in the same way.
+    A policy is a JAX function `policy(t, state, inventory, crowd_inventory)` that gives a rate. If
+    it has an argument called `displacement`, it is given the equilibrium's. It is held over each
+    step at its value for the step's middle, with the state as at the step's start, so it cannot see
+    ahead. The equilibrium strategy, which the result includes as "equilibrium", is held in the same
+    way. In a finite game the agent's trades move the price. With an infinite terminal penalty, the
+    last step trades whatever is left.
 
     Args:
         eq: The equilibrium.
@@ -117,10 +138,9 @@ def score(
         raise InputError("policies must map names other than 'equilibrium' to functions")
     paths, steps = checks.count("paths", paths, 2), engine.step_count(eq.game, steps)
     engine.check_memory(eq, paths)
-    rules = [Partial(_follow, eq, k)]
-    rules += [rule if isinstance(rule, Partial) else Partial(rule) for rule in policies.values()]
+    every = [_Rule.of(policy) for policy in (Partial(_follow, eq, k), *policies.values())]
     world = World.of(eq.game, k if believed else None)
-    stacked = _score(eq, world, k, rules, checks.random_key(key), paths, steps)
+    stacked = _score(eq, world, k, every, checks.random_key(key), paths, steps)
     scores = {name: take(stacked, i) for i, name in enumerate(["equilibrium", *policies])}
     for name, result in scores.items():
         if (seen := concrete(result.advantage)) is not None and not np.isfinite(seen):
@@ -128,45 +148,94 @@ def score(
     return scores
 
 
-@compiled("paths", "steps")
-def _score(
-    eq: Equilibrium, world: World, k: int, rules: list[Any], key: Array, paths: int, steps: int
-) -> Score:
-    game = eq.game
+class _Rule(eqx.Module):
+    """A policy, as an argument of compiled code."""
 
-    def held_rate(rule: Policy, before: Moment, h: Scalar, own: Scalar) -> Scalar:
-        """The rule at the start of the step, to predict the middle; then the rule there."""
+    policy: Partial
+    wants_displacement: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(policy: Policy) -> "_Rule":
+        wants = "displacement" in inspect.signature(policy).parameters
+        return _Rule(policy if isinstance(policy, Partial) else Partial(policy), wants)
+
+    def held(self, game: Game, before: Moment, h: Scalar, liquidity: Scalar, own: Scalar) -> Scalar:
+        """The policy at the start of the step, to predict the middle; then the policy there."""
+        crowd, rates = before.crowd, liquidity * before.crowd.unit_rate
 
         def ahead(rate: Scalar, lead: Scalar) -> tuple[Scalar, None]:
-            crowd = before.crowd.inventory + lead * before.crowd.rate
-            rate = rule(before.t + lead, before.state, own + lead * rate, crowd)
-            return checks.array("a policy's rate", rate, ()), None
+            given = before.t + lead, before.state, own + lead * rate, crowd.inventory + lead * rates
+            displaced = crowd.displacement + lead * accounts.displacing(
+                game, rates, crowd.displacement
+            )
+            more = {"displacement": displaced} if self.wants_displacement else {}
+            return checks.array("a policy's rate", self.policy(*given, **more), ()), None
 
         return jax.lax.scan(ahead, jnp.zeros_like(own), h * jnp.array([0.0, 0.5]))[0]
 
-    def account(books: tuple, before: Moment, after: Moment, *_: Any) -> tuple:
-        (own, ledger), h = books, after.t - before.t
-        rate = jnp.stack([held_rate(rule, before, h, own[i]) for i, rule in enumerate(rules)])
-        q = Ends(own, own + h * rate)
-        bought = game.shares * (after.crowd.inventory - before.crowd.inventory)
-        gain = accounts.price_gain(q, before, after) + q.mean * jnp.sum(world.impact * bought)
-        cost = rate * (game.temporary_impact[k] * h * rate + jnp.sum(game.crowd_impact * bought))
-        running = game.running_penalty[k] * h * (q.mean**2 + q.change**2 / 12)
-        return (q.after, ledger + jnp.stack([gain, cost, running])), None
+
+class _Books(NamedTuple):
+    """One path's agent, under each of P policies."""
+
+    distance: Scalar  # From its population's mean, at the start.
+    inventory: Float[Array, "P"]
+    wake: Float[Array, "P M"]  # What its departure from the equilibrium adds to the displacements.
+    ledger: Float[Array, "3 P"]
+
+
+def _trade(
+    game: Game,
+    impact: Array,
+    k: int,
+    books: _Books,
+    rate: Float[Array, "P"],
+    ends: tuple[Moment, Moment],
+    step: Step,
+) -> _Books:
+    """A step at constant rates."""
+    (before, after), share = ends, rules.own_share(game)
+    h, bought = after.t - before.t, after.crowd.inventory - before.crowd.inventory
+    q = Ends(books.inventory, books.inventory + h * rate)
+    extra = share * (q.change - bought[k] - books.distance * step.offset.level.change[k])
+    wake = accounts.displaced(game, books.wake, extra, h)
+    moved = accounts.moved(
+        game, impact, bought, after.crowd.displacement - before.crowd.displacement
+    )
+    moved += impact[k] * extra + jnp.sum(wake - books.wake, axis=1)
+    toll = jnp.sum(game.crowd_impact * game.shares * bought) + game.crowd_impact[k] * extra
+    gain = accounts.price_gain(q, before, after) + q.mean * moved
+    cost = rate * (game.temporary_impact[k] * q.change * step.thinness + toll / step.liquidity)
+    running = game.running_penalty[k] * h * (q.mean**2 + q.change**2 / 12)
+    return _Books(books.distance, q.after, wake, books.ledger + jnp.stack([gain, cost, running]))
+
+
+@compiled("paths", "steps")
+def _score(
+    eq: Equilibrium, world: World, k: int, every: list[_Rule], key: Array, paths: int, steps: int
+) -> Score:
+    game, timetable = eq.game, engine.strategy_of(eq).on_even_steps(steps)
+
+    def account(books: _Books, before: Moment, after: Moment, _: Array, given: tuple) -> tuple:
+        (step, closing), h = given, after.t - before.t
+        each = zip(every, books.inventory, strict=True)
+        rate = jnp.stack([rule.held(game, before, h, step.liquidity, own) for rule, own in each])
+        rate = jnp.where(closing, -books.inventory / h, rate)
+        return _trade(game, world.impact, k, books, rate, (before, after), step), None
 
     key, own_key = jax.random.split(key)
-    distance = game.inventory_std[k] * jax.random.normal(own_key, (paths,))
-    start = jnp.tile(game.inventory_mean[k] + distance, (len(rules), 1))
-    _, last, (held, ledger), _ = engine.run(
-        engine.strategy_of(eq).on_even_steps(steps),
-        world.model,
-        key,
-        engine.spread(game.inventory_mean * eq.validity(), paths),
-        (start, jnp.zeros((3, *start.shape))),
-        account,
+    of_mean, spread = census.spreads(game, census.head_counts(game, None))
+    luck = of_mean[:, None] * jax.random.normal(jax.random.fold_in(own_key, 1), (game.size, paths))
+    distance = spread[k] * jax.random.normal(own_key, (paths,))
+    means = game.inventory_mean[:, None] * eq.validity() + luck
+    start = jnp.tile(means[k] + distance, (len(every), 1))
+    wake = jnp.zeros((len(every), len(game.resilience), paths))
+    given = (
+        Step.of(game, timetable.times, agent.offsets(game, steps)),
+        (np.arange(steps) == steps - 1) & jnp.isinf(game.terminal_penalty[k]),
     )
-    opening = jnp.full_like(start, game.inventory_mean[k] * game.market.price)
-    payoff = Payoff(opening, ledger[0], ledger[1], ledger[2], game.terminal_penalty[k] * held**2)
+    books = _Books(distance, start, wake, jnp.zeros((3, *start.shape)))
+    _, last, books, _ = engine.run(timetable, world.model, key, means, books, account, given)
+    payoff = accounts.settle(game, k, books.ledger, game.inventory_mean[k], books.inventory)
     advantage, error = engine.mean_and_error(payoff.objective - payoff.objective[0], last.score)
     return Score(
         jax.tree.map(lambda x: engine.mean_and_error(x, last.score)[0], payoff), advantage, error

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, epsilon, take
+from mfgjax.foundations.arrays import Scalar, epsilon, joined, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.tracing import compiled, concrete
-from mfgjax.game import State
+from mfgjax.game import State, liquidity, rules
 from mfgjax.linear.legs import Leg
-from mfgjax.market import engine
+from mfgjax.market import accounts, engine
 from mfgjax.market.crowd import Crowd, Node
 from mfgjax.solver import world
 from mfgjax.solver.equilibrium import Equilibrium
@@ -24,7 +24,7 @@ _NEWTON_STEPS = 8
 
 
 class Replay(eqx.Module):
-    """Each population's mean-field trading along observed prices.
+    """Each population's mean trading along observed prices.
 
     From `replay`, every field has time as its first axis. From `start_trading` and `step`, it
     holds one moment.
@@ -39,8 +39,10 @@ class Replay(eqx.Module):
         profit: The change in cash plus inventory marked at S, before penalties. Each step's
             trade is filled at the S that ends the step, plus temporary impact.
         twap_inventory: The inventory of an agent who sells the same start evenly to zero at T.
-        twap_profit: That agent's profit, in the same market.
+        twap_profit: That agent's profit, while all others trade as they do. In a finite game its
+            own trades move the price.
         unfamiliar: Whether the state is outside the region on which the solution was fitted.
+        displacement: Y, the part of S - F that is decaying, for each rate of decay.
     """
 
     time: Float[Array, "*T"]
@@ -53,7 +55,10 @@ class Replay(eqx.Module):
     twap_inventory: Float[Array, "*T K"]
     twap_profit: Float[Array, "*T K"]
     unfamiliar: Bool[Array, "*T"]
-    _g1: Float[Array, "*T K"]
+    _g1: Float[Array, "*T Y"]
+    displacement: Float[Array, "*T M"] = eqx.field(default=None)
+    #: What that agent's departure from the equilibrium adds to the displacements.
+    _twap_wake: Float[Array, "*T K M"] = eqx.field(default=None)
 
 
 class Trading(eqx.Module):
@@ -130,28 +135,36 @@ def _report(result: Replay, warn: bool = True) -> None:
 
 def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
     game, zero = eq.game, jnp.zeros(())
-    state = State(price, game.priors)
-    g1, held, rate = engine.strategy_of(eq).holding(
-        node, state, game.inventory_mean * eq.validity()
+    state, held, none = (
+        State(price, game.priors),
+        game.inventory_mean * eq.validity(),
+        jnp.zeros(game.size),
     )
-    none, strange = jnp.zeros(game.size), eq.table.basis.is_unfamiliar(game, zero, state)
-    return Replay(zero, price, price, state.beliefs, held, rate, none, held, none, strange, g1)
+    crowd = engine.strategy_of(eq).holding(node, state, held)
+    rate, strange = (
+        crowd.unit_rate * game.liquidity[0],
+        eq.table.basis.is_unfamiliar(game, zero, state),
+    )
+    hidden = crowd.g1, crowd.displacement, jnp.tile(crowd.displacement, (game.size, 1))
+    return Replay(zero, price, price, state.beliefs, held, rate, none, held, none, strange, *hidden)
 
 
-def _advance(
+def _respond(
     eq: Equilibrium, now: Replay, leg: Leg, node: Node, seen: Scalar, impacted: bool
-) -> Replay:
+) -> tuple[Scalar, tuple[State, Crowd]]:
+    """S, the state and the crowd, after a leg that ends at the price `seen`."""
     game, strategy = eq.game, engine.strategy_of(eq)
+    earlier = State(now.unimpacted_price, now.beliefs)
+    before = Crowd(
+        now._g1, now.inventory, now.displacement, now.rate / liquidity.at(game, now.time)
+    )
 
     def outcome(change: Scalar) -> tuple[Scalar, tuple[State, Crowd]]:
-        state, before = (
-            State(now.unimpacted_price, now.beliefs),
-            Crowd(now._g1, now.inventory, now.rate),
-        )
-        state, _ = world.advance(game, leg.start, leg.length, state, game.market.observe(change))
+        state, _ = world.advance(game, leg.start, leg.length, earlier, game.market.observe(change))
         crowd = strategy.after(before, leg, node, state)
-        bought = game.shares * (crowd.inventory - game.inventory_mean)
-        return state.price + game.true_permanent_impact @ bought, (state, crowd)
+        bought = crowd.inventory - game.inventory_mean
+        moved = accounts.moved(game, game.true_permanent_impact, bought, crowd.displacement)
+        return state.price + moved, (state, crowd)
 
     def newton(change: Scalar, _: None) -> tuple[Scalar, Scalar]:
         price, slope = jax.jvp(lambda x: outcome(x)[0], (change,), (jnp.ones_like(change),))
@@ -162,29 +175,39 @@ def _advance(
         change, misses = jax.lax.scan(newton, change, length=_NEWTON_STEPS)
         close = epsilon() ** 0.5 * jnp.abs(change) + 1e3 * epsilon() * jnp.abs(seen)
         change = jnp.where(jnp.abs(misses[-1]) <= close, change, jnp.nan)
-    price, (state, crowd) = outcome(change)
-    t = node.g1.t
-    twap = game.inventory_mean * (1 - t / game.horizon)
-    toll = game.crowd_impact @ (game.shares * (crowd.inventory - now.inventory))
+    return outcome(change)
 
-    def earned(before: Array, after: Array) -> Array:
-        rate = (after - before) / leg.length
-        return before * (price - now.price) - rate * (
-            game.temporary_impact * (after - before) + toll
-        )
 
+def _advance(
+    eq: Equilibrium, now: Replay, leg: Leg, node: Node, seen: Scalar, impacted: bool
+) -> Replay:
+    game, t, h = eq.game, node.g1.t, leg.length
+    price, (state, crowd) = _respond(eq, now, leg, node, seen, impacted)
+    mean, thinness = (liquidity.mean(game, jnp.stack([now.time, t]), n)[0] for n in (1, -1))
+    bought, twap = crowd.inventory - now.inventory, game.inventory_mean * (1 - t / game.horizon)
+    toll, sold = game.crowd_impact @ (game.shares * bought), twap - now.twap_inventory
+    paid = bought * (game.temporary_impact * bought + toll) / mean
+
+    extra = rules.own_share(game) * (sold - bought)
+    wake = accounts.displaced(game, now._twap_wake, extra, h)
+    moved = game.true_permanent_impact * extra + jnp.sum(wake - now._twap_wake, axis=1)
+    twap_paid = sold * (
+        game.temporary_impact * sold * thinness + (toll + game.crowd_impact * extra) / mean
+    )
     return Replay(
         t,
         price,
         state.price,
         state.beliefs,
         crowd.inventory,
-        crowd.rate,
-        now.profit + earned(now.inventory, crowd.inventory),
+        crowd.unit_rate * liquidity.at(game, t),
+        now.profit + now.inventory * (price - now.price) - paid / h,
         twap,
-        now.twap_profit + earned(now.twap_inventory, twap),
+        now.twap_profit + now.twap_inventory * (price - now.price + moved) - twap_paid / h,
         eq.table.basis.is_unfamiliar(game, t, state),
         crowd.g1,
+        crowd.displacement,
+        wake,
     )
 
 
@@ -210,4 +233,4 @@ def _replay(eq: Equilibrium, time: Array, price: Array, impacted: bool) -> Repla
 
     given = legs, take(nodes, slice(1, None)), price[1:]
     last, earlier = jax.lax.scan(step, _open(eq, take(nodes, 0), price[0]), given)
-    return jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), earlier, last)
+    return joined(earlier, take(last, None))

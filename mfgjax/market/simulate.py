@@ -1,4 +1,4 @@
-"""Mean-field paths."""
+"""Paths of the price and of each population's mean."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,16 +14,16 @@ from mfgjax.foundations.arrays import floats, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled, concrete
-from mfgjax.game import Game
+from mfgjax.game import Game, liquidity, rules
+from mfgjax.linear import agent
 from mfgjax.market import engine
-from mfgjax.market.accounts import offsets
 from mfgjax.market.engine import Moment, World
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver.equilibrium import Equilibrium
 
 
 class Paths(eqx.Module):
-    """Simulated paths of the mean-field market.
+    """Simulated paths of the market, on which each population starts at its expected inventory.
 
     Attributes:
         time: The times, from 0 to T.
@@ -36,6 +36,8 @@ class Paths(eqx.Module):
         regime: The regime during the step that starts at each time; None for other models.
         weight: Ones. For a model with discrete draws, such as `regime-jump`, derivatives of an
             expectation are unbiased only if paths are averaged with these weights.
+        game: The game.
+        displacement: Y, the part of S - F that is decaying, for each rate of decay.
     """
 
     time: Float[Array, "T"]
@@ -48,6 +50,7 @@ class Paths(eqx.Module):
     regime: Int[Array, "P T"] | None
     weight: Float[Array, "P"]
     game: Game
+    displacement: Float[Array, "P T M"] = eqx.field(default=None)
 
     def agents(
         self, population: int | str, starting_inventory: Any
@@ -55,13 +58,21 @@ class Paths(eqx.Module):
         """The inventories and rates of a population's agents who start with these inventories."""
         k = self.game.index(population)
         start = checks.array("starting_inventory", starting_inventory).reshape(-1)
+        counts, means = concrete(self.game.agents), concrete(self.game.inventory_mean)
+        if self.game.players == rules.FINITE and counts is not None and means is not None:
+            wanted = f"{means[k]:g}, as this population's only agent is its inventory_mean"
+            checks.require(
+                "starting_inventory", start, lambda x: (x == means[k]) | (counts[k] > 1.5), wanted
+            )
         return _agents(self, k, start)
 
 
 @compiled()
 def _agents(paths: Paths, k: int, start: Float[Array, "A"]) -> tuple[Array, Array]:
-    distance = start - paths.game.inventory_mean[k]
-    held, traded = (x[:, k, None] * distance for x in offsets(paths.game, paths.time))
+    game, offsets = paths.game, agent.offsets(paths.game, len(paths.time) - 1)
+    distance = start - game.inventory_mean[k]
+    held = offsets.inventory[:, k, None] * distance
+    traded = (offsets.unit_rate[:, k] * liquidity.at(game, paths.time))[:, None] * distance
     return paths.inventory[..., k, None] + held, paths.rate[..., k, None] + traded
 
 
@@ -125,7 +136,7 @@ def simulate(
     memory = jax.eval_shape(game.market.opening).size
     checks.fits_in_memory(
         f"storing {paths:,} paths of {steps:,} steps",
-        2.0 * paths * steps * (4 + memory + game.size * (3 + memory)),
+        2.0 * paths * steps * (4 + memory + len(game.resilience) + game.size * (3 + memory)),
         "use fewer paths or steps, or mfgjax.statistics, which stores none",
     )
     weights = regime_weights(game, regimes, steps)
@@ -147,7 +158,7 @@ def _simulate(
     times = timetable.times
 
     def record(at: Moment) -> tuple:
-        return at.state, at.crowd.inventory, at.crowd.rate, at.log_likelihoods, at.memory
+        return at.state, at.crowd[1:], at.log_likelihoods, at.memory
 
     first, last, _, (later, seen) = engine.run(
         timetable,
@@ -159,7 +170,7 @@ def _simulate(
         regimes=None if regimes is None else regimes[:-1],
         layout=layout,
     )
-    state, inventory, rate, log_ratios, memory = jax.tree.map(
+    state, (inventory, displacement, unit_rate), log_ratios, memory = jax.tree.map(
         lambda x: jnp.moveaxis(x, -1, 0), joined(take(record(first), None), later)
     )
     regime = None
@@ -170,6 +181,7 @@ def _simulate(
         given = state.price, jnp.moveaxis(seen, -1, 0), memory, uniform
         regime = jax.vmap(lambda *path: model.draw_regimes(times, *path))(*given)
     impact = (inventory - game.inventory_mean) @ (world.impact * game.shares)
+    impact, rate = impact + displacement.sum(-1), unit_rate * liquidity.at(game, times)[:, None]
     result = state.price + impact, state.price, inventory, rate, state.beliefs, jnp.exp(log_ratios)
-    simulated = Paths(times, *result, regime, jnp.exp(last.score), game)
+    simulated = Paths(times, *result, regime, jnp.exp(last.score), game, displacement)
     return layout.share(simulated) if jax.process_count() > 1 else simulated

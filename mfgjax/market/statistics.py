@@ -12,15 +12,17 @@ from jaxtyping import Array, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, take
 from mfgjax.foundations.devices import Layout
-from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import safe_sqrt, total, weighted
-from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
-from mfgjax.market import accounts, engine
-from mfgjax.market.accounts import Track
+from mfgjax.linear import agent
+from mfgjax.linear.agent import Offsets
+from mfgjax.market import accounts, census, engine
+from mfgjax.market.accounts import Flow, Step
 from mfgjax.market.crowd import Timetable
 from mfgjax.market.engine import Moment, World
 from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.world import opening
 
 PER_POPULATION = ("opening_rate", "half_time_inventory", "objective")
 NAMES = (*PER_POPULATION, "volume", "trading_rate", "price_variance", "price_std", "price_impact")
@@ -57,8 +59,8 @@ def statistics(
     """Simulate and summarise, without storing paths. Derivatives are unbiased for every model.
 
     With `agents`, that many draw their starting inventories, and their realised order flow moves
-    the price; otherwise this is the mean-field limit. Leaving "objective" out of `names` saves a
-    simulation under each belief.
+    the price; otherwise this is the mean-field limit. A finite game has its own agents. Leaving
+    "objective" out of `names` saves a simulation under each belief.
     """
     return resample(eq, key, paths, steps, agents, names, Layout.of(devices))[0]
 
@@ -66,17 +68,6 @@ def statistics(
 def jackknife_error(resampled: Float[Array, "G ..."]) -> Float[Array, "..."]:
     resampled = jax.lax.stop_gradient(resampled)
     return jnp.sqrt((len(resampled) - 1) * jnp.var(resampled - resampled[0], axis=0))
-
-
-def head_counts(eq: Equilibrium, agents: int) -> Float[Array, "K"]:
-    """Each population's part of `agents`, which need not be whole."""
-    counts = eq.game.shares * checks.count("agents", agents)
-    if (seen := concrete(counts)) is not None and seen.min() < 1 - 1e-6:
-        raise InputError(
-            f"agents = {agents} leaves a population with less than one agent: use at least "
-            f"{int(np.ceil(agents / seen.min() - 1e-6))}"
-        )
-    return counts
 
 
 def resample(
@@ -93,13 +84,14 @@ def resample(
     checks.known(names, NAMES, "statistics", "statistic")
     paths, steps = checks.count("paths", paths, 2), engine.step_count(eq.game, steps)
     engine.check_memory(eq, paths)
-    counts = None if agents is None else head_counts(eq, agents)
+    counts = census.head_counts(eq.game, agents)
     return _resample(eq, checks.random_key(key), counts, paths, steps, names, layout)
 
 
 def _moments(
     eq: Equilibrium,
     timetable: Timetable,
+    offsets: Offsets,
     world: World,
     key: Array,
     counts: Array | None,
@@ -113,45 +105,45 @@ def _moments(
     game, times = eq.game, timetable.times
     kept = floats(np.arange(paths)[:, None] % _GROUPS != np.arange(-1, min(_GROUPS, paths)))
     key, luck_key = jax.random.split(key)
-    luck, spread = jnp.zeros((game.size, paths)), game.inventory_std
-    if counts is not None:  # How far each population's realised mean is from its expectation.
-        luck = (spread / jnp.sqrt(counts))[:, None] * jax.random.normal(luck_key, luck.shape)
-        spread = spread * safe_sqrt(1 - 1 / counts)
+    (of_mean, spread), luck = census.spreads(game, counts), jnp.zeros((game.size, paths))
+    if counts is not None:
+        luck = of_mean[:, None] * jax.random.normal(luck_key, luck.shape)
+    seen = census.seen(game, luck)
     probes = jnp.stack([-spread, spread])  # A payoff is quadratic, so these give its mean.
 
-    def account(books: tuple, before: Moment, after: Moment, _: Array, offset: Track) -> tuple:
+    def account(books: tuple, before: Moment, after: Moment, _: Array, step: Step) -> tuple:
         luck, ledger = books
-        crowd = accounts.shifted(accounts.crowd_track(before, after), offset, luck)
-        own = accounts.shifted(crowd, offset, probes)
-        gain, cost, penalty = accounts.accrue(game, world.impact, own, crowd, before, after)
+        flow = Flow.of(game, step, before, after, luck - census.seen(game, luck))
+        (level, rate), own = flow.means, accounts.shifted(flow.means, step.offset, probes)
+        gain, cost, penalty = accounts.accrue(game, world.impact, own, flow, before, after)
         ledger += total(gain - cost - penalty) / 2
-        moved = weighted(world.impact * game.shares, crowd.level.after - game.inventory_mean - luck)
+        bought = level.after - game.inventory_mean - luck
+        moved = accounts.moved(game, world.impact, bought, flow.displacement.after)
         price = after.state.price - game.market.price + moved
-        rates = weighted(game.shares, jnp.abs(crowd.rate.before) + jnp.abs(crowd.rate.after)) / 2
+        rates = weighted(game.shares, jnp.abs(rate.before) + jnp.abs(rate.after)) / 2
         record = jnp.stack([price, price**2, jnp.abs(moved), rates])
-        record = jnp.concatenate([record, crowd.level.after, jnp.ones(1)])
+        record = jnp.concatenate([record, level.after, jnp.ones(1)])
         return (luck, ledger), record * jnp.exp(after.score)
 
-    first, last, (_, ledger), sums = engine.run(
+    _, last, (_, ledger), sums = engine.run(
         timetable,
         world.model,
         key,
-        engine.spread(game.inventory_mean * eq.validity(), paths),
+        game.inventory_mean[:, None] * eq.validity() + seen,
         (luck, jnp.zeros_like(luck)),
         account,
-        accounts.offset_tracks(game, times),
+        Step.of(game, times, offsets),
         reduce=lambda record: record @ kept,
         layout=layout,
     )
-    left, rate = accounts.offsets(game, times)
-    held = last.crowd.inventory.T + (probes[:, None] + luck.T) * left[-1]
-    opening_value = (game.inventory_mean + luck.T) * game.market.price
-    objective = opening_value + ledger.T - game.terminal_penalty * total(held**2) / 2
-    weight = jnp.exp(last.score)
-    final = jnp.concatenate([objective.T * weight, weight[None]])
-    opening = jnp.concatenate([first.crowd.rate + luck * rate[0][:, None], jnp.ones((1, paths))])
-    per_path = {"final": final, "opening": opening}
-    return {"steps": sums} | {name: x @ kept for name, x in per_path.items()}
+    unseen, weight = luck - seen, jnp.exp(last.score)
+    held = last.crowd.inventory.T + (probes[:, None] + unseen.T) * offsets.inventory[-1]
+    payoff = accounts.settle(game, ..., (ledger.T, 0.0, 0.0), game.inventory_mean + luck.T, held)
+    final = jnp.concatenate([total(payoff.objective).T / 2 * weight, weight[None]])
+    start = timetable.strategy.holding(take(timetable.nodes, 0), opening(game), game.inventory_mean)
+    rates = start.unit_rate[:, None] * eq.validity() + unseen * offsets.unit_rate[0][:, None]
+    rates = jnp.concatenate([rates * game.liquidity[0], jnp.ones((1, paths))])
+    return {"steps": sums, "final": final @ kept, "opening": rates @ kept}
 
 
 @compiled("paths", "steps", "names", "layout")
@@ -166,8 +158,8 @@ def _resample(
 ) -> tuple[Statistics, dict[str, Array]]:
     game = eq.game
     worlds = take(engine.worlds(game), slice(0 if "objective" in names else -1, None))
-    timetable = engine.strategy_of(eq).on_even_steps(steps)
-    sums = jax.lax.map(lambda x: _moments(eq, timetable, x, key, counts, paths, layout), worlds)
+    shared = engine.strategy_of(eq).on_even_steps(steps), agent.offsets(game, steps)
+    sums = jax.lax.map(lambda x: _moments(eq, *shared, x, key, counts, paths, layout), worlds)
 
     resampled = _summary(game, sums, paths)
     sizes = np.cumsum([len(resampled[name]) for name in names])[:-1]
@@ -184,7 +176,7 @@ def _resample(
 
 def _summary(game: Game, sums: dict[str, Array], paths: int) -> dict[str, Float[Array, "_ G"]]:
     """Every statistic, from the sums under each measure, of which the truth is the last."""
-    final, opening, means = (
+    final, first, means = (
         x[..., :-1, :] / x[..., -1:, :]
         for x in (sums["final"], sums["opening"][-1], sums["steps"][-1])
     )
@@ -198,7 +190,7 @@ def _summary(game: Game, sums: dict[str, Array], paths: int) -> dict[str, Float[
         return means[step - 1, 4:] if step else game.inventory_mean[:, None]
 
     return {
-        "opening_rate": opening,
+        "opening_rate": first,
         "half_time_inventory": (inventory(steps // 2) + inventory((steps + 1) // 2)) / 2,
         "objective": jnp.stack([final[min(k, len(final) - 1), k] for k in range(game.size)]),
         "volume": trading_rate * game.horizon,
