@@ -22,6 +22,7 @@ _TURN, _FASTEST = 1.6, 800  # `turn` is this many lifetimes of a signal that is 
 _OPENING, _OPENING_CUT = 1.35, 0.75
 _MOST_TICKS = 2**24  # The Riccati equation's ladder has a rung for each binary digit.
 _FEWEST_PARTS = 2  # Fours of steps in a slice, so that every stride has nodes to interpolate.
+_EDGE_TICKS = 0.8  # Before an edge, the clock runs at this fraction of its speed before T.
 _DENSE = 512  # Up to this many nodes, a product with a known matrix is the quickest to interpolate.
 
 
@@ -80,20 +81,28 @@ def graded(pace: Pace, steps: int, slices: int) -> Grid:
     lengths = -np.diff(np.logaddexp(math.log1p(-layer / turn), clock + math.log(layer / turn)))
     lengths = np.maximum(lengths, lengths.max() / 2 ** int(math.log2(_MOST_TICKS / steps)))
     if slices > 1:
-        lengths = _within_slices(lengths / lengths.sum(), slices)
+        lengths = _within_slices(lengths / lengths.sum(), slices, layer, len(lengths) / length)
     halvings = np.round(np.log2(lengths.max() / lengths)).astype(int)
     each = np.repeat(2 << (halvings.max() - halvings), STRIDES[-1])
     return Grid(np.concatenate([[0], np.cumsum(each)]), slices)
 
 
-def _within_slices(wanted: Float[np.ndarray, "B"], slices: int) -> Float[np.ndarray, "C"]:
-    """Lengths near the wanted ones, from halving equal parts of each slice."""
+def _within_slices(
+    wanted: Float[np.ndarray, "B"], slices: int, layer: float, density: float
+) -> Float[np.ndarray, "C"]:
+    """Lengths near the wanted ones, from halving equal parts of each slice.
+
+    g2 changes abruptly before every edge, as it does before T, so they close in on those too.
+    `density` is how many lengths a tick of the clock holds.
+    """
     times = np.concatenate([[0], np.cumsum(wanted)])
     parts = slices * max(math.ceil(1 / (slices * wanted.max())), _FEWEST_PARTS)
     cuts = np.linspace(0, 1, parts + 1)
     for _ in range(int(math.log2(_MOST_TICKS / (STRIDES[-1] * parts)))):
-        long = np.diff(np.interp(cuts, times, np.arange(len(times)))) > math.sqrt(2)
-        cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:])[long] / 2)
+        lengths, middles = np.diff(cuts), (cuts[:-1] + cuts[1:]) / 2
+        usual = np.diff(np.interp(cuts, times, np.arange(len(times))))
+        closing = _EDGE_TICKS * density * lengths / (-middles % (1 / slices) + layer)
+        cuts = np.union1d(cuts, middles[np.maximum(usual, closing) > math.sqrt(2)])
     return np.diff(cuts)
 
 
