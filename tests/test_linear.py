@@ -9,6 +9,7 @@ from numpy.linalg import multi_dot
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
+from mfgjax.foundations.kernels import inverse_and_sign
 from mfgjax.linear import agent, riccati, traders
 from mfgjax.linear.system import System
 
@@ -99,3 +100,12 @@ def test_two_poles_at_once_are_found():
         (True,) * 6,
     ).system(game)
     assert jax.jit(riccati.pole_between)(twice, 0.5, 1.0) == pytest.approx(0.773, abs=2e-3)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7])
+def test_inverses_and_signs_agree_with_numpy(size):
+    matrices = np.random.default_rng(size).normal(size=(50, size, size))
+    matrices[:, 0, 0] *= size == 1  # So that the rows must be swapped.
+    found, signs = jax.jit(jax.vmap(inverse_and_sign))(matrices)
+    np.testing.assert_allclose(found, np.linalg.inv(matrices), rtol=1e-9, atol=1e-12)
+    np.testing.assert_array_equal(signs, np.linalg.slogdet(matrices).sign)

@@ -42,27 +42,44 @@ def applied(matrix: Float[Array, "I J"], vector: Float[Array, "J"]) -> Float[Arr
     return weighted(vector, matrix.T)
 
 
-def determinant_sign(matrix: Float[Array, "I I"]) -> Float[Array, ""]:
-    matrix = jax.lax.stop_gradient(matrix)
-    if len(matrix) == 2:
-        return jnp.sign(matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
-    return jnp.linalg.slogdet(matrix)[0]
+def _eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Column j of Gauss-Jordan elimination, with partial pivoting."""
+    rows, sign = carry
+    index = np.arange(len(rows))
+    best = jnp.argmax(jnp.where(index >= j, jnp.abs(rows[:, j]), -1))
+    pivot, swapped = rows[best], jnp.where((index == best)[:, None], rows[j], rows)
+    scaled = pivot / pivot[j]
+    rows = jnp.where((index == j)[:, None], scaled, swapped - swapped[:, j, None] * scaled)
+    return rows, sign * jnp.sign(jnp.where(best == j, pivot[j], -pivot[j]))
 
 
 @jax.custom_jvp
+def inverse_and_sign(matrix: Float[Array, "I I"]) -> tuple[Float[Array, "I I"], Float[Array, ""]]:
+    """The inverse, whose derivatives are products alone, and the sign of the determinant.
+
+    It avoids LAPACK. In jaxlib 0.10, a large batch of factorisations waits for the CPU's other
+    threads, so as many independent batches as there are cores wait for each other for ever.
+    """
+    size = len(matrix)
+    if size == 1:
+        return 1 / matrix, jnp.sign(matrix[0, 0])
+    if size == 2:
+        adjugate = jnp.where(np.eye(2, dtype=bool), matrix[::-1, ::-1], -matrix)
+        determinant = matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0]
+        return adjugate / determinant, jnp.sign(determinant)
+    start = jnp.hstack([matrix, jnp.eye(size)]), jnp.ones(())
+    rows, sign = jax.lax.fori_loop(0, size, _eliminate, start)
+    return rows[:, size:], sign
+
+
+@inverse_and_sign.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    result, sign = inverse_and_sign(*primals)
+    return (result, sign), (-product(product(result, tangents[0]), result), jnp.zeros_like(sign))
+
+
 def inverse(matrix: Float[Array, "I I"]) -> Float[Array, "I I"]:
-    """The inverse, whose derivatives are products alone. Tiny ones need no call to LAPACK."""
-    if len(matrix) != 2:
-        return jnp.linalg.inv(matrix)
-    diagonal = np.eye(2, dtype=bool)
-    adjugate = jnp.where(diagonal, matrix[::-1, ::-1], -matrix)
-    return adjugate / (matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
-
-
-@inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    result = inverse(*primals)
-    return result, -product(product(result, tangents[0]), result)
+    return inverse_and_sign(matrix)[0]
 
 
 def decay_mean(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

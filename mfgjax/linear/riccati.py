@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, epsilon, floats, take
-from mfgjax.foundations.kernels import determinant_sign, inverse, product
+from mfgjax.foundations.kernels import inverse, inverse_and_sign, product
 from mfgjax.linear.system import System
 
 _RUNGS = 28  # Lengths in a ladder, each twice the last.
@@ -89,11 +89,11 @@ def _joined(first: Span, second: Span, costates: int) -> Span:
     early, late = first.change, second.change
     f, w = slice(-costates), slice(-costates, None)
     response = late[w, f] @ early[f]
-    coupled = jnp.eye(costates) - response[:, w]
-    costate = product(inverse(coupled), late[w] + response)
+    solving, sign = inverse_and_sign(jnp.eye(costates) - response[:, w])
+    costate = product(solving, late[w] + response)
     middle = jnp.concatenate([early[f] + product(early[f, w], costate), costate])
     is_costate = np.arange(len(early)) >= len(early) - costates
-    outer, sign = early, determinant_sign(coupled)
+    outer = early
     if first is not second:
         outer, sign = jnp.where(is_costate[:, None], early, late), sign * first.sign * second.sign
     onward = jnp.where(is_costate[:, None] == is_costate, outer, 0) @ middle
@@ -118,11 +118,11 @@ def close(span: Span, relation: Relation) -> Closed:
     relation = jnp.where(pinned, jnp.where(infinite, -1.0, 0.0), relation)
     free = jnp.where(pinned, 0.0, identity)
     response = product(relation, change[:front])
-    coupled = free - response[:, front:]
+    solving, sign = inverse_and_sign(free - response[:, front:])
     given = jnp.concatenate([relation + response[:, :front], free], axis=1)
-    meeting = product(inverse(coupled), given)
+    meeting = product(solving, given)
     start = meeting + product(change[front:, front:], meeting)
-    pole = determinant_sign(coupled) * span.sign < 0
+    pole = sign * span.sign < 0
     return Closed(change[front:, :front] + start[:, :front], start[:, front:], meeting, pole)
 
 
@@ -264,7 +264,7 @@ def crosses_pole(closed: Closed) -> Bool[Array, "N"]:
     identity = np.eye(back.shape[-1])
     if len(identity) < 3:
         return closed.pole
-    cayley = jnp.linalg.solve(back + identity, back - identity)
+    cayley = jax.vmap(inverse)(back + identity) @ (back - identity)
     power = jax.lax.fori_loop(0, _CAYLEY_SQUARINGS, lambda _, x: x @ x, cayley)
     return closed.pole | (jnp.abs(jnp.trace(power, 0, 1, 2)) > _CAYLEY_LIMIT + len(identity))
 
