@@ -131,7 +131,7 @@ def calibrate(
     flows_given = [x is not None for x in (time, price, order_flow)]
     if any(flows_given) if targets is not None else not all(flows_given):
         raise InputError("give either time, price and order_flow, or targets")
-    coordinates = Coordinates.of(game, chosen)
+    coordinates = Coordinates.of(game, named.continuous(game, chosen))
     game = named.freed(game, chosen)
     eq = solve(game, key=key, method=method)
 

@@ -15,11 +15,12 @@ import numpy as np
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
-from mfgjax.game import Game
+from mfgjax.game import Game, rules
 from mfgjax.game.editing import with_fields
-from mfgjax.game.population import PREFERENCES
+from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES
 
 SIMPLEX = ("prior", "priors", "shares")
+COUNTS = ("agents", "shares")
 _PER_POPULATION = (*PREFERENCES, "shares", "true_permanent_impact", "crowd_impact")
 
 
@@ -53,8 +54,14 @@ class Parameter:
 
     def shift(self, game: Game, value: np.ndarray) -> np.ndarray:
         """The change to the whole array that sets this parameter to `value`."""
-        base = self._base(game)
-        return self.direction(game) * (value - base[self.index])
+        direction = self.direction(game)
+        return direction * np.where(direction, value - self._base(game)[self.index], 0)
+
+    def obstacle(self, game: Game) -> str | None:
+        """Why it has no derivative, if it has none."""
+        if self.name in COUNTS and game.players == rules.FINITE:
+            return "a finite game has whole agents"
+        return "it is infinite" if np.isinf(self.value(game)) else None
 
 
 def _axis_labels(game: Game, name: str, shape: tuple[int, ...]) -> list[list[str]]:
@@ -84,6 +91,10 @@ def _split(game: Game, text: str) -> tuple[str, str | None]:
     if match is None:
         raise InputError(f"parameter {text!r} must be a name, or a name with an index in brackets")
     checks.known([match[1]], game.parameter_names(), "this game", "parameter")
+    if not np.size(getattr(game, match[1])):
+        raise InputError(
+            f"this game has no {match[1]}: give it a transient_impact and a resilience"
+        )
     return match[1], match[2]
 
 
@@ -122,15 +133,25 @@ def expand(game: Game, texts: Sequence[str]) -> list[Parameter]:
     return list(dict.fromkeys(found))
 
 
-def usual(game: Game) -> list[str]:
+def continuous(game: Game, chosen: list[Parameter]) -> list[Parameter]:
+    """These parameters, if each has a derivative."""
+    for parameter in chosen:
+        if obstacle := parameter.obstacle(game):
+            raise InputError(f"{parameter.label} cannot vary smoothly, as {obstacle}: use sweep")
+    return chosen
+
+
+def usual(game: Game) -> list[Parameter]:
     """Every continuous parameter, with beliefs other than priors only where they are restated."""
     names = ["permanent_impact", "priors"] if "prior" in game.restated else ["permanent_impact"]
     names += [name for name in PREFERENCES if name != "agents"] + ["shares"]
+    names += ["transient_impact", "resilience"] if len(game.resilience) else []
+    names += ["liquidity"] if len(game.liquidity) > 1 else []
     for key in game.market.parameters():
         if key != "price":
             restated = key != "prior" and np.any(game.restated[key])
             names += [key, f"believed_{key}"] if restated else [key]
-    return names
+    return [parameter for parameter in expand(game, names) if not parameter.obstacle(game)]
 
 
 def freed(game: Game, chosen: Sequence[Parameter]) -> Game:
@@ -141,6 +162,15 @@ def freed(game: Game, chosen: Sequence[Parameter]) -> Game:
             game, {p.name: 0 * p.direction(game) for p in chosen}
         ).affine_in_price,
     )
+
+
+def shiftable(game: Game, chosen: Sequence[Parameter]) -> Game:
+    """The game with a finite value for any of these that is infinite, from which to shift it."""
+    penalty = np.array(game.terminal_penalty)
+    for parameter in chosen:
+        if parameter.name == MAY_BE_INFINITE:
+            penalty[(parameter.direction(game) != 0) & np.isinf(penalty)] = 0
+    return game.replace(terminal_penalty=penalty)
 
 
 def moved(game: Game, shifts: Mapping[str, Any]) -> Game:

@@ -93,10 +93,9 @@ def sensitivity(
         progress: Show a bar on standard error.
     """
     key = checks.random_key(key)
-    chosen = named.expand(game, named.usual(game) if parameters is None else parameters)
-    if any(parameter.name == "agents" for parameter in chosen) and any(
-        p.name == "shares" for p in chosen
-    ):
+    chosen = named.usual(game) if parameters is None else named.expand(game, parameters)
+    chosen = named.continuous(game, chosen)
+    if {parameter.name for parameter in chosen} >= set(named.COUNTS):
         raise InputError("agents and shares are the same parameter: choose one")
     still = {p.name: np.zeros_like(p.direction(game)) for p in chosen}
     eq = solve(named.freed(game, chosen), key=key, method=method, tolerance=tolerance)

@@ -19,8 +19,9 @@ from mfgjax.foundations.arrays import floats, in_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.tracing import compiled
-from mfgjax.game import Game, Pace
+from mfgjax.game import Game, Pace, rules
 from mfgjax.game.editing import with_fields
+from mfgjax.game.population import MAY_BE_INFINITE
 from mfgjax.market.statistics import NAMES
 from mfgjax.solver.equilibrium import Status
 from mfgjax.solver.methods import Method
@@ -28,6 +29,8 @@ from mfgjax.solver.solve import solve
 
 _MOST_POINTS = 100_000
 _MEMORY_BUDGET = 2**26  # Numbers held by the games of one batch on one device.
+
+Axes = dict[named.Parameter, np.ndarray]
 
 
 class Journal(Protocol):
@@ -104,10 +107,14 @@ def sweep(
     return resumable(None, game, grid, key, *sizes, devices, progress)
 
 
-def _axes(game: Game, grid: Mapping[str, Any]) -> dict[named.Parameter, np.ndarray]:
+def _axes(game: Game, grid: Mapping[str, Any]) -> Axes:
     if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
         raise InputError("a sweep needs one or two parameters, each with a list of values")
-    axes = {named.one(game, text): np.asarray(checks.array(text, x)) for text, x in grid.items()}
+    axes = {}
+    for text, values in grid.items():
+        parameter = named.one(game, text)
+        infinite = parameter.name == MAY_BE_INFINITE
+        axes[parameter] = np.asarray(checks.array(text, values, infinite=infinite))
     for parameter, values in axes.items():
         if values.ndim != 1 or len(values) == 0:
             raise InputError(f"the values of {parameter.label} must be a list of numbers")
@@ -120,6 +127,22 @@ def _axes(game: Game, grid: Mapping[str, Any]) -> dict[named.Parameter, np.ndarr
         "the number of grid points", int(np.prod([len(x) for x in axes.values()])), 1, _MOST_POINTS
     )
     return axes
+
+
+def _shifts(game: Game, axes: Axes, point: tuple[Any, ...]) -> dict[str, np.ndarray]:
+    total: dict[str, Any] = {}
+    for parameter, value in zip(axes, point, strict=True):
+        total[parameter.name] = total.get(parameter.name, 0) + parameter.shift(game, value)
+    return total
+
+
+def _fastest(game: Game, axes: Axes) -> Pace:
+    """The pace that suits the whole grid, which is checked on the way. What is admissible is
+    convex, so the corners stand for the rest, except where counts must be whole."""
+    whole = named.COUNTS if game.players == rules.FINITE else ()
+    ends = (x if p.name in whole else (x.min(), x.max()) for p, x in axes.items())
+    corners = (named.moved(game, _shifts(game, axes, x)) for x in itertools.product(*ends))
+    return Pace(*map(max, zip(*(corner.repaced().pace for corner in corners), strict=True)))
 
 
 def resumable(
@@ -138,19 +161,10 @@ def resumable(
 ) -> Sweep:
     game, key, layout = in_precision(game), checks.random_key(key), Layout.of(devices)
     axes = _axes(game, grid)
-
-    def shifts(point: tuple[Any, ...]) -> dict[str, np.ndarray]:
-        total: dict[str, Any] = {}
-        for parameter, value in zip(axes, point, strict=True):
-            total[parameter.name] = total.get(parameter.name, 0) + parameter.shift(game, value)
-        return total
-
-    # What is admissible is convex, so checking the corners checks the whole grid.
-    corners = itertools.product(*((values.min(), values.max()) for values in axes.values()))
-    paces = [named.moved(game, shifts(corner)).repaced().pace for corner in corners]
-    fastest = Pace(*map(max, zip(*paces, strict=True)))
-    game = with_fields(named.freed(game, list(axes)), pace=fastest)
+    pace = _fastest(named.shiftable(game, list(axes)), axes)
+    game = with_fields(named.freed(game, list(axes)), pace=pace)
     eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
+    game = named.shiftable(game, list(axes))
     study, points = Study.of(eq, paths, steps, statistics), list(itertools.product(*axes.values()))
     if batch is None:
         each = 400 * game.size * (paths + eq.table.coefficients.size // game.size)
@@ -162,16 +176,15 @@ def resumable(
     width = checks.count("batch", batch, 1, _MOST_POINTS) * max(len(layout.devices), 1)
 
     what = [*jax.tree.leaves(game), jax.random.key_data(key), *axes.values()]
-    text = repr(
-        (study, list(axes), game.names, game.market.name, [np.asarray(x).tolist() for x in what])
-    )
+    names = game.names, game.market.name, game.players
+    text = repr((study, list(axes), *names, [np.asarray(x).tolist() for x in what]))
     rows = [] if journal is None else journal.restore(hashlib.sha256(text.encode()).hexdigest())
     with tqdm(
         total=len(points), initial=len(rows), desc="sweep", disable=not progress, leave=False
     ) as bar:
         while len(rows) < len(points):
             some = points[len(rows) : len(rows) + width]
-            padded = map(shifts, some + some[-1:] * (width - len(some)))
+            padded = (_shifts(game, axes, x) for x in some + some[-1:] * (width - len(some)))
             stacked = jax.tree.map(lambda *each: floats(np.stack(each)), *padded)
             value, error, *solved = _batch(game, stacked, key, study, layout)
             new = np.column_stack([study.flatten(value), study.flatten(error), *solved])[
@@ -193,7 +206,8 @@ def resumable(
 def _warn(status: np.ndarray) -> None:
     reasons = {
         Status.INACCURATE: "the error estimate is too large: set a smaller tolerance",
-        Status.POLE: "g2 has a pole, so there is no equilibrium and the statistics are NaN",
+        Status.POLE: "g2 has a pole or an agent can pump the price, so there is no equilibrium and "
+        "the statistics are NaN",
         Status.FAILED: "the solve failed, so the statistics are NaN",
     }
     for code, reason in reasons.items():

@@ -52,16 +52,20 @@ def _band(axes: Any, x: Any, value: Any, error: Any, index: int, label: str | No
 def sweep(result: Sweep) -> Figure:
     figure, panels = _panels(len(result.statistics), 4, 2.9)
     names, values = [plain(name) for name in result.axes], list(result.axes.values())
-    order = np.ix_(*map(np.argsort, values))
+    order, values = np.ix_(*map(np.argsort, values)), list(map(np.sort, values))
+    places = [x if np.isfinite(x).all() else np.arange(len(x)) for x in values]
     for i, axes in enumerate(panels):
         value, error = result.value[..., i][order], result.standard_error[..., i][order]
         if len(names) == 1:
-            _band(axes, np.sort(values[0]), value, error, 0)
+            _band(axes, places[0], value, error, 0)
             finish(axes, xlabel=names[0])
         else:
-            figure.colorbar(axes.pcolormesh(*map(np.sort, values), value.T, shading="nearest"))
+            figure.colorbar(axes.pcolormesh(*places, value.T, shading="nearest"))
             axes.set(xlabel=names[0], ylabel=names[1])
         axes.locator_params(nbins=5)
+        for axis, place, x in zip((axes.xaxis, axes.yaxis), places, values, strict=False):
+            if place is not x:
+                axis.set_ticks(place, [f"{one:g}" for one in x])
         axes.set_title(plain(result.statistics[i]), fontsize=10)
     return figure
 
