@@ -18,7 +18,7 @@ def explained(game: Game, interval: Float[Array, "2"]) -> RiccatiPoleError:
     horizon, finite = float(game.horizon), game.players == rules.FINITE
     if finite and len(pumping := np.flatnonzero(~np.asarray(_bounded(game)))):
         time = float(_own_pole(game, pumping[0]))
-        return RiccatiPoleError(time, horizon, "; ".join(_pumping(game, k) for k in pumping))
+        return RiccatiPoleError(time, horizon, "; ".join(_pumping(game, int(k)) for k in pumping))
     time = float(_pole(game, interval))
     if not finite and len(game.liquidity) == 1:
         return RiccatiPoleError(time, horizon)

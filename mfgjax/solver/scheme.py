@@ -15,13 +15,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import floats, take
 from mfgjax.foundations.kernels import product
-from mfgjax.linear import riccati
+from mfgjax.game import Game
+from mfgjax.linear import riccati, traders
 from mfgjax.linear.system import System
 from mfgjax.solver import grid
 from mfgjax.solver.grid import Grid
 
 Coefficients = Float[Array, "T Y M"]
 WIDTH = 6  # Nodes that interpolation in time uses.
+_PER_PAIR = 100  # Numbers in a step's flows and their rungs, for each pair of states or costates.
 
 
 class Steps(NamedTuple):
@@ -75,6 +77,12 @@ class Schedule(NamedTuple):
         edges = floats(self.grid.fractions[np.stack([starts, ends], axis=1)])
         latest = jnp.max(jnp.where(self.poles[:, None], edges, 0), axis=0)
         return latest[1] > 0, latest * self.times[-1]
+
+
+def numbers_held(game: Game, steps: int) -> int:
+    """By a `Schedule`, while it is made."""
+    motion = jax.eval_shape(traders.means, game).motion
+    return _PER_PAIR * len(grid.graded(game.pace, steps, len(motion)).ticks) * motion.shape[-1] ** 2
 
 
 class Expectations(NamedTuple):

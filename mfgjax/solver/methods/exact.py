@@ -42,7 +42,9 @@ class Exact(Method):
 
     def sized(self, game: Game, level: int) -> "Exact":
         steps = self.steps or _FINER * grid.default_steps(game.pace)
-        checks.fits_in_memory(f"{steps:,} steps", 400 * steps * game.size**2, "use fewer steps")
+        checks.fits_in_memory(
+            f"{steps:,} steps", scheme.numbers_held(game, steps), "use fewer steps"
+        )
         return dataclasses.replace(self, steps=steps)
 
     def admits(self, game: Game) -> Bool[Array, ""]:

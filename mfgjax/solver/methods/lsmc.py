@@ -34,7 +34,6 @@ _MOST_BUMPS, _FEWEST_PATHS_PER_BUMP = 768, 4
 _NODES = 3
 _ROUND = 16  # Default sizes are multiples of this, so that similar games share a program.
 _MEMORY_BUDGET = 2**25  # Numbers held at once by work that is batched across time.
-_PER_STEP = 400  # Numbers in a step's flows and their rungs, for each pair of populations.
 
 
 class LSMC(Method):
@@ -44,7 +43,8 @@ class LSMC(Method):
 
     Attributes:
         paths: Regression points, each from a path of its own.
-        steps: Steps in time. They are taken in fours, so the number is rounded up.
+        steps: Steps in time. They are taken in fours, so the number is rounded up. A liquidity
+            curve adds some before each of its edges.
         centres: Bumps in the basis, beside its linear terms.
         nodes: Quadrature nodes for each number in an observation.
         block: For a model that needs a regression at every step, how many are computed together.
@@ -92,12 +92,12 @@ class LSMC(Method):
         regression = paths * outcomes * (functions + 4 * held)
         block = 1 if jax.default_backend() == "cpu" else max(_MEMORY_BUDGET // regression, 1)
         block = min(self.block or block, steps)
-        kept = paths * held + _PER_STEP * game.size**2
+        kept = paths * held
         if not expectations.can_pool(game):
             kept += 4 * game.size * functions**2
         checks.fits_in_memory(
             f"a solve with {paths:,} paths and {steps:,} steps",
-            2 * block * regression + steps * kept,
+            2 * block * regression + steps * kept + scheme.numbers_held(game, steps),
             "use fewer paths or steps",
         )
         return LSMC(paths, steps, centres, nodes, block)
