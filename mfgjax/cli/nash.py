@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="N",
         help="totals, split by the populations' shares (default: the scenario's times 1, 3, "
-        "10, 30 and 100)",
+        "10, 30 and 100; for a finite game, only its own)",
     )
     parser.add_argument(
         "--compare",
@@ -31,6 +31,7 @@ def execute(options: argparse.Namespace) -> None:
     import numpy as np
     from tqdm import tqdm
 
+    from mfgjax.game import rules
     from mfgjax.io import reports
     from mfgjax.market.nash import nash_gap
     from mfgjax.market.policies import score
@@ -38,7 +39,8 @@ def execute(options: argparse.Namespace) -> None:
 
     eq, names = job.solve(), job.scenario.game.names
     own = float(np.sum(np.asarray(eq.game.agents)))
-    agents = sorted(set(options.agents or [round(own * factor) for factor in (1, 3, 10, 30, 100)]))
+    factors = (1,) if eq.game.players == rules.FINITE else (1, 3, 10, 30, 100)
+    agents = sorted(set(options.agents or [round(own * factor) for factor in factors]))
     each = [
         nash_gap(eq, key=job.key, agents=n, **job.sizes)
         for n in tqdm(agents, "best responses", leave=False)
@@ -47,9 +49,9 @@ def execute(options: argparse.Namespace) -> None:
     table = reports.gaps(names, agents, found)
     least = found.least_agents[0]
     reasons = [
-        f"The gap of {name} is infinite below N = {n:.0f}. An agent's own impact lowers its "
-        "terminal penalty by lambda / 2N, and with so few agents it gains without bound by pushing "
-        "up the price at which its inventory is marked."
+        f"The gap of {name} is infinite below N = {n:.0f}. An agent's own impact offsets its "
+        "terminal penalty, and with so few agents it gains without bound by pushing up the price "
+        "at which its inventory is marked."
         for name, n, gaps in zip(names, least, found.gap.T, strict=True)
         if np.isinf(gaps).any()
     ]

@@ -46,7 +46,7 @@ def execute(options: argparse.Namespace) -> None:
         data,
         f"{method['name']} ({sizes}): the estimated error of g1 is "
         f"{float(eq.error_estimate):.1e}.\n"
-        f"Mean-field averages over {len(paths.rate):,} paths{prescribed}:",
+        f"The populations' averages over {len(paths.rate):,} paths{prescribed}:",
         table,
     )
     output.csv("paths.csv", reports.first_path(paths))
@@ -56,10 +56,15 @@ def execute(options: argparse.Namespace) -> None:
 def _draw(paths: Any, seed: int) -> Any:
     import numpy as np
 
+    from mfgjax.game import rules
     from mfgjax.plots.market import market
 
     game, rng, agents = paths.game, np.random.default_rng(seed), []
     for k in range(game.size):
-        starts = rng.normal(game.inventory_mean[k], game.inventory_std[k], _MOST_DRAWN)
-        agents.append(np.asarray(paths.agents(k, starts)[0])[0, :, : round(game.agents[k])])
+        mean, count = float(game.inventory_mean[k]), round(game.agents[k])
+        distances = rng.normal(0, game.inventory_std[k], _MOST_DRAWN)[:count]
+        if game.players == rules.FINITE:  # The path is that of their realised mean.
+            distances -= distances.mean()
+        starts = mean + np.resize(distances, _MOST_DRAWN)  # One size, to compile once.
+        agents.append(np.asarray(paths.agents(k, starts)[0])[0, :, :count])
     return market(paths, agents)

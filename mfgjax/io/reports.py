@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfgjax.analysis.experiments import TRENDS, Errors, Trends
+from mfgjax.foundations.tracing import compiled
+from mfgjax.game import Game, liquidity
 from mfgjax.market.nash import NashGap
 from mfgjax.market.players import Players
 from mfgjax.market.policies import Score
@@ -31,13 +33,25 @@ def _beliefs(names: Names, beliefs: Any) -> Table:
     return {f"belief[{names[k]},{j}]": beliefs[:, k, j] for k, j in indices}
 
 
+def _displacements(values: Any) -> Table:
+    return {f"displacement[{m}]": column for m, column in enumerate(np.asarray(values).T)}
+
+
 def _from_rows(headers: Names, rows: Sequence[tuple]) -> Table:
     return dict(zip(headers, map(list, zip(*rows, strict=True)), strict=True))
+
+
+@compiled()
+def _liquidity(game: Game, time: Any) -> tuple[Any, Any]:
+    return liquidity.at(game, time), liquidity.mean(game, time)
 
 
 def averages(paths: Paths) -> Table:
     """A row for each population, with its means over the paths."""
     time, inventory, rate = (np.asarray(x) for x in (paths.time, paths.inventory, paths.rate))
+    # The rate jumps with the liquidity, but is continuous in a time that counts volume.
+    curve, means = map(np.asarray, _liquidity(paths.game, paths.time))
+    clock = np.cumulative_sum(means * np.diff(time), include_initial=True)
     return {
         "population": list(paths.game.names),
         "agents": np.asarray(paths.game.agents),
@@ -45,7 +59,7 @@ def averages(paths: Paths) -> Table:
         "opening_inventory": inventory[0, 0],
         "half_time_inventory": inventory[:, [(len(time) - 1) // 2, len(time) // 2]].mean((0, 1)),
         "final_inventory": inventory[:, -1].mean(0),
-        "volume": np.trapezoid(np.abs(rate).mean(0), time, axis=0),
+        "volume": np.trapezoid(np.abs(rate).mean(0) / curve[:, None], clock, axis=0),
     }
 
 
@@ -57,7 +71,11 @@ def first_path(paths: Paths) -> Table:
             columns[name] = np.asarray(getattr(paths, name))[0]
     for name in ("inventory", "rate", "likelihood_ratio"):
         columns |= _by_population(name, names, np.asarray(getattr(paths, name))[0])
-    return columns | _beliefs(names, np.asarray(paths.beliefs)[0])
+    return (
+        columns
+        | _beliefs(names, np.asarray(paths.beliefs)[0])
+        | _displacements(paths.displacement[0])
+    )
 
 
 def agents_path(paths: Paths, players: Players) -> Table:
@@ -121,7 +139,7 @@ def trades(names: Names, stamps: Any, replay: Replay) -> Table:
         columns[name] = getattr(replay, name)
     for name in ("rate", *_POSITION):
         columns |= _by_population(name, names, getattr(replay, name))
-    return columns | _beliefs(names, replay.beliefs)
+    return columns | _beliefs(names, replay.beliefs) | _displacements(replay.displacement)
 
 
 def errors_in_time(names: Names, errors: Errors) -> Table:

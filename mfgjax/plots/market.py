@@ -7,11 +7,13 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from mfgjax.game import Game
+from mfgjax.game import Game, rules
 from mfgjax.market.replay import Replay
 from mfgjax.market.simulate import Paths
 from mfgjax.models.regime import RegimeModel
 from mfgjax.plots.style import colour, finish, new_figure, plain
+
+_BAR = 0.15  # The height of the largest liquidity, as a fraction of its panel's.
 
 
 def _beliefs(axes: Any, game: Game, time: Any, beliefs: Float[np.ndarray, "T K D"]) -> None:
@@ -24,6 +26,41 @@ def _beliefs(axes: Any, game: Game, time: Any, beliefs: Float[np.ndarray, "T K D
     if regimes:
         axes.set_ylim(-0.03, 1.03)
     finish(axes, "filter" if len(shown) > 1 or not regimes else f"P(regime {size - 1})")
+
+
+def _prices(axes: Any, time: Any, unimpacted: Any, price: Any, displacement: Any) -> None:
+    axes.plot(time, unimpacted, color="0.6", lw=1, label="F, un-impacted")
+    axes.plot(time, price, "k", lw=1, label="S")
+    if np.size(displacement):
+        lasting = price - np.sum(displacement, axis=1)
+        axes.fill_between(time, lasting, price, color="C2", alpha=0.3, lw=0, label="displacement")
+    axes.ticklabel_format(axis="y", useOffset=False)
+
+
+def _liquidity(axes: Any, game: Game) -> None:
+    """Low bars, behind the rest."""
+    if len(curve := np.asarray(game.liquidity)) > 1:
+        edges, place = (
+            np.linspace(0, float(game.horizon), len(curve) + 1),
+            axes.get_xaxis_transform(),
+        )
+        heights = _BAR * curve / curve.max()
+        style = {"color": "0.9", "transform": place, "zorder": 0, "label": "liquidity, to scale"}
+        axes.fill_between(edges, np.append(heights, heights[-1]), step="post", lw=0, **style)
+
+
+def _inventories(axes: Any, paths: Paths, agents: Sequence[np.ndarray], realised: bool) -> None:
+    game, time = paths.game, np.asarray(paths.time)
+    kind = "mean" if game.players == rules.FINITE else "mean field"
+    for k, (name, own) in enumerate(zip(game.names, agents, strict=True)):
+        axes.plot(time, own, color=colour(k), lw=0.5, alpha=0.4)
+        mean = np.asarray(paths.inventory)[0, :, k]
+        axes.plot(time, mean, color=colour(k), lw=2.2, label=f"{plain(name)}: {kind}", zorder=3)
+        if realised:
+            label = None if k else "agents' means"
+            axes.plot(time, own.mean(1), "--", color="k", lw=1, zorder=4, label=label)
+    _liquidity(axes, game)
+    finish(axes, "inventory", "time")
 
 
 def market(
@@ -39,37 +76,16 @@ def market(
     cells = figure.add_gridspec(
         3, 2, left=0.07, right=0.98, top=0.97, bottom=0.09, wspace=0.2, hspace=0.12
     )
-    left = figure.add_subplot(cells[:, 0])
+    _inventories(figure.add_subplot(cells[:, 0]), paths, agents, realised)
     prices, filters, ratios = (figure.add_subplot(cells[row, 1]) for row in range(3))
-    for k, (name, own) in enumerate(zip(game.names, agents, strict=True)):
-        left.plot(time, own, color=colour(k), lw=0.5, alpha=0.4)
-        mean = np.asarray(paths.inventory)[0, :, k]
-        left.plot(time, mean, color=colour(k), lw=2.2, label=f"{plain(name)}: mean field", zorder=3)
-        if realised:
-            left.plot(
-                time,
-                own.mean(1),
-                "--",
-                color="k",
-                lw=1,
-                zorder=4,
-                label=None if k else "agents' means",
-            )
-        if k or game.size == 1:
-            label = f"{plain(name)} against {plain(game.names[0])}"
-            ratios.plot(
-                time,
-                np.asarray(paths.likelihood_ratio)[0, :, k],
-                color=colour(k),
-                lw=1.1,
-                label=label,
-            )
-    finish(left, "inventory", "time")
+    for k in range(min(game.size - 1, 1), game.size):
+        label = f"{plain(game.names[k])} against {plain(game.names[0])}"
+        ratio = np.asarray(paths.likelihood_ratio)[0, :, k]
+        ratios.plot(time, ratio, color=colour(k), lw=1.1, label=label)
 
-    prices.plot(
-        time, np.asarray(paths.unimpacted_price)[0], color="0.6", lw=1, label="F, un-impacted"
-    )
-    prices.plot(time, np.asarray(paths.price)[0] if price is None else price, "k", lw=1, label="S")
+    shown = paths.unimpacted_price, paths.price, paths.displacement
+    unimpacted, usual, displacement = (np.asarray(x)[0] for x in shown)
+    _prices(prices, time, unimpacted, usual if price is None else price, displacement)
     if paths.regime is not None:
         regime = np.asarray(paths.regime)[0]
         if (levels := getattr(game.market, "levels", None)) is not None:
@@ -82,7 +98,6 @@ def market(
             beside.set_yticks(range(regime.max() + 1))
             beside.set_ylabel("regime", color="C3")
             cells.update(right=0.95)
-    prices.ticklabel_format(axis="y", useOffset=False)
     finish(prices, "price")
     _beliefs(filters, game, time, np.asarray(paths.beliefs)[0])
     finish(ratios, "likelihood ratio Z", "time")
@@ -98,12 +113,10 @@ def replay(game: Game, result: Replay, unit: str) -> Figure:
     filters, rates, held, profits = (
         figure.add_subplot(cells[i, j]) for i in (1, 2) for j in (0, 1)
     )
-    prices.plot(time, result.unimpacted_price, color="0.6", lw=1, label="F, un-impacted")
-    prices.plot(time, result.price, "k", lw=1, label="S")
+    _prices(prices, time, result.unimpacted_price, result.price, result.displacement)
     if (strange := np.asarray(result.unfamiliar)).any():
         marked = np.asarray(result.unimpacted_price)[strange]
         prices.plot(time[strange], marked, ".", color="C3", ms=3, label="outside the fitted region")
-    prices.ticklabel_format(axis="y", useOffset=False)
     finish(prices, "price")
     _beliefs(filters, game, time, np.asarray(result.beliefs))
     for k, name in enumerate(game.names):
@@ -121,6 +134,7 @@ def replay(game: Game, result: Replay, unit: str) -> Figure:
                 lw=1,
                 label=f"{plain(name)}: TWAP",
             )
+    _liquidity(rates, game)
     finish(rates, "rate")
     finish(held, "inventory", f"time ({unit})")
     finish(profits, "profit", f"time ({unit})")
