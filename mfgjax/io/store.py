@@ -77,6 +77,7 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
         "beliefs": game.beliefs.parameters(),
         "restated": game.restated,
         "table": {name: getattr(eq.table, name) for name in _TABLE},
+        "ends": eq._ends,
         "basis": _fields(eq.table.basis, static=False),
         "result": {name: getattr(eq, name) for name in _RESULT},
     }
@@ -160,4 +161,5 @@ def _rebuild(
     if table.coefficients.shape != (len(table.times), costates, size):
         raise ValueError("the coefficients do not suit the basis")
     method = METHODS[header["method"].pop("kind")](**header["method"])
-    return Equilibrium(game, table, **group("result"), method=method, tolerance=header["tolerance"])
+    result = group("result") | {"tolerance": header["tolerance"], "_ends": group("ends")}
+    return Equilibrium(game, table, method=method, **result)

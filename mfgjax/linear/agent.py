@@ -56,13 +56,16 @@ def _costs(game: Game) -> tuple[Array, Array, Array]:
     return game.temporary_impact / game.liquidity, game.running_penalty, game.terminal_penalty
 
 
-def feedback(game: Game, t: Scalar) -> tuple[Float[Array, "K"], Float[Array, "K"]]:
-    """For each share of distance: h2, which is the costate, and the rate at a liquidity of 1."""
+def feedback(
+    game: Game, t: Scalar, ends: Array | None
+) -> tuple[Float[Array, "K"], Float[Array, "K"]]:
+    """For each share of distance: h2, which is the costate, and the rate at a liquidity of 1.
+    `ends` is as in `riccati.at`."""
     if rules.is_the_papers(game):
         costate = h2(*_costs(game), jnp.maximum(game.horizon - t, 0))
         return costate, costate / (2 * game.temporary_impact)
     system = traders.distances(game)
-    g2 = riccati.parts(system, riccati.at(system, t))[0][:, : game.size]
+    g2 = riccati.parts(system, riccati.at(system, t, ends))[0][:, : game.size]
     return jnp.diag(g2), jnp.sum(system.rates * g2.T, axis=1)
 
 

@@ -155,12 +155,17 @@ def _at_the_end(system: System, forcing: Forcing) -> Relation:
 
 
 def _climb(
-    system: System, forcing: Forcing, longest: Float[Array, "L"], used: Bool[ArrayLike, "L U N"]
+    system: System,
+    motion: Motion,
+    forcing: Forcing,
+    last: Relation,
+    longest: Scalar,
+    used: Bool[ArrayLike, "U N"],
 ) -> tuple[Relation, Span]:
-    """In each of L slices, last first, double a short span up to `longest`. Each of N relations
-    goes back from the slice's end by the rungs that it uses among the last U, shortest first,
-    which crosses the layer at T with little rounding. The slice before goes on from the first."""
-    _, rungs, count = np.shape(used)
+    """Double a short span up to `longest`. Each of N relations goes back from `last` by the rungs
+    that it uses among the last U, shortest first, which crosses the layer at T with little
+    rounding."""
+    rungs, count = np.shape(used)
 
     @jax.checkpoint  # pyright: ignore
     def rung(carry: tuple[Span, Relation], used: Array) -> tuple[tuple[Span, Relation], Span]:
@@ -169,14 +174,9 @@ def _climb(
         relations = jnp.where(used[:, None, None], earlier, relations)
         return (_joined(span, span, len(system.beliefs)), relations), span
 
-    def ladder(last: Relation, given: tuple) -> tuple[Relation, tuple[Relation, Span]]:
-        motion, longest, used = given
-        first = _span(system, motion, forcing, longest / 2 ** (rungs - 1), _RUNGS - rungs)
-        (_, relations), spans = jax.lax.scan(rung, (first, jnp.tile(last, (count, 1, 1))), used)
-        return relations[0], (relations, spans)
-
-    given = system.motion, longest, used
-    return jax.lax.scan(ladder, _at_the_end(system, forcing), given, reverse=True)[1]
+    first = _span(system, motion, forcing, longest / 2 ** (rungs - 1), _RUNGS - rungs)
+    (_, relations), spans = jax.lax.scan(rung, (first, jnp.tile(last, (count, 1, 1))), used)
+    return relations, spans
 
 
 def on_ticks(
@@ -190,17 +190,31 @@ def on_ticks(
     left[slices, 0, places] = (slices + 1) * whole - ticks
     used = (left >> np.arange(whole.bit_length())[:, None]) & 1 > 0
     longest = system.horizon * (2 ** (whole.bit_length() - 1) / int(ticks[-1]))
-    relations, spans = _climb(system, forcing, jnp.full(system.slices, longest), used)
+
+    def ladder(last: Relation, given: tuple[Motion, Array]) -> tuple[Relation, tuple]:
+        relations, spans = _climb(system, given[0], forcing, last, longest, given[1])
+        return relations[0], (relations, spans)
+
+    last = _at_the_end(system, forcing)
+    relations, spans = jax.lax.scan(ladder, last, (system.motion, used), reverse=True)[1]
     return relations[slices, places] if system.slices > 1 else relations[0], spans
 
 
-def at(system: System, t: Scalar) -> Relation:
-    """The relation at any time, for a constant drift."""
-    edges = system.edges
-    lengths = edges[1:] - jnp.where(t >= edges[:-1], t, edges[:-1])
-    longest = jnp.where(lengths > 0, lengths, edges[1]) * (2 ** (_RUNGS - 1) / (2**_RUNGS - 1))
-    used = jnp.tile((lengths > 0)[:, None, None], (1, _RUNGS, 1))
-    return _climb(system, constant(system), longest, used)[0][0, 0]
+def at_ends(system: System) -> Float[Array, "L Y F"]:
+    """The relation at the end of each slice, for a constant drift."""
+    if system.slices == 1:
+        return _at_the_end(system, constant(system))[None]
+    return on_ticks(system, constant(system), np.arange(system.slices + 1))[0][1:]
+
+
+def at(system: System, t: Scalar, ends: Float[Array, "L Y F"] | None = None) -> Relation:
+    """The relation at any time, for a constant drift. Given `at_ends`, it climbs one ladder."""
+    ends = at_ends(system) if ends is None else ends
+    index = jnp.sum(t >= system.edges[1:-1]) if system.slices > 1 else 0
+    left = system.edges[index + 1] - t
+    longest = jnp.where(left > 0, left, system.edges[1]) * (2 ** (_RUNGS - 1) / (2**_RUNGS - 1))
+    used = jnp.full((_RUNGS, 1), left > 0)
+    return _climb(system, system.motion[index], constant(system), ends[index], longest, used)[0][0]
 
 
 def _between(system: System, times: Float[Array, "T"]) -> Span:

@@ -54,6 +54,8 @@ class Equilibrium(eqx.Module):
     key_data: UInt32[Array, "..."]
     method: Method = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
+    #: From `slice_ends`.
+    _ends: dict[str, Float[Array, "L Y F"]] = eqx.field(default_factory=dict)
 
     def g1(self, t: ArrayLike, state: State) -> Float[Array, "K"]:
         """The part of the costate that carries the signal."""
@@ -152,15 +154,23 @@ class Equilibrium(eqx.Module):
         return f"the estimated error of g1 is {error:.1e}, above {self.tolerance:g}; {remedy}"
 
 
+def slice_ends(game: Game) -> dict[str, Float[Array, "L Y F"]]:
+    """Kept with an equilibrium, so that evaluating it takes no longer for many slices than one."""
+    systems = {"means": traders.means, "distances": traders.distances}
+    several = len(game.liquidity) > 1
+    return {name: riccati.at_ends(of(game)) for name, of in systems.items() if several}
+
+
 @compiled()
 def _g2(eq: Equilibrium, t: Scalar) -> Float[Array, "K K+M"]:
     system = traders.means(eq.game)
-    return riccati.parts(system, riccati.at(system, t))[0][: eq.game.size] * eq.validity(t)
+    g2, _ = riccati.parts(system, riccati.at(system, t, eq._ends.get("means")))
+    return g2[: eq.game.size] * eq.validity(t)
 
 
 @compiled()
 def _feedback(eq: Equilibrium, t: Scalar) -> tuple[Float[Array, "K"], Float[Array, "K"]]:
-    h2, rate = agent.feedback(eq.game, t)
+    h2, rate = agent.feedback(eq.game, t, eq._ends.get("distances"))
     return h2 * eq.validity(t), rate * liquidity.at(eq.game, t)
 
 
@@ -169,7 +179,7 @@ def _evaluate(
     eq: Equilibrium, t: Scalar, state: State, inventory: Array, displacement: Array
 ) -> tuple[Array, ...]:
     game, system = eq.game, traders.means(eq.game)
-    g2, steady = riccati.parts(system, riccati.at(system, t))
+    g2, steady = riccati.parts(system, riccati.at(system, t, eq._ends.get("means")))
     at = take(eq.table.slices(system, t[None], steady[None]), 0)
     g1 = eq.table.g1(game, system, at, state) * eq.validity(t)
     costates = g1 + g2 @ jnp.concatenate([inventory, displacement])

@@ -16,7 +16,7 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import by_shape, compiled, concrete
 from mfgjax.game import Game, rules
 from mfgjax.linear import agent, riccati, traders
-from mfgjax.solver.equilibrium import Equilibrium, Status
+from mfgjax.solver.equilibrium import Equilibrium, Status, slice_ends
 from mfgjax.solver.methods import LSMC, METHODS, Method
 
 _DEFAULT = LSMC()
@@ -78,8 +78,8 @@ def solve(
     level = 0 if tolerance is None else min(_levels(_FIRST_ERROR, aim), highest)
     while True:
         sized = _sized(game, method, level)
-        results = _solve(game, key_data, admissible, accepted, sized, layout)
-        eq = Equilibrium(game, *results, method=sized, tolerance=accepted)
+        *results, ends = _solve(game, key_data, admissible, accepted, sized, layout)
+        eq = Equilibrium(game, *results, method=sized, tolerance=accepted, _ends=ends)
         error, status = concrete(eq.error_estimate), concrete(eq.status)
         if error is None or status is None or status >= Status.POLE or error <= aim:
             break
@@ -125,4 +125,6 @@ def _solve(
     status = jnp.where(error > tolerance, Status.INACCURATE.value, Status.SOLVED.value)
     status = jnp.where(has_pole, Status.POLE.value, jnp.where(finite, status, Status.FAILED.value))
     status = jnp.where(admissible, status, Status.FAILED.value)
-    return layout.share((table, error, status.astype(jnp.int32), interval, key_data))
+    return layout.share(
+        (table, error, status.astype(jnp.int32), interval, key_data, slice_ends(game))
+    )
