@@ -138,7 +138,7 @@ def _moments(
     )
     unseen, weight = luck - seen, jnp.exp(last.score)
     held = last.crowd.inventory.T + (probes[:, None] + unseen.T) * offsets.inventory[-1]
-    payoff = accounts.settle(game, ..., (ledger.T, 0.0, 0.0), game.inventory_mean + luck.T, held)
+    payoff = accounts.settle(game, ..., (ledger.T, 0.0, 0.0), game.inventory_mean + unseen.T, held)
     final = jnp.concatenate([total(payoff.objective).T / 2 * weight, weight[None]])
     start = timetable.strategy.holding(take(timetable.nodes, 0), opening(game), game.inventory_mean)
     rates = start.unit_rate[:, None] * eq.validity() + unseen * offsets.unit_rate[0][:, None]
