@@ -155,17 +155,10 @@ def _at_the_end(system: System, forcing: Forcing) -> Relation:
 
 
 def _climb(
-    system: System,
-    motion: Motion,
-    forcing: Forcing,
-    last: Relation,
-    longest: Scalar,
-    used: Bool[ArrayLike, "U N"],
+    system: System, first: Span, last: Relation, used: Bool[ArrayLike, "U N"]
 ) -> tuple[Relation, Span]:
-    """Double a short span up to `longest`. Each of N relations goes back from `last` by the rungs
-    that it uses among the last U, shortest first, which crosses the layer at T with little
-    rounding."""
-    rungs, count = np.shape(used)
+    """Double a span again and again. Each of N relations goes back from `last` by the rungs that
+    it uses among these U, shortest first, which crosses the layer at T with little rounding."""
 
     @jax.checkpoint  # pyright: ignore
     def rung(carry: tuple[Span, Relation], used: Array) -> tuple[tuple[Span, Relation], Span]:
@@ -174,8 +167,8 @@ def _climb(
         relations = jnp.where(used[:, None, None], earlier, relations)
         return (_joined(span, span, len(system.beliefs)), relations), span
 
-    first = _span(system, motion, forcing, longest / 2 ** (rungs - 1), _RUNGS - rungs)
-    (_, relations), spans = jax.lax.scan(rung, (first, jnp.tile(last, (count, 1, 1))), used)
+    start = first, jnp.tile(last, (np.shape(used)[1], 1, 1))
+    (_, relations), spans = jax.lax.scan(rung, start, used)
     return relations, spans
 
 
@@ -189,14 +182,15 @@ def on_ticks(
     left = np.zeros((system.slices, 1, places.max() + 1), int)
     left[slices, 0, places] = (slices + 1) * whole - ticks
     used = (left >> np.arange(whole.bit_length())[:, None]) & 1 > 0
-    longest = system.horizon * (2 ** (whole.bit_length() - 1) / int(ticks[-1]))
+    tick, doublings = system.horizon / int(ticks[-1]), _RUNGS - whole.bit_length()
+    firsts = jax.vmap(lambda motion: _span(system, motion, forcing, tick, doublings))(system.motion)
 
-    def ladder(last: Relation, given: tuple[Motion, Array]) -> tuple[Relation, tuple]:
-        relations, spans = _climb(system, given[0], forcing, last, longest, given[1])
+    def ladder(last: Relation, given: tuple[Span, Array]) -> tuple[Relation, tuple]:
+        relations, spans = _climb(system, given[0], last, given[1])
         return relations[0], (relations, spans)
 
     last = _at_the_end(system, forcing)
-    relations, spans = jax.lax.scan(ladder, last, (system.motion, used), reverse=True)[1]
+    relations, spans = jax.lax.scan(ladder, last, (firsts, used), reverse=True)[1]
     return relations[slices, places] if system.slices > 1 else relations[0], spans
 
 
@@ -212,9 +206,9 @@ def at(system: System, t: Scalar, ends: Float[Array, "L Y F"] | None = None) -> 
     ends = at_ends(system) if ends is None else ends
     index = jnp.sum(t >= system.edges[1:-1]) if system.slices > 1 else 0
     left = system.edges[index + 1] - t
-    longest = jnp.where(left > 0, left, system.edges[1]) * (2 ** (_RUNGS - 1) / (2**_RUNGS - 1))
-    used = jnp.full((_RUNGS, 1), left > 0)
-    return _climb(system, system.motion[index], constant(system), ends[index], longest, used)[0][0]
+    length = jnp.where(left > 0, left, system.edges[1]) / (2**_RUNGS - 1)
+    first = _shortest(system, system.motion[index], constant(system), length)
+    return _climb(system, first, ends[index], jnp.full((_RUNGS, 1), left > 0))[0][0]
 
 
 def _between(system: System, times: Float[Array, "T"]) -> Span:

@@ -60,5 +60,5 @@ def in_layer(system: System, times: Float[Array, "N"], missed: Float[Array, "N Y
     """In float32, putting the layer back well before it begins would only add rounding."""
     if not single_precision():
         return missed
-    left = (system.horizon - times) % system.edges[1]
+    left = system.edges[1] - times % system.edges[1]
     return missed * (left * system.stiffness < _LAYER)[:, None, None]
