@@ -11,6 +11,7 @@ from games import (
     reference_error,
     reference_states,
     relative_error,
+    wider_games,
 )
 
 import mfgjax
@@ -38,11 +39,20 @@ def reference(quick):
 
 def random(quick):
     """Seeded random games, against a PDE solution."""
-    for case in random_games()[: 5 if quick else None]:
+    return _against_the_pde(random_games()[: 5 if quick else None])
+
+
+def wider(quick):
+    """The same with finite players, decays and liquidity curves. Errors are those of the rates."""
+    return _against_the_pde(wider_games()[: 3 if quick else None])
+
+
+def _against_the_pde(cases):
+    for case in cases:
 
         def judged(seed, case=case):
             eq = mfgjax.solve(case.game, key=jax.random.key(seed), throw=False)
-            error = relative_error(np.asarray(g1_at(eq, *case.states)), case.g1)
+            error = case.error(eq)
             return error, error / float(eq.error_estimate)
 
         errors, ratios = np.array([judged(seed) for seed in range(10)]).T

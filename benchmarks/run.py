@@ -11,6 +11,7 @@ SECTIONS = {
     "waits": "first_answers",
     "reference": "accuracy",
     "random": "accuracy",
+    "wider": "accuracy",
     "paper": "accuracy",
     "derivatives": "accuracy",
     "sizes": "growth",

@@ -57,31 +57,56 @@ def five_by_three():
 
 
 class Case(NamedTuple):
-    """A game, and g1 on 40 states at each of 8 times. `doubt` is its change on a coarser grid."""
+    """A game, and g1 or the rates on 40 states at each of several times. `doubt` is their change
+    on a coarser grid."""
 
     label: str
     game: mfgjax.Game
     states: tuple
-    g1: np.ndarray
+    quantity: str
+    exact: np.ndarray
     doubt: float
+
+    def error(self, eq):
+        at = {"g1": g1_at, "rates": rates_at}[self.quantity]
+        return relative_error(np.asarray(at(eq, *self.states)), self.exact)
+
+
+def _cases(file, quantity):
+    def case(seed, kind, doubt, scenario):
+        *states, exact = (data[f"{seed}.{x}"] for x in ("times", "prices", "beliefs", quantity))
+        return Case(f"{seed}: {kind}", _parse(scenario).game, tuple(states), quantity, exact, doubt)
+
+    with np.load(DATA / file) as data:
+        return [case(**entry) for entry in json.loads(str(data["games"]))]
 
 
 def random_games():
     """Costs, priors and dynamics are drawn at random, for each kind of game in turn."""
+    return _cases("random-games.npz", "g1")
 
-    def case(seed, kind, doubt, scenario):
-        *states, g1 = (data[f"{seed}.{name}"] for name in ("times", "prices", "beliefs", "g1"))
-        return Case(f"{seed}: {kind}", _parse(scenario).game, tuple(states), g1, doubt)
 
-    with np.load(DATA / "random-games.npz") as data:
-        return [case(**entry) for entry in json.loads(str(data["games"]))]
+def wider_games():
+    """The same, with finite players, M decays, L slices of liquidity and exact liquidation."""
+    return _cases("wider-games.npz", "rates")
+
+
+def _on_states(function, *given):
+    each = jax.vmap(lambda t, price, belief: function(t, mfgjax.State(price, belief)), (None, 0, 0))
+    return jax.lax.map(lambda row: each(*row), given)
 
 
 @jax.jit
 def g1_at(eq, times, prices, beliefs):
     """g1 at every time, for that time's states."""
-    each = jax.vmap(lambda t, price, belief: eq.g1(t, mfgjax.State(price, belief)), (None, 0, 0))
-    return jax.lax.map(lambda given: each(*given), (times, prices, beliefs))
+    return _on_states(eq.g1, times, prices, beliefs)
+
+
+@jax.jit
+def rates_at(eq, times, prices, beliefs):
+    """With no inventory or displacement, which leaves the signal's part."""
+    flat = np.zeros(eq.game.size)
+    return _on_states(lambda t, state: eq.rate(t, state, flat), times, prices, beliefs)
 
 
 def reference_states(name):
