@@ -6,7 +6,7 @@ from importlib.metadata import version
 # Compiling takes nearly all of the tests' time, so trade some speed of the compiled code for it.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=1"
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),  # Its last.
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -26,16 +26,17 @@ import mfgjax
 
 gc.set_threshold(200_000, 50, 1000)  # Tracing makes many objects, and collecting them is slow.
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)  # Half the time to compile.
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
 
 
 @pytest.fixture
-def unoptimised():
-    """For tests whose programs are large and run once."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
+def optimised():
+    """For tests that run for longer than they compile, or that depend on rounding."""
     jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ from mfgjax.analysis.coordinates import Coordinates
 from mfgjax.analysis.experiments import TRENDS
 
 
-def test_calibration_recovers_priors_and_impact_from_noisy_flow(solved, key, unoptimised):
+def test_calibration_recovers_priors_and_impact_from_noisy_flow(solved, key):
     paths = mfgjax.simulate(solved("market"), key=key, paths=4)
     flow = paths.rate + 20 * jax.random.normal(jax.random.key(1), paths.rate.shape)
     start = load("market").replace(priors=[[0.7, 0.3], [0.25, 0.75]], permanent_impact=2e-4)

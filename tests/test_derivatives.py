@@ -128,7 +128,7 @@ def test_changing_values_does_not_recompile():
     assert len(TRACES) == before
 
 
-def test_the_hessian_is_symmetric_and_matches_differences_of_gradients(unoptimised):
+def test_the_hessian_is_symmetric_and_matches_differences_of_gradients():
     game, method = load("market"), mfgjax.LSMC(paths=96, steps=16, centres=12)
 
     def value(x):

@@ -75,6 +75,18 @@ def test_encodings_and_newlines(tmp_path, encoding, newline):
             "between 1 and 1,000,000",
         ),
         ("horizon = 1.0", "horizon = 1.0\nformat = 2", "upgrade"),
+        ("horizon = 1.0", "horizon = 1.0\nplayers = 'finit'", "did you mean 'finite'"),
+        ("sigma = 0.185", "sigma = 0.185\nresilience = [1]", "transient_impact has length 0 and"),
+        (
+            "sigma = 0.185",
+            "sigma = 0.185\nliquidity = [1, 0]",
+            "liquidity = [1.0, 0.0] must be pos",
+        ),
+        (
+            "terminal_penalty = 10",
+            "terminal_penalty = -inf",
+            "terminal_penalty = -inf must be zero",
+        ),
     ],
 )
 def test_bad_scenarios_are_refused_by_name(tmp_path, old, new, message):
@@ -98,6 +110,26 @@ def test_bad_scenarios_are_refused_by_name(tmp_path, old, new, message):
 def test_bad_replacements_are_refused_by_name(changes, message):
     with pytest.raises(mfgjax.InputError, match=message):
         load("market").replace(**changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"resilience": [1.0]}, "transient_impact has length 2 and resilience has length 1"),
+        ({"resilience": [0, 1]}, "resilience = [0.0, 1.0] must be positive"),
+        ({"transient_impact": [-1, 1]}, "transient_impact = [-1.0, 1.0] must be zero or positive"),
+        ({"liquidity": []}, "the length of liquidity = 0"),
+        ({"liquidity": [[1, 2]]}, "liquidity has shape (1, 2)"),
+        ({"agents": [2.5, 1]}, "agents = [2.5, 1.0] must be whole numbers"),
+        ({"temporary_impact": 0, "crowd_impact": 0}, "'sellers': temporary_impact = 0.0 must be"),
+        ({"temporary_impact": 0, "players": "mean-field"}, "zero if players = 'finite'"),
+        ({"running_penalty": np.inf}, "running_penalty = inf must be finite"),
+    ],
+)
+def test_bad_values_of_the_wider_game_are_refused_in_one_line(changes, message):
+    with pytest.raises(mfgjax.InputError, match=re.escape(message)) as caught:
+        load("three-players").replace(**changes)
+    assert "\n" not in str(caught.value)
 
 
 def test_a_market_key_moves_only_the_beliefs_that_follow_it():

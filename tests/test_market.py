@@ -68,7 +68,7 @@ def test_z_is_a_martingale_and_equals_the_papers_smoother_formula(solved, key):
     )
 
 
-def test_disagreement_sweep(key):
+def test_disagreement_sweep(key, optimised):
     for row in REFERENCE["disagreement_sweep"][::3]:
         eq = mfgjax.solve(with_gap(load("disagreement"), row["gap"]))
         found = mfgjax.statistics(eq, key=key, paths=6000, names=TRENDS).value

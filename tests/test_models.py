@@ -98,7 +98,7 @@ GAMES = {
 def test_solution_matches_plain_simulation_is_optimal_and_saves(key, name, tmp_path):
     eq = mfgjax.solve(GAMES[name]())
     assert eq.error_estimate < 5e-3
-    assert_is_equilibrium(eq, key, paths=8000 * eq.game.size)
+    assert_is_equilibrium(eq, key, batches=4 * eq.game.size)
     mfgjax.save_equilibrium(eq, tmp_path / "eq.npz")
     code = eq.game.market if "function" in name or "user" in name else None
     same(mfgjax.load_equilibrium(tmp_path / "eq.npz", model=code), eq)

@@ -19,7 +19,7 @@ OFFERED = json.loads((RELEASED / "offered.json").read_text())
 
 @pytest.mark.parametrize("name", RATES)
 @pytest.mark.filterwarnings("ignore:this state is far")
-def test_saved_equilibria_give_the_rates_that_they_gave(name, unoptimised):
+def test_saved_equilibria_give_the_rates_that_they_gave(name):
     eq = mfgjax.load_equilibrium(RELEASED / name)
     for row in RATES[name]:
         state = eq.game.state(row["price"], row["beliefs"])

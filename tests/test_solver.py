@@ -149,7 +149,7 @@ def test_evaluation_refuses_bad_times_and_warns_off_the_fitted_region(solved):
 
 
 @pytest.mark.parametrize("name", REFERENCE_GAMES)
-def test_float32(name):
+def test_float32(name, optimised):
     with jax.enable_x64(False):
         eq = mfgjax.solve(load(name), method=mfgjax.LSMC().sized(load(name), 0), throw=False)
         assert eq.table.coefficients.dtype == np.float32
