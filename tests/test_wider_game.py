@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from games import load, same
+from games import load, same, wider_games
 from independent import discrete_nash
 
 import mfgjax
@@ -121,6 +121,13 @@ def test_pumping_is_refused_with_a_remedy_that_works():
     enough = float(re.findall(r"terminal_penalty to (\S+)", str(caught.value))[0])
     cured = mfgjax.solve(game.replace(terminal_penalty=[0.5, enough]))
     assert cured.status == mfgjax.Status.SOLVED
+
+
+def test_float32_in_real_units():
+    with jax.enable_x64(False):
+        case = next(case for case in wider_games() if "real units, finite" in case.label)
+        eq = mfgjax.solve(case.game)
+        assert case.error(eq) <= min(1e-3, 10 * eq.error_estimate)
 
 
 def test_it_saves_and_opens(eq, tmp_path):

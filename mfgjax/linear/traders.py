@@ -18,12 +18,13 @@ class Traders(NamedTuple):
     """R traders with inventories q, rates v and costates p. They make G copies of the displacements
     Y, and the last A of them count their own part in those, through a costate w for each decay:
 
-        inertia v = (p + own sum of gamma w) liquidity
+        inertia v = (p + sum of w) liquidity
         dY = (gamma pushes v - rho Y) dt
         dp = (2 running q - impact v - drift) dt - feels (sum of dY),      p(T) = -2 terminal q(T)
-        dw = (v + rho w) dt,                                               w(T) = q(T)
+        dw = (own gamma v + rho w) dt,                                     w(T) = own gamma q(T)
 
-    The states are q, then Y copy by copy. The costates are p, then w decay by decay.
+    The states are q, then Y copy by copy. The costates are p, then w decay by decay. All are
+    prices: in mixed units, a matrix inverse would choose poor pivots.
     """
 
     inertia: Float[Array, "R R"]
@@ -41,11 +42,12 @@ class Traders(NamedTuple):
         size, decays = len(self.running), len(game.resilience)
         gamma, rho, mobility = game.transient_impact, game.resilience, inverse(self.inertia)
         aware = np.tile(np.arange(size - len(self.own), size), decays)  # Each w's trader.
-        counted, fading = np.eye(size)[aware], jnp.tile(rho, len(self.pushes))
+        counted = jnp.kron(gamma, self.own)[:, None] * np.eye(size)[aware]
+        fading = jnp.tile(rho, len(self.pushes))
         pushed, seen = jnp.kron(self.pushes, gamma[:, None]), jnp.repeat(self.feels, decays, 1)
         felt, states = self.impact + seen @ pushed, size + len(fading)
 
-        rates = jnp.hstack([mobility, mobility[:, aware] * jnp.kron(gamma, self.own)])
+        rates = jnp.hstack([mobility, mobility[:, aware]])
         trading = product(jnp.vstack([np.eye(size), pushed, -felt, counted]), rates)
         resting = block_diag(
             jnp.block(
