@@ -55,6 +55,10 @@ def execute(options: argparse.Namespace) -> None:
         for name, n, gaps in zip(names, least, found.gap.T, strict=True)
         if np.isinf(gaps).any()
     ]
+    if eq.game.players == rules.FINITE:
+        reasons.append(
+            "Finite players count their own impact already, so the gap is only rounding."
+        )
     comparison = {}
     if options.compare:
         say("scoring the policies ...")

@@ -23,8 +23,8 @@ def add_scenario(
     parser.add_argument(
         "scenario",
         metavar="SCENARIO",
-        help="a TOML file, or one of consensus, market, disagreement, bull-bear, gaussian "
-        "and ticks",
+        help="a TOML file, or one of consensus, market, disagreement, decay, three-players, "
+        "bull-bear, gaussian and ticks",
     )
     if tolerance:
         parser.add_argument(
