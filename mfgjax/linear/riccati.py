@@ -185,7 +185,7 @@ def on_ticks(
     tick, doublings = system.horizon / int(ticks[-1]), _RUNGS - whole.bit_length()
     firsts = jax.vmap(lambda motion: _span(system, motion, forcing, tick, doublings))(system.motion)
 
-    def ladder(last: Relation, given: tuple[Span, Array]) -> tuple[Relation, tuple]:
+    def ladder(last: Relation, given: tuple) -> tuple[Relation, tuple]:
         relations, spans = _climb(system, given[0], last, given[1])
         return relations[0], (relations, spans)
 
