@@ -119,7 +119,8 @@ def _calendar(text: pd.Series, dayfirst: bool | None) -> pd.Series:
     ).dt.as_unit("ns")
     if (other := dated & times.isna()).any():
         worded = other & ~text.str.match(r"\d{4}-(?:1[3-9]|[23]\d)")  # Never swap day and month.
-        times[worded] = pd.to_datetime(text[worded], format="mixed", utc=True, errors="coerce")
+        read = pd.to_datetime(text.where(worded), format="mixed", utc=True, errors="coerce")
+        times = times.fillna(read.dt.as_unit("ns"))
     return times if zoned.any() else times.dt.tz_localize(None)
 
 
