@@ -4,12 +4,10 @@ import contextlib
 import difflib
 import numbers
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import psutil
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import floats, stack
@@ -130,23 +128,3 @@ def random_key(key: Any) -> Array:
     if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(key)
     raise InputError(f"key = {show(key)} must be one JAX random key, such as jax.random.key(0)")
-
-
-def _memory_at_hand() -> float:
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    free = psutil.virtual_memory().available
-    try:  # A container may be allowed less than the machine has.
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
-
-
-def fits_in_memory(task: str, numbers_held: float, remedy: str) -> None:
-    needed = numbers_held * jax.numpy.result_type(float).itemsize
-    if needed > 2**27 and needed > (free := _memory_at_hand()):
-        raise InputError(
-            f"{task} needs about {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB "
-            f"is at hand: {remedy}"
-        )

@@ -12,6 +12,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, in_precision, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.memory import must_fit
 from mfgjax.foundations.tracing import scan_small_steps
 from mfgjax.game import Game, Pace, State
 from mfgjax.linear import traders
@@ -187,4 +188,4 @@ def mean_and_error(values: Float[Array, "... N"], score: Float[Array, "N"]) -> t
 def check_memory(eq: Equilibrium, paths: int) -> None:
     """For a simulation that stores no paths."""
     each = 4 * eq.table.coefficients.shape[-1] + 100 * eq.game.size
-    checks.fits_in_memory(f"simulating {paths:,} paths", paths * each, "use fewer paths")
+    must_fit(f"simulating {paths:,} paths", paths * each, "use fewer paths")

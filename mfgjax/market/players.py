@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, joined, take
+from mfgjax.foundations.memory import must_fit
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear import agent
@@ -94,7 +95,7 @@ def simulate_players(
     paths = checks.count("paths", paths)
     keep, total = checks.count("keep", keep, 0, paths), int(counts.sum())
     engine.check_memory(eq, paths)
-    checks.fits_in_memory(
+    must_fit(
         f"keeping {keep:,} paths of {total:,} agents",
         total * (6.0 * keep * steps + 60),
         "use fewer agents or steps, or keep=0",

@@ -13,6 +13,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.memory import must_fit
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, liquidity, rules
 from mfgjax.linear import agent
@@ -134,7 +135,7 @@ def simulate(
     eq = engine.ready(eq)
     game, paths, steps = eq.game, checks.count("paths", paths), engine.step_count(eq.game, steps)
     memory = jax.eval_shape(game.market.opening).size
-    checks.fits_in_memory(
+    must_fit(
         f"storing {paths:,} paths of {steps:,} steps",
         2.0 * paths * steps * (4 + memory + len(game.resilience) + game.size * (3 + memory)),
         "use fewer paths or steps, or mfgjax.statistics, which stores none",

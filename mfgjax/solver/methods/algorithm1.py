@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
@@ -67,7 +67,7 @@ class Algorithm1(Method):
                 f"and the limit is {most:,}: lower the degree"
             )
         paths = self.paths * (game.size if self.per_measure else 1)
-        checks.fits_in_memory(
+        memory.must_fit(
             f"a solve with {self.paths:,} paths and {self.steps:,} steps",
             paths * (1.5 * self.steps * (held + game.size) + 4 * size),
             "use fewer paths or steps",

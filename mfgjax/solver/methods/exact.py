@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
@@ -42,9 +42,7 @@ class Exact(Method):
 
     def sized(self, game: Game, level: int) -> "Exact":
         steps = self.steps or _FINER * grid.default_steps(game.pace)
-        checks.fits_in_memory(
-            f"{steps:,} steps", scheme.numbers_held(game, steps), "use fewer steps"
-        )
+        memory.must_fit(f"{steps:,} steps", scheme.numbers_held(game, steps), "use fewer steps")
         return dataclasses.replace(self, steps=steps)
 
     def admits(self, game: Game) -> Bool[Array, ""]:

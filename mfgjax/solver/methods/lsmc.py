@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
@@ -95,7 +95,7 @@ class LSMC(Method):
         kept = paths * held
         if not expectations.can_pool(game):
             kept += 4 * game.size * functions**2
-        checks.fits_in_memory(
+        memory.must_fit(
             f"a solve with {paths:,} paths and {steps:,} steps",
             2 * block * regression + steps * kept + scheme.numbers_held(game, steps),
             "use fewer paths or steps",

@@ -1,0 +1,92 @@
+"""How much memory this process may still take, and refusing work that needs more."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import psutil
+
+from mfgjax.foundations.errors import InputError
+
+_SMALL = 2**27  # Bytes. Less is not checked, as looking would slow a small solve.
+#: Bytes that XLA needs to compile, and addresses for its threads. Without them it aborts or hangs.
+_COMPILING, _THREADS = 0.5e9, 1.2e9
+#: For each version of cgroups: the files of the limit and the usage, and the statistic that counts
+#: cached files, which the usage includes but the kernel can drop.
+_FILES = {
+    "cgroup2": ("memory.max", "memory.current", "inactive_file"),
+    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def _cgroups(process: Path) -> Iterator[tuple[str, Path]]:
+    """The kind and folder of the process's memory cgroup, and of each one that it lies within."""
+    own = {}
+    for line in (process / "cgroup").read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            own["cgroup" if controllers else "cgroup2"] = Path(path)
+    for line in (process / "mountinfo").read_text().splitlines():
+        (root, mount), kind = line.split()[3:5], line.split(" - ")[1].split()[0]
+        if kind in own and own[kind].is_relative_to(root):
+            inside = own[kind].relative_to(root)
+            yield from ((kind, mount / path) for path in (inside, *inside.parents))
+
+
+def in_cgroups(process: Path = Path("/proc/self")) -> float:
+    """What Slurm or a container leaves."""
+    left = math.inf
+    with contextlib.suppress(OSError):  # Only Linux has them.
+        for kind, folder in _cgroups(process):
+            limit, usage, cached = _FILES[kind]
+            with contextlib.suppress(OSError, ValueError):  # It has no limit.
+                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                lines = (folder / "memory.stat").read_text().splitlines()
+                left = min(left, room + int(dict(map(str.split, lines)).get(cached, 0)))
+    return left
+
+
+def under_ulimit() -> float:
+    """What the limits on address space and on data leave."""
+    process = psutil.Process()
+    if not hasattr(process, "rlimit"):
+        return math.inf
+    used = process.memory_info()
+    pairs = (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)  # pyright: ignore
+    limits = [(process.rlimit(kind)[0], taken) for kind, taken in pairs]
+    return min((limit - taken for limit, taken in limits if limit >= 0), default=math.inf)
+
+
+def _on_the_host(addresses: float = 0) -> tuple[float, str]:
+    """The bytes at hand once these addresses are taken, and what limits them."""
+    return min(
+        (psutil.virtual_memory().available, "on this machine"),
+        (in_cgroups(), "under this job's or container's limit"),
+        (under_ulimit() - addresses, "under ulimit"),
+    )
+
+
+def check_start() -> None:
+    """Before JAX starts its threads."""
+    free, where = _on_the_host(_THREADS)
+    if free < _COMPILING:
+        short = f"{math.ceil((_COMPILING - free) / 1e8) / 10:.1f} GB"
+        raise InputError(f"there is too little memory {where} to compile: allow {short} more")
+
+
+def must_fit(task: str, numbers_held: float, remedy: str) -> None:
+    needed = numbers_held * jnp.result_type(float).itemsize
+    if needed <= _SMALL:
+        return
+    if "bytes_limit" in (device := jax.local_devices()[0].memory_stats() or {}):
+        free, where = device["bytes_limit"] - device.get("bytes_in_use", 0), "on the device"
+    else:
+        (free, where), needed = _on_the_host(), needed + _COMPILING
+    if needed > free:
+        raise InputError(
+            f"{task} needs about {needed / 1e9:.1f} GB of memory, and {max(free, 0) / 1e9:.1f} GB "
+            f"is at hand {where}: {remedy}"
+        )
