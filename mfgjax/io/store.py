@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 
 from mfgjax.foundations.arrays import floats
-from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.game import Game, Pace, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.game.population import PREFERENCES, Population
@@ -53,7 +54,8 @@ def _is_plain(model: Model) -> bool:
 
 def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
     """Write an equilibrium with its game. An existing file is replaced only by a complete one."""
-    ready(eq)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # It is saved too.
+        ready(eq)
     game = eq.game
     if np.ndim(eq.status):
         raise InputError("a batch of equilibria cannot be saved: save them one at a time")

@@ -14,6 +14,7 @@ from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.kernels import tanh_ratio
 from mfgjax.game import Game, rules
 from mfgjax.linear import legs, riccati, traders
+from mfgjax.linear.spacing import Spacing
 
 
 class Offsets(NamedTuple):
@@ -69,18 +70,19 @@ def feedback(
     return jnp.diag(g2), jnp.sum(system.rates * g2.T, axis=1)
 
 
-def offsets(game: Game, steps: int) -> Offsets:
-    """At both ends of equal steps."""
+def offsets(game: Game, steps: int | Spacing) -> Offsets:
+    """At both ends of every step."""
     if rules.is_the_papers(game):
-        times = game.horizon * floats(np.arange(steps + 1)[:, None] / steps)
+        fractions = floats(np.arange(steps + 1) / steps) if isinstance(steps, int) else steps.times
+        times = game.horizon * fractions[:, None]
         left, slope = decay(*_costs(game), game.horizon, times)
         return Offsets(left, slope / game.liquidity, jnp.zeros((*left.shape, 0)))
     system, size = traders.distances(game), game.size
-    times, relations, spans = riccati.on_even_steps(system, steps)
+    times, relations, spans = riccati.on_steps(system, steps)
     start = jnp.pad(jnp.ones(size), (0, size * len(game.resilience)))
     g2 = riccati.parts(system, relations[0])[0]
     x, rates = legs.coast(system, legs.between(system, times, relations, spans), g2, start)
-    return Offsets(x[:, :size], rates, x[:, size:].reshape(steps + 1, size, len(game.resilience)))
+    return Offsets(x[:, :size], rates, x[:, size:].reshape(len(x), size, len(game.resilience)))
 
 
 def is_bounded(game: Game, agents: Float[Array, "*K"]) -> Bool[Array, "K"]:

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, epsilon, floats, take
 from mfgjax.foundations.kernels import inverse, inverse_and_sign, product
+from mfgjax.linear.spacing import Spacing, fits
 from mfgjax.linear.system import System
 
 _RUNGS = 28  # Lengths in a ladder, each twice the last.
@@ -235,15 +236,32 @@ def _between(system: System, times: Float[Array, "T"]) -> Span:
     return take(spans, jnp.argsort(order)[1 : len(times)] - 1)
 
 
-def on_times(system: System, times: Float[Array, "T"]) -> tuple[Relation, Span]:
-    """The relation at any rising times, for a constant drift, and the spans between them."""
-
+def _back_through(system: System, spans: Span, last: Relation) -> Relation:
     def step(later: Relation, span: Span) -> tuple[Relation, Relation]:
         return close(span, later).relation, later
 
+    first, later = jax.lax.scan(step, last, spans, reverse=True)
+    return jnp.concatenate([first[None], later])
+
+
+def on_times(system: System, times: Float[Array, "T"]) -> tuple[Relation, Span]:
+    """The relation at any rising times, for a constant drift, and the spans between them."""
     spans = _between(system, times)
-    first, later = jax.lax.scan(step, at(system, times[-1]), spans, reverse=True)
-    return jnp.concatenate([first[None], later]), spans
+    return _back_through(system, spans, at(system, times[-1])), spans
+
+
+def on_steps(system: System, steps: int | Spacing) -> tuple[Float[Array, "T"], Relation, Span]:
+    """`on_even_steps`, for a number of steps or any spacing of them."""
+    if isinstance(steps, int):
+        return on_even_steps(system, steps)
+    times, count, forcing = system.horizon * steps.times, len(steps.kinds), constant(system)
+    if fits(count, system.slices):
+        each = jax.vmap(lambda motion, h: _span(system, motion, forcing, h, _RUNGS), (None, 0))
+        kinds = jax.vmap(each, (0, None))(system.motion, system.horizon * steps.lengths)
+        spans = take(kinds, (np.arange(count) * system.slices // count, steps.kinds))
+    else:
+        spans = _between(system, times)
+    return times, _back_through(system, spans, _at_the_end(system, forcing)), spans
 
 
 def on_even_steps(system: System, steps: int) -> tuple[Float[Array, "T"], Relation, Span]:

@@ -9,6 +9,7 @@ from mfgjax.foundations.kernels import applied
 from mfgjax.game import Game, State
 from mfgjax.linear import legs, riccati
 from mfgjax.linear.legs import Leg
+from mfgjax.linear.spacing import Spacing
 from mfgjax.linear.system import System
 from mfgjax.solver.table import Slice, Table
 
@@ -35,6 +36,7 @@ class Timetable(NamedTuple):
     strategy: "Strategy"
     nodes: Node
     legs: Leg
+    mixing: Float[Array, "S 3"] | None = None  # As in `Spacing`.
 
     @property
     def times(self) -> Float[Array, "T"]:
@@ -48,8 +50,9 @@ class Strategy(NamedTuple):
     system: System
     table: Table
 
-    def on_even_steps(self, steps: int) -> Timetable:
-        return self._timetable(*riccati.on_even_steps(self.system, steps))
+    def on_steps(self, steps: int | Spacing) -> Timetable:
+        timetable = self._timetable(*riccati.on_steps(self.system, steps))
+        return timetable if isinstance(steps, int) else timetable._replace(mixing=steps.mixing)
 
     def on_times(self, times: Float[Array, "T"]) -> Timetable:
         return self._timetable(times, *riccati.on_times(self.system, times))

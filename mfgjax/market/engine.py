@@ -63,7 +63,7 @@ def worlds(game: Game) -> World:
 def ready(eq: Equilibrium) -> Equilibrium:
     if not isinstance(eq, Equilibrium):
         raise InputError(f"{checks.show(eq)} must be an Equilibrium: see mfgjax.solve")
-    eq.check(warn=False)
+    eq.check()  # A solve under `jit` had no way to warn.
     return in_precision(eq)
 
 
@@ -129,9 +129,9 @@ def run(
     It returns the new books, and a record to `reduce` and stack over time. The result is the
     first and last moments, the final books and the records, all with paths on their last axis.
     """
-    strategy, nodes, legs = timetable
+    strategy, nodes, legs, mixing = timetable
     game, paths, layout = strategy.game, inventory.shape[-1], layout or Layout()
-    h = game.horizon / len(legs.start)
+    even = game.horizon / len(legs.start)
 
     def open_path(inventory: Array) -> Moment:
         state, memory, zero = world.opening(game), model.opening(), jnp.zeros(())
@@ -142,6 +142,7 @@ def run(
     @jax.checkpoint  # pyright: ignore
     def step(carry: tuple[Moment, Books], given: tuple) -> tuple[tuple, Any]:
         noise, leg, node, regime, extra = given
+        h = even if mixing is None else leg.length
 
         def one(before: Moment, books: Books, noise: Array) -> tuple[Moment, Books, Any]:
             after, seen = _move(strategy, model, h, before, noise, (leg, node, regime))
@@ -153,23 +154,39 @@ def run(
     first = jax.vmap(open_path, -1, -1)(layout.split(inventory))
     given = legs, take(nodes, slice(1, None)), regimes, extras
     shape = len(legs.start), model.noise_size, paths
-    (last, books), records = _scan_with_noise(step, (first, books), given, key, shape)
+    (last, books), records = _scan_with_noise(step, (first, books), given, mixing, key, shape)
     return first, last, books, records
 
 
 def _scan_with_noise(
-    step: Callable, carry: Any, given: Any, key: Array, shape: tuple[int, ...]
+    step: Callable, carry: Any, given: Any, mixing: Any, key: Array, shape: tuple[int, ...]
 ) -> tuple[Any, Any]:
     """A scan that gives each step its slice of normal noise, drawn for a block of steps at once."""
     most = max(_MOST_NOISE // math.prod(shape[1:]), 1)
     size = max(n for n in range(1, min(most, shape[0]) + 1) if shape[0] % n == 0)
 
-    def block(carry: Any, numbered: tuple[Array, Any]) -> tuple[Any, Any]:
-        noise = jax.random.normal(jax.random.fold_in(key, numbered[0]), (size, *shape[1:]))
-        return scan_small_steps(step, carry, (noise, *numbered[1]), _TOGETHER)
+    def draw(index: Array | int) -> Array:
+        return jax.random.normal(jax.random.fold_in(key, index), (size, *shape[1:]))
 
-    blocks = jax.tree.map(lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), given)
-    carry, records = jax.lax.scan(block, carry, (jnp.arange(shape[0] // size), blocks))
+    def plain(carry: Any, numbered: tuple) -> tuple[Any, Any]:
+        index, _, given = numbered
+        return scan_small_steps(step, carry, (draw(index), *given), _TOGETHER)
+
+    def mixed(carries: tuple, numbered: tuple) -> tuple[tuple, Any]:
+        (carry, last, drawn), (index, weights, given) = carries, numbered
+        upcoming = draw(index + 1) if size < shape[0] else drawn
+        around = jnp.concatenate([last, drawn, upcoming[:1]])
+        noise = sum(weights[:, i, None, None] * around[i : i + size] for i in range(3))
+        carry, records = scan_small_steps(step, carry, (noise, *given), _TOGETHER)
+        return (carry, drawn[-1:], upcoming), records
+
+    blocks = jax.tree.map(lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), (mixing, given))
+    blocks = jnp.arange(shape[0] // size), *blocks
+    if mixing is None:
+        carry, records = jax.lax.scan(plain, carry, blocks)
+    else:
+        start = carry, jnp.zeros((1, *shape[1:])), draw(0)
+        (carry, _, _), records = jax.lax.scan(mixed, start, blocks)
     return carry, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), records)
 
 
@@ -182,10 +199,16 @@ def mean_and_error(values: Float[Array, "... N"], score: Float[Array, "N"]) -> t
     weights, count = jnp.exp(score), values.shape[-1]
     mean = jnp.sum(values * weights, axis=-1) / jnp.sum(weights)
     scatter = jax.lax.stop_gradient(jnp.sum((values - mean[..., None]) ** 2, axis=-1))
-    return mean, jnp.sqrt(scatter / (count * max(count - 1, 1)))
+    return mean, jnp.sqrt(scatter / (count * (count - 1))) if count > 1 else scatter + jnp.inf
 
 
 def check_memory(eq: Equilibrium, paths: int) -> None:
     """For a simulation that stores no paths."""
-    each = 4 * eq.table.coefficients.shape[-1] + 100 * eq.game.size
-    must_fit(f"simulating {paths:,} paths", paths * each, "use fewer paths")
+    check_room(eq.game, eq.table.coefficients.shape[-1], paths)
+
+
+def check_room(game: Game, functions: int, paths: int) -> None:
+    """The same before the solve, for a basis of this many functions."""
+    must_fit(
+        f"simulating {paths:,} paths", paths * (4 * functions + 100 * game.size), "use fewer paths"
+    )

@@ -239,7 +239,7 @@ def _nash_gap(
     bounded = agent.is_bounded(game, agents)
     system = traders.with_deviators(game, agents, bounded)
     table = method.run(game, system, jax.random.wrap_key_data(eq.key_data), Layout()).table
-    shared = Strategy(game, system, table).on_even_steps(steps), agent.offsets(game, steps)
+    shared = Strategy(game, system, table).on_steps(steps), agent.offsets(game, steps)
     means, errors = jax.lax.map(
         lambda k: _deviate(_Deviator(game, counts, k), *shared, key, paths), jnp.arange(game.size)
     )

@@ -226,7 +226,7 @@ def _players(
     steps: int,
     keep: int,
 ) -> Players:
-    game, timetable = eq.game, engine.strategy_of(eq).on_even_steps(steps)
+    game, timetable = eq.game, engine.strategy_of(eq).on_steps(steps)
     roster, times = _Roster(game, population, jax.random.fold_in(key, steps + 1)), timetable.times
     luck, offsets = roster.luck(paths), agent.offsets(game, steps)
     shared, left = (eq, timetable, Step.of(game, times, offsets)), offsets.inventory

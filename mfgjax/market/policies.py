@@ -213,7 +213,7 @@ def _trade(
 def _score(
     eq: Equilibrium, world: World, k: int, every: list[_Rule], key: Array, paths: int, steps: int
 ) -> Score:
-    game, timetable = eq.game, engine.strategy_of(eq).on_even_steps(steps)
+    game, timetable = eq.game, engine.strategy_of(eq).on_steps(steps)
 
     def account(books: _Books, before: Moment, after: Moment, _: Array, given: tuple) -> tuple:
         (step, closing), h = given, after.t - before.t

@@ -213,19 +213,19 @@ def _advance(
 
 @compiled()
 def _start(eq: Equilibrium, price: Scalar) -> Replay:
-    _, nodes, _ = engine.strategy_of(eq).on_even_steps(1)
+    nodes = engine.strategy_of(eq).on_steps(1).nodes
     return _open(eq, take(nodes, 0), price)
 
 
 @compiled("impacted")
 def _step(eq: Equilibrium, now: Replay, time: Scalar, price: Scalar, impacted: bool) -> Replay:
-    _, nodes, legs = engine.strategy_of(eq).on_times(jnp.stack([now.time, time]))
+    _, nodes, legs, _ = engine.strategy_of(eq).on_times(jnp.stack([now.time, time]))
     return _advance(eq, now, take(legs, 0), take(nodes, 1), price, impacted)
 
 
 @compiled("impacted")
 def _replay(eq: Equilibrium, time: Array, price: Array, impacted: bool) -> Replay:
-    _, nodes, legs = engine.strategy_of(eq).on_times(time)
+    _, nodes, legs, _ = engine.strategy_of(eq).on_times(time)
 
     @jax.checkpoint  # pyright: ignore
     def step(now: Replay, given: tuple[Leg, Node, Scalar]) -> tuple[Replay, Replay]:

@@ -155,7 +155,7 @@ def _simulate(
     steps: int,
     layout: Layout,
 ) -> Paths:
-    game, timetable = eq.game, engine.strategy_of(eq).on_even_steps(steps)
+    game, timetable = eq.game, engine.strategy_of(eq).on_steps(steps)
     times = timetable.times
 
     def record(at: Moment) -> tuple:

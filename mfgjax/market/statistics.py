@@ -158,7 +158,7 @@ def _resample(
 ) -> tuple[Statistics, dict[str, Array]]:
     game = eq.game
     worlds = take(engine.worlds(game), slice(0 if "objective" in names else -1, None))
-    shared = engine.strategy_of(eq).on_even_steps(steps), agent.offsets(game, steps)
+    shared = engine.strategy_of(eq).on_steps(steps), agent.offsets(game, steps)
     sums = jax.lax.map(lambda x: _moments(eq, *shared, x, key, counts, paths, layout), worlds)
 
     resampled = _summary(game, sums, paths)
