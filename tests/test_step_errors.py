@@ -1,8 +1,11 @@
 """A simulated figure is within its stated errors, or there is a warning."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
+from games import load
 from scipy.linalg import expm
 
 import mfgjax
@@ -32,6 +35,29 @@ def test_uneven_steps_follow_the_same_brownian_path(steps, slices):
     np.testing.assert_allclose(path[shared], np.tri(steps)[shared], atol=1e-12)
 
 
+def test_a_strong_impact_gets_more_steps_or_a_warning_or_a_status(key):
+    eq = solve_with_frozen_sizes(load("market").replace(permanent_impact=0.1))
+    found = objective(eq, key)
+    assert found.status == mfgjax.Status.SOLVED
+    assert agree(found, objective(eq, key, 8000))
+    with pytest.warns(mfgjax.AccuracyWarning, match="400 steps .* objective .* set steps to"):
+        coarse = objective(eq, key, 400)
+    error = np.abs(coarse.value["objective"] - found.value["objective"])
+    assert np.all((error < coarse.step_error["objective"]) & (error > 0.1))
+    assert jax.jit(objective)(eq, key).status == mfgjax.Status.INACCURATE
+
+
+@pytest.mark.parametrize("name", ["temporary_impact", "running_penalty", "kappa", "generator"])
+def test_a_hundredfold_change_is_right_or_warned_of(key, name):
+    """On the steps that suit the game before the change."""
+    game, factor = load("market"), 0.01 if name == "temporary_impact" else 100
+    eq = solve_with_frozen_sizes(game.replace(**{name: factor * getattr(game, name)}))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = objective(eq, key, 400)
+    assert bool(caught) == (found.status == mfgjax.Status.INACCURATE)
+    assert caught or agree(found, objective(eq, key, 4000))
+
+
 def price_variance(model):
     """At t = 1, from the moments of the price in each regime, which obey a linear equation."""
     kappa, switching, one = float(model.kappa), np.asarray(model.generator).T, np.eye(2)
@@ -45,3 +71,19 @@ def price_variance(model):
     )
     _, mean, square = (expm(motion)[:, :2] @ np.asarray(model.prior)).reshape(3, 2).sum(1)
     return square - mean**2
+
+
+@pytest.mark.filterwarnings("ignore:with 50 steps")
+@pytest.mark.parametrize("kappa", [0.0, 5.4])
+def test_stated_errors_cover_the_truth_as_often_as_they_claim(kappa):
+    game = load("market").replace(kappa=kappa, permanent_impact=0.0)
+    eq, known = mfgjax.solve(game), {"price_variance": price_variance(game.market)}
+    if kappa == 0:  # Almgren and Chriss's value, and the mean of sigma root t.
+        cost = 1e-3 / np.tanh(10) * (100**2 + 50**2)
+        known |= {"objective": 500 - cost, "price_std": 0.185 * 2 / 3}
+    runs = [mfgjax.statistics(eq, key=jax.random.key(n), paths=200, steps=50) for n in range(60)]
+    for name, truth in known.items():
+        parts = [[x[name] for x in (r.value, r.standard_error, r.step_error)] for r in runs]
+        value, chance, step = np.reshape(parts, (len(runs), 3, -1))[..., 0].T
+        misses = np.abs(value - truth) / np.hypot(chance, step)
+        assert 0.5 < np.mean(misses < 1) < 0.85 and np.mean(misses < 2) > 0.86, name

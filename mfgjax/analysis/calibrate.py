@@ -21,8 +21,10 @@ from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.game.editing import with_fields
+from mfgjax.linear.spacing import Spacing
+from mfgjax.market import stepping
 from mfgjax.market.replay import check_times, replay
-from mfgjax.market.statistics import NAMES
+from mfgjax.market.statistics import NAMES, statistics
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
@@ -138,18 +140,19 @@ def calibrate(
     if targets is None:
         data = _flows(eq, time, price, order_flow)
     else:
-        data = _targets(Study.of(eq, paths, steps, NAMES), game, targets)
+        data = _targets(Study.of(eq, paths, NAMES), game, targets)
 
     x, used = np.zeros(len(coordinates.parameters)), 0
     with tqdm(desc="calibration", disable=not progress, leave=False) as bar:
         for last_round in (False, True):
-            study = Study.of(eq, paths, steps, data.statistics)
+            study = Study.of(eq, paths, data.statistics)
             start = with_fields(game, pace=eq.game.pace)
+            spacing = Spacing.of(stepping.count(eq.game, steps), len(game.liquidity))
+            fixed = start, key, data.arrays, coordinates, study, spacing, impacted
 
-            def evaluate(x: np.ndarray, start: Game = start, study: Study = study) -> _Blocks:
+            def evaluate(x: np.ndarray, fixed: tuple = fixed) -> _Blocks:
                 bar.update()
-                blocks = _blocks(start, floats(x), key, data.arrays, coordinates, study, impacted)
-                return _Blocks(*(np.asarray(part, float) for part in blocks))
+                return _Blocks(*(np.asarray(part, float) for part in _blocks(floats(x), *fixed)))
 
             x, blocks, converged, taken = _minimise(evaluate, data.weigh, x, iterations - used)
             used += taken
@@ -158,9 +161,19 @@ def calibrate(
             if last_round or eq.method == study.method:
                 break
 
+    if set(data.statistics) != {"opening_rate"} and data.variances is not None:
+        chance = _chance(eq, key, study, len(spacing.kinds))[data.arrays[0]]
+        data = data._replace(variances=data.variances + chance**2)
     _warn(data, blocks, converged, used)
     misfit = dict(zip(data.labels, np.sqrt(blocks.squares / data.sizes).tolist(), strict=True))
     return Calibration(eq.game, *_estimates(coordinates, x, data, blocks), converged, used, misfit)
+
+
+def _chance(eq: Equilibrium, key: Array, study: Study, steps: int) -> Float[np.ndarray, "S"]:
+    """The standard errors of the simulated statistics. It warns if the steps were too long."""
+    key = jax.random.fold_in(key, 1)
+    found = statistics(eq, key=key, paths=study.paths, steps=steps, names=study.names)
+    return study.flatten(found.standard_error)
 
 
 def _estimates(
@@ -219,18 +232,19 @@ def _targets(every: Study, game: Game, targets: Mapping[str, Any]) -> _Data:
 
 @compiled("coordinates", "study", "impacted")
 def _blocks(
-    game: Game,
     x: Float[Array, "P"],
+    game: Game,
     key: Array,
     data: tuple[Array, ...],
     coordinates: Coordinates,
     study: Study,
+    spacing: Spacing,
     impacted: bool,
 ) -> _Blocks:
     def residuals(x: Array) -> tuple[Float[Array, "N B"], Float[Array, "N B"]]:
         eq = study.solve(coordinates.game(game, x), key)
         if len(data) == 2:
-            values = study.measure(eq, key)[0].value
+            values = study.measure(eq, key, spacing)[0].value
             predicted = jnp.concatenate([values[name].ravel() for name in study.names])[data[0]]
         else:
             along = jax.vmap(lambda price: replay(eq, data[0], price, impacted=impacted).rate)

@@ -16,9 +16,16 @@ from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
+from mfgjax.linear.spacing import Spacing
+from mfgjax.market import stepping
 from mfgjax.market.statistics import NAMES, jackknife_error
+from mfgjax.market.stepping import Figures
+from mfgjax.solver.equilibrium import Status
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
+
+#: In derivatives, which are wanted to two digits where a value is to three or four.
+_SLOPE_SIZE = 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +40,8 @@ class Sensitivity:
         parameter_value: Each parameter.
         derivative: Of each statistic in each parameter.
         standard_error: Of each derivative; zero where nothing is simulated.
+        step_error: Of each derivative, from the steps in time.
+        status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
     """
 
     statistics: list[str]
@@ -42,12 +51,20 @@ class Sensitivity:
     parameter_value: Float[np.ndarray, "P"]
     derivative: Float[np.ndarray, "S P"]
     standard_error: Float[np.ndarray, "S P"]
+    step_error: Float[np.ndarray, "S P"] | float = np.nan
+    status: Status = Status.SOLVED
 
     @property
     def elasticity(self) -> Float[np.ndarray, "S P"]:
         """Derivative x parameter / statistic; NaN where the statistic cannot be told from zero."""
         value = np.where(np.abs(self.value) > 2 * self.value_error, self.value, np.nan)
         return self.derivative * self.parameter_value / value[:, None]
+
+    def _elasticity_error(self) -> Float[np.ndarray, "S P"]:
+        """As if the derivative's error and the statistic's were independent."""
+        scaled = self.standard_error * self.parameter_value
+        both = np.hypot(scaled, self.elasticity * self.value_error[:, None])
+        return both / np.abs(np.where(self.value == 0, np.nan, self.value))[:, None]
 
     def columns(self) -> dict[str, Any]:
         """The table, one row for each statistic and parameter. `pandas.DataFrame` accepts it."""
@@ -60,6 +77,9 @@ class Sensitivity:
             "derivative": self.derivative.ravel(),
             "standard_error": self.standard_error.ravel(),
             "elasticity": self.elasticity.ravel(),
+            "value_error": np.repeat(self.value_error, width),
+            "elasticity_error": self._elasticity_error().ravel(),
+            "step_error": np.broadcast_to(self.step_error, self.derivative.shape).ravel(),
         }
 
 
@@ -97,28 +117,55 @@ def sensitivity(
     chosen = named.continuous(game, chosen)
     if {parameter.name for parameter in chosen} >= set(named.COUNTS):
         raise InputError("agents and shares are the same parameter: choose one")
-    still = {p.name: np.zeros_like(p.direction(game)) for p in chosen}
     eq = solve(named.freed(game, chosen), key=key, method=method, tolerance=tolerance)
-    study, game = Study.of(eq, paths, steps, statistics), eq.game
-    columns = []
-    for parameter in tqdm(chosen, "derivatives", disable=not progress, leave=False):
-        direction = {**still, parameter.name: parameter.direction(game)}
-        result = _derivative(game, jax.tree.map(floats, direction), key, study)
-        columns.append([study.flatten(part) for part in result])
-    value, value_error, derivative, error = np.moveaxis(np.array(columns), 0, -1)
-    if not np.isfinite(derivative).all():
+    study, game = Study.of(eq, paths, statistics), eq.game
+
+    def run(spacing: Spacing) -> tuple[Figures, Figures]:
+        found = _table(game, chosen, key, study, spacing, progress)
+        return found, found
+
+    found, errors, status = stepping.refined(eq, steps, lambda n: stepping.both(game, n, run))
+    if not np.isfinite(found.value["derivatives"]).all():
         raise SolverError("a derivative is not finite: use more steps, or float64")
-    labels, at = [p.label for p in chosen], np.array([p.value(game) for p in chosen])
+    value, chance, errors = jax.device_get((found.value, found.standard_error, errors))
     return Sensitivity(
-        study.labels(game), labels, value[:, 0], value_error[:, 0], at, derivative, error
+        statistics=study.labels(game),
+        parameters=[parameter.label for parameter in chosen],
+        value=value["statistics"],
+        value_error=chance["statistics"],
+        parameter_value=np.array([parameter.value(game) for parameter in chosen]),
+        derivative=value["derivatives"],
+        standard_error=chance["derivatives"],
+        step_error=errors["derivatives"],
+        status=Status(int(status)),
     )
 
 
+def _table(
+    game: Game,
+    chosen: list[named.Parameter],
+    key: Array,
+    study: Study,
+    spacing: Spacing,
+    progress: bool,
+) -> Figures:
+    still, columns = {p.name: np.zeros_like(p.direction(game)) for p in chosen}, []
+    for parameter in tqdm(chosen, "derivatives", disable=not progress, leave=False):
+        direction = jax.tree.map(floats, {**still, parameter.name: parameter.direction(game)})
+        columns.append(list(map(study.flatten, _derivative(game, direction, key, study, spacing))))
+    value, value_error, size, slope, error = np.moveaxis(np.array(columns), 0, -1)
+    at = np.array([abs(parameter.value(game)) or np.inf for parameter in chosen])
+    pairs = (value, slope), (value_error, error), (size, _SLOPE_SIZE * np.abs(slope) + size / at)
+    return Figures(*({"statistics": x[:, 0], "derivatives": y} for x, y in pairs))
+
+
 @compiled("study")
-def _derivative(game: Game, direction: dict[str, Array], key: Array, study: Study) -> tuple:
+def _derivative(
+    game: Game, direction: dict[str, Array], key: Array, study: Study, spacing: Spacing
+) -> tuple:
     def measure(shifts: dict[str, Array]) -> tuple:
-        return study.measure(study.solve(named.moved(game, shifts), key), key)
+        return study.measure(study.solve(named.moved(game, shifts), key), key, spacing)
 
     still = jax.tree.map(jax.numpy.zeros_like, direction)
     (found, _), (slope, slopes) = jax.jvp(measure, (still,), (direction,))
-    return found.value, found.standard_error, slope.value, jax.tree.map(jackknife_error, slopes)
+    return *found, slope.value, jax.tree.map(jackknife_error, slopes)

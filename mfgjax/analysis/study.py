@@ -11,8 +11,10 @@ from jaxtyping import Array
 from mfgjax.foundations import checks
 from mfgjax.foundations.devices import Layout
 from mfgjax.game import Game
-from mfgjax.market import engine
-from mfgjax.market.statistics import NAMES, PER_POPULATION, Statistics, resample
+from mfgjax.linear.spacing import Spacing
+from mfgjax.market import census, engine
+from mfgjax.market.statistics import NAMES, PER_POPULATION, resample
+from mfgjax.market.stepping import Figures
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
@@ -25,25 +27,23 @@ class Study:
     method: Method
     tolerance: float
     paths: int
-    steps: int
     names: tuple[str, ...]
 
     @staticmethod
-    def of(eq: Equilibrium, paths: int, steps: int | None, names: Sequence[str]) -> "Study":
+    def of(eq: Equilibrium, paths: int, names: Sequence[str]) -> "Study":
         names = (names,) if isinstance(names, str) else tuple(names)
         checks.known(names, NAMES, "statistics", "statistic")
         checks.count("the number of statistics", len(names), 1, len(NAMES))
-        paths, steps = checks.count("paths", paths, 2), engine.step_count(eq.game, steps)
-        return Study(eq.method, eq.tolerance, paths, steps, names)
+        engine.check_memory(eq, paths := checks.count("paths", paths, 2))
+        return Study(eq.method, eq.tolerance, paths, names)
 
     def solve(self, game: Game, key: Array) -> Equilibrium:
         return solve(game, key=key, method=self.method, tolerance=self.tolerance, throw=False)
 
-    def measure(self, eq: Equilibrium, key: Array) -> tuple[Statistics, dict[str, Array]]:
+    def measure(self, eq: Equilibrium, key: Array, steps: Spacing) -> tuple[Figures, dict]:
         """The statistics and their jackknife resamples, on paths that the solver has not seen."""
-        return resample(
-            eq, jax.random.fold_in(key, 1), self.paths, self.steps, None, self.names, Layout()
-        )
+        key, counts = jax.random.fold_in(key, 1), census.head_counts(eq.game, None)
+        return resample(eq, key, counts, self.paths, self.names, Layout(), steps)
 
     def labels(self, game: Game) -> list[str]:
         return [

@@ -1,8 +1,10 @@
 """Statistics over a grid of one or two parameters."""
 
 import dataclasses
+import functools
 import hashlib
 import itertools
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
@@ -22,8 +24,10 @@ from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, Pace, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.game.population import MAY_BE_INFINITE
+from mfgjax.linear.spacing import Spacing
+from mfgjax.market import stepping
 from mfgjax.market.statistics import NAMES
-from mfgjax.solver.equilibrium import Status
+from mfgjax.solver.equilibrium import Equilibrium, Status
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
 
@@ -51,7 +55,8 @@ class Sweep:
         value: Each statistic; NaN where the status is POLE or FAILED.
         standard_error: Its Monte Carlo standard error.
         error_estimate: Of each solve.
-        status: Of each solve.
+        status: Of each point: INACCURATE if its solve was, or if the steps are too long.
+        step_error: Of each statistic, from the steps in time.
     """
 
     axes: dict[str, np.ndarray]
@@ -60,6 +65,7 @@ class Sweep:
     standard_error: Float[np.ndarray, "*grid S"]
     error_estimate: Float[np.ndarray, "*grid"]
     status: Int[np.ndarray, "*grid"]
+    step_error: Any = None
 
     def columns(self) -> dict[str, Any]:
         """The table, one row for each point. `pandas.DataFrame` accepts it."""
@@ -69,7 +75,10 @@ class Sweep:
             table[label] = self.value[..., i].ravel()
             table[f"{label} standard error"] = self.standard_error[..., i].ravel()
         table["error_estimate"] = self.error_estimate.ravel()
-        return table | {"status": [Status(status).name.lower() for status in self.status.ravel()]}
+        table["status"] = [Status(status).name.lower() for status in self.status.ravel()]
+        for i, label in enumerate([] if self.step_error is None else self.statistics):
+            table[f"{label} step error"] = self.step_error[..., i].ravel()
+        return table
 
 
 def sweep(
@@ -161,51 +170,68 @@ def resumable(
 ) -> Sweep:
     game, key, layout = in_precision(game), checks.random_key(key), Layout.of(devices)
     axes = _axes(game, grid)
+    batch = None if batch is None else checks.count("batch", batch, 1, _MOST_POINTS)
     pace = _fastest(named.shiftable(game, list(axes)), axes)
     game = with_fields(named.freed(game, list(axes)), pace=pace)
     eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
     game = named.shiftable(game, list(axes))
-    study, points = Study.of(eq, paths, steps, statistics), list(itertools.product(*axes.values()))
-    if batch is None:
-        each = 400 * game.size * (paths + eq.table.coefficients.size // game.size)
-        batch = (
-            1
-            if jax.default_backend() == "cpu"
-            else min(max(_MEMORY_BUDGET // each, 1), len(points))
-        )
-    width = checks.count("batch", batch, 1, _MOST_POINTS) * max(len(layout.devices), 1)
+    study, points = Study.of(eq, paths, statistics), list(itertools.product(*axes.values()))
+    steps = stepping.count(game, steps)
+    width = batch_width(len(points), batch or _usual_batch(eq, paths), len(layout.devices) or 1)
 
     what = [*jax.tree.leaves(game), jax.random.key_data(key), *axes.values()]
     names = game.names, game.market.name, game.players
-    text = repr((study, list(axes), *names, [np.asarray(x).tolist() for x in what]))
+    text = repr((study, steps, list(axes), *names, [np.asarray(x).tolist() for x in what]))
     rows = [] if journal is None else journal.restore(hashlib.sha256(text.encode()).hexdigest())
     with tqdm(
         total=len(points), initial=len(rows), desc="sweep", disable=not progress, leave=False
     ) as bar:
         while len(rows) < len(points):
             some = points[len(rows) : len(rows) + width]
-            padded = (_shifts(game, axes, x) for x in some + some[-1:] * (width - len(some)))
-            stacked = jax.tree.map(lambda *each: floats(np.stack(each)), *padded)
-            value, error, *solved = _batch(game, stacked, key, study, layout)
-            new = np.column_stack([study.flatten(value), study.flatten(error), *solved])[
-                : len(some)
-            ]
-            rows += new.tolist()
+            padded = [_shifts(game, axes, x) for x in some + some[-1:] * (width - len(some))]
+            new = _rows(game, padded, key, study, layout, steps)[: len(some)]
+            rows += new
             if journal is not None:
-                journal.record(new.tolist())
+                journal.record(new)
             bar.update(len(some))
 
     table = np.array(rows).reshape(*map(len, axes.values()), -1)
-    value, error = np.split(table[..., :-2], 2, axis=-1)
+    value, error, step_error = np.split(table[..., :-2], 3, axis=-1)
     status = table[..., -1].astype(int)
     _warn(status)
     labelled = {parameter.label: values for parameter, values in axes.items()}
-    return Sweep(labelled, study.labels(game), value, error, table[..., -2], status)
+    return Sweep(labelled, study.labels(game), value, error, table[..., -2], status, step_error)
+
+
+def _usual_batch(eq: Equilibrium, paths: int) -> int:
+    each = 400 * (eq.game.size * paths + eq.table.coefficients.size)
+    return 1 if jax.default_backend() == "cpu" else max(_MEMORY_BUDGET // each, 1)
+
+
+def batch_width(points: int, most: int, devices: int) -> int:
+    """Points at a time in all: up to `most` on each device, evenly over devices and rounds."""
+    rounds = math.ceil(points / (most * devices))
+    return devices * math.ceil(points / (rounds * devices))
+
+
+def _rows(
+    game: Game, shifts: list[dict], key: Array, study: Study, layout: Layout, steps: int
+) -> list[list[float]]:
+    """Each point's statistics, their two errors, the solve's error estimate and the status."""
+    stacked = jax.tree.map(lambda *each: floats(np.stack(each)), *shifts)
+    run = functools.partial(_batch, game, stacked, key, study, layout)
+    (found, estimate, status), errors, excess = stepping.both(game, steps, run)
+    coarse = np.any(study.flatten(excess) > 1, axis=1)
+    status = np.maximum(np.asarray(status), np.where(coarse, Status.INACCURATE, Status.SOLVED))
+    value, chance, errors = map(study.flatten, (found.value, found.standard_error, errors))
+    errors = np.where(np.isnan(value), np.nan, errors)
+    return np.column_stack([value, chance, errors, estimate, status]).tolist()
 
 
 def _warn(status: np.ndarray) -> None:
     reasons = {
-        Status.INACCURATE: "the error estimate is too large: set a smaller tolerance",
+        Status.INACCURATE: "the solve's error estimate or a step error is too large: set a smaller "
+        "tolerance, or more steps",
         Status.POLE: "g2 has a pole or an agent can pump the price, so there is no equilibrium and "
         "the statistics are NaN",
         Status.FAILED: "the solve failed, so the statistics are NaN",
@@ -218,10 +244,12 @@ def _warn(status: np.ndarray) -> None:
 
 
 @compiled("study", "layout")
-def _batch(game: Game, shifts: dict[str, Array], key: Array, study: Study, layout: Layout) -> tuple:
+def _batch(
+    game: Game, shifts: dict[str, Array], key: Array, study: Study, layout: Layout, steps: Spacing
+) -> tuple:
     def point(shifts: dict[str, Array]) -> tuple:
         eq = study.solve(named.moved(game, shifts), key)
-        found = study.measure(eq, key)[0]
-        return found.value, found.standard_error, eq.error_estimate, eq.status
+        return study.measure(eq, key, steps)[0], eq.error_estimate, eq.status
 
-    return layout.map(point, shifts)
+    result = layout.map(point, shifts)
+    return result, result[0]

@@ -1,5 +1,6 @@
 """The statistics that people ask about, reduced while the paths are simulated."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, take
@@ -17,10 +18,12 @@ from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear import agent
 from mfgjax.linear.agent import Offsets
-from mfgjax.market import accounts, census, engine
+from mfgjax.linear.spacing import Spacing
+from mfgjax.market import accounts, census, engine, stepping
 from mfgjax.market.accounts import Flow, Step
 from mfgjax.market.crowd import Timetable
 from mfgjax.market.engine import Moment, World
+from mfgjax.market.stepping import Figures
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.world import opening
 
@@ -30,7 +33,7 @@ _GROUPS = 32
 
 
 class Statistics(eqx.Module):
-    """Estimates and their standard errors, by name. All but the objective are under the truth.
+    """Estimates and their errors, by name. All but the objective are under the truth.
 
     opening_rate         each population's mean rate at t = 0
     half_time_inventory  each population's expected mean inventory at T / 2
@@ -40,10 +43,15 @@ class Statistics(eqx.Module):
     price_variance       the variance of S(T)
     price_std            the standard deviation of S(t) across paths, averaged over time
     price_impact         E |S - F|, averaged over time
+
+    `standard_error` comes from the number of paths, and `step_error` from the steps in time.
+    `status` is INACCURATE if the solve was, or if a step error is the larger of the two.
     """
 
     value: dict[str, Float[Array, "..."]]
     standard_error: dict[str, Float[Array, "..."]]
+    step_error: dict[str, Float[Array, "..."]] = eqx.field(default=None)
+    status: Int[Array, ""] = eqx.field(default=None)
 
 
 def statistics(
@@ -62,30 +70,24 @@ def statistics(
     the price; otherwise this is the mean-field limit. A finite game has its own agents. Leaving
     "objective" out of `names` saves a simulation under each belief.
     """
-    return resample(eq, key, paths, steps, agents, names, Layout.of(devices))[0]
+    eq, names = engine.ready(eq), (names,) if isinstance(names, str) else tuple(names)
+    checks.known(names, NAMES, "statistics", "statistic")
+    paths, key = checks.count("paths", paths, 2), checks.random_key(key)
+    engine.check_memory(eq, paths)
+    given = eq, key, census.head_counts(eq.game, agents), paths, names, Layout.of(devices)
+
+    def run(spacing: Spacing) -> tuple[Figures, Figures]:
+        found, _ = resample(*given, spacing)
+        return found, found
+
+    check = functools.partial(stepping.both, eq.game, run=run)
+    found, errors, status = stepping.refined(eq, steps, check)
+    return Statistics(found.value, found.standard_error, errors, status)
 
 
 def jackknife_error(resampled: Float[Array, "G ..."]) -> Float[Array, "..."]:
     resampled = jax.lax.stop_gradient(resampled)
     return jnp.sqrt((len(resampled) - 1) * jnp.var(resampled - resampled[0], axis=0))
-
-
-def resample(
-    eq: Equilibrium,
-    key: Array,
-    paths: int,
-    steps: int | None,
-    agents: int | None,
-    names: Sequence[str],
-    layout: Layout,
-) -> tuple[Statistics, dict[str, Array]]:
-    """The statistics, and their values with each group of paths left out in turn."""
-    eq, names = engine.ready(eq), (names,) if isinstance(names, str) else tuple(names)
-    checks.known(names, NAMES, "statistics", "statistic")
-    paths, steps = checks.count("paths", paths, 2), engine.step_count(eq.game, steps)
-    engine.check_memory(eq, paths)
-    counts = census.head_counts(eq.game, agents)
-    return _resample(eq, checks.random_key(key), counts, paths, steps, names, layout)
 
 
 def _moments(
@@ -146,22 +148,23 @@ def _moments(
     return {"steps": sums, "final": final @ kept, "opening": rates @ kept}
 
 
-@compiled("paths", "steps", "names", "layout")
-def _resample(
+@compiled("paths", "names", "layout")
+def resample(
     eq: Equilibrium,
     key: Array,
     counts: Array | None,
     paths: int,
-    steps: int,
     names: tuple[str, ...],
     layout: Layout,
-) -> tuple[Statistics, dict[str, Array]]:
+    spacing: Spacing,
+) -> tuple[Figures, dict[str, Array]]:
+    """The statistics, and their values with each group of paths left out in turn."""
     game = eq.game
     worlds = take(engine.worlds(game), slice(0 if "objective" in names else -1, None))
-    shared = engine.strategy_of(eq).on_steps(steps), agent.offsets(game, steps)
+    shared = engine.strategy_of(eq).on_steps(spacing), agent.offsets(game, spacing)
     sums = jax.lax.map(lambda x: _moments(eq, *shared, x, key, counts, paths, layout), worlds)
 
-    resampled = _summary(game, sums, paths)
+    resampled = _summary(game, sums, paths, spacing.times)
     sizes = np.cumsum([len(resampled[name]) for name in names])[:-1]
     rows = jnp.concatenate([resampled[name] for name in names]).T
 
@@ -169,29 +172,30 @@ def _resample(
         each = zip(names, jnp.split(rows, sizes, axis=-1), strict=True)
         return {name: x if name in PER_POPULATION else x[..., 0] for name, x in each}
 
-    return layout.share(
-        (Statistics(named(rows[0]), named(jackknife_error(rows[1:]))), named(rows[1:]))
-    )
+    value, usual = named(rows[0]), {"objective": game.inventory_mean * game.market.price}
+    size = {n: jnp.full_like(x, jnp.abs(x - usual.get(n, 0)).max()) for n, x in value.items()}
+    found = Figures(value, named(jackknife_error(rows[1:])), size)
+    return layout.share((found, named(rows[1:])))
 
 
-def _summary(game: Game, sums: dict[str, Array], paths: int) -> dict[str, Float[Array, "_ G"]]:
+def _summary(
+    game: Game, sums: dict[str, Array], paths: int, times: Float[Array, "T"]
+) -> dict[str, Float[Array, "_ G"]]:
     """Every statistic, from the sums under each measure, of which the truth is the last."""
     final, first, means = (
         x[..., :-1, :] / x[..., -1:, :]
         for x in (sums["final"], sums["opening"][-1], sums["steps"][-1])
     )
-    steps, (price, square, impact, rate) = len(means), jnp.unstack(means[:, :4], axis=1)
+    price, square, impact, rate = jnp.unstack(means[:, :4], axis=1)
     variance = (square - price**2) * (paths / (paths - 1))
-    even, last = np.full((1, steps), 1 / steps), np.arange(steps) == steps - 1
-    trapezoid = floats(even * (1 - last / 2))  # For what is zero at t = 0.
-    trading_rate = floats(even) @ rate
-
-    def inventory(step: int) -> Array:
-        return means[step - 1, 4:] if step else game.inventory_mean[:, None]
-
+    lengths = jnp.diff(times)
+    trapezoid = (lengths + jnp.append(lengths[1:], 0))[None] / 2  # For what is zero at t = 0.
+    trading_rate = lengths[None] @ rate
+    done = jnp.clip((1 / 2 - times[:-1]) / lengths, 0, 1)  # Of each step, by half time.
+    half = jnp.tensordot(done - jnp.append(done[1:], 0), means[:, 4:], 1)
     return {
         "opening_rate": first,
-        "half_time_inventory": (inventory(steps // 2) + inventory((steps + 1) // 2)) / 2,
+        "half_time_inventory": half + (1 - done[0]) * game.inventory_mean[:, None],
         "objective": jnp.stack([final[min(k, len(final) - 1), k] for k in range(game.size)]),
         "volume": trading_rate * game.horizon,
         "trading_rate": trading_rate,
