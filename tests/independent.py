@@ -104,7 +104,7 @@ def assert_is_equilibrium(eq, key, batches):
     game = eq.game
 
     def batch(key, k):
-        paths = mfgjax.simulate(eq, key=key, paths=2000, steps=50, under=k)
+        paths = mfgjax.simulate(eq, key=key, paths=2000, steps=60, under=k)
         given = game, *jax.device_get((paths, believed_drifts(paths))), k
         return np.column_stack([*first_order_gain(*given), simulated_g1(*given)])
 

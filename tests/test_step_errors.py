@@ -87,3 +87,15 @@ def test_stated_errors_cover_the_truth_as_often_as_they_claim(kappa):
         value, chance, step = np.reshape(parts, (len(runs), 3, -1))[..., 0].T
         misses = np.abs(value - truth) / np.hypot(chance, step)
         assert 0.5 < np.mean(misses < 1) < 0.85 and np.mean(misses < 2) > 0.86, name
+
+
+def test_the_step_error_of_paths_is_their_distance_from_finer_ones(solved, key):
+    eq = solved("market")
+    fine, coarse = (mfgjax.simulate(eq, key=key, paths=2000, steps=n) for n in (400, 50))
+    prices, exact = fine.unimpacted_price[:100, ::8], np.asarray(fine.rate[:100, ::8])
+    rates = jax.vmap(lambda price: mfgjax.replay(eq, coarse.time, price).rate)(prices)
+    error = np.sqrt(np.sum((rates - exact) ** 2, (0, 1)) / np.sum(exact[:, 1:] ** 2, (0, 1))).max()
+    assert error / 2 < coarse.step_error < 2 * error
+    cheap = solve_with_frozen_sizes(eq.game.replace(temporary_impact=1e-6))
+    with pytest.warns(mfgjax.AccuracyWarning, match="inventories and rates"):
+        assert mfgjax.simulate(cheap, key=key, paths=2000, steps=50).status == 1

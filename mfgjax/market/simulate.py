@@ -1,7 +1,8 @@
 """Paths of the price and of each population's mean."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,18 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import floats, joined, take
+from mfgjax.foundations import checks, memory
+from mfgjax.foundations.arrays import Scalar, floats, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.memory import must_fit
+from mfgjax.foundations.kernels import applied
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, liquidity, rules
 from mfgjax.linear import agent
-from mfgjax.market import engine
+from mfgjax.linear.legs import Leg
+from mfgjax.market import engine, stepping
 from mfgjax.market.engine import Moment, World
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver.equilibrium import Equilibrium
+
+AVERAGES: tuple[str, ...] = "half_time_inventory", "final_inventory", "volume"
+_ACCEPTED = 0.05  # A step error of the paths.
 
 
 class Paths(eqx.Module):
@@ -39,6 +44,9 @@ class Paths(eqx.Module):
             expectation are unbiased only if paths are averaged with these weights.
         game: The game.
         displacement: Y, the part of S - F that is decaying, for each rate of decay.
+        step_error: How far the steps in time leave inventories and rates from those of continuous
+            trading on the same prices: the worst root mean square, relative to their own.
+        status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
     """
 
     time: Float[Array, "T"]
@@ -52,6 +60,8 @@ class Paths(eqx.Module):
     weight: Float[Array, "P"]
     game: Game
     displacement: Float[Array, "P T M"] = eqx.field(default=None)
+    step_error: Scalar = eqx.field(default=None)
+    status: Int[Array, ""] = eqx.field(default=None)
 
     def agents(
         self, population: int | str, starting_inventory: Any
@@ -132,57 +142,150 @@ def simulate(
             regime 1 and drops to regime 0 at t = 0.5.
         devices: Spread the paths across these.
     """
-    eq = engine.ready(eq)
-    game, paths, steps = eq.game, checks.count("paths", paths), engine.step_count(eq.game, steps)
-    memory = jax.eval_shape(game.market.opening).size
-    must_fit(
-        f"storing {paths:,} paths of {steps:,} steps",
-        2.0 * paths * steps * (4 + memory + len(game.resilience) + game.size * (3 + memory)),
-        "use fewer paths or steps, or mfgjax.statistics, which stores none",
-    )
-    weights = regime_weights(game, regimes, steps)
-    world, layout = World.of(game, under), Layout.of(devices)
-    return _simulate(eq, world, checks.random_key(key), weights, paths, steps, layout)
+    return sample(eq, key, paths, paths, steps, under, regimes, devices)[0]
 
 
-@compiled("paths", "steps", "layout")
+class Averages(NamedTuple):
+    """Means over all paths, by name, for each population."""
+
+    value: dict[str, Float[Array, "K"]]
+    standard_error: dict[str, Float[Array, "K"]]
+
+
+def sample(
+    eq: Equilibrium,
+    key: Array,
+    paths: int,
+    keep: int,
+    steps: int | None,
+    under: int | str | None = None,
+    regimes: Any = None,
+    devices: Sequence[Any] | None = None,
+    averaged: bool = False,
+) -> tuple[Paths, Averages | None]:
+    """`simulate`, storing only the first `keep` paths."""
+    eq, paths, key = engine.ready(eq), checks.count("paths", paths), checks.random_key(key)
+    game, world, layout = eq.game, World.of(eq.game, under), Layout.of(devices)
+    held = jax.eval_shape(game.market.opening).size
+
+    def run(steps: int) -> tuple:
+        memory.must_fit(
+            f"storing {keep:,} paths of {steps:,} steps",
+            2.0 * keep * steps * (4 + held + len(game.resilience) + game.size * (3 + held)),
+            "use fewer paths or steps, or mfgjax.statistics, which stores none",
+        )
+        weights = regime_weights(game, regimes, steps)
+        return _simulate(eq, world, key, weights, paths, keep, steps, layout, averaged)
+
+    engine.check_memory(eq, paths)
+    (kept, averages), error, status = stepping.refined(eq, steps, run)
+    return dataclasses.replace(kept, step_error=error, status=status), averages
+
+
+class _Books(NamedTuple):
+    """What is summed along one path."""
+
+    missed: Float[Array, "X"]  # A draw of the error in the forward states.
+    squares: Float[Array, "2 2K"]  # Of the errors in the inventories and rates, and of those.
+    volume: Float[Array, "K"]
+    half_time: Float[Array, "K"]  # The inventory.
+
+    def after(
+        self, before: Moment, after: Moment, given: tuple[Leg, Array, Array, Array]
+    ) -> "_Books":
+        """A step does not see how g1 strays between its ends. That averages to noise with a twelfth
+        of the variance of g1's change over the step, so the change stands in for it, with a sign
+        that alternates to cancel any trend. `early` weighs half of a step."""
+        (leg, sign, liquidity, done), old, new = given, before.crowd, after.crowd
+        strayed = 2 * sign * (new.g1 - old.g1) / 12**0.5
+        missed = applied(leg.forward, self.missed) + applied(leg.early, strayed)
+        size, states = len(new.inventory), len(self.missed)
+        both = jnp.concatenate([missed[:size], missed[states:], new.inventory, new.unit_rate])
+        traded = leg.length * liquidity * (jnp.abs(old.unit_rate) + jnp.abs(new.unit_rate)) / 2
+        return _Books(
+            missed[:states],
+            self.squares + both.reshape(2, -1) ** 2,
+            self.volume + traded,
+            self.half_time + done * (new.inventory - old.inventory),
+        )
+
+    def step_error(self) -> Scalar:
+        errors, sizes = jnp.sum(jax.lax.stop_gradient(self.squares), axis=-1)
+        return jnp.sqrt(jnp.max(jnp.where(errors > 0, errors / sizes, 0.0)))
+
+    def averages(self, last: Moment) -> Averages:
+        rows = jnp.stack([self.half_time, last.crowd.inventory, self.volume])
+        both = engine.mean_and_error(rows, last.score)
+        return Averages(*(dict(zip(AVERAGES, x, strict=True)) for x in both))
+
+
+@compiled("paths", "keep", "steps", "layout", "averaged")
 def _simulate(
     eq: Equilibrium,
     world: World,
     key: Array,
     regimes: Float[Array, "T J"] | None,
     paths: int,
+    keep: int,
     steps: int,
     layout: Layout,
-) -> Paths:
+    averaged: bool,
+) -> tuple[tuple[Paths, Averages | None], Scalar, dict[str, Scalar]]:
     game, timetable = eq.game, engine.strategy_of(eq).on_steps(steps)
-    times = timetable.times
+    times, index, legs = timetable.times, np.arange(steps), timetable.legs
+    held = engine.spread(game.inventory_mean * eq.validity(), paths)
+    shapes = legs.forward.shape[-1:], (2, 2 * game.size), (game.size,)
+    done = floats(np.clip(steps / 2 - index, 0, 1))
 
     def record(at: Moment) -> tuple:
         return at.state, at.crowd[1:], at.log_likelihoods, at.memory
 
-    first, last, _, (later, seen) = engine.run(
+    def account(books: _Books, before: Moment, after: Moment, seen: Array, given: tuple) -> tuple:
+        return books.after(before, after, given), (record(after), seen)
+
+    def kept(tree: Any) -> Any:
+        return take(tree, (..., slice(keep)))
+
+    first, last, books, (later, seen) = engine.run(
         timetable,
         world.model,
         key,
-        engine.spread(game.inventory_mean * eq.validity(), paths),
-        None,
-        lambda books, before, after, seen, _: (None, (record(after), seen)),
-        regimes=None if regimes is None else regimes[:-1],
-        layout=layout,
+        held,
+        _Books(*(jnp.zeros((*shape, paths)) for shape in shapes), half_time=held),  # pyright: ignore
+        account,
+        (legs, floats((-1.0) ** index), liquidity.mean(game, times), done),
+        None if regimes is None else regimes[:-1],
+        kept,
+        layout,
     )
-    state, (inventory, displacement, unit_rate), log_ratios, memory = jax.tree.map(
-        lambda x: jnp.moveaxis(x, -1, 0), joined(take(record(first), None), later)
-    )
+    records = joined(take(kept(record(first)), None), later), seen
+    records = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), records)
+    stored = _paths(game, world, key, times, regimes, kept(last.score), *records)
+    error = books.step_error()
+    excess = {"inventories and rates": error / _ACCEPTED}
+    result = (stored, books.averages(last) if averaged else None), error, excess
+    return layout.share(result) if jax.process_count() > 1 or keep < paths else result
+
+
+def _paths(
+    game: Game,
+    world: World,
+    key: Array,
+    times: Float[Array, "T"],
+    regimes: Float[Array, "T J"] | None,
+    score: Float[Array, "P"],
+    records: tuple,
+    seen: Float[Array, "P S O"],
+) -> Paths:
+    state, (inventory, displacement, unit_rate), log_ratios, filtered = records
     regime = None
     if regimes is not None:
-        regime = jnp.tile(jnp.argmax(regimes, axis=1).astype(jnp.int32), (paths, 1))
+        regime = jnp.tile(jnp.argmax(regimes, axis=1).astype(jnp.int32), (len(score), 1))
     elif isinstance(model := world.model, RegimeModel):
-        uniform = jax.random.uniform(jax.random.fold_in(key, steps), state.price.shape)
-        given = state.price, jnp.moveaxis(seen, -1, 0), memory, uniform
+        uniform = jax.random.uniform(jax.random.fold_in(key, len(times) - 1), state.price.shape)
+        given = state.price, seen, filtered, uniform
         regime = jax.vmap(lambda *path: model.draw_regimes(times, *path))(*given)
     impact = (inventory - game.inventory_mean) @ (world.impact * game.shares)
     impact, rate = impact + displacement.sum(-1), unit_rate * liquidity.at(game, times)[:, None]
     result = state.price + impact, state.price, inventory, rate, state.beliefs, jnp.exp(log_ratios)
-    simulated = Paths(times, *result, regime, jnp.exp(last.score), game, displacement)
-    return layout.share(simulated) if jax.process_count() > 1 else simulated
+    return Paths(times, *result, regime, jnp.exp(score), game, displacement)
