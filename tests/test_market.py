@@ -8,6 +8,8 @@ from scipy.linalg import expm
 import mfgjax
 from mfgjax.analysis.experiments import TRENDS, with_gap
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 
 @pytest.fixture(scope="module")
 def paths(solved, key):
@@ -68,10 +70,11 @@ def test_z_is_a_martingale_and_equals_the_papers_smoother_formula(solved, key):
     )
 
 
-def test_disagreement_sweep(key, optimised):
+def test_disagreement_sweep(key):
+    values = jax.jit(lambda eq: mfgjax.statistics(eq, key=key, paths=6000, names=TRENDS).value)
     for row in REFERENCE["disagreement_sweep"][::3]:
         eq = mfgjax.solve(with_gap(load("disagreement"), row["gap"]))
-        found = mfgjax.statistics(eq, key=key, paths=6000, names=TRENDS).value
+        found = values(eq)
         expected = row["price_std"], row["mean_abs_impact"], row["mean_abs_rate"]
         np.testing.assert_allclose([found[name] for name in TRENDS], expected, rtol=0.02)
 
@@ -149,6 +152,18 @@ def test_no_policy_beats_the_equilibrium(solved, key):
     assert scores["twap"].advantage < -4 * scores["twap"].standard_error
     assert scores["twap"].payoff.impact_cost == pytest.approx(1e-4 * 50**2, rel=0.1)
     assert best.advantage == 0
+
+
+def test_every_kind_of_simulation_warns_of_long_steps(key):
+    eq = mfgjax.solve(load("market").replace(permanent_impact=0.3))
+    calls = {
+        mfgjax.nash_gap: {},
+        mfgjax.simulate_players: {"paths": 2000, "keep": 2000},
+        lambda eq, **sizes: mfgjax.score(eq, 0, {}, **sizes)["equilibrium"]: {"paths": 200},
+    }
+    for call, sizes in calls.items():
+        with pytest.warns(mfgjax.AccuracyWarning, match="step error"):
+            assert call(eq, key=key, steps=400, **sizes).status == mfgjax.Status.INACCURATE
 
 
 def test_replay_retraces_a_simulation_and_never_looks_ahead(solved, paths):

@@ -17,7 +17,7 @@ EXPECTED = {
     "three-players": ([-146.88824, -265.85639], [16.951088, -10.786867]),
     "decay": ([-1197.8132, -264.92348], [11.986052, 21.551935]),
 }
-SIZES = {"paths": 2000, "steps": 100}
+SIZES = {"paths": 2000, "steps": 120}
 NEW = "transient_impact", "resilience", "liquidity"
 
 
@@ -69,7 +69,7 @@ def nudged(weights, eq, k, t, state, own, crowd, displacement):
 def test_no_deviation_gains_in_a_finite_game(eq, key, k):
     for weights in np.vstack([np.eye(3), -np.eye(3)]):
         policies = {"nudged": jax.tree_util.Partial(nudged, weights, eq, k)}
-        result = mfgjax.score(eq, k, policies, key=key, paths=400, steps=100)["nudged"]
+        result = mfgjax.score(eq, k, policies, key=key, paths=400, steps=120)["nudged"]
         assert result.advantage < -result.standard_error, weights
 
 
@@ -89,7 +89,7 @@ def test_a_finite_equilibrium_has_no_nash_gap_and_its_books_agree(eq, key):
 def test_the_rule_the_simulation_and_a_replay_agree(eq, key):
     paths = mfgjax.simulate(eq, key=key, **SIZES)
     path = {name: getattr(paths, name)[0] for name in ("inventory", "rate", "displacement")}
-    for n in (10, 25, 99):  # The second is on an edge of the liquidity curve.
+    for n in (10, 30, 119):  # The second is on an edge of the liquidity curve.
         state = mfgjax.State(paths.unimpacted_price[0, n], paths.beliefs[0, n])
         rate = eq.rate(paths.time[n], state, path["inventory"][n], path["displacement"][n])
         np.testing.assert_allclose(path["rate"][n], rate, rtol=1e-8)

@@ -14,7 +14,7 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.memory import must_fit
 from mfgjax.foundations.tracing import scan_small_steps
-from mfgjax.game import Game, Pace, State
+from mfgjax.game import Game, State
 from mfgjax.linear import traders
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.models.base import Memory, Model, Observation
@@ -23,7 +23,6 @@ from mfgjax.solver import world
 from mfgjax.solver.equilibrium import Equilibrium
 
 Books = TypeVar("Books")
-_MOST_DEFAULT_STEPS = 20_000
 _TOGETHER = 5
 _MOST_NOISE = 2**20  # Numbers drawn at once.
 
@@ -65,18 +64,6 @@ def ready(eq: Equilibrium) -> Equilibrium:
         raise InputError(f"{checks.show(eq)} must be an Equilibrium: see mfgjax.solve")
     eq.check()  # A solve under `jit` had no way to warn.
     return in_precision(eq)
-
-
-def step_count(game: Game, steps: int | None) -> int:
-    """By default, enough to follow the rates as impact pulls them back, in whole hundreds; then
-    rounded up so that each slice of the liquidity curve holds whole steps."""
-    if steps is not None:
-        return checks.count("steps", steps)
-    now = game.measure_pace() or game.pace
-    pace = Pace(*(new if new > 4 * old else old for old, new in zip(game.pace, now, strict=True)))
-    wanted = max(4 * pace.impact, 24 * pace.urgency, 12 * pace.signal)
-    steps = min(100 * math.ceil(wanted / 100 - 0.5), _MOST_DEFAULT_STEPS)
-    return steps + -steps % len(game.liquidity)
 
 
 def strategy_of(eq: Equilibrium) -> Strategy:

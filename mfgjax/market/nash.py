@@ -10,16 +10,18 @@ Completing the square, the gap is E of the integral of a y^2, where y is the dev
 the equilibrium rate, both at the equilibrium's state. No two large payoffs are subtracted.
 """
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.arrays import Scalar, epsilon, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.kernels import safe_sqrt, total, weighted
@@ -27,14 +29,17 @@ from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, rules
 from mfgjax.linear import agent, legs, traders
 from mfgjax.linear.agent import Offsets
-from mfgjax.market import accounts, census, engine
+from mfgjax.linear.spacing import Spacing
+from mfgjax.market import accounts, census, engine, stepping
 from mfgjax.market.accounts import Ends, Flow, Step, Track
 from mfgjax.market.crowd import Strategy, Timetable
 from mfgjax.market.engine import Moment
+from mfgjax.market.stepping import Figures
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import LSMC
 
 PerPopulation = Float[Array, "K"]
+_GAP_SIZE = 30  # In gaps, which are wanted to two digits where an objective is to three or four.
 _HALVINGS = 50  # The least number of agents is sought below 2 to this power.
 
 
@@ -50,6 +55,9 @@ class NashGap(eqx.Module):
         simulated_gain: A check on the gap: the best response's simulated payoff less the
             equilibrium strategy's, each from the definition of cash.
         simulated_gain_error: Its standard error.
+        objective_error: The objective's standard error.
+        step_error: Of the gap, from the steps in time.
+        status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
     """
 
     gap: PerPopulation
@@ -59,6 +67,9 @@ class NashGap(eqx.Module):
     least_agents: PerPopulation
     simulated_gain: PerPopulation
     simulated_gain_error: PerPopulation
+    objective_error: PerPopulation = eqx.field(default=None)
+    step_error: PerPopulation = eqx.field(default=None)
+    status: Int[Array, ""] = eqx.field(default=None)
 
 
 def nash_gap(
@@ -86,13 +97,14 @@ def nash_gap(
     eq = engine.ready(eq)
     counts = census.head_counts(eq.game, agents)
     counts = eq.game.agents if counts is None else counts
-    paths, steps = checks.count("paths", paths, 2), engine.step_count(eq.game, steps)
+    paths, key = checks.count("paths", paths, 2), checks.random_key(key)
     engine.check_memory(eq, 3 * paths)
     method = eq.method if isinstance(eq.method, LSMC) else LSMC().sized(eq.game, 0)
-    result = _nash_gap(eq, checks.random_key(key), counts, method, paths, steps)
+    run = functools.partial(_nash_gap, eq, key, counts, method, paths)
+    result, errors, status = stepping.refined(eq, steps, lambda n: stepping.both(eq.game, n, run))
     if (gap := concrete(result.gap)) is not None and np.isnan(gap).any():
         raise SolverError("the best response is not finite: use more steps, or float64")
-    return result
+    return dataclasses.replace(result, step_error=errors["gap"], status=status)
 
 
 def _least_agents(game: Game, enough: PerPopulation) -> PerPopulation:
@@ -194,7 +206,7 @@ def _deviate(
     along = offsets, deviator.feedback(timetable)
     by_luck = _by_luck(deviator, timetable, per_draw, *along)
     # The trapezoid rule's weights for y^2, which vanishes at a forced end.
-    weights = jnp.convolve(steps.liquidity, jnp.ones(2)) * times[1] / 2
+    weights = jnp.convolve(steps.liquidity * jnp.diff(times), jnp.ones(2)) / 2
     weights = weights.at[-1].multiply(jnp.isfinite(game.terminal_penalty[k]))
     nodes = along, by_luck, weights
 
@@ -231,10 +243,10 @@ def _deviate(
     return engine.mean_and_error(jnp.stack([gaps, loyal, best - loyal]), last.score)
 
 
-@compiled("method", "paths", "steps")
+@compiled("method", "paths")
 def _nash_gap(
-    eq: Equilibrium, key: Array, counts: PerPopulation, method: LSMC, paths: int, steps: int
-) -> NashGap:
+    eq: Equilibrium, key: Array, counts: PerPopulation, method: LSMC, paths: int, steps: Spacing
+) -> tuple[NashGap, Figures]:
     game, agents = eq.game, jnp.sum(counts)
     bounded = agent.is_bounded(game, agents)
     system = traders.with_deviators(game, agents, bounded)
@@ -246,6 +258,13 @@ def _nash_gap(
     gap, objective, gain = means.T * eq.validity()
     relative = gap / jnp.maximum(jnp.abs(objective), 1e-30)
     gap, relative, gain = (jnp.where(bounded, x, jnp.inf) for x in (gap, relative, gain))
-    errors = jnp.where(bounded, errors.T, 0.0)
+    objective_error, errors = errors[:, 1], jnp.where(bounded, errors.T, 0.0)
     least = _least_agents(game, jnp.where(bounded, jnp.ceil(agents), 2.0**_HALVINGS))
-    return NashGap(gap, errors[0], relative, objective, least, gain, errors[2])
+    earned = jnp.max(jnp.abs(objective - game.inventory_mean * game.market.price))
+    figures = Figures(
+        {"gap": gap, "objective": objective},
+        {"gap": errors[0], "objective": objective_error},
+        {"gap": _GAP_SIZE * gap + epsilon() * earned, "objective": earned},
+    )
+    result = NashGap(gap, errors[0], relative, objective, least, gain, errors[2], objective_error)
+    return result, figures

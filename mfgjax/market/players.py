@@ -5,6 +5,8 @@ mean. Its payoff is therefore quadratic in that distance, and three probes for e
 carry every agent's accounts: nothing of size steps x agents is held, except on the kept paths.
 """
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,17 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, joined, take
-from mfgjax.foundations.memory import must_fit
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear import agent
-from mfgjax.market import accounts, census, engine
+from mfgjax.linear.spacing import Spacing
+from mfgjax.market import accounts, census, engine, stepping
 from mfgjax.market.accounts import Flow, Payoff, Step
 from mfgjax.market.crowd import Timetable
 from mfgjax.market.engine import Moment, World
 from mfgjax.market.simulate import regime_weights
+from mfgjax.market.stepping import Figures
 from mfgjax.solver.equilibrium import Equilibrium
 
 
@@ -36,12 +39,14 @@ class Outcome(eqx.Module):
         inventory: q(T).
         cash: X(T), from a start of zero.
         standard_error: Of the objective.
+        step_error: Of the objective, from the steps in time.
     """
 
     payoff: Payoff
     inventory: Float[Array, "A"]
     cash: Float[Array, "A"]
     standard_error: Float[Array, "A"]
+    step_error: Float[Array, "A"] = eqx.field(default=None)
 
 
 class Players(eqx.Module):
@@ -56,6 +61,7 @@ class Players(eqx.Module):
         unimpacted_price: F on the kept paths.
         inventory: Every agent's inventory on the kept paths.
         cash: Every agent's cash on the kept paths.
+        status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
     """
 
     population: Int[Array, "A"]
@@ -66,6 +72,7 @@ class Players(eqx.Module):
     unimpacted_price: Float[Array, "P T"]
     inventory: Float[Array, "P T A"]
     cash: Float[Array, "P T A"]
+    status: Int[Array, ""] = eqx.field(default=None)
 
 
 def simulate_players(
@@ -91,18 +98,25 @@ def simulate_players(
         regimes: A path for the true regime, as in `simulate`.
     """
     eq = engine.ready(eq)
-    counts, steps = census.whole_counts(eq.game, agents), engine.step_count(eq.game, steps)
-    paths = checks.count("paths", paths)
+    counts, paths = census.whole_counts(eq.game, agents), checks.count("paths", paths)
     keep, total = checks.count("keep", keep, 0, paths), int(counts.sum())
+    key = checks.random_key(key)
     engine.check_memory(eq, paths)
-    must_fit(
-        f"keeping {keep:,} paths of {total:,} agents",
-        total * (6.0 * keep * steps + 60),
-        "use fewer agents or steps, or keep=0",
-    )
-    population = jax.device_put(np.repeat(np.arange(len(counts)), counts))
-    weights = regime_weights(eq.game, regimes, steps)
-    return _players(eq, checks.random_key(key), population, weights, paths, steps, keep)
+
+    def run(steps: int) -> tuple:
+        memory.must_fit(
+            f"keeping {keep:,} paths of {total:,} agents",
+            total * (8.0 * keep * steps + 80),
+            "use fewer agents or steps, or keep=0",
+        )
+        population = jax.device_put(np.repeat(np.arange(len(counts)), counts))
+        given = eq, key, population, regime_weights(eq.game, regimes, steps), paths, keep
+        return stepping.both(eq.game, steps, functools.partial(_players, *given))
+
+    result, errors, status = stepping.refined(eq, steps, run)
+    true = dataclasses.replace(result.true, step_error=errors["true objective"])
+    believed = dataclasses.replace(result.believed, step_error=errors["believed objective"])
+    return dataclasses.replace(result, true=true, believed=believed, status=status)
 
 
 def _between_probes(values: Float[Array, "... 3 K"], x: Array, population: Array) -> Array:
@@ -216,18 +230,19 @@ def _outcome(roster: _Roster, standings: _Standing, weights: Array, left: Array)
     return Outcome(payoff, held, cash, error)
 
 
-@compiled("paths", "steps", "keep")
+@compiled("paths", "keep")
 def _players(
     eq: Equilibrium,
     key: Array,
     population: Int[Array, "A"],
     regimes: Any,
     paths: int,
-    steps: int,
     keep: int,
-) -> Players:
+    steps: Spacing,
+) -> tuple[Players, Figures]:
     game, timetable = eq.game, engine.strategy_of(eq).on_steps(steps)
-    roster, times = _Roster(game, population, jax.random.fold_in(key, steps + 1)), timetable.times
+    times = timetable.times
+    roster = _Roster(game, population, jax.random.fold_in(key, len(times)))
     luck, offsets = roster.luck(paths), agent.offsets(game, steps)
     shared, left = (eq, timetable, Step.of(game, times, offsets)), offsets.inventory
 
@@ -239,4 +254,14 @@ def _players(
 
     over_time = jax.vmap(jax.vmap(roster.position, (None, 0, 0)), (0, 0, None))
     _, held, cash = over_time(jax.vmap(roster.draw)(jnp.arange(keep)), kept, left)
-    return Players(population, true, believed, times, kept.price, unimpacted, held, cash)
+    result = Players(population, true, believed, times, kept.price, unimpacted, held, cash)
+    return result, _figures({"true objective": true, "believed objective": believed})
+
+
+def _figures(outcomes: dict[str, Outcome]) -> Figures:
+    payoffs = {name: outcome.payoff for name, outcome in outcomes.items()}
+    return Figures(
+        {name: payoff.objective for name, payoff in payoffs.items()},
+        {name: outcome.standard_error for name, outcome in outcomes.items()},
+        {name: jnp.max(jnp.abs(x.objective - x.opening_value)) for name, x in payoffs.items()},
+    )

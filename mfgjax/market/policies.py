@@ -1,5 +1,7 @@
 """Any trading rule, scored against the equilibrium crowd."""
 
+import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -9,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, take
@@ -18,9 +20,11 @@ from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent
-from mfgjax.market import accounts, census, engine
+from mfgjax.linear.spacing import Spacing
+from mfgjax.market import accounts, census, engine, stepping
 from mfgjax.market.accounts import Ends, Payoff, Step
 from mfgjax.market.engine import Moment, World
+from mfgjax.market.stepping import Figures
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import LSMC
 from mfgjax.solver.solve import solve
@@ -37,11 +41,17 @@ class Score(eqx.Module):
         payoff: Its expected objective, with the parts.
         advantage: Its objective less the equilibrium strategy's, on the same paths.
         standard_error: Of the advantage.
+        objective_error: The objective's standard error.
+        step_error: Of the advantage, from the steps in time.
+        status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
     """
 
     payoff: Payoff
     advantage: Scalar
     standard_error: Scalar
+    objective_error: Scalar = eqx.field(default=None)
+    step_error: Scalar = eqx.field(default=None)
+    status: Int[Array, ""] = eqx.field(default=None)
 
 
 def _twap(game: Game, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:
@@ -136,12 +146,17 @@ def score(
     named = isinstance(policies, Mapping) and "equilibrium" not in policies
     if not named or not all(map(callable, policies.values())):
         raise InputError("policies must map names other than 'equilibrium' to functions")
-    paths, steps = checks.count("paths", paths, 2), engine.step_count(eq.game, steps)
+    paths, key = checks.count("paths", paths, 2), checks.random_key(key)
     engine.check_memory(eq, paths)
     every = [_Rule.of(policy) for policy in (Partial(_follow, eq, k), *policies.values())]
     world = World.of(eq.game, k if believed else None)
-    stacked = _score(eq, world, k, every, checks.random_key(key), paths, steps)
-    scores = {name: take(stacked, i) for i, name in enumerate(["equilibrium", *policies])}
+    run = functools.partial(_score, eq, world, k, every, key, paths)
+    stacked, errors, status = stepping.refined(eq, steps, lambda n: stepping.both(eq.game, n, run))
+    stacked = dataclasses.replace(stacked, step_error=errors["advantage"])
+    scores = {
+        name: dataclasses.replace(take(stacked, i), status=status)
+        for i, name in enumerate(["equilibrium", *policies])
+    }
     for name, result in scores.items():
         if (seen := concrete(result.advantage)) is not None and not np.isfinite(seen):
             raise SolverError(f"policy {name!r} gave a rate that is not finite, or is unstable")
@@ -209,10 +224,16 @@ def _trade(
     return _Books(books.distance, q.after, wake, books.ledger + jnp.stack([gain, cost, running]))
 
 
-@compiled("paths", "steps")
+@compiled("paths")
 def _score(
-    eq: Equilibrium, world: World, k: int, every: list[_Rule], key: Array, paths: int, steps: int
-) -> Score:
+    eq: Equilibrium,
+    world: World,
+    k: int,
+    every: list[_Rule],
+    key: Array,
+    paths: int,
+    steps: Spacing,
+) -> tuple[Score, Figures]:
     game, timetable = eq.game, engine.strategy_of(eq).on_steps(steps)
 
     def account(books: _Books, before: Moment, after: Moment, _: Array, given: tuple) -> tuple:
@@ -231,12 +252,23 @@ def _score(
     wake = jnp.zeros((len(every), len(game.resilience), paths))
     given = (
         Step.of(game, timetable.times, agent.offsets(game, steps)),
-        (np.arange(steps) == steps - 1) & jnp.isinf(game.terminal_penalty[k]),
+        (np.arange(len(steps.kinds))[::-1] == 0) & jnp.isinf(game.terminal_penalty[k]),
     )
     books = _Books(distance, start, wake, jnp.zeros((3, *start.shape)))
     _, last, books, _ = engine.run(timetable, world.model, key, means, books, account, given)
     payoff = accounts.settle(game, k, books.ledger, game.inventory_mean[k], books.inventory)
-    advantage, error = engine.mean_and_error(payoff.objective - payoff.objective[0], last.score)
-    return Score(
-        jax.tree.map(lambda x: engine.mean_and_error(x, last.score)[0], payoff), advantage, error
+    return _averaged(payoff, last.score)
+
+
+def _averaged(payoff: Payoff, score: Float[Array, "N"]) -> tuple[Score, Figures]:
+    """From each policy's payoff on each path."""
+    advantage, error = engine.mean_and_error(payoff.objective - payoff.objective[0], score)
+    objective, objective_error = engine.mean_and_error(payoff.objective, score)
+    means = jax.tree.map(lambda x: engine.mean_and_error(x, score)[0], payoff)
+    earned = jnp.abs(objective - means.opening_value)
+    figures = Figures(
+        {"advantage": advantage, "objective": objective},
+        {"advantage": error, "objective": objective_error},
+        {"advantage": earned, "objective": earned},
     )
+    return Score(means, advantage, error, objective_error), figures
