@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.kernels import decay_mean, total, weighted
@@ -64,6 +65,10 @@ class Track(NamedTuple):
     level: Ends
     rate: Ends
 
+    def first_slope(self, h: Amount) -> Amount:
+        """Of the rate at the step's start, if the rate is quadratic in time."""
+        return (6 * self.level.change / h - 4 * self.rate.before - 2 * self.rate.after) / h
+
 
 class Step(NamedTuple):
     """What all paths share over one step. Rates in a step are taken at its mean liquidity, so one
@@ -71,6 +76,9 @@ class Step(NamedTuple):
 
     liquidity: Amount
     thinness: Amount  # The mean of one over the liquidity, which a constant rate pays for.
+    #: The trapezoid rule's error over the whole horizon is mostly this, at the first step, times
+    #: the slope there: rates fall fastest at the opening. Later it is zero.
+    opening: Amount
     offset: Track  # For each share by which an agent starts above its population's mean.
     wake: Ends  # The displacements, of shape (K, M), if everyone traded that offset.
 
@@ -80,7 +88,8 @@ class Step(NamedTuple):
         mean = liquidity.mean(game, times)
         level, unit_rate, wake = map(Ends.of, offsets)
         offset = Track(level, Ends(*(x * mean[:, None] for x in unit_rate)))
-        return Step(mean, liquidity.mean(game, times, -1), offset, wake)
+        opening = (np.arange(len(mean)) == 0) * jnp.sum(jnp.diff(times) ** 3) / (12 * times[-1])
+        return Step(mean, liquidity.mean(game, times, -1), opening, offset, wake)
 
     def track(self, before: Moment, after: Moment) -> Track:
         """That of the system's traders."""
@@ -94,7 +103,7 @@ class Flow(NamedTuple):
 
     means: Track  # Each population's realised mean, on the last axis.
     displacement: Ends
-    liquidity: Amount
+    step: Step
 
     @staticmethod
     def of(game: Game, step: Step, before: Moment, after: Moment, unseen: Amount) -> "Flow":
@@ -102,7 +111,7 @@ class Flow(NamedTuple):
         ends = zip((before, after), step.wake, strict=True)
         displaced = (at.crowd.displacement + weighted(game.shares * unseen, x) for at, x in ends)
         means = shifted(step.track(before, after), step.offset, unseen)
-        return Flow(means, Ends(*displaced), step.liquidity)
+        return Flow(means, Ends(*displaced), step)
 
 
 def moved(
@@ -144,6 +153,17 @@ def _along(x: Track, y: Track, h: Amount) -> Amount:
     return x.level.mean * y.level.change + h * bend / 12
 
 
+def _impact_cost(game: Game, own: Track, flow: Flow, h: Amount) -> Amount:
+    def per_share(mine: Amount, crowd: Float[Array, "K"]) -> Amount:
+        return game.temporary_impact * mine + weighted(game.crowd_impact * game.shares, crowd)
+
+    first, last = map(per_share, own.rate, flow.means.rate)
+    rise = own.first_slope(h)
+    slope = per_share(rise, flow.means.first_slope(h)) * own.rate.before + first * rise
+    trapezoid = h * (first * own.rate.before + last * own.rate.after) / 2
+    return (trapezoid + flow.step.opening * slope) / flow.step.liquidity
+
+
 def accrue(
     game: Game, impact: Float[Array, "K"], own: Track, flow: Flow, before: Moment, after: Moment
 ) -> Float[Array, "3 ..."]:
@@ -152,16 +172,14 @@ def accrue(
     `impact` is lambda.
     """
     h, (q, rate) = after.t - before.t, own
-    levels, rates, paid = [], [], []
-    for mine, level, crowd, displacement in zip(rate, *flow.means, flow.displacement, strict=True):
+    levels, rates = [], []
+    for level, crowd, displacement in zip(*flow.means, flow.displacement, strict=True):
         levels.append(moved(game, impact, level, displacement))
         rates.append(moved(game, impact, crowd, displacing(game, crowd, displacement)))
-        toll = weighted(game.crowd_impact * game.shares, crowd)
-        paid.append((game.temporary_impact * mine + toll) * mine)
     held = h * (q.before**2 + q.after**2) / 2  # The trapezoid rule, then its first correction.
     held -= h**2 * (q.after * rate.after - q.before * rate.before) / 6
     gain = price_gain(q, before, after) + _along(own, Track(Ends(*levels), Ends(*rates)), h)
-    return jnp.stack([gain, h / flow.liquidity * Ends(*paid).mean, game.running_penalty * held])
+    return jnp.stack([gain, _impact_cost(game, own, flow, h), game.running_penalty * held])
 
 
 def settle(game: Game, population: Any, books: Any, first: Amount, last: Amount) -> Payoff:

@@ -179,7 +179,7 @@ class _Deviator(NamedTuple):
 
         def accrue(own: Track, *displacement: Array) -> Array:
             means = jax.tree.map(realised, mean, distances, own)
-            flow, impact = Flow(means, Ends(*displacement), step.liquidity), game.permanent_impact
+            flow, impact = Flow(means, Ends(*displacement), step), game.permanent_impact
             return accounts.accrue(game, impact[self.k], own, flow, before, after)[:, self.k]
 
         tracks = accounts.shifted(mean, step.offset, luck.own), deviator
