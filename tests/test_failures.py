@@ -3,7 +3,10 @@
 import os
 
 import pytest
+from games import DATA, load
 
+import mfgjax
+from mfgjax.cli import main
 from mfgjax.foundations import memory
 
 FILES = "equilibrium.npz", "market.png", "paths.csv"
@@ -48,3 +51,15 @@ def test_the_tightest_cgroup_around_the_process_counts(tmp_path, kind, controlle
         (folder / "memory.stat").write_text(f"anon 1\n{files[2]} 500\n")
     assert memory.in_cgroups(tmp_path) == 1500
     assert memory.in_cgroups(tmp_path / "absent") == float("inf")
+
+
+def test_a_slip_in_units_is_refused_unless_sizes_are_given(tmp_path, capsys, key):
+    path = tmp_path / "slip.toml"
+    path.write_text((DATA / "market.toml").read_text().replace("horizon = 1.0", "horizon = 23400"))
+    assert main(["run", str(path)]) == 2
+    message = capsys.readouterr().err
+    assert all(part in message for part in ("horizon = 23400", "kappa reaches 5.4", "same units"))
+    with pytest.raises(mfgjax.InputError, match="kappa reaches 1e"):
+        mfgjax.sweep(load("market"), {"kappa": [1, 1e6]}, key=key)
+    slipped, given = load("market").replace(horizon=23400), mfgjax.LSMC().sized(load("market"), 0)
+    assert mfgjax.solve(slipped, method=given, throw=False).method == given

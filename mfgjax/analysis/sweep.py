@@ -21,7 +21,7 @@ from mfgjax.foundations.arrays import floats, in_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.tracing import compiled
-from mfgjax.game import Game, Pace, rules
+from mfgjax.game import Game, Pace, pace, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.game.population import MAY_BE_INFINITE
 from mfgjax.linear.spacing import Spacing
@@ -65,7 +65,7 @@ class Sweep:
     standard_error: Float[np.ndarray, "*grid S"]
     error_estimate: Float[np.ndarray, "*grid"]
     status: Int[np.ndarray, "*grid"]
-    step_error: Any = None
+    step_error: Float[np.ndarray, "*grid S"] | float = np.nan
 
     def columns(self) -> dict[str, Any]:
         """The table, one row for each point. `pandas.DataFrame` accepts it."""
@@ -76,8 +76,9 @@ class Sweep:
             table[f"{label} standard error"] = self.standard_error[..., i].ravel()
         table["error_estimate"] = self.error_estimate.ravel()
         table["status"] = [Status(status).name.lower() for status in self.status.ravel()]
-        for i, label in enumerate([] if self.step_error is None else self.statistics):
-            table[f"{label} step error"] = self.step_error[..., i].ravel()
+        step_error = np.broadcast_to(self.step_error, self.value.shape)
+        for i, label in enumerate(self.statistics):
+            table[f"{label} step error"] = step_error[..., i].ravel()
         return table
 
 
@@ -145,12 +146,14 @@ def _shifts(game: Game, axes: Axes, point: tuple[Any, ...]) -> dict[str, np.ndar
     return total
 
 
-def _fastest(game: Game, axes: Axes) -> Pace:
+def _fastest(game: Game, axes: Axes, limited: bool) -> Pace:
     """The pace that suits the whole grid, which is checked on the way. What is admissible is
     convex, so the corners stand for the rest, except where counts must be whole."""
     whole = named.COUNTS if game.players == rules.FINITE else ()
     ends = (x if p.name in whole else (x.min(), x.max()) for p, x in axes.items())
-    corners = (named.moved(game, _shifts(game, axes, x)) for x in itertools.product(*ends))
+    corners = [named.moved(game, _shifts(game, axes, x)) for x in itertools.product(*ends)]
+    for corner in corners if limited else ():
+        pace.check_units(corner)
     return Pace(*map(max, zip(*(corner.repaced().pace for corner in corners), strict=True)))
 
 
@@ -171,8 +174,9 @@ def resumable(
     game, key, layout = in_precision(game), checks.random_key(key), Layout.of(devices)
     axes = _axes(game, grid)
     batch = None if batch is None else checks.count("batch", batch, 1, _MOST_POINTS)
-    pace = _fastest(named.shiftable(game, list(axes)), axes)
-    game = with_fields(named.freed(game, list(axes)), pace=pace)
+    automatic = not isinstance(method, Method) or method.is_automatic()
+    fastest = _fastest(named.shiftable(game, list(axes)), axes, automatic)
+    game = with_fields(named.freed(game, list(axes)), pace=fastest)
     eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
     game = named.shiftable(game, list(axes))
     study, points = Study.of(eq, paths, statistics), list(itertools.product(*axes.values()))

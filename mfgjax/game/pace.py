@@ -7,12 +7,15 @@ import jax
 import numpy as np
 
 from mfgjax.foundations.arrays import take
+from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import rules
+from mfgjax.models import BUNDLED
 
 if TYPE_CHECKING:
     from mfgjax.game.parameters import Game
 
+LIMIT = 10_000  # On a rate times the horizon. Real scenarios stay under a few hundred.
 _FASTEST = 2.0**40
 _SLACK = 1e-3  # In octaves: rounding must not lift a pace that is a power of two to the next.
 
@@ -28,16 +31,50 @@ class Pace(NamedTuple):
     impact: int = 16
 
 
-def pace_of(game: "Game") -> Pace | None:
-    """The pace of a game's present values, or None if any is traced."""
+def _in_numpy(game: "Game") -> "Game | None":
     leaves, structure = jax.tree.flatten(game)
     values = [concrete(leaf) for leaf in leaves]
-    if any(value is None for value in values):
+    return None if any(x is None for x in values) else jax.tree.unflatten(structure, values)
+
+
+def _cost(game: "Game") -> np.ndarray:
+    """Each population's temporary impact, when trading is cheapest."""
+    toll = rules.own_share(game) * game.crowd_impact
+    return np.asarray((game.temporary_impact + toll / 2) / game.liquidity.max())
+
+
+def check_units(given: "Game") -> None:
+    """Refuse a rate that is so fast for its horizon that their units probably differ.
+
+    Impact and the speed of learning have no limit: they are large for a good reason when the
+    temporary impact or sigma is tiny.
+    """
+    if (game := _in_numpy(given)) is None:
+        return
+    rates = {}
+    if type(game.market) in BUNDLED.values():
+        for key in {"kappa", "generator"} & set(game.market.parameters()):
+            rates[key] = max(np.abs(getattr(x, key)).max() for x in (game.market, game.beliefs))
+    else:
+        rates["the model's pace"] = game.market.pace()
+    urgency = np.sqrt(np.max(game.running_penalty / _cost(game)))
+    rates["sqrt(running_penalty / temporary_impact)"] = urgency
+    fast = {name: x for name, x in sorted(rates.items()) if x * game.horizon > LIMIT}
+    if fast:
+        listed = ", ".join(f"{name} reaches {rate:.3g}" for name, rate in fast.items())
+        raise InputError(
+            f"horizon = {game.horizon:g} is too long for the game's rates: {listed}, and a rate "
+            f"times the horizon may be at most {LIMIT:,}. Check that they are in the same units of "
+            "time; if they are, give the solver's steps yourself, as in LSMC(steps=...) or [solver]"
+        )
+
+
+def pace_of(given: "Game") -> Pace | None:
+    """The pace of a game's present values, or None if any is traced."""
+    if (game := _in_numpy(given)) is None:
         return None
-    game = jax.tree.unflatten(structure, values)
     models = [game.market, *(take(game.beliefs, k) for k in range(game.size))]
-    shares, toll = game.agents / game.agents.sum(), rules.own_share(game) * game.crowd_impact
-    a = (game.temporary_impact + toll / 2) / game.liquidity.max()
+    shares, a = game.agents / game.agents.sum(), _cost(game)
     coupling = (game.permanent_impact + game.transient_impact.sum()) * shares / (2 * a[:, None])
     rates = (
         max(model.pace() for model in models),

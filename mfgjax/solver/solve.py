@@ -14,7 +14,7 @@ from mfgjax.foundations.arrays import in_precision, single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import by_shape, compiled, concrete
-from mfgjax.game import Game, rules
+from mfgjax.game import Game, pace, rules
 from mfgjax.linear import agent, riccati, traders
 from mfgjax.solver.equilibrium import Equilibrium, Status, slice_ends
 from mfgjax.solver.methods import LSMC, METHODS, Method
@@ -71,6 +71,8 @@ def solve(
     )
     game, layout = in_precision(game), Layout.of(devices)
     admissible = method.admits(game)
+    if method.is_automatic():
+        pace.check_units(game)
 
     accepted = _ACCEPTED if tolerance is None else float(tolerance)
     aim = accepted if tolerance is not None or single_precision() else _AIM
