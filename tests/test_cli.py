@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +11,9 @@ from games import REFERENCE
 
 import mfgjax
 from mfgjax.cli import COMMANDS, main
+from mfgjax.io.tables import measured
 
-SMALL = "--paths", "200", "--steps", "40"
+SMALL = "--paths", "200", "--steps", "80"
 
 
 @pytest.fixture
@@ -31,6 +33,39 @@ def command(capsys, tmp_path, monkeypatch):
 def is_png(path):
     with open(path, "rb") as file:
         return file.read(4) == b"\x89PNG"
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (131.5042, 0.0412, "131.50 +/- 0.04"),
+        (-62.1749, 0.134, "-62.17 +/- 0.13"),
+        (-0.004, 0.5, "0.0 +/- 0.5"),
+        (89450867.1, 51234.0, "89450000 +/- 50000"),
+        (3.14159e-9, 4e-11, "3.14e-9 +/- 0.04e-9"),
+        (-1171.6518, 1e-13, "-1171.7"),
+        (2.5, np.inf, "2.5 +/- inf"),
+        (np.inf, 0.0, "inf"),
+    ],
+)
+def test_a_figure_has_the_digits_that_its_error_supports(value, error, text):
+    assert measured(value, error) == text
+
+
+def test_run_states_the_errors_of_means_over_paths_that_it_does_not_store(command, capsys, solved):
+    rows = command("run", "market")["populations"]
+    paths = mfgjax.simulate(
+        solved("market"), key=jax.random.key(0), paths=200, regimes=[[0, 1], [0.5, 0]]
+    )
+    volume = np.trapezoid(np.abs(paths.rate), paths.time, axis=1)
+    each = {"half_time_inventory": paths.inventory[:, 200], "volume": volume}
+    for name, values in each.items():
+        np.testing.assert_allclose([row[name] for row in rows], values.mean(0))
+        errors = [row[f"{name}_error"] for row in rows]
+        np.testing.assert_allclose(errors, values.std(0, ddof=1) / 200**0.5)
+    np.testing.assert_allclose(pd.read_csv("out/paths.csv")["price"], paths.price[0])
+    assert main(["run", "market"]) == 0
+    assert measured(rows[0]["volume"], rows[0]["volume_error"]) in capsys.readouterr().out
 
 
 def test_help_imports_nothing_heavy():
@@ -159,7 +194,7 @@ def test_nash_explains_an_infinite_gap(tmp_path, capsys):
     assert list(np.isinf(pd.read_csv(tmp_path / "nash.csv")["gap"])) == [True, True, False, False]
 
 
-def test_reproduce(command):
+def test_reproduce(command, optimised):
     result = command("reproduce", "--paths", "200", "--steps", "100")
     paper, default = result["experiment1"]
     assert default["largest_error"] < 1e-3 < paper["median_error"]

@@ -21,6 +21,7 @@ from mfgjax.solver.solve import solve
 
 GAPS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.45)
 TRENDS = ("price_std", "price_impact", "trading_rate")
+_GROUPS = 16
 
 
 class Errors(NamedTuple):
@@ -29,6 +30,7 @@ class Errors(NamedTuple):
     time: Float[np.ndarray, "T"]
     std: dict[str, Float[np.ndarray, "T K"]]
     relative: dict[str, Float[np.ndarray, "T K"]]
+    resampled: dict[str, Float[np.ndarray, "G T K"]]  # The same, with each group of paths left out.
 
 
 class Trends(NamedTuple):
@@ -56,10 +58,13 @@ def lsmc_errors(game: Game, key: Array, paths: int = 10_000, steps: int = 3_600)
     states = simulate(solutions["default"], key=jax.random.fold_in(key, 1), paths=paths, steps=100)
     exact = np.asarray(g1_along(solve(game, method=Exact()), states))[:-1]
     errors = {name: np.asarray(g1_along(eq, states))[:-1] - exact for name, eq in solutions.items()}
+    kept = np.arange(paths) % _GROUPS != np.arange(min(_GROUPS, paths))[:, None]
+    size = (kept @ abs(exact)).swapaxes(0, 1)
     return Errors(
         np.asarray(states.time)[:-1],
         {name: error.std(axis=1) for name, error in errors.items()},
         {name: abs(error).mean(axis=1) / abs(exact).mean(axis=1) for name, error in errors.items()},
+        {name: (kept @ abs(error)).swapaxes(0, 1) / size for name, error in errors.items()},
     )
 
 

@@ -51,6 +51,7 @@ def execute(options: argparse.Namespace) -> None:
     output, job = runtime.start(options), runtime.Job.of(options)
     from mfgjax.analysis.calibrate import calibrate
     from mfgjax.io.flows import read_flows
+    from mfgjax.io.tables import LEGEND, with_errors
 
     game = job.scenario.game
     given = (
@@ -79,12 +80,14 @@ def execute(options: argparse.Namespace) -> None:
         for name in ("converged", "iterations", "unidentified", "misfit")
     }
     data["parameters"] = records(table)
+    misfits = [float(f"{x:.1e}") for x in result.misfit.values()]
     output.result(
         data,
         f"{'Converged' if result.converged else 'Did not converge'} in {result.iterations} "
         "iterations.",
-        table,
-        {"data": list(result.misfit), "relative_misfit": list(result.misfit.values())},
+        with_errors(table, {"estimate": "standard_error"}),
+        LEGEND,
+        {"data": list(result.misfit), "relative_misfit": misfits},
         f"The data cannot identify: {', '.join(result.unidentified)}." * bool(result.unidentified),
     )
     output.text("calibration.json", as_json(data))

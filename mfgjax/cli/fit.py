@@ -39,6 +39,7 @@ def execute(options: argparse.Namespace) -> None:
     prices = shared.read_prices(options)
     from mfgjax.analysis.fit import fit
     from mfgjax.io import reports
+    from mfgjax.io.tables import LEGEND, with_errors
     from mfgjax.io.templates import fitted_scenario
     from mfgjax.plots.fit import filtered_regime
 
@@ -55,7 +56,8 @@ def execute(options: argparse.Namespace) -> None:
         data | {"parameters": records(estimates), "comparison": records(comparison)},
         f"{options.model} with rates per {options.time_unit}: the fit "
         f"{'converged' if result.converged else 'did not converge'}.",
-        estimates,
+        with_errors(estimates, {"estimate": "standard_error"}),
+        LEGEND,
         {name: [str(x) for x in column] for name, column in comparison.items()},
         result.verdict,
     )

@@ -1,6 +1,7 @@
 """Measure what one of N agents can gain by deviating from the equilibrium."""
 
 import argparse
+from typing import Any
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
@@ -25,6 +26,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_runtime(parser, "nash.csv and nash.png")
 
 
+def _brief(table: dict[str, Any], figure: str) -> dict[str, Any]:
+    import numpy as np
+
+    from mfgjax.io.tables import with_errors
+
+    errors: dict[str, Any] = {figure: "standard_error", "objective": "objective_error"}
+    if "relative_gap" in table:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            both = np.hypot(
+                table["standard_error"], table["relative_gap"] * table["objective_error"]
+            )
+            errors["relative_gap"] = both / np.abs(table["objective"])
+    return with_errors({name: x for name, x in table.items() if name != "step_error"}, errors)
+
+
 def execute(options: argparse.Namespace) -> None:
     output, job = runtime.start(options), runtime.Job.of(options)
     import jax
@@ -33,6 +49,7 @@ def execute(options: argparse.Namespace) -> None:
 
     from mfgjax.game import rules
     from mfgjax.io import reports
+    from mfgjax.io.tables import LEGEND
     from mfgjax.market.nash import nash_gap
     from mfgjax.market.policies import score
     from mfgjax.plots import studies
@@ -64,7 +81,8 @@ def execute(options: argparse.Namespace) -> None:
         say("scoring the policies ...")
         comparison = reports.scores({k: score(eq, k, key=job.key, **job.sizes) for k in names})
     data = {"rows": records(table), "least_agents": dict(zip(names, map(int, least), strict=True))}
-    output.result(data | {"policies": records(comparison)}, table, *reasons, comparison)
+    printed = _brief(table, "gap"), *reasons, comparison and _brief(comparison, "advantage"), LEGEND
+    output.result(data | {"policies": records(comparison)}, *printed)
     output.csv("nash.csv", table)
     output.figure(
         "nash.png", lambda: studies.nash(names, agents, found.gap, found.standard_error, least)

@@ -22,12 +22,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    output, tables = runtime.start(options), {}
+    output = runtime.start(options)
+    tables = {}
     for number in sorted(set(options.experiment or (1, 2, 3))):
         say(f"experiment {number} ...")
         tables[f"experiment{number}"] = (_first, _second, _third)[number - 1](options, output)
-    parts = [part for name, table in tables.items() for part in (f"Experiment {name[-1]}", table)]
-    output.result({name: records(table) for name, table in tables.items()}, *parts)
+    from mfgjax.io.tables import LEGEND, with_errors
+
+    parts = []
+    for name, table in tables.items():
+        errors = {column: f"{column}_error" for column in table if f"{column}_error" in table}
+        title = f"Experiment {name[-1]}" + ": what happened on its one path" * (not errors)
+        parts += [title, with_errors(table, errors)]
+    output.result({name: records(table) for name, table in tables.items()}, *parts, LEGEND)
 
 
 def _first(options: argparse.Namespace, output: Output) -> dict[str, Any]:

@@ -23,17 +23,20 @@ def execute(options: argparse.Namespace) -> None:
 
     from mfgjax.io import reports
     from mfgjax.io.store import save_equilibrium
-    from mfgjax.market.simulate import regime_weights, simulate
+    from mfgjax.io.tables import LEGEND, with_errors
+    from mfgjax.market.simulate import AVERAGES, regime_weights, sample
 
     game, regimes = job.scenario.game, job.scenario.simulation.get("regimes")
     regime_weights(game, regimes, 1)  # Refuse a bad path before the solve, not after.
     eq = job.solve()
     output.file("equilibrium.npz", lambda path: save_equilibrium(eq, path))
     say("simulating ...")
-    paths = jax.device_get(
-        simulate(eq, key=job.key, regimes=regimes, devices=job.devices, **job.sizes)
+    paths, averages = jax.device_get(
+        sample(
+            eq, job.key, keep=1, regimes=regimes, devices=job.devices, averaged=True, **job.sizes
+        )
     )
-    table = reports.averages(paths)
+    table = reports.averages(paths, averages)
     method = {"name": type(eq.method).__name__, **dataclasses.asdict(eq.method)}
     sizes = ", ".join(
         f"{name} {method[name]}"
@@ -41,13 +44,15 @@ def execute(options: argparse.Namespace) -> None:
         if name in method
     )
     data = {"error_estimate": eq.error_estimate, "method": method, "populations": records(table)}
+    data |= {"steps": len(paths.time) - 1, "step_error": paths.step_error}
     prescribed = "" if regimes is None else ", with the scenario's regime path"
     output.result(
         data,
         f"{method['name']} ({sizes}): the estimated error of g1 is "
         f"{float(eq.error_estimate):.1e}.\n"
-        f"The populations' averages over {len(paths.rate):,} paths{prescribed}:",
-        table,
+        f"The populations' averages over {job.sizes['paths']:,} paths{prescribed}:",
+        with_errors(table, {name: f"{name}_error" for name in AVERAGES}),
+        LEGEND,
     )
     output.csv("paths.csv", reports.first_path(paths))
     output.figure("market.png", lambda: _draw(paths, options.seed))

@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> None:
     output, job = runtime.start(options), runtime.Job.of(options)
     from mfgjax.analysis.sensitivity import sensitivity
+    from mfgjax.io.tables import LEGEND, with_errors
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
 
@@ -44,7 +45,10 @@ def execute(options: argparse.Namespace) -> None:
         "A prior's probability or a share rises at the expense of the others, in proportion to "
         "theirs.\nThe elasticity is left out where the statistic cannot be told from zero."
     )
-    output.result(data, table, note)
+    brief = {name: column for name, column in table.items() if name != "step_error"}
+    errors = {"value": "value_error", "derivative": "standard_error"}
+    brief = with_errors(brief, errors | {"elasticity": "elasticity_error"})
+    output.result(data, brief, f"{LEGEND}\n{note}")
     output.csv("sensitivity.csv", table)
     output.text("sensitivity.json", as_json(data))
     output.figure("sensitivity.png", lambda: studies.sensitivity(result))

@@ -52,6 +52,7 @@ def execute(options: argparse.Namespace) -> None:
     output, job = runtime.start(options), runtime.Job.of(options)
     from mfgjax.analysis.sweep import resumable
     from mfgjax.io.journal import FileJournal
+    from mfgjax.io.tables import LEGEND, with_errors
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
 
@@ -71,7 +72,9 @@ def execute(options: argparse.Namespace) -> None:
         **job.solver,
     )
     table = result.columns()
-    brief = {name: column for name, column in table.items() if not name.endswith(" standard error")}
-    output.result({"rows": records(table)}, brief)
+    brief = {name: column for name, column in table.items() if not name.endswith(" step error")}
+    brief = with_errors(brief, {label: f"{label} standard error" for label in result.statistics})
+    brief["error_estimate"] = [float(f"{x:.1e}") for x in table["error_estimate"]]
+    output.result({"rows": records(table)}, brief, LEGEND)
     output.csv("sweep.csv", table)
     output.figure("sweep.png", lambda: studies.sweep(result))

@@ -6,13 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfgjax.analysis.experiments import TRENDS, Errors, Trends
-from mfgjax.foundations.tracing import compiled
-from mfgjax.game import Game, liquidity
 from mfgjax.market.nash import NashGap
 from mfgjax.market.players import Players
 from mfgjax.market.policies import Score
 from mfgjax.market.replay import Replay
-from mfgjax.market.simulate import Paths
+from mfgjax.market.simulate import AVERAGES, Averages, Paths
 
 if TYPE_CHECKING:  # Importing it loads optax, which most commands do not need.
     from mfgjax.analysis.fit import Fit
@@ -41,26 +39,16 @@ def _from_rows(headers: Names, rows: Sequence[tuple]) -> Table:
     return dict(zip(headers, map(list, zip(*rows, strict=True)), strict=True))
 
 
-@compiled()
-def _liquidity(game: Game, time: Any) -> tuple[Any, Any]:
-    return liquidity.at(game, time), liquidity.mean(game, time)
-
-
-def averages(paths: Paths) -> Table:
-    """A row for each population, with its means over the paths."""
-    time, inventory, rate = (np.asarray(x) for x in (paths.time, paths.inventory, paths.rate))
-    # The rate jumps with the liquidity, but is continuous in a time that counts volume.
-    curve, means = map(np.asarray, _liquidity(paths.game, paths.time))
-    clock = np.cumulative_sum(means * np.diff(time), include_initial=True)
-    return {
+def averages(paths: Paths, found: Averages) -> Table:
+    """A row for each population, with its means over the paths and their standard errors."""
+    table = {
         "population": list(paths.game.names),
         "agents": np.asarray(paths.game.agents),
-        "opening_rate": rate[0, 0],
-        "opening_inventory": inventory[0, 0],
-        "half_time_inventory": inventory[:, [(len(time) - 1) // 2, len(time) // 2]].mean((0, 1)),
-        "final_inventory": inventory[:, -1].mean(0),
-        "volume": np.trapezoid(np.abs(rate).mean(0) / curve[:, None], clock, axis=0),
+        "opening_rate": np.asarray(paths.rate)[0, 0],
+        "opening_inventory": np.asarray(paths.inventory)[0, 0],
     }
+    table |= {name: found.value[name] for name in AVERAGES}
+    return table | {f"{name}_error": found.standard_error[name] for name in AVERAGES}
 
 
 def first_path(paths: Paths) -> Table:
@@ -97,17 +85,18 @@ def agents_averages(names: Names, players: Players) -> Table:
 def gaps(names: Names, agents: Sequence[int], stacked: NashGap) -> Table:
     """A row for each number of agents and population, from gaps stacked on a first axis."""
     table = {"agents": np.repeat(agents, len(names)), "population": list(names) * len(agents)}
-    columns = "gap", "standard_error", "relative_gap", "objective"
+    columns = "gap", "standard_error", "relative_gap", "objective", "objective_error", "step_error"
     return table | {name: getattr(stacked, name).ravel() for name in columns}
 
 
 def scores(by_population: Mapping[str, Mapping[str, Score]]) -> Table:
+    columns = "advantage", "standard_error", "objective_error", "step_error"
     rows = [
-        (name, policy, float(s.payoff.objective), float(s.advantage), float(s.standard_error))
+        (name, policy, float(s.payoff.objective), *(float(getattr(s, c)) for c in columns))
         for name, each in by_population.items()
         for policy, s in each.items()
     ]
-    return _from_rows(("population", "policy", "objective", "advantage", "standard_error"), rows)
+    return _from_rows(("population", "policy", "objective", *columns), rows)
 
 
 def estimates(fit: "Fit") -> Table:
@@ -151,8 +140,13 @@ def errors_in_time(names: Names, errors: Errors) -> Table:
 
 
 def errors_by_method(errors: Errors) -> Table:
-    rows = [(name, float(np.median(x)), float(x.max())) for name, x in errors.relative.items()]
-    return _from_rows(("method", "median_error", "largest_error"), rows)
+    """With standard errors over the states on which each solution was judged."""
+    table: Table = {"method": list(errors.relative)}
+    for name, summary in (("median_error", np.median), ("largest_error", np.max)):
+        table[name] = [float(summary(x)) for x in errors.relative.values()]
+        each = (summary(x, axis=(1, 2)) for x in errors.resampled.values())
+        table[f"{name}_error"] = [float(np.sqrt((len(x) - 1) * np.var(x))) for x in each]
+    return table
 
 
 def trends(found: Trends) -> Table:

@@ -11,6 +11,9 @@ import numpy as np
 from mfgjax.io.files import PathLike, write_text
 
 Columns = Mapping[str, Any]
+LEGEND = "After +/- stands one standard error."
+_ROUNDING = 1e-6  # Of a value. So small an error is beyond the digits that are printed.
+_SMALL_DIGIT = 3  # An error that starts with less keeps two digits.
 
 
 def _inert(cell: Any) -> Any:
@@ -31,15 +34,53 @@ def write_csv(path: PathLike, columns: Columns) -> None:
     write_text(path, text.getvalue())
 
 
+def measured(value: float, error: float) -> str:
+    """A value and its standard error, to the error's first digit, or second if the first is small.
+
+    An error that is only rounding is left out.
+    """
+    if not math.isfinite(value) or error <= _ROUNDING * abs(value):
+        return _plain(value)
+    if not math.isfinite(error):
+        return f"{value:.2g} +/- {'unknown' if math.isnan(error) else 'inf'}"
+    place = math.floor(math.log10(error / _SMALL_DIGIT))
+    power = math.floor(math.log10(max(abs(value), error)))
+    power *= not -4 <= power < 9
+    value, error = (round(x, -place) / 10.0**power + 0 for x in (value, error))
+    digits, scale = max(power - place, 0), f"e{power}" * bool(power)
+    return f"{value:.{digits}f}{scale} +/- {error:.{digits}f}{scale}"
+
+
+def with_errors(columns: Columns, errors: Mapping[str, str | Any]) -> dict[str, Any]:
+    """A table to print, in which some columns are `measured`. Each one's errors are given, or are
+    another column, which is dropped."""
+    used = [error for error in errors.values() if isinstance(error, str)]
+    table = {name: column for name, column in columns.items() if name not in used}
+    for name, error in errors.items():
+        pairs = rows_of(
+            {"value": columns[name], "": columns[error] if isinstance(error, str) else error}
+        )
+        table[name] = [Figure(measured(float(x), float(y))) for x, y in pairs]
+    return table
+
+
+class Figure(str):
+    """A number as text, which is aligned as numbers are."""
+
+
+def _plain(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value + 0:.5g}"
+
+
 def as_text(columns: Columns) -> str:
     def cell(value: Any) -> str:
         if isinstance(value, float):
-            return "-" if math.isnan(value) else f"{value:.5g}"
+            return _plain(value)
         return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
     body = rows_of(columns)
     rows = [[cell(value) for value in row] for row in [tuple(columns), *body]]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligns = [str.ljust if isinstance(value, str) else str.rjust for value in body[0]]
+    aligns = [str.ljust if type(value) is str else str.rjust for value in body[0]]
     lines = (zip(aligns, row, widths, strict=True) for row in rows)
     return "\n".join("  ".join(a(text, w) for a, text, w in line).rstrip() for line in lines)
