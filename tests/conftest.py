@@ -9,6 +9,7 @@ os.environ.setdefault(
     "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),  # Its last.
 )
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # Workers and subprocesses inherit it.
     _cache = tempfile.TemporaryDirectory(prefix="mfgjax-tests-")
@@ -26,7 +27,6 @@ import mfgjax
 
 gc.set_threshold(200_000, 50, 1000)  # Tracing makes many objects, and collecting them is slow.
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)  # Half the time to compile.
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
 

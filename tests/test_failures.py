@@ -1,7 +1,12 @@
 """After an interruption or a refusal, the output folder is as it was."""
 
 import os
+import signal
+import subprocess
+import sys
+import time
 
+import jax
 import pytest
 from games import DATA, load
 
@@ -28,6 +33,64 @@ def out(tmp_path):
 
 def untouched(folder):
     return contents(folder) == dict.fromkeys(FILES, b"earlier")
+
+
+@POSIX
+@pytest.mark.parametrize("stage", ["solving", "simulating", "writing"])
+def test_ctrl_c_at_each_stage(out, stage):
+    command = [sys.executable, "-m", "mfgjax", "run", "market", "--out", out]
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    if stage == "solving":  # With no cache, so that it compiles.
+        options["env"] = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+    with subprocess.Popen(command, **options) as process:
+        next(line for line in process.stderr if stage.replace("writing", "simulating") in line)
+        if stage == "solving":
+            time.sleep(2)
+        while stage == "writing" and process.poll() is None and not any(out.glob(".*/*.csv")):
+            time.sleep(0.002)
+        process.send_signal(signal.SIGINT)
+        said = process.stderr.read()
+    assert (process.returncode, said.strip()) == (130, "mfgjax: interrupted")
+    assert untouched(out)
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "message"),
+    [
+        (KeyboardInterrupt(), 130, "interrupted"),
+        (OSError(28, "No space left on device"), 2, "No space left"),
+        (jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory"), 2, "use fewer paths"),
+        (MemoryError(), 2, "use fewer paths"),
+    ],
+    ids=lambda x: type(x).__name__,
+)
+def test_a_failure_at_the_last_file(out, monkeypatch, capsys, error, status, message):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr("mfgjax.cli.run._draw", fail)
+    for folder in (out, out / "new" / "folder"):
+        assert main(["run", "market", "--out", str(folder)]) == status
+        assert message in capsys.readouterr().err.splitlines()[-1]
+    assert untouched(out)
+
+
+def test_moves_are_undone_if_one_cannot_be_made(out, capsys):
+    (out / "paths.csv").unlink()
+    (out / "paths.csv").mkdir()
+    before = contents(out)
+    assert main(["run", "market", "--out", str(out)]) == 2
+    assert "paths.csv: it is a folder" in capsys.readouterr().err
+    assert contents(out) == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+@pytest.mark.parametrize(("kilobytes", "paths"), [(1_500_000, 200), (4_000_000, 5_000_000)])
+def test_a_capped_run_is_refused_before_the_solve(kilobytes, paths):
+    script = f'ulimit -v {kilobytes}; exec "$0" -m mfgjax run market --paths {paths}'
+    done = subprocess.run(["sh", "-c", script, sys.executable], capture_output=True, text=True)
+    assert done.returncode == 2 and len(done.stderr.splitlines()) == 1
+    assert "memory" in done.stderr
 
 
 @pytest.mark.parametrize(

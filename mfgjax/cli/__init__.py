@@ -1,6 +1,7 @@
 """The `mfgjax` command. Nothing heavy is imported until a command runs, so help is instant."""
 
 import argparse
+import functools
 import importlib
 import os
 import sys
@@ -8,7 +9,8 @@ import warnings
 from collections.abc import Sequence
 
 import mfgjax
-from mfgjax.cli.output import say
+from mfgjax.cli import interrupts
+from mfgjax.cli.output import Output, say
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 
 COMMANDS = (
@@ -45,20 +47,41 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _is_out_of_memory(error: Exception) -> bool:
+    """XLA reports it as one of its own errors, and the system as a thread that cannot start."""
+    signs = "RESOURCE_EXHAUSTED", "Out of memory", "bad_alloc", "can't start new thread"
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
+
+
+def _execute(options: argparse.Namespace) -> None:
+    once = functools.cache(say)
+    with warnings.catch_warnings(action="always", category=AccuracyWarning):
+        warnings.showwarning = lambda message, *_, **__: once(f"warning: {message}")
+        output = Output(options)
+        options.execute(options, output)
+        output.finish()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 2 for bad input, and for a game with no equilibrium."""
+    """Run a command. The exit status is 2 for bad input, a game with no equilibrium or too little
+    memory, and 130 after Ctrl-C. With no `arguments`, the command owns the process."""
+    if arguments is None:
+        interrupts.watch()
     options = _parser().parse_args(arguments)
     try:
-        with warnings.catch_warnings(action="always", category=AccuracyWarning):
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-            options.execute(options)
-    except (InputError, SolverError) as error:
-        say(f"mfgjax: {error}")
-        return 2
+        _execute(options)
+        return 0
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:
-        say("mfgjax: interrupted")
-        return 130
-    return 0
+        status, message = 130, "interrupted"
+    except (InputError, SolverError) as error:
+        status, message = 2, str(error)
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if not _is_out_of_memory(error):
+            raise
+        status, message = 2, "out of memory: use fewer paths or steps, or allow the job more"
+    with interrupts.shield:  # An error may be only the echo of an interruption.
+        say(f"mfgjax: {message}")
+    return status

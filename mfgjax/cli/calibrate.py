@@ -8,7 +8,7 @@ from typing import Any
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
-from mfgjax.cli.output import as_json, records
+from mfgjax.cli.output import Output, as_json, records
 from mfgjax.foundations.errors import InputError
 
 
@@ -47,8 +47,8 @@ def _target(text: str) -> tuple[str, Any]:
     return name, numbers[0] if len(numbers) == 1 else numbers
 
 
-def execute(options: argparse.Namespace) -> None:
-    output, job = runtime.start(options), runtime.Job.of(options)
+def execute(options: argparse.Namespace, output: Output) -> None:
+    job = runtime.Job.of(options, output)
     from mfgjax.analysis.calibrate import calibrate
     from mfgjax.io.flows import read_flows
     from mfgjax.io.tables import LEGEND, with_errors

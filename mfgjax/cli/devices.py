@@ -7,10 +7,9 @@ from mfgjax.cli.output import Output, records
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
-    parser.set_defaults(out=None)
 
 
-def execute(options: argparse.Namespace) -> None:
+def execute(options: argparse.Namespace, output: Output) -> None:
     import jax
 
     devices, backend = jax.devices(), jax.default_backend()
@@ -21,4 +20,4 @@ def execute(options: argparse.Namespace) -> None:
     }
     advice = "No GPU was found. For one, install the cuda12 or cuda13 extra." * (backend == "cpu")
     data = {"jax": jax.__version__, "backend": backend, "devices": records(table)}
-    Output(options).result(data, f"JAX {jax.__version__} runs on: {backend}", table, advice)
+    output.result(data, f"JAX {jax.__version__} runs on: {backend}", table, advice)

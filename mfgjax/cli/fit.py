@@ -4,7 +4,7 @@ import argparse
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
-from mfgjax.cli.output import records
+from mfgjax.cli.output import Output, records
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
 
@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_runtime(parser, "scenario.toml and fit.png")
 
 
-def execute(options: argparse.Namespace) -> None:
-    output = runtime.start(options)
+def execute(options: argparse.Namespace, output: Output) -> None:
+    runtime.start(options, output)
     if (
         output.folder is not None
         and (output.folder / "scenario.toml").exists()

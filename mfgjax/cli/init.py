@@ -4,6 +4,7 @@ import argparse
 from importlib import resources
 from pathlib import Path
 
+from mfgjax.cli.output import Output
 from mfgjax.foundations.errors import InputError
 
 
@@ -14,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace the file if it exists")
 
 
-def execute(options: argparse.Namespace) -> None:
+def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.io.files import write_text
 
     if Path(options.path).exists() and not options.force:

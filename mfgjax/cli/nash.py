@@ -5,7 +5,7 @@ from typing import Any
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
-from mfgjax.cli.output import records, say
+from mfgjax.cli.output import Output, records, say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,8 +41,8 @@ def _brief(table: dict[str, Any], figure: str) -> dict[str, Any]:
     return with_errors({name: x for name, x in table.items() if name != "step_error"}, errors)
 
 
-def execute(options: argparse.Namespace) -> None:
-    output, job = runtime.start(options), runtime.Job.of(options)
+def execute(options: argparse.Namespace, output: Output) -> None:
+    job = runtime.Job.of(options, output)
     import jax
     import numpy as np
     from tqdm import tqdm

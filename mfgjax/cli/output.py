@@ -1,14 +1,18 @@
 """Results go to standard output, progress to standard error, and files to --out."""
 
 import argparse
+import contextlib
 import json
 import math
 import os
+import secrets
+import shutil
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from mfgjax.cli import interrupts
 from mfgjax.foundations.errors import InputError
 
 
@@ -39,26 +43,64 @@ def records(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in rows_of(columns)]
 
 
-class Output:
-    """A command's outlet. Of several processes, only the first prints and writes."""
+def _nearest_existing(folder: Path) -> Path:
+    return next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
 
-    def __init__(self, options: argparse.Namespace, leads: bool = True) -> None:
-        self.json, self.leads = options.json, leads
-        self.folder = None if options.out is None else Path(options.out)
+
+class Output:
+    """A command's outlet. Of several processes, only the first prints and writes.
+
+    Files are only noted until `finish`, which puts all of them in place or none.
+    """
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.json, self.leads = getattr(options, "json", False), True
+        self.stream = sys.stdout
+        self.folder = None if getattr(options, "out", None) is None else Path(options.out)
+        self.files: dict[str, Callable[[Path], object]] = {}
         if self.folder is not None:
-            try:
-                self.folder.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise InputError(
-                    f"--out {self.folder} cannot be a folder: {error.strerror}"
-                ) from None
-            if not os.access(self.folder, os.W_OK):
+            existing = _nearest_existing(self.folder)
+            if not existing.is_dir():
+                raise InputError(f"--out {self.folder} cannot be a folder: {existing} is a file")
+            if not os.access(existing, os.W_OK | os.X_OK):
                 raise InputError(f"--out {self.folder} cannot be written to: choose another")
 
+    def keep_libraries_off_stdout(self) -> None:
+        """JAX's collectives announce their connections there, which would spoil the JSON."""
+        sys.stdout.flush()
+        self.stream = open(os.dup(1), "w", encoding=sys.stdout.encoding)  # noqa: SIM115
+        os.dup2(2, 1)
+
     def file(self, name: str, write: Callable[[Path], object]) -> None:
-        if self.folder is not None and self.leads:
-            write(self.folder / name)
-            say(f"wrote {self.folder / name}")
+        self.files[name] = write
+
+    def finish(self) -> None:
+        if self.folder is None or not self.leads or not self.files:
+            return
+        from mfgjax.io.files import replace_together
+
+        folder, staged = self.folder, self.folder / f".mfgjax-{secrets.token_hex(4)}.partial"
+        new = [path for path in (folder, *folder.parents) if not path.exists()]
+
+        def tidy() -> None:
+            for _ in range(2):  # The first may race with a file that is being written.
+                shutil.rmtree(staged, ignore_errors=True)
+            for path in new:
+                with contextlib.suppress(OSError):  # It is not empty.
+                    path.rmdir()
+
+        try:
+            with interrupts.finally_(tidy):
+                with interrupts.shield:
+                    staged.mkdir(parents=True)
+                for name, write in self.files.items():
+                    write(staged / name)
+                with interrupts.shield:
+                    replace_together(staged, folder)
+        except OSError as error:
+            raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+        for name in self.files:
+            say(f"wrote {folder / name}")
 
     def csv(self, name: str, columns: Mapping[str, Any]) -> None:
         from mfgjax.io.tables import write_csv
@@ -82,5 +124,9 @@ class Output:
         if self.leads:
             texts = (part if isinstance(part, str) else as_text(part) for part in parts if part)
             text = as_json(data) if self.json else "\n\n".join(texts)
-            encoding = sys.stdout.encoding or "utf-8"
-            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+            encoding = self.stream.encoding or "utf-8"
+            try:
+                print(text.encode(encoding, "backslashreplace").decode(encoding), file=self.stream)
+                self.stream.flush()
+            except BrokenPipeError:  # As after `| head`. The files are still wanted.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), self.stream.fileno())

@@ -10,7 +10,7 @@ from typing import Any
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
-from mfgjax.cli.output import records, say
+from mfgjax.cli.output import Output, records, say
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
 
@@ -49,8 +49,8 @@ def _from(prices: Any, start: str | None) -> Any:
     return later
 
 
-def execute(options: argparse.Namespace) -> None:
-    output, job = runtime.start(options), runtime.Job.of(options)
+def execute(options: argparse.Namespace, output: Output) -> None:
+    job = runtime.Job.of(options, output)
     import jax
 
     from mfgjax.analysis.clock import Clock

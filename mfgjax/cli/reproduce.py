@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(out="out")
 
 
-def execute(options: argparse.Namespace) -> None:
-    output = runtime.start(options)
+def execute(options: argparse.Namespace, output: Output) -> None:
+    runtime.start(options, output)
     tables = {}
     for number in sorted(set(options.experiment or (1, 2, 3))):
         say(f"experiment {number} ...")

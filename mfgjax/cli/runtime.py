@@ -19,11 +19,11 @@ def _use_cache() -> None:
 
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     with contextlib.suppress(OSError, RuntimeError):  # Without a cache, runs are only slower.
-        path = Path(
-            folder or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mfgjax")
-        )
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", str(path))
+        if not folder:
+            folder = str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mfgjax"))
+        if "://" not in folder:  # JAX opens a URL itself.
+            Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
@@ -50,9 +50,12 @@ def _join_cluster(options: argparse.Namespace) -> None:
             raise InputError("--distributed found no Slurm or MPI job: use --coordinator") from None
 
 
-def start(options: argparse.Namespace) -> Output:
+def start(options: argparse.Namespace, output: Output) -> None:
     import jax
 
+    from mfgjax.foundations import memory
+
+    memory.check_start()
     jax.config.update("jax_enable_x64", options.precision == "float64")
     if options.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
@@ -64,7 +67,7 @@ def start(options: argparse.Namespace) -> Output:
             "--device gpu: JAX finds no GPU. Install the cuda12 or cuda13 extra and check "
             "`mfgjax devices`, or use --device cpu"
         )
-    return Output(options, leads=jax.process_index() == 0)
+    output.leads = jax.process_index() == 0
 
 
 def key(options: argparse.Namespace) -> Any:
@@ -87,11 +90,15 @@ class Job(NamedTuple):
     devices: Any
 
     @staticmethod
-    def of(options: argparse.Namespace) -> "Job":
+    def of(options: argparse.Namespace, output: Output) -> "Job":
+        """It starts JAX, and refuses now what would fail after the solve."""
+        start(options, output)
         import jax
 
         from mfgjax.foundations import checks
         from mfgjax.io.scenario import read_scenario
+        from mfgjax.market.engine import check_room
+        from mfgjax.solver.methods import LSMC
 
         scenario, given = read_scenario(options.scenario), vars(options)
         sizes = {"paths": options.usual_paths, "steps": None}
@@ -99,6 +106,9 @@ class Job(NamedTuple):
             sizes[name] = scenario.simulation.get(name, sizes[name])
             if given.get(name) is not None:
                 sizes[name] = checks.count(name, given[name])
+        if options.usual_paths is not None:
+            bumps = LSMC(steps=1).sized(scenario.game, 0).centres or 0
+            check_room(scenario.game, bumps, sizes["paths"])
         tolerance = scenario.tolerance if given.get("tolerance") is None else options.tolerance
         spread = any(given.get(name) for name in ("all_devices", "distributed", "coordinator"))
         solver = {"method": scenario.method, "tolerance": tolerance}

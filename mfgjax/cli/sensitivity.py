@@ -8,7 +8,7 @@ import argparse
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
-from mfgjax.cli.output import as_json, records
+from mfgjax.cli.output import Output, as_json, records
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_runtime(parser, "sensitivity.csv, .json and .png")
 
 
-def execute(options: argparse.Namespace) -> None:
-    output, job = runtime.start(options), runtime.Job.of(options)
+def execute(options: argparse.Namespace, output: Output) -> None:
+    job = runtime.Job.of(options, output)
     from mfgjax.analysis.sensitivity import sensitivity
     from mfgjax.io.tables import LEGEND, with_errors
     from mfgjax.market.statistics import NAMES

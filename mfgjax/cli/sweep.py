@@ -9,7 +9,7 @@ from typing import Any
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
-from mfgjax.cli.output import records
+from mfgjax.cli.output import Output, records
 from mfgjax.foundations.errors import InputError
 
 
@@ -48,8 +48,8 @@ def _axis(text: str) -> tuple[str, Any]:
         raise InputError(f"--vary {text} must be NAME=A,B,C or NAME=FIRST:LAST:COUNT") from None
 
 
-def execute(options: argparse.Namespace) -> None:
-    output, job = runtime.start(options), runtime.Job.of(options)
+def execute(options: argparse.Namespace, output: Output) -> None:
+    job = runtime.Job.of(options, output)
     from mfgjax.analysis.sweep import resumable
     from mfgjax.io.journal import FileJournal
     from mfgjax.io.tables import LEGEND, with_errors

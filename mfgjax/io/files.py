@@ -71,6 +71,21 @@ def atomically(path: PathLike) -> Iterator[BinaryIO]:
             partial.unlink()
 
 
+def replace_together(staged: Path, folder: Path) -> None:
+    """Move every file from one folder to another. If any move fails, all are undone."""
+    names, old = sorted(path.name for path in staged.iterdir()), staged / ".old"
+    with contextlib.ExitStack() as undo:
+        old.mkdir()
+        for name in names:
+            if (folder / name).is_dir():
+                raise InputError(f"cannot write {folder / name}: it is a folder")
+            moves = [(folder / name, old / name)] * os.path.lexists(folder / name)
+            for source, target in [*moves, (staged / name, folder / name)]:
+                os.replace(source, target)
+                undo.callback(os.replace, target, source)
+        undo.pop_all()
+
+
 def write_text(path: PathLike, text: str) -> None:
     with atomically(path) as file:
         file.write(text.encode())

@@ -13,6 +13,7 @@ class FileJournal:
 
     def __init__(self, path: Path, writes: bool = True) -> None:
         self.path, self.writes = path, writes
+        self.start = ""  # What the file must hold before a row is added to it.
 
     def restore(self, fingerprint: str) -> list[list[float]]:
         header = json.dumps({"format": "mfgjax-sweep", "version": 1, "fingerprint": fingerprint})
@@ -27,14 +28,20 @@ class FileJournal:
                 f"{self.path} belongs to another sweep, or is damaged: choose another --out, or "
                 "delete that file"
             ) from None
-        if self.writes:
-            write_text(self.path, "".join(f"{line}\n" for line in lines))
+        self.start = "".join(f"{line}\n" for line in lines)
         return rows
 
     def record(self, rows: list[list[float]]) -> None:
         if not self.writes:
             return
-        with open(self.path, "a") as file:
-            file.writelines(json.dumps(row) + "\n" for row in rows)
-            file.flush()
-            os.fsync(file.fileno())
+        try:
+            if self.start:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                write_text(self.path, self.start)
+                self.start = ""
+            with open(self.path, "a") as file:
+                file.writelines(json.dumps(row) + "\n" for row in rows)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise InputError(f"cannot write {self.path}: {error.strerror}") from None
