@@ -1,13 +1,19 @@
 """Several devices and processes, from the command line."""
 
+import json
+import os
+import socket
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
-from games import load
+from games import REFERENCE, load
 
 import mfgjax
 from mfgjax.analysis import sweep
-from mfgjax.cli import _parser, cluster
+from mfgjax.cli import _parser, cluster, runtime
 
 
 def given(*flags):
@@ -29,3 +35,56 @@ def test_a_sweep_gives_each_of_four_devices_an_equal_part(monkeypatch, key, poin
     grid, devices = {"sigma": np.linspace(0.18, 0.19, points)}, jax.devices()[:1] * 4
     mfgjax.sweep(load("market"), grid, key=key, statistics=["volume"], devices=devices)
     assert seen == each
+
+
+def test_two_processes_of_two_devices_run_a_sweep(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    command = [sys.executable, "-m", "mfgjax", "sweep", "market", "--json", "--out", tmp_path]
+    command += ["--vary", "inventory_mean[0]=100:170:8", "--statistic", "opening_rate"]
+    command += ["--paths", "2", "--steps", "2", "--batch", "300", "--device", "cpu"]
+    command += ["--coordinator", address, "--processes", "2", "--process-id"]
+    options = {"stdout": subprocess.PIPE, "env": os.environ | {"JAX_NUM_CPU_DEVICES": "2"}}
+    started = [subprocess.Popen([*command, rank], **options) for rank in "01"]
+    try:
+        first, second = (process.communicate(timeout=600)[0] for process in started)
+    finally:
+        for process in started:
+            process.kill()
+    assert [process.returncode for process in started] == [0, 0] and not second
+    rates = [row["opening_rate[sellers]"] for row in json.loads(first)["rows"]]
+    assert rates[0] == pytest.approx(REFERENCE["opening_rate"]["market"]["rate"][0], rel=1e-3)
+    np.testing.assert_allclose(np.diff(rates), [rates[1] - rates[0]] * 7)
+    assert rates[1] < rates[0] - 100
+    assert len((tmp_path / "sweep.jsonl").read_text().splitlines()) == 9
+
+
+def test_a_process_can_be_given_its_own_gpus():
+    by_hand = "--coordinator", "127.0.0.1:1", "--processes", "2", "--process-id", "1"
+    assert given(*by_hand, "--local-devices", "2,3")["local_device_ids"] == [2, 3]
+    for flags in (["--local-devices", "0"], [*by_hand, "--local-devices", "a"], by_hand[:4]):
+        with pytest.raises(mfgjax.InputError, match="--"):
+            given(*flags)
+
+
+def test_open_mpi_5(monkeypatch):
+    for name, value in {"SIZE": "8", "RANK": "5", "LOCAL_RANK": "1"}.items():
+        monkeypatch.setenv(f"OMPI_COMM_WORLD_{name}", value)
+    found = given("--coordinator", "127.0.0.1:1")
+    assert (found["num_processes"], found["process_id"], found["local_device_ids"]) == (8, 5, [1])
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: name)
+    assert given("--distributed")["cluster_detection_method"] == "mpi4py"
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    with pytest.raises(mfgjax.InputError, match="install mpi4py"):
+        given("--distributed")
+
+
+def test_a_cache_at_a_url_stays_there(monkeypatch, tmp_path):
+    settings = {}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket/cache")
+    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+    runtime._use_cache()
+    assert settings["jax_compilation_cache_dir"] == "gs://bucket/cache"
+    assert not list(tmp_path.iterdir())

@@ -66,6 +66,12 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--process-id", type=int, help="with --coordinator: this one's number, from 0"
     )
+    group.add_argument(
+        "--local-devices",
+        metavar="IDS",
+        help="the GPUs of this host that this process alone takes, such as 0 or 2,3 (default: one "
+        "under Slurm or MPI, and otherwise all)",
+    )
 
 
 def add_prices(parser: argparse.ArgumentParser) -> None:

@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from mfgjax.cli import cluster
 from mfgjax.cli.output import Output, say
 from mfgjax.foundations.errors import InputError
 
@@ -27,29 +28,6 @@ def _use_cache() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _join_cluster(options: argparse.Namespace) -> None:
-    import jax
-
-    manual = options.coordinator, options.processes, options.process_id
-    if any(value is not None for value in manual):
-        if (
-            None in manual
-            or not 0 <= options.process_id < options.processes
-            or ":" not in options.coordinator
-        ):
-            raise InputError(
-                "--coordinator HOST:PORT, --processes N and --process-id from 0 to N - 1 go "
-                "together"
-            )
-        # Left alone, the coordinator would listen on every interface.
-        jax.distributed.initialize(*manual, coordinator_bind_address=options.coordinator)
-    elif options.distributed:
-        try:
-            jax.distributed.initialize()
-        except ValueError:
-            raise InputError("--distributed found no Slurm or MPI job: use --coordinator") from None
-
-
 def start(options: argparse.Namespace, output: Output) -> None:
     import jax
 
@@ -60,8 +38,8 @@ def start(options: argparse.Namespace, output: Output) -> None:
     if options.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     _use_cache()
-    if "coordinator" in options:
-        _join_cluster(options)
+    if "coordinator" in options and cluster.join(options):
+        output.keep_libraries_off_stdout()
     if options.device == "gpu" and jax.default_backend() != "gpu":
         raise InputError(
             "--device gpu: JAX finds no GPU. Install the cuda12 or cuda13 extra and check "
