@@ -42,7 +42,10 @@ def test_ctrl_c_at_each_stage(out, stage):
     options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
     if stage == "solving":  # With no cache, so that it compiles.
         options["env"] = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+    # A job in the background inherits that Ctrl-C is ignored, and would pass that on.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, **options) as process:
+        signal.signal(signal.SIGINT, before)
         next(line for line in process.stderr if stage.replace("writing", "simulating") in line)
         if stage == "solving":
             time.sleep(2)

@@ -37,14 +37,14 @@ def test_the_bundled_games(solved, key, name):
     rates, inventories = EXPECTED[name]
     np.testing.assert_allclose(opening_rates(solved(name)), rates, rtol=1e-3)
     calm = mfgjax.simulate(mfgjax.solve(load(name).replace(kappa=0)), key=key, **SIZES)
-    np.testing.assert_allclose(calm.inventory[0, 25], inventories, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(calm.inventory[0, 30], inventories, rtol=0, atol=1e-6)
 
 
 def test_unequal_agents_play_the_equilibrium_of_the_discrete_game(key):
     game, starts = load("three-players").replace(kappa=0, agents=[1, 3]), [40, -25, -8, 3]
     paths = mfgjax.simulate(mfgjax.solve(game), key=key, **SIZES)
     found = np.hstack([paths.inventory[0, :, :1], paths.agents(1, starts[1:])[0][0]])
-    coarse, fine = (discrete_nash(game, starts, n)[:: n // 100] for n in (200, 400))
+    coarse, fine = (discrete_nash(game, starts, n)[:: n // 120] for n in (240, 480))
     np.testing.assert_allclose(found, (4 * fine - coarse) / 3, atol=1e-3)
     with pytest.raises(mfgjax.InputError, match="only agent"):
         paths.agents(0, [35.0])
@@ -69,7 +69,7 @@ def nudged(weights, eq, k, t, state, own, crowd, displacement):
 def test_no_deviation_gains_in_a_finite_game(eq, key, k):
     for weights in np.vstack([np.eye(3), -np.eye(3)]):
         policies = {"nudged": jax.tree_util.Partial(nudged, weights, eq, k)}
-        result = mfgjax.score(eq, k, policies, key=key, paths=400, steps=120)["nudged"]
+        result = mfgjax.score(eq, k, policies, key=key, paths=400, steps=240)["nudged"]
         assert result.advantage < -result.standard_error, weights
 
 
