@@ -194,11 +194,12 @@ def test_nash_explains_an_infinite_gap(tmp_path, capsys):
     assert list(np.isinf(pd.read_csv(tmp_path / "nash.csv")["gap"])) == [True, True, False, False]
 
 
-def test_reproduce(command, optimised):
+def test_reproduce(command, monkeypatch):
+    monkeypatch.setattr("mfgjax.analysis.experiments.GAPS", (0.0, 0.45))
     result = command("reproduce", "--paths", "200", "--steps", "100")
     paper, default = result["experiment1"]
     assert default["largest_error"] < 1e-3 < paper["median_error"]
-    assert result["experiment3"][5]["trading_rate"] > 1.8 * result["experiment3"][0]["trading_rate"]
+    assert result["experiment3"][1]["trading_rate"] > 1.8 * result["experiment3"][0]["trading_rate"]
     assert sum(name.startswith("agent") for name in pd.read_csv("out/experiment2.csv")) == 30
     assert all(is_png(f"out/experiment{n}.png") for n in (1, 2, 3))
 

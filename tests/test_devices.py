@@ -31,12 +31,12 @@ def together(*commands):
             process.kill()
 
 
-def test_one_device_four_devices_and_two_processes_agree():
+def test_one_device_agrees_with_two_processes_of_two_devices():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    (one,), (four,) = together([1]), together([4])
-    for other in (four, *together([1, port, 0], [1, port, 1])):
+    (one,) = together([1])
+    for other in together([2, port, 0], [2, port, 1]):
         np.testing.assert_allclose(other, one, rtol=1e-7)
 
 

@@ -19,7 +19,7 @@ def test_the_readme_example():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, monkeypatch):
+def test_notebook(path, monkeypatch, optimised):
     """In this process, so that it shares compiled programs. The notebooks assert their findings."""
     monkeypatch.setenv("MFGJAX_QUICK", "1")
     matplotlib.use("agg")

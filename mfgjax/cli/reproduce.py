@@ -80,7 +80,7 @@ def _third(options: argparse.Namespace, output: Output) -> dict[str, Any]:
 
     with tqdm(total=len(GAPS), desc="gaps", leave=False) as bar:
         trends = disagreement_trends(
-            load("disagreement"), runtime.key(options), options.paths, tick=bar.update
+            load("disagreement"), runtime.key(options), options.paths, GAPS, tick=bar.update
         )
     table = reports.trends(trends)
     output.csv("experiment3.csv", table)
