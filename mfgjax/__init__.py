@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from mfgjax.game import Game as Game
     from mfgjax.game import State as State
     from mfgjax.game.population import Population as Population
-    from mfgjax.io.prices import read_prices as read_prices
+    from mfgjax.io.prices.read import read_prices as read_prices
     from mfgjax.io.scenario import load as load
     from mfgjax.io.store import load_equilibrium as load_equilibrium
     from mfgjax.io.store import save_equilibrium as save_equilibrium
@@ -72,7 +72,7 @@ _PUBLIC = {
     "analysis.likelihood": ("log_likelihood",),
     "io.scenario": ("load",),
     "io.store": ("load_equilibrium", "save_equilibrium"),
-    "io.prices": ("read_prices",),
+    "io.prices.read": ("read_prices",),
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_HOME)  # pyright: ignore[reportUnsupportedDunderAll]

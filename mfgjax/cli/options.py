@@ -105,7 +105,7 @@ def add_prices(parser: argparse.ArgumentParser) -> None:
 def read_prices(options: argparse.Namespace) -> Any:
     """The price file, having said how it was read."""
     from mfgjax.cli.output import say
-    from mfgjax.io.prices import read_prices
+    from mfgjax.io.prices.read import read_prices
 
     names = (
         "price_column",

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mfgjax.foundations.errors import InputError
 
+SIZE_LIMIT = 200_000_000
 _SPACES = r"\s+"
 _MISSING = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "nat"}
 _ORNAMENTS = r"^(?:R\$|US\$|[$€£¥])|[$€£¥]$|[\s'" + "\u2019\u00a0\u202f]"

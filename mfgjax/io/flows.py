@@ -6,13 +6,13 @@ import numpy as np
 
 from mfgjax.foundations.errors import InputError
 from mfgjax.io import delimited
-from mfgjax.io.files import PathLike, read_text
-from mfgjax.io.prices import SIZE_LIMIT
+from mfgjax.io.files import PathLike
+from mfgjax.io.text import read_text
 
 
 def read_flows(path: PathLike, names: Sequence[str]) -> dict:
     """The arguments of `calibrate` that describe order flow."""
-    text = read_text(path, SIZE_LIMIT)
+    text = read_text(path, delimited.SIZE_LIMIT)
     try:
         grid = delimited.split(text)
         headers = {name.casefold() for names in grid.headers for name in names}

@@ -13,7 +13,8 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
 from mfgjax.game import Game, rules
 from mfgjax.game.population import Population
-from mfgjax.io.files import PathLike, read_text
+from mfgjax.io.files import PathLike
+from mfgjax.io.text import read_text
 from mfgjax.models import BUNDLED
 from mfgjax.solver.methods import METHODS, Method
 

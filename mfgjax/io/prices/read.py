@@ -9,11 +9,12 @@ import pandas as pd
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
-from mfgjax.io import delimited, timestamps
+from mfgjax.io import delimited
 from mfgjax.io.delimited import Grid
-from mfgjax.io.files import PathLike, read_text
+from mfgjax.io.files import PathLike
+from mfgjax.io.prices import times as timestamps
+from mfgjax.io.text import read_text
 
-SIZE_LIMIT = 200_000_000
 _CLOSE = (
     r"(?:close|closing|last|closelast|fechamento|schluss|schlusskurs|cierre|cloture|ultimo|dernier)"
     r"(?:price)?"
@@ -56,7 +57,7 @@ def read_prices(
         separator: One character, or "tab".
         encoding: For text that is neither Unicode nor Windows-1252.
     """
-    text = read_text(path, SIZE_LIMIT, encoding)
+    text = read_text(path, delimited.SIZE_LIMIT, encoding)
     try:
         checks.known([decimal or "."], (".", ","), "read_prices", "decimal")
         grid = delimited.split(text, separator)
