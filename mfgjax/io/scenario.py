@@ -2,7 +2,9 @@
 
 import dataclasses
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable
 from importlib import resources
 from pathlib import Path
@@ -51,13 +53,27 @@ def read_scenario(source: PathLike) -> Scenario:
     else:
         if not Path(source).exists() and str(source) == Path(source).stem:
             checks.known([str(source)], bundled(), "the bundled ones, and no such file", "scenario")
-        text = read_text(source, _SIZE_LIMIT)
+        text = read_text(source, _SIZE_LIMIT, used=_without_comments)
     try:
         return _parse(tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{source} is not valid TOML: {error}") from None
+        raise InputError(f"{source} is not valid TOML: {_cause(text, error)}") from None
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+def _without_comments(text: str) -> str:
+    return re.sub(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|#.*""", r"\1", text)
+
+
+def _cause(text: str, error: Exception) -> str:
+    """Text pasted from a document holds spaces, quotes and dashes that only look like TOML's."""
+    if place := re.search(r"at line (\d+), column (\d+)", str(error)):
+        line = _without_comments(text.split("\n")[int(place[1]) - 1])
+        if not (found := line[int(place[2]) - 1 :][:1]).isascii():
+            name = unicodedata.name(found, "strange character").lower()
+            return f"there is a {name} on line {place[1]}, column {place[2]}: type it again"
+    return str(error)
 
 
 def _table(value: Any, where: str, required: Iterable[str], optional: Iterable[str]) -> dict:

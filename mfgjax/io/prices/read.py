@@ -13,7 +13,7 @@ from mfgjax.io import delimited
 from mfgjax.io.delimited import Grid
 from mfgjax.io.files import PathLike
 from mfgjax.io.prices import times as timestamps
-from mfgjax.io.text import read_text
+from mfgjax.io.text import decode, read_bytes
 
 _CLOSE = (
     r"(?:close|closing|last|closelast|fechamento|schluss|schlusskurs|cierre|cloture|ultimo|dernier)"
@@ -57,8 +57,8 @@ def read_prices(
         separator: One character, or "tab".
         encoding: For text that is neither Unicode nor Windows-1252.
     """
-    text = read_text(path, delimited.SIZE_LIMIT, encoding)
     try:
+        text = decode(read_bytes(path, delimited.SIZE_LIMIT), encoding).content
         checks.known([decimal or "."], (".", ","), "read_prices", "decimal")
         grid = delimited.split(text, separator)
         when = _given(grid, time_column, "time_column") or timestamps.columns(grid)
