@@ -40,15 +40,15 @@ def untouched(folder):
 def test_ctrl_c_at_each_stage(out, stage):
     command = [sys.executable, "-m", "mfgjax", "run", "market", "--out", out]
     options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-    if stage == "solving":  # With no cache, so that it compiles.
-        options["env"] = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+    if stage == "solving":  # With no cache, so that it compiles, and says when.
+        options["env"] = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0", "JAX_LOG_COMPILES": "1"}
+    cue = "MLIR module conversion jit(_solve)" if stage == "solving" else "simulating"
     # A job in the background inherits that Ctrl-C is ignored, and would pass that on.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, **options) as process:
         signal.signal(signal.SIGINT, before)
-        next(line for line in process.stderr if stage.replace("writing", "simulating") in line)
-        if stage == "solving":
-            time.sleep(2)
+        next(line for line in process.stderr if cue in line)
+        time.sleep(0.1 * (stage == "solving"))
         while stage == "writing" and process.poll() is None and not any(out.glob(".*/*.csv")):
             time.sleep(0.002)
         process.send_signal(signal.SIGINT)
