@@ -6,14 +6,16 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from mfgjax.foundations.errors import InputError
 
 SIZE_LIMIT = 200_000_000
+_HEAD, _FOOT = 500, 50  # The lines in which headers and footers are sought.
+_SAMPLE = 250
 _SPACES = r"\s+"
 _MISSING = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "nat"}
+_MISSING |= {"#n/a n/a", "#nv", "#value!", "n.a.", "nd", "n/d", "\u2013", "\u2014"}
 _ORNAMENTS = r"^(?:R\$|US\$|[$€£¥])|[$€£¥]$|[\s'" + "\u2019\u00a0\u202f]"
 NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 
@@ -59,10 +61,11 @@ def _bare(cell: str) -> str:
 
 
 def _is_data(cells: list[str]) -> bool:
-    numeric = [
-        cell for cell in cells if re.search(r"\d", cell) and not re.search(r"[^\W\d_]{4}", cell)
-    ]
-    return len(numeric) >= 2 and any(re.fullmatch(NUMBER, _bare(cell)) for cell in cells)
+    """Whether it has a number and one more, or a date. A date in words still has five digits."""
+    digits = [len(re.findall(r"\d", cell)) for cell in cells]
+    worded = [re.search(r"[^\W\d_]{4}", cell) is not None for cell in cells]
+    numeric = sum(n >= (5 if words else 1) for n, words in zip(digits, worded, strict=True))
+    return numeric >= 2 and any(re.fullmatch(NUMBER, _bare(cell)) for cell in cells)
 
 
 def _separator(lines: list[str]) -> str:
@@ -76,42 +79,72 @@ def _separator(lines: list[str]) -> str:
 
 def split(text: str, separator: str | None = None) -> Grid:
     lines = text.split("\n")
-    filled = [(n, line) for n, line in enumerate(lines[:500]) if re.search(r"\w", line)]
+    filled = [(n, line) for n, line in enumerate(lines[:_HEAD]) if re.search(r"\w", line)]
     if not filled:
         raise InputError("it is empty")
     separator = {"tab": "\t", "\\t": "\t", " ": _SPACES}.get(separator or "", separator)
     if separator is not None and separator != _SPACES and len(separator) != 1:
         raise InputError(f"separator = {separator!r} must be one character, or 'tab'")
     if not any(re.search(r"\d", line) for _, line in filled):
-        raise InputError("its first 500 lines hold no numbers")
+        raise InputError(f"its first {_HEAD} lines hold no numbers")
     separator = separator or _separator([line for _, line in filled if re.search(r"\d", line)])
-    rows = [(n, _fields(line, separator)) for n, line in filled]
-    data = [(n, cells) for n, cells in rows if _is_data(cells) and not cells[0].startswith("#")]
-    if not data:
-        raise InputError("no row in its first 500 lines holds a time and a number: check separator")
-    width = Counter(len(cells) for _, cells in data).most_common(1)[0][0]
-    used = Counter(sum(map(bool, cells)) for _, cells in data).most_common(1)[0][0]
-    first = next(n for n, cells in data if sum(map(bool, cells)) > used / 2)
-
-    above = [cells for n, cells in rows if n < first and sum(map(bool, cells)) > used / 2]
-    filled_width = max(max(i for i, cell in enumerate(cells) if cell) + 1 for _, cells in data)
-    named = [cells for cells in above if len(cells) >= min(width, filled_width)]
-    # Some programs name the time column alone, on the last header row.
-    named += [
-        cells for n, cells in rows if named and n == first - 1 and cells[1:] == [""] * (width - 1)
+    first, width, named = _top({n: _fields(line, separator) for n, line in filled}, separator)
+    _blank_wide_footer(lines, width, separator)
+    cells = _body(lines, first, width, separator)
+    headers = [
+        [row[i].lstrip("# ") for row in named if i < len(row) and row[i]] for i in range(width)
     ]
+    keep = (cells != "").any(axis=1) & ~cells[0].str.startswith("#")
+    for row in named:  # Files that were joined repeat their headers.
+        keep &= ~(cells.iloc[:, :2] == row[:2]).all(axis=1)
+    return Grid(cells[keep], headers, separator)
+
+
+def _top(rows: dict[int, list[str]], separator: str) -> tuple[int, int, list[list[str]]]:
+    """Where the data begin, how many cells they have in a row, and the header rows."""
+    data = {n: cells for n, cells in rows.items() if _is_data(cells) and cells[0][:1] != "#"}
+    if not data:
+        raise InputError(
+            f"no row in its first {_HEAD} lines holds a time and a number: check separator"
+        )
+    full = {n: sum(map(bool, cells)) for n, cells in rows.items()}
+    width = Counter(map(len, data.values())).most_common(1)[0][0]
+    used = Counter(full[n] for n in data).most_common(1)[0][0]
+    first = next(n for n in data if full[n] > used / 2)
+    above = [n for n in rows if n < first and full[n] > used / 2]
+    reach = max(max(i for i, cell in enumerate(cells) if cell) + 1 for cells in data.values())
+    named = [n for n in above if len(rows[n]) >= min(width, reach)]
     if above and not named and separator != _SPACES:
         raise InputError(
-            f"its header has {len(above[-1])} columns and line {first + 1} has {width}. If the "
-            "separator is also the decimal mark, export the file again with another separator"
+            f"its header has {len(rows[above[-1]])} columns and line {first + 1} has {width}. If "
+            "the separator is also the decimal mark, export the file again with another separator"
         )
+    # A shorter row that stands apart from the headers is a title.
+    named = [n for n in named if full[n] >= full[named[-1]] or n + 1 in named]
+    # Some programs name the time column alone, on the last header row.
+    if named and rows.get(first - 1, [])[1:] == [""] * (width - 1):
+        named.append(first - 1)
+    return first, width, [rows[n] for n in named]
+
+
+def _blank_wide_footer(lines: list[str], width: int, separator: str) -> None:
+    """A closing sentence may hold more commas than the table has columns."""
+    for n in reversed(range(max(len(lines) - _FOOT, 0), len(lines))):
+        cells = _fields(lines[n], separator)
+        if _is_data(cells) and not re.match(r"\W*[^\W\d]{2,}:? [^\W\d]+ ", lines[n]):
+            return
+        if len(cells) > width:
+            lines[n] = ""
+
+
+def _body(lines: list[str], first: int, width: int, separator: str) -> pd.DataFrame:
     try:
         cells = pd.read_csv(
-            io.StringIO("\n".join(lines[first:])),
+            io.BytesIO("\n".join(lines[first:]).encode()),
             sep=separator,
             names=range(width + 1),
             index_col=False,
-            dtype=str,
+            dtype=object,  # pandas' own text type may match patterns by other rules than Python's.
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=True,
@@ -120,21 +153,11 @@ def split(text: str, separator: str | None = None) -> Grid:
         raise InputError(
             f"counting from line {first + 1}, {str(error).split(': ')[-1].strip()}"
         ) from None
-    cells = cells.fillna("").apply(lambda column: column.str.strip())
-    cells.index = cells.index + first + 1
+    stripped = {i: list(map(str.strip, cells[i].fillna("").tolist())) for i in cells}
+    cells = pd.DataFrame(stripped, cells.index + first + 1, dtype=object)
     if (extra := cells[width] != "").any():
         raise InputError(f"line {extra.idxmax()} has more than the {width} cells of the others")
-    cells = cells.drop(columns=width)
-    headers = [
-        [row[i].lstrip("# ") for row in named if i < len(row) and row[i]] for i in range(width)
-    ]
-    repeated = np.zeros(len(cells), bool)
-    for row in named:
-        repeated |= (cells.iloc[:, :2] == row[:2]).all(axis=1).to_numpy()
-    keep = (
-        (cells != "").any(axis=1).to_numpy() & ~repeated & ~cells[0].str.startswith("#").to_numpy()
-    )
-    return Grid(cells[keep], headers, separator)
+    return cells.drop(columns=width)
 
 
 def first_of(cells: pd.Series, marked: pd.Series) -> str:
@@ -143,19 +166,23 @@ def first_of(cells: pd.Series, marked: pd.Series) -> str:
 
 
 def is_missing(column: pd.Series) -> pd.Series:
-    return column.str.lower().isin(_MISSING)
+    return pd.Series([cell.lower() in _MISSING for cell in column.tolist()], column.index, bool)
 
 
 def _plain(column: pd.Series) -> pd.Series:
     return column.str.replace(_ORNAMENTS, "", regex=True).str.replace("\u2212", "-")
 
 
+def sample(column: pd.Series) -> pd.Series:
+    """The filled cells among a column's first, and among some from all through it."""
+    cells = pd.concat([column.iloc[:_SAMPLE], column.iloc[_SAMPLE :: len(column) // _SAMPLE + 1]])
+    return cells[~is_missing(cells)]
+
+
 def mostly(column: pd.Series, pattern: str) -> bool:
-    """Whether most of a column's first cells that are filled match."""
-    sample = column.iloc[:500]
-    sample = sample[~is_missing(sample)]
-    sample = _plain(sample) if pattern == NUMBER else sample
-    return len(sample) > 0 and float(sample.str.fullmatch(pattern).mean()) > 0.5
+    """Whether most of a column's `sample` matches."""
+    cells = _plain(sample(column)) if pattern == NUMBER else sample(column)
+    return len(cells) > 0 and float(cells.str.fullmatch(pattern).mean()) > 0.5
 
 
 def decimal_mark(grid: Grid, chosen: list[int], numeric: list[int]) -> str:
@@ -171,7 +198,7 @@ def decimal_mark(grid: Grid, chosen: list[int], numeric: list[int]) -> str:
             cells.str.fullmatch(rf"{decimal}(?:[eE].*)?|[-+]?\d+(?:{other}\d{{3}}){{2,}}").any()
         )
 
-    cells = pd.concat([_plain(grid.cells[i]) for i in chosen])
+    cells = pd.concat([_plain(grid.cells[i].drop_duplicates()) for i in chosen])
     marked = cells[cells.str.contains(r"[.,]")]
     if marked.empty:
         return "."
@@ -191,16 +218,18 @@ def decimal_mark(grid: Grid, chosen: list[int], numeric: list[int]) -> str:
     )
 
 
-def numbers(grid: Grid, column: int, mark: str) -> pd.Series:
-    """A column as floats, with NaN where a cell is marked as missing."""
-    cells = grid.cells[column]
-    plain, missing = _plain(cells), is_missing(cells)
+def numbers(grid: Grid, column: int, mark: str, strict: bool = True) -> pd.Series:
+    """A column as floats, with NaN where a cell is marked as missing. Any other cell that is not a
+    number is an error if `strict`, and otherwise NaN too."""
+    cells = grid.cells[column].drop_duplicates()
+    plain = _plain(cells)
     own, other = re.escape(mark), {".": ",", ",": "."}[mark]
     whole = rf"(?:\d+|\d{{1,3}}(?:{re.escape(other)}\d{{2,3}})*{re.escape(other)}\d{{3}})"
     valid = plain.str.fullmatch(rf"[-+]?(?:{whole}(?:{own}\d*)?|{own}\d+)(?:[eE][-+]?\d{{1,2}})?")
-    if (bad := ~valid & ~missing).any():
+    if strict and (bad := ~valid & ~is_missing(cells)).any():
         raise InputError(
             f"{first_of(cells, bad)} in {grid.label(column)} is not a number with the decimal "
             f"mark '{mark}'. Mend or delete that line, or set decimal"
         )
-    return plain.where(~missing, "nan").str.replace(other, "").str.replace(mark, ".").astype(float)
+    found = plain.where(valid, "nan").str.replace(other, "").str.replace(mark, ".").astype(float)
+    return grid.cells[column].map(found.set_axis(cells)).astype(float)
