@@ -1,0 +1,94 @@
+"""From a price file's bytes to its cells."""
+
+import contextlib
+import importlib
+import io
+import re
+from collections.abc import Iterator
+
+from mfgjax.foundations.errors import InputError
+from mfgjax.io import delimited
+from mfgjax.io.delimited import SIZE_LIMIT, Grid
+from mfgjax.io.prices import vocabulary
+from mfgjax.io.text import decode, is_garbled
+
+_UNKNOWN_ENCODING = (
+    "its text is neither Unicode nor Windows-1252: set encoding, such as gbk, shift_jis or cp1251"
+)
+_PARQUET_BATCH = 8192
+_HEAD_BYTES = 4096
+#: Signs of Windows-1252 that no header holds, and that two-byte scripts turn into.
+_STRAY = "[\u0192\u02c6\u02dc\u2018\u201a-\u2026\u2030\u2039\u203a\u2122]"
+
+
+@contextlib.contextmanager
+def opened(
+    data: bytes, separator: str | None, encoding: str | None, notes: list[str]
+) -> Iterator[Grid]:
+    """The table. Text that could not be decoded is never shown, and takes the blame for errors."""
+    if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
+        yield delimited.split(_parquet(data), ",")
+        return
+    text = decode(data, encoding)
+    if text.guessed and (found := _legacy_encoding(data)):
+        notes.append(f"the text is in the encoding {found}")
+        text = decode(data, found)
+    grid, guessed = delimited.split(text.content, separator), text.guessed
+    del data, text
+    headers = [
+        [f"column {i + 1}"] if guessed and any(map(_is_unreadable, names)) else names
+        for i, names in enumerate(grid.headers)
+    ]
+    try:
+        yield grid._replace(headers=headers)
+    except InputError as error:
+        if guessed and (headers != grid.headers or _is_unreadable(str(error))):
+            raise InputError(_UNKNOWN_ENCODING) from None
+        raise
+
+
+def _is_unreadable(header: str) -> bool:
+    return is_garbled(header) or re.search(_STRAY, header) is not None
+
+
+def _legacy_encoding(data: bytes) -> str | None:
+    """The encoding that gives more known words than Windows-1252. Statistical detectors need far
+    more text than one row of headers."""
+    known = "|".join((vocabulary.CLOSE, vocabulary.LAST, vocabulary.PRICE, vocabulary.TIME))
+
+    def score(encoding: str) -> int:
+        try:
+            data.decode(encoding)
+        except UnicodeError:
+            return 0
+        head = re.split(r"[\t\r\n,;|]", data[:_HEAD_BYTES].decode(encoding, "ignore"))
+        head = [cell.strip('" ').casefold() for cell in head if not cell.isascii()]
+        words = [word for word in map(vocabulary.word, head) if len(word) > 1]
+        spelled = sum(cell in vocabulary.CLOSES.split() for cell in head)  # Even the accents.
+        return spelled + sum(re.fullmatch(known, word) is not None for word in words)
+
+    best = max(("cp1252", *vocabulary.ENCODINGS), key=score)
+    return None if best == "cp1252" else best
+
+
+def _parquet(data: bytes) -> str:
+    """As text, so that it meets the same checks and the same limit as any other file."""
+    try:
+        arrow, parquet = map(importlib.import_module, ("pyarrow", "pyarrow.parquet"))
+    except ImportError:
+        raise InputError("it is a Parquet file: pip install 'mfgjax[parquet]'") from None
+    too_large = InputError(f"it unpacks to more than the limit of {SIZE_LIMIT / 1e6:g} MB")
+    text = io.StringIO()
+    try:
+        file = parquet.ParquetFile(io.BytesIO(data))
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        if sum(max(g.total_byte_size, 2 * g.num_rows * g.num_columns) for g in groups) > SIZE_LIMIT:
+            raise too_large
+        for batch in file.iter_batches(_PARQUET_BATCH):
+            table = batch.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+            table.to_csv(text, header=not text.tell(), index=False, lineterminator="\n")
+            if text.tell() > SIZE_LIMIT:
+                raise too_large
+    except (arrow.ArrowException, OSError) as error:
+        raise InputError(f"it is a Parquet file that cannot be read: {error}") from None
+    return text.getvalue()
