@@ -12,6 +12,7 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.io import delimited
 from mfgjax.io.delimited import Grid
 from mfgjax.io.files import PathLike
+from mfgjax.io.prices import columns, zones
 from mfgjax.io.prices import times as timestamps
 from mfgjax.io.text import decode, read_bytes
 
@@ -61,7 +62,7 @@ def read_prices(
         text = decode(read_bytes(path, delimited.SIZE_LIMIT), encoding).content
         checks.known([decimal or "."], (".", ","), "read_prices", "decimal")
         grid = delimited.split(text, separator)
-        when = _given(grid, time_column, "time_column") or timestamps.columns(grid)
+        when = _given(grid, time_column, "time_column") or columns.clocks(grid)[0]
         return _series(
             grid, when, _given(grid, price_column, "price_column"), time_format, dayfirst, decimal
         )
@@ -146,7 +147,8 @@ def _series(
     if len(grid.cells) < 2:
         raise InputError("it holds fewer than two prices")
     _refuse_several_instruments(grid, [i for i in others if i not in numeric])
-    times = timestamps.parse(grid, when, layout, dayfirst)
+    stated = timestamps.parse(grid, when, timestamps.Hints(layout, dayfirst, None), [])
+    times = zones.moments(stated, None, None, [])
     mark = mark or delimited.decimal_mark(grid, needed, sorted({*numeric, *needed}))
     values = pd.DataFrame({i: delimited.numbers(grid, i, mark) for i in needed})
 

@@ -1,158 +1,277 @@
-"""The time of each row of a price file."""
+"""The time that each row of a price file states."""
 
+import datetime
+import functools
 import re
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.io.delimited import Grid, first_of, mostly
+from mfgjax.io.delimited import Grid, first_of, mostly, sample
+from mfgjax.io.prices import vocabulary
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH = r"[^\W\d_]{3,12}"
 _YEAR_LAST = r"(\d{1,2})([-/.])(\d{1,2})[-/.](\d{4}|\d{2})"
 _COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-2]\d|3[01])"
-_DATE = (
-    r"(?:\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.](?:\d{4}|\d{2})"
-    rf"|{_COMPACT}"
-    rf"|(?:[a-z]+,? )?(?:\d{{1,2}}[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d{{1,2}},? \d{{4}}))"
-)
-_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?))?"
-_STAMP = rf"(?i){_DATE}(?:,?[ t_]+\d.*)?|{_COMPACT}\d{{6}}"
-_EPOCH = (
-    r"[1-4]\d{9}(?:\d{3}){0,3}(?:[.,]\d+)?|[6-9]\d{8}(?:\d{3}){0,3}"
+_WEEKDAY = r"(?:[^\W\d_]+\.?,? )?"
+_DAY_MONTH = rf"(\d{{1,2}})\.?(?:[-/ ]|\sde\s)?({_MONTH})\.?(?:[-/ ]|\sde\s)?(\d{{4}}|\d\d)"
+_MONTH_DAY = rf"({_MONTH})\.?[- ](\d{{1,2}}),?[- ](\d{{4}})"
+_YEAR_FIRST = r"(\d{4})(?:[-/.]|[.年년] ?)(\d{1,2})(?:[-/.]|[.月월] ?)(\d{1,2})[.日일]?"
+_DATE = rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_COMPACT}|{_WEEKDAY}(?:{_DAY_MONTH}|{_MONTH_DAY}))"
+DATE = f"(?i){_DATE}"
+STAMP = rf"(?i){_DATE}(?:,?[ t_]+\d.*|[-:]\d\d?:\d.*)?|{_COMPACT}\d{{6}}(?:\d{{3}})?"
+CLOCK = r"(?i)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[-+a-z].*)?"
+BARE_CLOCK = r"\d{1,9}(?:[.,]\d+)?"
+EPOCH = (
+    r"(?i)[1-4]\d{9}(?:\d{3}){0,3}(?:[.,]\d+)?|[6-9]\d{8}(?:\d{3}){0,3}"
     r"|1(?:\.\d+)?e\+?(?:09|9|12|15|18)"
 )
-_NAMED = r"(?i).*(?:time|date|epoch|unix|stamp|zeit|datum|hora|data|fecha).*|ts?"
-_ZONE = r"(?i):\d\d(?:\.\d+)? ?(?:[ap]m ?)?(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?)$"
+_ZONE = re.compile(r"(?i)(?::\d\d|[ t]\d{6})(?:[.,]\d+)?(?: ?[ap]m\b)? ?((?![ap]m\b)[-+(\[a-z].*)$")
+#: From other ways of writing a time to ISO 8601.
+_REWRITES = (
+    (r"^(\d{4})(?:[/.]|[.年년] ?)(\d{1,2})(?:[/.]|[.月월] ?)(\d{1,2})[.日일]?", r"\1-\2-\3"),
+    (r"^(\d{4})(\d\d)(\d\d)[ T]?(\d\d)(\d\d)(\d\d)[ .]?(\d*)$", r"\1-\2-\3 \4:\5:\6.\g<7>0"),
+    (r"^(\d{8}|\d{4}-\d\d?-\d\d?)(?:[-:_]|,? +)(?=\d\d?:)", r"\1 "),
+    (r"^(\d{4})(\d\d)(\d\d)(?= \d\d?:)", r"\1-\2-\3"),
+    (r"(:\d\d:\d\d)[,:](\d{3,9}$)|(:\d\d),(\d)", r"\1\3.\2\4"),
+)
 _DIGITS = {"s": 9, "ms": 6, "us": 3, "ns": 0}
+_DAY = 86_400
+_ZEROED = bytes.maketrans(b"123456789", b"0" * 9)
 
 
-def columns(grid: Grid) -> list[int]:
-    """The column of time stamps, or those of the date and the time of day."""
-    every = range(len(grid.headers))
-    named = [i for i in every if any(re.fullmatch(_NAMED, name) for name in grid.headers[i])]
-    ranked = named + [i for i in every if i not in named]
-    stamps = [i for i in ranked if mostly(grid.cells[i], _STAMP)]
-    epochs = [i for i in named or every if mostly(grid.cells[i], f"(?i){_EPOCH}")]
-    with_clock = [i for i in stamps if not mostly(grid.cells[i], f"(?i){_DATE}")]
-    if with_clock:
-        return with_clock[:1]
-    if stamps:
-        clocks = [i for i in ranked if mostly(grid.cells[i], f"(?i){_CLOCK}")]
-        bare = [i for i in named if i != stamps[0] and mostly(grid.cells[i], r"\d{1,6}")]
-        if (
-            not named
-            and stamps[0] + 1 in every
-            and mostly(grid.cells[stamps[0] + 1], r"[0-2]\d[0-5]\d[0-5]\d")
-        ):
-            bare = [stamps[0] + 1]
-        if clocks or bare or not (named and epochs):
-            return stamps[:1] + (clocks + bare)[:1]
-    if epochs or named:
-        return (epochs + named)[:1]
-    raise InputError("no column holds dates or epoch times: set time_column and time_format")
+class Stated(NamedTuple):
+    wall: pd.Series  # The reading of the clock, with no zone.
+    zone: pd.Series  # The zone that each cell names, or "".
 
 
-def _epoch(text: pd.Series, unit: str | None) -> pd.Series:
-    """In whole nanoseconds, since floats would lose the last digits."""
-    if text.str.contains("[eE]").any():
+class Hints(NamedTuple):
+    """The options `time_format`, `dayfirst` and `date`."""
+
+    layout: str | None
+    dayfirst: bool | None
+    date: str | None
+
+
+def parse(grid: Grid, chosen: list[int], hints: Hints, notes: list[str]) -> Stated:
+    """Every row must have a time."""
+    parts, layout = [grid.cells[i] for i in chosen], hints.layout
+    if hints.date is not None:
+        if len(parts) == 2 or mostly(parts[0], STAMP) or mostly(parts[0], EPOCH):
+            raise InputError("date is for a file that has only times of day, and this has dates")
+        parts.insert(0, pd.Series(str(hints.date), parts[0].index, object))
+    text = parts[0] + " " + parts[1] if len(parts) == 2 else parts[0]
+    none = pd.Series("", text.index, object)
+    if len(parts) == 2 and layout in (None, "hhmmss", *_DIGITS) and mostly(parts[1], r"[\d.,]+"):
+        days = _calendar(parts[0], hints.dayfirst).wall
+        stated = Stated(days + _time_of_day(parts[1], layout), none)
+    elif layout == "excel":
+        days = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+        since = pd.to_timedelta(days.where(days.abs() < 1e5), "D")
+        stated = Stated((pd.Timestamp("1899-12-30") + since).dt.round("ms"), none)
+    elif layout in _DIGITS or (layout is None and mostly(text, EPOCH) and not mostly(text, STAMP)):
+        stated = Stated(_epoch(text, layout, notes), none + "UTC")
+    elif layout not in (None, "hhmmss"):
+        stated = _patterned(text, layout)
+    else:
+        _require_dates(text)
+        stated = _calendar(text, hints.dayfirst)
+    if (bad := stated.wall.isna()).any():
         raise InputError(
-            f"line {text.index[0]}: times such as {text.iloc[0]!r} were rounded by a spreadsheet: "
-            "export them as whole numbers"
+            f"{first_of(text, bad)} is not a time that can be read. Mend that line, or set "
+            "time_format to a pattern such as %d/%m/%Y, to s, ms, us or ns, or to excel"
         )
-    parts = text.str.extract(r"^(\d+)(?:[.,](\d*))?$")
-    if unit is None:
-        unit = list(_DIGITS)[min(max((int(parts[0].str.len().median()) - 8) // 3, 0), 3)]
-    digits = _DIGITS[unit]
-    joined = parts[0] + parts[1].fillna("").str.pad(digits, "right", "0").str[:digits]
-    valid = joined.notna() & (joined.str.pad(19, "left", "0") < "9") & (joined.str.len() <= 19)
-    return pd.to_datetime(joined.where(valid, "0").astype("int64"), unit="ns", utc=True).where(
-        valid
+    return stated
+
+
+def _require_dates(text: pd.Series) -> None:
+    remedy = "the file has no date: set date, such as 2024-03-14"
+    if mostly(text, CLOCK):
+        raise InputError(f"its times are times of day, and {remedy}")
+    if mostly(text, BARE_CLOCK) and not mostly(text, STAMP):
+        raise InputError(
+            f"times such as {text.iloc[0]!r} look like seconds after midnight and {remedy}. If "
+            "they are a spreadsheet's days, set time_format to excel"
+        )
+
+
+def _time_of_day(text: pd.Series, layout: str | None) -> pd.Series:
+    """From digits such as 93000 for 09:30:00, or a count since midnight such as 34200."""
+    number = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+    most = number.quantile(0.99, "lower") if len(number) > 100 else number.max()
+    hhmmss = number * (100 if most < 2401 and layout is None else 1 if most < 1e6 else 1e-3)
+    hours, minutes, seconds = hhmmss // 10_000, hhmmss // 100 % 100, hhmmss % 100
+    valid = (hhmmss <= 240_000) & (minutes < 60) & (seconds < 60)
+    # As a count, the times must reach one o'clock and end by midnight.
+    unit = next((u for u, n in _DIGITS.items() if 3600 <= most / 10 ** (9 - n) <= _DAY), None)
+    if layout is None and unit and valid.all() and hours.nunique() == 1:
+        raise InputError(
+            f"times such as {text.iloc[0]!r} could count from midnight, or be hours, minutes and "
+            f"seconds: set time_format to {unit} or to hhmmss"
+        )
+    unit = layout or (unit if valid.mean() < 0.99 else None)
+    if unit in _DIGITS:
+        seconds = number / 10 ** (9 - _DIGITS[unit])
+    else:
+        seconds = (3600 * hours + 60 * minutes + seconds).where(valid)
+    return pd.to_timedelta((seconds.where(seconds <= _DAY) * 1e9).round(), "ns")
+
+
+def _epoch(text: pd.Series, unit: str | None, notes: list[str]) -> pd.Series:
+    """In whole nanoseconds, since floats would lose the last digits. Each row has its own unit."""
+    kind, examples = _kinds(text)
+    if (rounded := examples.str.contains(r"\d[eE]\+?\d")).any():
+        raise InputError(
+            f"{first_of(examples, rounded)} is a time that was rounded by a spreadsheet: export "
+            "the times as whole numbers"
+        )
+    whole = examples.str.extract(r"^(\d{1,19})(?:[.,]\d*)?$")[0].fillna("")
+    length = pd.Series(whole.str.len().to_numpy(int)[kind], text.index)
+    digits = pd.Series(_DIGITS[unit], text.index) if unit else 9 - (length - 9) // 3 * 3
+    if digits.nunique() > 1:
+        notes.append(f"the unit of the times changes at line {(digits != digits.iloc[0]).idxmax()}")
+    joined = [
+        int(cell[:end] + cell[end + 1 :].ljust(n, "0")[:n]) if end and n <= 9 else 2**63
+        for cell, end, n in zip(text.tolist(), length.tolist(), digits.tolist(), strict=True)
+    ]
+    missing = np.iinfo(np.int64).min
+    stamps = np.array([n if n < 2**63 else missing for n in joined]).astype("datetime64[ns]")
+    return pd.Series(stamps, text.index)
+
+
+def _patterned(text: pd.Series, layout: str) -> Stated:
+    zoned = "%z" in layout or "%Z" in layout
+    try:
+        times = pd.to_datetime(text, format=layout, utc=zoned, errors="coerce")
+    except (ValueError, re.error) as error:
+        raise InputError(f"time_format = {layout!r} is not valid: {error}") from None
+    times = times.dt.tz_localize(None)
+    wall = _with_centuries(times) if "%y" in layout else times
+    return Stated(wall, pd.Series("UTC" * zoned, text.index, object))
+
+
+def _kinds(text: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Cells that differ only in their digits are of one kind, and patterns need be tried on only
+    one of each. This gives each cell's kind, and those examples."""
+    zeroed = "\0".join(text.tolist()).encode().translate(_ZEROED).split(b"\0")
+    kind = pd.factorize(np.array(zeroed, object))[0]
+    return kind, text.iloc[np.unique(kind, return_index=True)[1]]
+
+
+def _calendar(text: pd.Series, dayfirst: bool | None) -> Stated:
+    kind, examples = _kinds(text)
+    dated = examples.str.fullmatch(STAMP).to_numpy(bool)[kind]
+    worded = pd.Series(
+        ~examples.str.match(r"\d+[-/.年년]\s?\d|\d{8}").to_numpy(bool)[kind], text.index
+    )
+    ends = np.array([m.start(1) if (m := _ZONE.search(t)) else len(t) for t in examples])
+    pairs = list(zip(text.tolist(), ends[kind].tolist(), strict=True))
+    zone = pd.Series([cell[end:] for cell, end in pairs], text.index, object)
+    text = pd.Series([cell[:end].rstrip() for cell, end in pairs], text.index, object)
+    if worded.any():
+        text = text.mask(worded, text[worded].map(_numbered_month))
+        dayfirst = True if worded.mean() > 0.5 else dayfirst
+    short_years = False
+    if text[examples.index].str.match(_YEAR_LAST).any():
+        text, short_years = _year_first(text, dayfirst, worded)
+    for pattern, replacement in _REWRITES:
+        if any(re.sub(pattern, replacement, cell) != cell for cell in text[examples.index]):
+            text = text.str.replace(pattern, replacement, regex=True)
+    times = _nanoseconds(pd.to_datetime(text.where(dated), format="ISO8601", errors="coerce"))
+    if (other := dated & times.isna()).any():
+        loose = other & text.str.match(r"\d{4}-(?:0?\d|1[0-2])-")  # Never swap day and month.
+        read = pd.to_datetime(text.where(loose), format="mixed", errors="coerce")
+        times = times.fillna(_nanoseconds(read))
+    return Stated(_with_centuries(times) if short_years else times, zone)
+
+
+def _nanoseconds(times: pd.Series) -> pd.Series:
+    return times.where(times.dt.year.between(1700, 2250)).dt.as_unit("ns")
+
+
+@functools.lru_cache(256)
+def _month(name: str) -> int:
+    """Its number, or 0 unless exactly one month begins so."""
+    begun = vocabulary.word(name)
+    months = enumerate(vocabulary.MONTHS, 1)
+    found = [n for n, names in months if any(full.startswith(begun) for full in names)]
+    return found[0] if len(found) == 1 else 0
+
+
+def _numbered_month(text: str) -> str:
+    """From a date with its month in words to day-month-year."""
+    if found := re.match(rf"(?i){_WEEKDAY}{_MONTH_DAY}(.*)", text):
+        return f"{found[2]}-{_month(found[1])}-{found[3]}{found[4]}"
+    if found := re.match(rf"(?i){_WEEKDAY}{_DAY_MONTH}(.*)", text):
+        return f"{found[1]}-{_month(found[2])}-{found[3]}{found[4]}"
+    return text
+
+
+def _year_first(
+    text: pd.Series, dayfirst: bool | None, worded: pd.Series
+) -> tuple[pd.Series, bool]:
+    """Dates with the year last, turned round; and whether their years have two digits."""
+    parts = text.str.extract(f"^{_YEAR_LAST}(?!\\d)(.*)$").dropna()
+    if parts.empty:
+        return text, False
+    if dayfirst is None:
+        dayfirst = _day_comes_first(parts, text)
+    first = worded[parts.index] | dayfirst
+    day, month = parts[0].where(first, parts[2]), parts[2].where(first, parts[0])
+    year = parts[3].str.pad(3, "left", "0").str.pad(4, "left", "2")
+    turned = year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[4]
+    return text.mask(text.index.isin(parts.index), turned), bool((parts[3].str.len() == 2).all())
+
+
+def _day_comes_first(parts: pd.DataFrame, text: pd.Series) -> bool:
+    first, second, last = (parts[i].astype(int).to_numpy() for i in (0, 2, 3))
+
+    def wandering(year: np.ndarray, day: np.ndarray) -> float:
+        return np.abs(np.diff(np.unwrap(year, period=100) * 372 + second * 31 + day)).sum()
+
+    if second.max() > 12 and first.max() <= 12:
+        return False
+    if last.max() > 99:
+        if first.max() > 12 or (first == second).all() or (parts[1] == ".").all():
+            return True
+    elif first.max() > 12 and (
+        last.max() > 31 or 10 * wandering(last, first) < wandering(first, last)
+    ):
+        return True
+    year_first = "or, if the year comes first, time_format such as %y/%m/%d"
+    raise InputError(
+        f"line {parts.index[0]}: {text[parts.index[0]]!r} does not show which number is the day: "
+        f"set dayfirst (--dayfirst or --no-dayfirst), "
+        + ("or time_format" if last.max() > 99 else year_first)
     )
 
 
-def _year_first(text: pd.Series, dayfirst: bool | None) -> pd.Series:
-    parts = text.str.extract(f"^{_YEAR_LAST}(?!\\d)(.*)$")
-    dated = parts.dropna()
-    if dated.empty:
-        return text
-    first, second, short = dated[0].astype(int), dated[2].astype(int), dated[3].str.len().max() == 2
-    if dayfirst is None:
-        if (second > 12).any() and not (first > 12).any():
-            dayfirst = False
-        elif not short and (
-            (first > 12).any() or (first == second).all() or (dated[1] == ".").all()
-        ):
-            dayfirst = True
-        else:
-            raise InputError(
-                f"line {dated.index[0]}: {text[dated.index[0]]!r} does not show which number "
-                "is the "
-                "day: set dayfirst (--dayfirst or --no-dayfirst), or time_format"
-            )
-    day, month = (parts[0], parts[2]) if dayfirst else (parts[2], parts[0])
-    century = (parts[3].str.len() == 2).map({True: "20", False: ""})
-    century = century.where((century == "") | (parts[3] < "69"), "19")
-    return (
-        century + parts[3] + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[4]
-    ).fillna(text)
+def _with_centuries(times: pd.Series) -> pd.Series:
+    """Years of two digits run on from each other, and end no later than next year."""
+    stated = times.dropna().dt.year
+    if stated.empty:
+        return times
+    years, latest = stated.to_numpy() % 100, datetime.date.today().year + 1
+    if np.ptp(np.sign(np.diff(running := np.unwrap(years, period=100), prepend=running[0]))) < 2:
+        years = running + (latest - running.max()) // 100 * 100
+    else:  # Not in order, so each is taken by itself.
+        years = years + (latest - years) // 100 * 100
+    shifts = (years - stated).astype(int)
+    moved = [
+        times[s.index] + pd.DateOffset(years=int(s.iloc[0])) for _, s in shifts.groupby(shifts)
+    ]
+    return pd.concat(moved).reindex(times.index)
 
 
-def _calendar(text: pd.Series, dayfirst: bool | None) -> pd.Series:
-    text = _year_first(text, dayfirst)
-    for pattern, replacement in (
-        (r"^(\d{4})[./](\d{1,2})[./](\d{1,2})", r"\1-\2-\3"),
-        (r"^(\d{4})(\d\d)(\d\d)[ T]?(\d\d)(\d\d)(\d\d)(\d{3})?$", r"\1-\2-\3 \4:\5:\6.\g<7>0"),
-        (r"(:\d\d),(\d)", r"\1.\2"),
-        (r"(?i)(?:gmt|utc)(?=[-+]\d)", ""),
-    ):
-        text = text.str.replace(pattern, replacement, regex=True)
-    zoned = text.str.contains(_ZONE)
-    if (named := text.str.contains(r"\d (?!UTC|GMT)[A-Z]{3,4}$")).any():
-        raise InputError(f"{first_of(text, named)} names a zone: use offsets, or time_format")
-    dated = text.str.fullmatch(_STAMP)
-    if zoned.any() and (plain := dated & ~zoned).any():
-        raise InputError(
-            f"line {plain.idxmax()} has no time zone, and line {zoned.idxmax()} has one"
-        )
-    times = pd.to_datetime(
-        text.where(dated), format="ISO8601", utc=True, errors="coerce"
-    ).dt.as_unit("ns")
-    if (other := dated & times.isna()).any():
-        worded = other & ~text.str.match(r"\d{4}-(?:1[3-9]|[23]\d)")  # Never swap day and month.
-        read = pd.to_datetime(text.where(worded), format="mixed", utc=True, errors="coerce")
-        times = times.fillna(read.dt.as_unit("ns"))
-    return times if zoned.any() else times.dt.tz_localize(None)
+def without_footer(grid: Grid, column: int, most: int = 50) -> Grid:
+    """The table up to its last row whose time is written as the others are."""
 
+    def shapes(text: pd.Series) -> pd.Series:
+        return text.str.replace(r"[^\W\d_]+", "a", regex=True).str.replace(r"\d+", "0", regex=True)
 
-def parse(grid: Grid, chosen: list[int], layout: str | None, dayfirst: bool | None) -> pd.Series:
-    """Time stamps, in UTC if the file gives zones or epochs. Every row must have one."""
-    text = original = grid.cells[chosen[0]]
-    if len(chosen) == 2:
-        clock = grid.cells[chosen[1]]
-        if layout is None and mostly(clock, r"\d{1,6}"):
-            digits = clock.str.zfill(6 if clock.str.len().max() > 4 else 4)
-            clock = (digits.str[:2] + ":" + digits.str[2:4] + ":" + digits.str[4:]).str.rstrip(":")
-        text = original = text + " " + clock
-    if layout == "excel":
-        days = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
-        times = (
-            pd.Timestamp("1899-12-30") + pd.to_timedelta(days.where(days < 1e5), "D")
-        ).dt.round("ms")
-    elif layout in _DIGITS:
-        times = _epoch(text, layout)
-    elif layout is not None:
-        try:
-            times = pd.to_datetime(text, format=layout, utc="%z" in layout, errors="coerce")
-        except (ValueError, re.error) as error:
-            raise InputError(f"time_format = {layout!r} is not valid: {error}") from None
-    elif not mostly(text, _STAMP) and mostly(text, f"(?i){_EPOCH}"):
-        times = _epoch(text, None)
-    else:
-        times = _calendar(text, dayfirst)
-    if (bad := times.isna()).any():
-        raise InputError(
-            f"{first_of(original, bad)} is not a time that can be read. Mend that "
-            "line, or set time_format to a pattern such as %d/%m/%Y, to s, ms, us or ns, or "
-            "to excel"
-        )
-    return times
+    usual = shapes(sample(grid.cells[column])).value_counts().index[:1]
+    tail = grid.cells[column].iloc[-most:]
+    timed = tail.str.fullmatch(f"{STAMP}|[-+\\d][-+\\d.,:/ ]*") | shapes(tail).isin(usual)
+    return grid._replace(cells=grid.cells.loc[: timed[::-1].idxmax()])
