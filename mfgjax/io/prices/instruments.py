@@ -1,0 +1,207 @@
+"""Files that hold more than one series: several instruments, or the levels of an order book."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from mfgjax.foundations import checks
+from mfgjax.foundations.errors import InputError
+from mfgjax.io.delimited import NUMBER, Grid, mostly, sample
+from mfgjax.io.prices import columns, values, vocabulary
+
+_MOST = 0.8  # The share of times that must follow a pattern.
+_SHARED = 0.2  # The share of rows at a repeated time that asks for an explanation.
+_FEWEST = 8  # Fewer such rows could follow a pattern by chance.
+_APART = 3  # Series are apart if they lie this many of their own moves, and ticks, from each other,
+_FAR_APART, _WIDE = 10, 0.002  # and either this many moves, or more than this share of the price.
+_LAG = 16  # Over this many rows a traded price wanders, and the levels of a book do not.
+_BOOK = "its rows are the levels of an order book, not one price: export trades or best quotes"
+
+
+class Rows(NamedTuple):
+    """In order of time."""
+
+    grid: Grid
+    time: Int[np.ndarray, "T"]  # Equal for equal times.
+    price: Float[np.ndarray, "T"]
+
+    def where(self, kept: np.ndarray) -> "Rows":
+        grid = self.grid._replace(cells=self.grid.cells[kept])
+        return Rows(grid, self.time[kept], self.price[kept])
+
+    @property
+    def tick(self) -> float:
+        gaps = np.diff(np.unique(self.price))
+        return float(np.min(gaps[gaps > 1e-12 * np.abs(self.price).max()], initial=np.inf))
+
+
+def selected(grid: Grid, wanted: str | int | Sequence[str | int] | None) -> tuple[Grid, set[int]]:
+    """The rows that `instrument` asks for, and the columns that it names."""
+    allowed: dict[int, list[str]] = {}
+    for entry in map(str, [wanted] if isinstance(wanted, str | int) else wanted or []):
+        holding = [i for i in range(len(grid.headers)) if (grid.cells[i] == entry).any()]
+        if not holding and "=" in entry:
+            name, entry = entry.split("=", 1)
+            holding = [grid.find(name, "the column of instrument")]
+        holding = columns.headed(grid, holding, vocabulary.SYMBOL) or holding
+        if len(holding) != 1:
+            found = "several columns: write it as COLUMN=VALUE" if holding else "no column"
+            raise InputError(f"instrument = {entry!r} is in {found}")
+        allowed.setdefault(holding[0], []).append(entry.strip())
+    for i, entries in allowed.items():
+        present = grid.cells[i].unique().tolist()
+        checks.known(
+            entries,
+            present[:20] + [e for e in entries if e in present],
+            grid.label(i),
+            "instrument",
+        )
+        grid = grid._replace(cells=grid.cells[grid.cells[i].isin(entries)])
+    return grid, set(allowed)
+
+
+def require_one(
+    grid: Grid, moments: pd.Series, price: pd.Series, settled: set[int], priced: list[int]
+) -> None:
+    """Refuse rows that are not one series. Any column but the `settled` and `priced` ones could be
+    what tells them apart."""
+    among = [i for i in range(len(grid.headers)) if i not in {*settled, *priced}]
+    time = moments[price.index].astype("int64").to_numpy()
+    rows = Rows(grid._replace(cells=grid.cells.loc[price.index]), time, price.to_numpy())
+    if rows.time[0] == rows.time[-1]:
+        raise InputError(
+            "it has fewer than two distinct times, so its rows may be the levels of an order book "
+            "or several instruments. If it has a better time column, set time_column"
+        )
+    choices, rest = [], rows
+    while (column := _identifier(rest, among)) is not None:
+        choices.append((column, rest.grid.cells[column].value_counts(sort=False).idxmax()))
+        rest = rest.where((rest.grid.cells[column] == choices[-1][1]).to_numpy())
+    if len(priced) == 1 and _is_book(rest):
+        raise InputError(_BOOK)
+    if _is_layered(rest):
+        raise InputError(
+            "each time has several rows at different prices: they are several instruments or the "
+            "levels of an order book, and no column tells them apart"
+        )
+    if choices:
+        grid, column = rows.grid, choices[0][0]
+        one, other = grid.cells[column].unique()[:2]
+        remedy = " and ".join(f"'{_handle(grid, i)}={value}'" for i, value in choices)
+        raise InputError(
+            f"{grid.label(column)} lists several instruments or levels of an order book, such as "
+            f"{one!r} and {other!r}: choose one by setting instrument, such as to {remedy}"
+        )
+
+
+def _handle(grid: Grid, column: int) -> str:
+    """Its header if that names it alone, or else its number."""
+    label = grid.label(column)
+    alone = sum(label.casefold() in map(str.casefold, names) for names in grid.headers) == 1
+    return label if alone and "=" not in label else str(column + 1)
+
+
+def _identifier(rows: Rows, among: list[int]) -> int | None:
+    grid = rows.grid
+    named = columns.headed(grid, among, vocabulary.SYMBOL)
+    named += [i for i in among if i == 0 and not grid.headers[0] and not _is_numeric(grid, 0)]
+    for i in named:
+        if len(set(grid.cells[i].unique()) - {""}) > 1:
+            return i
+    for i in sorted(among, key=lambda i: _is_numeric(grid, i)):
+        group, labels = pd.factorize(grid.cells[i])
+        if not 2 <= len(labels) <= len(group) / 2 or _follows_price(rows, i):
+            continue
+        if _is_panel(rows, group) or (not _is_side(grid, i) and _are_apart(rows, group)):
+            return i
+        if not _is_numeric(grid, i) and (_overlap(rows, group) or _changes_at_jumps(rows, group)):
+            return i
+    return None
+
+
+def _is_numeric(grid: Grid, column: int) -> bool:
+    return mostly(grid.cells[column], NUMBER)
+
+
+def _follows_price(rows: Rows, column: int) -> bool:
+    """Whether it is another price of the same instrument, such as the open."""
+    head = rows.grid.cells[column].iloc[:1000].str.replace(",", ".")
+    number, price = pd.to_numeric(head, errors="coerce").to_numpy(float), rows.price[:1000]
+    return bool(np.mean(np.abs(number - price) <= 0.1 * np.abs(price)) > _MOST)
+
+
+def _is_side(grid: Grid, column: int) -> bool:
+    """Buys and sells lie a spread apart, and are still one instrument's trades."""
+    entries = set(sample(grid.cells[column]).str.lower())
+    one_sort = entries <= vocabulary.SIDES and entries not in ({"a", "b"}, {"1"})
+    return one_sort or bool(columns.headed(grid, [column], vocabulary.SIDE_HEADER))
+
+
+def _is_panel(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
+    """Whether each group has as many rows at nearly every time, and at its own prices."""
+    stamp, groups = np.cumsum(np.diff(rows.time, prepend=rows.time[0]) != 0), group.max() + 1
+    cells = (stamp.max() + 1) * groups
+    if len(group) < _MOST * cells:
+        return False
+    counts = np.bincount(stamp * groups + group)
+    differ = np.diff(rows.price)[np.diff(stamp) == 0] != 0
+    return np.bincount(counts)[1:].max() >= _MOST * cells and differ.sum() > stamp.max() / 2
+
+
+def _overlap(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
+    """Whether many times repeat, always in another group and mostly at another price."""
+    again = np.diff(rows.time) == 0
+    if again.mean() < _SHARED or np.mean(np.diff(rows.price)[again] != 0) < _MOST:
+        return False
+    repeats = pd.DataFrame({"time": rows.time, "group": group}).duplicated().sum()
+    return repeats <= 0.01 * again.sum() and again.sum() >= _FEWEST
+
+
+def _are_apart(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
+    """Whether, on coming back to a group, the price is where that group left it."""
+    own = pd.Series(rows.price).groupby(group).diff().abs().to_numpy()
+    back = (np.diff(group, prepend=group[0]) != 0) & ~np.isnan(own)
+    if len(np.unique(group[back])) < 2 or not np.nansum(own):
+        return False
+    across = np.abs(np.diff(rows.price, prepend=0))[back]
+    cap = np.quantile(across, 0.9)
+    gap, move = (np.minimum(x, cap).mean() for x in (across, own[back]))
+    wide = gap > _WIDE * np.median(np.abs(rows.price))
+    return gap > _APART * max(move, rows.tick) and (wide or gap > _FAR_APART * move)
+
+
+def _changes_at_jumps(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
+    """Whether one group follows another, each on its own scale."""
+    changes = np.diff(group, prepend=group[0]) != 0
+    if changes.sum() != group.max() or np.bincount(group).min() < 2:
+        return False
+    return values.jumps(pd.Series(rows.price))[changes].mean() > _MOST
+
+
+def _is_book(rows: Rows) -> bool:
+    """Whether the prices on one side scatter over levels, instead of moving on from each other."""
+    every = range(len(rows.grid.headers))
+    for i in (i for i in every if _is_side(rows.grid, i) and len(sample(rows.grid.cells[i]))):
+        if columns.headed(rows.grid, every, vocabulary.BOOK):
+            return True
+        cells = rows.grid.cells[i]
+        price = rows.price[(cells == cells.iloc[0]).to_numpy()]
+        sided = cells.nunique() > 1 or columns.headed(rows.grid, [i], vocabulary.SIDE_HEADER)
+        if sided and len(price) >= 2 * _LAG:
+            near, far = (np.abs(price[lag:] - price[:-lag]).mean() for lag in (1, _LAG))
+            if near > 1.2 * rows.tick and far < 1.4 * near:
+                return True
+    return False
+
+
+def _is_layered(rows: Rows) -> bool:
+    """Whether each time has the same number of rows, spread far wider than they move."""
+    if np.mean(np.diff(rows.time) == 0) < _SHARED:
+        return False
+    stamps = pd.Series(rows.price).groupby(rows.time).agg(["size", "min", "max", "mean"])
+    regular = stamps["size"].value_counts(normalize=True).iloc[0] >= _MOST
+    width, move = (stamps["max"] - stamps["min"]).median(), stamps["mean"].diff().abs().mean()
+    return bool(regular and width > _APART * max(move, rows.tick / 2))
