@@ -75,7 +75,11 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
 
 
 def add_prices(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("prices", metavar="PRICES", help="a CSV or TSV file of at most 200 MB")
+    parser.add_argument(
+        "prices",
+        metavar="PRICES",
+        help="a text or Parquet table of at most 200 MB, which may be packed",
+    )
     parser.add_argument(
         "--longest-step",
         type=float,
@@ -90,7 +94,9 @@ def add_prices(parser: argparse.ArgumentParser) -> None:
         "--time-column", action="append", metavar="COLUMN", help=f"{column} date and time"
     )
     group.add_argument(
-        "--time-format", metavar="FORMAT", help="a strptime pattern; s, ms, us, ns; or excel"
+        "--time-format",
+        metavar="FORMAT",
+        help="a strptime pattern; s, ms, us, ns; excel; or hhmmss",
     )
     group.add_argument(
         "--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February"
@@ -100,6 +106,14 @@ def add_prices(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--separator", metavar="CHARACTER", help="one character, or tab")
     group.add_argument("--encoding", help="for text that is neither Unicode nor Windows-1252")
+    group.add_argument(
+        "--instrument", action="append", metavar="VALUE", help="keep its rows: XYZ, or COLUMN=VALUE"
+    )
+    group.add_argument("--timezone", metavar="ZONE", help="of the times, such as America/New_York")
+    group.add_argument("--date", help="such as 2024-03-14, if the file has only times of day")
+    group.add_argument(
+        "--price-divisor", type=float, metavar="NUMBER", help="such as 1e4, if 412000 means 41.2"
+    )
 
 
 def read_prices(options: argparse.Namespace) -> Any:
@@ -115,6 +129,10 @@ def read_prices(options: argparse.Namespace) -> Any:
         "decimal",
         "separator",
         "encoding",
+        "instrument",
+        "timezone",
+        "date",
+        "price_divisor",
     )
     prices = read_prices(options.prices, **{name: getattr(options, name) for name in names})
     how = prices.attrs

@@ -1,76 +1,125 @@
-"""Price files, as people export them."""
+"""Reading a price file, step by step."""
 
-import re
-import unicodedata
+import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.io import delimited
 from mfgjax.io.delimited import Grid
 from mfgjax.io.files import PathLike
-from mfgjax.io.prices import columns, zones
-from mfgjax.io.prices import times as timestamps
-from mfgjax.io.text import decode, read_bytes
+from mfgjax.io.prices import columns, instruments, table, times, values, vocabulary, zones
+from mfgjax.io.text import read_bytes
 
-_CLOSE = (
-    r"(?:close|closing|last|closelast|fechamento|schluss|schlusskurs|cierre|cloture|ultimo|dernier)"
-    r"(?:price)?"
-)
-_PREFERENCE = (
-    (_CLOSE,),
-    (r"bid(?:price|px|close)?", r"(?:ask|offer)(?:price|px|close)?"),
-    (r"adj(?:usted)?close",),
-    (r"mid(?:price)?|price|preco|precio|prix|preis|kurs",),
-)
-_SYMBOL = r"symbol|ticker|instrument|pair|ativo"
-Columns = str | int | Sequence[str | int] | None
+Names = str | int | Sequence[str | int] | None
+
+
+class _Options(NamedTuple):
+    price_column: Names
+    time_column: Names
+    hints: times.Hints
+    decimal: str | None
+    instrument: Names
+    timezone: str | None
+    price_divisor: float | None
+
+
+class _Layout(NamedTuple):
+    time: list[int]
+    price: list[int]  # Empty until the columns' shape has been looked at.
+    numeric: list[int]
+    role: str = ""
+
+    def source(self, grid: Grid) -> str:
+        names = " and ".join(map(grid.label, self.price))
+        return "mid of " * (len(self.price) == 2) + names + self.role
 
 
 def read_prices(
     path: PathLike,
     *,
-    price_column: Columns = None,
-    time_column: Columns = None,
+    price_column: Names = None,
+    time_column: Names = None,
     time_format: str | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
+    instrument: Names = None,
+    timezone: str | None = None,
+    date: str | None = None,
+    price_divisor: float | None = None,
 ) -> pd.Series:
-    """Read one instrument's prices from a CSV or TSV file of at most 200 MB.
+    """Read one instrument's prices from a text or Parquet table of at most 200 MB, unpacked.
 
     The price is the close, or the mid of bid and ask. The result is sorted by time; of repeated
     times, the last is kept. Its `attrs` hold "price_columns", "time_columns" and "notes", which
-    say how the file was read. The options are needed only where the file is ambiguous, and the
-    error then names the one that settles it.
+    say how the file was read. A jump of scale gives an `AccuracyWarning`. The options are needed
+    only where the file is ambiguous, and the error then names the one that settles it.
 
     Args:
         path: The file.
         price_column: A header, or a position counted from 1; or two, for their mid.
         time_column: Likewise; or two, for a date and a time of day.
-        time_format: A `strptime` pattern; "s", "ms", "us" or "ns" since 1970; or "excel".
+        time_format: A `strptime` pattern; "excel"; or "s", "ms", "us" or "ns" since 1970. For a
+            time of day written as a number: one of those units since midnight, or "hhmmss".
         dayfirst: Whether 01/02/2024 is in February.
         decimal: "." or ",".
         separator: One character, or "tab".
         encoding: For text that is neither Unicode nor Windows-1252.
+        instrument: Keep only the rows that hold this value, such as "XYZ" or "id=501". In a list,
+            values of one column are alternatives, and different columns must all match.
+        timezone: Such as "America/New_York": that of times which name none, and of the result.
+        date: Such as "2024-03-14", for a file that has only times of day.
+        price_divisor: Such as 1e4, for prices written as whole numbers of a small unit.
     """
-    try:
-        text = decode(read_bytes(path, delimited.SIZE_LIMIT), encoding).content
+    hints = times.Hints(time_format, dayfirst, date)
+    options = _Options(
+        price_column, time_column, hints, decimal, instrument, timezone, price_divisor
+    )
+    with checks.naming(str(path)):
         checks.known([decimal or "."], (".", ","), "read_prices", "decimal")
-        grid = delimited.split(text, separator)
-        when = _given(grid, time_column, "time_column") or columns.clocks(grid)[0]
-        return _series(
-            grid, when, _given(grid, price_column, "price_column"), time_format, dayfirst, decimal
-        )
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        if price_divisor is not None:
+            checks.positive("price_divisor", checks.array("price_divisor", price_divisor, ()))
+        notes: list[str] = []
+        with table.opened(
+            read_bytes(path, delimited.SIZE_LIMIT), separator, encoding, notes
+        ) as grid:
+            prices, doubts = _read(grid, options, notes)
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}", AccuracyWarning, stacklevel=2)
+    return prices
 
 
-def _given(grid: Grid, wanted: Columns, option: str) -> list[int]:
+def _read(grid: Grid, options: _Options, notes: list[str]) -> tuple[pd.Series, list[str]]:
+    """The prices, and any doubts about them. Until the end, rows go by their line numbers."""
+    grid, settled = instruments.selected(grid, options.instrument)
+    layout, total = _layout(grid, options), len(grid.cells)
+    grid = _priced_rows(grid, layout)
+    moments = _moments(grid, layout.time, options, notes)
+    layout, price = _price(grid, layout, moments, options, notes)
+    if len(price) < total:
+        notes.append(f"{total - len(price)} rows without a price were left out")
+    instruments.require_one(grid, moments, price, {*layout.time, *settled}, layout.price)
+    single = moments[price.index].drop_duplicates(keep="last")
+    if len(single) < len(price):
+        notes.append(f"{len(price) - len(single)} repeated times were merged, keeping the last")
+    scaled, doubt = _scaled(grid, price[single.index], options.price_divisor, notes)
+    prices = scaled.set_axis(pd.DatetimeIndex(single, name="time")).rename(layout.source(grid))
+    prices.attrs = {
+        "price_columns": prices.name,
+        "time_columns": " and ".join((grid.headers[i] or [grid.label(i)])[-1] for i in layout.time),
+        "rows": len(price),
+        "notes": notes,
+    }
+    return prices, list(filter(None, (doubt, values.describe_jumps(scaled, single))))
+
+
+def _given(grid: Grid, wanted: Names, option: str) -> list[int]:
     if wanted is None:
         return []
     names = [wanted] if isinstance(wanted, str | int) else list(wanted)
@@ -78,110 +127,96 @@ def _given(grid: Grid, wanted: Columns, option: str) -> list[int]:
     return [grid.find(name, option) for name in names]
 
 
-def _headed(grid: Grid, among: Sequence[int], pattern: str) -> list[int]:
-    def word(name: str) -> str:
-        return re.sub(r"\(.*\)|\[.*\]|[^a-z]", "", unicodedata.normalize("NFKD", name).lower())
-
-    return [i for i in among if any(re.fullmatch(pattern, word(name)) for name in grid.headers[i])]
-
-
-def _by_header(grid: Grid, numeric: list[int]) -> list[int]:
-    for patterns in _PREFERENCE:
-        found = [_headed(grid, numeric, pattern) for pattern in patterns]
-        if all(found):
-            if len(found[0]) > 1:
-                listed = ", ".join(f"{i + 1} ({'/'.join(grid.headers[i])})" for i in found[0])
-                raise InputError(
-                    f"several columns hold prices: set price_column to one of {listed}"
-                )
-            return [columns[0] for columns in found]
-    return numeric if len(numeric) == 1 else []
+def _layout(grid: Grid, options: _Options) -> _Layout:
+    when = _given(grid, options.time_column, "time_column")
+    clocks = [when] if when else columns.clocks(grid)
+    timed = [i for clock in clocks for i in clock]
+    numeric = columns.numeric(grid, timed)
+    price = _given(grid, options.price_column, "price_column")
+    price = price or columns.price_by_header(grid, numeric, timed)
+    return _Layout(columns.time_of(grid, clocks, price), price, numeric)
 
 
-def _by_shape(values: pd.DataFrame) -> tuple[list[int], str]:
-    """Without names: four columns that behave as open, high, low and close, or a bid and an ask."""
-    x, columns = values.dropna().to_numpy().T, list(map(int, values.columns))
-    if len(x) == 4:
-        first, high, low, last = x
-        if np.mean((high >= np.maximum(first, last)) & (low <= np.minimum(first, last))) > 0.99:
-            # A bar opens near the last one's close, which tells the two apart.
-            onward, back = (np.abs(a[1:] - b[:-1]).sum() for a, b in ((first, last), (last, first)))
-            if onward != back:
-                return [columns[3 if onward < back else 0]], " (close)"
-    if len(x) >= 2 and np.mean((x[0] <= x[1]) & (x[1] - x[0] < 0.01 * x[0])) > 0.99 and len(x) < 4:
-        return columns[:2], " (bid and ask)"
-    return [], ""
-
-
-def _refuse_several_instruments(grid: Grid, text_columns: list[int]) -> None:
-    unnamed = [i for i in text_columns[:1] if i == 0 and not grid.headers[i]]
-    for i in _headed(grid, text_columns, _SYMBOL) + unnamed:
-        if len(symbols := grid.cells[i][grid.cells[i] != ""].unique()) > 1:
-            raise InputError(
-                f"{grid.label(i)} lists several instruments, such as {symbols[0]!r} and "
-                f"{symbols[1]!r}: keep the rows of one"
-            )
-
-
-def _series(
-    grid: Grid,
-    when: list[int],
-    chosen: list[int],
-    layout: str | None,
-    dayfirst: bool | None,
-    mark: str | None,
-) -> pd.Series:
-    others = [i for i in range(len(grid.headers)) if i not in when]
-    numeric = [i for i in others if delimited.mostly(grid.cells[i], delimited.NUMBER)]
-    chosen = chosen or _by_header(grid, numeric)
-    needed = chosen or numeric[:4]
-    if not needed:
-        raise InputError("no column beside the time holds numbers: check separator and time_column")
-
-    # Footers, and rows that say a price is missing, are left out and counted.
-    blank = pd.concat([delimited.is_missing(grid.cells[i]) for i in needed], axis=1)
-    empty = blank.any(axis=1) if chosen else blank.all(axis=1)
-    for i in {0, when[0]}:
-        empty |= grid.cells[i].str.fullmatch(r"(?i)(?:totals?|sum|average)\W*")
-    grid = grid._replace(cells=grid.cells[~empty])
-    if len(grid.cells) < 2:
+def _priced_rows(grid: Grid, layout: _Layout) -> Grid:
+    """Without the footer, totals, and rows that say that the price is missing."""
+    cells = times.without_footer(grid, layout.time[0]).cells
+    empty = np.all([delimited.is_missing(cells[i]) for i in layout.price or layout.numeric[:4]], 0)
+    for i in {0, layout.time[0]}:
+        empty |= cells[i].str.fullmatch(r"(?i)(?:totals?|sum|average)\W*").to_numpy(bool)
+    if (~empty).sum() < 2:
         raise InputError("it holds fewer than two prices")
-    _refuse_several_instruments(grid, [i for i in others if i not in numeric])
-    stated = timestamps.parse(grid, when, timestamps.Hints(layout, dayfirst, None), [])
-    times = zones.moments(stated, None, None, [])
-    mark = mark or delimited.decimal_mark(grid, needed, sorted({*numeric, *needed}))
-    values = pd.DataFrame({i: delimited.numbers(grid, i, mark) for i in needed})
+    return grid._replace(cells=cells[~empty])
 
-    steps = np.sign(np.diff(times.astype("int64").to_numpy()))
-    newest_first = steps.sum() < 0
-    values.index = pd.DatetimeIndex(times, name="time")
-    values = (values.iloc[::-1] if newest_first else values).sort_index(kind="stable")
-    role = ""
-    if not chosen and not any(grid.headers[i] for i in numeric):
-        chosen, role = _by_shape(values)
-    if not chosen:
-        listed = ", ".join(f"{i + 1} ({grid.label(i)})" for i in numeric)
-        raise InputError(
-            f"it is not clear which column is the price: set price_column to one of {listed}"
-        )
 
-    source = ("mid of " if len(chosen) == 2 else "") + " and ".join(map(grid.label, chosen)) + role
-    every = values[chosen].mean(axis=1, skipna=False).dropna()
-    prices = every[~every.index.duplicated(keep="last")].rename(source)
-    notes = {
-        f"the decimal mark is '{mark}'": True,
-        "the newest row came first": newest_first,
-        "rows that were out of order were sorted": len(set(steps) - {0}) > 1,
-        f"{len(every) - len(prices)} repeated times were merged, keeping the last": len(every)
-        > len(prices),
-        f"{int(empty.sum())} rows without a price were left out": empty.any(),
-    }
-    prices.attrs = {
-        "price_columns": source,
-        "time_columns": " and ".join(
-            grid.headers[i][-1] if grid.headers[i] else grid.label(i) for i in when
-        ),
-        "rows": len(every),
-        "notes": [note for note, holds in notes.items() if holds],
-    }
-    return prices
+def _moments(grid: Grid, when: list[int], options: _Options, notes: list[str]) -> pd.Series:
+    """Each row's time, in rising order."""
+    stated = times.parse(grid, when, options.hints, notes)
+    for i in columns.headed(grid, range(len(grid.headers)), vocabulary.ZONE):
+        stated = stated._replace(zone=stated.zone.where(stated.zone != "", grid.cells[i]))
+    if np.sign(np.diff(stated.wall.to_numpy().astype(np.int64))).sum() < 0:
+        notes.append("the newest row came first")
+        stated = times.Stated(stated.wall.iloc[::-1], stated.zone.iloc[::-1])
+    headed = zones.in_headers([name for i in when for name in grid.headers[i]])
+    moments = zones.moments(stated, headed, zones.given(options.timezone), notes)
+    if not moments.is_monotonic_increasing:
+        notes.append("rows that were out of order were sorted")
+    return moments.sort_values(kind="stable")
+
+
+def _price(
+    grid: Grid, layout: _Layout, moments: pd.Series, options: _Options, notes: list[str]
+) -> tuple[_Layout, pd.Series]:
+    """The prices in order of time, on an index of line numbers; and the columns they came from."""
+    needed = layout.price or columns.worth_shaping(grid, layout.numeric)
+    mark = options.decimal or delimited.decimal_mark(
+        grid, needed, sorted({*layout.numeric, *needed})
+    )
+    notes.append(f"the decimal mark is '{mark}'")
+
+    def numbers(among: list[int], strict: bool) -> pd.DataFrame:
+        found = {i: delimited.numbers(grid, i, mark, strict) for i in among}
+        return pd.DataFrame(found, grid.cells.index).loc[moments.index]
+
+    if not layout.price:
+        chosen, role = columns.price_by_shape(grid, numbers(needed, False), layout.numeric)
+        layout = layout._replace(price=chosen, role=role)
+    price = _cleaned(grid, numbers(layout.price, True), moments, notes)
+    if options.price_column is None and len(layout.price) == 1:
+        named = columns.headed(grid, layout.numeric, vocabulary.ADJUSTED)
+        for i in named + (layout.numeric if values.jumps(price).any() else []):
+            other = _cleaned(grid, numbers([i], False), moments, [], least=0)
+            if (line := values.split_at(price, other, i in named)) is not None:
+                notes.append(
+                    f"{layout.source(grid)} was split at line {line}, so the adjusted prices in "
+                    f"{grid.label(i)} were used"
+                )
+                return layout._replace(price=[i], role=""), other
+    return layout, price
+
+
+def _cleaned(
+    grid: Grid, quotes: pd.DataFrame, moments: pd.Series, notes: list[str], least: int = 2
+) -> pd.Series:
+    """One price from one column or two, without markers."""
+    quotes = values.carried(quotes, moments, notes) if quotes.shape[1] == 2 else quotes
+    real = quotes.apply(values.without_markers)
+    if (marked := (real.isna() & quotes.notna()).any(axis=1)).any():
+        line, marker = marked.idxmax(), quotes.where(real.isna())[marked].iloc[0].max()
+        notes.append(f"{marked.sum()} rows mark a missing price, such as {marker:g} on line {line}")
+    signed = bool(columns.headed(grid, map(int, quotes.columns), vocabulary.SIGNED_MID))
+    price = real.apply(values.unsigned, args=(notes, signed)).mean(axis=1, skipna=False).dropna()
+    if len(price) < least:
+        raise InputError("it holds fewer than two prices that are not markers, such as 0")
+    return price
+
+
+def _scaled(
+    grid: Grid, price: pd.Series, divisor: float | None, notes: list[str]
+) -> tuple[pd.Series, str | None]:
+    doubt = None
+    if divisor is None:
+        billionths = columns.headed(grid, range(len(grid.headers)), vocabulary.BILLIONTHS)
+        divisor, doubt = values.divisor(price, bool(billionths))
+    if divisor != 1:
+        notes.append(f"the prices were divided by {divisor:g}")
+    return price / divisor, doubt
