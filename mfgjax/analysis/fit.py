@@ -3,30 +3,23 @@
 import dataclasses
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pandas as pd
 from jaxtyping import Array, Float
-from tqdm import tqdm
 
 from mfgjax.analysis import likelihood
 from mfgjax.analysis.clock import Clock
-from mfgjax.analysis.likelihood import Series
+from mfgjax.analysis.search import Peak, Sample, Shape, search, uncertainty
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, epsilon, floats
-from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
-from mfgjax.foundations.tracing import compiled
-from mfgjax.models import RegimeDrift, RegimeOU
+from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.errors import AccuracyWarning
+from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
 
 MODELS = ("regime-ou", "regime-drift")
-_MOST_ITERATIONS = 400
-_STEPS_PER_PARAMETER = 5  # The fewest that are worth fitting.
-_RANGE = 30.0  # Logarithms are squashed into this, so that a flat likelihood cannot overflow them.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,95 +54,6 @@ class Fit:
     beliefs: Float[np.ndarray, "T J"]
 
 
-class _Shape(NamedTuple):
-    """The layout of the coordinates: log sigma, the drifts, the log rates, then log kappa."""
-
-    reverting: bool
-    regimes: int
-
-    @property
-    def size(self) -> int:
-        return self.regimes**2 + 1 + self.reverting
-
-    @property
-    def drifts(self) -> slice:
-        return slice(1, self.regimes + 1)
-
-    def model(
-        self, x: Array, tick: Any = 1.0, move: Any = 1.0, centre: Any = 0.0
-    ) -> RegimeDiffusion:
-        """`tick`, `move` and `centre` are the units of time and price in which x is expressed."""
-        size, positive = self.regimes, jnp.exp(_RANGE * jnp.tanh(x / _RANGE))
-        rates = (
-            jnp.zeros((size, size))
-            .at[np.nonzero(1 - np.eye(size))]
-            .set(positive[size + 1 : size**2 + 1])
-        )
-        # The stationary distribution, by elimination without subtraction (Grassmann's method).
-        reduced, prior = rates, jnp.ones(1)
-        for n in range(size - 1, 0, -1):
-            reduced = reduced.at[:n, n].divide(jnp.sum(reduced[n, :n]))
-            reduced = reduced.at[:n, :n].add(jnp.outer(reduced[:n, n], reduced[n, :n]))
-        for n in range(1, size):
-            prior = jnp.append(prior, prior @ reduced[:n, n])
-        shared = {
-            "price": jnp.asarray(centre, float),
-            "generator": (rates - jnp.diag(jnp.sum(rates, axis=1))) / tick,
-            "prior": prior / jnp.sum(prior),
-            "sigma": positive[0] * move / tick**0.5,
-        }
-        drifts = x[self.drifts] * move
-        if not self.reverting:
-            return RegimeDrift(**shared, drifts=drifts / tick)
-        return RegimeOU(**shared, kappa=positive[-1] / tick, levels=centre + drifts / positive[-1])
-
-
-class _Sample(NamedTuple):
-    """The prices, and units in which a typical step lasts 1 and moves the price by 1."""
-
-    raw: Series
-    series: Series  # In those units.
-    h: Float[np.ndarray, "S"]  # The lengths of the steps within sessions.
-    opening: float
-    tick: float
-    move: float
-    centre: float
-    spread: float  # The prices' standard deviation, in moves.
-
-    @staticmethod
-    def of(clock: Clock, price: Float[np.ndarray, "T"], shape: _Shape) -> "_Sample":
-        raw = Series.of(clock.time, price, clock.longest_step)
-        h, change = (x[~np.asarray(raw.is_break)] for x in (np.diff(clock.time), np.diff(price)))
-        if len(h) < (least := _STEPS_PER_PARAMETER * shape.size):
-            raise InputError(
-                f"{len(h)} steps within sessions are too few to fit: {least} are needed"
-            )
-        if not change.any():
-            raise InputError("the price never changes within a session, so there is nothing to fit")
-        tick, centre = float(np.median(h)), float(price.mean())
-        move = math.sqrt(np.mean(change**2 / h) * tick)
-        longest = None if clock.longest_step is None else clock.longest_step / tick
-        series = Series.of((clock.time - clock.time[0]) / tick, (price - centre) / move, longest)
-        return _Sample(raw, series, h, price[0], tick, move, centre, float(np.std(price)) / move)
-
-    @property
-    def rescale(self) -> float:
-        """By how much a log-likelihood in these units exceeds that of the prices."""
-        return len(self.h) * math.log(self.move)
-
-    def model(self, shape: _Shape, x: Array, order: np.ndarray) -> RegimeDiffusion:
-        """In the prices' own units, with the regimes in this order."""
-        found = shape.model(x, self.tick, self.move, self.centre)
-        rows = {name: getattr(found, name)[order] for name in (*found.per_regime, "prior")}
-        generator = found.generator[order][:, order]
-        return found.replace(**rows, generator=generator, price=floats(self.opening))
-
-
-class _Peak(NamedTuple):
-    x: Float[np.ndarray, "P"]
-    log_likelihood: float
-
-
 def fit(
     prices: Any,
     *,
@@ -176,7 +80,7 @@ def fit(
         progress: Show a bar on standard error.
     """
     checks.known([model], MODELS, "fit", "model")
-    shape = _Shape(model == "regime-ou", checks.count("regimes", regimes, 1, 8))
+    shape = Shape(model == "regime-ou", checks.count("regimes", regimes, 1, 8))
     starts = checks.count("starts", starts, 1, 1000)
     if (
         time is None
@@ -185,14 +89,14 @@ def fit(
     ):
         time = prices.index
     clock = Clock.of(prices, time, time_unit, longest_step)
-    sample = _Sample.of(clock, np.asarray(prices, float), shape)
-    single, best = _search(sample, shape, starts, progress)
+    sample = Sample.of(clock, np.asarray(prices, float), shape)
+    single, best = search(sample, shape, starts, progress)
 
     def in_own_units(x: Array) -> RegimeDiffusion:
         return sample.model(shape, x, np.argsort(best.x[shape.drifts]))
 
     found, slopes = (jax.jit(f)(floats(best.x)) for f in (in_own_units, jax.jacfwd(in_own_units)))
-    errors, converged = _uncertainty(best.x, sample.series, shape, slopes)
+    errors, converged = uncertainty(best.x, sample.series, shape, slopes)
     comparison = _comparison(sample, shape, single, best)
     winner = min(comparison, key=lambda name: comparison[name]["bic"])
     preferred = found
@@ -216,31 +120,8 @@ def fit(
     )
 
 
-def _search(sample: _Sample, shape: _Shape, starts: int, progress: bool) -> tuple[_Peak, _Peak]:
-    """The best fit with every regime alike, and the best of all."""
-    series, count = sample.series, len(sample.h)
-
-    def best_of(points: list[np.ndarray], tie: np.ndarray) -> _Peak:
-        results = []
-        for point in tqdm(points, "fitting", disable=not progress, leave=False):
-            slope = _slope(floats(point), floats(tie), series, shape)
-            results.append(
-                jax.device_get(_optimise(floats(point), slope, floats(tie), series, shape))
-            )
-        x, loss = min(results, key=lambda result: np.nan_to_num(result[1], nan=np.inf))
-        if not np.isfinite(loss):
-            raise SolverError("the likelihood is not finite from any start: use float64")
-        return _Peak(tie @ np.asarray(x, float), -float(loss) * len(series.h) - sample.rescale)
-
-    free, tied = np.eye(shape.size), np.eye(shape.size)
-    tied[shape.drifts, shape.drifts] = 1 / shape.regimes
-    points = [_start(shape, sample.spread, count, n) for n in range(starts)]
-    single = best_of([points[0] * (np.diag(tied) == 1)], tied)
-    return single, max(best_of(points, free), single, key=lambda peak: peak.log_likelihood)
-
-
 def _comparison(
-    sample: _Sample, shape: _Shape, single: _Peak, best: _Peak
+    sample: Sample, shape: Shape, single: Peak, best: Peak
 ) -> dict[str, dict[str, float]]:
     count = len(sample.h)
     walk = -(count * (1 + math.log(2 * math.pi)) + np.sum(np.log(sample.h / sample.tick))) / 2
@@ -259,7 +140,7 @@ def _comparison(
     }
 
 
-def _simpler(winner: str, alike: RegimeDiffusion, sample: _Sample) -> RegimeDiffusion:
+def _simpler(winner: str, alike: RegimeDiffusion, sample: Sample) -> RegimeDiffusion:
     """The one-regime model or the random walk, from the fit in which every regime is alike."""
     level = {name: getattr(alike, name)[:1] for name in alike.per_regime}
     one = alike.replace(**level, prior=floats([1.0]), generator=floats([[0.0]]))
@@ -269,78 +150,6 @@ def _simpler(winner: str, alike: RegimeDiffusion, sample: _Sample) -> RegimeDiff
     if isinstance(one, RegimeOU):
         return one.replace(kappa=floats(0), levels=floats([sample.opening]))
     return one.replace(drifts=floats([0]))
-
-
-def _start(shape: _Shape, spread: float, count: int, number: int) -> np.ndarray:
-    """Starts range from slow switching and weak reversion to fast and strong."""
-    rng, size = np.random.default_rng(number), shape.regimes
-    speeds = 0.3, 0.7, 0.1, 0.5, 0.9, 0.6, 0.2, 0.8
-    speed = speeds[number] if number < len(speeds) else rng.random()
-    rate = (4 / count) ** (1 - speed) * 0.2**speed
-    kappa = min(max(1 / spread**2, 2 / count) * (1, 4, 16)[number % 3], 1.0)
-    apart = kappa * spread if shape.reverting and number % 2 == 0 else 2 * math.sqrt(rate)
-    drifts = apart * (np.linspace(-1, 1, size) + 0.2 * rng.standard_normal(size))
-    rates = math.log(rate / max(size - 1, 1)) + 0.3 * rng.standard_normal(size * (size - 1))
-    return np.concatenate([[0.0], drifts, rates, [math.log(kappa)] * shape.reverting])
-
-
-def _loss(x: Array, tie: Array, series: Series, shape: _Shape) -> Scalar:
-    return -likelihood.of_series(shape.model(tie @ x), series) / len(series.h)
-
-
-@compiled("shape")
-def _slope(x: Array, tie: Array, series: Series, shape: _Shape) -> tuple[Scalar, Array]:
-    return jax.value_and_grad(_loss)(x, tie, series, shape)
-
-
-@compiled("shape")
-def _optimise(
-    x: Array, slope: tuple[Scalar, Array], tie: Array, series: Series, shape: _Shape
-) -> tuple:
-    optimiser = optax.lbfgs(memory_size=20)
-
-    def loss(x: Array) -> Scalar:
-        return _loss(x, tie, series, shape)
-
-    def step(carry: tuple) -> tuple:
-        x, value, gradient, state, stalls, taken = carry
-        change, state = optimiser.update(
-            gradient, state, x, value=value, grad=gradient, value_fn=loss
-        )
-        lower = optax.tree.get(state, "value")
-        stalls = jnp.where(value - lower > 50 * epsilon(), 0, stalls + 1)
-        moved = optax.apply_updates(x, change), lower, optax.tree.get(state, "grad")
-        kept = jax.tree.map(lambda new, old: jnp.where(lower <= value, new, old), moved, carry[:3])
-        return *kept, state, stalls, taken + 1
-
-    carry = x, *slope, optimiser.init(x), jnp.asarray(0), jnp.asarray(0)
-    return jax.lax.while_loop(lambda c: (c[4] < 3) & (c[5] < _MOST_ITERATIONS), step, carry)[:2]
-
-
-def _uncertainty(
-    x: np.ndarray, series: Series, shape: _Shape, slopes: RegimeDiffusion
-) -> tuple[dict[str, np.ndarray], bool]:
-    """Standard errors from the observed information, and whether x is a maximum."""
-    basis, count = np.eye(len(x)), len(series.h)
-
-    def gradient(x: np.ndarray) -> np.ndarray:
-        return count * np.asarray(_slope(floats(x), floats(basis), series, shape)[1], float)
-
-    delta = epsilon() ** (1 / 3)
-    hessian = np.array([gradient(x + delta * e) - gradient(x - delta * e) for e in basis]) / (
-        2 * delta
-    )
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    flat = curvatures < 1e-3
-    covariance = (axes / np.maximum(curvatures, 1e-3)) @ axes.T
-    errors = {}
-    for name, slope in slopes.parameters().items():
-        if name not in ("price", "prior"):
-            slope = np.asarray(slope, float)
-            loose = np.sum((slope @ axes[:, flat]) ** 2, -1) > 1e-4 * np.sum(slope**2, -1)
-            errors[name] = np.where(loose, np.inf, np.sqrt(np.sum(slope @ covariance * slope, -1)))
-    remaining = gradient(x) @ covariance @ gradient(x) / 2
-    return errors, bool(remaining < 1e-2 and curvatures[0] > -1e-2)
 
 
 def _verdict(
