@@ -2,8 +2,11 @@ import warnings
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+from price_series import NULLS, REGIMES
 from scipy.linalg import expm
+from scipy.stats import chi2
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import mfgjax
@@ -75,6 +78,49 @@ def test_a_random_walk_shows_no_regimes():
     assert "no evidence of regimes" in result.verdict
     walk = mfgjax.log_likelihood(result.preferred, np.arange(COUNT), price)
     assert walk == pytest.approx(result.comparison["random walk"]["log_likelihood"])
+
+
+def fitted(price, **options):
+    stamps = pd.date_range("2024-03-14 09:30", periods=len(price), freq="s")
+    return mfgjax.fit(pd.Series(price, stamps), starts=4, **options)
+
+
+def bic_winner(result):
+    return min(result.comparison, key=lambda name: result.comparison[name]["bic"])
+
+
+@pytest.mark.parametrize("name", list(NULLS)[1:])
+def test_what_fools_bic_is_not_claimed(name, optimised):
+    result = fitted(NULLS[name](np.random.default_rng(0)))
+    assert bic_winner(result) == "regimes"
+    assert not result.has_regimes and result.evidence.score < result.evidence.needed
+    assert "no evidence of regimes" in result.verdict and len(result.preferred.prior) == 1
+
+
+def test_a_split_is_pointed_out_and_its_optimum_is_degenerate(optimised):
+    price = NULLS["a split"](np.random.default_rng(1))
+    result = fitted(price)
+    moment = pd.Timestamp("2024-03-14 09:30") + pd.Timedelta(seconds=np.argmin(np.diff(price)) + 1)
+    assert result.evidence.carried_by == (moment,) and str(moment) in result.verdict
+    assert not result.converged
+
+
+@pytest.mark.parametrize("name", ["slow levels", "fast levels"])
+def test_faint_regimes_are_found_in_any_units(name, optimised):
+    price = REGIMES[name][1](np.random.default_rng(0))
+    result = fitted(price)
+    assert result.has_regimes and result.converged and not result.evidence.carried_by
+    assert result.evidence.needed == pytest.approx(chi2.isf(0.05, 5) ** 0.5, rel=2e-3)
+    other = fitted(1e4 * price + 7, time_unit="day")
+    assert other.evidence.score == pytest.approx(result.evidence.score, rel=1e-3)
+
+
+def test_a_parameter_at_its_bound_has_not_converged(optimised):
+    """These prices run away from their start, so the best kappa is zero."""
+    price = REGIMES["slow drifts"][1](np.random.default_rng(2)) + 3e-5 * np.arange(1501) ** 2
+    with pytest.warns(mfgjax.AccuracyWarning, match="kappa is at zero"):
+        result = fitted(price)
+    assert result.has_regimes and not result.converged
 
 
 def test_the_gradient_is_finite_on_a_million_observations():

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from mfgjax.analysis import likelihood
+from mfgjax.analysis import evidence, verdict
 from mfgjax.analysis.clock import Clock
+from mfgjax.analysis.evidence import Evidence, Run
 from mfgjax.analysis.search import Peak, Sample, Shape, search, uncertainty
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats
@@ -31,14 +32,16 @@ class Fit:
             the prior and the first price as the opening one.
         standard_error: Of each fitted parameter; infinite where the likelihood is flat.
         log_likelihood: Of `model`.
-        converged: Whether the optimiser stopped at a maximum.
+        converged: Whether the optimiser stopped at a maximum that is not degenerate, as one is if
+            a regime lasts one step or is never visited, or a parameter is at its bound.
         comparison: For "random walk", "one regime" and "regimes": log_likelihood, parameters, bic.
-        has_regimes: Whether "regimes" has the lowest BIC.
-        preferred: The model with the lowest BIC.
-        verdict: The finding, in words.
+        has_regimes: Whether "regimes" has the lowest BIC, and the `evidence` holds.
+        preferred: `model` if there are regimes, and otherwise the better simpler one.
+        verdict: The finding and the next step, in words.
         time_unit: None if times were given as numbers.
         session_length: The median time between breaks.
         beliefs: The filtered probability of each regime, at each price.
+        evidence: Whether the regimes foretell the moves, however fat their tails.
     """
 
     model: RegimeDiffusion
@@ -52,6 +55,7 @@ class Fit:
     time_unit: str | None
     session_length: float
     beliefs: Float[np.ndarray, "T J"]
+    evidence: Evidence
 
 
 def fit(
@@ -95,29 +99,52 @@ def fit(
     def in_own_units(x: Array) -> RegimeDiffusion:
         return sample.model(shape, x, np.argsort(best.x[shape.drifts]))
 
-    found, slopes = (jax.jit(f)(floats(best.x)) for f in (in_own_units, jax.jacfwd(in_own_units)))
-    errors, converged = uncertainty(best.x, sample.series, shape, slopes)
+    found, alike = (jax.jit(in_own_units)(floats(peak.x)) for peak in (best, single))
+    slopes = jax.jit(jax.jacfwd(in_own_units))(floats(best.x))
+    errors, at_peak = uncertainty(best.x, sample.series, shape, slopes)
     comparison = _comparison(sample, shape, single, best)
-    winner = min(comparison, key=lambda name: comparison[name]["bic"])
-    preferred = found
-    if winner != "regimes":
-        preferred = _simpler(winner, jax.jit(in_own_units)(floats(single.x)), sample)
-    elif not converged:
-        message = "the fit did not converge: try more starts, or fewer regimes"
+    run = Run.of(found, sample.raw)
+    flaws = verdict.Flaws.of(found, run.beliefs, sample.h)
+    stamps = prices.index if time is None else clock.time
+    winner, lead, support = _judged(run, Run.of(alike, sample.raw), comparison, sample, stamps)
+    winner = "regimes" if lead > 0 and support.holds and not flaws.regimes else winner
+    preferred = found if winner == "regimes" else _simpler(winner, alike, sample)
+    words = [verdict.finding(winner, lead, support, flaws)]
+    causes = flaws.regimes + flaws.bounds or ["try more starts"] * (not at_peak)
+    if winner == "regimes" and causes:
+        message = f"the fit did not converge: {'; '.join(causes)}. Fewer regimes may do as well"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
+        words.append(f"But {message}.")
     return Fit(
-        found,
-        errors,
-        best.log_likelihood,
-        converged,
-        comparison,
-        winner == "regimes",
-        preferred,
-        _verdict(winner, comparison, preferred, float(sample.h.mean())),
-        clock.unit,
-        clock.session_length(),
-        np.asarray(likelihood.filtered(found, sample.raw)[0]),
+        model=found,
+        standard_error=errors,
+        log_likelihood=best.log_likelihood,
+        converged=not causes,
+        comparison=comparison,
+        has_regimes=winner == "regimes",
+        preferred=preferred,
+        verdict=" ".join([*words, verdict.advice(winner, preferred, float(sample.h.mean()))]),
+        time_unit=clock.unit,
+        session_length=clock.session_length(),
+        beliefs=run.beliefs,
+        evidence=support,
     )
+
+
+def _judged(
+    run: Run, alike: Run, comparison: dict[str, dict[str, float]], sample: Sample, stamps: Any
+) -> tuple[str, float, Evidence]:
+    """The better simpler model, the regimes' lead in BIC over both, and the evidence for them."""
+    walk, one = comparison["random walk"], comparison["one regime"]
+    full, known = comparison.get("regimes", one), int(one["parameters"]) - 1
+    drifts = one["bic"] < walk["bic"]
+    lead = min(walk["bic"], one["bic"]) - full["bic"]
+    support = evidence.judged(run.forecast, sample.raw, int(full["parameters"]) - 1, known)
+    if lead > 0:
+        few = evidence.carriers(run, alike.forecast * drifts, sample.raw)
+        support = dataclasses.replace(support, carried_by=tuple(stamps[few].tolist()))
+    drifts = drifts and evidence.judged(alike.forecast, sample.raw, known, 0).holds
+    return "one regime" if drifts else "random walk", lead, support
 
 
 def _comparison(
@@ -150,25 +177,3 @@ def _simpler(winner: str, alike: RegimeDiffusion, sample: Sample) -> RegimeDiffu
     if isinstance(one, RegimeOU):
         return one.replace(kappa=floats(0), levels=floats([sample.opening]))
     return one.replace(drifts=floats([0]))
-
-
-def _verdict(
-    winner: str, comparison: dict[str, dict[str, float]], model: RegimeDiffusion, step: float
-) -> str:
-    if winner == "regimes":
-        margin = sorted(row["bic"] for row in comparison.values())[1] - comparison[winner]["bic"]
-        verdict = f"The prices favour regimes, by {margin:.1f} in BIC over the best simpler model."
-    else:
-        simpler = "a random walk" if winner == "random walk" else "one regime"
-        verdict = f"There is no evidence of regimes: by BIC, {simpler} explains these prices best."
-    if np.max(np.abs(model.generator)) * step > 1 / 3:
-        verdict += (
-            " But a regime lasts under three observations, so it is more likely standing in for "
-            "jumps or changing volatility than for a drift that can be traded."
-        )
-    if getattr(model, "kappa", 0) * step > 1 / 3:
-        verdict += (
-            " The price reverts within three observations, which is more likely noise in the "
-            "quotes than a drift that can be traded: try prices at longer intervals."
-        )
-    return verdict

@@ -52,15 +52,15 @@ def _step(model: Model, memory: Memory, step: Series) -> tuple[Memory, Scalar]:
 
 
 @compiled()
-def filtered(model: Model, series: Series) -> tuple[Float[Array, "T D"], Scalar]:
-    """The filter's memory at each time, and the log-likelihood."""
+def filtered(model: Model, series: Series) -> tuple[Float[Array, "T D"], Float[Array, "S"]]:
+    """The filter's memory at each time, and the log-likelihood of each step."""
 
     def step(memory: Memory, step: Series) -> tuple[Memory, tuple[Memory, Scalar]]:
         memory, log_likelihood = _step(model, memory, step)
         return memory, (memory, log_likelihood)
 
     _, (memories, each) = jax.lax.scan(step, model.opening(), series)
-    return jnp.concatenate([model.opening()[None], memories]), jnp.sum(each)
+    return jnp.concatenate([model.opening()[None], memories]), each
 
 
 @compiled()
@@ -68,7 +68,7 @@ def of_series(model: Model, series: Series) -> Scalar:
     """For a regime model, pieces of the series are filtered side by side from each regime, and
     then chained: a million steps take a thousand passes over a thousand pieces."""
     if not isinstance(model, RegimeModel):
-        return filtered(model, series)[1]
+        return jnp.sum(filtered(model, series)[1])
     count, regimes = len(series.h), len(model.prior)
     length = math.isqrt(count)
     extra = -count % length

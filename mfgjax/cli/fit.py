@@ -52,6 +52,9 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     data = {
         name: getattr(result, name) for name in ("time_unit", "converged", "has_regimes", "verdict")
     }
+    found = result.evidence
+    times = [str(time) for time in found.carried_by]
+    data["evidence"] = {"score": found.score, "needed": found.needed, "carried_by": times}
     output.result(
         data | {"parameters": records(estimates), "comparison": records(comparison)},
         f"{options.model} with rates per {options.time_unit}: the fit "

@@ -1,0 +1,80 @@
+"""What a fit found, and what to do next, in words."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from mfgjax.analysis.evidence import Evidence
+from mfgjax.models.regime import RegimeDiffusion
+
+_FEWEST = 2  # The steps that a regime must hold in all.
+_SLOWEST = 0.05  # A rate times the whole series' length: below it, the rate might as well be zero.
+_FASTEST = 5.0  # kappa times a step: above it, kappa might as well be infinite.
+_TRADABLE = 3  # The steps that a drift must last for anyone to act on it.
+
+
+class Flaws(NamedTuple):
+    """Why an optimum is degenerate."""
+
+    regimes: list[str]  # Faults that leave no regimes to speak of.
+    bounds: list[str]
+
+    @staticmethod
+    def of(
+        model: RegimeDiffusion, beliefs: Float[np.ndarray, "T J"], h: Float[np.ndarray, "S"]
+    ) -> "Flaws":
+        rates, kappa = np.asarray(model.generator), getattr(model, "kappa", None)
+        several, drifts = len(rates) > 1, np.asarray(getattr(model, model.per_regime[0]))
+        regimes = {
+            "a regime lasts only one step": -rates.min() * h.mean() > 1,
+            "a regime is all but never visited": beliefs.sum(axis=0).min() < _FEWEST,
+            "two regimes are the same": several and np.diff(drifts).min() <= 1e-3 * np.ptp(drifts),
+        }
+        bounds = {
+            "a rate of switching is at zero": several and np.abs(rates).min() * h.sum() < _SLOWEST,
+            "kappa is at zero, for which regime-drift is the model": kappa is not None
+            and kappa * h.sum() < _SLOWEST,
+            "kappa is without bound": kappa is not None and kappa * h.min() > _FASTEST,
+        }
+        return Flaws(*([name for name, holds in d.items() if holds] for d in (regimes, bounds)))
+
+
+def finding(winner: str, lead: float, evidence: Evidence, flaws: Flaws) -> str:
+    """`lead` is the regimes' in BIC over any simpler model. The first sentence stands alone."""
+    score = f"a score of {evidence.score:.1f}, where {evidence.needed:.1f} is needed"
+    if winner == "regimes":
+        text = (
+            f"The prices favour regimes. These lead the best simpler model by {lead:.1f} in BIC, "
+            f"and foretell which way the price moves, with {score}."
+        )
+    elif lead <= 0:
+        text = "There is no evidence of regimes. They explain too little for their parameters."
+    else:
+        cause = f"they do not foretell which way the price moves ({score})"
+        text = (
+            f"There is no evidence of regimes. They lead by {lead:.1f} in BIC, but "
+            f"{flaws.regimes[0] if evidence.holds else cause}, so they are standing in for jumps, "
+            "changing volatility or bid-ask bounce."
+        )
+    if evidence.carried_by:
+        text += (
+            f" Most of their lead comes from the move{'s' * (len(evidence.carried_by) > 1)} to "
+            f"{', '.join(map(str, evidence.carried_by))}: look there for a split or a wrong price."
+        )
+    return text
+
+
+def advice(winner: str, model: RegimeDiffusion, step: float) -> str:
+    """What to do with the preferred model."""
+    pace = max(float(np.max(np.abs(model.generator))), float(getattr(model, "kappa", 0)))
+    if pace * step > 1 / _TRADABLE:
+        return (
+            "The fitted drift fades within three observations, too soon to trade on, and may be "
+            "noise in the quotes: fit mid prices, or prices at other intervals."
+        )
+    return {
+        "regimes": "Before trading on them, check that a fit to other days agrees.",
+        "one regime": "One regime explains these prices best: use that model.",
+        "random walk": "Plan for a random walk, with no signal, or fit a longer series.",
+    }[winner]
