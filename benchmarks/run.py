@@ -19,6 +19,8 @@ SECTIONS = {
     "batches": "growth",
     "players": "growth",
     "likelihood": "filtering",
+    "reading": "price_files",
+    "claims": "false_claims",
     "variations": "third_experiment",
 }
 
