@@ -102,7 +102,7 @@ def test_a_split_is_pointed_out_and_its_optimum_is_degenerate(optimised):
     result = fitted(price)
     moment = pd.Timestamp("2024-03-14 09:30") + pd.Timedelta(seconds=np.argmin(np.diff(price)) + 1)
     assert result.evidence.carried_by == (moment,) and str(moment) in result.verdict
-    assert not result.converged
+    assert not result.converged and "lasts only one step" in result.verdict
 
 
 @pytest.mark.parametrize("name", ["slow levels", "fast levels"])

@@ -104,17 +104,21 @@ def fit(
     errors, at_peak = uncertainty(best.x, sample.series, shape, slopes)
     comparison = _comparison(sample, shape, single, best)
     run = Run.of(found, sample.raw)
-    flaws = verdict.Flaws.of(found, run.beliefs, sample.h)
+    flaws = verdict.Flaws.of(
+        found, run.beliefs, sample.h, best.log_likelihood - single.log_likelihood
+    )
     stamps = prices.index if time is None else clock.time
     winner, lead, support = _judged(run, Run.of(alike, sample.raw), comparison, sample, stamps)
     winner = "regimes" if lead > 0 and support.holds and not flaws.regimes else winner
     preferred = found if winner == "regimes" else _simpler(winner, alike, sample)
     words = [verdict.finding(winner, lead, support, flaws)]
     causes = flaws.regimes + flaws.bounds or ["try more starts"] * (not at_peak)
-    if winner == "regimes" and causes:
-        message = f"the fit did not converge: {'; '.join(causes)}. Fewer regimes may do as well"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-        words.append(f"But {message}.")
+    if causes:
+        message = f"did not converge: {'; '.join(causes)}"
+        words.append(f"The fit of {regimes} regime{'s' * (regimes > 1)} {message}.")
+        if winner == "regimes":
+            message = f"the fit {message}. Fewer regimes may do as well"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
     return Fit(
         model=found,
         standard_error=errors,

@@ -9,6 +9,7 @@ from mfgjax.analysis.evidence import Evidence
 from mfgjax.models.regime import RegimeDiffusion
 
 _FEWEST = 2  # The steps that a regime must hold in all.
+_LEAST_GAIN, _ALIKE = 0.01, 1e-3  # In log-likelihood, and as a share of the drifts' range.
 _SLOWEST = 0.05  # A rate times the whole series' length: below it, the rate might as well be zero.
 _FASTEST = 5.0  # kappa times a step: above it, kappa might as well be infinite.
 _TRADABLE = 3  # The steps that a drift must last for anyone to act on it.
@@ -22,14 +23,19 @@ class Flaws(NamedTuple):
 
     @staticmethod
     def of(
-        model: RegimeDiffusion, beliefs: Float[np.ndarray, "T J"], h: Float[np.ndarray, "S"]
+        model: RegimeDiffusion,
+        beliefs: Float[np.ndarray, "T J"],
+        h: Float[np.ndarray, "S"],
+        gain: float,
     ) -> "Flaws":
+        """`gain` is the model's log-likelihood less that of one regime."""
         rates, kappa = np.asarray(model.generator), getattr(model, "kappa", None)
         several, drifts = len(rates) > 1, np.asarray(getattr(model, model.per_regime[0]))
         regimes = {
             "a regime lasts only one step": -rates.min() * h.mean() > 1,
             "a regime is all but never visited": beliefs.sum(axis=0).min() < _FEWEST,
-            "two regimes are the same": several and np.diff(drifts).min() <= 1e-3 * np.ptp(drifts),
+            "two regimes are the same": several
+            and (gain < _LEAST_GAIN or np.diff(drifts).min() <= _ALIKE * np.ptp(drifts)),
         }
         bounds = {
             "a rate of switching is at zero": several and np.abs(rates).min() * h.sum() < _SLOWEST,
@@ -49,7 +55,7 @@ def finding(winner: str, lead: float, evidence: Evidence, flaws: Flaws) -> str:
             f"and foretell which way the price moves, with {score}."
         )
     elif lead <= 0:
-        text = "There is no evidence of regimes. They explain too little for their parameters."
+        text = "There is no evidence of regimes. By BIC, a simpler model does at least as well."
     else:
         cause = f"they do not foretell which way the price moves ({score})"
         text = (
@@ -75,6 +81,6 @@ def advice(winner: str, model: RegimeDiffusion, step: float) -> str:
         )
     return {
         "regimes": "Before trading on them, check that a fit to other days agrees.",
-        "one regime": "One regime explains these prices best: use that model.",
+        "one regime": "Use one regime, which explains these prices better than a random walk.",
         "random walk": "Plan for a random walk, with no signal, or fit a longer series.",
     }[winner]

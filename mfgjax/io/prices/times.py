@@ -61,6 +61,8 @@ def parse(grid: Grid, chosen: list[int], hints: Hints, notes: list[str]) -> Stat
     if hints.date is not None:
         if len(parts) == 2 or mostly(parts[0], STAMP) or mostly(parts[0], EPOCH):
             raise InputError("date is for a file that has only times of day, and this has dates")
+        if not re.fullmatch(r"\d{4}-\d\d-\d\d", str(hints.date)):
+            raise InputError(f"date = {hints.date!r} must be written like 2024-03-14")
         parts.insert(0, pd.Series(str(hints.date), parts[0].index, object))
     text = parts[0] + " " + parts[1] if len(parts) == 2 else parts[0]
     none = pd.Series("", text.index, object)
