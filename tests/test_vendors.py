@@ -198,6 +198,13 @@ def test_ways_to_write_a_time(read, header, cell, moment):
     assert prices.index[0] == pd.Timestamp(moment) and len(prices) == 2
 
 
+def test_a_spreadsheet_s_days_beside_a_clock(read):
+    text = "Date,Time,Close\n45365,9:30:00,41.2\n45365,9:31:00,41.3\n"
+    with pytest.raises(mfgjax.InputError, match="time_format to excel"):
+        read(text)
+    assert str(read(text, time_format="excel").index[1]) == "2024-03-14 09:31:00"
+
+
 def test_a_zone_whose_name_has_several_meanings(read):
     text = "time,close\n2024-07-01 09:30 IST,41.2\n2024-07-01 09:31 IST,41.3\n"
     with pytest.raises(mfgjax.InputError, match=r"line 2: 'IST'.*timezone"):

@@ -12,6 +12,7 @@ from mfgjax.io.delimited import NUMBER, Grid, mostly, sample
 from mfgjax.io.prices import times, vocabulary
 
 _DEAD = r"0+(?:[.,]0*)?|-1(?:[.,]0*)?"
+_SERIAL = r"[2-6]\d{4}"  # A spreadsheet's count of days.
 _MOST_SHAPED = 8  # Of the numeric columns, how many are tried as open, high, low and close.
 _NEARLY_ALL = 0.99
 
@@ -47,6 +48,8 @@ def clocks(grid: Grid) -> list[list[int]]:
     )
     if not named and not of_day:
         of_day = holding(r"[0-2]\d[0-5]\d[0-5]\d", [i + 1 for i in dates if i + 1 in every])
+    if not stamps and holding(times.CLOCK, of_day):
+        dates = holding(_SERIAL, named)
     found = [[i] for i in stamps if i not in dates]
     if of_day:
         found += [[i, i + 1] for i in dates if i + 1 in of_day] or [[i, of_day[0]] for i in dates]

@@ -70,15 +70,13 @@ def parse(grid: Grid, chosen: list[int], hints: Hints, notes: list[str]) -> Stat
         days = _calendar(parts[0], hints.dayfirst).wall
         stated = Stated(days + _time_of_day(parts[1], layout), none)
     elif layout == "excel":
-        days = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
-        since = pd.to_timedelta(days.where(days.abs() < 1e5), "D")
-        stated = Stated((pd.Timestamp("1899-12-30") + since).dt.round("ms"), none)
+        stated = Stated(_serial(*parts), none)
     elif layout in _DIGITS or (layout is None and mostly(text, EPOCH) and not mostly(text, STAMP)):
         stated = Stated(_epoch(text, layout, notes), none + "UTC")
     elif layout not in (None, "hhmmss"):
         stated = _patterned(text, layout)
     else:
-        _require_dates(text)
+        _require_dates(parts[0])
         stated = _calendar(text, hints.dayfirst)
     if (bad := stated.wall.isna()).any():
         raise InputError(
@@ -97,6 +95,19 @@ def _require_dates(text: pd.Series) -> None:
             f"times such as {text.iloc[0]!r} look like seconds after midnight and {remedy}. If "
             "they are a spreadsheet's days, set time_format to excel"
         )
+
+
+def _serial(days: pd.Series, clock: pd.Series | None = None) -> pd.Series:
+    """From a spreadsheet's count of days. A time of day beside it is a clock's, or a fraction."""
+
+    def span(text: pd.Series) -> pd.Series:
+        number = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+        return pd.to_timedelta(number.where(number.abs() < 1e5), "D").dt.round("ms")
+
+    if clock is not None and mostly(clock, CLOCK):
+        return _calendar("1899-12-30 " + clock, None).wall + span(days)
+    start = pd.Timestamp("1899-12-30") + span(days)
+    return start if clock is None else start + span(clock)
 
 
 def _time_of_day(text: pd.Series, layout: str | None) -> pd.Series:
