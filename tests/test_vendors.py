@@ -83,7 +83,7 @@ def test_the_remedies_for_a_repeated_hour_and_a_missing_date():
     assert list(prices) == PRICES and str(prices.index[0]) == "2012-06-21 09:30:00.004000"
 
 
-@pytest.mark.parametrize("marker", [0, -1, -99, 9999.99, 999999, 2**63 - 1])
+@pytest.mark.parametrize("marker", [0, -1, -2, -99, 9999.99, 999999, 2**63 - 1])
 def test_markers_are_left_out_and_counted(read, marker):
     closes = pd.Series(PRICES, dtype=object)
     closes[[0, 3, 4]] = marker
@@ -149,6 +149,14 @@ def test_an_order_book(read):
     price = (walk(360, step=0.003) + 0.01 * side * rng.integers(1, 30, 360)).round(2)
     with pytest.raises(mfgjax.InputError, match="levels of an order book"):
         read({"time": seconds(360), "side": table["side"], "price": price})
+
+
+def test_a_few_rows_of_a_book_or_of_two_unnamed_instruments(read):
+    side, price = ["bid", "ask"] * 3, [41.2, 41.3, 41.1, 41.5, 41.0, 41.4]
+    with pytest.raises(mfgjax.InputError, match="levels of an order book"):
+        read({"time": seconds(6), "kind": side, "price": price})
+    with pytest.raises(mfgjax.InputError, match="no column tells them apart"):
+        read({"time": seconds(16), "price": np.repeat(PRICES, 2) + np.tile([0, 9], 8)})
 
 
 def test_a_split(read):

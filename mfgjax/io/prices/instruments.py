@@ -17,7 +17,9 @@ _SHARED = 0.2  # The share of rows at a repeated time that asks for an explanati
 _FEWEST = 8  # Fewer such rows could follow a pattern by chance.
 _APART = 3  # Series are apart if they lie this many of their own moves, and ticks, from each other,
 _FAR_APART, _WIDE = 10, 0.002  # and either this many moves, or more than this share of the price.
+_WIDEST_SPREAD = 0.05  # Of the price.
 _LAG = 16  # Over this many rows a traded price wanders, and the levels of a book do not.
+_SCATTER = 1.4  # Levels lie over so many ticks apart, and wander by less than this factor.
 _BOOK = "its rows are the levels of an order book, not one price: export trades or best quotes"
 
 
@@ -82,10 +84,10 @@ def require_one(
         rest = rest.where((rest.grid.cells[column] == choices[-1][1]).to_numpy())
     if len(priced) == 1 and _is_book(rest):
         raise InputError(_BOOK)
-    if _is_layered(rest):
+    if _is_layered(rest) or _alternates(rest):
         raise InputError(
-            "each time has several rows at different prices: they are several instruments or the "
-            "levels of an order book, and no column tells them apart"
+            "its prices fall into layers: they are several instruments or the levels of an order "
+            "book, and no column tells them apart"
         )
     if choices:
         grid, column = rows.grid, choices[0][0]
@@ -115,7 +117,7 @@ def _identifier(rows: Rows, among: list[int]) -> int | None:
         group, labels = pd.factorize(grid.cells[i])
         if not 2 <= len(labels) <= len(group) / 2 or _follows_price(rows, i):
             continue
-        if _is_panel(rows, group) or (not _is_side(grid, i) and _are_apart(rows, group)):
+        if _is_panel(rows, group) or _are_apart(rows, group, _is_side(grid, i)):
             return i
         if not _is_numeric(grid, i) and (_overlap(rows, group) or _changes_at_jumps(rows, group)):
             return i
@@ -160,7 +162,7 @@ def _overlap(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
     return repeats <= 0.01 * again.sum() and again.sum() >= _FEWEST
 
 
-def _are_apart(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
+def _are_apart(rows: Rows, group: Int[np.ndarray, "T"], sides: bool) -> bool:
     """Whether, on coming back to a group, the price is where that group left it."""
     own = pd.Series(rows.price).groupby(group).diff().abs().to_numpy()
     back = (np.diff(group, prepend=group[0]) != 0) & ~np.isnan(own)
@@ -169,8 +171,10 @@ def _are_apart(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
     across = np.abs(np.diff(rows.price, prepend=0))[back]
     cap = np.quantile(across, 0.9)
     gap, move = (np.minimum(x, cap).mean() for x in (across, own[back]))
-    wide = gap > _WIDE * np.median(np.abs(rows.price))
-    return gap > _APART * max(move, rows.tick) and (wide or gap > _FAR_APART * move)
+    size = np.median(np.abs(rows.price))
+    if (sides or back.sum() < _FEWEST) and gap < _WIDEST_SPREAD * size:
+        return False
+    return gap > _APART * max(move, rows.tick) and (gap > _WIDE * size or gap > _FAR_APART * move)
 
 
 def _changes_at_jumps(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
@@ -182,19 +186,34 @@ def _changes_at_jumps(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
 
 
 def _is_book(rows: Rows) -> bool:
-    """Whether the prices on one side scatter over levels, instead of moving on from each other."""
-    every = range(len(rows.grid.headers))
-    for i in (i for i in every if _is_side(rows.grid, i) and len(sample(rows.grid.cells[i]))):
-        if columns.headed(rows.grid, every, vocabulary.BOOK):
-            return True
-        cells = rows.grid.cells[i]
-        price = rows.price[(cells == cells.iloc[0]).to_numpy()]
-        sided = cells.nunique() > 1 or columns.headed(rows.grid, [i], vocabulary.SIDE_HEADER)
-        if sided and len(price) >= 2 * _LAG:
-            near, far = (np.abs(price[lag:] - price[:-lag]).mean() for lag in (1, _LAG))
-            if near > 1.2 * rows.tick and far < 1.4 * near:
+    """Whether rows with a side are orders at many levels, and not trades."""
+    grid, every = rows.grid, range(len(rows.grid.headers))
+    sides = [i for i in every if len(sample(grid.cells[i])) and _is_side(grid, i)]
+    levels = [
+        i for i in columns.headed(grid, every, vocabulary.LEVEL) if grid.cells[i].nunique() > 1
+    ]
+    if sides and (levels or columns.headed(grid, every, vocabulary.BOOK)):
+        return True
+    for i in sides:
+        cells = grid.cells[i]
+        first = (cells == cells.iloc[0]).to_numpy()
+        own, other = rows.price[first], rows.price[~first]
+        if len(other) and set(map(str.lower, cells.unique())) <= vocabulary.BOOK_SIDES:
+            parted = own.max() < other.min() or other.max() < own.min()
+            if parted and max(np.ptp(own), np.ptp(other)) > 0:
+                return True
+        if len(own) >= 2 * _LAG and (
+            len(other) or columns.headed(grid, [i], vocabulary.SIDE_HEADER)
+        ):
+            near, far = (np.abs(own[lag:] - own[:-lag]).mean() for lag in (1, _LAG))
+            if near > _SCATTER * rows.tick and far < _SCATTER * near:
                 return True
     return False
+
+
+def _alternates(rows: Rows) -> bool:
+    """Whether every other row belongs to another series."""
+    return len(rows.price) > _FEWEST and _are_apart(rows, np.arange(len(rows.price)) % 2, True)
 
 
 def _is_layered(rows: Rows) -> bool:

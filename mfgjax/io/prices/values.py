@@ -18,15 +18,16 @@ _WINDOW = 51  # The moves that set what is usual nearby.
 _MARKER_MOVES, _SIGNED_MARKER_MOVES = 4, 20
 _JUMP = np.log(1.23)  # Just under the smallest common split, five for four.
 _JUMP_MOVES, _SIGNED_JUMP_MOVES = 15, 25
+_LOW = 1 / 3  # Jumps are measured against this quantile, so that they cannot hide each other.
 _SPLIT = np.log(1.09)  # A change in close / adjusted close that is more than a dividend.
 _STALE = pd.Timedelta(hours=12)  # A quote does not stand overnight.
 _MOST_LISTED = 3
 
 
-def _usual(moves: pd.Series) -> pd.Series:
-    """The size of the moves nearby. A low quantile, so that jumps cannot hide each other."""
+def _usual(moves: pd.Series, quantile: float = 0.5) -> pd.Series:
+    """The size of the moves nearby."""
     moving = moves[moves.abs() > 0].abs()
-    usual = moving.rolling(_WINDOW, 1, center=True).quantile(1 / 3, "lower")
+    usual = moving.rolling(_WINDOW, 1, center=True).quantile(quantile, "lower")
     return usual.reindex(moves.index).ffill().bfill().fillna(0)
 
 
@@ -42,7 +43,9 @@ def carried(quotes: pd.DataFrame, moments: pd.Series, notes: list[str]) -> pd.Da
 
 def without_markers(price: pd.Series) -> pd.Series:
     """NaN in place of a value such as 0 or 9999 that stands far from the prices around it."""
-    suspect = price.isin([*MARKERS, *_NINES])
+    suspect, negative = price.isin([*MARKERS, *_NINES]), price[price < 0]
+    if negative.nunique() == 1 and (len(negative) > 1 or negative.iloc[0] % 1 == 0):
+        suspect |= price < 0  # A vendor's own marker.
     if not suspect.any():
         return price
     real = price.mask(suspect)
@@ -77,10 +80,10 @@ def jumps(price: pd.Series) -> pd.Series:
     """Whether each price is on another scale than the one before."""
     if (price > 0).all():
         moves = pd.Series(np.log(price)).diff().abs()
-        return (moves > _JUMP) & (moves > _JUMP_MOVES * _usual(moves))
+        return (moves > _JUMP) & (moves > _JUMP_MOVES * _usual(moves, _LOW))
     moves = price.diff().abs()
     smaller = np.minimum(price.abs(), price.abs().shift())
-    return (moves > np.expm1(_JUMP) * smaller) & (moves > _SIGNED_JUMP_MOVES * _usual(moves))
+    return (moves > np.expm1(_JUMP) * smaller) & (moves > _SIGNED_JUMP_MOVES * _usual(moves, _LOW))
 
 
 def split_at(close: pd.Series, other: pd.Series, named: bool) -> int | None:

@@ -91,6 +91,8 @@ SIDES = set(
         "-1",
     ]
 )
+BOOK_SIDES = {"bid", "ask", "offer", "bids", "asks"}
+LEVEL = _any("level lvl depth pricelevel niveau nivel 档位")
 #: Headers that only a file of changes to an order book has.
 BOOK = _any("issnapshot updatetype")
 
