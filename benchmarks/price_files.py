@@ -14,7 +14,7 @@ import pandas as pd
 ROOT = Path(__file__).parent.parent
 READERS = {
     "mfgjax": "import mfgjax; read = mfgjax.read_prices",
-    "pandas": "read = lambda path: pd.read_csv(path, parse_dates=[0])",
+    "pandas": "read = lambda path: pd.to_datetime(pd.read_csv(path).iloc[:, 0])",
 }
 SCRIPT = """
 import json, pathlib, re, sys, time, pandas as pd

@@ -38,7 +38,7 @@ NULLS = {
     "a split": _split,
     "bid-ask bounce": _bounce,
 }
-#: Each with the model to fit. They are about as faint as BIC alone finds nine times in ten.
+#: Each with the model to fit. They are so faint that BIC alone sometimes misses them.
 REGIMES = {
     "slow levels": ("regime-ou", lambda rng: _regimes(rng, 0.05, 0.55, 200)),
     "fast levels": ("regime-ou", lambda rng: _regimes(rng, 0.2, 0.58, 50)),
