@@ -125,12 +125,12 @@ def test_instruments_are_known_by_their_prices(read, labels, gap, together):
 
 
 @pytest.mark.parametrize("start", [2.0, 41.0])
-def test_sides_venues_and_sizes_are_not_instruments(read, start):
+def test_sides_codes_and_sizes_are_not_instruments(read, start):
     rng = np.random.default_rng(4)
     side, size = rng.choice([-1, 1], 600), rng.choice([100, 200, 500], 600)
     price = (walk(600, 5, start, 0.003) + 0.02 * side).round(2)
     table = {"time": seconds(600), "price": price, "size": size, "value": size * price}
-    table |= {"way": np.where(side > 0, "B", "S"), "venue": rng.choice(list("NKD"), 600)}
+    table |= {"way": np.where(side > 0, "B", "S"), "code": rng.choice(list("NKD"), 600)}
     assert list(read(table | {"minute": seconds(600).minute})) == list(price)
 
 

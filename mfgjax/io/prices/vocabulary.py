@@ -66,7 +66,7 @@ OTHER_DATE = (
 ZONE = _any("timezone tz zeitzone fuseauhoraire 时区")
 SYMBOL = _any(
     "symbol sym symroot symsuffix ticker tic instrument instrumentid pair ativo permno secid conid "
-    "isin cusip ric figi contract security securityid code tscode тикер 代码 股票代码 证券代码 "
+    "isin cusip ric figi security securityid tscode тикер 代码 股票代码 证券代码 "
     "コード 銘柄コード 종목코드"
 )
 SIDE_HEADER = ".*(?:side|aggressor|direction|maker|taker|buysell).*"
