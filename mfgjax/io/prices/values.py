@@ -43,7 +43,7 @@ def carried(quotes: pd.DataFrame, moments: pd.Series, notes: list[str]) -> pd.Da
 
 def without_markers(price: pd.Series) -> pd.Series:
     """NaN in place of a value such as 0 or 9999 that stands far from the prices around it."""
-    suspect, negative = price.isin([*MARKERS, *_NINES]), price[price < 0]
+    suspect, negative = price.isin(np.array([*MARKERS, *_NINES], float)), price[price < 0]
     if negative.nunique() == 1 and (len(negative) > 1 or negative.iloc[0] % 1 == 0):
         suspect |= price < 0  # A vendor's own marker.
     if not suspect.any():

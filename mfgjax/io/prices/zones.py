@@ -17,7 +17,7 @@ _OFFSET = r"(?:(?:gmt|utc) ?)?([-+])(\d{1,2})(?::?(\d\d))?"
 _IN_HEADER = r"(?i:(?:gmt|utc) ?[-+]\d[\d:]*|[a-z]+/[a-z_]+)|[A-Za-z][a-z]{2,}|[A-Z]{2,}"
 _IN_HEADER += r"|(?<=_)[a-z]{2}$"
 _REGIONS = {name: region for region, names in ZONES.items() for name in names}
-_HOUR = np.timedelta64(1, "h")
+_NO_TIME, _HOUR = np.timedelta64(0, "s"), np.timedelta64(1, "h")
 _LEAST_BACK = np.timedelta64(10, "m")  # A shorter step back is a late report.
 _EXAMPLE = "set timezone, such as America/New_York or UTC"
 
@@ -125,9 +125,9 @@ def _localised(wall: pd.Series, zone: datetime.tzinfo, notes: list[str]) -> pd.S
 def _refuse_repeated_hour(wall: pd.Series) -> None:
     """Sorting or merging such rows would shuffle or lose an hour's prices."""
     steps = np.diff(wall.to_numpy())
-    if not (onward := steps > np.timedelta64(0)).any():
+    if not (onward := steps > _NO_TIME).any():
         return
-    back, still = (steps <= -_LEAST_BACK) & (steps >= -_HOUR), steps == np.timedelta64(0)
+    back, still = (steps <= -_LEAST_BACK) & (steps >= -_HOUR), steps == _NO_TIME
     usual = np.sort(steps[onward])[onward.sum() // 2]
     if usual > _HOUR or back.sum() > onward.sum() / 2 or not (back | still).any():
         return
