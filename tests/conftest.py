@@ -2,6 +2,7 @@ import gc
 import os
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
 
 # Compiling takes nearly all of the tests' time, so trade some speed of the compiled code for it.
 os.environ.setdefault(
@@ -29,6 +30,15 @@ gc.set_threshold(200_000, 50, 1000)  # Tracing makes many objects, and collectin
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Compiled kernels hold memory maps, and Linux usually allows a process 65,530 of those."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
