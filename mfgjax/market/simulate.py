@@ -47,6 +47,7 @@ class Paths(eqx.Module):
         step_error: How far the steps in time leave inventories and rates from those of continuous
             trading on the same prices: the worst root mean square, relative to their own.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
+        drift: The drift of F given the prices so far, under the measure that draws the paths.
     """
 
     time: Float[Array, "T"]
@@ -62,6 +63,7 @@ class Paths(eqx.Module):
     displacement: Float[Array, "P T M"] = eqx.field(default=None)
     step_error: Scalar = eqx.field(default=None)
     status: Int[Array, ""] = eqx.field(default=None)
+    drift: Float[Array, "P T"] = eqx.field(default=None)
 
     def agents(
         self, population: int | str, starting_inventory: Any
@@ -162,8 +164,9 @@ def sample(
     regimes: Any = None,
     devices: Sequence[Any] | None = None,
     averaged: bool = False,
+    multiple: int = 1,
 ) -> tuple[Paths, Averages | None]:
-    """`simulate`, storing only the first `keep` paths."""
+    """`simulate`, storing only the first `keep` paths. Default steps are a `multiple`."""
     eq, paths, key = engine.ready(eq), checks.count("paths", paths), checks.random_key(key)
     game, world, layout = eq.game, World.of(eq.game, under), Layout.of(devices)
     held = jax.eval_shape(game.market.opening).size
@@ -171,14 +174,14 @@ def sample(
     def run(steps: int) -> tuple:
         memory.must_fit(
             f"storing {keep:,} paths of {steps:,} steps",
-            2.0 * keep * steps * (4 + held + len(game.resilience) + game.size * (3 + held)),
+            2.0 * keep * steps * (5 + held + len(game.resilience) + game.size * (3 + held)),
             "use fewer paths or steps, or mfgjax.statistics, which stores none",
         )
         weights = regime_weights(game, regimes, steps)
         return _simulate(eq, world, key, weights, paths, keep, steps, layout, averaged)
 
     engine.check_memory(eq, paths)
-    (kept, averages), error, status = stepping.refined(eq, steps, run)
+    (kept, averages), error, status = stepping.refined(eq, steps, run, multiple)
     return dataclasses.replace(kept, step_error=error, status=status), averages
 
 
@@ -238,7 +241,7 @@ def _simulate(
     done = floats(np.clip(steps / 2 - index, 0, 1))
 
     def record(at: Moment) -> tuple:
-        return at.state, at.crowd[1:], at.log_likelihoods, at.memory
+        return at.state, at.crowd[1:], at.log_likelihoods, at.memory, at.drift
 
     def account(books: _Books, before: Moment, after: Moment, seen: Array, given: tuple) -> tuple:
         return books.after(before, after, given), (record(after), seen)
@@ -277,7 +280,7 @@ def _paths(
     records: tuple,
     seen: Float[Array, "P S O"],
 ) -> Paths:
-    state, (inventory, displacement, unit_rate), log_ratios, filtered = records
+    state, (inventory, displacement, unit_rate), log_ratios, filtered, drift = records
     regime = None
     if regimes is not None:
         regime = jnp.tile(jnp.argmax(regimes, axis=1).astype(jnp.int32), (len(score), 1))
@@ -288,4 +291,4 @@ def _paths(
     impact = (inventory - game.inventory_mean) @ (world.impact * game.shares)
     impact, rate = impact + displacement.sum(-1), unit_rate * liquidity.at(game, times)[:, None]
     result = state.price + impact, state.price, inventory, rate, state.beliefs, jnp.exp(log_ratios)
-    return Paths(times, *result, regime, jnp.exp(score), game, displacement)
+    return Paths(times, *result, regime, jnp.exp(score), game, displacement, drift=drift)

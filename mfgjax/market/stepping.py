@@ -34,19 +34,19 @@ class Figures(NamedTuple):
     size: Named  # What a step error is negligible beside.
 
 
-def count(game: Game, steps: int | None) -> int:
+def count(game: Game, steps: int | None, multiple: int = 1) -> int:
     """By default, enough to follow the rates as impact pulls them back, in whole hundreds; then
-    rounded up so that each slice of the liquidity curve holds whole steps."""
+    rounded up so that each slice of the liquidity curve holds whole steps, and to a `multiple`."""
     if steps is not None:
         return checks.count("steps", steps)
     pace = Pace(*map(max, game.pace, game.measure_pace() or game.pace))
     wanted = max(4 * pace.impact, 24 * pace.urgency, 12 * pace.signal)
-    return _capped(game, 100 * math.ceil(wanted / 100 - 0.5))
+    return _capped(game, 100 * math.ceil(wanted / 100 - 0.5), multiple)
 
 
-def _capped(game: Game, steps: int) -> int:
+def _capped(game: Game, steps: int, multiple: int) -> int:
     steps = min(steps, _MOST_DEFAULT_STEPS)
-    return steps + -steps % len(game.liquidity)
+    return steps + -steps % math.lcm(len(game.liquidity), multiple)
 
 
 def both(game: Game, steps: int, run: Callable[[Spacing], tuple[R, Figures]]) -> tuple[R, Any, Any]:
@@ -79,13 +79,16 @@ def _status(solved: Int[Array, ""], excess: Mapping[str, Array]) -> Int[Array, "
 
 
 def refined(
-    eq: Equilibrium, steps: int | None, run: Callable[[int], tuple[R, Any, Named]]
+    eq: Equilibrium,
+    steps: int | None,
+    run: Callable[[int], tuple[R, Any, Named]],
+    multiple: int = 1,
 ) -> tuple[R, Any, Int[Array, ""]]:
     """The result of `run`, its step errors and its status. `run` returns what `both` does.
 
     Unless they are given or values are traced, steps are added until their error is acceptable.
     """
-    used = count(eq.game, steps)
+    used = count(eq.game, steps, multiple)
     while True:
         result, errors, excess = run(used)
         seen = {name: concrete(x) for name, x in excess.items()}
@@ -102,5 +105,5 @@ def refined(
                 stacklevel=3,
             )
             break
-        used = _capped(eq.game, used * factor)
+        used = _capped(eq.game, used * factor, multiple)
     return result, errors, _status(eq.status, excess)
