@@ -2,8 +2,9 @@
 
 import contextlib
 import difflib
+import functools
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import floats, stack
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.tracing import concrete
+from mfgjax.foundations.tracing import concrete, is_traced
 
 LIMITS = {
     "populations": 32,
@@ -54,13 +55,23 @@ def array(
     name: str, value: Any, *shapes: tuple[int, ...], infinite: bool = False
 ) -> Float[Array, "..."]:
     """`value` as floats, in one of `shapes` if any are given. Only `infinite` allows inf."""
+    return _converted(floats, name, value, shapes, infinite)
+
+
+def on_host(name: str, value: Any, *shapes: tuple[int, ...]) -> Float[Array, "..."]:
+    """`array`, left in NumPy unless it is traced. That spares a quick call a transfer."""
+    plain = functools.partial(np.asarray, dtype=jax.numpy.result_type(float))
+    return _converted(floats if is_traced(value) else plain, name, value, shapes, False)
+
+
+def _converted(convert: Callable, name: str, value: Any, shapes: tuple, infinite: bool) -> Any:
     leaves = jax.tree.leaves(value, is_leaf=lambda x: x is None or isinstance(x, dict))
     try:
         if any(isinstance(leaf, str | bytes | bool | dict | None) for leaf in leaves):
             raise TypeError
         if any(np.iscomplexobj(leaf) for leaf in leaves):
             raise TypeError
-        result = floats(value)
+        result = convert(value)
     except (TypeError, ValueError, OverflowError):
         raise InputError(
             f"{name} = {show(value)} must be a number, or lists of numbers of equal length"
@@ -79,6 +90,12 @@ def each(name: str, value: Any, size: int, infinite: bool = False) -> Float[Arra
     """`size` numbers, for which one may stand."""
     values = array(name, value, (), (size,), infinite=infinite)
     return values if values.ndim else stack([values] * size)
+
+
+def amount(name: str, value: Any) -> float:
+    """One number that is zero or positive, for code that is never traced."""
+    non_negative(name, array(name, value, ()))
+    return float(value)
 
 
 def require(name: str, value: Any, test: Any, wanted: str) -> None:

@@ -66,6 +66,8 @@ def frozen(tree: T) -> T:
 
 def concrete(value: Any) -> np.ndarray | None:
     """The value in NumPy, or None under `jit` or `vmap`. Differentiation alone hides nothing."""
+    if isinstance(value, np.ndarray):
+        return value
     if is_traced(value):
         value = jax.lax.stop_gradient(value)
         if is_traced(value):
