@@ -1,0 +1,193 @@
+"""Planning the rest of an order within its limits.
+
+The objective is quadratic, so the best plan is the one that departs least from the equilibrium
+strategy, in the sense of `Agent.loss`. That strategy's future is replaced by its forecast, which
+leaves a quadratic program. Until the next plan, whatever the forecast missed is passed on to the
+trades, as far as the limits allow. So limits that never bind change nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+from jaxtyping import Float
+
+from mfgjax.execution.agent import Agent
+from mfgjax.execution.forecast import Forecast, Free
+from mfgjax.execution.limits import ROUNDING, Amounts, Limits
+from mfgjax.foundations.errors import SolverError
+
+_CELLS = 50  # Of a plan, over each of which the departure has one rate.
+_MOST_CELLS = 1_200
+_INSTANT = 1e-3  # The first cell is this part of one, so that it gives the rate at the present.
+#: A terminal penalty under which the equilibrium keeps less than this of the order means "finish".
+_FINISHED = 1e-3
+_CERTAIN = 1e-4  # Holdings that vary by less of their size between paths have no signal.
+_CERTAIN_PLANS = 4
+_EQUALITY = 5  # DAQP's mark for one.
+
+
+class Position(NamedTuple):
+    """The agent, on each of P paths."""
+
+    t: float
+    held: Float[np.ndarray, "P"]
+    free: Float[np.ndarray, "P"]  # What the equilibrium strategy holds.
+    wake: Float[np.ndarray, "P M"]  # What the difference has added to the displacements.
+
+
+class Plan(NamedTuple):
+    edges: Float[np.ndarray, "N+1"]
+    forecast: Float[np.ndarray, "P N"]  # Of the equilibrium strategy's trades.
+    #: The planned trades. Where a limit binds, this lies beyond it by as much as it presses.
+    wanted: Float[np.ndarray, "P N"]
+
+
+class Planner(NamedTuple):
+    agent: Agent
+    limits: Limits
+    forecast: Forecast | None  # Only limits need one.
+    cells: int
+
+    @staticmethod
+    def of(agent: Agent, limits: Limits, sample: Free | None) -> "Planner":
+        """`sample` holds paths under the agent's belief."""
+        finishes, forecast = math.isinf(agent.terminal_penalty), None
+        if sample is not None:
+            forecast = Forecast.of(sample)
+            left = np.sqrt(np.mean(sample.holding[:, -1] ** 2))
+            finishes |= bool(left <= _FINISHED * (abs(limits.order) or forecast.size))
+        slices = math.lcm(len(agent.liquidity), len(limits.max_rate))
+        cells = _CELLS + (-_CELLS % slices if slices <= 2 * _CELLS else 0)
+        return Planner(agent, limits._replace(finishes=finishes), forecast, cells)
+
+    def opening(self, free: Float[np.ndarray, "P"]) -> Position:
+        return Position(0.0, free, free, np.zeros((len(free), len(self.agent.resilience))))
+
+    def plan(self, now: Position, features: Float[np.ndarray, "P D"]) -> Plan:
+        edges = self._edges(now.t)
+        if self.forecast is None:
+            free = np.outer(now.free, (edges[-1] - edges) / (edges[-1] - now.t))
+        else:
+            free = self.forecast.holdings(edges, now.free, features)
+        forecast, count = np.diff(free), len(edges) - 1
+        loss = self.agent.loss(edges, self.limits.finishes)[:count]
+        known = np.column_stack([-forecast, now.held - now.free, now.wake])
+        program = _Program(loss[:, :count], known @ loss.T, 2 * self.agent.friction(edges))
+        most = np.tile(self.limits.capacity(edges), (len(now.held), 1))
+        wanted = program.solved(self.limits, now.held, *self.limits.sides(most))
+        return Plan(edges, forecast, wanted)
+
+    def _edges(self, t: float) -> Float[np.ndarray, "N+1"]:
+        horizon = self.agent.horizon
+        nodes = np.linspace(0, horizon, self.cells + 1)
+        soon = t + _INSTANT * min(nodes[1], horizon - t)
+        return np.concatenate([[t, soon], nodes[nodes > 2 * soon - t]])
+
+    def rate(self, plan: Plan, now: Position, free_rate: float, lasting: float) -> Amounts:
+        """At the start of the plan. It keeps to the limits even if it is held for `lasting`."""
+        instant, end = plan.edges[:2], min(now.t + lasting, self.agent.horizon)
+        rate = free_rate + (plan.wanted - plan.forecast)[:, 0] / np.diff(instant)
+        later = self.limits.allowed(now.held, now.held + rate * (end - now.t), now.t, end)
+        most = self.limits.capacity(instant) / np.diff(instant)
+        return np.clip((later - now.held) / (end - now.t), -most, most)
+
+    def followed(self, plan: Plan, now: Position, t: float, free: Amounts) -> Amounts:
+        """The holding at a later time, when the equilibrium strategy holds `free`."""
+        first = np.searchsorted(plan.edges, now.t, "right") - 1
+        last = np.searchsorted(plan.edges, t)
+        edges = plan.edges[first : last + 1]
+        pieces = np.clip(edges, now.t, t)
+        parts = np.diff(pieces) / np.diff(edges)
+        missed = free - now.free - plan.forecast[:, first:last] @ parts
+        wanted = plan.wanted[:, first:last] * parts + np.outer(
+            missed, np.diff(pieces) / (t - now.t)
+        )
+        trade = np.clip(wanted, *self.limits.sides(self.limits.capacity(pieces))).sum(axis=1)
+        return self.limits.allowed(now.held, now.held + trade, now.t, t)
+
+    def moved(self, now: Position, t: float, held: Amounts, free: Amounts) -> Position:
+        extra = (held - now.held) - (free - now.free)
+        return Position(t, held, free, self.agent.displaced(now.wake, extra, t - now.t))
+
+    def holdings(self, free: Free) -> Float[np.ndarray, "P T"]:
+        """Along each path. With no signal, one program on the paths' own steps is exact."""
+        steps, size = len(free.time) - 1, np.abs(free.holding).max()
+        if not self.limits.exist:
+            return free.holding
+        if free.holding.std(axis=0).max() > _CERTAIN * size:
+            return self._along(free, self.cells)
+        exact = self._replace(cells=min(steps, _MOST_CELLS))
+        return np.broadcast_to(exact._along(free.mean(), _CERTAIN_PLANS), free.holding.shape)
+
+    def _along(self, free: Free, plans: int) -> Float[np.ndarray, "P T"]:
+        steps, now = len(free.time) - 1, self.opening(free.holding[:, 0])
+        held = [now.held]
+        for stretch in np.array_split(np.arange(1, steps + 1), min(plans, steps)):
+            plan = self.plan(now, free.features[:, stretch[0] - 1])
+            for t, later in zip(free.time[stretch], free.holding[:, stretch].T, strict=True):
+                now = self.moved(now, t, self.followed(plan, now, t, later), later)
+                held.append(now.held)
+        return np.stack(held, axis=1)
+
+
+class _Program(NamedTuple):
+    """On each path, the trades x that minimise x' hessian x / 2 + linear x."""
+
+    hessian: Float[np.ndarray, "N N"]
+    linear: Float[np.ndarray, "P N"]
+    curvature: Float[np.ndarray, "N"]  # The temporary impact's part of the hessian's diagonal.
+
+    def solved(self, limits: Limits, held: Amounts, low: Amounts, high: Amounts) -> Amounts:
+        """`Plan.wanted`. Paths on which no limit binds, or all do, need no search."""
+        wanted = self._unlimited(held if limits.finishes else None)
+        most = np.where(held[:, None] > 0, low, high)
+        ends = np.sign(limits.order) * (held + wanted.sum(axis=1))
+        past = limits.one_way & (not limits.finishes) & (ends < 0)
+        done = limits.one_way & (limits.order * held <= ROUNDING * limits.order**2)
+        rushed = limits.finishes & (np.abs(most.sum(axis=1)) <= np.abs(held) * (1 + ROUNDING))
+        rushed &= ~done & (held != 0)
+        binds = (past | np.any((wanted < low) | (wanted > high), axis=1)) & ~done & ~rushed
+        if binds.any():
+            size = max(np.abs(held).max(), np.abs(np.clip(wanted, low, high)).sum(axis=1).max())
+            some = self._replace(linear=self.linear[binds])
+            wanted[binds] = some._searched(limits, held[binds], low[binds], high[binds], size or 1)
+        wanted[done] = 0.0
+        wanted[rushed] = np.copysign(np.inf, -held[rushed, None])
+        return wanted
+
+    def _unlimited(self, held: Amounts | None) -> Float[np.ndarray, "P N"]:
+        """If `held` is given, the trades must close it."""
+        sides = np.vstack([-self.linear, np.ones_like(self.curvature)])
+        solved = np.linalg.solve(self.hessian, sides.T).T
+        free, even = solved[:-1], solved[-1] / solved[-1].sum()
+        return free if held is None else free - np.outer(held + free.sum(axis=1), even)
+
+    def _searched(
+        self, limits: Limits, held: Amounts, low: Amounts, high: Amounts, size: float
+    ) -> Float[np.ndarray, "P N"]:
+        """By DAQP, in units that make trades and curvatures about 1."""
+        weights = np.sqrt(self.curvature.min() / self.curvature)
+        typical = size / len(weights)
+        unit, scale = typical * weights, self.curvature.min() * typical**2
+        hessian = self.hessian * np.outer(unit, unit) / scale
+        floor = limits.finishes or (limits.one_way and limits.order > 0)
+        ceiling = limits.finishes or (limits.one_way and limits.order < 0)
+        lower = np.column_stack([low / unit, np.where(floor, -held / typical, -np.inf)])
+        upper = np.column_stack([high / unit, np.where(ceiling, -held / typical, np.inf)])
+        sense = np.zeros(len(unit) + 1, np.intc)
+        sense[-1] = _EQUALITY * limits.finishes
+        wanted, solver = [], daqp.Model()
+        rows = np.ascontiguousarray(self.linear * unit / scale), upper, lower
+        solver.setup(hessian, rows[0][0], weights[None], upper[0], lower[0], sense)
+        for linear, most, least in zip(*rows, strict=True):
+            solver.update(f=linear, bupper=most, blower=least)
+            x, _, status, found = solver.solve()
+            if status < 1:
+                raise SolverError(
+                    f"no plan within the limits was found (DAQP's status is {status}): widen "
+                    "max_rate a little, or check the game's units"
+                )
+            wanted.append(x + found["lam"][:-1])
+        return np.array(wanted) * unit
