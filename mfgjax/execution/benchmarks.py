@@ -1,0 +1,50 @@
+"""Simple strategies to set a plan against, under the plan's limits."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from mfgjax.execution.agent import Agent, fading
+from mfgjax.execution.limits import Limits, integrals
+
+Curve = Float[np.ndarray, "T"]
+
+
+def _almgren_chriss(agent: Agent, time: Curve) -> Curve:
+    """The optimum for the agent's own costs at the mean liquidity, with no signal, crowd or decay:
+    sinh(gamma (T - t)), and a cosh for what a finite penalty leaves."""
+    cost = agent.cost / agent.liquidity.mean()
+    gamma, left = np.sqrt(agent.running_penalty / cost), agent.horizon - time
+    x = np.maximum(2 * gamma * left, np.finfo(float).tiny)
+    soft = cost / (cost + agent.terminal_penalty * agent.horizon)
+    shape = soft * (1 + np.exp(-x)) / 2 + (1 - soft) * left / agent.horizon * fading(x)
+    return shape * np.exp(-gamma * time)
+
+
+def tracking(
+    limits: Limits, time: Curve, decay: Curve, free: Float[np.ndarray, "P T"] | None = None
+) -> Float[np.ndarray, "P T"]:
+    """Holdings whose distance from `free`, or from zero, shrinks as `decay` does.
+
+    Each step is cut to the limits when it comes. They are foreseen only so far as to finish.
+    """
+    free = np.zeros((1, len(time))) if free is None else free
+    kept = np.divide(decay[1:], decay[:-1], out=np.zeros(len(time) - 1), where=decay[:-1] > 0)
+    held = [np.full(len(free), limits.order)]
+    for i, part in enumerate(np.clip(kept, 0, 1)):
+        wanted = free[:, i + 1] + part * (held[-1] - free[:, i])
+        held.append(limits.allowed(held[-1], wanted, time[i], time[i + 1]))
+    return np.stack(held, axis=1)
+
+
+def benchmarks(agent: Agent, limits: Limits, time: Curve) -> Iterator[tuple[str, np.ndarray]]:
+    """Each one's name, and its holdings on one path. The volume follows the liquidity."""
+    volume = integrals(agent.liquidity, agent.horizon, time)
+    curves = {
+        "twap": agent.horizon - time,
+        "vwap": np.cumulative_sum(volume[::-1], include_initial=True)[::-1],
+        "almgren-chriss": _almgren_chriss(agent, time),
+    }
+    for name, curve in curves.items():
+        yield name, tracking(limits, time, curve)

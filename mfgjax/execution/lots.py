@@ -1,0 +1,55 @@
+"""A plan's trades in whole lots."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from mfgjax.execution.limits import ROUNDING, Limits
+
+_FEWEST = 10_000  # Default lots in an order.
+
+
+def usual_lot(size: float) -> float:
+    """One share, or the largest power of ten that is small beside an order of this size."""
+    return min(10.0 ** math.floor(math.log10(size / _FEWEST)), 1.0) if size else 1.0
+
+
+def in_lots(
+    limits: Limits, time: Float[np.ndarray, "N+1"], held: Float[np.ndarray, "N+1"], lot: float
+) -> tuple[Float[np.ndarray, "N"], list[str]]:
+    """Trades that follow these holdings, and notes on any rule that they cannot keep."""
+    side, notes = (-1 if held[0] > held[-1] or limits.order > 0 else 1), []
+    done, most = side * (held - held[0]) / lot, limits.capacity(time) / lot
+    goal = abs(limits.order) / lot if limits.finishes else float(np.round(done[-1]))
+    total = math.floor(goal + ROUNDING * goal)
+    odd = goal - total if goal - total > ROUNDING * goal else 0.0
+
+    fitting = np.floor(most * (1 + ROUNDING))
+    if fitting.sum() < abs(total) + (odd > 0 and np.all(most - fitting < odd)):
+        fitting = np.ceil(most)
+        notes.append(
+            f"Whole lots of {lot:g} do not fit under max_rate, so a trade may exceed it by less "
+            "than a lot. Use smaller lots, or fewer intervals."
+        )
+    low, high = (-fitting, fitting) if not limits.one_way else (np.zeros_like(fitting), fitting)
+    trades = _nearest(done, total, low, high)
+    if odd:
+        spare = most - np.abs(trades)
+        fits = np.flatnonzero((spare >= odd) & (np.diff(done) > 0))
+        if not len(fits) and spare.max() < odd:
+            trades = _nearest(done, total + 1, low, high)
+            fits, odd = np.flatnonzero(trades > 0), odd - 1
+        trades[fits[-1] if len(fits) else spare.argmax()] += odd
+        notes.append(f"The order is not a whole number of lots of {lot:g}, so one trade is odd.")
+    return side * lot * trades + 0.0, notes
+
+
+def _nearest(done: np.ndarray, total: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Whole trades between `low` and `high` that add up to `total`, and keep near to `done`."""
+    least, most = (np.cumulative_sum(x[:0:-1], include_initial=True)[::-1] for x in (low, high))
+    reached = [0.0]
+    for i, wanted in enumerate(np.round(done[1:])):
+        wanted = np.clip(wanted, total - most[i], total - least[i])
+        reached.append(np.clip(wanted, reached[-1] + low[i], reached[-1] + high[i]))
+    return np.diff(reached)
