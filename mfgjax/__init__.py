@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from mfgjax.analysis.likelihood import log_likelihood as log_likelihood
     from mfgjax.analysis.sensitivity import sensitivity as sensitivity
     from mfgjax.analysis.sweep import sweep as sweep
+    from mfgjax.market.replay import replay as replay
+    from mfgjax.market.replay import start_trading as start_trading
+    from mfgjax.execution.schedule import schedule as schedule
     from mfgjax.foundations.errors import AccuracyWarning as AccuracyWarning
     from mfgjax.foundations.errors import InputError as InputError
     from mfgjax.foundations.errors import RiccatiPoleError as RiccatiPoleError
@@ -28,8 +31,6 @@ if TYPE_CHECKING:
     from mfgjax.market.players import simulate_players as simulate_players
     from mfgjax.market.policies import comparison_policies as comparison_policies
     from mfgjax.market.policies import score as score
-    from mfgjax.market.replay import replay as replay
-    from mfgjax.market.replay import start_trading as start_trading
     from mfgjax.market.simulate import Paths as Paths
     from mfgjax.market.simulate import simulate as simulate
     from mfgjax.market.statistics import statistics as statistics
@@ -65,6 +66,7 @@ _PUBLIC = {
     "market.nash": ("nash_gap",),
     "market.policies": ("comparison_policies", "score"),
     "market.replay": ("replay", "start_trading"),
+    "execution.schedule": ("schedule",),
     "analysis.sensitivity": ("sensitivity",),
     "analysis.sweep": ("sweep",),
     "analysis.calibrate": ("calibrate",),

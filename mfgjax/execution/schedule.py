@@ -1,0 +1,267 @@
+"""A plan for one agent's order, and what it will cost."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from mfgjax.execution import lots
+from mfgjax.execution.agent import Agent, in_numpy
+from mfgjax.execution.benchmarks import benchmarks, tracking
+from mfgjax.execution.forecast import Free
+from mfgjax.execution.limits import Limits
+from mfgjax.execution.planner import Planner
+from mfgjax.execution.shortfall import Market, Shortfall
+from mfgjax.foundations import checks, memory, units
+from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.tracing import compiled
+from mfgjax.game import Game, rules
+from mfgjax.linear.agent import offsets
+from mfgjax.market import engine
+from mfgjax.market.simulate import Paths, sample, simulate
+from mfgjax.solver.equilibrium import Equilibrium, Status
+
+QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
+PATHS = 1000
+_LONGEST_PATTERN = 2_000  # Steps are a multiple of the cap's slices, unless that needs more.
+_HELD = 25  # Numbers for each path and step, besides those for each population.
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """The result of `schedule`. Holdings are under the trader's belief.
+
+    Attributes:
+        population: The trader's.
+        order: Its starting inventory: positive for a sale.
+        arrival_price: The opening price.
+        time: From 0 to T.
+        inventory: The expected holding.
+        inventory_error: Its standard error.
+        band: The holding's quantiles, by their level from 0.05 to 0.95.
+        paths: The holding on every path.
+        benchmarks: The expected holdings of the other strategies in `costs`.
+        trade_time: The edges of the intervals.
+        trades: The expected trade in each interval, in whole lots. A sale is negative.
+        lot: The shares in a lot.
+        max_rate: Over equal slices of the horizon. It is infinite where there is no limit.
+        one_way: Whether trading against the order, or past zero, was forbidden.
+        completes: Whether the trades close the order.
+        costs: `costs[measure][strategy]` is a `Shortfall`. The measure is "belief" or "truth".
+            The strategy is "plan"; "twap", "vwap" or "almgren-chriss"; and with limits, "clipped",
+            which is the equilibrium strategy cut to them, or "free", which ignores them.
+        clock: The seconds from midnight to the start and to the end, if they were given.
+        notes: What else a reader should know.
+        status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
+    """
+
+    population: str
+    order: float
+    arrival_price: float
+    time: Float[np.ndarray, "T"]
+    inventory: Float[np.ndarray, "T"]
+    inventory_error: Float[np.ndarray, "T"]
+    band: dict[float, Float[np.ndarray, "T"]]
+    paths: Float[np.ndarray, "P T"]
+    benchmarks: dict[str, Float[np.ndarray, "T"]]
+    trade_time: Float[np.ndarray, "N+1"]
+    trades: Float[np.ndarray, "N"]
+    lot: float
+    max_rate: Float[np.ndarray, "L"]
+    one_way: bool
+    completes: bool
+    costs: dict[str, dict[str, Shortfall]]
+    clock: tuple[float, float] | None
+    notes: tuple[str, ...]
+    status: Status
+
+    @property
+    def shortfall(self) -> Shortfall:
+        """The plan's, under the trader's belief."""
+        return self.costs["belief"]["plan"]
+
+    @property
+    def reacts(self) -> bool:
+        """Whether the holdings depend on the prices, by a lot or more."""
+        return bool(np.max(self.band[QUANTILES[-1]] - self.band[QUANTILES[0]]) >= self.lot)
+
+    @property
+    def cost_of_limits(self) -> tuple[float, float]:
+        """The objective that they take from the free optimum, and its standard error."""
+        free = self.costs["belief"].get("free", self.shortfall)
+        return 0.0 - free.plan_advantage, free.plan_advantage_error
+
+
+def schedule(
+    eq: Equilibrium,
+    population: int | str,
+    *,
+    key: Array,
+    max_rate: Any = None,
+    one_way: bool = False,
+    spread: float = 0.0,
+    lot: float | None = None,
+    intervals: int | None = None,
+    clock: Sequence[Any] | None = None,
+    paths: int = PATHS,
+    steps: int | None = None,
+) -> Schedule:
+    """Plan the order of one agent, while all others keep their equilibrium strategies.
+
+    The order is to close the population's `inventory_mean`. With no limits the plan is the
+    equilibrium's, and with no signal it is the exact optimum within them. Otherwise the agent
+    plans again about fifty times, on what it then expects. It is worked out in NumPy, so it cannot
+    be traced or differentiated.
+
+    Args:
+        eq: The equilibrium.
+        population: The agent's, by name or position.
+        key: Seeds the paths. They are those of `simulate`, with the same key and sizes.
+        max_rate: In shares per unit of time: a number, or a list over equal slices of the horizon.
+        one_way: Never trade against the order, or past zero.
+        spread: From bid to ask, in the price's currency. Each share pays half of it.
+        lot: Trades are multiples of this. The default is one share, or less for a small order.
+        intervals: How many equal intervals to list trades for. The default is one for each step.
+        clock: The times of day at the start and the end, such as ("09:30", "16:00").
+        paths: How many.
+        steps: Equal steps in time. The default suits the game's time scales.
+    """
+    eq, key = engine.ready(eq), checks.random_key(key)
+    game, k, paths = in_numpy(eq.game), eq.game.index(population), checks.count("paths", paths, 2)
+    agent, spread, span = Agent.of(game, k), checks.amount("spread", spread), _span(clock)
+    limits = Limits.of(float(game.inventory_mean[k]), agent.horizon, max_rate, one_way)
+    if lot is not None:
+        checks.positive("lot", checks.amount("lot", lot))
+    believed = _believed(eq, k, key, paths, steps, limits, intervals)
+    sizes: dict[str, Any] = {"paths": paths, "steps": len(believed.time) - 1}
+    free = Free.of(game, k, believed)
+    planner = Planner.of(agent, limits, training(eq, k, key, **sizes) if limits.exist else free)
+    limits, notes = planner.limits, _notes(game, planner.limits, spread)
+
+    decay = np.asarray(_decay(eq.game, sizes["steps"]), float)[:, k]
+    held = _strategies(planner, free, decay)
+    costs = {"belief": _costs(game, k, game.permanent_impact[k], believed, held, spread)}
+    true = believed if _is_right(game, k) else simulate(eq, key=key, **sizes)
+    in_truth = held if true is believed else _strategies(planner, Free.of(game, k, true), decay)
+    costs["truth"] = _costs(game, k, game.true_permanent_impact, true, in_truth, spread)
+
+    plan = held.pop("plan")
+    edges, mean = np.linspace(0, agent.horizon, (intervals or sizes["steps"]) + 1), plan.mean(0)
+    lot = float(lot or lots.usual_lot(abs(limits.order) or np.abs(mean).max()))
+    trades, on_lots = lots.in_lots(limits, edges, np.interp(edges, free.time, mean), lot)
+    return Schedule(
+        population=game.names[k],
+        order=limits.order,
+        arrival_price=float(game.market.price),
+        time=free.time,
+        inventory=mean,
+        inventory_error=plan.std(axis=0, ddof=1) / paths**0.5,
+        band=dict(zip(QUANTILES, np.quantile(plan, QUANTILES, axis=0), strict=True)),
+        paths=plan,
+        benchmarks={name: x.mean(0) for name, x in held.items()},
+        trade_time=edges,
+        trades=trades,
+        lot=lot,
+        max_rate=limits.max_rate,
+        one_way=limits.one_way,
+        completes=bool(abs(limits.order + trades.sum()) < lot / 2),
+        costs=costs,
+        clock=span,
+        notes=(*notes, *on_lots),
+        status=Status(max(int(believed.status), int(true.status))),
+    )
+
+
+def training(eq: Equilibrium, k: int, key: Array, paths: int, steps: int | None) -> Free:
+    """Paths for the forecast, apart from those on which a plan is judged."""
+    drawn = simulate(eq, key=jax.random.fold_in(key, 2**31 - 1), paths=paths, steps=steps, under=k)
+    return Free.of(in_numpy(eq.game), k, drawn)
+
+
+def require_room(limits: Limits) -> None:
+    """Refuse an order that must be completed and cannot be. A terminal penalty that lets some of
+    it remain brings only a warning."""
+    if (short := limits.falls_short(limits.order, 0.0)) is not None:
+        if limits.finishes:
+            raise InputError(short)
+        warnings.warn(short, AccuracyWarning, stacklevel=4)
+
+
+def _span(clock: Any) -> tuple[float, float] | None:
+    if clock is None:
+        return None
+    if not isinstance(clock, list | tuple) or len(clock) != 2:
+        raise InputError(f'clock = {checks.show(clock)} must be like ("09:30", "16:00")')
+    start, end = (units.since_midnight("clock", x) for x in clock)
+    return start, start + units.between(start, end)
+
+
+def _believed(
+    eq: Equilibrium,
+    k: int,
+    key: Array,
+    paths: int,
+    steps: int | None,
+    limits: Limits,
+    intervals: int | None,
+) -> Paths:
+    """By default, every edge of an interval or of a curve's slice ends a step."""
+    pattern = len(eq.game.liquidity)
+    if intervals is not None:
+        checks.count("intervals", intervals, 1, checks.LIMITS["steps"])
+    for count in (intervals or 1, len(limits.max_rate)):
+        if math.lcm(pattern, count) <= _LONGEST_PATTERN:
+            pattern = math.lcm(pattern, count)
+    believed = sample(eq, key, paths, paths, steps, under=k, multiple=pattern)[0]
+    numbers = believed.price.size * (_HELD + 8 * eq.game.size)
+    memory.must_fit(f"planning on {paths:,} paths", numbers, "use fewer paths or steps")
+    return believed
+
+
+@compiled("steps")
+def _decay(game: Game, steps: int) -> Float[Array, "T K"]:
+    return offsets(game, steps).inventory
+
+
+def _is_right(game: Game, k: int) -> bool:
+    """Whether this population's belief is the truth."""
+    truth = jax.tree.leaves((game.market, game.true_permanent_impact))
+    beliefs = jax.tree.leaves((game.beliefs, game.permanent_impact))
+    return all(np.array_equal(x, each[k]) for x, each in zip(truth, beliefs, strict=True))
+
+
+def _strategies(planner: Planner, free: Free, decay: np.ndarray) -> dict[str, np.ndarray]:
+    held = {"plan": planner.holdings(free)}
+    held |= benchmarks(planner.agent, planner.limits, free.time)
+    if planner.limits.exist:
+        held["clipped"] = tracking(planner.limits, free.time, decay, free.holding)
+        held["free"] = free.holding
+    return {name: np.broadcast_to(x, free.holding.shape) for name, x in held.items()}
+
+
+def _costs(
+    game: Game, k: int, impact: Any, paths: Paths, held: dict[str, np.ndarray], spread: float
+) -> dict[str, Shortfall]:
+    given = impact, paths.time, paths.unimpacted_price, paths.inventory, paths.drift
+    market = Market(game, k, *(np.asarray(x, float) for x in given))
+    costs = {name: market.costs(x, spread) for name, x in held.items()}
+    notional = abs(float(game.inventory_mean[k] * game.market.price))
+    return {name: Shortfall.of(x, costs["plan"], notional) for name, x in costs.items()}
+
+
+def _notes(game: Game, limits: Limits, spread: float) -> list[str]:
+    require_room(limits)
+    notes = {
+        "The terminal penalty is low enough to leave some of the order, which is valued at the "
+        "last price. Set terminal_penalty = inf to complete it.": not limits.finishes,
+        "In a mean-field game one agent moves no price, so all lasting impact counts as others'. "
+        "With players = 'finite' it counts its own.": game.players == rules.MEAN_FIELD,
+        "The plan pays the spread on round trips without weighing it. With one_way there are "
+        "none.": spread > 0 and not limits.one_way,
+    }
+    return [note for note, holds in notes.items() if holds]
