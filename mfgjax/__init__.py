@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from mfgjax.analysis.likelihood import log_likelihood as log_likelihood
     from mfgjax.analysis.sensitivity import sensitivity as sensitivity
     from mfgjax.analysis.sweep import sweep as sweep
-    from mfgjax.market.replay import replay as replay
-    from mfgjax.market.replay import start_trading as start_trading
+    from mfgjax.execution.live import replay as replay
+    from mfgjax.execution.live import start_trading as start_trading
     from mfgjax.execution.schedule import schedule as schedule
     from mfgjax.foundations.errors import AccuracyWarning as AccuracyWarning
     from mfgjax.foundations.errors import InputError as InputError
@@ -65,7 +65,7 @@ _PUBLIC = {
     "market.players": ("simulate_players",),
     "market.nash": ("nash_gap",),
     "market.policies": ("comparison_policies", "score"),
-    "market.replay": ("replay", "start_trading"),
+    "execution.live": ("replay", "start_trading"),
     "execution.schedule": ("schedule",),
     "analysis.sensitivity": ("sensitivity",),
     "analysis.sweep": ("sweep",),

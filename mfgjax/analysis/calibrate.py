@@ -23,7 +23,7 @@ from mfgjax.game import Game
 from mfgjax.game.editing import with_fields
 from mfgjax.linear.spacing import Spacing
 from mfgjax.market import stepping
-from mfgjax.market.replay import check_times, replay
+from mfgjax.market.replay import along, check_times
 from mfgjax.market.statistics import NAMES, statistics
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
@@ -247,8 +247,7 @@ def _blocks(
             values = study.measure(eq, key, spacing)[0].value
             predicted = jnp.concatenate([values[name].ravel() for name in study.names])[data[0]]
         else:
-            along = jax.vmap(lambda price: replay(eq, data[0], price, impacted=impacted).rate)
-            predicted = along(data[1])
+            predicted = jax.vmap(lambda price: along(eq, data[0], price, impacted).rate)(data[1])
         missed = (predicted - data[-1]).reshape(-1, data[-1].shape[-1])
         return missed, missed
 

@@ -55,7 +55,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
 
     from mfgjax.analysis.clock import Clock
     from mfgjax.io import reports
-    from mfgjax.market.replay import replay
+    from mfgjax.execution.live import replay
     from mfgjax.plots import market
 
     unit, game = options.time_unit or job.scenario.time_unit, job.scenario.game

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, epsilon, joined, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
-from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.foundations.tracing import compiled, concrete, is_traced
 from mfgjax.game import State, liquidity, rules
 from mfgjax.linear.legs import Leg
 from mfgjax.market import accounts, engine
@@ -27,7 +27,8 @@ class Replay(eqx.Module):
     """Each population's mean trading along observed prices.
 
     From `replay`, every field has time as its first axis. From `start_trading` and `step`, it
-    holds one moment.
+    holds one moment. For a trader with limits or fills, its own inventory, rate and profit stand
+    in place of its population's.
 
     Attributes:
         time: Time since the start, in the game's units.
@@ -61,52 +62,37 @@ class Replay(eqx.Module):
     _twap_wake: Float[Array, "*T K M"] = eqx.field(default=None)
 
 
-class Trading(eqx.Module):
-    """The equilibrium in live use. `now` holds what to do; `step` takes the next price."""
-
-    eq: Equilibrium
-    now: Replay
-    impacted: bool = eqx.field(static=True)
-
-    def step(self, time: ArrayLike, price: ArrayLike) -> "Trading":
-        """The position after a new price. This object is left as it was."""
-        time, price = checks.array("time", time, ()), checks.array("price", price, ())
-        check_times(self.eq, jnp.stack([self.now.time, time]))
-        now = _step(self.eq, self.now, time, price, self.impacted)
-        _report(now, warn=not np.all(concrete(self.now.unfamiliar)))
-        return Trading(self.eq, now, self.impacted)
-
-
-def start_trading(eq: Equilibrium, price: ArrayLike, *, impacted: bool = False) -> Trading:
-    """Begin at t = 0 with this price. `impacted` is as in `replay`."""
-    eq = engine.ready(eq)
+def start(eq: Equilibrium, price: ArrayLike) -> Replay:
     now = _start(eq, checks.array("price", price, ()))
     _report(now)
-    return Trading(eq, now, impacted)
+    return now
 
 
-def replay(eq: Equilibrium, time: Any, price: Any, *, impacted: bool = False) -> Replay:
-    """Follow the equilibrium along one path of prices. No trade depends on a later price.
+def step(eq: Equilibrium, now: Replay, time: ArrayLike, price: ArrayLike, impacted: bool) -> Replay:
+    time, price = checks.on_host("time", time, ()), checks.on_host("price", price, ())
+    if not is_traced(both := [now.time, time]):
+        check_times(eq, np.array(both))
+    later = _step(eq, now, time, price, impacted)
+    _report(later, warn=not np.all(concrete(now.unfamiliar)))
+    return later
 
-    Args:
-        eq: The equilibrium.
-        time: Times that rise from 0 to at most T, in the game's units; they need not be regular.
-        price: The price at each time.
-        impacted: By default the prices are F: those of a market without these populations, whose
-            impact is added to give S. If true, the prices are S, and the populations' impact is
-            taken out before they are filtered.
-    """
-    eq, time = engine.ready(eq), checks.array("time", time)
+
+def checked_path(eq: Equilibrium, time: Any, price: Any) -> tuple[Array, Array]:
+    time = checks.array("time", time)
     if time.ndim != 1 or len(time) < 2:
         raise InputError(f"time has shape {time.shape}, but must list at least two times")
     checks.require("time", time, lambda t: t[0] == 0, "a list that starts at 0")
     check_times(eq, time)
-    result = _replay(eq, time, checks.array("price", price, time.shape), impacted)
+    return time, checks.array("price", price, time.shape)
+
+
+def along(eq: Equilibrium, time: Any, price: Any, impacted: bool) -> Replay:
+    result = _replay(eq, *checked_path(eq, time, price), impacted)
     _report(result)
     return result
 
 
-def check_times(eq: Equilibrium, time: Float[Array, "T"]) -> None:
+def check_times(eq: Equilibrium, time: Float[ArrayLike, "T"]) -> None:
     checks.require("time", time, lambda t: np.diff(t) > 0, "strictly rising")
     if (horizon := concrete(eq.game.horizon)) is not None:
         within = f"no later than the horizon, {float(horizon):g}"
@@ -129,7 +115,7 @@ def _report(result: Replay, warn: bool = True) -> None:
             "was fitted, so trades there are extrapolated. Check that the game's price, units and "
             "model suit these prices",
             AccuracyWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

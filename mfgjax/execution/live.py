@@ -1,0 +1,206 @@
+"""Trading along observed prices, one at a time or all at once."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from mfgjax.execution.agent import in_numpy
+from mfgjax.execution.limits import Limits, integrals
+from mfgjax.execution.trader import Trader
+from mfgjax.foundations import checks
+from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.game import Game, rules
+from mfgjax.market import engine
+from mfgjax.market import replay as crowds
+from mfgjax.market.replay import Replay
+from mfgjax.solver.equilibrium import Equilibrium
+
+_RESERVE = 0.05
+#: A trader's own impact and the crowd's reply depend on each other, but so weakly that this many
+#: rounds settle them.
+_ROUNDS = 4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Desk:
+    """The traders who may depart from the equilibrium, and the equilibrium as it stands."""
+
+    game: Game  # In NumPy, as is all the rest.
+    crowd: Replay
+    traders: tuple[Trader, ...]
+
+    def pushed(self) -> float:
+        """What their departures add to the price."""
+        impact = rules.own_share(self.game) * self.game.true_permanent_impact
+        return float(sum(impact[x.k] * x.extra + x.position.wake.sum() for x in self.traders))
+
+    def moved(self, crowd: Replay, held: list[float | None]) -> "_Desk":
+        crowd = in_numpy(crowd)
+        traders = (x.moved(crowd, own) for x, own in zip(self.traders, held, strict=True))
+        return _Desk(self.game, crowd, tuple(traders))
+
+    def planned(self, lasting: float | None = None) -> "_Desk":
+        traders = (x.planned(self.game, self.crowd, lasting) for x in self.traders)
+        return _Desk(self.game, self.crowd, tuple(traders))
+
+    def shown(self, before: "_Desk | None" = None, earlier: Replay | None = None) -> Replay:
+        """The crowd's moment, with each trader in place of its population's mean. `earlier` is
+        what was shown `before`."""
+        game, crowd = self.game, self.crowd
+        held, rate = np.array(crowd.inventory), np.array(crowd.rate)
+        for trader in self.traders:
+            held[trader.k], rate[trader.k] = trader.held, trader.rate
+        price, profit = crowd.price + self.pushed(), crowd.profit
+        if before is not None and earlier is not None:
+            times = np.array([before.crowd.time, crowd.time])
+            volume = integrals(
+                np.asarray(game.liquidity), max(float(game.horizon), times[1]), times
+            )
+            old, usual = np.asarray(earlier.inventory), crowd.inventory - before.crowd.inventory
+            bought, shares = held - old, game.agents / game.agents.sum()
+            toll = game.crowd_impact @ (shares * usual + rules.own_share(game) * (bought - usual))
+            paid = bought * (game.temporary_impact * bought + toll) / volume
+            profit = np.asarray(earlier.profit) + old * (price - np.asarray(earlier.price)) - paid
+        return dataclasses.replace(crowd, price=price, inventory=held, rate=rate, profit=profit)
+
+
+class Trading(eqx.Module):
+    """The equilibrium in live use. `now` holds what to do; `step` takes the next price."""
+
+    eq: Equilibrium
+    now: Replay
+    impacted: bool = eqx.field(static=True)
+    #: The populations that have a trader whose fills can be reported.
+    populations: tuple[int, ...] = eqx.field(static=True, default=())
+    _desk: _Desk | None = None  # Until there are limits or fills, everyone follows the equilibrium.
+
+    def step(self, time: ArrayLike, price: ArrayLike, inventory: Any = None) -> "Trading":
+        """The position after a new price. This object is left as it was.
+
+        Args:
+            time: Since the start, in the game's units.
+            price: The price now.
+            inventory: What the trader really holds, after its fills. The rest of the order is
+                planned from there. If it is left out, the trader has followed its plan.
+        """
+        if inventory is None and self._desk is None:
+            now = crowds.step(self.eq, self.now, time, price, self.impacted)
+            return Trading(self.eq, now, self.impacted, self.populations)
+        before, held = self._desk or self._without_limits(), self._holdings(inventory)
+        desk = before.moved(crowds.step(self.eq, before.crowd, time, price, self.impacted), held)
+        for _ in range(_ROUNDS if self.impacted and desk.pushed() else 0):
+            seen = np.asarray(price) - desk.pushed()
+            desk = before.moved(crowds.step(self.eq, before.crowd, time, seen, True), held)
+        desk = desk.planned(float(desk.crowd.time - before.crowd.time))
+        for old, new in zip(before.traders, desk.traders, strict=True):
+            if (short := new.shortage()) and not old.shortage():
+                warnings.warn(f"{desk.game.names[new.k]!r}: {short}", AccuracyWarning, stacklevel=2)
+        return Trading(self.eq, desk.shown(before, self.now), self.impacted, self.populations, desk)
+
+    def _holdings(self, inventory: Any) -> list[float | None]:
+        count = len(self.populations)
+        if inventory is None:
+            return [None] * count
+        held = checks.on_host("inventory", inventory)
+        if held.shape != (count,) and (held.shape or count > 1):
+            hint = ", or name the trader with start_trading(..., population=)" * (count > 1)
+            wanted = "one number" + " for each population" * (count > 1)
+            raise InputError(f"inventory has shape {held.shape}: give {wanted}{hint}")
+        return np.asarray(in_numpy(held)).reshape(-1).tolist()
+
+    def _without_limits(self) -> _Desk:
+        game, crowd, traders = in_numpy(self.eq.game), in_numpy(self.now), []
+        for k in self.populations:
+            trader = Trader.of(self.eq, k, _limits(game, k, None, False), 0.0)
+            position = trader.planner.opening(np.asarray(crowd.inventory)[k, None])
+            traders.append(trader._replace(position=position._replace(t=float(crowd.time))))
+        return _Desk(game, crowd, tuple(traders))
+
+
+def _limits(game: Game, k: int, max_rate: Any, one_way: Any) -> Limits:
+    return Limits.of(float(game.inventory_mean[k]), float(game.horizon), max_rate, one_way)
+
+
+def start_trading(
+    eq: Equilibrium,
+    price: ArrayLike,
+    *,
+    impacted: bool = False,
+    population: int | str | None = None,
+    max_rate: Any = None,
+    one_way: bool = False,
+    reserve: float = _RESERVE,
+) -> Trading:
+    """Begin at t = 0 with this price. The arguments that are not listed are as in `replay`.
+
+    Args:
+        reserve: Once fills are reported, the trader keeps this part of what `max_rate` still
+            allows in hand, so that it can make up those that it misses.
+    """
+    eq = engine.ready(eq)
+    if checks.amount("reserve", reserve) >= 1:
+        raise InputError(f"reserve = {reserve} must be a fraction below 1")
+    chosen = tuple(range(eq.game.size)) if population is None else (eq.game.index(population),)
+    now = crowds.start(eq, price)
+    if max_rate is None and one_way is False:
+        return Trading(eq, now, impacted, chosen)
+    (game, now), traders = in_numpy((eq.game, now)), []
+    for k in chosen:
+        with checks.naming(f"population {game.names[k]!r}"):
+            traders.append(Trader.of(eq, k, _limits(game, k, max_rate, one_way), float(reserve)))
+    desk = _Desk(game, now, tuple(traders)).planned()
+    return Trading(eq, desk.shown(), impacted, chosen, desk)
+
+
+def limits_of(live: Trading, k: int) -> Limits:
+    """Those of its only trader, who is of this population."""
+    if live._desk is None:
+        return _limits(in_numpy(live.eq.game), k, None, False)
+    return live._desk.traders[0].planner.limits
+
+
+def moments(live: Trading, time: Any, price: Any) -> Iterator[tuple[Replay, Replay]]:
+    """At each price from the first: what `live` shows, and the equilibrium's crowd."""
+    for i, (t, seen) in enumerate(zip(np.asarray(time), np.asarray(price), strict=True)):
+        live = live.step(t, seen) if i else live
+        yield live.now, live.now if live._desk is None else live._desk.crowd
+
+
+def replay(
+    eq: Equilibrium,
+    time: Any,
+    price: Any,
+    *,
+    impacted: bool = False,
+    population: int | str | None = None,
+    max_rate: Any = None,
+    one_way: bool = False,
+) -> Replay:
+    """Follow the equilibrium along one path of prices. No trade depends on a later price.
+
+    Args:
+        eq: The equilibrium.
+        time: Times that rise from 0 to at most T, in the game's units; they need not be regular.
+        price: The price at each time.
+        impacted: By default the prices are F: those of a market without these populations, whose
+            impact is added to give S. If true, the prices are S, and the populations' impact is
+            taken out before they are filtered.
+        population: That of the trader, by name or position: one agent who has the limits, while
+            all others keep their strategies. By default there is one in each population.
+        max_rate: As in `schedule`.
+        one_way: As in `schedule`.
+    """
+    eq = engine.ready(eq)
+    if max_rate is None and one_way is False:
+        eq.game.index(population or 0)
+        return crowds.along(eq, time, price, impacted)
+    time, price = in_numpy(crowds.checked_path(eq, time, price))
+    terms = {"population": population, "max_rate": max_rate, "one_way": one_way}
+    live = start_trading(eq, price[0], impacted=impacted, **terms)
+    return jax.tree.map(lambda *x: np.stack(x), *(now for now, _ in moments(live, time, price)))
