@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from mfgjax.game.population import Population as Population
     from mfgjax.io.prices.read import read_prices as read_prices
     from mfgjax.io.scenario import load as load
+    from mfgjax.io.scenario import load_terms as load_terms
     from mfgjax.io.store import load_equilibrium as load_equilibrium
     from mfgjax.io.store import save_equilibrium as save_equilibrium
     from mfgjax.market.nash import nash_gap as nash_gap
@@ -72,7 +73,7 @@ _PUBLIC = {
     "analysis.calibrate": ("calibrate",),
     "analysis.fit": ("fit",),
     "analysis.likelihood": ("log_likelihood",),
-    "io.scenario": ("load",),
+    "io.scenario": ("load", "load_terms"),
     "io.store": ("load_equilibrium", "save_equilibrium"),
     "io.prices.read": ("read_prices",),
 }

@@ -1,11 +1,11 @@
 """Scenario files."""
 
 import dataclasses
+import datetime
 import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterable
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,8 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
 from mfgjax.game import Game, rules
 from mfgjax.game.population import Population
+from mfgjax.io import keys
+from mfgjax.io.desk import Desk, converted
 from mfgjax.io.files import PathLike
 from mfgjax.io.text import read_text
 from mfgjax.models import BUNDLED
@@ -32,6 +34,15 @@ class Scenario(NamedTuple):
     tolerance: float | None
     simulation: dict[str, Any]
     time_unit: str | None
+    desk: Desk | None
+    fitted_until: datetime.date | None  # The last day of the prices that its model came from.
+
+    def opening_at(self, price: float) -> "Scenario":
+        """What a desk states in basis points follows the price."""
+        if self.desk is None:
+            return self._replace(game=self.game.replace(price=price))
+        written = self.desk.document
+        return _parse(written | {"desk": written["desk"] | {"price": price}})
 
 
 def bundled() -> dict[str, Any]:
@@ -45,6 +56,13 @@ def load(source: PathLike) -> Game:
     return read_scenario(source).game
 
 
+def load_terms(source: PathLike) -> dict[str, Any]:
+    """What a desk's scenario says of its order, in the game's units, as arguments of `schedule`:
+    max_rate, one_way, spread, lot, intervals and clock. Other scenarios give an empty dict."""
+    desk = read_scenario(source).desk
+    return desk.terms if desk else {}
+
+
 def read_scenario(source: PathLike) -> Scenario:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"scenario = {checks.show(source)} must be a bundled name or a path")
@@ -54,6 +72,10 @@ def read_scenario(source: PathLike) -> Scenario:
         if not Path(source).exists() and str(source) == Path(source).stem:
             checks.known([str(source)], bundled(), "the bundled ones, and no such file", "scenario")
         text = read_text(source, _SIZE_LIMIT, used=_without_comments)
+    return parse(text, source)
+
+
+def parse(text: str, source: PathLike) -> Scenario:
     try:
         return _parse(tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -76,27 +98,6 @@ def _cause(text: str, error: Exception) -> str:
     return str(error)
 
 
-def _table(value: Any, where: str, required: Iterable[str], optional: Iterable[str]) -> dict:
-    if not isinstance(value, dict):
-        raise InputError(f"{where} must be a table, not {checks.show(value)}")
-    required = list(required)
-    checks.known(value, [*required, *optional], where)
-    for key in required:
-        if key not in value:
-            raise InputError(f"{where} lacks the key '{key}'")
-    return dict(value)
-
-
-def _choice(table: Any, key: str, options: dict[str, Any], where: str, default: Any = None) -> Any:
-    if not isinstance(table, dict):
-        raise InputError(f"{where} must be a table, not {checks.show(table)}")
-    name = table.get(key, default)
-    if name is None:
-        raise InputError(f"{where} lacks the key '{key}': choose from {', '.join(options)}")
-    checks.known([name], options, where, key)
-    return options[name]
-
-
 def _populations(entries: Any) -> list[Population]:
     if not isinstance(entries, list):
         raise InputError("each population must be headed [[population]], with double brackets")
@@ -104,42 +105,46 @@ def _populations(entries: Any) -> list[Population]:
     optional = "name", "inventory_mean", "inventory_std", "belief"
     populations = []
     for number, entry in enumerate(entries, start=1):
-        table = _table(entry, f"[[population]] number {number}", required, optional)
+        table = keys.table(entry, f"[[population]] number {number}", required, optional)
         populations.append(Population(**{"name": f"population {number}", **table}))
     return populations
 
 
 def _parse(document: dict[str, Any]) -> Scenario:
-    optional = "solver", "simulation", "time_unit", "format", "players"
-    top = _table(document, "the scenario", ("horizon", "market", "population"), optional)
+    document, desk = converted(document) if "desk" in document else (document, None)
+    optional = "solver", "simulation", "time_unit", "format", "players", "fitted_until"
+    top = keys.table(document, "the scenario", ("horizon", "market", "population"), optional)
     if top.get("format", _FORMAT) != _FORMAT:
         raise InputError(f"format = {top['format']!r} is not known to this release: upgrade mfgjax")
     if "time_unit" in top:
         checks.known([top["time_unit"]], SECONDS, "the scenario", "time_unit")
 
-    kind = _choice(top["market"], "model", BUNDLED, "[market]")
-    keys = [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
+    kind = keys.choice(top["market"], "model", BUNDLED, "[market]")
+    names = [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
     optional = "crowd_impact", *rules.LISTS
-    market = _table(top["market"], "[market]", ["model", *keys, "permanent_impact"], optional)
+    market = keys.table(top["market"], "[market]", ["model", *names, "permanent_impact"], optional)
     game = Game(
         top["horizon"],
-        kind(**{key: market[key] for key in keys}),
+        kind(**{key: market[key] for key in names}),
         _populations(top["population"]),
         market["permanent_impact"],
         players=top.get("players", rules.MEAN_FIELD),
         **{key: market[key] for key in optional if key in market},
     )
 
-    method = _choice(top.get("solver", {}), "method", METHODS, "[solver]", "lsmc")
+    method = keys.choice(top.get("solver", {}), "method", METHODS, "[solver]", "lsmc")
     sizes = [field.name for field in dataclasses.fields(method)]
-    solver = _table(top.get("solver", {}), "[solver]", (), ["method", "tolerance", *sizes])
+    solver = keys.table(top.get("solver", {}), "[solver]", (), ["method", "tolerance", *sizes])
     if "tolerance" in solver:
         checks.positive("tolerance", checks.array("tolerance", solver["tolerance"], ()))
     chosen = method(**{key: solver[key] for key in sizes if key in solver})
 
-    simulation = _table(
+    simulation = keys.table(
         top.get("simulation", {}), "[simulation]", (), ("paths", "steps", "regimes")
     )
     for key in ("paths", "steps"):
         checks.count(key, simulation.get(key, 1))
-    return Scenario(game, chosen, solver.get("tolerance"), simulation, top.get("time_unit"))
+    if type(until := top.get("fitted_until")) not in (datetime.date, type(None)):
+        raise InputError(f"fitted_until = {until!r} must be a date with no quotes, like 2025-05-16")
+    tolerance, unit = solver.get("tolerance"), top.get("time_unit")
+    return Scenario(game, chosen, tolerance, simulation, unit, desk, until)
