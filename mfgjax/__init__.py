@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mfgjax.analysis.backtest import backtest as backtest
     from mfgjax.analysis.calibrate import calibrate as calibrate
     from mfgjax.analysis.fit import fit as fit
     from mfgjax.analysis.likelihood import log_likelihood as log_likelihood
@@ -71,6 +72,7 @@ _PUBLIC = {
     "analysis.sensitivity": ("sensitivity",),
     "analysis.sweep": ("sweep",),
     "analysis.calibrate": ("calibrate",),
+    "analysis.backtest": ("backtest",),
     "analysis.fit": ("fit",),
     "analysis.likelihood": ("log_likelihood",),
     "io.scenario": ("load", "load_terms"),

@@ -42,6 +42,7 @@ class Fit:
         session_length: The median time between breaks.
         beliefs: The filtered probability of each regime, at each price.
         evidence: Whether the regimes foretell the moves, however fat their tails.
+        finding: What `preferred` is: "regimes", "one regime" or "random walk".
     """
 
     model: RegimeDiffusion
@@ -56,6 +57,7 @@ class Fit:
     session_length: float
     beliefs: Float[np.ndarray, "T J"]
     evidence: Evidence
+    finding: str = ""
 
 
 def fit(
@@ -132,6 +134,7 @@ def fit(
         session_length=clock.session_length(),
         beliefs=run.beliefs,
         evidence=support,
+        finding=winner,
     )
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.arrays import floats, stack
 from mfgjax.game import rules
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, refuse_common
+from mfgjax.models.base import Model
 
 if TYPE_CHECKING:
     from mfgjax.game.parameters import Game
@@ -23,6 +24,24 @@ def with_fields(game: "Game", **fields: Any) -> "Game":
     for name, value in fields.items():
         object.__setattr__(game, name, value)
     return game
+
+
+def with_market(game: "Game", model: Model) -> "Game":
+    """The game with another model of the price, which everyone believes. A population keeps its
+    own prior if that has as many regimes."""
+    beliefs, keys = stack([model] * game.size), model.parameters()
+    restated = {key: floats(np.zeros(game.size)) for key in keys}
+    restated["permanent_impact"] = game.restated["permanent_impact"]
+    if (
+        "prior" in keys
+        and "prior" in game.restated
+        and model.opening().shape == game.priors[0].shape
+    ):
+        restated["prior"] = game.restated["prior"]
+        beliefs = beliefs.replace(prior=_following(game, "prior", game.priors, keys["prior"]))
+    affine = model.affine_if_shared is not None
+    changes = {"market": model, "beliefs": beliefs, "restated": restated, "affine_in_price": affine}
+    return with_fields(game, **changes).repaced()
 
 
 def replace(game: "Game", changes: Mapping[str, Any]) -> "Game":

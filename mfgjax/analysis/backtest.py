@@ -1,0 +1,216 @@
+"""An order, replayed on each trading day of a series of prices."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import stdtrit
+from tqdm import tqdm
+
+from mfgjax.analysis.clock import Clock
+from mfgjax.analysis.days import fitted, trading_days
+from mfgjax.analysis.fit import MODELS
+from mfgjax.execution import live
+from mfgjax.execution.agent import in_numpy
+from mfgjax.execution.benchmarks import benchmarks
+from mfgjax.execution.limits import ROUNDING
+from mfgjax.execution.shortfall import Market, standard_error
+from mfgjax.foundations import checks
+from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.units import BASIS_POINT, SECONDS
+from mfgjax.game.editing import with_market
+from mfgjax.market import engine
+from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.solve import solve
+
+_SLACK = 2  # A day may end this many of its usual steps before the order does.
+_MARGIN = 1e-6  # Of the horizon: a time this near to it is at it.
+_CONFIDENCE = 0.95
+
+
+class Difference(NamedTuple):
+    """The plan's shortfall less a benchmark's, in basis points. Below zero, the plan cost less."""
+
+    mean: float
+    standard_error: float
+    within_noise: bool  # By Student's t-test over the days, at 95%.
+
+    @staticmethod
+    def of(values: Float[np.ndarray, "D"]) -> "Difference":
+        mean, error = float(values.mean()), standard_error(values)
+        needed = stdtrit(max(len(values) - 1, 1), (1 + _CONFIDENCE) / 2) * error
+        return Difference(mean, error, bool(abs(mean) <= max(needed, ROUNDING / BASIS_POINT)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Backtest:
+    """The result of `backtest`. Prices are observed, but impact is the model's.
+
+    Attributes:
+        population: The trader's.
+        order: Its starting inventory.
+        start: When the order started, on each day that was traded.
+        arrival_price: The price then.
+        shortfall: Each day's, in basis points, for "plan", "twap", "vwap" and "almgren-chriss".
+        inventory: The plan's holding at each of a day's prices, on an index of the time since
+            the start.
+        model: What each day's plan assumed: "as given", or the fit's finding.
+        skipped: The first time of each other day, and why it was not traded.
+    """
+
+    population: str
+    order: float
+    start: pd.DatetimeIndex
+    arrival_price: Float[np.ndarray, "D"]
+    shortfall: dict[str, Float[np.ndarray, "D"]]
+    inventory: tuple[pd.Series, ...]
+    model: tuple[str, ...]
+    skipped: dict[pd.Timestamp, str]
+
+    @property
+    def differences(self) -> dict[str, Difference]:
+        """Against each benchmark."""
+        plan = self.shortfall["plan"]
+        return {n: Difference.of(plan - x) for n, x in self.shortfall.items() if n != "plan"}
+
+
+class _Day(NamedTuple):
+    """The order's window. The last price is carried forward to the horizon."""
+
+    start: pd.Timestamp
+    time: Float[np.ndarray, "T"]
+    price: Float[np.ndarray, "T"]
+
+    @staticmethod
+    def of(prices: pd.Series, unit: str, horizon: float, delay: float) -> "_Day | None":
+        """None if the prices end too soon."""
+        if len(prices) < 3:
+            return None
+        time = Clock.of(prices, None, unit, None).time
+        step, first = np.median(np.diff(time)), int(np.searchsorted(time, delay * (1 - ROUNDING)))
+        time = time[first:] - time[min(first, len(time) - 1)]
+        inside = time[time < horizon * (1 - _MARGIN)]
+        if len(inside) < 2 or time[-1] + _SLACK * step < horizon * (1 - _MARGIN):
+            return None
+        price = prices.to_numpy(float)[first:]
+        last = price[np.searchsorted(time, horizon * (1 + _MARGIN)) - 1]
+        start = pd.DatetimeIndex(prices.index)[first]
+        return _Day(start, np.append(inside, horizon), np.append(price[: len(inside)], last))
+
+
+def backtest(
+    eq: Equilibrium,
+    population: int | str,
+    prices: pd.Series,
+    *,
+    time_unit: str = "hour",
+    max_rate: Any = None,
+    one_way: bool = False,
+    spread: float = 0.0,
+    delay: float = 0.0,
+    fit_days: int | None = None,
+    progress: bool = False,
+) -> Backtest:
+    """Trade one agent's order on each day of these prices, beside TWAP, VWAP and Almgren-Chriss.
+
+    Each day's prices are scaled to arrive at the game's opening price, and taken to be F. The
+    game's true impact is added to them. A step's trade is filled at the F that ends the step.
+
+    Args:
+        eq: The equilibrium.
+        population: The agent's, by name or position.
+        prices: On a time index, as from `read_prices`.
+        time_unit: The game's: "second", "minute", "hour" or "day".
+        max_rate: As in `schedule`.
+        one_way: As in `schedule`.
+        spread: As in `schedule`, at the game's opening price.
+        delay: The time from each day's first price to the order's start.
+        fit_days: Fit the price model to this many days, trade on it for as many again, and
+            repeat. By default the game's own model is used, which must not come from these days.
+        progress: Show a bar on standard error.
+    """
+    eq, days = engine.ready(eq), trading_days(prices)
+    game, k = in_numpy(eq.game), eq.game.index(population)
+    checks.known([time_unit], SECONDS, "the time units", "time_unit")
+    spread, delay = checks.amount("spread", spread), checks.amount("delay", delay)
+    if not (game.inventory_mean[k] and game.market.price > 0):
+        raise InputError("a back-test needs an order, in inventory_mean, and a positive price")
+    first = 0 if fit_days is None else checks.count("fit_days", fit_days, 1, 100_000)
+    windows = [_Day.of(day, time_unit, float(game.horizon), delay) for day in days]
+    if not any(windows[first:]):
+        after, fewer = (text * bool(first) for text in (" after the first fit", ", or fit_days"))
+        raise InputError(
+            f"none of the {len(days[first:])} days{after} has prices throughout the order's "
+            f"{float(game.horizon):g} {time_unit}s: check the time unit, or cut the horizon{fewer}"
+        )
+    terms, rows = {"population": k, "max_rate": max_rate, "one_way": one_way}, []
+    with tqdm(total=sum(map(bool, windows[first:])), disable=not progress, unit="day") as bar:
+        for used, model, block in _models(eq, days, windows, time_unit, first):
+            opening = live.start_trading(used, game.market.price, **terms)
+            for day in block:
+                rows.append((day, model, *_traded(opening, k, day, spread)))
+                bar.update()
+    traded, models, shortfalls, held, strange = zip(*rows, strict=True)
+    _warn_if_any(strange)
+    causes = ["fitted to"] * first + ["" if x else "too short" for x in windows[first:]]
+    return Backtest(
+        game.names[k],
+        float(game.inventory_mean[k]),
+        pd.DatetimeIndex([day.start for day in traded]),
+        np.array([day.price[0] for day in traded]),
+        {name: np.array([row[name] for row in shortfalls]) for name in shortfalls[0]},
+        held,
+        models,
+        {day.index[0]: cause for day, cause in zip(days, causes, strict=True) if cause},
+    )
+
+
+def _models(
+    eq: Equilibrium, days: list[pd.Series], windows: list[_Day | None], unit: str, count: int
+) -> Iterator[tuple[Equilibrium, str, list[_Day]]]:
+    """Each equilibrium, what it assumes, and the days to trade on it."""
+    if not count:
+        yield eq, "as given", [day for day in windows if day]
+        return
+    market = eq.game.market
+    several = len(market.opening()) > 1 and market.name in MODELS
+    settings = {"model": market.name, "regimes": len(market.opening())} if several else {}
+    for start in range(count, len(days), count):
+        if block := [day for day in windows[start : start + count] if day]:
+            with checks.naming(f"the fit to the days before {days[start].index[0]}"):
+                found = fitted(days[start - count : start], float(market.price), unit, **settings)
+            yield solve(with_market(eq.game, found.preferred)), found.finding, block
+
+
+def _traded(
+    opening: live.Trading, k: int, day: _Day, spread: float
+) -> tuple[dict[str, float], pd.Series, bool]:
+    """Each strategy's shortfall, the plan's holdings, and whether they were extrapolated."""
+    game = in_numpy(opening.eq.game)
+    price = day.price * (float(game.market.price) / day.price[0])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* outside the region", AccuracyWarning)
+        own, crowd = zip(*live.moments(opening, day.time, price), strict=True)
+    means = np.array([x.inventory for x in crowd], float)[None]
+    impact = np.asarray(game.true_permanent_impact)
+    market = Market(game, k, impact, day.time, price[None], means, None)
+    held = {"plan": np.array([[np.asarray(x.inventory)[k] for x in own]], float)}
+    held |= benchmarks(market.agent, live.limits_of(opening, k), day.time)
+    unit = BASIS_POINT * abs(held["plan"][0, 0] * price[0])
+    costs = {name: float(market.costs(x, spread).parts.sum() / unit) for name, x in held.items()}
+    return costs, pd.Series(held["plan"][0], day.time), any(bool(x.unfamiliar) for x in own)
+
+
+def _warn_if_any(strange: tuple[bool, ...]) -> None:
+    if any(strange):
+        warnings.warn(
+            f"on {sum(strange)} of {len(strange)} days the prices left the region on which the "
+            "solution was fitted, so trades there are extrapolated. Check that the game's "
+            "volatility and model suit these prices",
+            AccuracyWarning,
+            stacklevel=3,
+        )
