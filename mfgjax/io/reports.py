@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfgjax.analysis.experiments import TRENDS, Errors, Trends
+from mfgjax.game import Game, rules
+from mfgjax.game.population import PREFERENCES
+from mfgjax.io.tables import Table
 from mfgjax.market.nash import NashGap
 from mfgjax.market.players import Players
 from mfgjax.market.policies import Score
@@ -15,7 +18,6 @@ from mfgjax.market.simulate import AVERAGES, Averages, Paths
 if TYPE_CHECKING:  # Importing it loads optax, which most commands do not need.
     from mfgjax.analysis.fit import Fit
 
-Table = dict[str, Any]
 Names = Sequence[str]
 _POSITION = ("inventory", "profit", "twap_inventory", "twap_profit")
 
@@ -37,6 +39,20 @@ def _displacements(values: Any) -> Table:
 
 def _from_rows(headers: Names, rows: Sequence[tuple]) -> Table:
     return dict(zip(headers, map(list, zip(*rows, strict=True)), strict=True))
+
+
+def parameters(game: Game) -> Table:
+    """A row for each parameter. Beliefs are listed where they differ from the truth."""
+    market = {key: getattr(game, key) for key in game.market.parameters()}
+    market["permanent_impact"] = game.true_permanent_impact
+    values = {"horizon": game.horizon, **market, "crowd_impact": game.crowd_impact}
+    values |= {key: getattr(game, key) for key in (*rules.LISTS, *PREFERENCES)}
+    for key, truth in market.items():
+        believed = getattr(game if key == "permanent_impact" else game.beliefs, key)
+        if np.any(np.asarray(believed) != np.asarray(truth)):
+            values[f"believed_{key}"] = believed
+    shown = {key: np.asarray(x).tolist() for key, x in values.items() if np.size(x)}
+    return {"parameter": list(shown), "value": list(shown.values())}
 
 
 def averages(paths: Paths, found: Averages) -> Table:

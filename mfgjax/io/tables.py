@@ -11,8 +11,11 @@ import numpy as np
 from mfgjax.io.files import PathLike, write_text
 
 Columns = Mapping[str, Any]
+Table = dict[str, Any]
+Part = str | Columns  # Of a report: a paragraph or a table.
 LEGEND = "After +/- stands one standard error."
 _ROUNDING = 1e-6  # Of a value. So small an error is beyond the digits that are printed.
+_WHOLE = 1e5, 1e9  # Between these, a number is written out.
 _SMALL_DIGIT = 3  # An error that starts with less keeps two digits.
 
 
@@ -69,6 +72,8 @@ class Figure(str):
 
 
 def _plain(value: float) -> str:
+    if _WHOLE[0] <= abs(value) < _WHOLE[1]:
+        return f"{value:.0f}"
     return "-" if math.isnan(value) else f"{value + 0:.5g}"
 
 
@@ -76,11 +81,14 @@ def as_text(columns: Columns) -> str:
     def cell(value: Any) -> str:
         if isinstance(value, float):
             return _plain(value)
+        if isinstance(value, list):
+            return f"[{', '.join(map(cell, value))}]"
         return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
     body = rows_of(columns)
     rows = [[cell(value) for value in row] for row in [tuple(columns), *body]]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligns = [str.ljust if type(value) is str else str.rjust for value in body[0]]
+    flush = (any(type(x) in (str, list) for x in column) for column in zip(*body, strict=True))
+    aligns = [str.ljust if left else str.rjust for left in flush]
     lines = (zip(aligns, row, widths, strict=True) for row in rows)
     return "\n".join("  ".join(a(text, w) for a, text, w in line).rstrip() for line in lines)

@@ -1,0 +1,120 @@
+"""A schedule with its costs, and a back-test."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mfgjax.execution.limits import integrals
+from mfgjax.execution.schedule import Schedule
+from mfgjax.execution.shortfall import PARTS
+from mfgjax.foundations.units import time_of_day
+from mfgjax.plots.style import colour, finish, new_figure, plain
+
+if TYPE_CHECKING:
+    from mfgjax.analysis.backtest import Backtest
+
+_COLOURS = {"twap": "C1", "vwap": "C2", "almgren-chriss": "C4", "free": "0.4"}
+_TICKS = 60, 300, 900, 1800, 3600, 7200, 14400  # Seconds between labelled times.
+
+
+def _times(axes: Any, plan: Schedule) -> str:
+    """Label the axis with the clock, if there is one. Returns its name."""
+    if plan.clock is None:
+        return "time"
+    start, end = plan.clock
+    step = next(x for x in _TICKS if (end - start) / x <= 7)
+    ticks = np.arange(np.ceil(start / step) * step, end + 1, step)
+    axes.set_xticks(
+        (ticks - start) / (end - start) * plan.time[-1], [time_of_day(x)[:5] for x in ticks]
+    )
+    return "time of day"
+
+
+def _holdings(axes: Any, plan: Schedule) -> None:
+    levels = sorted(plan.band)
+    for low, high in zip(levels[:2], levels[:-3:-1], strict=True):
+        if plan.reacts:
+            style = {
+                "color": "C0",
+                "alpha": 0.12 + low / 2,
+                "lw": 0,
+                "label": f"{low:.0%} to {high:.0%}",
+            }
+            axes.fill_between(plan.time, plan.band[low], plan.band[high], **style)
+    axes.plot(plan.time, plan.inventory, color="C0", lw=2.2, label="plan")
+    for name, held in plan.benchmarks.items():
+        if name in _COLOURS:
+            axes.plot(plan.time, held, "--", color=_COLOURS[name], lw=1, label=name)
+    axes.set_title(plain(plan.population), fontsize=10)
+    finish(axes, "expected holding (shares)", _times(axes, plan))
+
+
+def _trades(axes: Any, plan: Schedule) -> None:
+    side = -1 if plan.order > 0 else 1
+    axes.stairs(side * plan.trades, plan.trade_time, fill=True, alpha=0.7)
+    most = integrals(plan.max_rate, plan.time[-1], plan.trade_time)
+    near = most <= 3 * np.abs(plan.trades).max()
+    if near.any():
+        shown = np.where(near, most, np.nan)
+        axes.stairs(shown, plan.trade_time, baseline=None, color="C3", label="limit")
+    axes.margins(y=0.25)
+    finish(axes, f"shares {'sold' if side < 0 else 'bought'} in an interval", _times(axes, plan))
+
+
+def _costs(axes: Any, plan: Schedule) -> None:
+    relative = bool(plan.shortfall.notional)
+    each = {n: x.basis_points if relative else x for n, x in plan.costs["belief"].items()}
+    above, below = np.zeros((2, len(each)))
+    for i, name in enumerate(PARTS):
+        part = np.array([cost.parts[name] for cost in each.values()])
+        if part.any():
+            left, label = np.where(part > 0, above, below), name.replace("_", " ")
+            axes.barh(list(each), part, left=left, color=colour(i + 5), label=label)
+        above, below = above + np.maximum(part, 0), below + np.minimum(part, 0)
+    means, errors = zip(*((x.mean, 2 * x.standard_error) for x in each.values()), strict=True)
+    axes.errorbar(means, list(each), xerr=errors, fmt="ko", ms=4, label="total")
+    axes.invert_yaxis()
+    axes.use_sticky_edges = False
+    unit = "basis points" if relative else "currency"
+    finish(axes, xlabel=f"expected shortfall ({unit})", legend=False)
+    axes.legend(fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def schedule(plan: Schedule) -> Figure:
+    figure = new_figure(11, 6.2)
+    top, bottom = np.ravel(np.array(figure.subfigures(2, height_ratios=(3, 2))))
+    holdings, trades = top.subplots(1, 2)
+    _holdings(holdings, plan)
+    _trades(trades, plan)
+    _costs(bottom.subplots(), plan)
+    return figure
+
+
+def backtest(result: "Backtest") -> Figure:
+    figure, count = new_figure(11, 5.6), len(result.start)
+    cells = figure.add_gridspec(2, 2, width_ratios=(5, 2))
+    each, gaps, means = (figure.add_subplot(cells[x]) for x in ((0, 0), (1, 0), (slice(None), 1)))
+    plan = result.shortfall["plan"]
+    for name, values in result.shortfall.items():
+        style = {"color": _COLOURS.get(name, "C0"), "ms": 4, "lw": 0.6, "label": name}
+        each.plot(values, "o-", zorder=3 if name == "plan" else 2, **style)
+        if name != "plan":
+            gaps.plot(plan - values, "o-", **style)
+    for i, (name, found) in enumerate(result.differences.items()):
+        error = 2 * found.standard_error if count > 1 else None
+        means.errorbar(i, found.mean, error, fmt="o", color=_COLOURS[name], capsize=4)
+    labels = [n + "\n(within noise)" * x.within_noise for n, x in result.differences.items()]
+    means.set_xticks(range(len(labels)), labels, fontsize=8)
+    means.set_xlim(-0.5, len(labels) - 0.5)
+    ticks = np.unique(np.linspace(0, count - 1, 6).round().astype(int))
+    for axes in (each, gaps):
+        axes.set_xticks(ticks, result.start[ticks].strftime("%Y-%m-%d"), fontsize=8)
+    for axes in (gaps, means):
+        axes.axhline(0, color="k", lw=0.8)
+    finish(each, "shortfall (bp)", legend=False)
+    finish(gaps, "plan less benchmark (bp)", "day", legend=False)
+    finish(means, "mean difference, with two standard errors (bp)")
+    figure.legend(handles=each.lines, loc="outside lower center", ncols=4, frameon=False)
+    figure.suptitle("Prices are observed; impact is modelled", fontsize=10)
+    return figure
