@@ -4,7 +4,9 @@ import argparse
 from importlib import resources
 from pathlib import Path
 
-from mfgjax.cli.output import Output
+from mfgjax.cli import options as shared
+from mfgjax.cli import runtime
+from mfgjax.cli.output import Output, say
 from mfgjax.foundations.errors import InputError
 
 
@@ -13,6 +15,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "path", nargs="?", default="scenario.toml", metavar="FILE", help="default: scenario.toml"
     )
     parser.add_argument("--force", action="store_true", help="replace the file if it exists")
+    parser.add_argument(
+        "--desk", action="store_true", help="one order, in shares, basis points and clock times"
+    )
+    use = "with --desk, take the price, volatility, hours and any signal from "
+    shared.add_prices(parser, "--prices", use, sessions=False)
+    parser.set_defaults(device=None, precision="float64")
+
+
+def _desk(options: argparse.Namespace, output: Output) -> tuple[str, str]:
+    """The scenario, and its values in the model's terms."""
+    runtime.start(options, output)
+    from mfgjax.io import reports, templates
+    from mfgjax.io.scenario import parse
+    from mfgjax.io.tables import as_text
+
+    if options.prices is None:
+        text = templates.desk_scenario()
+    else:
+        text, verdict = templates.desk_scenario_for(shared.read_prices(options))
+        say(verdict)
+    values = as_text(reports.parameters(parse(text, options.path).game))
+    return text, f"In the model's terms, with time in hours:\n\n{values}\n\n"
 
 
 def execute(options: argparse.Namespace, output: Output) -> None:
@@ -20,5 +44,12 @@ def execute(options: argparse.Namespace, output: Output) -> None:
 
     if Path(options.path).exists() and not options.force:
         raise InputError(f"{options.path} exists: give another name, or --force to replace it")
-    write_text(options.path, (resources.files("mfgjax.scenarios") / "template.txt").read_text())
-    print(f"Wrote {options.path}. Edit it, then: mfgjax run {options.path} --out out")
+    if options.desk:
+        text, values = _desk(options, output)
+    elif options.prices is not None:
+        raise InputError("--prices needs --desk. For a scenario in the model's terms: mfgjax fit")
+    else:
+        text, values = (resources.files("mfgjax.scenarios") / "template.txt").read_text(), ""
+    write_text(options.path, text)
+    command = f"mfgjax {'schedule' if options.desk else 'run'} {options.path} --out out"
+    print(f"{values}Wrote {options.path}. Edit it, then: {command}")

@@ -74,19 +74,19 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_prices(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "prices",
-        metavar="PRICES",
-        help="a text or Parquet table of at most 200 MB, which may be packed",
-    )
-    parser.add_argument(
-        "--longest-step",
-        type=float,
-        metavar="TIME",
-        help="a longer step, in the time unit, is a break between sessions (default: ten median "
-        "steps, and at least 30 minutes)",
-    )
+def add_prices(
+    parser: argparse.ArgumentParser, name: str = "prices", use: str = "", sessions: bool = True
+) -> None:
+    table = "a text or Parquet table of at most 200 MB, which may be packed"
+    parser.add_argument(name, metavar="PRICES", help=use + table)
+    if sessions:
+        parser.add_argument(
+            "--longest-step",
+            type=float,
+            metavar="TIME",
+            help="a longer step, in the time unit, is a break between sessions (default: ten "
+            "median steps, and at least 30 minutes)",
+        )
     group = parser.add_argument_group("for a price file that is ambiguous")
     column = "a header or a position from 1; give it twice for"
     group.add_argument("--price-column", action="append", metavar="COLUMN", help=f"{column} a mid")

@@ -2,11 +2,17 @@
 
 import json
 import math
+import string
+import textwrap
+from importlib import resources
 from typing import Any
 
 import numpy as np
 
+from mfgjax.analysis.days import fitted, trading_days
 from mfgjax.analysis.fit import Fit
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.units import BASIS_POINT, SECONDS, since_midnight, time_of_day
 from mfgjax.models.base import Model
 
 _MOST_PACE = 500  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
@@ -22,10 +28,74 @@ def fitted_scenario(fit: Fit, stamps: Any) -> str:
     notes = [f"Fitted to {len(stamps):,} prices from {stamps[0]} to {stamps[-1]}.", fit.verdict]
     notes += ["The horizon is short, as the fitted model is fast."] * (horizon < fit.session_length)
     notes += ["The market below is that simpler model."] * (not fit.has_regimes)
-    return _scenario(fit.preferred, horizon, fit.time_unit, notes)
+    return _scenario(fit.preferred, horizon, fit.time_unit, notes, stamps[-1])
 
 
-def _scenario(model: Model, horizon: float, time_unit: str | None, notes: list[str]) -> str:
+def _fitted_until(last: Any) -> str:
+    return f"fitted_until = {last.date()}  # A back-test on earlier days fits the model again."
+
+
+def desk_scenario(**values: str) -> str:
+    template = (resources.files("mfgjax.scenarios") / "desk.txt").read_text()
+    example = _signal([-50, 50], 120, [390, 390], [0.5, 0.5])
+    usual = {
+        "header": "",
+        "price": "182.0",
+        "volatility": "0.0157",
+        "open": "09:30",
+        "close": "16:00",
+    }
+    usual["signal"] = textwrap.indent(example, "# ")
+    return string.Template(template).substitute(usual | values)
+
+
+def _signal(levels: Any, half_life: float, stays: Any, chances: Any) -> str:
+    def rounded(values: Any) -> str:
+        return f"[{', '.join(f'{x:.4g}' for x in values)}]"
+
+    lines = [
+        "[signal]",
+        f"levels_bp = {rounded(levels)}  # From the arrival price.",
+        f"half_life_minutes = {half_life:.4g}  # Of the distance to the level.",
+        f"regime_minutes = {rounded(stays)}  # How long each regime lasts, on average.",
+        f"chances = {_toml(chances)}  # Of each regime at the start.",
+    ]
+    return "\n".join(lines if len(levels) > 1 else lines[:3])
+
+
+def desk_scenario_for(prices: Any) -> tuple[str, str]:
+    """With the last price, and the hours, volatility and signal of these days; and the fit's
+    verdict. A day closes one usual step after its last price."""
+    days, price = [day for day in trading_days(prices) if len(day) > 1], float(prices.iloc[-1])
+    if not days:
+        raise InputError("no day has two prices: an order within a day needs prices within days")
+    usual = sorted(days, key=len)[len(days) * 3 // 4].index
+    opens = since_midnight("open", usual[0].floor("min"))
+    length = (usual[-1] - usual[0] + usual.to_series().diff().median()).total_seconds()
+    minutes = min(max(round(length / 60), 1), SECONDS["day"] // 60)
+    found = fitted(days, price, "minute")
+    model = {key: np.asarray(x, float) for key, x in found.preferred.parameters().items()}
+    values = {
+        "header": f"# The price, volatility, hours and signal come from {len(days)} days of "
+        "prices, in their zone.\n# The volume, spread, impact and order do not: edit them.\n"
+        f"{_fitted_until(prices.index[-1])}\n",
+        "price": f"{price:.8g}",
+        "volatility": f"{model['sigma'] * math.sqrt(minutes) / price:.3g}",
+        "open": time_of_day(opens)[:5],
+        "close": time_of_day(opens + 60 * minutes)[:5],
+    }
+    if model["kappa"] > 0:
+        levels, leaving = (model["levels"] / price - 1) / BASIS_POINT, -np.diag(model["generator"])
+        stays = [1 / x if x else math.inf for x in leaving]
+        values["signal"] = _signal(
+            levels, math.log(2) / float(model["kappa"]), stays, model["prior"]
+        )
+    return desk_scenario(**values), found.verdict
+
+
+def _scenario(
+    model: Model, horizon: float, time_unit: str | None, notes: list[str], last: Any
+) -> str:
     """A fitted market, with placeholders in its own units for all that prices cannot reveal.
 
     They are scaled so that selling 1,000 shares over the horizon costs a tenth of the price's
@@ -39,6 +109,7 @@ def _scenario(model: Model, horizon: float, time_unit: str | None, notes: list[s
     lines = [f"# {' '.join(note.split())}" for note in notes]
     lines += [
         "# Prices cannot reveal the values marked EDIT. They are placeholders.",
+        _fitted_until(last),
         f'time_unit = "{time_unit}"',
         f"horizon = {horizon:.6g}  # EDIT: the time in which to trade.",
         "",
