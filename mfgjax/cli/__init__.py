@@ -23,6 +23,8 @@ COMMANDS = (
     "reproduce",
     "fit",
     "replay",
+    "schedule",
+    "backtest",
     "devices",
 )
 

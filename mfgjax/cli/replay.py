@@ -9,10 +9,9 @@ import argparse
 from typing import Any
 
 from mfgjax.cli import options as shared
-from mfgjax.cli import runtime
+from mfgjax.cli import orders, runtime
 from mfgjax.cli.output import Output, records, say
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.units import SECONDS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--start", metavar="TIME", help="such as '2025-05-12 13:30', in the zone that is printed"
     )
-    parser.add_argument("--time-unit", choices=SECONDS, help="of the scenario, if it states none")
+    orders.add_time_unit(parser)
+    orders.add_limits(parser, "the first")
     parser.add_argument(
         "--impacted", action="store_true", help="the prices already hold the populations' impact"
     )
@@ -54,16 +54,13 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     import jax
 
     from mfgjax.analysis.clock import Clock
-    from mfgjax.io import reports
     from mfgjax.execution.live import replay
+    from mfgjax.io import reports
     from mfgjax.plots import market
 
-    unit, game = options.time_unit or job.scenario.time_unit, job.scenario.game
-    if unit is None:
-        raise InputError(
-            f"{options.scenario} does not say in what unit its times are: set its time_unit, "
-            "or --time-unit"
-        )
+    unit, game = orders.time_unit(options, job.scenario), job.scenario.game
+    terms = orders.terms(options, job.scenario) | {"impacted": options.impacted}
+    terms["population"] = orders.population(options, job.scenario)
     prices = _from(shared.read_prices(options), options.start)
     clock, horizon = Clock.of(prices, None, unit, options.longest_step), float(game.horizon)
     first, time = clock.first_stretch(horizon)
@@ -73,8 +70,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         say(f"the prices end at t = {time[-1]:g} of {horizon:g}, so some inventory may remain")
     prices = prices.iloc[first : first + len(time)]
     # The solution is fitted around the opening price, so that is the first one observed.
-    job = job._replace(scenario=job.scenario._replace(game=game.replace(price=prices.iloc[0])))
-    result = jax.device_get(replay(job.solve(), time, prices.to_numpy(), impacted=options.impacted))
+    job = job._replace(scenario=job.scenario.opening_at(float(prices.iloc[0])))
+    result = jax.device_get(replay(job.solve(), time, prices.to_numpy(), **terms))
 
     final = reports.final_positions(game.names, result)
     meaning = (

@@ -1,0 +1,72 @@
+"""Replay one agent's order on each trading day of a price file, beside the benchmarks.
+
+The order starts at each day's first price. The prices are observed, but impact is the model's.
+"""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from mfgjax.cli import options as shared
+from mfgjax.cli import orders, runtime
+from mfgjax.cli.output import Output, records, say
+
+if TYPE_CHECKING:
+    from mfgjax.io.scenario import Scenario
+
+_FIT_DAYS = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_scenario(parser)
+    shared.add_prices(parser, sessions=False)
+    group = orders.add_limits(parser, "the first")
+    orders.add_spread(group)
+    group.add_argument(
+        "--delay", type=float, metavar="TIME", help="from a day's first price to the order's start"
+    )
+    orders.add_time_unit(parser)
+    parser.add_argument(
+        "--fit-days",
+        type=int,
+        metavar="N",
+        help="fit the price model to N days, trade the next N, and repeat (default: use the "
+        "scenario's model, unless it was fitted to these days)",
+    )
+    shared.add_runtime(parser, "backtest.csv and backtest.png")
+
+
+def _fit_days(scenario: "Scenario", prices: Any) -> int | None:
+    """Enough to keep a scenario that has seen these days from trading on them."""
+    from mfgjax.analysis.days import trading_days
+
+    if scenario.fitted_until is None or scenario.fitted_until < prices.index[0].date():
+        return None
+    count = min(max(len(trading_days(prices)) // 2, 1), _FIT_DAYS)
+    say(
+        f"the scenario was fitted to prices until {scenario.fitted_until}, so its model is fitted "
+        f"again, to earlier days only, as with --fit-days {count}"
+    )
+    return count
+
+
+def execute(options: argparse.Namespace, output: Output) -> None:
+    job = runtime.Job.of(options, output)
+    from mfgjax.analysis.backtest import backtest
+    from mfgjax.io import orders as reports
+    from mfgjax.plots import orders as plots
+
+    scenario, k = job.scenario, orders.population(options, job.scenario)
+    settings = orders.terms(options, scenario, "spread")
+    settings["time_unit"] = orders.time_unit(options, scenario)
+    usual_delay = scenario.desk.delay if scenario.desk else 0.0
+    settings["delay"] = usual_delay if options.delay is None else options.delay
+    prices = shared.read_prices(options)
+    fit_days = _fit_days(scenario, prices) if options.fit_days is None else options.fit_days
+    result = backtest(job.solve(), k, prices, fit_days=fit_days, progress=True, **settings)
+    days = reports.days(result)
+    data = {"population": result.population, "order": result.order, "impact": "modelled"}
+    data |= {"days": records(days), "differences": records(reports.differences(result))}
+    data["skipped"] = {start.isoformat(): cause for start, cause in result.skipped.items()}
+    output.result(data, *reports.describe_backtest(result))
+    output.csv("backtest.csv", days)
+    output.figure("backtest.png", lambda: plots.backtest(result))

@@ -1,0 +1,89 @@
+"""The options of commands that trade one agent's order."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.units import SECONDS
+
+if TYPE_CHECKING:
+    from mfgjax.io.scenario import Scenario
+
+
+def add_limits(parser: argparse.ArgumentParser, default: str) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("the order (a desk's scenario gives the defaults)")
+    group.add_argument("--population", metavar="NAME", help=f"or position (default: {default})")
+    caps = group.add_mutually_exclusive_group()
+    caps.add_argument(
+        "--max-rate",
+        metavar="RATE",
+        help="in shares per unit of time: a number, inf, or a curve such as 60,20,60",
+    )
+    caps.add_argument("--max-share", type=float, metavar="FRACTION", help="of volume, such as 0.1")
+    group.add_argument(
+        "--volume",
+        type=float,
+        metavar="SHARES",
+        help="for --max-share: the market's over the horizon, spread as the liquidity is",
+    )
+    group.add_argument(
+        "--one-way",
+        action=argparse.BooleanOptionalAction,
+        help="never trade against the order, or past zero",
+    )
+    return group
+
+
+def add_spread(group: argparse._ArgumentGroup) -> None:
+    group.add_argument("--spread", type=float, help="from bid to ask, in the price's currency")
+
+
+def add_time_unit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--time-unit", choices=SECONDS, help="of the scenario, if it states none")
+
+
+def time_unit(options: argparse.Namespace, scenario: "Scenario") -> str:
+    if (unit := options.time_unit or scenario.time_unit) is None:
+        raise InputError(
+            f"{options.scenario} does not say in what unit its times are: set its time_unit, "
+            "or --time-unit"
+        )
+    return unit
+
+
+def population(options: argparse.Namespace, scenario: "Scenario") -> int:
+    given, game = options.population, scenario.game
+    is_position = given is not None and given not in game.names and given.isdecimal()
+    return game.index(0 if given is None else int(given) if is_position else given)
+
+
+def terms(options: argparse.Namespace, scenario: "Scenario", *names: str) -> dict[str, Any]:
+    """The limits, and these further arguments of `schedule`, where they are given."""
+    desk = scenario.desk
+    found = dict(desk.terms) if desk else {}
+    if population(options, scenario) > 0:  # The desk's limits are not its rivals'.
+        found |= {"max_rate": None, "one_way": False}
+    found |= {n: x for n in ("one_way", *names) if (x := getattr(options, n, None)) is not None}
+    if (cap := _cap(options, scenario)) is not None:
+        found["max_rate"] = cap
+    return {name: found[name] for name in ("max_rate", "one_way", *names) if name in found}
+
+
+def _cap(options: argparse.Namespace, scenario: "Scenario") -> Any:
+    import numpy as np
+
+    from mfgjax.foundations import checks
+
+    if options.max_share is None:
+        if options.volume is not None:
+            raise InputError("--volume is used only with --max-share")
+        try:
+            return options.max_rate and [float(x) for x in options.max_rate.split(",")]
+        except ValueError:
+            raise InputError(f"--max-rate {options.max_rate} must be like 40 or 60,20,60") from None
+    checks.require("--max-share", options.max_share, lambda x: 0 < x <= 1, "a fraction: 0.1 is 10%")
+    volume = scenario.desk.volume if options.volume is None and scenario.desk else options.volume
+    if volume is None:
+        raise InputError("--max-share needs the market's volume over the horizon: give --volume")
+    curve, horizon = np.asarray(scenario.game.liquidity, float), float(scenario.game.horizon)
+    return options.max_share * checks.amount("--volume", volume) / horizon * curve / curve.mean()

@@ -1,0 +1,66 @@
+"""Plan one agent's order within its limits, and say what it will cost.
+
+The order is to close the population's inventory_mean, while all others trade as in equilibrium.
+To state it in a desk's terms, start from: mfgjax init --desk
+"""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from mfgjax.cli import options as shared
+from mfgjax.cli import orders, runtime
+from mfgjax.cli.output import Output, records, say
+from mfgjax.foundations import units
+
+if TYPE_CHECKING:
+    from mfgjax.io.scenario import Scenario
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_scenario(parser, paths=1000)
+    group = orders.add_limits(parser, "the first")
+    orders.add_spread(group)
+    group.add_argument("--lot", type=float, metavar="SHARES", help="trades are multiples of this")
+    group.add_argument("--intervals", type=int, help="rows of the schedule (default: one a step)")
+    group.add_argument("--start", metavar="TIME", help="of day, such as 09:30 (default: 00:00)")
+    orders.add_time_unit(parser)
+    shared.add_runtime(parser, "schedule.csv, costs.csv and schedule.png")
+
+
+def _clock(options: argparse.Namespace, scenario: "Scenario") -> tuple[str, str] | None:
+    """For an order that takes at most a day, in a scenario whose unit of time is known."""
+    if options.start is None and not (options.time_unit or scenario.time_unit):
+        return None
+    length = float(scenario.game.horizon) * units.SECONDS[orders.time_unit(options, scenario)]
+    if length > units.SECONDS["day"]:
+        say("the horizon is longer than a day, so the schedule has no clock times")
+        return None
+    start = units.since_midnight("--start", options.start or "00:00")
+    return units.time_of_day(start), units.time_of_day(start + length)
+
+
+def execute(options: argparse.Namespace, output: Output) -> None:
+    job = runtime.Job.of(options, output)
+    from mfgjax.execution.schedule import schedule
+    from mfgjax.io import orders as reports
+    from mfgjax.io.reports import parameters
+    from mfgjax.plots import orders as plots
+
+    scenario, k = job.scenario, orders.population(options, job.scenario)
+    terms = orders.terms(options, scenario, "spread", "lot", "intervals", "clock")
+    if options.start is not None or "clock" not in terms:
+        terms["clock"] = _clock(options, scenario)
+    eq = job.solve()
+    say("planning ...")
+    plan = schedule(eq, k, key=job.key, **terms, **job.sizes)
+    trades, costs, values = reports.trades(plan), reports.costs(plan), parameters(scenario.game)
+    data = {name: getattr(plan, name) for name in ("population", "order", "arrival_price")}
+    data |= {name: getattr(plan, name) for name in ("completes", "lot", "max_rate", "one_way")}
+    data |= dict(zip(("cost_of_limits", "cost_of_limits_error"), plan.cost_of_limits, strict=True))
+    data |= {"notes": plan.notes, "status": plan.status.name, "costs": records(costs)}
+    data |= {"schedule": records(trades), "model": dict(zip(*values.values(), strict=True))}
+    converted = [f"In the model's terms, with time in {scenario.time_unit}s:", values]
+    output.result(data, *converted * bool(scenario.desk), *reports.describe_schedule(plan))
+    output.csv("schedule.csv", trades)
+    output.csv("costs.csv", costs)
+    output.figure("schedule.png", lambda: plots.schedule(plan))
