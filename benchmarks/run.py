@@ -18,6 +18,7 @@ SECTIONS = {
     "gradients": "growth",
     "batches": "growth",
     "players": "growth",
+    "orders": "orders",
     "likelihood": "filtering",
     "reading": "price_files",
     "claims": "false_claims",
