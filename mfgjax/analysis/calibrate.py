@@ -90,7 +90,7 @@ def calibrate(
     game: Game,
     parameters: Sequence[str],
     *,
-    key: Array,
+    key: Array | int,
     time: Any = None,
     price: Any = None,
     order_flow: Any = None,

@@ -87,7 +87,7 @@ def sensitivity(
     game: Game,
     parameters: Sequence[str] | None = None,
     *,
-    key: Array,
+    key: Array | int,
     statistics: Sequence[str] = NAMES,
     paths: int = 1000,
     steps: int | None = None,

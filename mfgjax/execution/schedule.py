@@ -101,7 +101,7 @@ def schedule(
     eq: Equilibrium,
     population: int | str,
     *,
-    key: Array,
+    key: Array | int,
     max_rate: Any = None,
     one_way: bool = False,
     spread: float = 0.0,

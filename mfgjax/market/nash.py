@@ -75,7 +75,7 @@ class NashGap(eqx.Module):
 def nash_gap(
     eq: Equilibrium,
     *,
-    key: Array,
+    key: Array | int,
     agents: int | None = None,
     paths: int = 2000,
     steps: int | None = None,

@@ -78,7 +78,7 @@ class Players(eqx.Module):
 def simulate_players(
     eq: Equilibrium,
     *,
-    key: Array,
+    key: Array | int,
     paths: int = 1000,
     agents: int | None = None,
     steps: int | None = None,

@@ -117,7 +117,7 @@ def score(
     population: int | str,
     policies: Mapping[str, Policy] | None = None,
     *,
-    key: Array,
+    key: Array | int,
     paths: int = 2000,
     steps: int | None = None,
     believed: bool = True,

@@ -122,7 +122,7 @@ def _regime_weights(horizon: Array, starts: Array, weights: Any, steps: int) -> 
 def simulate(
     eq: Equilibrium,
     *,
-    key: Array,
+    key: Array | int,
     paths: int = 1000,
     steps: int | None = None,
     under: int | str | None = None,
@@ -156,7 +156,7 @@ class Averages(NamedTuple):
 
 def sample(
     eq: Equilibrium,
-    key: Array,
+    key: Array | int,
     paths: int,
     keep: int,
     steps: int | None,

@@ -57,7 +57,7 @@ class Statistics(eqx.Module):
 def statistics(
     eq: Equilibrium,
     *,
-    key: Array,
+    key: Array | int,
     paths: int = 1000,
     steps: int | None = None,
     agents: int | None = None,

@@ -16,7 +16,7 @@ from mfgjax.models.base import Memory, Model
 _DRAWS, _STATES, _STEPS = 8192, 8, 32
 
 
-def check_model(model: Model, *, horizon: float = 1.0, key: Array | None = None) -> None:
+def check_model(model: Model, *, horizon: float = 1.0, key: Array | int | None = None) -> None:
     """Raise `InputError`, naming each fault, unless a model is consistent with itself.
 
     At states that the model reaches within the horizon, this checks that shapes are right and

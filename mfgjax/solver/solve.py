@@ -29,7 +29,7 @@ _HIGHEST_LEVEL, _HIGHEST_UNASKED = 5, 2  # The second also holds in float32.
 def solve(
     game: Game,
     *,
-    key: Array | None = None,
+    key: Array | int | None = None,
     method: Method | str | None = None,
     tolerance: float | None = None,
     devices: Sequence[Any] | None = None,
@@ -46,7 +46,7 @@ def solve(
 
     Args:
         game: The game.
-        key: Seeds the paths. The default is `jax.random.key(0)`.
+        key: Seeds the paths: a JAX key, or a whole number as here and everywhere. The default is 0.
         method: `LSMC()`, which is the default, `Algorithm1()` or `Exact()`, or such a name in
             lower case.
         tolerance: The error of g1 to aim for. The default aims for 1e-3 and warns above 5e-3.
