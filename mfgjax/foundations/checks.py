@@ -86,6 +86,28 @@ def _converted(convert: Callable, name: str, value: Any, shapes: tuple, infinite
     return result
 
 
+def rows(name: str, value: Any, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """`array`, of this shape after any leading axes."""
+    values = array(name, value)
+    if values.shape[-len(shape) :] != shape:
+        raise InputError(
+            f"{name} has shape {values.shape}, but must be of shape {shape}, after any leading axes"
+        )
+    return values
+
+
+def common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """That to which these leading axes broadcast."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise InputError(
+            f"the leading axes do not broadcast: {listed}. For every pair of two lists, give one "
+            "of them a new axis, as in t[:, None]"
+        ) from None
+
+
 def each(name: str, value: Any, size: int, infinite: bool = False) -> Float[Array, "K"]:
     """`size` numbers, for which one may stand."""
     values = array(name, value, (), (size,), infinite=infinite)

@@ -24,8 +24,8 @@ PerPopulation = Float[Array, "K"]
 class State(eqx.Module):
     """All that g1 depends on besides time: the un-impacted price and each population's filter."""
 
-    price: Scalar
-    beliefs: Float[Array, "K D"]
+    price: Float[Array, "..."]
+    beliefs: Float[Array, "... K D"]
 
 
 class Game(eqx.Module):
@@ -161,14 +161,19 @@ class Game(eqx.Module):
         believed = ["priors" if name == "believed_prior" else name for name in believed]
         return ["horizon", *PREFERENCES, "shares", *impacts, *own, *believed]
 
-    def state(self, price: ArrayLike | None = None, beliefs: Any = None) -> State:
-        """A state at which to evaluate an equilibrium. What is left out is as at the opening."""
-        opening = self.priors
+    def state(self, price: Any = None, beliefs: Any = None) -> State:
+        """A state at which to evaluate an equilibrium. What is left out is as at the opening.
+
+        Arrays of prices, or of beliefs, give an array of states: their leading axes broadcast.
+        """
+        price = checks.array("price", self.market.price if price is None else price)
+        filters = self.priors
+        one = filters.shape
         if beliefs is not None:
-            opening = checks.array("beliefs", beliefs, opening.shape)
-            self.market.validate_memory("beliefs", opening)
-        price = self.market.price if price is None else price
-        return State(checks.array("price", price, ()), opening)
+            filters = checks.rows("beliefs", beliefs, one)
+            self.market.validate_memory("beliefs", filters.reshape(-1, one[1]))
+        shape = checks.common_shape({"price": price.shape, "beliefs": filters.shape[:-2]})
+        return State(jnp.broadcast_to(price, shape), jnp.broadcast_to(filters, shape + one))
 
     def replace(self, **changes: Any) -> "Game":
         """A game with other values, which may be traced, for some parameters.

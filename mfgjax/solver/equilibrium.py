@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, take
@@ -18,6 +18,8 @@ from mfgjax.linear import agent, riccati, traders
 from mfgjax.solver import poles
 from mfgjax.solver.methods import Method
 from mfgjax.solver.table import Table
+
+Times = Float[Array, "..."]
 
 
 class Status(enum.IntEnum):
@@ -35,6 +37,9 @@ class Equilibrium(eqx.Module):
     In the paper's game, with J = (2a)^-1, the populations trade at J (g1 + g2 qbar), and an agent
     adds h2 (q - qbar) / (2a) to its population's rate. In any game, g1 + g2 (qbar, Y) is the value
     to each population of one more share, where Y holds the M displacements.
+
+    The methods broadcast over leading axes of their times, states and inventories, as NumPy does.
+    So `eq.rate(t[:, None], game.state(prices), inventory)` is a surface for each population.
 
     Attributes:
         game: The game that was solved.
@@ -57,24 +62,24 @@ class Equilibrium(eqx.Module):
     #: From `slice_ends`.
     _ends: dict[str, Float[Array, "L Y F"]] = eqx.field(default_factory=dict)
 
-    def g1(self, t: ArrayLike, state: State) -> Float[Array, "K"]:
+    def g1(self, t: Any, state: State) -> Float[Array, "... K"]:
         """The part of the costate that carries the signal."""
         return self._at(self._time(t), state, self.game.inventory_mean, None)[0]
 
-    def g2(self, t: ArrayLike) -> Float[Array, "K K+M"]:
+    def g2(self, t: Any) -> Float[Array, "... K K+M"]:
         """The solution of the Riccati equation: the response to inventories and displacements."""
         return _g2(self, self._time(t))
 
-    def h2(self, t: ArrayLike) -> Float[Array, "K"]:
+    def h2(self, t: Any) -> Float[Array, "... K"]:
         """An agent's response to its own distance from its population's mean."""
         return _feedback(self, self._time(t))[0]
 
     def rate(
-        self, t: ArrayLike, state: State, inventory: Any, displacement: Any = None
-    ) -> Float[Array, "K"]:
+        self, t: Any, state: State, inventory: Any, displacement: Any = None
+    ) -> Float[Array, "... K"]:
         """The populations' mean rates, given their mean inventories and the displacement of the
         price for each rate of decay, which is zero if it is left out."""
-        t, inventory = self._time(t), checks.array("inventory", inventory, (self.game.size,))
+        t, inventory = self._time(t), checks.rows("inventory", inventory, (self.game.size,))
         penalty, horizon = concrete(self.game.terminal_penalty), concrete(self.game.horizon)
         if penalty is not None and horizon is not None and np.isinf(penalty).any():
             before = "before the horizon, where terminal_penalty = inf leaves no rule for the rate"
@@ -82,17 +87,19 @@ class Equilibrium(eqx.Module):
         return self._at(t, state, inventory, displacement)[1]
 
     def agent_rate(
-        self,
-        t: ArrayLike,
-        state: State,
-        inventory: Any,
-        own_inventory: Any,
-        displacement: Any = None,
-    ) -> Float[Array, "K"]:
-        """The rate of an agent of each population who holds `own_inventory`."""
-        own = checks.array("own_inventory", own_inventory, (), (self.game.size,))
-        distance = own - checks.array("inventory", inventory, (self.game.size,))
+        self, t: Any, state: State, inventory: Any, own_inventory: Any, displacement: Any = None
+    ) -> Float[Array, "... K"]:
+        """The rate of an agent of each population who holds `own_inventory`: one number, or an
+        array whose last axis has one entry, or one for each population."""
         mean = self.rate(t, state, inventory, displacement)
+        own = checks.array("own_inventory", own_inventory)
+        if own.shape[-1:] not in ((), (1,), (self.game.size,)):
+            raise InputError(
+                f"own_inventory has shape {own.shape}, but its last axis must have 1 or "
+                f"{self.game.size} entries: for a curve, give own_inventory[:, None]"
+            )
+        checks.common_shape({"own_inventory": own.shape[:-1], "the rest": mean.shape[:-1]})
+        distance = own - checks.array("inventory", inventory)
         return mean + _feedback(self, self._time(t))[1] * distance
 
     def validity(self, t: Scalar | float = 0.0) -> Scalar:
@@ -100,23 +107,26 @@ class Equilibrium(eqx.Module):
         inside = (t >= 0) & (t <= self.game.horizon * (1 + 1e-6))
         return jnp.where(inside & (self.status < Status.POLE.value), 1.0, jnp.nan)
 
-    def _time(self, t: ArrayLike) -> Scalar:
-        time, horizon = checks.array("t", t, ()), concrete(self.game.horizon)
+    def _time(self, t: Any) -> Times:
+        time, horizon = checks.array("t", t), concrete(self.game.horizon)
         if horizon is not None:
             within = f"between 0 and the horizon, {float(np.max(horizon)):g}"
             checks.require("t", time, lambda t: (t >= 0) & (t <= horizon * (1 + 1e-6)), within)
         return time
 
     def _at(
-        self, t: Scalar, state: State, inventory: Array, displacement: Any
+        self, t: Times, state: State, inventory: Array, displacement: Any
     ) -> tuple[Array, Array]:
-        if not isinstance(state, State) or jnp.shape(state.beliefs)[:-1] != (self.game.size,):
-            raise InputError("state must be one state from game.state(...); use jax.vmap for many")
+        if not isinstance(state, State) or jnp.shape(state.beliefs)[-2:-1] != (self.game.size,):
+            raise InputError("state must come from game.state(...), for this game")
         decays = self.game.resilience.shape
         displacement = np.zeros(decays) if displacement is None else displacement
-        displacement = checks.array("displacement", displacement, decays)
-        g1, rate, unfamiliar = _evaluate(self, t, state, inventory, displacement)
-        if concrete(unfamiliar):
+        displacement = checks.rows("displacement", displacement, decays)
+        shapes = {"t": t.shape, "price": jnp.shape(state.price)}
+        shapes |= {"beliefs": jnp.shape(state.beliefs)[:-2], "inventory": inventory.shape[:-1]}
+        checks.common_shape(shapes | {"displacement": displacement.shape[:-1]})
+        g1, rate, unfamiliar = evaluate(self, t, state, inventory, displacement)
+        if np.any(concrete(unfamiliar)):
             warnings.warn(
                 "this state is far from any that the game's prices and priors lead to, so g1 is "
                 "extrapolated and the error estimate does not cover it. For a fit around it, solve "
@@ -162,26 +172,39 @@ def slice_ends(game: Game) -> dict[str, Float[Array, "L Y F"]]:
 
 
 @compiled()
-def _g2(eq: Equilibrium, t: Scalar) -> Float[Array, "K K+M"]:
+def _g2(eq: Equilibrium, times: Times) -> Float[Array, "... K K+M"]:
     system = traders.means(eq.game)
-    g2, _ = riccati.parts(system, riccati.at(system, t, eq._ends.get("means")))
-    return g2[: eq.game.size] * eq.validity(t)
+
+    def at(t: Scalar) -> Array:
+        g2, _ = riccati.parts(system, riccati.at(system, t, eq._ends.get("means")))
+        return g2[: eq.game.size] * eq.validity(t)
+
+    return jnp.vectorize(at, signature="()->(k,x)")(times)
 
 
 @compiled()
-def _feedback(eq: Equilibrium, t: Scalar) -> tuple[Float[Array, "K"], Float[Array, "K"]]:
-    h2, rate = agent.feedback(eq.game, t, eq._ends.get("distances"))
-    return h2 * eq.validity(t), rate * liquidity.at(eq.game, t)
+def _feedback(eq: Equilibrium, times: Times) -> tuple[Float[Array, "... K"], Float[Array, "... K"]]:
+    def at(t: Scalar) -> tuple[Array, Array]:
+        h2, rate = agent.feedback(eq.game, t, eq._ends.get("distances"))
+        return h2 * eq.validity(t), rate * liquidity.at(eq.game, t)
+
+    return jnp.vectorize(at, signature="()->(k),(k)")(times)
 
 
 @compiled()
-def _evaluate(
-    eq: Equilibrium, t: Scalar, state: State, inventory: Array, displacement: Array
+def evaluate(
+    eq: Equilibrium, times: Times, state: State, inventory: Array, displacement: Array
 ) -> tuple[Array, ...]:
+    """g1, the rates, and whether the state is unfamiliar. Nothing is checked. The Riccati equation
+    is solved once for each time, however many states there are."""
     game, system = eq.game, traders.means(eq.game)
-    g2, steady = riccati.parts(system, riccati.at(system, t, eq._ends.get("means")))
-    at = take(eq.table.slices(system, t[None], steady[None]), 0)
-    g1 = eq.table.g1(game, system, at, state) * eq.validity(t)
-    costates = g1 + g2 @ jnp.concatenate([inventory, displacement])
-    rate = system.rates @ costates * liquidity.at(game, t)
-    return g1[: game.size], rate, eq.table.basis.is_unfamiliar(game, t, state)
+
+    def at(t: Scalar, price: Scalar, beliefs: Array, *x: Array) -> tuple[Array, ...]:
+        g2, steady = riccati.parts(system, riccati.at(system, t, eq._ends.get("means")))
+        now, state = take(eq.table.slices(system, t[None], steady[None]), 0), State(price, beliefs)
+        g1 = eq.table.g1(game, system, now, state) * eq.validity(t)
+        rate = system.rates @ (g1 + g2 @ jnp.concatenate(x)) * liquidity.at(game, t)
+        return g1[: game.size], rate, eq.table.basis.is_unfamiliar(game, t, state)
+
+    each = jnp.vectorize(at, signature="(),(),(k,d),(k),(m)->(k),(k),()")
+    return each(times, state.price, state.beliefs, inventory, displacement)
