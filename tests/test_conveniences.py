@@ -57,3 +57,31 @@ def test_a_state_takes_arrays():
     assert state.price.shape == (3, 2) and state.beliefs[2, 1, 0, 0] == 0.4
     with pytest.raises(mfgjax.InputError, match="sum to 1"):
         game.state(beliefs=np.ones((3, 2, 2)))
+
+
+def test_prices_and_times_come_in_any_container(solved):
+    eq, time = solved("market"), np.linspace(0, 1, 401)
+    price = np.asarray(mfgjax.simulate(eq, key=0).unimpacted_price[0])
+    stamps = pd.date_range("2025-03-03 09:30", periods=401, freq="9s", tz="America/New_York")
+    series = pd.Series(price, stamps)
+    usual, likelihood = (
+        mfgjax.replay(eq, time, price),
+        mfgjax.log_likelihood(eq.game.market, time, price),
+    )
+    for t, x in (
+        (list(time), list(price)),
+        (pd.Series(time), series),
+        (stamps, series.to_frame()),
+        (list(stamps.to_pydatetime()), price),
+        (stamps.tz_localize(None).to_numpy(), series.astype("Float64")),
+        (stamps - stamps[0], price),
+    ):
+        np.testing.assert_allclose(
+            mfgjax.replay(eq, t, x, time_unit="hour").rate, usual.rate, atol=1e-6
+        )
+        found = mfgjax.log_likelihood(eq.game.market, t, x, time_unit="hour")
+        np.testing.assert_allclose(found, likelihood)
+    with pytest.raises(mfgjax.InputError, match="time_unit"):
+        mfgjax.replay(eq, stamps, series)
+    with pytest.raises(mfgjax.InputError, match="must be a number"):
+        eq.g2(stamps.tz_localize(None))

@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, series
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
 
@@ -23,12 +22,11 @@ class Clock(NamedTuple):
         if time is not None:
             return Clock(np.asarray(time, float), None, longest_step)
         index = getattr(prices, "index", None)
-        if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
+        if not series.is_stamped(index) or index is None or len(index) < 2:
             raise InputError(
                 "prices must be a Series of two or more on a time index, or come with time="
             )
-        checks.known([unit], SECONDS, "the time units", "time_unit")
-        elapsed = np.asarray((index - index[0]) / pd.Timedelta(seconds=SECONDS[unit]), float)
+        elapsed = series.elapsed(index, unit)
         usual = max(10 * float(np.median(np.diff(elapsed))), 1800 / SECONDS[unit])
         return Clock(elapsed, unit, usual if longest_step is None else longest_step)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mfgjax.analysis.clock import Clock
 from mfgjax.analysis.fit import Fit, fit
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, series
 from mfgjax.foundations.errors import InputError
 
 _NIGHT = pd.Timedelta(hours=4)  # Longer than any lunch break.
@@ -17,6 +17,7 @@ _DAY = pd.Timedelta(days=1)
 
 def trading_days(prices: Any) -> list[pd.Series]:
     """Nights divide the days. In a market that has none, midnight does."""
+    prices = series.column(prices)
     index = getattr(prices, "index", None)
     if not isinstance(prices, pd.Series) or not isinstance(index, pd.DatetimeIndex):
         raise InputError("prices must be a Series on a time index, as from read_prices")

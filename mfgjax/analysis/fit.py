@@ -14,7 +14,7 @@ from mfgjax.analysis import evidence, verdict
 from mfgjax.analysis.clock import Clock
 from mfgjax.analysis.evidence import Evidence, Run
 from mfgjax.analysis.search import Peak, Sample, Shape, search, uncertainty
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, series
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning
 from mfgjax.models import RegimeOU
@@ -75,7 +75,7 @@ def fit(
 
     Args:
         prices: A Series on a time index, as from `read_prices`; or numbers, with `time`.
-        time: The time of each price, as numbers in a unit of your choice.
+        time: The time of each price, as time stamps, or as numbers in a unit of your choice.
         model: "regime-ou" or "regime-drift".
         regimes: J.
         time_unit: For a time index: "second", "minute", "hour" or "day".
@@ -88,11 +88,12 @@ def fit(
     checks.known([model], MODELS, "fit", "model")
     shape = Shape(model == "regime-ou", checks.count("regimes", regimes, 1, 8))
     starts = checks.count("starts", starts, 1, 1000)
-    if (
-        time is None
-        and isinstance(prices, pd.Series)
-        and not isinstance(prices.index, pd.DatetimeIndex)
-    ):
+    prices, time = series.column(prices), series.column(time)
+    if series.is_stamped(time):
+        if len(time) != len(prices):
+            raise InputError(f"there are {len(time)} times for {len(prices)} prices")
+        prices, time = pd.Series(np.asarray(prices, float), pd.Index(time)), None
+    if time is None and isinstance(prices, pd.Series) and not series.is_stamped(prices.index):
         time = prices.index
     clock = Clock.of(prices, time, time_unit, longest_step)
     sample = Sample.of(clock, np.asarray(prices, float), shape)

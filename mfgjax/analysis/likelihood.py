@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.series import column, elapsed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.models.base import Memory, Model
 from mfgjax.models.regime import RegimeModel, condition, propagate
@@ -97,11 +98,18 @@ def of_series(model: Model, series: Series) -> Scalar:
 
 
 def log_likelihood(
-    model: Model, time: Any, price: Any, *, longest_step: float | None = None
+    model: Model,
+    time: Any,
+    price: Any,
+    *,
+    longest_step: float | None = None,
+    time_unit: str | None = None,
 ) -> Scalar:
     """The log-likelihood of the prices after the first. It is differentiable in the model.
 
     A step longer than `longest_step` is a break between sessions: the change in price across it
-    is ignored, and the filter starts again from the model's opening.
+    is ignored, and the filter starts again from the model's opening. With the model's
+    `time_unit`, such as "hour", the times may be time stamps.
     """
+    time, price = elapsed(time, time_unit), column(price)
     return of_series(model.checked(), Series.of(time, price, longest_step))

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike
 from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.limits import Limits, integrals
 from mfgjax.execution.trader import Trader
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, series
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.game import Game, rules
 from mfgjax.market import engine
@@ -181,12 +181,14 @@ def replay(
     population: int | str | None = None,
     max_rate: Any = None,
     one_way: bool = False,
+    time_unit: str | None = None,
 ) -> Replay:
     """Follow the equilibrium along one path of prices. No trade depends on a later price.
 
     Args:
         eq: The equilibrium.
         time: Times that rise from 0 to at most T, in the game's units; they need not be regular.
+            With `time_unit` they may be time stamps.
         price: The price at each time.
         impacted: By default the prices are F: those of a market without these populations, whose
             impact is added to give S. If true, the prices are S, and the populations' impact is
@@ -195,8 +197,9 @@ def replay(
             all others keep their strategies. By default there is one in each population.
         max_rate: As in `schedule`.
         one_way: As in `schedule`.
+        time_unit: The game's: "second", "minute", "hour" or "day".
     """
-    eq = engine.ready(eq)
+    eq, time, price = engine.ready(eq), series.elapsed(time, time_unit), series.column(price)
     if max_rate is None and one_way is False:
         eq.game.index(population or 0)
         return crowds.along(eq, time, price, impacted)

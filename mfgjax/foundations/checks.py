@@ -64,12 +64,17 @@ def on_host(name: str, value: Any, *shapes: tuple[int, ...]) -> Float[Array, "..
     return _converted(floats if is_traced(value) else plain, name, value, shapes, False)
 
 
+def _is_time(leaf: Any) -> bool:
+    """NumPy would turn a time stamp into a number, in a unit that nobody chose."""
+    return getattr(getattr(leaf, "dtype", None), "kind", None) in ("M", "m")
+
+
 def _converted(convert: Callable, name: str, value: Any, shapes: tuple, infinite: bool) -> Any:
     leaves = jax.tree.leaves(value, is_leaf=lambda x: x is None or isinstance(x, dict))
     try:
         if any(isinstance(leaf, str | bytes | bool | dict | None) for leaf in leaves):
             raise TypeError
-        if any(np.iscomplexobj(leaf) for leaf in leaves):
+        if any(np.iscomplexobj(leaf) or _is_time(leaf) for leaf in leaves):
             raise TypeError
         result = convert(value)
     except (TypeError, ValueError, OverflowError):
