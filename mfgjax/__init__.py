@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from mfgjax.game import State as State
     from mfgjax.game.population import Population as Population
     from mfgjax.io.prices.read import read_prices as read_prices
+    from mfgjax.io.saving import save as save
     from mfgjax.io.scenario import load as load
     from mfgjax.io.scenario import load_terms as load_terms
     from mfgjax.io.store import load_equilibrium as load_equilibrium
@@ -76,6 +77,7 @@ _PUBLIC = {
     "analysis.fit": ("fit",),
     "analysis.likelihood": ("log_likelihood",),
     "io.scenario": ("load", "load_terms"),
+    "io.saving": ("save",),
     "io.store": ("load_equilibrium", "save_equilibrium"),
     "io.prices.read": ("read_prices",),
 }

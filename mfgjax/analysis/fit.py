@@ -16,7 +16,7 @@ from mfgjax.analysis.evidence import Evidence, Run
 from mfgjax.analysis.search import Peak, Sample, Shape, search, uncertainty
 from mfgjax.foundations import checks, series
 from mfgjax.foundations.arrays import floats
-from mfgjax.foundations.errors import AccuracyWarning
+from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
 

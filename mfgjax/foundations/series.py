@@ -24,6 +24,8 @@ def is_stamped(time: Any) -> bool:
     """Whether these are time stamps or durations, and not numbers."""
     if is_traced(time):
         return False
+    if (kind := getattr(getattr(time, "dtype", None), "kind", "O")) != "O":
+        return kind in "Mm"
     first = np.asarray(time[:1] if isinstance(time, list | tuple) else time).ravel()[:1]
     kinds = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
     return any(isinstance(x, kinds) for x in first)

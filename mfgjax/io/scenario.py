@@ -23,7 +23,7 @@ from mfgjax.models import BUNDLED
 from mfgjax.solver.methods import METHODS, Method
 
 _SIZE_LIMIT = 1_000_000
-_FORMAT = 1
+FORMAT = 1
 
 
 class Scenario(NamedTuple):
@@ -114,15 +114,17 @@ def _parse(document: dict[str, Any]) -> Scenario:
     document, desk = converted(document) if "desk" in document else (document, None)
     optional = "solver", "simulation", "time_unit", "format", "players", "fitted_until"
     top = keys.table(document, "the scenario", ("horizon", "market", "population"), optional)
-    if top.get("format", _FORMAT) != _FORMAT:
+    if top.get("format", FORMAT) != FORMAT:
         raise InputError(f"format = {top['format']!r} is not known to this release: upgrade mfgjax")
     if "time_unit" in top:
         checks.known([top["time_unit"]], SECONDS, "the scenario", "time_unit")
 
     kind = keys.choice(top["market"], "model", BUNDLED, "[market]")
     names = [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
-    optional = "crowd_impact", *rules.LISTS
-    market = keys.table(top["market"], "[market]", ["model", *names, "permanent_impact"], optional)
+    optional, truth = ("crowd_impact", *rules.LISTS), "true_permanent_impact"
+    market = keys.table(
+        top["market"], "[market]", ["model", *names, "permanent_impact"], [*optional, truth]
+    )
     game = Game(
         top["horizon"],
         kind(**{key: market[key] for key in names}),
@@ -131,6 +133,7 @@ def _parse(document: dict[str, Any]) -> Scenario:
         players=top.get("players", rules.MEAN_FIELD),
         **{key: market[key] for key in optional if key in market},
     )
+    game = game.replace(**{truth: market[truth]}) if truth in market else game
 
     method = keys.choice(top.get("solver", {}), "method", METHODS, "[solver]", "lsmc")
     sizes = [field.name for field in dataclasses.fields(method)]

@@ -46,7 +46,7 @@ def _described(module: Any, kinds: Mapping[str, type]) -> dict[str, Any]:
     return {"kind": kind, **_fields(module, static=True)}
 
 
-def _is_plain(model: Model) -> bool:
+def is_plain(model: Model) -> bool:
     """Whether a model is its name and its numbers, with none of a user's code."""
     bundled = BUNDLED.get(model.name) is type(model)
     return bundled and all(value is None for value in _fields(model, static=True).values())
@@ -62,7 +62,7 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "model": game.market.name if _is_plain(game.market) else None,
+        "model": game.market.name if is_plain(game.market) else None,
         "names": game.names,
         "players": game.players,
         "affine_in_price": game.affine_in_price,

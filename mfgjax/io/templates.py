@@ -1,6 +1,5 @@
 """Scenarios for a user to edit."""
 
-import json
 import math
 import string
 import textwrap
@@ -13,13 +12,10 @@ from mfgjax.analysis.days import fitted, trading_days
 from mfgjax.analysis.fit import Fit
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import BASIS_POINT, SECONDS, since_midnight, time_of_day
+from mfgjax.io.saving import toml
 from mfgjax.models.base import Model
 
 _MOST_PACE = 500  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
-
-
-def _toml(value: object) -> str:
-    return json.dumps(np.asarray(value, float).tolist())
 
 
 def fitted_scenario(fit: Fit, stamps: Any) -> str:
@@ -58,7 +54,7 @@ def _signal(levels: Any, half_life: float, stays: Any, chances: Any) -> str:
         f"levels_bp = {rounded(levels)}  # From the arrival price.",
         f"half_life_minutes = {half_life:.4g}  # Of the distance to the level.",
         f"regime_minutes = {rounded(stays)}  # How long each regime lasts, on average.",
-        f"chances = {_toml(chances)}  # Of each regime at the start.",
+        f"chances = {toml(chances)}  # Of each regime at the start.",
     ]
     return "\n".join(lines if len(levels) > 1 else lines[:3])
 
@@ -115,7 +111,7 @@ def _scenario(
         "",
         "[market]",
         f'model = "{model.name}"',
-        *(f"{key} = {_toml(value)}" for key, value in values.items()),
+        *(f"{key} = {toml(value)}" for key, value in values.items()),
         f"permanent_impact = {0.2 * spread / 1000:.3g}  # EDIT",
     ]
     for name, inventory, urgency, sign in (("sellers", 1000, 4, -1), ("speculators", 0, 1, 1)):
@@ -130,6 +126,6 @@ def _scenario(
             f"terminal_penalty = {1e4 * a / horizon:.3g}",
             f"inventory_mean = {inventory}",
             "inventory_std = 200",
-            f"belief = {{ prior = {_toml(belief / belief.sum())} }}",
+            f"belief = {{ prior = {toml(belief / belief.sum())} }}",
         ]
     return "\n".join(lines) + "\n"

@@ -1,0 +1,112 @@
+"""A game, written as a scenario."""
+
+from typing import Any
+
+import numpy as np
+
+from mfgjax.foundations import checks
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import is_traced
+from mfgjax.game import Game
+from mfgjax.game.population import PREFERENCES
+from mfgjax.io.files import PathLike, write_text
+from mfgjax.io.scenario import FORMAT, bundled, parse
+from mfgjax.io.store import is_plain
+
+_EACH = "permanent_impact", "true_permanent_impact", "crowd_impact"
+_WHOLE = 1e15  # Below this, whole numbers are written without a point.
+
+
+def toml(value: Any) -> str:
+    """Text, or numbers with the fewest digits that read back exactly."""
+    if isinstance(value, str):
+        plain = (c if c.isprintable() and c not in '"\\' else _escaped(c) for c in value)
+        return f'"{"".join(plain)}"'
+    if np.ndim(value):
+        return f"[{', '.join(map(toml, np.asarray(value)))}]"
+    number = np.asarray(value)[()]
+    return str(int(number)) if abs(number) < _WHOLE and number == int(number) else str(number)
+
+
+def _escaped(character: str) -> str:
+    code = ord(character)
+    return (
+        f"\\{character}"
+        if character in '"\\'
+        else f"\\u{code:04x}"
+        if code < 2**16
+        else f"\\U{code:08x}"
+    )
+
+
+def _lines(values: dict[str, Any]) -> list[str]:
+    return [f"{key} = {toml(value)}" for key, value in values.items()]
+
+
+def _short(each: Any) -> Any:
+    """One number, where all populations have the same."""
+    each = np.asarray(each)
+    return each[0] if np.all(each == each[0]) else each
+
+
+def _market(game: Game) -> dict[str, Any]:
+    """`permanent_impact` is what beliefs follow, which `replace` can part from the truth."""
+    truth = np.asarray(game.true_permanent_impact)
+    followers = np.asarray(game.permanent_impact)[
+        np.asarray(game.restated["permanent_impact"]) == 0
+    ]
+    values = game.market.parameters() | {"permanent_impact": [*followers, truth][0]}
+    if not np.array_equal(values["permanent_impact"], truth):
+        values["true_permanent_impact"] = truth
+    if np.any(game.crowd_impact):
+        values["crowd_impact"] = game.crowd_impact
+    if len(game.resilience):
+        values |= {"transient_impact": game.transient_impact, "resilience": game.resilience}
+    return values | ({} if np.array_equal(game.liquidity, [1]) else {"liquidity": game.liquidity})
+
+
+def _population(game: Game, k: int, market: dict[str, Any]) -> list[str]:
+    believed = game.belief(k).parameters() | {
+        "permanent_impact": np.asarray(game.permanent_impact)[k]
+    }
+    own = {
+        key: _short(x) if key == "permanent_impact" else x
+        for key, x in believed.items()
+        if np.asarray(game.restated[key])[k] or not np.array_equal(x, market[key])
+    }
+    values = {"name": game.names[k]} | {
+        key: np.asarray(getattr(game, key))[k] for key in PREFERENCES
+    }
+    belief = [f"belief = {{ {', '.join(_lines(own))} }}"] * bool(own)
+    return ["", "[[population]]", *_lines(values), *belief]
+
+
+def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
+    """Write a scenario that `load` reads back exactly. Beliefs that follow the truth still do.
+
+    Args:
+        game: The game, on a bundled model.
+        path: The file. An existing one is replaced only by a complete one.
+        time_unit: "second", "minute", "hour" or "day", for commands that read price files.
+    """
+    if not isinstance(game, Game):
+        raise InputError("save takes a Game: pass eq.game, or use save_equilibrium")
+    if not is_plain(game.market):
+        raise InputError(
+            f"this game's {type(game.market).__name__} is code, which a scenario cannot hold: keep "
+            "it in a Python file. save_equilibrium can store its numbers"
+        )
+    if is_traced(game) or np.ndim(game.horizon):
+        raise InputError("a traced game, or a batch of them, cannot be saved")
+    if isinstance(path, str) and path in bundled():
+        raise InputError(f"load({path!r}) reads the bundled scenario: save to {path}.toml")
+    top = {"format": FORMAT, "horizon": game.horizon, "players": game.players}
+    top |= {} if time_unit is None else {"time_unit": time_unit}
+    market = _market(game)
+    shown = {key: _short(x) if key in _EACH else x for key, x in market.items()}
+    lines = [*_lines(top), "", "[market]", *_lines({"model": game.market.name} | shown)]
+    for k in range(game.size):
+        lines += _population(game, k, market)
+    with checks.naming("this game cannot be saved"):
+        parse(text := "\n".join(lines) + "\n", path)
+    write_text(path, text)
