@@ -41,7 +41,7 @@ def main():
 
     import measure  # First, since it puts the shared test games on the path.
 
-    from mfgjax.io.tables import as_text
+    from mfgjax.foundations.tables import as_text
 
     results = {"hardware": measure.hardware(), "quick": options.quick}
     print(results["hardware"])

@@ -45,11 +45,11 @@ if TYPE_CHECKING:
     from mfgjax.models.base import gaussian_nodes as gaussian_nodes
     from mfgjax.models.check import check_model as check_model
     from mfgjax.solver.equilibrium import Equilibrium as Equilibrium
-    from mfgjax.solver.equilibrium import Status as Status
     from mfgjax.solver.methods import LSMC as LSMC
     from mfgjax.solver.methods import Algorithm1 as Algorithm1
     from mfgjax.solver.methods import Exact as Exact
     from mfgjax.solver.solve import solve as solve
+    from mfgjax.solver.status import Status as Status
 
 __version__ = "0.1.0"
 
@@ -60,7 +60,8 @@ _PUBLIC = {
     "models": ("GaussianDrift", "RegimeDrift", "RegimeJump", "RegimeOU"),
     "models.base": ("Model", "gaussian_nodes"),
     "models.check": ("check_model",),
-    "solver.equilibrium": ("Equilibrium", "Status"),
+    "solver.equilibrium": ("Equilibrium",),
+    "solver.status": ("Status",),
     "solver.methods": ("LSMC", "Algorithm1", "Exact"),
     "solver.solve": ("solve",),
     "market.simulate": ("Paths", "simulate"),

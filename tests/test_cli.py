@@ -11,7 +11,7 @@ from games import REFERENCE
 
 import mfgjax
 from mfgjax.cli import COMMANDS, main
-from mfgjax.io.tables import measured
+from mfgjax.foundations.tables import measured
 
 SMALL = "--paths", "200", "--steps", "80"
 

@@ -20,9 +20,9 @@ from mfgjax.linear.spacing import Spacing
 from mfgjax.market import stepping
 from mfgjax.market.statistics import NAMES, jackknife_error
 from mfgjax.market.stepping import Figures
-from mfgjax.solver.equilibrium import Status
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
+from mfgjax.solver.status import Status
 
 #: In derivatives, which are wanted to two digits where a value is to three or four.
 _SLOPE_SIZE = 30

@@ -27,9 +27,10 @@ from mfgjax.game.population import MAY_BE_INFINITE
 from mfgjax.linear.spacing import Spacing
 from mfgjax.market import stepping
 from mfgjax.market.statistics import NAMES
-from mfgjax.solver.equilibrium import Equilibrium, Status
+from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
+from mfgjax.solver.status import Status
 
 _MOST_POINTS = 100_000
 _MEMORY_BUDGET = 2**26  # Numbers held by the games of one batch on one device.

@@ -51,8 +51,8 @@ def _fit_days(scenario: "Scenario", prices: Any) -> int | None:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
+    from mfgjax.analysis import summaries as reports
     from mfgjax.analysis.backtest import backtest
-    from mfgjax.io import orders as reports
     from mfgjax.plots import orders as plots
 
     scenario, k = job.scenario, orders.population(options, job.scenario)

@@ -50,8 +50,8 @@ def _target(text: str) -> tuple[str, Any]:
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     from mfgjax.analysis.calibrate import calibrate
+    from mfgjax.foundations.tables import LEGEND, with_errors
     from mfgjax.io.flows import read_flows
-    from mfgjax.io.tables import LEGEND, with_errors
 
     game = job.scenario.game
     given = (

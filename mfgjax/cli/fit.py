@@ -38,8 +38,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         )
     prices = shared.read_prices(options)
     from mfgjax.analysis.fit import fit
+    from mfgjax.foundations.tables import LEGEND, with_errors
     from mfgjax.io import reports
-    from mfgjax.io.tables import LEGEND, with_errors
     from mfgjax.io.templates import fitted_scenario
     from mfgjax.plots.fit import filtered_regime
 

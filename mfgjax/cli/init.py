@@ -26,9 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _desk(options: argparse.Namespace, output: Output) -> tuple[str, str]:
     """The scenario, and its values in the model's terms."""
     runtime.start(options, output)
+    from mfgjax.foundations.tables import as_text
     from mfgjax.io import reports, templates
     from mfgjax.io.scenario import parse
-    from mfgjax.io.tables import as_text
 
     if options.prices is None:
         text = templates.desk_scenario()

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _brief(table: dict[str, Any], figure: str) -> dict[str, Any]:
     import numpy as np
 
-    from mfgjax.io.tables import with_errors
+    from mfgjax.foundations.tables import with_errors
 
     errors: dict[str, Any] = {figure: "standard_error", "objective": "objective_error"}
     if "relative_gap" in table:
@@ -47,9 +47,9 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     import numpy as np
     from tqdm import tqdm
 
+    from mfgjax.foundations.tables import LEGEND
     from mfgjax.game import rules
     from mfgjax.io import reports
-    from mfgjax.io.tables import LEGEND
     from mfgjax.market.nash import nash_gap
     from mfgjax.market.policies import score
     from mfgjax.plots import studies

@@ -38,7 +38,7 @@ def as_json(value: Any) -> str:
 
 
 def records(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
-    from mfgjax.io.tables import rows_of
+    from mfgjax.foundations.tables import rows_of
 
     return [dict(zip(columns, row, strict=True)) for row in rows_of(columns)]
 
@@ -119,7 +119,7 @@ class Output:
 
     def result(self, data: Mapping[str, Any], *parts: str | Mapping[str, Any]) -> None:
         """Print `data` as JSON if that was asked for, and otherwise the sentences and tables."""
-        from mfgjax.io.tables import as_text
+        from mfgjax.foundations.tables import as_text
 
         if self.leads:
             texts = (part if isinstance(part, str) else as_text(part) for part in parts if part)

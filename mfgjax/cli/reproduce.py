@@ -27,7 +27,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     for number in sorted(set(options.experiment or (1, 2, 3))):
         say(f"experiment {number} ...")
         tables[f"experiment{number}"] = (_first, _second, _third)[number - 1](options, output)
-    from mfgjax.io.tables import LEGEND, with_errors
+    from mfgjax.foundations.tables import LEGEND, with_errors
 
     parts = []
     for name, table in tables.items():

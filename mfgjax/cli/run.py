@@ -21,9 +21,9 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     import jax
 
+    from mfgjax.foundations.tables import LEGEND, with_errors
     from mfgjax.io import reports
     from mfgjax.io.store import save_equilibrium
-    from mfgjax.io.tables import LEGEND, with_errors
     from mfgjax.market.simulate import AVERAGES, regime_weights, sample
 
     game, regimes = job.scenario.game, job.scenario.simulation.get("regimes")

@@ -41,8 +41,8 @@ def _clock(options: argparse.Namespace, scenario: "Scenario") -> tuple[str, str]
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
+    from mfgjax.execution import summaries as reports
     from mfgjax.execution.schedule import schedule
-    from mfgjax.io import orders as reports
     from mfgjax.io.reports import parameters
     from mfgjax.plots import orders as plots
 

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     from mfgjax.analysis.sensitivity import sensitivity
-    from mfgjax.io.tables import LEGEND, with_errors
+    from mfgjax.foundations.tables import LEGEND, with_errors
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
 

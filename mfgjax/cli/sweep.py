@@ -51,8 +51,8 @@ def _axis(text: str) -> tuple[str, Any]:
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     from mfgjax.analysis.sweep import resumable
+    from mfgjax.foundations.tables import LEGEND, with_errors
     from mfgjax.io.journal import FileJournal
-    from mfgjax.io.tables import LEGEND, with_errors
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
 

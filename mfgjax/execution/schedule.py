@@ -24,7 +24,8 @@ from mfgjax.game import Game, rules
 from mfgjax.linear.agent import offsets
 from mfgjax.market import engine
 from mfgjax.market.simulate import Paths, sample, simulate
-from mfgjax.solver.equilibrium import Equilibrium, Status
+from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.status import Status
 
 QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
 PATHS = 1000

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfgjax.analysis.experiments import TRENDS, Errors, Trends
+from mfgjax.foundations.tables import Table
 from mfgjax.game import Game, rules
 from mfgjax.game.population import PREFERENCES
-from mfgjax.io.tables import Table
 from mfgjax.market.nash import NashGap
 from mfgjax.market.players import Players
 from mfgjax.market.policies import Score

@@ -15,7 +15,8 @@ from mfgjax.foundations.errors import AccuracyWarning
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, Pace
 from mfgjax.linear.spacing import GROWTH, Spacing
-from mfgjax.solver.equilibrium import Equilibrium, Status
+from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.status import Status
 
 R = TypeVar("R")
 Named = dict[str, Array]

@@ -1,6 +1,5 @@
 """The result of a solve."""
 
-import enum
 import warnings
 from typing import Any
 
@@ -17,18 +16,10 @@ from mfgjax.game import Game, State, liquidity
 from mfgjax.linear import agent, riccati, traders
 from mfgjax.solver import poles
 from mfgjax.solver.methods import Method
+from mfgjax.solver.status import Status
 from mfgjax.solver.table import Table
 
 Times = Float[Array, "..."]
-
-
-class Status(enum.IntEnum):
-    """The values of `Equilibrium.status`. From POLE on, the equilibrium evaluates to NaN."""
-
-    SOLVED = 0
-    INACCURATE = 1
-    POLE = 2
-    FAILED = 3
 
 
 class Equilibrium(eqx.Module):

@@ -16,8 +16,9 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import by_shape, compiled, concrete
 from mfgjax.game import Game, pace, rules
 from mfgjax.linear import agent, riccati, traders
-from mfgjax.solver.equilibrium import Equilibrium, Status, slice_ends
+from mfgjax.solver.equilibrium import Equilibrium, slice_ends
 from mfgjax.solver.methods import LSMC, METHODS, Method
+from mfgjax.solver.status import Status
 
 _DEFAULT = LSMC()
 #: Without a tolerance, sizes grow until the estimate meets the first. The second brings a warning.

@@ -1,0 +1,12 @@
+"""How a solve or a simulation ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values of `Equilibrium.status`. From POLE on, the equilibrium evaluates to NaN."""
+
+    SOLVED = 0
+    INACCURATE = 1
+    POLE = 2
+    FAILED = 3
