@@ -1,7 +1,9 @@
-"""Tables, as dictionaries of equally long columns, and as aligned text."""
+"""Tables, as dictionaries of equally long columns, as aligned text, and as HTML."""
 
+import html
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ Part = str | Columns  # Of a report: a paragraph or a table.
 LEGEND = "After +/- stands one standard error."
 _ROUNDING = 1e-6  # Of a value. So small an error is beyond the digits that are printed.
 _WHOLE = 1e5, 1e9  # Between these, a number is written out.
+_MOST_ENTRIES = 16  # Of an array that is printed whole.
 _SMALL_DIGIT = 3  # An error that starts with less keeps two digits.
 
 
@@ -60,18 +63,51 @@ def _plain(value: float) -> str:
     return "-" if math.isnan(value) else f"{value + 0:.5g}"
 
 
-def as_text(columns: Columns) -> str:
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return _plain(value)
-        if isinstance(value, list):
-            return f"[{', '.join(map(cell, value))}]"
-        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+def cell(value: Any) -> str:
+    """Text stays on one line, and a large array is given by its shape."""
+    if isinstance(value, np.ndarray | np.generic):
+        if value.size > _MOST_ENTRIES:
+            return (
+                f"{_plain(float(value.min()))} to {_plain(float(value.max()))}, shape {value.shape}"
+            )
+        value = value.tolist()
+    if isinstance(value, float):
+        return _plain(value)
+    if isinstance(value, list | tuple):
+        more = [f"... {len(value)} in all"] * (len(value) > _MOST_ENTRIES)
+        return f"[{', '.join([*map(cell, value[:_MOST_ENTRIES]), *more])}]"
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
+
+def amounts(values: Any, digits: int = 0) -> list[Figure]:
+    return [Figure(f"{round(float(x), digits) + 0:,.{digits}f}") for x in values]
+
+
+def from_rows(rows: Sequence[Mapping[str, Any]]) -> Table:
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def without(columns: Columns, *names: str) -> Table:
+    return {name: column for name, column in columns.items() if name not in names}
+
+
+def as_html(columns: Columns) -> str:
+    def line(row: Sequence[Any], tag: str) -> str:
+        return f"<tr>{''.join(f'<{tag}>{escaped(cell(x))}</{tag}>' for x in row)}</tr>"
+
+    body = "".join(line(row, "td") for row in rows_of(columns))
+    return f"<table><thead>{line(tuple(columns), 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def escaped(text: str) -> str:
+    """For HTML in a notebook, which would typeset what lies between two dollar signs."""
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(text))
+
+
+def as_text(columns: Columns) -> str:
     body = rows_of(columns)
     rows = [[cell(value) for value in row] for row in [tuple(columns), *body]]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    flush = (any(type(x) in (str, list) for x in column) for column in zip(*body, strict=True))
-    aligns = [str.ljust if left else str.rjust for left in flush]
+    aligns = [str.ljust if type(value) is str else str.rjust for value in body[0]]
     lines = (zip(aligns, row, widths, strict=True) for row in rows)
     return "\n".join("  ".join(a(text, w) for a, text, w in line).rstrip() for line in lines)

@@ -12,8 +12,9 @@ from jaxtyping import Array, ArrayLike, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats, stack
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import is_traced
-from mfgjax.game import editing, rules
+from mfgjax.game import editing, rules, summaries
 from mfgjax.game.pace import Pace, pace_of
 from mfgjax.game.population import PREFERENCES, Population, checked, names_of
 from mfgjax.models.base import Model
@@ -21,6 +22,7 @@ from mfgjax.models.base import Model
 PerPopulation = Float[Array, "K"]
 
 
+@printed()
 class State(eqx.Module):
     """All that g1 depends on besides time: the un-impacted price and each population's filter."""
 
@@ -28,6 +30,7 @@ class State(eqx.Module):
     beliefs: Float[Array, "... K D"]
 
 
+@printed(summaries.game, "horizon")
 class Game(eqx.Module):
     """A game of trading with differing beliefs.
 
@@ -68,11 +71,12 @@ class Game(eqx.Module):
     transient_impact: Float[Array, "M"]
     resilience: Float[Array, "M"]
     liquidity: Float[Array, "L"]
-    restated: dict[str, PerPopulation]  # 1 where a belief has its own value, 0 where the market's.
+    #: 1 where a belief has its own value, 0 where the market's.
+    restated: dict[str, PerPopulation] = eqx.field(repr=False)
     names: tuple[str, ...] = eqx.field(static=True)
     players: str = eqx.field(static=True)
-    affine_in_price: bool = eqx.field(static=True)
-    pace: Pace = eqx.field(static=True)
+    affine_in_price: bool = eqx.field(static=True, repr=False)
+    pace: Pace = eqx.field(static=True, repr=False)
 
     def __init__(
         self,

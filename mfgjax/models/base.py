@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.printing import printed
 
 Memory = Float[Array, "D"]
 Observation = Float[Array, "O"]
@@ -30,6 +31,7 @@ class Linear(NamedTuple):
     gain: Float[Array, "D"] | None = None
 
 
+@printed()
 class Model(eqx.Module):
     """One belief about the un-impacted price, with the filter that belongs to it.
 

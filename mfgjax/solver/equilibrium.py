@@ -11,17 +11,26 @@ from jaxtyping import Array, Float, Int, UInt32
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.foundations.printing import printed
+from mfgjax.foundations.tables import Part
 from mfgjax.foundations.tracing import compiled, concrete
-from mfgjax.game import Game, State, liquidity
+from mfgjax.game import Game, State, liquidity, summaries
 from mfgjax.linear import agent, riccati, traders
 from mfgjax.solver import poles
 from mfgjax.solver.methods import Method
-from mfgjax.solver.status import Status
+from mfgjax.solver.status import Status, stated
 from mfgjax.solver.table import Table
 
 Times = Float[Array, "..."]
 
 
+def _summary(eq: "Equilibrium") -> list[Part]:
+    error = f"The estimated error of g1 is {float(eq.error_estimate):.1e}. "
+    found = error * int(eq.status < Status.POLE) + stated(eq.status)
+    return [f"Equilibrium by {eq.method!r}\n{found}", *summaries.game(eq.game)]
+
+
+@printed(_summary, "status")
 class Equilibrium(eqx.Module):
     """The equilibrium of a game.
 
@@ -43,11 +52,11 @@ class Equilibrium(eqx.Module):
     """
 
     game: Game
-    table: Table
+    table: Table = eqx.field(repr=False)
     error_estimate: Scalar
     status: Int[Array, ""]
-    pole_interval: Float[Array, "2"]
-    key_data: UInt32[Array, "..."]
+    pole_interval: Float[Array, "2"] = eqx.field(repr=False)
+    key_data: UInt32[Array, "..."] = eqx.field(repr=False)
     method: Method = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     #: From `slice_ends`.

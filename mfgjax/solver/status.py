@@ -1,6 +1,7 @@
 """How a solve or a simulation ended."""
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -10,3 +11,7 @@ class Status(enum.IntEnum):
     INACCURATE = 1
     POLE = 2
     FAILED = 3
+
+
+def stated(status: Any) -> str:
+    return f"Status: {Status(int(status)).name}."

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.printing import printed
 from mfgjax.game import Game
 from mfgjax.linear.system import System
 from mfgjax.solver.table import Table
@@ -22,6 +23,7 @@ class Attempt(NamedTuple):
     pole_interval: Float[Array, "2"]
 
 
+@printed()
 class Method(eqx.Module):
     """A way to find g1. Its fields are its sizes, and all are static."""
 
