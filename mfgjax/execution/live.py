@@ -15,10 +15,12 @@ from mfgjax.execution.limits import Limits, integrals
 from mfgjax.execution.trader import Trader
 from mfgjax.foundations import checks, series
 from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.printing import printed
 from mfgjax.game import Game, rules
 from mfgjax.market import engine
 from mfgjax.market import replay as crowds
 from mfgjax.market.replay import Replay
+from mfgjax.market.summaries import replay as replay_summary
 from mfgjax.solver.equilibrium import Equilibrium
 
 _RESERVE = 0.05
@@ -70,10 +72,11 @@ class _Desk:
         return dataclasses.replace(crowd, price=price, inventory=held, rate=rate, profit=profit)
 
 
+@printed(lambda live: replay_summary(live.now))
 class Trading(eqx.Module):
     """The equilibrium in live use. `now` holds what to do; `step` takes the next price."""
 
-    eq: Equilibrium
+    eq: Equilibrium = eqx.field(repr=False)
     now: Replay
     impacted: bool = eqx.field(static=True)
     #: The populations that have a trader whose fills can be reported.

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.execution import lots
+from mfgjax.execution import lots, summaries
 from mfgjax.execution.agent import Agent, in_numpy
 from mfgjax.execution.benchmarks import benchmarks, tracking
 from mfgjax.execution.forecast import Free
@@ -19,6 +19,7 @@ from mfgjax.execution.planner import Planner
 from mfgjax.execution.shortfall import Market, Shortfall
 from mfgjax.foundations import checks, memory, units
 from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, rules
 from mfgjax.linear.agent import offsets
@@ -33,6 +34,7 @@ _LONGEST_PATTERN = 2_000  # Steps are a multiple of the cap's slices, unless tha
 _HELD = 25  # Numbers for each path and step, besides those for each population.
 
 
+@printed(summaries.schedule)
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     """The result of `schedule`. Holdings are under the trader's belief.

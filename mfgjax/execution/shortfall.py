@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from mfgjax.execution import summaries
 from mfgjax.execution.agent import Agent, fading
 from mfgjax.execution.limits import ROUNDING, Amounts, integrals
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.units import BASIS_POINT
 from mfgjax.game import Game, rules
 
@@ -121,6 +123,7 @@ def _steadied(values: Float[np.ndarray, "P"], luck: Float[np.ndarray, "P"]) -> A
     return values - luck * (centred @ values) / (centred @ centred)
 
 
+@printed(summaries.shortfall)
 @dataclasses.dataclass(frozen=True)
 class Shortfall:
     """The implementation shortfall of a strategy: what it loses against trading the whole order

@@ -1,38 +1,43 @@
-"""Schedules and back-tests, as tables and in words."""
+"""Schedules, as tables and in words."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mfgjax.execution.schedule import Schedule
-from mfgjax.execution.shortfall import PARTS, TAIL, Shortfall
-from mfgjax.foundations.tables import LEGEND, Figure, Part, Table, measured, with_errors
+from mfgjax.foundations.tables import (
+    LEGEND,
+    Part,
+    Table,
+    amounts,
+    cell,
+    from_rows,
+    measured,
+    with_errors,
+)
 from mfgjax.foundations.units import time_of_day
+from mfgjax.solver.status import stated
 
 if TYPE_CHECKING:
-    pass
+    from mfgjax.execution.schedule import Schedule
+    from mfgjax.execution.shortfall import Shortfall
 
 _MOST_ROWS = 13  # Of a printed schedule.
-_TAIL = f"{TAIL:.0%}"
+_PARTS = "temporary", "spread", "own", "others", "timing"  # Short headings.
 
 
-def _order(order: float) -> str:
+def order_in_words(order: float) -> str:
     return (
         f"{'sells' if order > 0 else 'buys'} {abs(order):,.10g} shares" if order else "has no order"
     )
 
 
-def _amounts(values: Any, digits: int = 0) -> list[Figure]:
-    return [Figure(f"{round(float(x), digits) + 0:,.{digits}f}") for x in values]
-
-
-def _clock(plan: Schedule, times: np.ndarray) -> list[str]:
+def _clock(plan: "Schedule", times: np.ndarray) -> list[str]:
     start, end = plan.clock or (0, 0)
     return [time_of_day(start + (end - start) * t / plan.time[-1]) for t in times]
 
 
-def trades(plan: Schedule) -> Table:
+def trades(plan: "Schedule") -> Table:
     """A row for each interval. The holdings are those at its end."""
     edges, table = plan.trade_time, {}
     if plan.clock is not None:
@@ -43,25 +48,25 @@ def trades(plan: Schedule) -> Table:
     return table | {name: np.interp(edges[1:], plan.time, x) for name, x in curves.items()}
 
 
-def costs(plan: Schedule) -> Table:
+def costs(plan: "Schedule") -> Table:
     """A row for each measure and strategy, in currency and, given an order, in basis points."""
     rows = []
     for measure, each in plan.costs.items():
         for strategy, cost in each.items():
-            row = {"measure": measure, "strategy": strategy} | _flat(cost)
+            row = {"measure": measure, "strategy": strategy} | flat(cost)
             if cost.notional:
-                row |= {f"{name}_bp": x for name, x in _flat(cost.basis_points).items()}
+                row |= {f"{name}_bp": x for name, x in flat(cost.basis_points).items()}
             rows.append(row)
-    return {name: [row[name] for row in rows] for name in rows[0]}
+    return from_rows(rows)
 
 
-def _flat(cost: Shortfall) -> dict[str, float]:
+def flat(cost: "Shortfall") -> dict[str, float]:
     values = dataclasses.asdict(cost)
     parts, _ = values.pop("parts"), values.pop("notional")
     return values | parts
 
 
-def _outline(plan: Schedule) -> Table:
+def _outline(plan: "Schedule") -> Table:
     """The trades, summed over a few longer intervals."""
     count = len(plan.trades)
     rows = max(n for n in range(1, _MOST_ROWS + 1) if count % n == 0)
@@ -72,27 +77,27 @@ def _outline(plan: Schedule) -> Table:
     done = np.cumulative_sum(plan.trades, include_initial=True)[cuts]
     table = {
         "until": _clock(plan, ends) if plan.clock else ends,
-        "trade": _amounts(np.diff(done), digits),
-        "remaining": _amounts(plan.order + done[1:], digits),
+        "trade": amounts(np.diff(done), digits),
+        "remaining": amounts(plan.order + done[1:], digits),
     }
     if plan.reacts:
         for q in (min(plan.band), max(plan.band)):
-            table[f"{q:.0%}"] = _amounts(np.interp(ends, plan.time, plan.band[q]), digits)
+            table[f"{q:.0%}"] = amounts(np.interp(ends, plan.time, plan.band[q]), digits)
     return table
 
 
-def _compared(each: dict[str, Shortfall]) -> Table:
+def _compared(each: dict[str, "Shortfall"]) -> Table:
     rows = list(each.values())
     table: Table = {"strategy": list(each), "mean": [x.mean for x in rows]}
-    table |= {"std": _amounts([x.std for x in rows], 1), _TAIL: _amounts([x.tail for x in rows], 1)}
-    for name, label in zip(PARTS, ("temporary", "spread", "own", "others", "timing"), strict=True):
-        table[label] = _amounts([x.parts[name] for x in rows], 2)
+    table |= {"std": amounts([x.std for x in rows], 1), "95%": amounts([x.tail for x in rows], 1)}
+    for name, label in zip(rows[0].parts, _PARTS, strict=True):
+        table[label] = amounts([x.parts[name] for x in rows], 2)
     table["plan's lead"] = [x.plan_advantage for x in rows]
     errors = [[x.standard_error for x in rows], [x.plan_advantage_error for x in rows]]
     return with_errors(table, {"mean": errors[0], "plan's lead": errors[1]})
 
 
-def describe_schedule(plan: Schedule) -> list[Part]:
+def schedule(plan: "Schedule") -> list[Part]:
     cost, relative = plan.shortfall, bool(plan.shortfall.notional)
     unit = "basis points" if relative else "currency"
     shown = {
@@ -101,7 +106,8 @@ def describe_schedule(plan: Schedule) -> list[Part]:
     }
     own = shown["belief"]["plan"]
     lines = [
-        f"{plan.population!r} {_order(plan.order)}, from a price of {plan.arrival_price:,.10g}.",
+        f"{plan.population!r} {order_in_words(plan.order)}, from a price of "
+        f"{plan.arrival_price:,.10g}. {stated(plan.status)}",
         f"Expected shortfall: {measured(cost.mean, cost.standard_error)} in currency"
         + f", or {measured(own.mean, own.standard_error)} basis points" * relative
         + ".",
@@ -124,3 +130,10 @@ def describe_schedule(plan: Schedule) -> list[Part]:
         "trades, and timing.\nThe plan's lead is in the objective, which also counts the penalty "
         f"for holding.\n{LEGEND}",
     ]
+
+
+def shortfall(cost: "Shortfall") -> list[Part]:
+    title = f"Shortfall of {measured(cost.mean, cost.standard_error)} on a notional of "
+    title += f"{cell(cost.notional)}. Its standard deviation is {cost.std:.3g}, and one path in "
+    table = {"part": list(cost.parts), "mean": list(cost.parts.values())}
+    return [f"{title}twenty exceeds {cost.tail:.3g}.", table]

@@ -14,6 +14,7 @@ C = TypeVar("C", bound=type)
 Summary = Callable[[Any], list[Part]]
 _EDGE = 10  # A long table shows this many rows from each end.
 _MOST_ROWS = 60
+_LONGEST_LINE = 160
 
 
 def printed(summary: Summary | None = None, single: str | None = None) -> Callable[[C], C]:
@@ -36,10 +37,11 @@ def printed(summary: Summary | None = None, single: str | None = None) -> Callab
         return []
 
     def text(thing: Any) -> str:
-        if found := parts(thing) or (summary and _listing(thing)):
-            return "\n\n".join(x if isinstance(x, str) else as_text(_cut(x)) for x in found if x)
-        values = ", ".join(f"{name}={value}" for name, value in _fields(thing))
-        return f"{type(thing).__name__}({values})"
+        if not (found := parts(thing)):
+            values = ", ".join(f"{name}={value}" for name, value in _fields(thing))
+            is_short = len(values) <= _LONGEST_LINE
+            found = [f"{type(thing).__name__}({values})"] if is_short else _listing(thing)
+        return "\n\n".join(x if isinstance(x, str) else as_text(_cut(x)) for x in found if x)
 
     def html(thing: Any) -> str:
         found = [x for x in parts(thing) if x]
@@ -93,7 +95,7 @@ def _value(value: Any) -> str:
     if isinstance(value, list | tuple):
         return cell([_value(x) for x in value])
     if isinstance(value, jax.ShapeDtypeStruct) or _is_unknown(value):
-        return "traced" + f", shape {value.shape}" * bool(value.shape)
+        return "traced" + str(value.shape) * bool(value.shape)
     if getattr(value, "dtype", None) == jax.dtypes.float0:
         return "-"
     return repr(value) if isinstance(value, str) else cell(_known(value))

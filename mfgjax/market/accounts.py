@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.kernels import decay_mean, total, weighted
+from mfgjax.foundations.printing import printed
 from mfgjax.game import Game, liquidity
 from mfgjax.linear.agent import Offsets
 from mfgjax.market.engine import Moment
@@ -16,6 +17,7 @@ from mfgjax.market.engine import Moment
 Amount = Float[Array, "..."]
 
 
+@printed()
 class Payoff(eqx.Module):
     """The objective and its parts: objective = opening value + gain - cost - both penalties.
 

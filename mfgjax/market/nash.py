@@ -25,12 +25,13 @@ from mfgjax.foundations.arrays import Scalar, epsilon, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.kernels import safe_sqrt, total, weighted
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, rules
 from mfgjax.linear import agent, legs, traders
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.spacing import Spacing
-from mfgjax.market import accounts, census, engine, stepping
+from mfgjax.market import accounts, census, engine, stepping, summaries
 from mfgjax.market.accounts import Ends, Flow, Step, Track
 from mfgjax.market.crowd import Strategy, Timetable
 from mfgjax.market.engine import Moment
@@ -43,6 +44,7 @@ _GAP_SIZE = 30  # In gaps, which are wanted to two digits where an objective is 
 _HALVINGS = 50  # The least number of agents is sought below 2 to this power.
 
 
+@printed(summaries.nash_gap, "status")
 class NashGap(eqx.Module):
     """Epsilon for an agent of each population, under its own belief.
 
@@ -58,6 +60,8 @@ class NashGap(eqx.Module):
         objective_error: The objective's standard error.
         step_error: Of the gap, from the steps in time.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
+        agents: How many each population has.
+        names: The populations'.
     """
 
     gap: PerPopulation
@@ -70,6 +74,8 @@ class NashGap(eqx.Module):
     objective_error: PerPopulation = eqx.field(default=None)
     step_error: PerPopulation = eqx.field(default=None)
     status: Int[Array, ""] = eqx.field(default=None)
+    agents: PerPopulation = eqx.field(default=None)
+    names: tuple[str, ...] = eqx.field(static=True, default=())
 
 
 def nash_gap(
@@ -104,7 +110,8 @@ def nash_gap(
     result, errors, status = stepping.refined(eq, steps, lambda n: stepping.both(eq.game, n, run))
     if (gap := concrete(result.gap)) is not None and np.isnan(gap).any():
         raise SolverError("the best response is not finite: use more steps, or float64")
-    return dataclasses.replace(result, step_error=errors["gap"], status=status)
+    judged = {"step_error": errors["gap"], "status": status}
+    return dataclasses.replace(result, **judged, agents=counts, names=eq.game.names)
 
 
 def _least_agents(game: Game, enough: PerPopulation) -> PerPopulation:

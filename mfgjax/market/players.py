@@ -18,11 +18,12 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, joined, take
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear import agent
 from mfgjax.linear.spacing import Spacing
-from mfgjax.market import accounts, census, engine, stepping
+from mfgjax.market import accounts, census, engine, stepping, summaries
 from mfgjax.market.accounts import Flow, Payoff, Step
 from mfgjax.market.crowd import Timetable
 from mfgjax.market.engine import Moment, World
@@ -31,6 +32,7 @@ from mfgjax.market.stepping import Figures
 from mfgjax.solver.equilibrium import Equilibrium
 
 
+@printed()
 class Outcome(eqx.Module):
     """How each of A agents ends, as means over the paths.
 
@@ -49,6 +51,7 @@ class Outcome(eqx.Module):
     step_error: Float[Array, "A"] = eqx.field(default=None)
 
 
+@printed(summaries.players, "status")
 class Players(eqx.Module):
     """A simulation of A agents.
 
@@ -62,6 +65,7 @@ class Players(eqx.Module):
         inventory: Every agent's inventory on the kept paths.
         cash: Every agent's cash on the kept paths.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
+        names: The populations'.
     """
 
     population: Int[Array, "A"]
@@ -73,6 +77,7 @@ class Players(eqx.Module):
     inventory: Float[Array, "P T A"]
     cash: Float[Array, "P T A"]
     status: Int[Array, ""] = eqx.field(default=None)
+    names: tuple[str, ...] = eqx.field(static=True, default=())
 
 
 def simulate_players(
@@ -116,7 +121,9 @@ def simulate_players(
     result, errors, status = stepping.refined(eq, steps, run)
     true = dataclasses.replace(result.true, step_error=errors["true objective"])
     believed = dataclasses.replace(result.believed, step_error=errors["believed objective"])
-    return dataclasses.replace(result, true=true, believed=believed, status=status)
+    return dataclasses.replace(
+        result, true=true, believed=believed, status=status, names=eq.game.names
+    )
 
 
 def _between_probes(values: Float[Array, "... 3 K"], x: Array, population: Array) -> Array:

@@ -16,12 +16,13 @@ from jaxtyping import Array, Float, Int
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.errors import InputError, SolverError
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent
 from mfgjax.linear.spacing import Spacing
-from mfgjax.market import accounts, census, engine, stepping
+from mfgjax.market import accounts, census, engine, stepping, summaries
 from mfgjax.market.accounts import Ends, Payoff, Step
 from mfgjax.market.engine import Moment, World
 from mfgjax.market.stepping import Figures
@@ -34,6 +35,7 @@ from mfgjax.solver.solve import solve
 Policy = Callable[..., Scalar]
 
 
+@printed(summaries.score, "advantage")
 class Score(eqx.Module):
     """What a policy earns.
 
@@ -44,6 +46,7 @@ class Score(eqx.Module):
         objective_error: The objective's standard error.
         step_error: Of the advantage, from the steps in time.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
+        population: The agent's.
     """
 
     payoff: Payoff
@@ -52,6 +55,7 @@ class Score(eqx.Module):
     objective_error: Scalar = eqx.field(default=None)
     step_error: Scalar = eqx.field(default=None)
     status: Int[Array, ""] = eqx.field(default=None)
+    population: str = eqx.field(static=True, default="")
 
 
 def _twap(game: Game, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:
@@ -154,7 +158,7 @@ def score(
     stacked, errors, status = stepping.refined(eq, steps, lambda n: stepping.both(eq.game, n, run))
     stacked = dataclasses.replace(stacked, step_error=errors["advantage"])
     scores = {
-        name: dataclasses.replace(take(stacked, i), status=status)
+        name: dataclasses.replace(take(stacked, i), status=status, population=eq.game.names[k])
         for i, name in enumerate(["equilibrium", *policies])
     }
     for name, result in scores.items():

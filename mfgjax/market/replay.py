@@ -12,17 +12,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, epsilon, joined, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled, concrete, is_traced
 from mfgjax.game import State, liquidity, rules
 from mfgjax.linear.legs import Leg
-from mfgjax.market import accounts, engine
+from mfgjax.market import accounts, engine, summaries
 from mfgjax.market.crowd import Crowd, Node
+from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import world
 from mfgjax.solver.equilibrium import Equilibrium
 
 _NEWTON_STEPS = 8
 
 
+@printed(summaries.replay)
 class Replay(eqx.Module):
     """Each population's mean trading along observed prices.
 
@@ -44,6 +47,8 @@ class Replay(eqx.Module):
             own trades move the price.
         unfamiliar: Whether the state is outside the region on which the solution was fitted.
         displacement: Y, the part of S - F that is decaying, for each rate of decay.
+        liquidity: The game's, from now on.
+        names: The populations'.
     """
 
     time: Float[Array, "*T"]
@@ -60,6 +65,9 @@ class Replay(eqx.Module):
     displacement: Float[Array, "*T M"] = eqx.field(default=None)
     #: What that agent's departure from the equilibrium adds to the displacements.
     _twap_wake: Float[Array, "*T K M"] = eqx.field(default=None)
+    liquidity: Float[Array, "*T"] = eqx.field(default=None)
+    names: tuple[str, ...] = eqx.field(static=True, default=())
+    _has_regimes: bool = eqx.field(static=True, default=False)
 
 
 def start(eq: Equilibrium, price: ArrayLike) -> Replay:
@@ -132,7 +140,9 @@ def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
         eq.table.basis.is_unfamiliar(game, zero, state),
     )
     hidden = crowd.g1, crowd.displacement, jnp.tile(crowd.displacement, (game.size, 1))
-    return Replay(zero, price, price, state.beliefs, held, rate, none, held, none, strange, *hidden)
+    known = game.liquidity[0], game.names, isinstance(game.market, RegimeModel)
+    shown = zero, price, price, state.beliefs, held, rate, none, held, none, strange
+    return Replay(*shown, *hidden, *known)
 
 
 def _respond(
@@ -194,6 +204,9 @@ def _advance(
         crowd.g1,
         crowd.displacement,
         wake,
+        liquidity.at(game, t),
+        now.names,
+        now._has_regimes,
     )
 
 

@@ -15,19 +15,21 @@ from mfgjax.foundations.arrays import Scalar, floats, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import applied
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, liquidity, rules
 from mfgjax.linear import agent
 from mfgjax.linear.legs import Leg
-from mfgjax.market import engine, stepping
+from mfgjax.market import engine, stepping, summaries
 from mfgjax.market.engine import Moment, World
+from mfgjax.market.summaries import AVERAGES
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver.equilibrium import Equilibrium
 
-AVERAGES: tuple[str, ...] = "half_time_inventory", "final_inventory", "volume"
 _ACCEPTED = 0.05  # A step error of the paths.
 
 
+@printed(summaries.paths, "status")
 class Paths(eqx.Module):
     """Simulated paths of the market, on which each population starts at its expected inventory.
 

@@ -14,12 +14,13 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.kernels import safe_sqrt, total, weighted
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear import agent
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.spacing import Spacing
-from mfgjax.market import accounts, census, engine, stepping
+from mfgjax.market import accounts, census, engine, stepping, summaries
 from mfgjax.market.accounts import Flow, Step
 from mfgjax.market.crowd import Timetable
 from mfgjax.market.engine import Moment, World
@@ -32,6 +33,7 @@ NAMES = (*PER_POPULATION, "volume", "trading_rate", "price_variance", "price_std
 _GROUPS = 32
 
 
+@printed(summaries.statistics, "status")
 class Statistics(eqx.Module):
     """Estimates and their errors, by name. All but the objective are under the truth.
 
@@ -46,12 +48,14 @@ class Statistics(eqx.Module):
 
     `standard_error` comes from the number of paths, and `step_error` from the steps in time.
     `status` is INACCURATE if the solve was, or if a step error is the larger of the two.
+    `names` are the populations'.
     """
 
     value: dict[str, Float[Array, "..."]]
     standard_error: dict[str, Float[Array, "..."]]
     step_error: dict[str, Float[Array, "..."]] = eqx.field(default=None)
     status: Int[Array, ""] = eqx.field(default=None)
+    names: tuple[str, ...] = eqx.field(static=True, default=())
 
 
 def statistics(
@@ -82,7 +86,7 @@ def statistics(
 
     check = functools.partial(stepping.both, eq.game, run=run)
     found, errors, status = stepping.refined(eq, steps, check)
-    return Statistics(found.value, found.standard_error, errors, status)
+    return Statistics(found.value, found.standard_error, errors, status, eq.game.names)
 
 
 def jackknife_error(resampled: Float[Array, "G ..."]) -> Float[Array, "..."]:
