@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy.special import stdtrit
 from tqdm import tqdm
 
+from mfgjax.analysis import summaries
 from mfgjax.analysis.clock import Clock
 from mfgjax.analysis.days import fitted, trading_days
 from mfgjax.analysis.fit import MODELS
@@ -21,6 +22,7 @@ from mfgjax.execution.limits import ROUNDING
 from mfgjax.execution.shortfall import Market, standard_error
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
 from mfgjax.game.editing import with_market
 from mfgjax.market import engine
@@ -46,6 +48,7 @@ class Difference(NamedTuple):
         return Difference(mean, error, bool(abs(mean) <= max(needed, ROUNDING / BASIS_POINT)))
 
 
+@printed(summaries.backtest)
 @dataclasses.dataclass(frozen=True)
 class Backtest:
     """The result of `backtest`. Prices are observed, but impact is the model's.

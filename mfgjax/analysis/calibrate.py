@@ -13,11 +13,13 @@ from jaxtyping import Array, Float
 from tqdm import tqdm
 
 from mfgjax.analysis import parameters as named
+from mfgjax.analysis import summaries
 from mfgjax.analysis.coordinates import Coordinates
 from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.game.editing import with_fields
@@ -35,6 +37,7 @@ _EXACT = 1e-10  # A relative sum of squares below this counts as a perfect fit.
 _MISSED = 5  # A target that is this many standard errors away has not been met.
 
 
+@printed(summaries.calibration)
 @dataclasses.dataclass(frozen=True)
 class Calibration:
     """The result of `calibrate`.

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.analysis import likelihood
 from mfgjax.analysis.likelihood import Series
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.models.regime import RegimeDiffusion
 
@@ -28,6 +29,7 @@ _MOST_CARRIERS = 5
 PerStep = Float[np.ndarray, "S"]
 
 
+@printed()
 @dataclasses.dataclass(frozen=True)
 class Evidence:
     """How well a model's forecasts agree with the moves that followed.

@@ -1,20 +1,23 @@
 """The paper's three experiments, as data."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfgjax.analysis import summaries
 from mfgjax.foundations.errors import AccuracyWarning
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, State
+from mfgjax.market import stepping
 from mfgjax.market.players import Players, simulate_players
 from mfgjax.market.simulate import Paths, simulate
-from mfgjax.market.statistics import statistics
+from mfgjax.market.statistics import Statistics, statistics
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Algorithm1, Exact, Method
 from mfgjax.solver.solve import solve
@@ -24,16 +27,30 @@ TRENDS = ("price_std", "price_impact", "trading_rate")
 _GROUPS = 16
 
 
-class Errors(NamedTuple):
+@printed(summaries.first_experiment)
+@dataclasses.dataclass(frozen=True)
+class Errors:
     """For each method, at each time before T and for each population."""
 
     time: Float[np.ndarray, "T"]
     std: dict[str, Float[np.ndarray, "T K"]]
     relative: dict[str, Float[np.ndarray, "T K"]]
     resampled: dict[str, Float[np.ndarray, "G T K"]]  # The same, with each group of paths left out.
+    names: tuple[str, ...]
 
 
-class Trends(NamedTuple):
+@printed(summaries.second_experiment)
+@dataclasses.dataclass(frozen=True)
+class MarketPath:
+    """One path of the mean field, and of every agent on the same un-impacted prices."""
+
+    paths: Paths
+    players: Players
+
+
+@printed(summaries.third_experiment)
+@dataclasses.dataclass(frozen=True)
+class Trends:
     """For each market and each of TRENDS, a value and its standard error at each gap."""
 
     gaps: Float[np.ndarray, "G"]
@@ -65,14 +82,16 @@ def lsmc_errors(game: Game, key: Array, paths: int = 10_000, steps: int = 3_600)
         {name: error.std(axis=1) for name, error in errors.items()},
         {name: abs(error).mean(axis=1) / abs(exact).mean(axis=1) for name, error in errors.items()},
         {name: (kept @ abs(error)).swapaxes(0, 1) / size for name, error in errors.items()},
+        game.names,
     )
 
 
-def market_path(game: Game, key: Array) -> tuple[Paths, Players]:
+def market_path(game: Game, key: Array) -> MarketPath:
     """The second: one path of every agent, as the regime starts high and drops halfway."""
     eq, regimes = solve(game, key=key), [[0, 1], [float(game.horizon) / 2, 0]]
     mean_field = simulate(eq, key=key, paths=1, regimes=regimes)
-    return mean_field, simulate_players(eq, key=key, paths=1, regimes=regimes)
+    players = simulate_players(eq, key=key, paths=1, regimes=regimes)
+    return MarketPath(*jax.device_get((mean_field, players)))
 
 
 def with_gap(game: Game, gap: float) -> Game:
@@ -90,15 +109,23 @@ def disagreement_trends(
     """The third: statistics against the gap between the priors, on the same noise."""
     agents = round(float(np.sum(game.agents)))
     markets = {"mean field": None, f"{agents} agents": agents}
-    results: dict[str, list] = {market: [] for market in markets}
-    for gap in gaps:
-        eq = solve(with_gap(game, gap), key=key, method=method)
-        for market, count in markets.items():
-            found = statistics(
-                eq, key=jax.random.fold_in(key, 1), paths=paths, agents=count, names=TRENDS
-            )
-            results[market].append(jax.device_get(found))
+    solved = [solve(with_gap(game, gap), key=key, method=method) for gap in gaps]
+    steps, sizes = stepping.count(game, None), {"key": jax.random.fold_in(key, 1), "paths": paths}
+
+    def measured(eq: Equilibrium) -> list[Statistics]:
         tick()
+        each = (
+            statistics(eq, agents=n, names=TRENDS, steps=steps, **sizes) for n in markets.values()
+        )
+        return jax.device_get(list(each))
+
+    # Noise is shared only between runs of as many steps, so all gaps are refined together.
+    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as coarse:
+        rows = list(map(measured, solved))
+    if coarse:
+        steps *= 2
+        rows = list(map(measured, solved))
+    results = dict(zip(markets, zip(*rows, strict=True), strict=True))
 
     def gather(field: str) -> dict[str, dict[str, np.ndarray]]:
         return {

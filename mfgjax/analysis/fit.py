@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from mfgjax.analysis import evidence, verdict
+from mfgjax.analysis import evidence, summaries, verdict
 from mfgjax.analysis.clock import Clock
 from mfgjax.analysis.evidence import Evidence, Run
 from mfgjax.analysis.search import Peak, Sample, Shape, search, uncertainty
 from mfgjax.foundations import checks, series
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.printing import printed
 from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
 
 MODELS = ("regime-ou", "regime-drift")
 
 
+@printed(summaries.fit)
 @dataclasses.dataclass(frozen=True)
 class Fit:
     """The result of `fit`. Rates are per `time_unit`.
@@ -43,6 +45,7 @@ class Fit:
         beliefs: The filtered probability of each regime, at each price.
         evidence: Whether the regimes foretell the moves, however fat their tails.
         finding: What `preferred` is: "regimes", "one regime" or "random walk".
+        prices: Those that were fitted, on an index of their times.
     """
 
     model: RegimeDiffusion
@@ -58,6 +61,7 @@ class Fit:
     beliefs: Float[np.ndarray, "T J"]
     evidence: Evidence
     finding: str = ""
+    prices: pd.Series = dataclasses.field(default_factory=pd.Series)
 
 
 def fit(
@@ -136,6 +140,7 @@ def fit(
         beliefs=run.beliefs,
         evidence=support,
         finding=winner,
+        prices=pd.Series(np.asarray(prices, float), stamps, name=getattr(prices, "name", None)),
     )
 
 

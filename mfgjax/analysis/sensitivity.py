@@ -10,10 +10,12 @@ from jaxtyping import Array, Float
 from tqdm import tqdm
 
 from mfgjax.analysis import parameters as named
+from mfgjax.analysis import summaries
 from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import InputError, SolverError
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear.spacing import Spacing
@@ -28,6 +30,7 @@ from mfgjax.solver.status import Status
 _SLOPE_SIZE = 30
 
 
+@printed(summaries.sensitivity)
 @dataclasses.dataclass(frozen=True)
 class Sensitivity:
     """Derivatives of S statistics in P parameters.

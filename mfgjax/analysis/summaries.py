@@ -2,12 +2,31 @@
 
 from typing import TYPE_CHECKING
 
-from mfgjax.execution.summaries import _amounts, _order
-from mfgjax.foundations.tables import LEGEND, Figure, Part, Table, measured
+import numpy as np
+
+from mfgjax.execution.summaries import order_in_words
+from mfgjax.foundations.tables import (
+    LEGEND,
+    Figure,
+    Part,
+    Table,
+    amounts,
+    from_rows,
+    measured,
+    with_errors,
+    without,
+)
 from mfgjax.foundations.units import BASIS_POINT
+from mfgjax.market import summaries as market
+from mfgjax.solver.status import stated
 
 if TYPE_CHECKING:
     from mfgjax.analysis.backtest import Backtest
+    from mfgjax.analysis.calibrate import Calibration
+    from mfgjax.analysis.experiments import Errors, MarketPath, Trends
+    from mfgjax.analysis.fit import Fit
+    from mfgjax.analysis.sensitivity import Sensitivity
+    from mfgjax.analysis.sweep import Sweep
 
 
 def days(result: "Backtest") -> Table:
@@ -31,10 +50,10 @@ def _verdict(difference: float, within_noise: bool) -> str:
     return "within the noise" if within_noise else f"the plan cost {side}"
 
 
-def describe_backtest(result: "Backtest") -> list[Part]:
+def backtest(result: "Backtest") -> list[Part]:
     found, count = result.differences, len(result.start)
     each: Table = {"start": list(result.start.strftime("%Y-%m-%d %H:%M"))}
-    each |= {name: _amounts(x, 2) for name, x in result.shortfall.items()}
+    each |= {name: amounts(x, 2) for name, x in result.shortfall.items()}
     if fitted := set(result.model) != {"as given"}:
         each["model"] = list(result.model)
     verdicts = {
@@ -53,5 +72,115 @@ def describe_backtest(result: "Backtest") -> list[Part]:
     if causes:
         counts = (f"{causes.count(cause)} {cause}" for cause in dict.fromkeys(causes))
         notes.append(f"Days not traded: {', '.join(counts)}.")
-    title = f"{result.population!r} {_order(result.order)} on {count} day{'s' * (count > 1)}."
+    title = (
+        f"{result.population!r} {order_in_words(result.order)} on {count} day{'s' * (count > 1)}."
+    )
     return [f"{title} Shortfall in basis points:", each, verdicts, "\n".join(notes)]
+
+
+def sensitivity(result: "Sensitivity") -> list[Part]:
+    errors = {"value": "value_error", "derivative": "standard_error"}
+    table = without(result.columns(), "step_error")
+    return [
+        f"Derivatives. {stated(result.status)}",
+        with_errors(table, errors | {"elasticity": "elasticity_error"}),
+        f"{LEGEND}\nA prior's probability or a share rises at the expense of the others, in "
+        "proportion to theirs.\nThe elasticity is left out where the statistic cannot be told from "
+        "zero.",
+    ]
+
+
+def sweep(result: "Sweep") -> list[Part]:
+    table = without(result.columns(), *(f"{label} step error" for label in result.statistics))
+    brief = with_errors(table, {label: f"{label} standard error" for label in result.statistics})
+    brief["error_estimate"] = [float(f"{x:.1e}") for x in table["error_estimate"]]
+    return [brief, LEGEND]
+
+
+def calibrated(result: "Calibration") -> Table:
+    return {
+        "parameter": list(result.value),
+        "estimate": list(result.value.values()),
+        "standard_error": list(result.standard_error.values()),
+    }
+
+
+def calibration(result: "Calibration") -> list[Part]:
+    misfits = [float(f"{x:.1e}") for x in result.misfit.values()]
+    return [
+        f"{'Converged' if result.converged else 'Did not converge'} in {result.iterations} "
+        "iterations.",
+        with_errors(calibrated(result), {"estimate": "standard_error"}),
+        LEGEND,
+        {"data": list(result.misfit), "relative_misfit": misfits},
+        f"The data cannot identify: {', '.join(result.unidentified)}." * bool(result.unidentified),
+    ]
+
+
+def estimates(fit: "Fit") -> Table:
+    rows = [
+        {
+            "parameter": name + (str(list(index)).replace(" ", "") if index else ""),
+            "estimate": float(np.asarray(getattr(fit.model, name))[index]),
+            "standard_error": float(errors[index]),
+        }
+        for name, errors in fit.standard_error.items()
+        for index in np.ndindex(errors.shape)
+    ]
+    return from_rows(rows)
+
+
+def comparison(fit: "Fit") -> Table:
+    columns, rows = ("log_likelihood", "parameters", "bic"), fit.comparison
+    return {"model": list(rows)} | {c: [round(r[c], 2) for r in rows.values()] for c in columns}
+
+
+def fit(result: "Fit") -> list[Part]:
+    return [
+        f"{result.model.name} with rates per {result.time_unit or 'unit of time'}: the fit "
+        f"{'converged' if result.converged else 'did not converge'}.",
+        with_errors(estimates(result), {"estimate": "standard_error"}),
+        LEGEND,
+        {name: [str(x) for x in column] for name, column in comparison(result).items()},
+        result.verdict,
+    ]
+
+
+def errors_by_method(errors: "Errors") -> Table:
+    """With standard errors over the states on which each solution was judged."""
+    table: Table = {"method": list(errors.relative)}
+    for name, summary in (("median_error", np.median), ("largest_error", np.max)):
+        table[name] = [float(summary(x)) for x in errors.relative.values()]
+        each = (summary(x, axis=(1, 2)) for x in errors.resampled.values())
+        table[f"{name}_error"] = [float(np.sqrt((len(x) - 1) * np.var(x))) for x in each]
+    return table
+
+
+def trends(found: "Trends") -> Table:
+    markets = list(found.value)
+    table: Table = {
+        "market": [market for market in markets for _ in found.gaps],
+        "gap": np.tile(found.gaps, len(markets)),
+    }
+    for name in found.value[markets[0]]:
+        table[name] = np.concatenate([found.value[m][name] for m in markets])
+        table[f"{name}_error"] = np.concatenate([found.standard_error[m][name] for m in markets])
+    return table
+
+
+def _experiment(number: int, table: Table) -> list[Part]:
+    errors = {column: f"{column}_error" for column in table if f"{column}_error" in table}
+    title = f"Experiment {number}" + ": what happened on its one path" * (not errors)
+    return [title, with_errors(table, errors), LEGEND * bool(errors)]
+
+
+def first_experiment(result: "Errors") -> list[Part]:
+    return _experiment(1, errors_by_method(result))
+
+
+def second_experiment(result: "MarketPath") -> list[Part]:
+    return _experiment(2, market.agents_averages(result.players))
+
+
+def third_experiment(result: "Trends") -> list[Part]:
+    return _experiment(3, trends(result))

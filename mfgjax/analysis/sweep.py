@@ -15,11 +15,13 @@ from jaxtyping import Array, Float, Int
 from tqdm import tqdm
 
 from mfgjax.analysis import parameters as named
+from mfgjax.analysis import summaries
 from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, in_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, Pace, pace, rules
 from mfgjax.game.editing import with_fields
@@ -46,6 +48,7 @@ class Journal(Protocol):
     def record(self, rows: list[list[float]]) -> None: ...
 
 
+@printed(summaries.sweep)
 @dataclasses.dataclass(frozen=True)
 class Sweep:
     """S statistics at each point of a grid, whose axes come first in every array.

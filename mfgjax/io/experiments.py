@@ -1,0 +1,37 @@
+"""The paper's experiments, on the bundled scenarios."""
+
+from jaxtyping import Array
+from tqdm import tqdm
+
+from mfgjax.analysis import experiments
+from mfgjax.analysis.experiments import Errors, MarketPath, Trends
+from mfgjax.foundations import checks
+from mfgjax.io.scenario import load
+
+
+def reproduce(
+    experiment: int,
+    *,
+    key: Array | int,
+    paths: int = 10_000,
+    steps: int = 3_600,
+    progress: bool = False,
+) -> Errors | MarketPath | Trends:
+    """Run one of the paper's experiments. Pass the result to `print`, `to_frame` or `plot`.
+
+    Args:
+        experiment: 1 for the solvers' errors, 2 for one path of the market, or 3 for the effect of
+            disagreement.
+        key: Seeds the solver and the paths.
+        paths: For 1 and 3. The default is the paper's.
+        steps: Of Algorithm 1, for 1. The default is the paper's.
+        progress: Show a bar on standard error.
+    """
+    number, key = checks.count("experiment", experiment, 1, 3), checks.random_key(key)
+    if number == 1:
+        return experiments.lsmc_errors(load("consensus"), key, paths, steps)
+    if number == 2:
+        return experiments.market_path(load("market"), key)
+    game, gaps = load("disagreement"), experiments.GAPS
+    with tqdm(desc="gaps", leave=False, disable=not progress) as bar:
+        return experiments.disagreement_trends(game, key, paths, gaps, tick=bar.update)
