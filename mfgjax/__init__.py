@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from mfgjax.game import Game as Game
     from mfgjax.game import State as State
     from mfgjax.game.population import Population as Population
+    from mfgjax.io.experiments import reproduce as reproduce
+    from mfgjax.io.frames import to_frame as to_frame
     from mfgjax.io.prices.read import read_prices as read_prices
     from mfgjax.io.saving import save as save
     from mfgjax.io.scenario import load as load
@@ -44,6 +46,7 @@ if TYPE_CHECKING:
     from mfgjax.models.base import Model as Model
     from mfgjax.models.base import gaussian_nodes as gaussian_nodes
     from mfgjax.models.check import check_model as check_model
+    from mfgjax.plots.any import plot as plot
     from mfgjax.solver.equilibrium import Equilibrium as Equilibrium
     from mfgjax.solver.methods import LSMC as LSMC
     from mfgjax.solver.methods import Algorithm1 as Algorithm1
@@ -79,6 +82,9 @@ _PUBLIC = {
     "analysis.likelihood": ("log_likelihood",),
     "io.scenario": ("load", "load_terms"),
     "io.saving": ("save",),
+    "io.experiments": ("reproduce",),
+    "io.frames": ("to_frame",),
+    "plots.any": ("plot",),
     "io.store": ("load_equilibrium", "save_equilibrium"),
     "io.prices.read": ("read_prices",),
 }

@@ -67,6 +67,6 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     data = {"population": result.population, "order": result.order, "impact": "modelled"}
     data |= {"days": records(days), "differences": records(reports.differences(result))}
     data["skipped"] = {start.isoformat(): cause for start, cause in result.skipped.items()}
-    output.result(data, *reports.describe_backtest(result))
+    output.result(data, *reports.backtest(result))
     output.csv("backtest.csv", days)
     output.figure("backtest.png", lambda: plots.backtest(result))

@@ -49,8 +49,8 @@ def _target(text: str) -> tuple[str, Any]:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
+    from mfgjax.analysis import summaries
     from mfgjax.analysis.calibrate import calibrate
-    from mfgjax.foundations.tables import LEGEND, with_errors
     from mfgjax.io.flows import read_flows
 
     game = job.scenario.game
@@ -70,24 +70,10 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         **given,
         **job.sizes,
     )
-    table = {
-        "parameter": list(result.value),
-        "estimate": list(result.value.values()),
-        "standard_error": list(result.standard_error.values()),
-    }
     data = {
         name: getattr(result, name)
         for name in ("converged", "iterations", "unidentified", "misfit")
     }
-    data["parameters"] = records(table)
-    misfits = [float(f"{x:.1e}") for x in result.misfit.values()]
-    output.result(
-        data,
-        f"{'Converged' if result.converged else 'Did not converge'} in {result.iterations} "
-        "iterations.",
-        with_errors(table, {"estimate": "standard_error"}),
-        LEGEND,
-        {"data": list(result.misfit), "relative_misfit": misfits},
-        f"The data cannot identify: {', '.join(result.unidentified)}." * bool(result.unidentified),
-    )
+    data["parameters"] = records(summaries.calibrated(result))
+    output.result(data, *summaries.calibration(result))
     output.text("calibration.json", as_json(data))

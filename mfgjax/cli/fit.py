@@ -37,9 +37,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
             f"{output.folder / 'scenario.toml'} exists: choose another --out, or --force"
         )
     prices = shared.read_prices(options)
+    from mfgjax.analysis import summaries
     from mfgjax.analysis.fit import fit
-    from mfgjax.foundations.tables import LEGEND, with_errors
-    from mfgjax.io import reports
     from mfgjax.io.templates import fitted_scenario
     from mfgjax.plots.fit import filtered_regime
 
@@ -48,7 +47,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         for name in ("model", "regimes", "time_unit", "longest_step", "starts")
     }
     result = fit(prices, progress=True, **settings)
-    estimates, comparison = reports.estimates(result), reports.comparison(result)
+    estimates, comparison = summaries.estimates(result), summaries.comparison(result)
     data = {
         name: getattr(result, name) for name in ("time_unit", "converged", "has_regimes", "verdict")
     }
@@ -57,12 +56,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     data["evidence"] = {"score": found.score, "needed": found.needed, "carried_by": times}
     output.result(
         data | {"parameters": records(estimates), "comparison": records(comparison)},
-        f"{options.model} with rates per {options.time_unit}: the fit "
-        f"{'converged' if result.converged else 'did not converge'}.",
-        with_errors(estimates, {"estimate": "standard_error"}),
-        LEGEND,
-        {name: [str(x) for x in column] for name, column in comparison.items()},
-        result.verdict,
+        *summaries.fit(result),
     )
     output.text("scenario.toml", fitted_scenario(result, prices.index))
-    output.figure("fit.png", lambda: filtered_regime(prices, result))
+    output.figure("fit.png", lambda: filtered_regime(result))

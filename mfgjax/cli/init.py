@@ -26,8 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _desk(options: argparse.Namespace, output: Output) -> tuple[str, str]:
     """The scenario, and its values in the model's terms."""
     runtime.start(options, output)
-    from mfgjax.foundations.tables import as_text
-    from mfgjax.io import reports, templates
+    from mfgjax.io import templates
     from mfgjax.io.scenario import parse
 
     if options.prices is None:
@@ -35,7 +34,7 @@ def _desk(options: argparse.Namespace, output: Output) -> tuple[str, str]:
     else:
         text, verdict = templates.desk_scenario_for(shared.read_prices(options))
         say(verdict)
-    values = as_text(reports.parameters(parse(text, options.path).game))
+    values = parse(text, options.path).game
     return text, f"In the model's terms, with time in hours:\n\n{values}\n\n"
 
 

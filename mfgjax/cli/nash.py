@@ -1,7 +1,6 @@
 """Measure what one of N agents can gain by deviating from the equilibrium."""
 
 import argparse
-from typing import Any
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
@@ -26,30 +25,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_runtime(parser, "nash.csv and nash.png")
 
 
-def _brief(table: dict[str, Any], figure: str) -> dict[str, Any]:
-    import numpy as np
-
-    from mfgjax.foundations.tables import with_errors
-
-    errors: dict[str, Any] = {figure: "standard_error", "objective": "objective_error"}
-    if "relative_gap" in table:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            both = np.hypot(
-                table["standard_error"], table["relative_gap"] * table["objective_error"]
-            )
-            errors["relative_gap"] = both / np.abs(table["objective"])
-    return with_errors({name: x for name, x in table.items() if name != "step_error"}, errors)
-
-
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
-    import jax
     import numpy as np
     from tqdm import tqdm
 
-    from mfgjax.foundations.tables import LEGEND
+    from mfgjax.foundations.tables import LEGEND, from_rows, with_errors, without
     from mfgjax.game import rules
-    from mfgjax.io import reports
+    from mfgjax.market import summaries
     from mfgjax.market.nash import nash_gap
     from mfgjax.market.policies import score
     from mfgjax.plots import studies
@@ -62,28 +45,18 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         nash_gap(eq, key=job.key, agents=n, **job.sizes)
         for n in tqdm(agents, "best responses", leave=False)
     ]
-    found = jax.tree.map(lambda *parts: np.stack(parts), *each)
-    table = reports.gaps(names, agents, found)
-    least = found.least_agents[0]
-    reasons = [
-        f"The gap of {name} is infinite below N = {n:.0f}. An agent's own impact offsets its "
-        "terminal penalty, and with so few agents it gains without bound by pushing up the price "
-        "at which its inventory is marked."
-        for name, n, gaps in zip(names, least, found.gap.T, strict=True)
-        if np.isinf(gaps).any()
-    ]
+    table, parts = summaries.gaps(each), summaries.nash_gaps(each)
     if eq.game.players == rules.FINITE:
-        reasons.append(
-            "Finite players count their own impact already, so the gap is only rounding."
-        )
-    comparison = {}
+        parts.append("Finite players count their own impact already, so the gap is only rounding.")
+    policies = []
     if options.compare:
         say("scoring the policies ...")
-        comparison = reports.scores({k: score(eq, k, key=job.key, **job.sizes) for k in names})
-    data = {"rows": records(table), "least_agents": dict(zip(names, map(int, least), strict=True))}
-    printed = _brief(table, "gap"), *reasons, comparison and _brief(comparison, "advantage"), LEGEND
-    output.result(data | {"policies": records(comparison)}, *printed)
+        for name in names:
+            policies += summaries.scores(score(eq, name, key=job.key, **job.sizes))
+        errors = {"advantage": "standard_error", "objective": "objective_error"}
+        parts.append(with_errors(without(from_rows(policies), "step_error"), errors))
+    least = dict(zip(names, map(int, each[0].least_agents), strict=True))
+    data = {"rows": records(table), "least_agents": least, "policies": policies}
+    output.result(data, *parts, LEGEND)
     output.csv("nash.csv", table)
-    output.figure(
-        "nash.png", lambda: studies.nash(names, agents, found.gap, found.standard_error, least)
-    )
+    output.figure("nash.png", lambda: studies.nash(each))

@@ -56,6 +56,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.analysis.clock import Clock
     from mfgjax.execution.live import replay
     from mfgjax.io import reports
+    from mfgjax.market.summaries import position
     from mfgjax.plots import market
 
     unit, game = orders.time_unit(options, job.scenario), job.scenario.game
@@ -73,7 +74,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     job = job._replace(scenario=job.scenario.opening_at(float(prices.iloc[0])))
     result = jax.device_get(replay(job.solve(), time, prices.to_numpy(), **terms))
 
-    final = reports.final_positions(game.names, result)
+    final = position(result)
     meaning = (
         "S, which holds the populations' impact"
         if options.impacted
@@ -88,5 +89,5 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         f"From {prices.index[0]} to {prices.index[-1]}, with the prices taken as {meaning}:",
         final,
     )
-    output.csv("replay.csv", reports.trades(game.names, prices.index, result))
-    output.figure("replay.png", lambda: market.replay(game, result, f"{unit}s"))
+    output.csv("replay.csv", reports.trades(prices.index, result))
+    output.figure("replay.png", lambda: market.replay(result))

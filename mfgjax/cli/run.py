@@ -2,13 +2,10 @@
 
 import argparse
 import dataclasses
-from typing import Any
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
 from mfgjax.cli.output import Output, records, say
-
-_MOST_DRAWN = 40
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,10 +18,12 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     import jax
 
-    from mfgjax.foundations.tables import LEGEND, with_errors
+    from mfgjax.foundations.tables import LEGEND
     from mfgjax.io import reports
     from mfgjax.io.store import save_equilibrium
-    from mfgjax.market.simulate import AVERAGES, regime_weights, sample
+    from mfgjax.market import summaries
+    from mfgjax.market.simulate import regime_weights, sample
+    from mfgjax.plots.market import first_path
 
     game, regimes = job.scenario.game, job.scenario.simulation.get("regimes")
     regime_weights(game, regimes, 1)  # Refuse a bad path before the solve, not after.
@@ -36,7 +35,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
             eq, job.key, keep=1, regimes=regimes, devices=job.devices, averaged=True, **job.sizes
         )
     )
-    table = reports.averages(paths, averages)
+    assert averages is not None
+    table = summaries.averages(paths, *averages)
     method = {"name": type(eq.method).__name__, **dataclasses.asdict(eq.method)}
     sizes = ", ".join(
         f"{name} {method[name]}"
@@ -51,25 +51,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         f"{method['name']} ({sizes}): the estimated error of g1 is "
         f"{float(eq.error_estimate):.1e}.\n"
         f"The populations' averages over {job.sizes['paths']:,} paths{prescribed}:",
-        with_errors(table, {name: f"{name}_error" for name in AVERAGES}),
+        summaries.briefly(table),
         LEGEND,
     )
     output.csv("paths.csv", reports.first_path(paths))
-    output.figure("market.png", lambda: _draw(paths, options.seed))
-
-
-def _draw(paths: Any, seed: int) -> Any:
-    import numpy as np
-
-    from mfgjax.game import rules
-    from mfgjax.plots.market import market
-
-    game, rng, agents = paths.game, np.random.default_rng(seed), []
-    for k in range(game.size):
-        mean, count = float(game.inventory_mean[k]), round(game.agents[k])
-        distances = rng.normal(0, game.inventory_std[k], _MOST_DRAWN)[:count]
-        if game.players == rules.FINITE:  # The path is that of their realised mean.
-            distances -= distances.mean()
-        starts = mean + np.resize(distances, _MOST_DRAWN)  # One size, to compile once.
-        agents.append(np.asarray(paths.agents(k, starts)[0])[0, :, :count])
-    return market(paths, agents)
+    output.figure("market.png", lambda: first_path(paths))

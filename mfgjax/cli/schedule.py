@@ -43,7 +43,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     from mfgjax.execution import summaries as reports
     from mfgjax.execution.schedule import schedule
-    from mfgjax.io.reports import parameters
+    from mfgjax.game.summaries import game
     from mfgjax.plots import orders as plots
 
     scenario, k = job.scenario, orders.population(options, job.scenario)
@@ -53,14 +53,17 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     eq = job.solve()
     say("planning ...")
     plan = schedule(eq, k, key=job.key, **terms, **job.sizes)
-    trades, costs, values = reports.trades(plan), reports.costs(plan), parameters(scenario.game)
+    trades, costs = reports.trades(plan), reports.costs(plan)
     data = {name: getattr(plan, name) for name in ("population", "order", "arrival_price")}
     data |= {name: getattr(plan, name) for name in ("completes", "lot", "max_rate", "one_way")}
     data |= dict(zip(("cost_of_limits", "cost_of_limits_error"), plan.cost_of_limits, strict=True))
     data |= {"notes": plan.notes, "status": plan.status.name, "costs": records(costs)}
-    data |= {"schedule": records(trades), "model": dict(zip(*values.values(), strict=True))}
-    converted = [f"In the model's terms, with time in {scenario.time_unit}s:", values]
-    output.result(data, *converted * bool(scenario.desk), *reports.describe_schedule(plan))
+    data |= {
+        "schedule": records(trades),
+        "model": {x: getattr(eq.game, x) for x in eq.game.parameter_names()},
+    }
+    converted = [f"In the model's terms, with time in {scenario.time_unit}s:", *game(eq.game)]
+    output.result(data, *converted * bool(scenario.desk), *reports.schedule(plan))
     output.csv("schedule.csv", trades)
     output.csv("costs.csv", costs)
     output.figure("schedule.png", lambda: plots.schedule(plan))

@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
+    from mfgjax.analysis import summaries
     from mfgjax.analysis.sensitivity import sensitivity
-    from mfgjax.foundations.tables import LEGEND, with_errors
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
 
@@ -41,14 +41,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     )
     table = result.columns()
     data = {"rows": records(table)}
-    note = (
-        "A prior's probability or a share rises at the expense of the others, in proportion to "
-        "theirs.\nThe elasticity is left out where the statistic cannot be told from zero."
-    )
-    brief = {name: column for name, column in table.items() if name != "step_error"}
-    errors = {"value": "value_error", "derivative": "standard_error"}
-    brief = with_errors(brief, errors | {"elasticity": "elasticity_error"})
-    output.result(data, brief, f"{LEGEND}\n{note}")
+    output.result(data, *summaries.sensitivity(result))
     output.csv("sensitivity.csv", table)
     output.text("sensitivity.json", as_json(data))
     output.figure("sensitivity.png", lambda: studies.sensitivity(result))

@@ -50,8 +50,8 @@ def _axis(text: str) -> tuple[str, Any]:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
+    from mfgjax.analysis import summaries
     from mfgjax.analysis.sweep import resumable
-    from mfgjax.foundations.tables import LEGEND, with_errors
     from mfgjax.io.journal import FileJournal
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
@@ -72,9 +72,6 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         **job.solver,
     )
     table = result.columns()
-    brief = {name: column for name, column in table.items() if not name.endswith(" step error")}
-    brief = with_errors(brief, {label: f"{label} standard error" for label in result.statistics})
-    brief["error_estimate"] = [float(f"{x:.1e}") for x in table["error_estimate"]]
-    output.result({"rows": records(table)}, brief, LEGEND)
+    output.result({"rows": records(table)}, *summaries.sweep(result))
     output.csv("sweep.csv", table)
     output.figure("sweep.png", lambda: studies.sweep(result))

@@ -1,5 +1,6 @@
 """One path of the market, and one along observed prices."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,19 +8,24 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from mfgjax.game import Game, rules
+from mfgjax.analysis.experiments import MarketPath
+from mfgjax.game import rules
+from mfgjax.market.players import Players
 from mfgjax.market.replay import Replay
 from mfgjax.market.simulate import Paths
 from mfgjax.models.regime import RegimeModel
-from mfgjax.plots.style import colour, finish, new_figure, plain
+from mfgjax.plots.style import colour, finish, legend_above, new_figure, panels, plain
 
+_MOST_DRAWN = 40  # Agents of a population.
 _BAR = 0.15  # The height of the largest liquidity, as a fraction of its panel's.
 
 
-def _beliefs(axes: Any, game: Game, time: Any, beliefs: Float[np.ndarray, "T K D"]) -> None:
-    size, regimes = beliefs.shape[-1], isinstance(game.market, RegimeModel)
+def _beliefs(
+    axes: Any, names: Sequence[str], regimes: bool, time: Any, beliefs: Float[np.ndarray, "T K D"]
+) -> None:
+    size = beliefs.shape[-1]
     shown = [size - 1, 0] if regimes and size > 2 else [size - 1] if regimes else [0]
-    for k, name in enumerate(game.names):
+    for k, name in enumerate(names):
         for j, style in zip(shown, ("-", ":"), strict=False):
             label = plain(name) + (f", regime {j}" if len(shown) > 1 else "")
             axes.plot(time, beliefs[:, k, j], style, color=colour(k), lw=1.1, label=label)
@@ -37,16 +43,12 @@ def _prices(axes: Any, time: Any, unimpacted: Any, price: Any, displacement: Any
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
-def _liquidity(axes: Any, game: Game) -> None:
-    """Low bars, behind the rest."""
-    if len(curve := np.asarray(game.liquidity)) > 1:
-        edges, place = (
-            np.linspace(0, float(game.horizon), len(curve) + 1),
-            axes.get_xaxis_transform(),
-        )
-        heights = _BAR * curve / curve.max()
+def _liquidity(axes: Any, time: Any, curve: Any) -> None:
+    """Low bars, behind the rest. `curve` holds from each time to the next."""
+    if np.ptp(curve := np.asarray(curve)) > 0:
+        place, heights = axes.get_xaxis_transform(), _BAR * curve / curve.max()
         style = {"color": "0.9", "transform": place, "zorder": 0, "label": "liquidity, to scale"}
-        axes.fill_between(edges, np.append(heights, heights[-1]), step="post", lw=0, **style)
+        axes.fill_between(time, heights, step="post", lw=0, **style)
 
 
 def _inventories(axes: Any, paths: Paths, agents: Sequence[np.ndarray], realised: bool) -> None:
@@ -59,7 +61,8 @@ def _inventories(axes: Any, paths: Paths, agents: Sequence[np.ndarray], realised
         if realised:
             label = None if k else "agents' means"
             axes.plot(time, own.mean(1), "--", color="k", lw=1, zorder=4, label=label)
-    _liquidity(axes, game)
+    curve = np.asarray(game.liquidity)
+    _liquidity(axes, np.linspace(0, time[-1], len(curve) + 1), np.append(curve, curve[-1]))
     finish(axes, "inventory", "time")
 
 
@@ -74,7 +77,7 @@ def market(
     figure = new_figure(11, 5.6)
     figure.set_layout_engine("none")  # Fixed margins halve the time that drawing takes.
     cells = figure.add_gridspec(
-        3, 2, left=0.07, right=0.98, top=0.97, bottom=0.09, wspace=0.2, hspace=0.12
+        3, 2, left=0.07, right=0.98, top=0.93, bottom=0.09, wspace=0.2, hspace=0.3
     )
     _inventories(figure.add_subplot(cells[:, 0]), paths, agents, realised)
     prices, filters, ratios = (figure.add_subplot(cells[row, 1]) for row in range(3))
@@ -99,14 +102,54 @@ def market(
             beside.set_ylabel("regime", color="C3")
             cells.update(right=0.95)
     finish(prices, "price")
-    _beliefs(filters, game, time, np.asarray(paths.beliefs)[0])
+    regimes = isinstance(game.market, RegimeModel)
+    _beliefs(filters, game.names, regimes, time, np.asarray(paths.beliefs)[0])
     finish(ratios, "likelihood ratio Z", "time")
     for axes in (prices, filters):
         axes.tick_params(labelbottom=False)
+    for axes in (prices, filters, ratios):
+        legend_above(axes)
     return figure
 
 
-def replay(game: Game, result: Replay, unit: str) -> Figure:
+def first_path(paths: Paths) -> Figure:
+    """With some agents of each population, whose starting inventories are drawn here."""
+    game, rng, agents = paths.game, np.random.default_rng(0), []
+    first = dataclasses.replace(
+        paths, inventory=np.asarray(paths.inventory)[:1], rate=np.asarray(paths.rate)[:1]
+    )
+    for k in range(game.size):
+        mean, count = float(game.inventory_mean[k]), max(round(float(game.agents[k])), 1)
+        distances = rng.normal(0, game.inventory_std[k], _MOST_DRAWN)[:count]
+        if game.players == rules.FINITE:  # The path is that of their realised mean.
+            distances -= distances.mean()
+        starts = mean + np.resize(distances, _MOST_DRAWN)  # One size, to compile once.
+        agents.append(np.asarray(first.agents(k, starts)[0])[0, :, :count])
+    return market(paths, agents)
+
+
+def market_path(result: MarketPath) -> Figure:
+    held, population = result.players.inventory[0], result.players.population
+    agents = [np.asarray(held[:, population == k]) for k in range(result.paths.game.size)]
+    return market(result.paths, agents, result.players.price[0], realised=True)
+
+
+def players(result: Players) -> Figure:
+    """The first path that was kept."""
+    figure, (held, prices) = panels(2, 5.5, 4)
+    time, population = np.asarray(result.time), np.asarray(result.population)
+    for k, name in enumerate(result.names):
+        own = np.asarray(result.inventory)[0][:, population == k]
+        if own.size:
+            held.plot(time, own[:, :_MOST_DRAWN], color=colour(k), lw=0.5, alpha=0.4)
+            held.plot(time, own.mean(1), color=colour(k), lw=2.2, label=f"{plain(name)}: mean")
+    finish(held, "inventory", "time")
+    _prices(prices, time, np.asarray(result.unimpacted_price)[0], np.asarray(result.price)[0], ())
+    finish(prices, "price", "time")
+    return figure
+
+
+def replay(result: Replay) -> Figure:
     figure, time = new_figure(11, 7.5), np.asarray(result.time)
     cells = figure.add_gridspec(3, 2)
     prices = figure.add_subplot(cells[0, :])
@@ -118,8 +161,8 @@ def replay(game: Game, result: Replay, unit: str) -> Figure:
         marked = np.asarray(result.unimpacted_price)[strange]
         prices.plot(time[strange], marked, ".", color="C3", ms=3, label="outside the fitted region")
     finish(prices, "price")
-    _beliefs(filters, game, time, np.asarray(result.beliefs))
-    for k, name in enumerate(game.names):
+    _beliefs(filters, result.names, result._has_regimes, time, np.asarray(result.beliefs))
+    for k, name in enumerate(result.names):
         rates.plot(time, np.asarray(result.rate)[:, k], color=colour(k), lw=1, label=plain(name))
         for axes, own, twap in (
             (held, result.inventory, result.twap_inventory),
@@ -134,8 +177,10 @@ def replay(game: Game, result: Replay, unit: str) -> Figure:
                 lw=1,
                 label=f"{plain(name)}: TWAP",
             )
-    _liquidity(rates, game)
+    _liquidity(rates, time, result.liquidity)
     finish(rates, "rate")
-    finish(held, "inventory", f"time ({unit})")
-    finish(profits, "profit", f"time ({unit})")
+    finish(held, "inventory", "time")
+    finish(profits, "profit", "time")
+    for axes in figure.axes:
+        legend_above(axes)
     return figure

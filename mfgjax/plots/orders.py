@@ -9,7 +9,7 @@ from mfgjax.execution.limits import integrals
 from mfgjax.execution.schedule import Schedule
 from mfgjax.execution.shortfall import PARTS
 from mfgjax.foundations.units import time_of_day
-from mfgjax.plots.style import colour, finish, new_figure, plain
+from mfgjax.plots.style import colour, finish, legend_above, new_figure, plain
 
 if TYPE_CHECKING:
     from mfgjax.analysis.backtest import Backtest
@@ -46,8 +46,8 @@ def _holdings(axes: Any, plan: Schedule) -> None:
     for name, held in plan.benchmarks.items():
         if name in _COLOURS:
             axes.plot(plan.time, held, "--", color=_COLOURS[name], lw=1, label=name)
-    axes.set_title(plain(plan.population), fontsize=10)
-    finish(axes, "expected holding (shares)", _times(axes, plan))
+    finish(axes, f"{plain(plan.population)}: expected holding", _times(axes, plan))
+    legend_above(axes)
 
 
 def _trades(axes: Any, plan: Schedule) -> None:

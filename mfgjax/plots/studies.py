@@ -1,32 +1,25 @@
 """Figures for sensitivities, sweeps, the Nash gap and the paper's experiments."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from mfgjax.analysis.experiments import TRENDS, Errors, Trends
 from mfgjax.analysis.sensitivity import Sensitivity
 from mfgjax.analysis.sweep import Sweep
-from mfgjax.plots.style import colour, finish, new_figure, plain
+from mfgjax.market.nash import NashGap
+from mfgjax.plots.style import colour, finish, new_figure, panels, plain
 
 _BARS = 8
 
 
-def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Any]]:
-    columns = min(count, 3)
-    rows = math.ceil(count / columns)
-    figure = new_figure(width * columns, height * rows)
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-
-
-def sensitivity(result: Sensitivity) -> Figure:
-    """For each statistic, the parameters that move it most for a 1% change in themselves."""
-    figure, panels = _panels(len(result.statistics), 5.2, 2.5)
-    for i, axes in enumerate(panels):
+def sensitivity(result: Sensitivity, ax: Any = None) -> Figure:
+    """For each statistic, the parameters that move it most for a 1% change in themselves, with
+    two standard errors."""
+    figure, each = panels(len(result.statistics), 5.2, 2.7, ax)
+    for i, axes in enumerate(each):
         effect, error = (
             x[i] * result.parameter_value / 100 for x in (result.derivative, result.standard_error)
         )
@@ -35,12 +28,10 @@ def sensitivity(result: Sensitivity) -> Figure:
         axes.barh(range(len(shown)), effect[shown], xerr=2 * np.abs(error[shown]), color=colours)
         axes.set_yticks(range(len(shown)), [plain(result.parameters[p]) for p in shown], fontsize=7)
         axes.set_title(f"{plain(result.statistics[i])} = {result.value[i]:.4g}", fontsize=9)
+        axes.set_ylim(-1, len(shown))
         axes.locator_params(axis="x", nbins=4)
         axes.tick_params(axis="x", labelsize=8)
-        finish(axes)
-    figure.supxlabel(
-        "change for a rise of 1% in the parameter, with two standard errors", fontsize=10
-    )
+        finish(axes, xlabel="effect of a 1% rise")
     return figure
 
 
@@ -49,35 +40,33 @@ def _band(axes: Any, x: Any, value: Any, error: Any, index: int, label: str | No
     axes.fill_between(x, value - 2 * error, value + 2 * error, color=colour(index), alpha=0.2, lw=0)
 
 
-def sweep(result: Sweep) -> Figure:
-    figure, panels = _panels(len(result.statistics), 4, 2.9)
+def sweep(result: Sweep, ax: Any = None) -> Figure:
+    figure, each = panels(len(result.statistics), 4, 2.9, ax)
     names, values = [plain(name) for name in result.axes], list(result.axes.values())
     order, values = np.ix_(*map(np.argsort, values)), list(map(np.sort, values))
     places = [x if np.isfinite(x).all() else np.arange(len(x)) for x in values]
-    for i, axes in enumerate(panels):
+    for i, axes in enumerate(each):
         value, error = result.value[..., i][order], result.standard_error[..., i][order]
         if len(names) == 1:
             _band(axes, places[0], value, error, 0)
-            finish(axes, xlabel=names[0])
+            finish(axes, plain(result.statistics[i]), names[0])
         else:
-            figure.colorbar(axes.pcolormesh(*places, value.T, shading="nearest"))
+            figure.colorbar(axes.pcolormesh(*places, value.T, shading="nearest"), ax=axes)
             axes.set(xlabel=names[0], ylabel=names[1])
+            axes.set_title(plain(result.statistics[i]), fontsize=10)
         axes.locator_params(nbins=5)
         for axis, place, x in zip((axes.xaxis, axes.yaxis), places, values, strict=False):
             if place is not x:
                 axis.set_ticks(place, [f"{one:g}" for one in x])
-        axes.set_title(plain(result.statistics[i]), fontsize=10)
     return figure
 
 
-def nash(
-    names: Sequence[str],
-    agents: Sequence[int],
-    gap: Float[np.ndarray, "N K"],
-    error: Any,
-    least: Any,
-) -> Figure:
-    figure, (axes,) = _panels(1, 6.5, 4.4)
+def nash(each: Sequence[NashGap], ax: Any = None) -> Figure:
+    each = sorted(each, key=lambda found: float(np.sum(found.agents)))
+    names, least = each[0].names, np.asarray(each[0].least_agents)
+    agents = [float(np.sum(found.agents)) for found in each]
+    gap, error = np.array([[x.gap, x.standard_error] for x in each]).swapaxes(0, 1)
+    figure, (axes,) = panels(1, 6.5, 4.4, ax)
     for k, name in enumerate(names):
         finite = np.isfinite(gap[:, k]) & (gap[:, k] > 0)
         x = np.array(agents)[finite]
@@ -95,13 +84,16 @@ def nash(
             min(agents), max(least), color="0.9", label=f"infinite below N = {max(least):.0f}"
         )
     axes.set_xscale("log")
+    if len(agents) == 1 and np.isfinite(gap).all():
+        axes.set_xticks(agents, [f"{agents[0]:,.0f}"])
+        axes.set_xticks([], minor=True)
     if np.any(np.isfinite(gap) & (gap > 0)):
         axes.set_yscale("log")
     finish(axes, "gain from the best deviation", "agents, N")
     return figure
 
 
-def lsmc_errors(names: Sequence[str], errors: Errors) -> Figure:
+def lsmc_errors(errors: Errors) -> Figure:
     figure = new_figure(7.5, 6)
     measures = {
         "standard deviation of the error": errors.std,
@@ -112,19 +104,19 @@ def lsmc_errors(names: Sequence[str], errors: Errors) -> Figure:
     ):
         first = int(measure is errors.std)  # All paths coincide at t = 0.
         for style, (method, values) in zip(("-", "--"), measure.items(), strict=True):
-            for k, name in enumerate(names):
+            for k, name in enumerate(errors.names):
                 line = errors.time[first:], values[first:, k]
                 axes.semilogy(*line, style, color=colour(k), label=f"{method}, {plain(name)}")
-        finish(axes, label, "" if first else "time", legend=bool(first))
+        finish(axes, label, "time", legend=bool(first))
     return figure
 
 
 def disagreement_trends(trends: Trends) -> Figure:
     """A row for each market: with finitely many agents the price moves on another scale."""
-    figure, panels = _panels(3 * len(trends.value), 3.9, 3.0)
+    figure, each = panels(3 * len(trends.value), 3.9, 3.0)
     labels = "standard deviation of S", "mean |S - F|", "mean |trading rate|"
     for i, (market, values) in enumerate(trends.value.items()):
-        for axes, name, label in zip(panels[3 * i :], TRENDS, labels, strict=False):
+        for axes, name, label in zip(each[3 * i :], TRENDS, labels, strict=False):
             _band(axes, trends.gaps, values[name], trends.standard_error[market][name], i, market)
             finish(axes, label, "gap between the priors")
     return figure

@@ -1,0 +1,68 @@
+"""The figure for any result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mfgjax.analysis.backtest import Backtest
+from mfgjax.analysis.calibrate import Calibration
+from mfgjax.analysis.experiments import Errors, MarketPath, Trends
+from mfgjax.analysis.fit import Fit
+from mfgjax.analysis.sensitivity import Sensitivity
+from mfgjax.analysis.sweep import Sweep
+from mfgjax.execution.live import Trading
+from mfgjax.execution.schedule import Schedule
+from mfgjax.execution.shortfall import Shortfall
+from mfgjax.foundations.errors import InputError
+from mfgjax.io import results
+from mfgjax.market.players import Outcome, Players
+from mfgjax.market.replay import Replay
+from mfgjax.market.simulate import Paths
+from mfgjax.market.statistics import Statistics
+from mfgjax.plots import equilibrium, estimates, fit, market, orders, studies
+from mfgjax.solver.equilibrium import Equilibrium
+
+#: These may have one panel, and so take axes.
+_SMALL: dict[type, Callable[[Any, Any], Figure]] = {
+    Statistics: estimates.statistics,
+    Outcome: estimates.outcome,
+    results.Gaps: studies.nash,
+    results.Scores: estimates.scores,
+    Shortfall: estimates.shortfall,
+    Sensitivity: studies.sensitivity,
+    Sweep: studies.sweep,
+    Calibration: estimates.calibration,
+}
+_LARGE: dict[type, Callable[[Any], Figure]] = {
+    Equilibrium: equilibrium.equilibrium,
+    Paths: market.first_path,
+    Players: lambda x: market.players(x) if len(x.price) else estimates.outcome(x.true),
+    Replay: lambda x: market.replay(x) if np.ndim(x.time) else estimates.moment(x),
+    Trading: lambda live: estimates.moment(live.now),
+    Schedule: orders.schedule,
+    Backtest: orders.backtest,
+    Fit: fit.filtered_regime,
+    Errors: studies.lsmc_errors,
+    MarketPath: market.market_path,
+    Trends: studies.disagreement_trends,
+}
+
+
+def plot(result: Any, ax: Any = None) -> Figure:
+    """The figure that the commands draw for this result. A notebook shows it, and `savefig` writes
+    it. No global setting changes, and pyplot does not know of it.
+
+    Args:
+        result: Anything that the library returns, or a list of Nash gaps.
+        ax: Axes to draw on, if the figure has one panel: that of Nash gaps, scores or a shortfall;
+            of statistics, a sweep or sensitivities for one statistic; or of one calibrated value.
+    """
+    result = results.single(result, "plot")
+    if isinstance(result, tuple(_SMALL)):
+        return results.chosen(_SMALL, result, "plot")(result, ax)
+    draw = results.chosen(_LARGE, result, "plot")
+    if ax is not None:
+        raise InputError(f"this {type(result).__name__} has several panels, so it takes no ax")
+    return draw(result)

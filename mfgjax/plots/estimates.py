@@ -1,0 +1,84 @@
+"""Results that are a few numbers, as points with their errors."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mfgjax.analysis.calibrate import Calibration
+from mfgjax.execution.shortfall import Shortfall
+from mfgjax.market.players import Outcome
+from mfgjax.market.policies import Score
+from mfgjax.market.replay import Replay
+from mfgjax.market.statistics import Statistics
+from mfgjax.plots.style import finish, panels, plain
+
+_ERRORS = ", with two standard errors"
+
+
+class _Panel(NamedTuple):
+    title: str
+    labels: Any
+    value: Any
+    error: Any = 0.0
+
+
+def _drawn(each: list[_Panel], ax: Any) -> Figure:
+    rows = max(len(panel.labels) for panel in each)
+    figure, places = panels(len(each), 6 if len(each) == 1 else 3.9, 1.1 + 0.3 * rows, ax)
+    for axes, (title, labels, value, error) in zip(places, each, strict=True):
+        value, error = np.broadcast_arrays(np.ravel(value), np.ravel(error))
+        known = np.where(np.isfinite(error), error, 0.0)
+        axes.errorbar(value, range(len(value)), xerr=2 * known, fmt="o", ms=5, capsize=3)
+        notes = np.where(np.isfinite(error), "", " (unidentified)")
+        axes.set_yticks(
+            range(len(value)), [plain(x) + y for x, y in zip(labels, notes, strict=True)]
+        )
+        axes.set_ylim(len(value) - 0.5, -0.5)
+        axes.locator_params(axis="x", nbins=3)
+        axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 6))
+        finish(axes, xlabel=title)
+    return figure
+
+
+def statistics(found: Statistics, ax: Any = None) -> Figure:
+    each = [
+        _Panel(name, found.names if np.ndim(x) else ["all"], x, found.standard_error[name])
+        for name, x in found.value.items()
+    ]
+    return _drawn(each, ax)
+
+
+def scores(found: Mapping[str, Score], ax: Any = None) -> Figure:
+    values = np.array([[score.advantage, score.standard_error] for score in found.values()])
+    return _drawn([_Panel(f"advantage over the equilibrium{_ERRORS}", found, *values.T)], ax)
+
+
+def calibration(found: Calibration, ax: Any = None) -> Figure:
+    errors = found.standard_error
+    return _drawn(
+        [_Panel("estimate", [name], x, errors[name]) for name, x in found.value.items()], ax
+    )
+
+
+def shortfall(cost: Shortfall, ax: Any = None) -> Figure:
+    labels = [name.replace("_", " ") for name in (*cost.parts, "total")]
+    errors = [0.0] * len(cost.parts) + [cost.standard_error]
+    return _drawn(
+        [_Panel("expected shortfall", labels, [*cost.parts.values(), cost.mean], errors)], ax
+    )
+
+
+def moment(now: Replay, ax: Any = None) -> Figure:
+    when = f" at time {float(now.time):.4g}"
+    return _drawn([_Panel(x + when, now.names, getattr(now, x)) for x in ("inventory", "rate")], ax)
+
+
+def outcome(found: Outcome, ax: Any = None) -> Figure:
+    figure, (axes,) = panels(1, 6.5, 3.5, ax)
+    objective = np.asarray(found.payoff.objective)
+    error = np.nan_to_num(found.standard_error, posinf=0)
+    axes.errorbar(range(len(objective)), objective, 2 * error, fmt=".")
+    finish(axes, f"objective{_ERRORS}", "agent")
+    return figure
