@@ -45,6 +45,11 @@ def test_fills_that_cannot_be_made_up_bring_one_warning(opening, market):
     np.testing.assert_allclose(rates[40:], -28)
 
 
+def test_a_fill_past_zero_is_reported_and_not_traded_back(opening):
+    with pytest.warns(mfgjax.AccuracyWarning, match="past zero"):
+        assert opening.step(20_000.0, 180.0, inventory=-100).now.rate[0] == 0
+
+
 def test_without_limits_a_fill_gives_the_rate_of_an_agent_who_holds_it(solved):
     eq = solved("desk")
     live = mfgjax.start_trading(eq, 180.0).step(600.0, 180.2)

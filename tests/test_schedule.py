@@ -141,13 +141,13 @@ def test_every_path_keeps_the_limits_and_the_plan_does_best(cap, planned):
         assert (cost.plan_advantage >= least) != (name == "free"), name
 
 
-def test_objectives_agree_with_score(solved, key):
+def test_objectives_agree_with_score(solved, key, optimised):
     """`score` keeps its own books, on other paths."""
     eq = solved("three-players")
     plan = mfgjax.schedule(eq, 0, key=key)
     twap = {"twap": lambda t, state, own, crowd: -own / (eq.game.horizon - t)}
     for measure, costs in plan.costs.items():
-        scores = mfgjax.score(eq, 0, twap, key=key, believed=measure == "belief")
+        scores = mfgjax.score(eq, 0, twap, key=key, paths=1000, believed=measure == "belief")
         found, cost = scores["twap"], costs["twap"]
         error = np.hypot(found.standard_error, cost.plan_advantage_error)
         assert abs(found.advantage + cost.plan_advantage) < 3 * error < 0.1 * cost.plan_advantage
@@ -226,3 +226,13 @@ def test_lots_add_up_and_keep_the_cap_unless_they_say_so(order, lot, room, count
     assert np.sum(np.abs(trades / lot - np.round(trades / lot)) > 1e-9) == bool(order % lot)
     allowed = abs(order) * room / count + lot * any("do not fit" in note for note in notes)
     assert np.abs(trades).max() <= allowed * (1 + 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("order", "end", "one_way", "finishes", "total"),
+    [(250, 0, False, True, -250), (100, 620, False, False, 500), (350, 0, True, False, -350)],
+)
+def test_lots_without_a_cap(order, end, one_way, finishes, total):
+    limits = Limits.of(order, 1.0, None, one_way)._replace(finishes=finishes)
+    trades, _ = in_lots(limits, np.linspace(0, 1, 5), np.linspace(order, end, 5), 100)
+    assert trades.sum() == total

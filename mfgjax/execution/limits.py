@@ -57,7 +57,7 @@ class Limits(NamedTuple):
 
     def room(self, t: float) -> float:
         """The most that can be traded from now on."""
-        return float(self.capacity(np.array([t, self.horizon]))[0])
+        return float(self.capacity(np.array([min(t, self.horizon), self.horizon]))[0])
 
     def sides(self, most: Amounts) -> tuple[Amounts, Amounts]:
         """The lowest and the highest trade, if its size may be `most`."""
@@ -78,7 +78,10 @@ class Limits(NamedTuple):
     def falls_short(self, held: float, t: float) -> str | None:
         """Why this holding cannot be closed in time, and what would do it; None if it can."""
         room, left = self.room(t), abs(held)
-        if left <= room + ROUNDING * max(abs(self.order), left):
+        slack = ROUNDING * max(abs(self.order), left)
+        if self.one_way and held * self.order <= 0 and left > slack:
+            return f"the holding of {held:,.6g} is past zero, and one_way forbids trading back"
+        if left <= room + slack:
             return None
         found = f"max_rate allows {room:,.6g} of the {left:,.6g} shares that are left at t = {t:g}"
         if t >= self.horizon:

@@ -20,10 +20,12 @@ def in_lots(
 ) -> tuple[Float[np.ndarray, "N"], list[str]]:
     """Trades that follow these holdings, and notes on any rule that they cannot keep."""
     side, notes = (-1 if held[0] > held[-1] or limits.order > 0 else 1), []
-    done, most = side * (held - held[0]) / lot, limits.capacity(time) / lot
-    goal = abs(limits.order) / lot if limits.finishes else float(np.round(done[-1]))
-    total = math.floor(goal + ROUNDING * goal)
-    odd = goal - total if goal - total > ROUNDING * goal else 0.0
+    done, whole = side * (held - held[0]) / lot, abs(limits.order) / lot
+    most = np.minimum(limits.capacity(time) / lot, np.ceil(whole + np.ptp(done)) + 1)
+    goal = whole if limits.finishes else float(np.round(done[-1]))
+    goal = min(goal, whole) if limits.one_way else goal
+    total = math.floor(goal + ROUNDING * abs(goal))
+    odd = goal - total if goal - total > ROUNDING * abs(goal) else 0.0
 
     fitting = np.floor(most * (1 + ROUNDING))
     if fitting.sum() < abs(total) + (odd > 0 and np.all(most - fitting < odd)):

@@ -144,7 +144,7 @@ def schedule(
     sizes: dict[str, Any] = {"paths": paths, "steps": len(believed.time) - 1}
     free = Free.of(game, k, believed)
     planner = Planner.of(agent, limits, training(eq, k, key, **sizes) if limits.exist else free)
-    limits, notes = planner.limits, _notes(game, planner.limits, spread)
+    require_room(limits := planner.limits)
 
     decay = np.asarray(_decay(eq.game, sizes["steps"]), float)[:, k]
     held = _strategies(planner, free, decay)
@@ -175,7 +175,7 @@ def schedule(
         completes=bool(abs(limits.order + trades.sum()) < lot / 2),
         costs=costs,
         clock=span,
-        notes=(*notes, *on_lots),
+        notes=(*_notes(game, limits, spread), *on_lots),
         status=Status(max(int(believed.status), int(true.status))),
     )
 
@@ -192,7 +192,7 @@ def require_room(limits: Limits) -> None:
     if (short := limits.falls_short(limits.order, 0.0)) is not None:
         if limits.finishes:
             raise InputError(short)
-        warnings.warn(short, AccuracyWarning, stacklevel=4)
+        warnings.warn(short, AccuracyWarning, stacklevel=3)
 
 
 def _span(clock: Any) -> tuple[float, float] | None:
@@ -258,7 +258,6 @@ def _costs(
 
 
 def _notes(game: Game, limits: Limits, spread: float) -> list[str]:
-    require_room(limits)
     notes = {
         "The terminal penalty is low enough to leave some of the order, which is valued at the "
         "last price. Set terminal_penalty = inf to complete it.": not limits.finishes,

@@ -50,19 +50,14 @@ class Trader(NamedTuple):
 
     def moved(self, crowd: Replay, held: float | None) -> "Trader":
         """At a later moment, with what it really holds then, or else what it planned to."""
-        t = min(float(crowd.time), self.planner.agent.horizon)
         planner, now, free = self.planner, self.position, np.asarray(crowd.inventory)[self.k, None]
-        if t <= now.t:  # Both are the horizon, to within rounding.
-            return (
-                self
-                if held is None
-                else self._replace(position=now._replace(held=np.array([held])))
-            )
+        t = float(crowd.time)
         if held is not None:
             planner = planner._replace(limits=planner.limits._replace(reserve=self.reserve))
             later = np.array([held])
         else:
-            later = now.held if self.plan is None else planner.followed(self.plan, now, t, free)
+            end = min(t, planner.agent.horizon)  # Rounding may leave t a little past it.
+            later = now.held if self.plan is None else planner.followed(self.plan, now, end, free)
         return self._replace(planner=planner, position=planner.moved(now, t, later, free))
 
     def planned(self, game: Game, crowd: Replay, lasting: float | None = None) -> "Trader":
