@@ -113,3 +113,9 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(tmp_path, text, opti
 def test_a_bad_file_names_the_cause(tmp_path, text, message):
     with pytest.raises(mfgjax.InputError, match=message):
         read(tmp_path, text)
+
+
+def test_a_daily_time_with_offsets_of_no_region_keeps_its_instant(tmp_path):
+    path = tmp_path / "prices.csv"
+    path.write_text("time,close\n2024-03-04T16:00+05:00,10.1\n2024-03-05T16:00+01:00,10.2\n")
+    assert list(mfgjax.read_prices(path).index.tz_convert("UTC").hour) == [11, 15]

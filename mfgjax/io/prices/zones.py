@@ -89,11 +89,11 @@ def moments(
 
 
 def _daily(times: pd.Series, wall: pd.Series, zones: set[datetime.tzinfo]) -> pd.Series:
-    """In a zone whose clock showed what the file shows."""
+    """In a zone whose clock showed what the file shows. Failing that, dates stay as they are."""
     for zone in (*zones, *ZONES):
         if ((local := times.dt.tz_convert(zone)).dt.tz_localize(None) == wall).all():
             return local
-    return wall
+    return wall if (wall == wall.dt.normalize()).all() else times
 
 
 def _comes_twice(wall: pd.Series, zone: datetime.tzinfo | str) -> pd.Series:
