@@ -31,7 +31,8 @@ def printed(summary: Summary | None = None, single: str | None = None) -> Callab
         if summary is not None and not any(map(_is_unknown, leaves)):
             try:
                 if single is None or not np.ndim(getattr(thing, single)):
-                    return summary(jax.tree.unflatten(structure, map(_known, leaves)))
+                    found = summary(jax.tree.unflatten(structure, map(_known, leaves)))
+                    return [x if isinstance(x, str) else _cut(x) for x in found if x]
             except (TypeError, ValueError, IndexError, AttributeError):
                 pass  # Trees are also built with None, axes or markers for leaves, and must print.
         return []
@@ -41,15 +42,13 @@ def printed(summary: Summary | None = None, single: str | None = None) -> Callab
             values = ", ".join(f"{name}={value}" for name, value in _fields(thing))
             is_short = len(values) <= _LONGEST_LINE
             found = [f"{type(thing).__name__}({values})"] if is_short else _listing(thing)
-        return "\n\n".join(x if isinstance(x, str) else as_text(_cut(x)) for x in found if x)
+        return "\n\n".join(x if isinstance(x, str) else as_text(x) for x in found)
 
     def html(thing: Any) -> str:
-        found = [x for x in parts(thing) if x]
+        found = parts(thing)
         found += _listing(thing)[bool(found) :] * all(isinstance(x, str) for x in found)
         return "".join(
-            f"<p>{escaped(x).replace(chr(10), '<br>')}</p>"
-            if isinstance(x, str)
-            else as_html(_cut(x))
+            f"<p>{escaped(x).replace(chr(10), '<br>')}</p>" if isinstance(x, str) else as_html(x)
             for x in found
         )
 
@@ -104,4 +103,4 @@ def _value(value: Any) -> str:
 def _listing(thing: Any) -> list[Part]:
     names, values = zip(*_fields(thing), ("", ""), strict=True)
     table = {"field": names[:-1], "value": values[:-1]}
-    return [type(thing).__name__, *[table] * (len(names) > 1)]
+    return [type(thing).__name__, *[_cut(table)] * (len(names) > 1)]

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import equinox as eqx
 import numpy as np
 
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import is_traced
 from mfgjax.market.nash import NashGap
+from mfgjax.market.players import Outcome
 from mfgjax.market.policies import Score
 from mfgjax.market.replay import Replay
 
@@ -26,19 +28,22 @@ def _is_batch(result: Any) -> bool:
     if isinstance(result := getattr(result, "now", result), Replay):
         time = np.atleast_1d(result.time)
         return time.ndim > 1 or bool(np.any(np.diff(time) <= 0))
+    if isinstance(result, Outcome):
+        return np.ndim(result.cash) > 1
     one = next((getattr(result, x) for x in ("status", "horizon") if hasattr(result, x)), 0)
-    return bool(np.ndim(one)) and not hasattr(result, "axes")  # A sweep has a status at each point.
+    return bool(np.ndim(one))
 
 
 def single(result: Any, caller: str) -> Any:
     """One result with known values. Nash gaps become `Gaps`, and scores `Scores`."""
-    if is_traced(result):
-        raise InputError(f"{caller} needs values: call it outside jit, vmap and grad")
     result = {"policy": result} if isinstance(result, Score) else result
     result = [result] if isinstance(result, NashGap) else result
     each = result.values() if isinstance(result, Mapping) else result
     each = list(each) if isinstance(result, Mapping | list | tuple) else [result]
-    if any(map(_is_batch, each)):
+    trees = [x for x in each if isinstance(x, eqx.Module)]
+    if is_traced(trees):
+        raise InputError(f"{caller} needs values: call it outside jit, vmap and grad")
+    if any(map(_is_batch, trees)):
         raise InputError(
             f"{caller} takes one result, not a batch: index it with jax.tree.map first"
         )
