@@ -194,7 +194,7 @@ def test_nash_explains_an_infinite_gap(tmp_path, capsys):
     assert list(np.isinf(pd.read_csv(tmp_path / "nash.csv")["gap"])) == [True, True, False, False]
 
 
-def test_reproduce(command, monkeypatch):
+def test_reproduce(command, monkeypatch, optimised):
     monkeypatch.setattr("mfgjax.analysis.experiments.GAPS", (0.0, 0.45))
     result = command("reproduce", "--paths", "200", "--steps", "100")
     paper, default = result["experiment1"]

@@ -70,7 +70,7 @@ def test_z_is_a_martingale_and_equals_the_papers_smoother_formula(solved, key):
     )
 
 
-def test_disagreement_sweep(key):
+def test_disagreement_sweep(key, optimised):
     values = jax.jit(lambda eq: mfgjax.statistics(eq, key=key, paths=6000, names=TRENDS).value)
     for row in REFERENCE["disagreement_sweep"][::3]:
         eq = mfgjax.solve(with_gap(load("disagreement"), row["gap"]))
@@ -79,7 +79,7 @@ def test_disagreement_sweep(key):
         np.testing.assert_allclose([found[name] for name in TRENDS], expected, rtol=0.02)
 
 
-def test_statistics_agree_with_stored_paths_and_with_players(solved, key, paths):
+def test_statistics_agree_with_stored_paths_and_with_players(solved, key, paths, optimised):
     eq = solved("market")
     found = mfgjax.statistics(eq, key=key, paths=2000, agents=30)
     assert found.value["price_variance"] == pytest.approx(

@@ -35,7 +35,7 @@ def test_uneven_steps_follow_the_same_brownian_path(steps, slices):
     np.testing.assert_allclose(path[shared], np.tri(steps)[shared], atol=1e-12)
 
 
-def test_a_strong_impact_gets_more_steps_or_a_warning_or_a_status(key):
+def test_a_strong_impact_gets_more_steps_or_a_warning_or_a_status(key, optimised):
     eq = solve_with_frozen_sizes(load("market").replace(permanent_impact=0.1))
     found = objective(eq, key)
     assert found.status == mfgjax.Status.SOLVED

@@ -66,7 +66,7 @@ def nudged(weights, eq, k, t, state, own, crowd, displacement):
 
 
 @pytest.mark.parametrize("k", [0, 1])
-def test_no_deviation_gains_in_a_finite_game(eq, key, k):
+def test_no_deviation_gains_in_a_finite_game(eq, key, k, optimised):
     for weights in np.vstack([np.eye(3), -np.eye(3)]):
         policies = {"nudged": jax.tree_util.Partial(nudged, weights, eq, k)}
         result = mfgjax.score(eq, k, policies, key=key, paths=400, steps=240)["nudged"]
