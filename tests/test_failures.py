@@ -71,7 +71,7 @@ def test_a_failure_at_the_last_file(out, monkeypatch, capsys, error, status, mes
     def fail(*_):
         raise error
 
-    monkeypatch.setattr("mfgjax.cli.run._draw", fail)
+    monkeypatch.setattr("mfgjax.plots.style.save", fail)
     for folder in (out, out / "new" / "folder"):
         assert main(["run", "market", "--out", str(folder)]) == status
         assert message in capsys.readouterr().err.splitlines()[-1]
