@@ -200,6 +200,9 @@ def test_reproduce(command, monkeypatch, optimised):
     paper, default = result["experiment1"]
     assert default["largest_error"] < 1e-3 < paper["median_error"]
     assert result["experiment3"][1]["trading_rate"] > 1.8 * result["experiment3"][0]["trading_rate"]
+    assert all(
+        0 < x["trading_rate_step_error"] < 0.02 * x["trading_rate"] for x in result["experiment3"]
+    )
     assert sum(name.startswith("agent") for name in pd.read_csv("out/experiment2.csv")) == 30
     assert all(is_png(f"out/experiment{n}.png") for n in (1, 2, 3))
 

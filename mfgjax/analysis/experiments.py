@@ -51,11 +51,12 @@ class MarketPath:
 @printed(summaries.third_experiment)
 @dataclasses.dataclass(frozen=True)
 class Trends:
-    """For each market and each of TRENDS, a value and its standard error at each gap."""
+    """For each market and each of TRENDS, a value and its errors at each gap."""
 
     gaps: Float[np.ndarray, "G"]
     value: dict[str, dict[str, Float[np.ndarray, "G"]]]
     standard_error: dict[str, dict[str, Float[np.ndarray, "G"]]]
+    step_error: dict[str, dict[str, Float[np.ndarray, "G"]]]
 
 
 @compiled()
@@ -110,20 +111,17 @@ def disagreement_trends(
     agents = round(float(np.sum(game.agents)))
     markets = {"mean field": None, f"{agents} agents": agents}
     solved = [solve(with_gap(game, gap), key=key, method=method) for gap in gaps]
-    steps, sizes = stepping.count(game, None), {"key": jax.random.fold_in(key, 1), "paths": paths}
+    sizes = {"key": jax.random.fold_in(key, 1), "paths": paths, "steps": stepping.count(game, None)}
 
     def measured(eq: Equilibrium) -> list[Statistics]:
+        each = [statistics(eq, agents=n, names=TRENDS, **sizes) for n in markets.values()]
+        each = jax.device_get(each)
         tick()
-        each = (
-            statistics(eq, agents=n, names=TRENDS, steps=steps, **sizes) for n in markets.values()
-        )
-        return jax.device_get(list(each))
+        return each
 
-    # Noise is shared only between runs of as many steps, so all gaps are refined together.
-    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as coarse:
-        rows = list(map(measured, solved))
-    if coarse:
-        steps *= 2
+    # Noise is shared only between runs of as many steps, so none is refined. A step error is far
+    # below the trends long before it is below the standard error, and the result states it.
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         rows = list(map(measured, solved))
     results = dict(zip(markets, zip(*rows, strict=True), strict=True))
 
@@ -133,4 +131,4 @@ def disagreement_trends(
             for market, found in results.items()
         }
 
-    return Trends(np.array(gaps), gather("value"), gather("standard_error"))
+    return Trends(np.array(gaps), gather("value"), gather("standard_error"), gather("step_error"))

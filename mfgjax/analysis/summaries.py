@@ -165,6 +165,8 @@ def trends(found: "Trends") -> Table:
     for name in found.value[markets[0]]:
         table[name] = np.concatenate([found.value[m][name] for m in markets])
         table[f"{name}_error"] = np.concatenate([found.standard_error[m][name] for m in markets])
+    for name in found.value[markets[0]]:
+        table[f"{name}_step_error"] = np.concatenate([found.step_error[m][name] for m in markets])
     return table
 
 
@@ -183,4 +185,7 @@ def second_experiment(result: "MarketPath") -> list[Part]:
 
 
 def third_experiment(result: "Trends") -> list[Part]:
-    return _experiment(3, trends(result))
+    table = trends(result)
+    names = next(iter(result.value.values()))
+    worst = max(np.max(table.pop(f"{name}_step_error") / table[name]) for name in names)
+    return [*_experiment(3, table), f"The largest step error is {worst:.1%} of its value."]

@@ -33,5 +33,5 @@ def reproduce(
     if number == 2:
         return experiments.market_path(load("market"), key)
     game, gaps = load("disagreement"), experiments.GAPS
-    with tqdm(desc="gaps", leave=False, disable=not progress) as bar:
+    with tqdm(total=len(gaps), desc="gaps", leave=False, disable=not progress) as bar:
         return experiments.disagreement_trends(game, key, paths, gaps, tick=bar.update)
