@@ -1,36 +1,161 @@
-"""The README's example and the notebooks, executed."""
+"""The manual and the notebooks, executed; then all that they made is printed, listed and drawn."""
 
+import functools
+import io
 import re
-from pathlib import Path
 
+import jax
 import matplotlib
 import nbformat
+import numpy as np
+import pages
 import pytest
+from matplotlib.figure import Figure
+from pages import PAGES, ROOT
 
-ROOT = Path(__file__).parent.parent
+import mfgjax
+from mfgjax.cli import COMMANDS, _parser
+from mfgjax.execution.schedule import Schedule
+from mfgjax.game.editing import with_fields
+from mfgjax.io.frames import _TABLES
+from mfgjax.io.results import single
+from mfgjax.market.players import Players
+
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+NUMBER = re.compile(r"-?\d[\d,]*(?:\.(\d*))?(?:e([-+]?\d+))?")
+page_run = functools.cache(pages.run)
 
 
-def test_the_readme_example():
-    namespace = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
-        exec(block, namespace)
-    assert namespace["paths"].inventory.shape == (1000, 401, 2)
-    assert namespace["slopes"][0, 0] == pytest.approx(-193797, rel=5e-3)
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, monkeypatch, optimised):
+@functools.cache
+def notebook_run(path):
     """In this process, so that it shares compiled programs. The notebooks assert their findings."""
-    monkeypatch.setenv("MFGJAX_QUICK", "1")
     matplotlib.use("agg")
-    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    cells, names = [x for x in nbformat.read(path, 4).cells if x.cell_type == "code"], {}
     assert all(cell.execution_count for cell in cells), "the notebook was saved without being run"
-    namespace = {}
-    for cell in cells:
-        exec(cell.source, namespace)
+    assert all(x.get("name") != "stderr" for cell in cells for x in cell.outputs), "it has warnings"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MFGJAX_QUICK", "1")
+        patch.setattr("mfgjax.analysis.experiments.GAPS", (0.0, 0.45))
+        for cell in cells:
+            exec(cell.source, names)
+    return names
 
 
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page, target)
+def printed(text):
+    """The words of a page's output; and its numbers, each with the size of its last digit."""
+    text = " ".join(output for _, _, output in pages.BLOCK.findall(text))
+    numbers = [
+        (float(x[0].replace(",", "")), 10.0 ** (int(x[2] or 0) - len(x[1] or "")))
+        for x in NUMBER.finditer(text)
+    ]
+    return NUMBER.sub(" ", text).split(), numbers
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_page_runs_and_prints_what_it_shows(page):
+    (words, numbers), (said, shown) = printed(page_run(page)[0]), printed(page.read_text())
+    assert words == said
+    for (found, digit), (wanted, other) in zip(numbers, shown, strict=True):
+        assert abs(found - wanted) <= 0.01 * abs(wanted) + max(digit, other), (found, wanted)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook(path, optimised):
+    assert "mfgjax" in notebook_run(path)
+
+
+def test_every_command_is_shown_and_parses():
+    shown = [words for page in PAGES for words in pages.commands(page.read_text())]
+    assert {_parser().parse_args(words).command for words in shown} == set(COMMANDS)
+
+
+def test_the_reference_has_every_public_name():
+    listed = set(re.findall(r"`(\w+)[`(]", (ROOT / "docs/api.md").read_text()))
+    assert set(mfgjax.__all__) <= listed
+
+
+def test_links_lead_somewhere():
+    def anchors(page):
+        titles = re.findall(r"(?m)^#+ (.*)", page.read_text())
+        return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists() and (not anchor or anchor in anchors(path)), (page, target, anchor)
+
+
+@pytest.fixture(scope="module")
+def results():
+    """One of each kind, from the examples."""
+    runs = [page_run(page)[1] for page in PAGES] + [notebook_run(path) for path in NOTEBOOKS]
+    made = [x for names in runs for x in names.values()]
+    made += [x.true for x in made if isinstance(x, Players)]
+    made += [x.shortfall for x in made if isinstance(x, Schedule)]
+    kinds = {type(single(thing, "the test")): thing for thing in reversed(made)}
+    return {kind: kinds[kind] for kind in _TABLES}
+
+
+@pytest.mark.parametrize("kind", _TABLES, ids=lambda kind: kind.__name__)
+def test_every_result_prints_lists_and_draws(kind, results):
+    result, settings = results[kind], dict(matplotlib.rcParams)
+    each = result.values() if isinstance(result, dict) else result
+    for one in each if isinstance(result, dict | list) else [result]:
+        assert not re.search(r"f64\[|Array\(|array\(|traced", repr(one))
+        assert len(repr(one).splitlines()) < 70 and "<table>" in one._repr_html_()
+    for table in _TABLES[kind]:
+        frame = mfgjax.to_frame(result, table)
+        assert len(frame) and not frame.isna().all().any()
+        if "population" in frame:
+            assert all(isinstance(name, str) for name in frame["population"].unique())
+    if kind is not mfgjax.Game:
+        figure = mfgjax.plot(result)
+        figure.savefig(io.BytesIO(), format="raw", dpi=30)
+        assert all(
+            x.get_xlabel() or x.get_ylabel() for x in figure.axes if x.get_label() != "<colorbar>"
+        )
+    assert settings == dict(matplotlib.rcParams)
+
+
+def test_a_frame_of_paths_has_each_value_in_its_row(results):
+    paths = results[mfgjax.Paths]
+    frame = mfgjax.to_frame(paths).set_index(["path", "time", "population"])
+    row = frame.loc[7, float(paths.time[9]), "speculators"]
+    assert len(frame) == paths.inventory.size and row["price"] == paths.price[7, 9]
+    assert row["rate"] == paths.rate[7, 9, 1] and row["belief[0]"] == paths.beliefs[7, 9, 1, 0]
+
+
+def test_one_panel_is_drawn_on_given_axes(results):
+    figure, plan = Figure(), page_run(ROOT / "docs/schedules.md")[1]["plan"]
+    axes = figure.subplots()
+    assert mfgjax.plot(plan.shortfall, axes) is figure and axes.lines
+    with pytest.raises(mfgjax.InputError, match="panels"):
+        mfgjax.plot(plan, axes)
+    for call in (mfgjax.plot, mfgjax.to_frame):
+        with pytest.raises(mfgjax.InputError, match="not a str"):
+            call("market")
+
+
+def test_traced_values_and_batches_print(results):
+    trees = [
+        x
+        for x in results.values()
+        if not jax.tree_util.all_leaves([x]) and not isinstance(x, dict | list)
+    ]
+    game = mfgjax.load("market")
+    for tree in [*trees, game.state(), game.market, mfgjax.Population("a", 1, 1.0, 0.0, 1.0)]:
+        batch, texts = jax.tree.map(lambda x: np.stack([x, x]), tree), []
+        jax.eval_shape(lambda x, texts=texts: texts.append(repr(x) + x._repr_html_()), tree)
+        assert "traced" in texts[0] and "f64[" not in texts[0] + repr(batch) + batch._repr_html_()
+        assert repr(jax.tree.map(lambda x: None, tree)) and repr(jax.tree.map(lambda x: 0, tree))
+    for tree in trees:
+        with pytest.raises(mfgjax.InputError, match="batch"):
+            mfgjax.to_frame(jax.tree.map(lambda x: np.stack([x, x]), tree))
+    jax.grad(lambda kappa: texts.append(repr(game.replace(kappa=kappa))) or kappa)(2.5)
+    assert re.search(r"kappa +2.5\n", texts[-1]) and re.search(r"kappa +5.4\n", repr(game))
+
+
+def test_names_stay_text():
+    game = with_fields(mfgjax.load("market"), names=("<b>a&b</b>", "$x$\n"))
+    assert "&lt;b&gt;a&amp;b" in game._repr_html_()
+    assert not re.search(r"<b>|\$x\$", game._repr_html_()) and "$x$\\n" in repr(game)
