@@ -19,7 +19,7 @@ from mfgjax.market.players import Players, simulate_players
 from mfgjax.market.simulate import Paths, simulate
 from mfgjax.market.statistics import Statistics, statistics
 from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.solver.methods import Algorithm1, Exact, Method
+from mfgjax.solver.methods import Algorithm1, Exact
 from mfgjax.solver.solve import solve
 
 GAPS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.45)
@@ -104,13 +104,12 @@ def disagreement_trends(
     key: Array,
     paths: int = 10_000,
     gaps: Sequence[float] = GAPS,
-    method: Method | None = None,
     tick: Callable[[], object] = lambda: None,
 ) -> Trends:
     """The third: statistics against the gap between the priors, on the same noise."""
     agents = round(float(np.sum(game.agents)))
     markets = {"mean field": None, f"{agents} agents": agents}
-    solved = [solve(with_gap(game, gap), key=key, method=method) for gap in gaps]
+    solved = [solve(with_gap(game, gap), key=key) for gap in gaps]
     sizes = {"key": jax.random.fold_in(key, 1), "paths": paths, "steps": stepping.count(game, None)}
 
     def measured(eq: Equilibrium) -> list[Statistics]:

@@ -1,6 +1,6 @@
 """The results of analyses, as tables and in words."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -162,12 +162,15 @@ def trends(found: "Trends") -> Table:
         "market": [market for market in markets for _ in found.gaps],
         "gap": np.tile(found.gaps, len(markets)),
     }
-    for name in found.value[markets[0]]:
-        table[name] = np.concatenate([found.value[m][name] for m in markets])
-        table[f"{name}_error"] = np.concatenate([found.standard_error[m][name] for m in markets])
-    for name in found.value[markets[0]]:
-        table[f"{name}_step_error"] = np.concatenate([found.step_error[m][name] for m in markets])
-    return table
+
+    def column(values: dict[str, dict[str, Any]], name: str) -> np.ndarray:
+        return np.concatenate([values[market][name] for market in markets])
+
+    names = found.value[markets[0]]
+    for name in names:
+        table[name] = column(found.value, name)
+        table[f"{name}_error"] = column(found.standard_error, name)
+    return table | {f"{name}_step_error": column(found.step_error, name) for name in names}
 
 
 def _experiment(number: int, table: Table) -> list[Part]:
@@ -186,6 +189,7 @@ def second_experiment(result: "MarketPath") -> list[Part]:
 
 def third_experiment(result: "Trends") -> list[Part]:
     table = trends(result)
-    names = next(iter(result.value.values()))
-    worst = max(np.max(table.pop(f"{name}_step_error") / table[name]) for name in names)
+    stepped = {name: f"{name}_step_error" for name in table if f"{name}_step_error" in table}
+    worst = max(np.max(table[error] / table[name]) for name, error in stepped.items())
+    table = {name: x for name, x in table.items() if name not in stepped.values()}
     return [*_experiment(3, table), f"The largest step error is {worst:.1%} of its value."]
