@@ -14,6 +14,7 @@ from games import (
 
 import mfgjax
 from mfgjax.game.editing import with_fields
+from mfgjax.solver.bases import Affine, Polynomials
 
 
 @pytest.mark.parametrize("name", REFERENCE_GAMES)
@@ -156,3 +157,19 @@ def test_float32(name, optimised):
         assert reference_error(eq, name) <= 5e-3
         with pytest.warns(mfgjax.AccuracyWarning, match="float32"):
             mfgjax.solve(eq.game, method=eq.method, tolerance=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["kernels", "polynomials", "affine"])
+def test_a_basis_takes_paths_on_its_last_axis(solved, kind):
+    game = load("market")
+    high = np.linspace(0.1, 0.9, 10).reshape(5, 2)
+    states = game.state(np.linspace(4.9, 5.1, 5), np.stack([1 - high, high], axis=-1))
+    basis = {
+        "kernels": solved("market").table.basis,
+        "polynomials": Polynomials.around(game, states, "hermite", 3),
+        "affine": Affine(),
+    }[kind]
+    each = jax.jit(jax.vmap(lambda state: basis(game, 0.0, state)))(states)
+    turned = jax.tree.map(lambda x: np.moveaxis(x, 0, -1), states)
+    together = jax.jit(lambda state: basis(game, 0.0, state))(turned)
+    np.testing.assert_allclose(together.T, each, atol=1e-12)

@@ -37,9 +37,9 @@ def product(a: Float[Array, "*batch I J"], b: Float[Array, "*batch J L"]) -> Flo
     return functools.reduce(jnp.add, terms)
 
 
-def applied(matrix: Float[Array, "I J"], vector: Float[Array, "J"]) -> Float[Array, "I"]:
-    """`product` for a vector."""
-    return weighted(vector, matrix.T)
+def applied(matrix: Float[Array, "I J"], vector: Float[Array, "J *N"]) -> Float[Array, "I *N"]:
+    """`product` for a vector, or for one on each path."""
+    return weighted(vector, matrix.T) if vector.ndim == 1 else product(matrix, vector)
 
 
 def _eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -22,12 +22,12 @@ class Node(NamedTuple):
 
 
 class Crowd(NamedTuple):
-    """The system's traders at one moment on one path."""
+    """The system's traders at one moment, on one path or on N."""
 
-    g1: Float[Array, "Y"]
-    inventory: Float[Array, "R"]
-    displacement: Float[Array, "X-R"]
-    unit_rate: Float[Array, "R"]  # At a liquidity of 1. Unlike the rate, it never jumps.
+    g1: Float[Array, "Y *N"]
+    inventory: Float[Array, "R *N"]
+    displacement: Float[Array, "X-R *N"]
+    unit_rate: Float[Array, "R *N"]  # At a liquidity of 1. Unlike the rate, it never jumps.
 
 
 class Timetable(NamedTuple):
@@ -62,14 +62,16 @@ class Strategy(NamedTuple):
         nodes = Node(self.table.slices(self.system, times, steady), g2)
         return Timetable(self, nodes, legs.between(self.system, times, relations, spans))
 
-    def _g1(self, node: Node, state: State) -> Float[Array, "Y"]:
+    def _g1(self, node: Node, state: State) -> Float[Array, "Y *N"]:
         return self.table.g1(self.game, self.system, node.g1, state)
 
-    def holding(self, node: Node, state: State, inventory: Float[Array, "R"]) -> Crowd:
+    def holding(self, node: Node, state: State, inventory: Float[Array, "R *N"]) -> Crowd:
         """The crowd before it has displaced the price."""
         g1, (held, displaced) = self._g1(node, state), jnp.split(node.g2, [len(inventory)], axis=1)
         unit_rate = applied(self.system.rates, g1 + applied(held, inventory))
-        return Crowd(g1, inventory, jnp.zeros(displaced.shape[1]), unit_rate)
+        return Crowd(
+            g1, inventory, jnp.zeros((displaced.shape[1], *inventory.shape[1:])), unit_rate
+        )
 
     def after(self, crowd: Crowd, leg: Leg, node: Node, state: State) -> Crowd:
         """The crowd at the end of a leg, where the equilibrium is `node` and the market `state`."""

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
 from mfgjax.foundations.tracing import by_shape
 from mfgjax.game import Game, State
+from mfgjax.models.base import Memory, Model
 from mfgjax.solver import world
 
 FAMILIES = ("monomial", "hermite", "laguerre")
@@ -22,26 +23,34 @@ _LONELY = 0.5  # Standard deviations from the nearest of them, in each feature.
 
 class Basis(eqx.Module):
     @abc.abstractmethod
-    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M"]: ...
-
-    def combine(
-        self, coefficients: Float[Array, "Y M"], game: Game, t: Scalar, state: State
-    ) -> Float[Array, "Y"]:
-        return coefficients @ self(game, t, state)
+    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
+        """At one state, or at one with paths on its last axis."""
 
     def is_unfamiliar(self, game: Game, t: Scalar, state: State) -> Bool[Array, ""]:
         """Whether a state is far from all those on which g1 was fitted."""
         return jnp.asarray(False)
 
 
-def features(game: Game, state: State) -> tuple[Float[Array, "L"], Float[Array, "C"]]:
+def features(game: Game, state: State) -> tuple[Float[Array, "L *N"], Float[Array, "C *N"]]:
     """The price and every belief's features: those that enter linearly, and the curved ones."""
-    each = jax.vmap(lambda model, memory: model.features(memory))(game.beliefs, state.beliefs)
+
+    def of_belief(model: Model, memory: Memory) -> tuple[Array, Array]:
+        return world.on_paths(model.features, state)(memory)
+
+    each = jax.vmap(of_belief)(game.beliefs, state.beliefs)
     price = (state.price - game.market.price)[None]
-    linear, curved = (part.ravel() for part in each)
+    linear, curved = (jax.lax.collapse(part, 0, 2) for part in each)
     if not game.affine_in_price:
         curved = jnp.concatenate([price, curved])
     return jnp.concatenate([price, linear]), curved
+
+
+def _on_every_path(values: Float[Array, "F"], state: State) -> Float[Array, "F ..."]:
+    return values[:, None] if jnp.ndim(state.price) else values
+
+
+def _scaled(values: Float[Array, "F *N"], mean: Array, scale: Array, state: State) -> Array:
+    return (values - _on_every_path(mean, state)) / _on_every_path(scale, state)
 
 
 def _standardise(values: Float[Array, "N F"]) -> tuple[Float[Array, "F"], Float[Array, "F"]]:
@@ -98,7 +107,7 @@ class Kernels(Basis):
         landmarks = jnp.where(far[:, None], curved[:1], curved)
         return Kernels(linear_mean, linear_scale, mean, scale, centres.T, landmarks.T, spreads)
 
-    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M"]:
+    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
         return jnp.concatenate(self.parts(game, t, state))
 
     def is_unfamiliar(self, game: Game, t: Scalar, state: State) -> Bool[Array, ""]:
@@ -114,13 +123,12 @@ class Kernels(Basis):
 
     def parts(self, game: Game, t: Scalar, state: State) -> tuple[Array, Array]:
         linear, curved = self._features(game, t, state)
-        linear = (linear - self.linear_mean) / self.linear_scale
-        curved = (curved - self.curved_mean) / self.curved_scale
-        distance = sum(
-            ((curved[i] - self.centres[i]) ** 2 for i in range(len(curved))),
-            jnp.zeros(self.centres.shape[1]),
-        )
-        return jnp.concatenate([jnp.ones(1), linear]), 1 / (1 + distance)
+        linear = _scaled(linear, self.linear_mean, self.linear_scale, state)
+        curved = _scaled(curved, self.curved_mean, self.curved_scale, state)
+        distance = jnp.zeros((self.centres.shape[1], *jnp.shape(state.price)))
+        for feature, centres in zip(curved, self.centres, strict=True):
+            distance += (feature - _on_every_path(centres, state)) ** 2
+        return jnp.concatenate([jnp.ones_like(linear[:1]), linear]), 1 / (1 + distance)
 
 
 class Polynomials(Basis):
@@ -136,8 +144,8 @@ class Polynomials(Basis):
         linear = jax.vmap(lambda state: features(game, state)[0])(cloud)
         return Polynomials(*_standardise(linear), family, degree)
 
-    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M"]:
-        x = (features(game, state)[0] - self.mean) / self.scale
+    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
+        x = _scaled(features(game, state)[0], self.mean, self.scale, state)
         terms = [jnp.zeros_like(x), jnp.ones_like(x)]
         for n in range(self.degree):
             before, last = terms[-2:]
@@ -162,9 +170,10 @@ class Polynomials(Basis):
 class Affine(Basis):
     """A constant, the change in price since the opening, and every memory."""
 
-    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M"]:
+    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
         moved = state.price - game.market.price
-        return jnp.concatenate([jnp.stack([jnp.ones(()), moved]), state.beliefs.ravel()])
+        memories = jax.lax.collapse(state.beliefs, 0, 2)
+        return jnp.concatenate([jnp.stack([jnp.ones_like(moved), moved]), memories])
 
 
 @by_shape

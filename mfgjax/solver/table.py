@@ -50,10 +50,10 @@ class Table(eqx.Module):
         missed = in_layer(system, times, steady - grid.interpolate(self.steady, *stencil))
         return Slice(times, grid.interpolate(self.coefficients, *stencil), missed)
 
-    def g1(self, game: Game, system: System, at: Slice, state: State) -> Float[Array, "Y"]:
+    def g1(self, game: Game, system: System, at: Slice, state: State) -> Float[Array, "Y *N"]:
         drift = system.signal(world.drifts(game, at.t, state))
         exact = applied(at.of_drift, drift)
-        return self.basis.combine(at.of_basis, game, at.t, state) + exact
+        return at.of_basis @ self.basis(game, at.t, state) + exact
 
 
 def in_layer(system: System, times: Float[Array, "N"], missed: Float[Array, "N Y Y"]) -> Array:

@@ -1,4 +1,10 @@
-"""Stepping the price and every population's filter, through the model interface alone."""
+"""Stepping the price and every population's filter, through the model interface alone.
+
+A state is of one path, or has paths on the last axis of its price and its beliefs.
+"""
+
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +16,7 @@ from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.kernels import largest, total
 from mfgjax.game import Game, State
 from mfgjax.game.editing import with_fields
-from mfgjax.models.base import Model, Observation
+from mfgjax.models.base import Memory, Model, Observation
 
 Noise = Float[Array, "W"]
 SAMPLES_PER_NODE = 8
@@ -20,20 +26,33 @@ def opening(game: Game) -> State:
     return State(game.market.price, game.priors)
 
 
-def drifts(game: Game, t: Scalar, state: State) -> Float[Array, "K"]:
-    return jax.vmap(lambda model, memory: model.drift(t, state.price, memory))(
-        game.beliefs, state.beliefs
-    )
+def on_paths(method: Callable, state: State) -> Callable:
+    """A model's method, which handles one path, for as many as this state has.
+
+    Mapping over beliefs goes outside this, so that XLA vectorises across paths and not beliefs.
+    """
+    return jax.vmap(method, -1, -1) if jnp.ndim(state.price) else method
+
+
+def drifts(game: Game, t: Scalar, state: State) -> Float[Array, "K *N"]:
+    def drift(model: Model, memory: Memory) -> Array:
+        return on_paths(functools.partial(model.drift, t), state)(state.price, memory)
+
+    return jax.vmap(drift)(game.beliefs, state.beliefs)
 
 
 def advance(
     game: Game, t: Scalar, h: Scalar, state: State, observation: Observation
-) -> tuple[State, Float[Array, "K"]]:
+) -> tuple[State, Float[Array, "K *N"]]:
     """The state after an observation, and that observation's log-likelihood under each belief."""
-    memories, log_likelihoods = jax.vmap(
-        lambda model, memory: model.update(t, h, state.price, memory, observation)
-    )(game.beliefs, state.beliefs)
-    return State(state.price + game.market.move(observation), memories), log_likelihoods
+
+    def update(model: Model, memory: Memory) -> tuple[Memory, Array]:
+        step = on_paths(functools.partial(model.update, t, h), state)
+        return step(state.price, memory, observation)
+
+    memories, log_likelihoods = jax.vmap(update)(game.beliefs, state.beliefs)
+    price = state.price + on_paths(game.market.move, state)(observation)
+    return State(price, memories), log_likelihoods
 
 
 def _stratified(size: int, count: int, noise: Noise) -> Float[Array, "Q W"]:
