@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.tracing import is_traced
 
 Scalar = Float[Array, ""]
+Either = Any  # An array of JAX or of NumPy.
 T = TypeVar("T")
 
 
@@ -21,6 +22,11 @@ def epsilon() -> float:
 
 def single_precision() -> bool:
     return epsilon() > 1e-10
+
+
+def library(tree: Any) -> Any:
+    """NumPy, unless the tree holds an array of JAX."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
 
 def floats(value: Any) -> Float[Array, "..."]:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfgjax.foundations.arrays import Either, library
+
 #: Axes up to this length are summed term by term, which XLA fuses with the work around it.
 _SHORT = 4
 _PRECISE = "highest"  # Custom derivative rules are traced after `compiled` has stopped asking.
@@ -87,7 +89,8 @@ def decay_mean(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     small = jnp.abs(x) < 1e-2
     safe = jnp.where(small, 1.0, x)
     series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
-    return jnp.where(small, series, -jnp.expm1(-safe) / safe)
+    # XLA repeats cheap work in each kernel that uses its result, but it stops at a division.
+    return jnp.where(small, series, -jnp.expm1(-safe)) / safe
 
 
 def tanh_ratio(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -98,7 +101,7 @@ def tanh_ratio(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(small, series, jnp.tanh(x) / x)
 
 
-def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def safe_sqrt(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
     """A square root whose value and derivative are zero at and below zero."""
-    positive = x > 0
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1.0)), 0.0)
+    xp, not_positive = library(x), x <= 0
+    return xp.where(not_positive, 0.0, xp.sqrt(xp.where(not_positive, 1.0, x)))

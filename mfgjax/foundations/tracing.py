@@ -25,6 +25,30 @@ def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
+def compiled_if_traced(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For light work on results, written for either library. Known arrays go through NumPy, which
+    spares the wait for a compiler."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        traced = compiled(*static)(function)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            if is_traced((args, kwargs)):
+                return traced(*args, **kwargs)
+            known, named = jax.tree.map(_on_host, (args, kwargs))
+            with np.errstate(all="ignore"):
+                return function(*known, **named)
+
+        return call
+
+    return decorate
+
+
+def _on_host(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
 def scan_small_steps(
     step: Callable, carry: Any, given: Any, together: int, reverse: bool = False
 ) -> tuple[Any, Any]:
@@ -35,6 +59,27 @@ def scan_small_steps(
         return functools.partial(jax.lax.scan, step, reverse=reverse, unroll=unroll)
 
     return jax.lax.platform_dependent(carry, given, cpu=scan(1), default=scan(together))
+
+
+def scan_paths(step: Callable, carry: Any, given: Any, together: int) -> tuple[Any, Any]:
+    """`scan_small_steps`, for a step that works on many paths.
+
+    On a CPU, XLA cannot vectorise a kernel that reads its own row of `given`, and such a kernel is
+    three times as slow. So each step there hands the next its row.
+    """
+
+    def handing_on(carries: tuple, upcoming: Any) -> tuple[tuple, Any]:
+        carry, record = step(*carries)
+        return (carry, upcoming), record
+
+    def ahead(carry: Any, given: Any) -> tuple[Any, Any]:
+        first = jax.tree.map(lambda x: x[0], given)
+        upcoming = jax.tree.map(lambda x: jax.numpy.roll(x, -1, axis=0), given)
+        (carry, _), records = jax.lax.scan(handing_on, (carry, first), upcoming)
+        return carry, records
+
+    unrolled = functools.partial(jax.lax.scan, step, unroll=together)
+    return jax.lax.platform_dependent(carry, given, cpu=ahead, default=unrolled)
 
 
 def by_shape(function: Callable[..., T]) -> Callable[..., T]:

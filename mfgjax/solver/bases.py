@@ -45,12 +45,11 @@ def features(game: Game, state: State) -> tuple[Float[Array, "L *N"], Float[Arra
     return jnp.concatenate([price, linear]), curved
 
 
-def _on_every_path(values: Float[Array, "F"], state: State) -> Float[Array, "F ..."]:
-    return values[:, None] if jnp.ndim(state.price) else values
-
-
 def _scaled(values: Float[Array, "F *N"], mean: Array, scale: Array, state: State) -> Array:
-    return (values - _on_every_path(mean, state)) / _on_every_path(scale, state)
+    if not jnp.ndim(state.price):
+        return (values - mean) / scale
+    # With a divisor for each path, XLA divides once. Otherwise it scales again for every bump.
+    return (values - mean[:, None]) / (scale[:, None] + 0 * state.price)
 
 
 def _standardise(values: Float[Array, "N F"]) -> tuple[Float[Array, "F"], Float[Array, "F"]]:
@@ -125,9 +124,10 @@ class Kernels(Basis):
         linear, curved = self._features(game, t, state)
         linear = _scaled(linear, self.linear_mean, self.linear_scale, state)
         curved = _scaled(curved, self.curved_mean, self.curved_scale, state)
+        centres = self.centres[..., None] if jnp.ndim(state.price) else self.centres
         distance = jnp.zeros((self.centres.shape[1], *jnp.shape(state.price)))
-        for feature, centres in zip(curved, self.centres, strict=True):
-            distance += (feature - _on_every_path(centres, state)) ** 2
+        for feature, of_bumps in zip(curved, centres, strict=True):
+            distance += (feature - of_bumps) ** 2
         return jnp.concatenate([jnp.ones_like(linear[:1]), linear]), 1 / (1 + distance)
 
 
