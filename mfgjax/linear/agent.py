@@ -14,6 +14,7 @@ from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.kernels import tanh_ratio
 from mfgjax.game import Game, rules
 from mfgjax.linear import legs, riccati, traders
+from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.spacing import Spacing
 
 
@@ -68,6 +69,19 @@ def feedback(
     system = traders.distances(game)
     g2 = riccati.parts(system, riccati.at(system, t, ends))[0][:, : game.size]
     return jnp.diag(g2), jnp.sum(system.rates * g2.T, axis=1)
+
+
+def offsets_on(game: Game, mesh: Mesh) -> Offsets:
+    """At a mesh's nodes."""
+    if rules.is_the_papers(game):
+        times = game.horizon * floats(mesh.fractions[:, None])
+        left, slope = decay(*_costs(game), game.horizon, times)
+        return Offsets(left, slope / game.liquidity, jnp.zeros((*left.shape, 0)))
+    system, size = traders.distances(game), game.size
+    relations, steps = legs.on_mesh(system, Mesh(mesh.ticks))
+    start = jnp.pad(jnp.ones(size), (0, size * len(game.resilience)))
+    x, rates = legs.coast(system, steps, riccati.parts(system, relations[0])[0], start)
+    return Offsets(x[:, :size], rates, x[:, size:].reshape(len(x), size, len(game.resilience)))
 
 
 def offsets(game: Game, steps: int | Spacing) -> Offsets:

@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.kernels import inverse, product
 from mfgjax.linear import riccati
+from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
 
 
@@ -28,10 +30,32 @@ class Leg(NamedTuple):
     late: Float[Array, "*S X+R Y"]
 
 
+def on_mesh(system: System, mesh: Mesh) -> tuple[riccati.Relation, Leg]:
+    """The relation at each node, for a constant drift, and a leg for each step."""
+    relations, spans = riccati.on_mesh(system, mesh)
+    starts = system.horizon * floats(mesh.fractions[mesh.starts])
+    lengths = system.horizon * floats(mesh.lengths)
+    return relations, Leg(starts, lengths, *_matrices(system, spans, relations[mesh.ends]))
+
+
 def between(
     system: System, times: Float[Array, "T"], relations: riccati.Relation, spans: riccati.Span
 ) -> Leg:
-    """From the relations at these times and the spans between them, for a constant drift."""
+    return Leg(times[:-1], jnp.diff(times), *_matrices(system, spans, relations[1:]))
+
+
+def standing(system: System, g2: Float[Array, "Y X"]) -> Leg:
+    """A leg of no length at t = 0. It leaves the states as they are, and finds the rates."""
+    costates, states = g2.shape
+    forward = jnp.vstack([jnp.eye(states), product(system.rates, g2)])
+    late = jnp.vstack([jnp.zeros((states, costates)), system.rates])
+    return Leg(jnp.zeros(()), jnp.zeros(()), forward, jnp.zeros_like(late), late)
+
+
+def _matrices(
+    system: System, spans: riccati.Span, at_ends: riccati.Relation
+) -> tuple[Array, Array, Array]:
+    """Each leg's `forward`, `early` and `late`."""
     costates, states = system.terminal.shape
 
     def leg(span: riccati.Span, later: riccati.Relation) -> tuple[Array, Array, Array]:
@@ -43,7 +67,7 @@ def between(
         early = product(drag, inverse(riccati.parts(system, closed.relation)[1]))
         return forward, early, push - product(early, closed.back)
 
-    return Leg(times[:-1], jnp.diff(times), *jax.vmap(leg)(spans, relations[1:]))
+    return jax.vmap(leg)(spans, at_ends)
 
 
 def coast(

@@ -17,14 +17,19 @@ _NESTED = (4, 2, 1)  # The strides of a mesh that is extrapolated.
 _SHORTEST = 2.0**-20  # Of the horizon. The Riccati equation's ladder has a rung for each halving.
 #: A graded mesh adds this many horizons' worth of steps for each factor of e in the distance from
 #: the opening, and from T.
-_OPENING, _CLOSING = 0.2, 0.05
+_OPENING, _CLOSING = 0.12, 0.03
+_LAYER = 2.0  # In even steps: the distance from an end within which they get no shorter.
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Mesh:
-    """T nodes, at whole numbers of a unit of time. Its S steps are those of every level in turn,
-    coarsest first."""
+    """T nodes, at whole numbers of a unit of time.
+
+    A simulation makes V *visits* to them: to those of each level in turn, coarsest first. Between
+    one visit and the next is a step, so there are S = V - 1. The step from one level's end back to
+    the next one's opening only holds a place, and belongs to no level.
+    """
 
     ticks: tuple[int, ...] = dataclasses.field(repr=False)
     strides: tuple[int, ...] = (1,)
@@ -40,13 +45,11 @@ class Mesh:
 
     @staticmethod
     @functools.lru_cache(maxsize=16)
-    def graded(steps: int, slices: int, layer: float) -> "Mesh":
-        """The same with a node at T / 2, and with steps that close in on both ends of the horizon.
-
-        Rates change fastest there, within a `layer` that is given as a fraction of the horizon.
-        """
+    def graded(steps: int, slices: int) -> "Mesh":
+        """The same with a node at T / 2, and with steps that close in on both ends of the horizon,
+        where rates change fastest."""
         parts = math.lcm(slices, 2)
-        cells = _halved(parts, math.ceil(steps / _NESTED[0]), layer)
+        cells = _halved(parts, math.ceil(steps / _NESTED[0]), _LAYER / steps)
         each = np.repeat(np.round(cells / cells.min()).astype(int), _NESTED[0])
         return Mesh(tuple(np.cumulative_sum(each, include_initial=True).tolist()), _NESTED)
 
@@ -66,12 +69,17 @@ class Mesh:
         return [np.append(np.arange(0, self.steps, stride), self.steps) for stride in self.strides]
 
     @functools.cached_property
-    def starts(self) -> Int[np.ndarray, "S"]:
-        return np.concatenate([nodes[:-1] for nodes in self.levels])
+    def visits(self) -> Int[np.ndarray, "V"]:
+        return np.concatenate(self.levels)
 
-    @functools.cached_property
+    @property
+    def starts(self) -> Int[np.ndarray, "S"]:
+        """The node at which each step starts. One that holds a place repeats the first step."""
+        return np.where(self.visits[1:] > 0, self.visits[:-1], 0)
+
+    @property
     def ends(self) -> Int[np.ndarray, "S"]:
-        return np.concatenate([nodes[1:] for nodes in self.levels])
+        return np.where(self.visits[1:] > 0, self.visits[1:], 1)
 
     @property
     def lengths(self) -> Float[np.ndarray, "S"]:
@@ -80,11 +88,11 @@ class Mesh:
     @property
     def closes(self) -> Bool[np.ndarray, "S"]:
         """Whether a step is the last of its level."""
-        return self.ends == self.steps
+        return self.visits[1:] == self.steps
 
     @property
     def in_level(self) -> Bool[np.ndarray, "L S"]:
-        level = np.cumsum(self.starts == 0) - 1
+        level = np.where(self.visits[1:] > 0, np.cumsum(self.visits[1:] == 0), -1)
         return level == np.arange(len(self.strides))[:, None]
 
 

@@ -7,6 +7,7 @@ so the work is the same whatever the stiffness, and no step has to resolve the l
 Each slice of the horizon has spans of its own, and one that crosses an edge is joined from theirs.
 """
 
+import functools
 from typing import NamedTuple
 
 import diffrax
@@ -15,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar, epsilon, floats, take
+from mfgjax.foundations.arrays import Scalar, epsilon, floats, joined, take
 from mfgjax.foundations.kernels import inverse, inverse_and_sign, product
+from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.spacing import Spacing, fits
 from mfgjax.linear.system import System
 
@@ -262,6 +264,24 @@ def on_steps(system: System, steps: int | Spacing) -> tuple[Float[Array, "T"], R
     else:
         spans = _between(system, times)
     return times, _back_through(system, spans, _at_the_end(system, forcing)), spans
+
+
+def on_mesh(system: System, mesh: Mesh) -> tuple[Relation, Span]:
+    """The relation at a mesh's nodes, for a constant drift, and the spans of all its steps.
+
+    It is quicker if no step crosses the edge of a slice, as one ladder a slice then serves.
+    """
+    ticks = np.array(mesh.ticks)
+    starts, lengths = ticks[mesh.starts], ticks[mesh.ends] - ticks[mesh.starts]
+    slices = starts * system.slices // ticks[-1]
+    if np.all((starts + lengths) * system.slices <= (slices + 1) * ticks[-1]):
+        relations, ladders = on_ticks(system, constant(system), ticks)
+        return relations, take(ladders, (slices, np.log2(lengths).round().astype(int)))
+    times = system.horizon * floats(mesh.fractions)
+    levels = [_between(system, times[nodes]) for nodes in mesh.levels]
+    relations = _back_through(system, levels[-1], _at_the_end(system, constant(system)))
+    place = take(levels[-1], slice(1))
+    return relations, functools.reduce(lambda x, y: joined(joined(x, place), y), levels)
 
 
 def on_even_steps(system: System, steps: int) -> tuple[Float[Array, "T"], Relation, Span]:

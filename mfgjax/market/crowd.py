@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.kernels import applied
 from mfgjax.game import Game, State
 from mfgjax.linear import legs, riccati
 from mfgjax.linear.legs import Leg
+from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.spacing import Spacing
 from mfgjax.linear.system import System
 from mfgjax.solver.table import Slice, Table
@@ -54,6 +56,15 @@ class Strategy(NamedTuple):
         timetable = self._timetable(*riccati.on_steps(self.system, steps))
         return timetable if isinstance(steps, int) else timetable._replace(mixing=steps.mixing)
 
+    def on_mesh(self, mesh: Mesh) -> Timetable:
+        relations, steps = legs.on_mesh(self.system, mesh)
+        times = self.game.horizon * floats(mesh.fractions)
+        return Timetable(self, self._nodes(times, relations), steps)
+
+    def _nodes(self, times: Float[Array, "T"], relations: riccati.Relation) -> Node:
+        g2, steady = riccati.parts(self.system, relations)
+        return Node(self.table.slices(self.system, times, steady), g2)
+
     def on_times(self, times: Float[Array, "T"]) -> Timetable:
         return self._timetable(times, *riccati.on_times(self.system, times))
 
@@ -62,19 +73,21 @@ class Strategy(NamedTuple):
         nodes = Node(self.table.slices(self.system, times, steady), g2)
         return Timetable(self, nodes, legs.between(self.system, times, relations, spans))
 
-    def _g1(self, node: Node, state: State) -> Float[Array, "Y *N"]:
-        return self.table.g1(self.game, self.system, node.g1, state)
+    def idle(self, inventory: Float[Array, "R *N"]) -> Crowd:
+        """The crowd before it has looked at the market. A standing leg sets it trading."""
+        (costates, states), paths = self.system.terminal.shape, inventory.shape[1:]
+        displacement = jnp.zeros((states - len(inventory), *paths))
+        g1 = jnp.zeros((costates, *paths))
+        return Crowd(g1, inventory, displacement, jnp.zeros_like(inventory))
 
-    def holding(self, node: Node, state: State, inventory: Float[Array, "R *N"]) -> Crowd:
-        """The crowd before it has displaced the price."""
-        g1, (held, displaced) = self._g1(node, state), jnp.split(node.g2, [len(inventory)], axis=1)
-        unit_rate = applied(self.system.rates, g1 + applied(held, inventory))
-        return Crowd(
-            g1, inventory, jnp.zeros((displaced.shape[1], *inventory.shape[1:])), unit_rate
-        )
+    def holding(self, node: Node, state: State, inventory: Float[Array, "R"]) -> Crowd:
+        """The crowd at the opening."""
+        leg = legs.standing(self.system, node.g2)
+        return self.after(self.idle(inventory), leg, node.g1, state)
 
-    def after(self, crowd: Crowd, leg: Leg, node: Node, state: State) -> Crowd:
-        """The crowd at the end of a leg, where the equilibrium is `node` and the market `state`."""
-        g1, x = self._g1(node, state), jnp.concatenate([crowd.inventory, crowd.displacement])
+    def after(self, crowd: Crowd, leg: Leg, at: Slice, state: State) -> Crowd:
+        """The crowd at the end of a leg, where g1 is as in `at` and the market is in `state`."""
+        g1 = self.table.g1(self.game, self.system, at, state)
+        x = jnp.concatenate([crowd.inventory, crowd.displacement])
         moved = applied(leg.forward, x) + applied(leg.early, crowd.g1) + applied(leg.late, g1)
         return Crowd(g1, *jnp.split(moved, [len(crowd.inventory), len(x)]))

@@ -89,7 +89,7 @@ def _move(
     after = Moment(
         node.g1.t,
         state,
-        strategy.after(before.crowd, leg, node, state),
+        strategy.after(before.crowd, leg, node.g1, state),
         memory,
         model.drift(node.g1.t, state.price, memory),
         before.log_likelihoods + each[:-1] - each[0],

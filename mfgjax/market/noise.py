@@ -19,42 +19,54 @@ GROUPS = 16  # With fewer, their scatter is too uncertain a standard error.
 _COMPONENTS = 64  # Principal components of a Brownian path that get a Sobol coordinate.
 _LEADING = 2  # Components that get better coordinates than the starting inventories do.
 _MOST_ENTRIES = 2**22  # Of the matrix of components.
-_MOST_NOISE = 2**24  # Numbers in one batch of paths.
-_CPU_BATCH, _DEVICE_BATCH = 2**10, 2**16  # Paths. On a CPU, a step's arrays then fit the cache.
+MOST_HELD = 2**26  # Numbers that a batch of paths may hold.
+_BLOCK = 2**20  # Independent numbers that one key draws.
 _BITS = 32
 
 
-def on_levels(mesh: Mesh, finest: Float[Array, "T-1 W N"]) -> Float[Array, "S W N"]:
-    """The noise of every step, given that of the finest level. All follow one Brownian path."""
+def on_levels(mesh: Mesh, finest: Float[Array, "T-1 W N"]) -> Float[Array, "V W N"]:
+    """The noise of the step after each visit, given that of the finest level's steps.
+
+    All levels follow one Brownian path. After a level's last visit the noise is zero.
+    """
 
     def merged(stride: int, nodes: np.ndarray) -> Array:
-        padded = jnp.pad(finest, ((0, -len(finest) % stride), (0, 0), (0, 0)))
-        summed = total(jnp.stack([padded[i::stride] for i in range(stride)]))
-        return summed * floats(np.diff(nodes) ** -0.5)[:, None, None]
+        padded = jnp.pad(finest, ((0, stride + -len(finest) % stride), (0, 0), (0, 0)))
+        summed = total(padded.reshape(-1, stride, *finest.shape[1:]).swapaxes(0, 1))
+        return summed * floats(np.append(np.diff(nodes), 1) ** -0.5)[:, None, None]
 
     return jnp.concatenate(list(map(merged, mesh.strides, mesh.levels)))
 
 
 def independently(
-    simulate: Callable[[Float[Array, "S W N"], Int[Array, "N"]], T],
+    simulate: Callable[[Float[Array, "V W N"], Int[Array, "N"]], T],
     key: Array,
     paths: int,
     mesh: Mesh,
     size: int,
+    numbers: int,
 ) -> T:
-    """Call `simulate` on batches of independent paths, with their noise and their numbers.
+    """Call `simulate` on batches of independent paths, with their noise and their positions.
 
-    Its results are stacked by batch. The last batch may hold paths beyond those asked for.
+    It holds so many `numbers` for each path and visit; with zero, all paths go in one batch. Its
+    results are stacked by batch, and the last may have paths beyond those asked for. A path's
+    noise depends on neither the batches nor the coarser levels.
     """
-    batches = min(math.ceil(paths * mesh.steps * size / _MOST_NOISE), paths)
-    width = math.ceil(paths / batches)
+    blocks = min(math.ceil(paths * mesh.steps * size / _BLOCK), paths)
+    width = math.ceil(paths / blocks)
+    batches = min(max(math.ceil(paths * len(mesh.visits) * numbers / MOST_HELD), 1), blocks)
+    together = math.ceil(blocks / batches)
 
-    def batch(index: Int[Array, ""]) -> T:
+    def block(index: Int[Array, ""]) -> Float[Array, "T-1 W _"]:
         # Callers fold small numbers into the key, so these count down.
-        finest = jax.random.normal(jax.random.fold_in(key, -index), (mesh.steps, size, width))
-        return simulate(on_levels(mesh, finest), index * width + jnp.arange(width))
+        return jax.random.normal(jax.random.fold_in(key, -index), (mesh.steps, size, width))
 
-    return jax.lax.map(batch, jnp.arange(batches))
+    def batch(first: Int[Array, ""]) -> T:
+        drawn = jax.vmap(block, out_axes=2)(first + jnp.arange(together))
+        finest = jax.lax.collapse(drawn, 2)[..., :paths]
+        return simulate(on_levels(mesh, finest), first * width + jnp.arange(finest.shape[-1]))
+
+    return jax.lax.map(batch, jnp.arange(0, blocks, together))
 
 
 class Net(NamedTuple):
@@ -68,14 +80,13 @@ class Net(NamedTuple):
     width: int
 
     @staticmethod
-    def of(paths: int, noise: int, devices: int = 1) -> "Net":
-        """For at least so many paths, each of which takes so many numbers of noise."""
+    def of(paths: int, together: int) -> "Net":
+        """For at least so many `paths`, of which a batch holds about so many `together`."""
         groups, points = paths, 1
         while math.ceil(groups / 2) >= GROUPS:
             groups, points = math.ceil(groups / 2), 2 * points
-        usual = _CPU_BATCH if jax.default_backend() == "cpu" else _DEVICE_BATCH
-        fitting = max(devices * min(usual, _MOST_NOISE // noise) // GROUPS, 1)
-        return Net(groups, points, min(points, 2 ** int(math.log2(fitting))))
+        width = 2 ** int(math.log2(max(together // groups, 1)))
+        return Net(groups, points, min(points, width))
 
     @property
     def batches(self) -> int:
@@ -86,7 +97,7 @@ class Net(NamedTuple):
 
     def draw(
         self, key: Array, batch: Int[Array, ""], mesh: Mesh, size: int, extra: int
-    ) -> tuple[Float[Array, "S W N"], Float[Array, "E N"]]:
+    ) -> tuple[Float[Array, "V W N"], Float[Array, "E N"]]:
         """A batch's noise, of `size` numbers a step, and `extra` more numbers for each path.
 
         The net goes on the Brownian path's principal components, which decide most of a statistic.
@@ -108,23 +119,21 @@ class Net(NamedTuple):
         return on_levels(mesh, finest.reshape(mesh.steps, size, -1)), extras
 
     def _normals(self, key: Array, batch: Array, quasi: int, plain: int) -> Float[Array, "D N"]:
-        """Each group shifts the net's digits at random, and each point then moves at random within
-        its stratum. So every path has the right law, whatever the batches are."""
-        directions = _directions(quasi, self.points)
-        digits, padding = directions.shape[1], quasi + plain - len(directions)
-        stratified = np.pad(np.full(len(directions), digits, np.uint32), (0, padding))
-        point = (batch * self.width + jnp.arange(self.width)).astype(jnp.uint32)
-        net = jnp.zeros((quasi + plain, self.width), jnp.uint32)
-        for digit, direction in enumerate(np.pad(directions, ((0, padding), (0, 0))).T):
-            net ^= direction[:, None] * (point >> digit & 1)
+        """Each group shifts the net's digits at random, which gives every path the right law. It
+        also scrambles those that place a point within its stratum, or all in a plain dimension."""
+        sobol = _directions(quasi, self.points)
+        digits, outside = sobol.shape[1], quasi + plain - len(sobol)
+        kept = np.pad(np.full(len(sobol), digits, np.uint32), (0, outside))
+        sobol = np.pad(sobol, ((0, outside), (0, 0)))
+        shift, *scrambles = jax.random.bits(
+            key, (1 + digits, len(sobol), 1, self.groups), np.uint32
+        )
 
-        def random(index: UInt32[Array, ""]) -> UInt32[Array, "D G"]:
-            shape = quasi + plain, self.groups
-            return jax.random.bits(jax.random.fold_in(key, index), shape, jnp.uint32)
-
-        drawn = jax.vmap(random, out_axes=1)(jnp.append(point, np.uint32(self.points)))
-        within, shift = jnp.split(drawn, [self.width], axis=1)
-        bits = net[:, :, None] ^ shift ^ (within >> stratified[:, None, None])
+        point = (batch * self.width + np.arange(self.width)[:, None]).astype(np.uint32)
+        bits = jnp.repeat(shift, self.width, axis=1)
+        for digit, scramble in enumerate(scrambles):
+            direction = sobol[:, digit, None, None] ^ (scramble >> kept[:, None, None])
+            bits ^= direction * (point >> digit & 1)
         return _normal_quantile(bits.reshape(len(bits), -1))
 
 

@@ -157,7 +157,7 @@ def _respond(
 
     def outcome(change: Scalar) -> tuple[Scalar, tuple[State, Crowd]]:
         state, _ = world.advance(game, leg.start, leg.length, earlier, game.market.observe(change))
-        crowd = strategy.after(before, leg, node, state)
+        crowd = strategy.after(before, leg, node.g1, state)
         bought = crowd.inventory - game.inventory_mean
         moved = accounts.moved(game, game.true_permanent_impact, bought, crowd.displacement)
         return state.price + moved, (state, crowd)
