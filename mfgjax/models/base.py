@@ -90,6 +90,12 @@ class Model(eqx.Module):
         """A rough `sample`, used only to place regression points. It should be cheap and smooth."""
         return self.sample(t, h, price, memory, noise)
 
+    def _quick_sample(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
+    ) -> Observation:
+        """A cheaper `sample`, whose expectations are right to second order in h."""
+        return self.sample(t, h, price, memory, noise)
+
     def features(self, memory: Memory) -> tuple[Float[Array, "L"], Float[Array, "C"]]:
         """What to regress on: terms that enter linearly, and coordinates for the curved rest."""
         return memory, memory

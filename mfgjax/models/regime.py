@@ -253,6 +253,16 @@ class RegimeDiffusion(RegimeModel):
         mean, std = self._nearest_normal(t, h, price, memory)
         return mean + std * noise
 
+    def _quick_sample(
+        self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
+    ) -> Observation:
+        """The normal with the mixture's mean and variance, unless a subclass draws otherwise."""
+        kind = type(self)
+        if (kind.sample, kind.emit) != (RegimeDiffusion.sample, RegimeDiffusion.emit):
+            return self.sample(t, h, price, memory, noise)
+        mean, std = self._nearest_normal(t, h, price, propagate(memory, self.half_step(h)))
+        return mean + std * noise
+
     def learning_pace(self, drifts: np.ndarray) -> float:
         """The rate at which prices tell apart the two most different regimes."""
         return float(np.ptp(drifts) / np.asarray(self.sigma)) ** 2 / 2

@@ -1,0 +1,195 @@
+"""The one loop over time that every simulation uses. Every array in it has the paths last."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from mfgjax.foundations.arrays import Scalar, joined, take
+from mfgjax.foundations.tracing import scan_paths
+from mfgjax.game import Game, State
+from mfgjax.linear import legs
+from mfgjax.linear.legs import Leg
+from mfgjax.linear.mesh import Mesh
+from mfgjax.market.crowd import Crowd, Timetable
+from mfgjax.market.ledger import Ends
+from mfgjax.models.base import Model
+from mfgjax.models.regime import RegimeModel
+from mfgjax.solver import world
+from mfgjax.solver.table import Slice
+
+_TOGETHER = 5  # Steps that share their kernels on a GPU.
+
+
+class Measure(NamedTuple):
+    """The model that draws the paths, and the permanent impact that holds under it."""
+
+    model: Model
+    impact: Float[Array, "K"]
+
+    @staticmethod
+    def of(game: Game, under: int | str | None) -> "Measure":
+        """A population's belief, or with None the truth."""
+        if under is None:
+            return Measure(game.market, game.true_permanent_impact)
+        k = game.index(under)
+        return Measure(game.belief(k), game.permanent_impact[k])
+
+    @staticmethod
+    def every(game: Game) -> "Measure":
+        """Every belief and then the truth, stacked."""
+        impacts = jnp.concatenate([game.permanent_impact, game.true_permanent_impact[None]])
+        return Measure(world.with_observer(game, game.market).beliefs, impacts)
+
+
+class Moment(NamedTuple):
+    """N paths at one time, or at each of a mesh's visits."""
+
+    price: Float[Array, "*V N"]  # F.
+    memories: Float[Array, "*V K+1 D N"]  # Each population's filter, then the drawing model's.
+    drift: Float[Array, "*V N"]  # As the drawing model filters it.
+    crowd: Crowd
+    log_likelihoods: Float[Array, "*V K N"]  # Of the path so far, less that under the first belief.
+    #: Ones, with which a mean over the paths of a discrete model has unbiased derivatives.
+    weight: Float[Array, "*V N"] | None
+    observation: Float[Array, "*V O N"]  # Over the next step.
+
+
+class Move(NamedTuple):
+    """N paths over one step, or over each of a mesh's steps."""
+
+    before: Moment
+    after: Moment
+
+    @staticmethod
+    def of(visits: Moment) -> "Move":
+        return Move(take(visits, slice(-1)), take(visits, slice(1, None)))
+
+    @property
+    def price(self) -> Ends:
+        return Ends(self.before.price, self.after.price)
+
+    @property
+    def drift(self) -> Ends:
+        return Ends(self.before.drift, self.after.drift)
+
+
+def numbers_held(game: Game) -> int:
+    """About how many a simulation holds for each path and visit, with its accounts."""
+    return 4 * (game.size + len(game.resilience)) + 3 * game.market.noise_size + 3
+
+
+class _World(NamedTuple):
+    """The price and the filters, on which the crowd's trading has no effect."""
+
+    everyone: State  # The drawing model filters along with the populations, and comes last.
+    log_likelihoods: Float[Array, "K N"]
+    score: Float[Array, "N"]  # Zero, with the derivative of the path's own log-likelihood.
+
+
+class _Visit(NamedTuple):
+    """What the loop is given at one node."""
+
+    g1: Slice
+    leg: Leg  # The one that ends here.
+    length: Scalar  # Of the next step.
+    regime: Float[Array, "J"] | None  # Its probabilities, if the regime is prescribed.
+    is_last: Bool[Array, ""]  # Of its level.
+
+
+def _advance(
+    game: Game, model: Model, quick: bool, now: _World, visit: _Visit, noise: Float[Array, "W N"]
+) -> tuple[_World, Float[Array, "O N"]]:
+    """The world after the next step, and the observation that takes it there."""
+    t, h, price = visit.g1.t, visit.length, now.everyone.price
+
+    def on_paths(method: Callable) -> Callable:
+        return world.on_paths(functools.partial(method, t, h), now.everyone)
+
+    # The model draws from its own filter's prediction, which keeps paths smooth in its prior.
+    if visit.regime is None:
+        sample = on_paths(model._quick_sample if quick else model.sample)
+        seen = sample(price, now.everyone.beliefs[-1], noise)
+    else:
+        assert isinstance(model, RegimeModel)
+        regime = jnp.repeat(visit.regime[:, None], len(price), axis=1)
+        seen = on_paths(model.emit)(price, regime, noise)
+
+    everyone, each = world.advance(world.with_observer(game, model), t, h, now.everyone, seen)
+    believed, own = each[:-1], each[-1]
+    if visit.regime is not None and isinstance(model, RegimeModel):
+        own = visit.regime @ on_paths(model.log_likelihoods)(price, seen)
+    log_likelihoods = now.log_likelihoods + believed - believed[0]
+    return _World(everyone, log_likelihoods, now.score + own - jax.lax.stop_gradient(own)), seen
+
+
+def _visits(timetable: Timetable, mesh: Mesh, regimes: Float[Array, "S J"] | None) -> _Visit:
+    """At a level's first visit the crowd comes by a leg of no length. After its last, the world
+    takes the first step again, which is thrown away."""
+    arrival = np.where(mesh.visits > 0, np.arange(len(mesh.visits)), 0)
+    departure = np.append(np.arange(len(mesh.starts)), 0)
+    standing = legs.standing(timetable.strategy.system, timetable.nodes.g2[0])
+    return _Visit(
+        g1=take(timetable.nodes.g1, mesh.visits),
+        leg=take(joined(take(standing, None), timetable.legs), arrival),
+        length=timetable.legs.length[departure],
+        regime=take(regimes, departure),
+        is_last=jnp.asarray(mesh.visits == mesh.steps),
+    )
+
+
+def run(
+    timetable: Timetable,
+    mesh: Mesh,
+    model: Model,
+    noise: Float[Array, "V W N"],
+    inventory: Float[Array, "R N"],
+    *,
+    regimes: Float[Array, "S J"] | None = None,
+    quick: bool = False,
+) -> Moment:
+    """Simulate N paths on every level of a mesh. What a caller does not use is never computed.
+
+    Args:
+        timetable: The crowd's, on that mesh.
+        mesh: The steps.
+        model: It draws the prices.
+        noise: Standard normal numbers, for the step after each visit.
+        inventory: The crowd's, at the opening.
+        regimes: The regime's probabilities during each step, if they are prescribed.
+        quick: Draws need be right only in expectation, to second order in the step.
+    """
+    strategy, paths = timetable.strategy, noise.shape[-1]
+    game, opening = strategy.game, world.opening(world.with_observer(strategy.game, model))
+    everyone = jax.tree.map(lambda x: jnp.repeat(x[..., None], paths, axis=-1), opening)
+    first = (
+        _World(everyone, jnp.zeros((game.size, paths)), jnp.zeros(paths)),
+        strategy.idle(inventory),
+    )
+
+    @jax.checkpoint  # pyright: ignore
+    def step(carry: tuple[_World, Crowd], given: tuple[_Visit, Array]) -> tuple[tuple, Moment]:
+        (now, crowd), (visit, noise) = carry, given
+        price, memories = now.everyone.price, now.everyone.beliefs
+        crowd = strategy.after(crowd, visit.leg, visit.g1, State(price, memories[:-1]))
+        drift = world.on_paths(functools.partial(model.drift, visit.g1.t), now.everyone)
+        later, seen = _advance(game, model, quick, now, visit, noise)
+        moment = Moment(
+            price=price,
+            memories=memories,
+            drift=drift(price, memories[-1]),
+            crowd=crowd,
+            log_likelihoods=now.log_likelihoods,
+            weight=jnp.exp(now.score) if model.discrete else None,
+            observation=seen,
+        )
+        carry = later, crowd
+        if len(mesh.levels) > 1:
+            carry = jax.tree.map(functools.partial(jnp.where, visit.is_last), first, carry)
+        return carry, moment
+
+    return scan_paths(step, first, (_visits(timetable, mesh, regimes), noise), _TOGETHER)[1]
