@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.errors import AccuracyWarning
-from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.foundations.tracing import compiled, compiled_if_traced, concrete, frozen, is_traced
 from mfgjax.game import Game, Pace
 from mfgjax.linear.spacing import GROWTH, Spacing
 from mfgjax.solver.equilibrium import Equilibrium
@@ -24,6 +25,8 @@ _MOST_DEFAULT_STEPS = 20_000
 _NEGLIGIBLE = 3e-4  # Of a figure's size, however small its standard error is.
 #: Paths that jump cannot be coupled, so two runs differ by chance: in standard errors, up to this.
 _UNCOUPLED = 7.5
+_EXTRAPOLATION_SAVES = 6.5  # A factor in the steps.
+_ROUND = 16  # Defaults are multiples of this, so that similar games share a program.
 _MOST_FACTOR = 64  # By which one refinement multiplies the steps.
 
 
@@ -50,6 +53,37 @@ def _capped(game: Game, steps: int, multiple: int) -> int:
     return steps + -steps % math.lcm(len(game.liquidity), multiple)
 
 
+def graded_count(game: Game) -> int:
+    """The default for an estimate, whose steps are graded and extrapolated. Traced values allow no
+    refinement, so a strong impact then gets at once all the steps that it may need."""
+    steps = _ROUND * math.ceil(count(game, None) / _EXTRAPOLATION_SAVES / _ROUND)
+    if is_traced(frozen(game)):
+        return min(max(steps, 4 * game.pace.impact), _MOST_DEFAULT_STEPS)
+    return steps
+
+
+def excess(step_error: Either, standard_error: Either, size: Either) -> Either:
+    """A step error over what is acceptable: the standard error, or a small part of `size`."""
+    xp = library((step_error, standard_error, size))
+    allowed = frozen(xp.maximum(standard_error, _NEGLIGIBLE * size))
+    return xp.where((step_error > 0) & xp.isfinite(allowed), step_error / allowed, 0.0)
+
+
+def judged(
+    eq: Equilibrium,
+    steps: int | None,
+    usual: int,
+    run: Callable[[int], tuple[R, Named]],
+    multiple: int = 1,
+) -> tuple[R, Int[Array, ""]]:
+    def old(steps: int) -> tuple:
+        result, excess = run(steps)
+        return result, None, excess
+
+    result, _, status = refined(eq, steps, old, multiple, usual)
+    return result, status
+
+
 def both(game: Game, steps: int, run: Callable[[Spacing], tuple[R, Figures]]) -> tuple[R, Any, Any]:
     """The result on even steps, its figures' step errors, and those over what is acceptable."""
     slices = len(game.liquidity)
@@ -73,10 +107,12 @@ def _compare(figures: Figures, uneven: Named, paired: bool, discrete: bool) -> t
     return errors, jax.tree.map(excess, errors, figures.standard_error, figures.size)
 
 
-@compiled()
-def _status(solved: Int[Array, ""], excess: Mapping[str, Array]) -> Int[Array, ""]:
-    coarse = jnp.any(jnp.concatenate([x.ravel() for x in excess.values()]) > 1)
-    return jnp.maximum(solved, jnp.where(coarse, Status.INACCURATE.value, Status.SOLVED.value))
+@compiled_if_traced()
+def _status(solved: Int[Either, ""], excess: Named) -> Int[Either, ""]:
+    xp = library((solved, excess))
+    coarse = xp.any(xp.concatenate([x.ravel() for x in excess.values()]) > 1)
+    status = xp.where(coarse, Status.INACCURATE.value, Status.SOLVED.value)
+    return xp.maximum(solved, status).astype(xp.int32)
 
 
 def refined(
@@ -84,12 +120,13 @@ def refined(
     steps: int | None,
     run: Callable[[int], tuple[R, Any, Named]],
     multiple: int = 1,
+    usual: int | None = None,
 ) -> tuple[R, Any, Int[Array, ""]]:
     """The result of `run`, its step errors and its status. `run` returns what `both` does.
 
     Unless they are given or values are traced, steps are added until their error is acceptable.
     """
-    used = count(eq.game, steps, multiple)
+    used = usual if usual and steps is None else count(eq.game, steps, multiple)
     while True:
         result, errors, excess = run(used)
         seen = {name: concrete(x) for name, x in excess.items()}
@@ -107,4 +144,4 @@ def refined(
             )
             break
         used = _capped(eq.game, used * factor, multiple)
-    return result, errors, _status(eq.status, excess)
+    return result, errors, jax.device_put(_status(eq.status, excess))

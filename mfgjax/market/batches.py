@@ -1,0 +1,130 @@
+"""Running a simulation on quasi-random paths, a batch at a time, and keeping only sums."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mfgjax.foundations import memory, progress
+from mfgjax.foundations.arrays import take
+from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.threads import in_parallel
+from mfgjax.foundations.tracing import compiled, compiled_if_traced, is_traced
+from mfgjax.linear.mesh import Mesh
+from mfgjax.market.estimates import Sums
+from mfgjax.market.noise import MOST_HELD, Net
+
+#: On a CPU, a step of more paths than the second leaves the cache, and one of fewer than the first
+#: is mostly overhead.
+_FEWEST_PATHS, _MOST_PATHS = 128, 1024
+_RECYCLED = 3 * 2**20  # Numbers. The system's allocator hands out larger blocks anew, and slowly.
+
+
+class Sampling(NamedTuple):
+    """The sizes of an estimate, which are fixed when it is compiled."""
+
+    mesh: Mesh
+    net: Net
+    layout: Layout
+
+    @staticmethod
+    def of(paths: int, mesh: Mesh, numbers: int, layout: Layout | None = None) -> "Sampling":
+        """For a simulation that holds so many `numbers` for each path and visit."""
+        layout, held = layout or Layout(), numbers * len(mesh.visits)
+        together = MOST_HELD // held
+        if jax.default_backend() == "cpu":
+            together = min(together, max(_RECYCLED // held, _FEWEST_PATHS), _MOST_PATHS)
+        net = Net.of(paths, together * (len(layout.devices) or 1))
+        needed = held * net.width * net.groups
+        memory.must_fit(f"simulating {mesh.steps:,} steps", needed, "use fewer steps")
+        return Sampling(mesh, net, layout)
+
+
+class Batch(NamedTuple):
+    """Some points of every group, under one measure."""
+
+    sampling: Sampling
+    key: Array
+    index: Int[Array, ""]
+    measure: Int[Array, ""]  # A population's position, or K for the truth.
+
+    def draw(self, size: int, extra: int) -> tuple[Float[Array, "V W N"], Float[Array, "E N"]]:
+        """As `Net.draw`. Every measure gets the same numbers."""
+        mesh, net, layout = self.sampling
+        return layout.split(net.draw(self.key, self.index, mesh, size, extra))
+
+    def sums(self, values: Float[Array, "S R N"], weight: Float[Array, "S N"] | None) -> Sums:
+        net = self.sampling.net
+        if weight is None:
+            sums = net.group_sums(values)
+            return Sums(sums, jnp.full_like(sums[:, :1], net.width))
+        return Sums(net.group_sums(values * weight[:, None]), net.group_sums(weight[:, None]))
+
+
+#: simulate(given, batch). It must be the same object on every call, or it is compiled again.
+Simulation = Callable[[Any, Batch], Sums]
+
+
+def summed(
+    simulate: Simulation,
+    given: Any,
+    key: Array,
+    sampling: Sampling,
+    measures: Sequence[int],
+    label: str | None = None,
+) -> list[Sums]:
+    """Under each measure, the sums over all batches.
+
+    With a `label` there is a progress bar, unless the call is traced.
+    """
+    if is_traced((given, key)):
+        return _all_batches(simulate, sampling, given, key, np.array(measures, np.int32))
+
+    def one(job: tuple[int, int]) -> Sums:
+        return _batch(simulate, sampling, given, key, *map(np.int32, job))
+
+    jobs, found = list(itertools.product(measures, range(sampling.net.batches))), {}
+    with progress.bar(label or "", len(jobs), bool(label)) as bar:
+        results = in_parallel(one, jobs, allowed=not sampling.layout.devices)
+        for (measure, index), sums in zip(jobs, results, strict=True):
+            found[measure] = _added(found[measure], sums) if index else sums
+            bar.update()
+    return list(found.values())
+
+
+@compiled("simulate", "sampling")
+def _batch(
+    simulate: Simulation, sampling: Sampling, given: Any, key: Array, measure: Any, index: Any
+) -> Sums:
+    return sampling.layout.share(simulate(given, Batch(sampling, key, index, measure)))
+
+
+@compiled_if_traced()
+def _added(one: Sums, other: Sums) -> Sums:
+    return Sums(one.values + other.values, one.weight + other.weight)
+
+
+@compiled("simulate", "sampling")
+def _all_batches(
+    simulate: Simulation, sampling: Sampling, given: Any, key: Array, measures: Int[Array, "U"]
+) -> list[Sums]:
+    indices = np.arange(sampling.net.batches, dtype=np.int32)
+
+    def under(measure: Int[Array, ""]) -> Sums:
+        batch = functools.partial(_batch, simulate, sampling, given, key, measure)
+        if len(indices) == 1:
+            return batch(indices[0])
+
+        def add(sums: Sums, index: Int[Array, ""]) -> tuple[Sums, None]:
+            return _added(sums, batch(index)), None
+
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, indices[0]))
+        return jax.lax.scan(add, nothing, indices)[0]
+
+    stacked = jax.lax.map(under, measures)
+    return [take(stacked, i) for i in range(len(measures))]

@@ -1,0 +1,116 @@
+"""From sums over groups of paths to an estimate, with its standard error and its step error.
+
+Each group gives an independent sample of every statistic, on each of a mesh's three levels. The
+two finer levels are extrapolated to steps of no length. So are the two coarser ones, and the
+difference between those two answers gives the step error.
+
+All of this takes arrays of NumPy or of JAX.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from mfgjax.foundations.arrays import Either, library
+from mfgjax.foundations.tracing import frozen
+from mfgjax.linear.mesh import Mesh
+from mfgjax.market import stepping
+
+#: The orders in the step that the error of a statistic may have. That of an extreme is a half.
+_ORDERS = np.array([2.0, 1.0, 0.5])
+#: A step error is itself measured on the paths. So many of its own standard errors may be chance.
+_BY_CHANCE = 4.0
+
+
+class Sums(NamedTuple):
+    """Weighted sums over the paths of each of G groups, of R numbers on each of S steps."""
+
+    values: Float[Either, "S R G"]
+    weight: Float[Either, "S 1 G"]
+
+    def means(self) -> Float[Either, "S R G+1"]:
+        """With each group left out in turn, and last over all of them."""
+        xp = library(self)
+
+        def leaving_out(sums: Either) -> Either:
+            whole = xp.sum(sums, axis=-1, keepdims=True)
+            return xp.concatenate([whole - sums, whole], axis=-1)
+
+        return leaving_out(self.values) / leaving_out(self.weight)
+
+
+def on_levels(mesh: Mesh, values: Float[Either, "S ..."]) -> Float[Either, "L ..."]:
+    """The sum over each level's steps. A level that has overflowed spoils no other."""
+    xp = library(values)
+    counted = mesh.in_level.reshape(mesh.in_level.shape + (1,) * (values.ndim - 1))
+    return xp.sum(xp.where(counted, values, 0.0), axis=1)
+
+
+def mean_and_error(samples: Float[Either, "S G"]) -> tuple[Float[Either, "S"], Float[Either, "S"]]:
+    """Equal samples give their own value and no error, exactly."""
+    xp, apart = library(samples), samples - samples[:, :1]
+    variance = xp.var(frozen(apart), axis=1, ddof=1)
+    return samples[:, 0] + xp.mean(apart, axis=1), xp.sqrt(variance / samples.shape[1])
+
+
+class Samples(NamedTuple):
+    """An independent sample from each group, of each of S statistics, on each level."""
+
+    levels: Float[Either, "3 S G"]
+    order: Float[Either, "S"]  # Of the error in the step.
+
+    @staticmethod
+    def of(statistics: Float[Either, "3 S G+1"], order: float | None) -> "Samples":
+        """From statistics of `Sums.means`. With no `order`, it is the one that the levels show.
+
+        The samples are the jackknife's pseudo-values. They take out the bias of a statistic that
+        is not linear in the means, such as a variance.
+        """
+        xp, without, whole = library(statistics), statistics[..., :-1], statistics[..., -1:]
+        levels = whole + (without.shape[-1] - 1) * (whole - without)
+        if order is not None:
+            return Samples(levels, xp.full(levels.shape[1], order))
+        misses = xp.stack([Samples(frozen(levels), each)._misfit() for each in _ORDERS[:, None]])
+        return Samples(levels, xp.asarray(_ORDERS)[xp.argmin(misses, axis=0)])
+
+    def extrapolated(self) -> tuple[Float[Either, "S G"], Float[Either, "S G"]]:
+        """From the two finer levels, and from the two coarser ones."""
+        (coarse, middle, fine), gain = self.levels, 2 ** self.order[:, None] - 1
+        return fine + (fine - middle) / gain, middle + (middle - coarse) / gain
+
+    def _misfit(self) -> Float[Either, "S"]:
+        """By how many standard errors the two extrapolations differ."""
+        xp, (best, rough) = library(self), self.extrapolated()
+        change, chance = mean_and_error(best - rough)
+        return xp.where(change != 0, xp.abs(change) / xp.maximum(chance, 1e-9 * xp.abs(change)), 0)
+
+    def shrinkage(self) -> Float[Either, "S"]:
+        """The factor by which halving the step cuts the error, from first order to second."""
+        xp = library(self)
+        coarse, middle, fine = xp.mean(frozen(self.levels), axis=-1)
+        ratio = (middle - coarse) / xp.where(fine == middle, 1.0, fine - middle)
+        return xp.clip(ratio, 2.0, 4.0)
+
+
+class Estimate(NamedTuple):
+    value: Any
+    standard_error: Any
+    step_error: Any
+    excess: Any  # The step error, over what is acceptable.
+
+    @staticmethod
+    def of(samples: Samples, size: Float[Either, "S"]) -> "Estimate":
+        """`size` is what a step error is negligible beside.
+
+        The step error takes the extrapolated values to converge as fast as the plain ones do. That
+        is exact for a model that takes Euler steps. Most converge faster.
+        """
+        xp, (best, rough) = library(samples), samples.extrapolated()
+        value, standard_error = mean_and_error(best)
+        change, chance = mean_and_error(frozen(best - rough) / (samples.shrinkage()[:, None] - 1))
+        unstable = xp.isfinite(value) & ~xp.isfinite(change + chance)
+        step_error = xp.where(unstable, xp.inf, xp.abs(change))
+        certain = xp.where(unstable, xp.inf, step_error - _BY_CHANCE * chance)
+        excess = stepping.excess(certain, standard_error, size)
+        return Estimate(value, standard_error, step_error, excess)
