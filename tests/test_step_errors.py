@@ -40,8 +40,8 @@ def test_a_strong_impact_gets_more_steps_or_a_warning_or_a_status(key, optimised
     found = objective(eq, key)
     assert found.status == mfgjax.Status.SOLVED
     assert agree(found, objective(eq, key, 8000))
-    with pytest.warns(mfgjax.AccuracyWarning, match="400 steps .* objective .* set steps to"):
-        coarse = objective(eq, key, 400)
+    with pytest.warns(mfgjax.AccuracyWarning, match="64 steps .* objective .* set steps to"):
+        coarse = objective(eq, key, 64)
     error = np.abs(coarse.value["objective"] - found.value["objective"])
     assert np.all((error < coarse.step_error["objective"]) & (error > 0.1))
     assert jax.jit(objective)(eq, key).status == mfgjax.Status.INACCURATE
@@ -73,15 +73,19 @@ def price_variance(model):
     return square - mean**2
 
 
-@pytest.mark.filterwarnings("ignore:with 50 steps")
 @pytest.mark.parametrize("kappa", [0.0, 5.4])
 def test_stated_errors_cover_the_truth_as_often_as_they_claim(kappa):
     game = load("market").replace(kappa=kappa, permanent_impact=0.0)
     eq, known = mfgjax.solve(game), {"price_variance": price_variance(game.market)}
-    if kappa == 0:  # Almgren and Chriss's value, and the mean of sigma root t.
-        cost = 1e-3 / np.tanh(10) * (100**2 + 50**2)
-        known |= {"objective": 500 - cost, "price_std": 0.185 * 2 / 3}
-    runs = [mfgjax.statistics(eq, key=jax.random.key(n), paths=200, steps=50) for n in range(60)]
+    runs = [mfgjax.statistics(eq, key=jax.random.key(n), paths=200) for n in range(60)]
+    if kappa == 0:  # The mean of sigma root t; and Almgren and Chriss's value, which has no noise.
+        known["price_std"] = 0.185 * 2 / 3
+        missed = runs[0].value["objective"][0] - 500 + 1e-3 / np.tanh(10) * (100**2 + 50**2)
+        assert (
+            runs[0].standard_error["objective"][0]
+            < abs(missed)
+            < runs[0].step_error["objective"][0]
+        )
     for name, truth in known.items():
         parts = [[x[name] for x in (r.value, r.standard_error, r.step_error)] for r in runs]
         value, chance, step = np.reshape(parts, (len(runs), 3, -1))[..., 0].T

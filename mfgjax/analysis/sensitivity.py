@@ -20,7 +20,7 @@ from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear.spacing import Spacing
 from mfgjax.market import stepping
-from mfgjax.market.statistics import NAMES, jackknife_error
+from mfgjax.market.old_statistics import NAMES, jackknife_error
 from mfgjax.market.stepping import Figures
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve

@@ -13,7 +13,7 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.game import Game
 from mfgjax.linear.spacing import Spacing
 from mfgjax.market import census, engine
-from mfgjax.market.statistics import NAMES, PER_POPULATION, resample
+from mfgjax.market.old_statistics import NAMES, PER_POPULATION, resample
 from mfgjax.market.stepping import Figures
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
