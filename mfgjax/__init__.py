@@ -33,10 +33,10 @@ if TYPE_CHECKING:
     from mfgjax.io.store import load_equilibrium as load_equilibrium
     from mfgjax.io.store import save_equilibrium as save_equilibrium
     from mfgjax.market.nash import nash_gap as nash_gap
+    from mfgjax.market.paths import Paths as Paths
     from mfgjax.market.players import simulate_players as simulate_players
     from mfgjax.market.policies import comparison_policies as comparison_policies
     from mfgjax.market.policies import score as score
-    from mfgjax.market.simulate import Paths as Paths
     from mfgjax.market.simulate import simulate as simulate
     from mfgjax.market.statistics import statistics as statistics
     from mfgjax.models import GaussianDrift as GaussianDrift
@@ -67,7 +67,8 @@ _PUBLIC = {
     "solver.status": ("Status",),
     "solver.methods": ("LSMC", "Algorithm1", "Exact"),
     "solver.solve": ("solve",),
-    "market.simulate": ("Paths", "simulate"),
+    "market.paths": ("Paths",),
+    "market.simulate": ("simulate",),
     "market.statistics": ("statistics",),
     "market.players": ("simulate_players",),
     "market.nash": ("nash_gap",),

@@ -15,8 +15,9 @@ from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, State
 from mfgjax.market import stepping
+from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players, simulate_players
-from mfgjax.market.simulate import Paths, simulate
+from mfgjax.market.simulate import simulate
 from mfgjax.market.statistics import Statistics, statistics
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Algorithm1, Exact

@@ -24,7 +24,8 @@ from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, rules
 from mfgjax.linear.agent import offsets
 from mfgjax.market import engine
-from mfgjax.market.simulate import Paths, sample, simulate
+from mfgjax.market.paths import Paths
+from mfgjax.market.simulate import sample, simulate
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.status import Status
 

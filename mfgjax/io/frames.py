@@ -24,9 +24,9 @@ from mfgjax.game import Game
 from mfgjax.game.summaries import populations
 from mfgjax.io import results
 from mfgjax.market import summaries as market
+from mfgjax.market.paths import Paths
 from mfgjax.market.players import Outcome, Players
 from mfgjax.market.replay import Replay
-from mfgjax.market.simulate import Paths
 from mfgjax.market.statistics import Statistics
 from mfgjax.solver.equilibrium import Equilibrium
 

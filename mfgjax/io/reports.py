@@ -7,9 +7,9 @@ import numpy as np
 
 from mfgjax.analysis.experiments import Errors
 from mfgjax.foundations.tables import Table
+from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
 from mfgjax.market.replay import Replay
-from mfgjax.market.simulate import Paths
 from mfgjax.market.summaries import POSITION
 
 Names = Sequence[str]

@@ -10,10 +10,10 @@ from mfgjax.solver.status import Status, stated
 
 if TYPE_CHECKING:
     from mfgjax.market.nash import NashGap
+    from mfgjax.market.paths import Paths
     from mfgjax.market.players import Outcome, Players
     from mfgjax.market.policies import Score
     from mfgjax.market.replay import Replay
-    from mfgjax.market.simulate import Paths
     from mfgjax.market.statistics import Statistics
 
 AVERAGES: tuple[str, ...] = "half_time_inventory", "final_inventory", "volume"

@@ -17,9 +17,9 @@ from mfgjax.execution.schedule import Schedule
 from mfgjax.execution.shortfall import Shortfall
 from mfgjax.foundations.errors import InputError
 from mfgjax.io import results
+from mfgjax.market.paths import Paths
 from mfgjax.market.players import Outcome, Players
 from mfgjax.market.replay import Replay
-from mfgjax.market.simulate import Paths
 from mfgjax.market.statistics import Statistics
 from mfgjax.plots import equilibrium, estimates, fit, market, orders, studies
 from mfgjax.solver.equilibrium import Equilibrium

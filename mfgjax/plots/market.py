@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from mfgjax.analysis.experiments import MarketPath
 from mfgjax.game import rules
+from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
 from mfgjax.market.replay import Replay
-from mfgjax.market.simulate import Paths
 from mfgjax.models.regime import RegimeModel
 from mfgjax.plots.style import colour, finish, legend_above, new_figure, panels, plain
 
