@@ -89,12 +89,9 @@ def test_statistics_agree_with_stored_paths_and_with_players(solved, key, paths,
         found.value["half_time_inventory"], paths.inventory[:, 200].mean(0), atol=4
     )
     players = mfgjax.simulate_players(eq, key=key, paths=2000, keep=2000)
-    believed = np.asarray(players.believed.payoff.objective)
-    errors = 4 * 2**0.5 * np.asarray(found.standard_error["objective"])
-    assert np.all(
-        np.abs(np.array([believed[:20].mean(), believed[20:].mean()]) - found.value["objective"])
-        < errors
-    )
+    earned = np.asarray(players.believed.payoff.objective - players.believed.payoff.opening_value)
+    expected = found.value["objective"] - np.array([500, 0])
+    np.testing.assert_allclose([earned[:20].mean(), earned[20:].mean()], expected, atol=0.25)
 
     # Every agent's books again, from the definitions, on the kept paths.
     q, price, h = np.asarray(players.inventory), np.asarray(players.price)[..., None], 1 / 400

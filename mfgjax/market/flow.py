@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import Scalar, floats
-from mfgjax.foundations.kernels import applied, decay_mean, total
+from mfgjax.foundations.arrays import Scalar, floats, take
+from mfgjax.foundations.kernels import decay_mean, total
 from mfgjax.game import Game, liquidity
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import ledger
-from mfgjax.market.forward import Move
+from mfgjax.market.crowd import Crowd
+from mfgjax.market.forward import Moment, Move
 from mfgjax.market.ledger import Amount, Ends, Payoff, Track
 
 #: As an index of the populations, it gives a column with a row for each, to meet the paths' axis.
@@ -36,7 +37,6 @@ class Step(NamedTuple):
     thinness: Scalar  # The mean of one over the liquidity, which a constant rate pays for.
     #: Of shape (K, 1): for each share by which an agent starts above its population's mean.
     offset: Track
-    displacement: Ends  # Of shape (M, K): Y, if everyone traded a population's offset.
 
     @staticmethod
     def of(game: Game, mesh: Mesh, offsets: Offsets) -> "Step":
@@ -54,7 +54,6 @@ class Step(NamedTuple):
             liquidity=mean(1),
             thinness=mean(-1),
             offset=Track(level, rate),
-            displacement=at_ends(mesh, offsets.displacement.mT),
         )
 
     def track(self, move: Move) -> Track:
@@ -73,6 +72,19 @@ def shifted(mean: Track, offset: Track, distance: Amount) -> Track:
     return jax.tree.map(lambda mean, offset: mean + distance * offset, mean, offset)
 
 
+def realised(
+    game: Game, mesh: Mesh, offsets: Offsets, visits: Moment, unseen: Float[Array, "K N"]
+) -> Moment:
+    """The visits as they are if each population starts `unseen` from the mean that it expects."""
+    crowd, per_share = visits.crowd, take(offsets, mesh.visits)
+    crowd = crowd._replace(
+        inventory=crowd.inventory + per_share.inventory[..., None] * unseen,
+        unit_rate=crowd.unit_rate + per_share.unit_rate[..., None] * unseen,
+        displacement=crowd.displacement + (per_share.displacement.mT * game.shares) @ unseen,
+    )
+    return visits._replace(crowd=crowd)
+
+
 class Flow(NamedTuple):
     """Everyone's trading over one step, on N paths."""
 
@@ -81,24 +93,13 @@ class Flow(NamedTuple):
     step: Step
 
     @staticmethod
-    def of(game: Game, step: Step, move: Move, unseen: Float[Array, "K N"] | None) -> "Flow":
-        """The crowd's, where each population may start `unseen` from the mean that it expects."""
-        means = step.track(move)
+    def of(step: Step, move: Move) -> "Flow":
         displacement = Ends(move.before.crowd.displacement, move.after.crowd.displacement)
-        if unseen is None:
-            return Flow(means, displacement, step)
+        return Flow(step.track(move), displacement, step)
 
-        def displaced(expected: Array, per_share: Array) -> Array:
-            return expected + applied(per_share * game.shares, unseen)
-
-        displacement = jax.tree.map(displaced, displacement, step.displacement)
-        return Flow(shifted(means, step.offset, unseen), displacement, step)
-
-    def impact(self, game: Game, permanent: Float[Array, "K"], start: Amount = 0.0) -> Track:
-        """S - F, where lambda is `permanent` and the means were `start` at the opening."""
-
-        def level(inventory: Array, displacement: Array) -> Array:
-            return moved(game, permanent, inventory - start, displacement)
+    def impact(self, game: Game, permanent: Float[Array, "K"]) -> Track:
+        """S - F up to a constant, where lambda is `permanent`."""
+        level = functools.partial(moved, game, permanent)
 
         def speed(rate: Array, displacement: Array) -> Array:
             return moved(game, permanent, rate, displacing(game, rate, displacement))
@@ -158,6 +159,12 @@ def moved(
 ) -> Float[Array, "*N"]:
     """S - F, where each population's agents have bought this much on average."""
     return mixed(permanent * game.shares, bought) + total(displacement)
+
+
+def price_impact(game: Game, permanent: Float[Array, "K"], crowd: Crowd) -> Float[Array, "V N"]:
+    """S - F at each visit."""
+    bought = crowd.inventory - crowd.inventory[0]
+    return jax.vmap(functools.partial(moved, game, permanent))(bought, crowd.displacement)
 
 
 def displacing(

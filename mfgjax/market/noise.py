@@ -69,6 +69,15 @@ def independently(
     return jax.lax.map(batch, jnp.arange(0, blocks, together))
 
 
+def first(stacked: T, count: int) -> T:
+    """So many paths, from arrays that are stacked by batch and have the paths last."""
+
+    def of(values: Float[Array, "B *shape N"]) -> Float[Array, "*shape _"]:
+        return jax.lax.collapse(jnp.moveaxis(values, 0, -2), -2)[..., :count]
+
+    return jax.tree.map(of, stacked)
+
+
 class Net(NamedTuple):
     """Randomised quasi-Monte Carlo: independent groups of paths, each a scrambled Sobol net.
 

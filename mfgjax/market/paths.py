@@ -1,8 +1,11 @@
 """Simulated paths, as users read them."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
@@ -11,7 +14,16 @@ from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, liquidity, rules
 from mfgjax.linear import agent
-from mfgjax.market import summaries
+from mfgjax.linear.mesh import Mesh
+from mfgjax.market import flow, summaries
+from mfgjax.market.forward import Measure, Moment
+from mfgjax.models.regime import RegimeModel
+
+#: The fields of `Paths` that have an entry for each path.
+BY_PATH = (
+    *("price", "unimpacted_price", "inventory", "rate", "beliefs", "likelihood_ratio"),
+    *("regime", "weight", "displacement", "drift"),
+)
 
 
 @printed(summaries.paths, "status")
@@ -69,8 +81,66 @@ class Paths(eqx.Module):
 
 @compiled()
 def _agents(paths: Paths, k: int, start: Float[Array, "A"]) -> tuple[Array, Array]:
-    game, offsets = paths.game, agent.offsets(paths.game, len(paths.time) - 1)
-    distance = start - game.inventory_mean[k]
+    game, offsets = paths.game, agent.offsets_on(paths.game, Mesh.even(len(paths.time) - 1))
+    distance = start - paths.inventory[..., :1, k, None]
     held = offsets.inventory[:, k, None] * distance
     traded = (offsets.unit_rate[:, k] * liquidity.at(game, paths.time))[:, None] * distance
     return paths.inventory[..., k, None] + held, paths.rate[..., k, None] + traded
+
+
+def blank(game: Game, steps: int) -> Paths:
+    """The shapes of one path, for tracing a function of it."""
+
+    def over_time(*shape: int, dtype: Any = float) -> Any:
+        return jax.ShapeDtypeStruct((steps + 1, *shape), jnp.result_type(dtype))
+
+    return Paths(
+        time=over_time(),
+        price=over_time(),
+        unimpacted_price=over_time(),
+        inventory=over_time(game.size),
+        rate=over_time(game.size),
+        beliefs=over_time(game.size, jax.eval_shape(game.market.opening).size),
+        likelihood_ratio=over_time(game.size),
+        regime=over_time(dtype=jnp.int32) if isinstance(game.market, RegimeModel) else None,
+        weight=jnp.ones(()),
+        game=game,
+        displacement=over_time(len(game.resilience)),
+        drift=over_time(),
+    )
+
+
+def assembled(
+    game: Game,
+    measure: Measure,
+    times: Float[Array, "T"],
+    visits: Moment,
+    uniform: Float[Array, "P T"],
+    regimes: Float[Array, "T J"] | None = None,
+) -> Paths:
+    """From one level's visits. Unless `regimes` were prescribed, `uniform` numbers draw them."""
+    crowd, model, count = visits.crowd, measure.model, visits.price.shape[-1]
+    regime = None
+    if regimes is not None:
+        regime = jnp.tile(jnp.argmax(regimes, axis=1).astype(jnp.int32), (count, 1))
+    elif isinstance(model, RegimeModel):
+        draw = jax.vmap(functools.partial(model.draw_regimes, times), (-1, -1, -1, 0))
+        regime = draw(visits.price, visits.observation[:-1], visits.memories[:, -1], uniform)
+
+    def by_path(values: Array) -> Array:
+        return jnp.moveaxis(values, -1, 0)
+
+    return Paths(
+        time=times,
+        price=by_path(visits.price + flow.price_impact(game, measure.impact, crowd)),
+        unimpacted_price=by_path(visits.price),
+        inventory=by_path(crowd.inventory),
+        rate=by_path(crowd.unit_rate * liquidity.at(game, times)[:, None, None]),
+        beliefs=by_path(visits.memories[:, :-1]),
+        likelihood_ratio=by_path(jnp.exp(visits.log_likelihoods)),
+        regime=regime,
+        weight=jnp.ones(count) if visits.weight is None else visits.weight[-1],
+        game=game,
+        displacement=by_path(crowd.displacement),
+        drift=by_path(visits.drift),
+    )

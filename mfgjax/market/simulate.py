@@ -7,24 +7,28 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks, memory
-from mfgjax.foundations.arrays import Scalar, floats, joined, take
+from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import applied
-from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.foundations.tracing import compiled, concrete, scan_small_steps
 from mfgjax.game import Game, liquidity
 from mfgjax.linear.legs import Leg
-from mfgjax.market import engine, stepping
-from mfgjax.market.engine import Moment, World
-from mfgjax.market.paths import Paths
+from mfgjax.linear.mesh import Mesh
+from mfgjax.market import engine, forward, noise, stepping
+from mfgjax.market.crowd import Crowd, Timetable
+from mfgjax.market.forward import Measure, Moment
+from mfgjax.market.paths import Paths, assembled
 from mfgjax.market.summaries import AVERAGES
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver.equilibrium import Equilibrium
 
 _ACCEPTED = 0.05  # A step error of the paths.
+_CHECKED_PATHS = 128  # It is measured on so many.
+_TOGETHER = 20  # Steps of that check that share their kernels on a GPU.
 
 
 def regime_weights(game: Game, regimes: Any, steps: int) -> Float[Array, "T J"] | None:
@@ -106,64 +110,28 @@ def sample(
 ) -> tuple[Paths, Averages | None]:
     """`simulate`, storing only the first `keep` paths. Default steps are a `multiple`."""
     eq, paths, key = engine.ready(eq), checks.count("paths", paths), checks.random_key(key)
-    game, world, layout = eq.game, World.of(eq.game, under), Layout.of(devices)
+    game, measure, layout = eq.game, Measure.of(eq.game, under), Layout.of(devices)
     held = jax.eval_shape(game.market.opening).size
 
-    def run(steps: int) -> tuple:
+    def run(steps: int) -> tuple[tuple[Paths, Averages | None], dict[str, Scalar]]:
         memory.must_fit(
             f"storing {keep:,} paths of {steps:,} steps",
             2.0 * keep * steps * (5 + held + len(game.resilience) + game.size * (3 + held)),
             "use fewer paths or steps, or mfgjax.statistics, which stores none",
         )
         weights = regime_weights(game, regimes, steps)
-        return _simulate(eq, world, key, weights, paths, keep, steps, layout, averaged)
+        return _simulate(eq, measure, key, weights, paths, keep, steps, layout, averaged)
 
     engine.check_memory(eq, paths)
-    (kept, averages), error, status = stepping.refined(eq, steps, run, multiple)
-    return dataclasses.replace(kept, step_error=error, status=status), averages
-
-
-class _Books(NamedTuple):
-    """What is summed along one path."""
-
-    missed: Float[Array, "X"]  # A draw of the error in the forward states.
-    squares: Float[Array, "2 2K"]  # Of the errors in the inventories and rates, and of those.
-    volume: Float[Array, "K"]
-    half_time: Float[Array, "K"]  # The inventory.
-
-    def after(
-        self, before: Moment, after: Moment, given: tuple[Leg, Array, Array, Array]
-    ) -> "_Books":
-        """A step does not see how g1 strays between its ends. That averages to noise with a twelfth
-        of the variance of g1's change over the step, so the change stands in for it, with a sign
-        that alternates to cancel any trend. `early` weighs half of a step."""
-        (leg, sign, liquidity, done), old, new = given, before.crowd, after.crowd
-        strayed = 2 * sign * (new.g1 - old.g1) / 12**0.5
-        missed = applied(leg.forward, self.missed) + applied(leg.early, strayed)
-        size, states = len(new.inventory), len(self.missed)
-        both = jnp.concatenate([missed[:size], missed[states:], new.inventory, new.unit_rate])
-        traded = leg.length * liquidity * (jnp.abs(old.unit_rate) + jnp.abs(new.unit_rate)) / 2
-        return _Books(
-            missed[:states],
-            self.squares + both.reshape(2, -1) ** 2,
-            self.volume + traded,
-            self.half_time + done * (new.inventory - old.inventory),
-        )
-
-    def step_error(self) -> Scalar:
-        errors, sizes = jnp.sum(jax.lax.stop_gradient(self.squares), axis=-1)
-        return jnp.sqrt(jnp.max(jnp.where(errors > 0, errors / sizes, 0.0)))
-
-    def averages(self, last: Moment) -> Averages:
-        rows = jnp.stack([self.half_time, last.crowd.inventory, self.volume])
-        both = engine.mean_and_error(rows, last.score)
-        return Averages(*(dict(zip(AVERAGES, x, strict=True)) for x in both))
+    usual = stepping.count(game, None, multiple)
+    (kept, averages), status = stepping.judged(eq, steps, usual, run, multiple)
+    return dataclasses.replace(kept, status=status, game=game), averages
 
 
 @compiled("paths", "keep", "steps", "layout", "averaged")
 def _simulate(
     eq: Equilibrium,
-    world: World,
+    measure: Measure,
     key: Array,
     regimes: Float[Array, "T J"] | None,
     paths: int,
@@ -171,62 +139,61 @@ def _simulate(
     steps: int,
     layout: Layout,
     averaged: bool,
-) -> tuple[tuple[Paths, Averages | None], Scalar, dict[str, Scalar]]:
-    game, timetable = eq.game, engine.strategy_of(eq).on_steps(steps)
-    times, index, legs = timetable.times, np.arange(steps), timetable.legs
-    held = engine.spread(game.inventory_mean * eq.validity(), paths)
-    shapes = legs.forward.shape[-1:], (2, 2 * game.size), (game.size,)
-    done = floats(np.clip(steps / 2 - index, 0, 1))
+) -> tuple[tuple[Paths, Averages | None], dict[str, Scalar]]:
+    game, mesh, model = eq.game, Mesh.even(steps), measure.model
+    timetable, during = engine.strategy_of(eq).on_mesh(mesh), take(regimes, slice(-1))
 
-    def record(at: Moment) -> tuple:
-        return at.state, at.crowd[1:], at.log_likelihoods, at.memory, at.drift
+    def batch(normals: Float[Array, "T W N"], positions: Int[Array, "N"]) -> tuple:
+        start = jnp.repeat(game.inventory_mean[:, None] * eq.validity(), len(positions), axis=1)
+        visits = forward.run(timetable, mesh, model, layout.split(normals), start, regimes=during)
+        error = _step_error(timetable.legs, take(visits.crowd, (..., slice(_CHECKED_PATHS))))
+        weight = take(visits.weight, -1)
+        return take(visits, (..., slice(keep))), error, _outcomes(game, timetable, visits), weight
 
-    def account(books: _Books, before: Moment, after: Moment, seen: Array, given: tuple) -> tuple:
-        return books.after(before, after, given), (record(after), seen)
-
-    def kept(tree: Any) -> Any:
-        return take(tree, (..., slice(keep)))
-
-    first, last, books, (later, seen) = engine.run(
-        timetable,
-        world.model,
-        key,
-        held,
-        _Books(*(jnp.zeros((*shape, paths)) for shape in shapes), half_time=held),  # pyright: ignore
-        account,
-        (legs, floats((-1.0) ** index), liquidity.mean(game, times), done),
-        None if regimes is None else regimes[:-1],
-        kept,
-        layout,
-    )
-    records = joined(take(kept(record(first)), None), later), seen
-    records = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), records)
-    stored = _paths(game, world, key, times, regimes, kept(last.score), *records)
-    error = books.step_error()
-    excess = {"inventories and rates": error / _ACCEPTED}
-    result = (stored, books.averages(last) if averaged else None), error, excess
+    numbers = 0 if keep == paths else forward.numbers_held(game)
+    kept, errors, *each = noise.independently(batch, key, paths, mesh, model.noise_size, numbers)
+    uniform = jax.random.uniform(jax.random.fold_in(key, steps), (keep, steps + 1))
+    stored = assembled(game, measure, timetable.times, noise.first(kept, keep), uniform, regimes)
+    averages = _averages(*noise.first(each, paths)) if averaged else None
+    result = dataclasses.replace(stored, step_error=errors[0]), averages
+    result = result, {"inventories and rates": errors[0] / _ACCEPTED}
     return layout.share(result) if jax.process_count() > 1 or keep < paths else result
 
 
-def _paths(
-    game: Game,
-    world: World,
-    key: Array,
-    times: Float[Array, "T"],
-    regimes: Float[Array, "T J"] | None,
-    score: Float[Array, "P"],
-    records: tuple,
-    seen: Float[Array, "P S O"],
-) -> Paths:
-    state, (inventory, displacement, unit_rate), log_ratios, filtered, drift = records
-    regime = None
-    if regimes is not None:
-        regime = jnp.tile(jnp.argmax(regimes, axis=1).astype(jnp.int32), (len(score), 1))
-    elif isinstance(model := world.model, RegimeModel):
-        uniform = jax.random.uniform(jax.random.fold_in(key, len(times) - 1), state.price.shape)
-        given = state.price, seen, filtered, uniform
-        regime = jax.vmap(lambda *path: model.draw_regimes(times, *path))(*given)
-    impact = (inventory - game.inventory_mean) @ (world.impact * game.shares)
-    impact, rate = impact + displacement.sum(-1), unit_rate * liquidity.at(game, times)[:, None]
-    result = state.price + impact, state.price, inventory, rate, state.beliefs, jnp.exp(log_ratios)
-    return Paths(times, *result, regime, jnp.exp(score), game, displacement, drift=drift)
+def _step_error(legs: Leg, crowd: Crowd) -> Scalar:
+    """The worst root mean square error of an inventory or a rate, relative to its own.
+
+    A step does not see how g1 strays between its ends. That averages to noise with a twelfth of
+    the variance of g1's change over the step, so the change stands in for it, with a sign that
+    alternates to cancel any trend. `early` weighs half of a step.
+    """
+    legs, crowd = jax.lax.stop_gradient((legs, crowd))
+    size, states = crowd.inventory.shape[1], legs.forward.shape[-1]
+    signs = floats((-1.0) ** np.arange(len(legs.start)))[:, None, None]
+    strayed = 2 * signs * jnp.diff(crowd.g1, axis=0) / 12**0.5
+
+    def step(missed: Float[Array, "X N"], given: tuple[Leg, Array]) -> tuple[Array, Array]:
+        leg, strayed = given
+        both = applied(leg.forward, missed) + applied(leg.early, strayed)
+        return both[:states], jnp.concatenate([both[:size], both[states:]])
+
+    none = jnp.zeros((states, strayed.shape[-1]))
+    errors = jnp.sum(scan_small_steps(step, none, (legs, strayed), _TOGETHER)[1] ** 2, axis=(0, 2))
+    sizes = jnp.sum(jnp.hstack([crowd.inventory, crowd.unit_rate])[1:] ** 2, axis=(0, 2))
+    return jnp.sqrt(jnp.max(jnp.where(errors > 0, errors / sizes, 0.0)))
+
+
+def _outcomes(game: Game, timetable: Timetable, visits: Moment) -> Float[Array, "3 K N"]:
+    """Each path's `AVERAGES`."""
+    held, speed = visits.crowd.inventory, jnp.abs(visits.crowd.unit_rate)
+    steps = len(held) - 1
+    half_time = (held[steps // 2] + held[(steps + 1) // 2]) / 2
+    weights = timetable.legs.length * liquidity.mean(game, timetable.times)
+    return jnp.stack([half_time, held[-1], jnp.tensordot(weights, speed[:-1] + speed[1:], 1) / 2])
+
+
+def _averages(outcomes: Float[Array, "3 K N"], weight: Float[Array, "N"] | None) -> Averages:
+    count = outcomes.shape[-1]
+    mean = jnp.average(outcomes, axis=-1, weights=weight)
+    error = jnp.std(outcomes, axis=-1) / (count - 1) ** 0.5 if count > 1 else mean + jnp.inf
+    return Averages(*(dict(zip(AVERAGES, x, strict=True)) for x in (mean, error)))
