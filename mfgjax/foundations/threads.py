@@ -8,8 +8,10 @@ from typing import TypeVar
 import jax
 
 from mfgjax.foundations.arrays import single_precision
+from mfgjax.foundations.tracing import is_traced
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 _MOST_THREADS = 8  # Each holds a call's working memory.
 
 
@@ -26,7 +28,10 @@ def in_parallel(call: Callable[[T], R], items: Sequence[T], allowed: bool = True
         with jax.enable_x64(double):  # A thread does not inherit the caller's setting.
             return jax.block_until_ready(call(item))
 
-    alone = len(items) if threads == 1 else 1  # The first call may compile.
-    yield from map(finished, items[:alone])
-    with ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(finished, items[alone:])
+    first = finished(items[0])  # It may compile.
+    yield first
+    if threads == 1 or is_traced(first):
+        yield from map(finished, items[1:])
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            yield from pool.map(finished, items[1:])

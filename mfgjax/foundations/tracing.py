@@ -36,9 +36,9 @@ def compiled_if_traced(*static: str) -> Callable[[Callable[P, T]], Callable[P, T
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             if is_traced((args, kwargs)):
                 return traced(*args, **kwargs)
-            known, named = jax.tree.map(_on_host, (args, kwargs))
+            args, kwargs = jax.tree.map(_on_host, (args, kwargs))
             with np.errstate(all="ignore"):
-                return function(*known, **named)
+                return function(*args, **kwargs)
 
         return call
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import memory, progress
-from mfgjax.foundations.arrays import take
+from mfgjax.foundations.arrays import Either, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.threads import in_parallel
 from mfgjax.foundations.tracing import compiled, compiled_if_traced, is_traced
@@ -33,11 +33,14 @@ class Sampling(NamedTuple):
     layout: Layout
 
     @staticmethod
-    def of(paths: int, mesh: Mesh, numbers: int, layout: Layout | None = None) -> "Sampling":
-        """For a simulation that holds so many `numbers` for each path and visit."""
+    def of(
+        paths: int, mesh: Mesh, numbers: int, layout: Layout | None = None, large: bool = False
+    ) -> "Sampling":
+        """For a simulation that holds so many `numbers` for each path and visit. Batches should be
+        `large` if much of a step's work is the same for all paths."""
         layout, held = layout or Layout(), numbers * len(mesh.visits)
         together = MOST_HELD // held
-        if jax.default_backend() == "cpu":
+        if jax.default_backend() == "cpu" and not large:
             together = min(together, max(_RECYCLED // held, _FEWEST_PATHS), _MOST_PATHS)
         net = Net.of(paths, together * (len(layout.devices) or 1))
         needed = held * net.width * net.groups
@@ -50,13 +53,13 @@ class Batch(NamedTuple):
 
     sampling: Sampling
     key: Array
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     measure: Int[Array, ""]  # A population's position, or K for the truth.
 
     def draw(self, size: int, extra: int) -> tuple[Float[Array, "V W N"], Float[Array, "E N"]]:
         """As `Net.draw`. Every measure gets the same numbers."""
         mesh, net, layout = self.sampling
-        return layout.split(net.draw(self.key, self.index, mesh, size, extra))
+        return layout.split(net.draw(self.key, self.number, mesh, size, extra))
 
     def sums(self, values: Float[Array, "S R N"], weight: Float[Array, "S N"] | None) -> Sums:
         net = self.sampling.net
@@ -111,7 +114,7 @@ def _added(one: Sums, other: Sums) -> Sums:
 
 @compiled("simulate", "sampling")
 def _all_batches(
-    simulate: Simulation, sampling: Sampling, given: Any, key: Array, measures: Int[Array, "U"]
+    simulate: Simulation, sampling: Sampling, given: Any, key: Array, measures: Int[Either, "U"]
 ) -> list[Sums]:
     indices = np.arange(sampling.net.batches, dtype=np.int32)
 
@@ -124,7 +127,7 @@ def _all_batches(
             return _added(sums, batch(index)), None
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, indices[0]))
-        return jax.lax.scan(add, nothing, indices)[0]
+        return jax.lax.scan(add, nothing, jnp.asarray(indices))[0]
 
     stacked = jax.lax.map(under, measures)
     return [take(stacked, i) for i in range(len(measures))]

@@ -77,7 +77,10 @@ class Samples(NamedTuple):
     def extrapolated(self) -> tuple[Float[Either, "S G"], Float[Either, "S G"]]:
         """From the two finer levels, and from the two coarser ones."""
         (coarse, middle, fine), gain = self.levels, 2 ** self.order[:, None] - 1
-        return fine + (fine - middle) / gain, middle + (middle - coarse) / gain
+        xp, correction = library(self), (fine - middle) / gain
+        return fine + xp.where(xp.isfinite(correction), correction, 0.0), middle + (
+            middle - coarse
+        ) / gain
 
     def _misfit(self) -> Float[Either, "S"]:
         """By how many standard errors the two extrapolations differ."""
@@ -100,15 +103,18 @@ class Estimate(NamedTuple):
     excess: Any  # The step error, over what is acceptable.
 
     @staticmethod
-    def of(samples: Samples, size: Float[Either, "S"]) -> "Estimate":
+    @np.errstate(all="ignore")
+    def of(samples: Samples, size: Float[Either, "S"], shrinkage: Any = None) -> "Estimate":
         """`size` is what a step error is negligible beside.
 
-        The step error takes the extrapolated values to converge as fast as the plain ones do. That
-        is exact for a model that takes Euler steps. Most converge faster.
+        Halving the step cuts the error of an extrapolated value by a factor of `shrinkage`. By
+        default it is that of the plain values, which is exact for a model that takes Euler steps.
+        Most converge faster.
         """
         xp, (best, rough) = library(samples), samples.extrapolated()
         value, standard_error = mean_and_error(best)
-        change, chance = mean_and_error(frozen(best - rough) / (samples.shrinkage()[:, None] - 1))
+        shrinkage = samples.shrinkage()[:, None] if shrinkage is None else shrinkage
+        change, chance = mean_and_error(frozen(best - rough) / (shrinkage - 1))
         unstable = xp.isfinite(value) & ~xp.isfinite(change + chance)
         step_error = xp.where(unstable, xp.inf, xp.abs(change))
         certain = xp.where(unstable, xp.inf, step_error - _BY_CHANCE * chance)

@@ -21,7 +21,7 @@ from mfgjax.solver.status import Status
 
 R = TypeVar("R")
 Named = dict[str, Array]
-_MOST_DEFAULT_STEPS = 20_000
+MOST_DEFAULT_STEPS = 20_000
 _NEGLIGIBLE = 3e-4  # Of a figure's size, however small its standard error is.
 #: Paths that jump cannot be coupled, so two runs differ by chance: in standard errors, up to this.
 _UNCOUPLED = 7.5
@@ -49,7 +49,7 @@ def count(game: Game, steps: int | None, multiple: int = 1) -> int:
 
 
 def _capped(game: Game, steps: int, multiple: int) -> int:
-    steps = min(steps, _MOST_DEFAULT_STEPS)
+    steps = min(steps, MOST_DEFAULT_STEPS)
     return steps + -steps % math.lcm(len(game.liquidity), multiple)
 
 
@@ -58,7 +58,7 @@ def graded_count(game: Game) -> int:
     refinement, so a strong impact then gets at once all the steps that it may need."""
     steps = _ROUND * math.ceil(count(game, None) / _EXTRAPOLATION_SAVES / _ROUND)
     if is_traced(frozen(game)):
-        return min(max(steps, 4 * game.pace.impact), _MOST_DEFAULT_STEPS)
+        return min(max(steps, 4 * game.pace.impact), MOST_DEFAULT_STEPS)
     return steps
 
 
@@ -134,8 +134,8 @@ def refined(
         if worst <= 1:
             break
         factor = 2 ** math.ceil(math.log2(min(worst, _MOST_FACTOR**2)) / 2)  # At second order.
-        if steps is not None or used >= _MOST_DEFAULT_STEPS:
-            default = ", or leave it out" if used < _MOST_DEFAULT_STEPS else ""
+        if steps is not None or used >= MOST_DEFAULT_STEPS:
+            default = ", or leave it out" if used < MOST_DEFAULT_STEPS else ""
             warnings.warn(
                 f"with {used:,} steps in time, the step error of the {name} is {worst:,.1f} times "
                 f"what is acceptable: set steps to {used * factor:,} or more{default}",

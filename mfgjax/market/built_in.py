@@ -1,0 +1,169 @@
+"""The statistics that have names: what is summed over the paths, and what is made of the sums."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mfgjax.foundations.arrays import Either, Scalar, library, take
+from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.kernels import safe_sqrt
+from mfgjax.foundations.tracing import compiled, compiled_if_traced
+from mfgjax.linear.mesh import Mesh
+from mfgjax.market import batches, estimates, forward, ledger
+from mfgjax.market.batches import Batch, Sampling
+from mfgjax.market.estimates import Samples, Sums
+from mfgjax.market.flow import EVERY, Flow, Step, entry, mixed, price_impact
+from mfgjax.market.forward import Move
+from mfgjax.market.ledger import Ends
+from mfgjax.market.prepared import Prepared
+from mfgjax.solver import world
+from mfgjax.solver.equilibrium import Equilibrium
+
+_OBJECTIVES = ("objective", "true_objective")
+PER_POPULATION = ("opening_rate", "half_time_inventory", *_OBJECTIVES)
+KNOWN = (*PER_POPULATION, "volume", "trading_rate", "price_variance", "price_std", "price_impact")
+_ORDER = 2.0  # Of their errors in the step.
+
+
+def sample(
+    eq: Equilibrium,
+    key: Array,
+    counts: Float[Array, "K"] | None,
+    names: tuple[str, ...],
+    paths: int,
+    steps: int,
+    layout: Layout,
+    label: str | None,
+) -> tuple[Samples, Float[Either, "S"]]:
+    """Samples of these statistics, and the sizes beside which their step errors are negligible."""
+    game, mesh = eq.game, Mesh.graded(steps, len(eq.game.liquidity))
+    sampling = Sampling.of(paths, mesh, forward.numbers_held(game), layout)
+    market, known = _prepare(eq, counts, mesh)
+    measures = range(0 if "objective" in names else game.size, game.size + 1)
+    sums = batches.summed(_simulate, market, key, sampling, measures, label)
+    return _samples(known, sums, mesh, names)
+
+
+class _Known(NamedTuple):
+    """What needs no paths."""
+
+    horizon: Scalar
+    opening_rate: Float[Array, "K"]
+    opening_value: Float[Array, "K"]
+    #: What an agent expects to lose on each step by starting away from its population's mean.
+    scatter_cost: Float[Array, "S K 1"]
+
+
+@compiled("mesh")
+def _prepare(eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Prepared, _Known]:
+    game, market = eq.game, Prepared.of(eq, counts, mesh)
+    strategy, nodes = market.timetable.strategy, market.timetable.nodes
+    opening = strategy.holding(take(nodes, 0), world.opening(game), market.inventory)
+
+    def scatter_cost(step: Step) -> Float[Array, "K 1"]:
+        """A payoff is quadratic in the distance, whose mean is zero, so only its square counts."""
+        own_cost = game.temporary_impact[EVERY] / step.liquidity
+        alone = entry(game, EVERY, step, step.offset, 0.0, own_cost, Ends(0.0, 0.0))
+        return -(market.spread[EVERY] ** 2) * alone.objective
+
+    return market, _Known(
+        horizon=game.horizon,
+        opening_rate=opening.unit_rate * game.liquidity[0],
+        opening_value=game.inventory_mean * game.market.price,
+        scatter_cost=jax.vmap(scatter_cost)(market.steps),
+    )
+
+
+class _Record(NamedTuple):
+    """What is kept of a step. The objective and the volume are over it, and the rest at its end."""
+
+    objective: Float[Array, "*S K N"]  # Of an agent at its population's mean.
+    inventory: Float[Array, "*S K N"]
+    volume: Float[Array, "*S N"]
+    impact: Float[Array, "*S N"]  # |S - F|.
+    price: Float[Array, "*S N"]  # S less its opening value.
+    price_square: Float[Array, "*S N"]
+
+    @staticmethod
+    def of(rows: Float[Either, "S R N"], populations: int) -> "_Record":
+        xp = library(rows)
+        objective, inventory, rest = xp.split(rows, [populations, 2 * populations], axis=1)
+        return _Record(objective, inventory, *xp.unstack(rest, axis=1))
+
+
+def _simulate(market: Prepared, batch: Batch) -> Sums:
+    game, (measure, visits, _) = market.game, market.run_batch(batch)
+
+    def record(move: Move, step: Step, impact: Float[Array, "N"]) -> Float[Array, "R N"]:
+        flow = Flow.of(step, move)
+        inventory, rate = flow.means
+        gain = ledger.expected_gain(inventory, move.drift, step.length)
+        speed = Ends(jnp.abs(rate.before), jnp.abs(rate.after))
+        price = move.after.price - game.market.price + impact
+        kept = _Record(
+            objective=flow.payoff(game, measure.impact, EVERY, flow.means, gain).objective,
+            inventory=inventory.after,
+            volume=step.length * mixed(game.shares, speed.mean),
+            impact=jnp.abs(impact),
+            price=price,
+            price_square=price**2,
+        )
+        return jnp.vstack(kept)
+
+    moves, impact = Move.of(visits), price_impact(game, measure.impact, visits.crowd)
+    return batch.sums(jax.vmap(record)(moves, market.steps, impact[1:]), moves.after.weight)
+
+
+@compiled_if_traced("mesh", "names")
+def _samples(
+    known: _Known, sums: list[Sums], mesh: Mesh, names: tuple[str, ...]
+) -> tuple[Samples, Float[Either, "S"]]:
+    """From the sums under each belief, if there are any, and then under the truth."""
+    xp, means = library(sums), [_Record.of(x.means(), len(known.opening_rate)) for x in sums]
+    every, found, sizes, constants = _on_levels(known, means, mesh), [], [], []
+    for name in names:
+        values = every[name] if name in PER_POPULATION else every[name][:, None]
+        found.append(values)
+        sizes.append(xp.full(values.shape[1], xp.max(xp.abs(values[-1, :, -1]))))
+        constants.append(known.opening_value if name in _OBJECTIVES else xp.zeros(values.shape[1]))
+    # The opening value comes last, since the jackknife would amplify its rounding.
+    levels, order = Samples.of(xp.concatenate(found, axis=1), _ORDER)
+    return Samples(levels + xp.concatenate(constants)[:, None], order), xp.concatenate(sizes)
+
+
+def _on_levels(
+    known: _Known, means: list[_Record], mesh: Mesh
+) -> dict[str, Float[Either, "L ... G+1"]]:
+    """Every statistic on each level. The objectives leave out the opening value."""
+    xp, truth, summed = library(means), means[-1], functools.partial(estimates.on_levels, mesh)
+    at_half_time = mesh.fractions[mesh.visits[1:]] == 0.5
+
+    def from_zero(values: Float[Either, "S G+1"]) -> Ends:
+        return Ends(xp.pad(values[:-1], ((1, 0), (0, 0))), values)
+
+    believed = truth.objective
+    if len(means) > 1:
+        believed = xp.stack([x.objective[:, k] for k, x in enumerate(means[:-1])], axis=1)
+    variance = truth.price_square - truth.price**2
+    half_time, volume = truth.inventory[at_half_time], summed(truth.volume)
+    return {
+        "opening_rate": xp.broadcast_to(known.opening_rate[:, None], half_time.shape),
+        "half_time_inventory": half_time,
+        "objective": summed(believed - known.scatter_cost),
+        "true_objective": summed(truth.objective - known.scatter_cost),
+        "volume": volume,
+        "trading_rate": volume / known.horizon,
+        "price_variance": variance[mesh.closes],
+        "price_std": summed(mesh.lengths[:, None] * _mean_root(from_zero(safe_sqrt(variance)))),
+        "price_impact": summed(mesh.lengths[:, None] * from_zero(truth.impact).mean),
+    }
+
+
+def _mean_root(root: Ends) -> Either:
+    """The mean over a step of a square root, if its square is linear in time. The trapezoid rule
+    would not be of second order, since a standard deviation starts as the root of t."""
+    both = root.before + root.after
+    return 2 / 3 * (both - root.before * root.after / library(root).where(both > 0, both, 1.0))

@@ -1,0 +1,153 @@
+"""A user's own statistics: functions of one path."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mfgjax.foundations.arrays import Either, library, take
+from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import compiled_if_traced
+from mfgjax.game import Game
+from mfgjax.linear.mesh import Mesh
+from mfgjax.market import batches, forward
+from mfgjax.market.batches import Batch, Sampling
+from mfgjax.market.estimates import Samples, Sums
+from mfgjax.market.paths import BY_PATH, Paths, assembled, blank
+from mfgjax.market.prepared import Prepared, prepare
+from mfgjax.solver.equilibrium import Equilibrium
+
+Function = Callable[[Paths], Any]
+_STORED = 3  # Whole paths multiply the numbers that a simulation holds by about this.
+_TRIAL_STEPS = 400
+
+
+class Functions(NamedTuple):
+    """Functions that give one number, or one for each population. As a `Simulation` it is equal to
+    any other that holds the same ones, so their program is compiled once."""
+
+    names: tuple[str, ...] = ()
+    each: tuple[Function, ...] = ()
+    per_population: tuple[str, ...] = ()
+
+    @staticmethod
+    def of(game: Game, given: Mapping[str, Function] | None) -> "Functions":
+        given = {} if given is None else given
+        if not isinstance(given, Mapping) or not all(
+            isinstance(name, str) and name and callable(function)
+            for name, function in given.items()
+        ):
+            example = '{"low": lambda path: path.price.min()}'
+            raise InputError(f"functions must map names to functions of a path, as {example} does")
+        shapes = {name: _shape(game, name, function) for name, function in given.items()}
+        wide = tuple(name for name, shape in shapes.items() if shape)
+        return Functions(tuple(given), tuple(map(_hashable, given.values())), wide)
+
+    def require_slopes(self, game: Game) -> None:
+        """Refuse a function that only jumps as the path moves, as its derivative would read 0."""
+        for name, function in zip(self.names, self.each, strict=True):
+            if _only_jumps(function, blank(game, _TRIAL_STEPS)):
+                raise InputError(
+                    f"function {name!r} changes only by jumps, so the paths give it no derivative: "
+                    "smooth it, for example with jax.nn.sigmoid in place of a comparison, or use "
+                    "sweep"
+                )
+
+    def __call__(self, market: Prepared, batch: Batch) -> Sums:
+        measure, visits, _ = market.run_batch(batch, quick=False)
+        mesh, count = market.mesh, visits.price.shape[-1]
+
+        def uniform(path: Int[Array, ""]) -> Float[Array, "T"]:
+            return jax.random.uniform(jax.random.fold_in(batch.key, path), (mesh.steps + 1,))
+
+        for_regimes = jax.vmap(uniform)(batch.number * count + jnp.arange(count))
+        values, first = [], 0
+        for nodes in mesh.levels:
+            level = take(visits, slice(first, first + len(nodes)))
+            times = market.timetable.times[nodes]
+            paths = assembled(market.game, measure, times, level, for_regimes[:, nodes])
+            values.append(self._on(paths))
+            first += len(nodes)
+        return batch.sums(jnp.stack(values), take(visits.weight, mesh.visits == mesh.steps))
+
+    def _on(self, paths: Paths) -> Float[Array, "R N"]:
+        def on_one(fields: dict[str, Array]) -> Float[Array, "R"]:
+            path = dataclasses.replace(paths, **fields)
+            return jnp.hstack([jnp.asarray(function(path), float) for function in self.each])
+
+        return jax.vmap(on_one, out_axes=-1)({name: getattr(paths, name) for name in BY_PATH})
+
+    def sample(
+        self,
+        eq: Equilibrium,
+        key: Array,
+        counts: Float[Array, "K"] | None,
+        paths: int,
+        steps: int,
+        layout: Layout,
+        label: str | None,
+    ) -> tuple[Samples, Float[Either, "S"]]:
+        """As `built_in.sample`, but on equal steps, as `simulate` takes them."""
+        game, mesh = eq.game, Mesh.nested(steps, len(eq.game.liquidity))
+        sampling = Sampling.of(paths, mesh, _STORED * forward.numbers_held(game), layout)
+        (sums,) = batches.summed(self, prepare(eq, counts, mesh), key, sampling, [game.size], label)
+        return _samples(sums)
+
+
+@compiled_if_traced()
+def _samples(sums: Sums) -> tuple[Samples, Float[Either, "S"]]:
+    means = sums.means()
+    return Samples.of(means, order=None), library(means).abs(means[-1, :, -1])
+
+
+def _hashable(function: Function) -> Function:
+    try:
+        hash(function)
+    except TypeError:
+        return functools.partial(function)
+    return function
+
+
+def _only_jumps(function: Function, path: Paths) -> bool:
+    """Whether it reads the path, and yet no change in the path reaches its derivative."""
+    fields = {name: getattr(path, name) for name in BY_PATH if name != "regime"}
+
+    def value(fields: dict[str, Array], path: Paths) -> Array:
+        return jnp.asarray(function(dataclasses.replace(path, **fields)), float)
+
+    def slope(changes: dict[str, Array], fields: dict[str, Array], path: Paths) -> Array:
+        return jax.jvp(lambda fields: value(fields, path), (fields,), (changes,))[1]
+
+    def reads_first(function: Callable, first: Any, *others: Any) -> bool:
+        program = jax.make_jaxpr(function)(first, *others).jaxpr
+        reached = set(map(id, program.invars[: len(jax.tree.leaves(first))]))
+        for equation in program.eqns:
+            if reached.intersection(map(id, equation.invars)):
+                reached.update(map(id, equation.outvars))
+        return id(program.outvars[0]) in reached
+
+    moving = fields | {"regime": path.regime}
+    return reads_first(value, moving, path) and not reads_first(slope, fields, fields, path)
+
+
+def _shape(game: Game, name: str, function: Function) -> tuple[int, ...]:
+    try:
+        result = jax.eval_shape(lambda path: jnp.asarray(function(path)), blank(game, _TRIAL_STEPS))
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        cause = str(error).split("\n")[0]
+        raise InputError(
+            f"function {name!r} must take one path of Paths and use jax.numpy, not NumPy or "
+            f"Python's branches: {cause}"
+        ) from error
+    if result.shape not in ((), (game.size,)) or np.issubdtype(result.dtype, np.complexfloating):
+        raise InputError(
+            f"function {name!r} gives {result.dtype} of shape {result.shape}, but must give "
+            "one real number, or one for each population"
+        )
+    return result.shape
