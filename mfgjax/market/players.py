@@ -6,9 +6,8 @@ carry every agent's accounts: nothing of size steps x agents is held, except on 
 """
 
 import dataclasses
-import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,19 +16,22 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks, memory
-from mfgjax.foundations.arrays import Scalar, joined, take
+from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
-from mfgjax.linear import agent
-from mfgjax.linear.spacing import Spacing
-from mfgjax.market import accounts, census, engine, stepping, summaries
-from mfgjax.market.accounts import Flow, Payoff, Step
-from mfgjax.market.crowd import Timetable
-from mfgjax.market.engine import Moment, World
+from mfgjax.linear.mesh import Mesh
+from mfgjax.market import census, engine, forward, ledger, noise, stepping, summaries
+from mfgjax.market.estimates import on_levels
+from mfgjax.market.flow import EVERY, Flow, Step, mixed, price_impact, shifted
+from mfgjax.market.forward import Measure, Move
+from mfgjax.market.ledger import Payoff, Track
+from mfgjax.market.prepared import Prepared
 from mfgjax.market.simulate import regime_weights
-from mfgjax.market.stepping import Figures
 from mfgjax.solver.equilibrium import Equilibrium
+
+T = TypeVar("T")
+_PROBED = 4  # The probes' accounts multiply the numbers that a simulation holds by about this.
 
 
 @printed()
@@ -108,22 +110,18 @@ def simulate_players(
     key = checks.random_key(key)
     engine.check_memory(eq, paths)
 
-    def run(steps: int) -> tuple:
+    def run(steps: int) -> tuple[Players, dict[str, Array]]:
         memory.must_fit(
             f"keeping {keep:,} paths of {total:,} agents",
             total * (8.0 * keep * steps + 80),
             "use fewer agents or steps, or keep=0",
         )
         population = jax.device_put(np.repeat(np.arange(len(counts)), counts))
-        given = eq, key, population, regime_weights(eq.game, regimes, steps), paths, keep
-        return stepping.both(eq.game, steps, functools.partial(_players, *given))
+        weights = regime_weights(eq.game, regimes, steps)
+        return _players(eq, key, population, weights, paths, keep, steps)
 
-    result, errors, status = stepping.refined(eq, steps, run)
-    true = dataclasses.replace(result.true, step_error=errors["true objective"])
-    believed = dataclasses.replace(result.believed, step_error=errors["believed objective"])
-    return dataclasses.replace(
-        result, true=true, believed=believed, status=status, names=eq.game.names
-    )
+    result, status = stepping.judged(eq, steps, stepping.count(eq.game, None), run)
+    return dataclasses.replace(result, status=status, names=eq.game.names)
 
 
 def _between_probes(values: Float[Array, "... 3 K"], x: Array, population: Array) -> Array:
@@ -135,7 +133,7 @@ def _between_probes(values: Float[Array, "... 3 K"], x: Array, population: Array
 class _Standing(NamedTuple):
     """The market on one path at one time, from which every agent's position follows."""
 
-    ledger: Float[Array, "3 3 K"]  # The probes' accounts.
+    payoff: Payoff  # So far, of the probes: each part has shape (3, K).
     price: Scalar
     inventory: Float[Array, "K"]  # Of an agent who started at its population's expected mean.
 
@@ -151,10 +149,10 @@ class _Roster(NamedTuple):
         """Each agent's starting distance from its population's mean, in standard deviations."""
         return jax.random.normal(jax.random.fold_in(self.key, path), self.population.shape)
 
-    def luck(self, paths: int) -> Float[Array, "K N"]:
+    def luck(self, paths: Int[Array, "N"]) -> Float[Array, "K N"]:
         """How far each population's realised mean starts from its expectation."""
         members = (self.population[:, None] == jnp.arange(self.game.size)).astype(float)
-        sums = jax.lax.map(lambda path: self.draw(path) @ members, jnp.arange(paths))
+        sums = jax.lax.map(lambda path: self.draw(path) @ members, paths)
         return (sums * self.game.inventory_std / jnp.sum(members, axis=0)).T
 
     def position(self, x: Array, at: _Standing, left: Float[Array, "K"]) -> tuple:
@@ -163,112 +161,152 @@ class _Roster(NamedTuple):
         distance = x * game.inventory_std[population]
         start = game.inventory_mean[population] + distance
         held = at.inventory[population] + distance * left[population]
-        books = _between_probes(at.ledger, x, population)
-        payoff = accounts.settle(game, population, books, start, held)
+        payoff = dataclasses.replace(
+            jax.tree.map(lambda part: _between_probes(part, x, population), at.payoff),
+            opening_value=start * game.market.price,
+            terminal_penalty=ledger.terminal_penalty(game.terminal_penalty[population], held),
+        )
         wealth = payoff.opening_value + payoff.trading_gain - payoff.impact_cost
         return payoff, held, wealth - held * at.price
 
 
+def _missed_cost(game: Game, own: Track, flow: Flow) -> Float[Array, "3 K N"]:
+    """What the trapezoid rule misses of the impact cost over all equal steps, if this is the first.
+
+    That is mostly h^2 / 12 times the cost's slope at the opening, where rates fall fastest.
+    """
+    h = flow.step.length
+
+    def first_slope(track: Track) -> Array:
+        """Of a rate that is quadratic in time."""
+        return (6 * track.level.change / h - 4 * track.rate.before - 2 * track.rate.after) / h
+
+    def per_share(mine: Array, crowd: Array) -> Array:
+        return game.temporary_impact[EVERY] * mine + mixed(game.crowd_impact * game.shares, crowd)
+
+    slope = per_share(first_slope(own), first_slope(flow.means)) * own.rate.before
+    slope += per_share(own.rate.before, flow.means.rate.before) * first_slope(own)
+    return h**2 / 12 * slope / flow.step.liquidity
+
+
+class _Simulated(NamedTuple):
+    """Under one measure. Every array has the paths last."""
+
+    last: _Standing
+    weight: Float[Array, "N"]
+    step_error: Float[Array, "K N"]  # What the coarser level adds to a typical agent's objective.
+
+
 def _simulate(
-    eq: Equilibrium,
-    timetable: Timetable,
-    steps: Step,
-    world: World,
-    key: Array,
+    market: Prepared,
+    measure: Measure,
+    normals: Float[Array, "V W N"],
     luck: Float[Array, "K N"],
-    regimes: Any = None,
+    regimes: Float[Array, "S J"] | None = None,
     keep: int = 0,
-) -> tuple[tuple[_Standing, Float[Array, "N"]], tuple[_Standing, Float[Array, "P T"]]]:
-    """Every path's last standing and weight; and the kept paths' standings and F, at all times."""
-    game, paths = eq.game, luck.shape[1]
-    probes = jnp.array([-1.0, 0.0, 1.0])[:, None] * game.inventory_std
+) -> tuple[_Simulated, tuple[_Standing, Float[Array, "T P"]]]:
+    """How the paths end; and the kept ones' standings and F at all times."""
+    game, mesh = market.game, market.mesh
+    visits = market.run(measure, normals, luck, regimes)
+    probes = jnp.array([-1.0, 0.0, 1.0])[:, None, None] * game.inventory_std[EVERY]
 
-    def account(books: tuple, before: Moment, after: Moment, _: Array, step: Step) -> tuple:
-        luck, standing = books
-        flow = Flow.of(game, step, before, after, luck - census.seen(game, luck))
-        own = accounts.shifted(flow.means, step.offset, probes - luck)
-        ledger = standing.ledger + accounts.accrue(game, world.impact, own, flow, before, after)
-        bought = flow.means.level.after - game.inventory_mean - luck
-        moved = accounts.moved(game, world.impact, bought, flow.displacement.after)
-        standing = _Standing(ledger, after.state.price + moved, own.level.after[1])
-        return (luck, standing), (standing, after.state.price)
+    def payoff(move: Move, step: Step, opens: Array) -> Payoff:
+        flow = Flow.of(step, move)
+        own = shifted(flow.means, step.offset, probes - luck)
+        gain = ledger.realised_gain(own.level, move.price, move.drift, step.length)
+        entry = flow.payoff(game, measure.impact, EVERY, own, gain)
+        cost = entry.impact_cost + jnp.where(opens, _missed_cost(game, own, flow), 0.0)
+        return dataclasses.replace(entry, impact_cost=cost)
 
-    held, price = engine.spread(game.inventory_mean, paths), jnp.full(paths, game.market.price)
-    opening = _Standing(jnp.zeros((3, 3, game.size, paths)), price, held)
-    _, last, (_, standing), later = engine.run(
-        timetable,
-        world.model,
-        key,
-        held * eq.validity() + census.seen(game, luck),
-        (luck, opening),
-        account,
-        steps,
-        regimes,
-        reduce=lambda record: take(record, (..., slice(keep))),
-    )
-    first = take((opening, price), (None, ..., slice(keep)))
-    kept = joined(first, later)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), ((standing, jnp.exp(last.score)), kept))
+    entries = jax.vmap(payoff)(Move.of(visits), market.steps, mesh.starts == 0)
+    coarse, fine = on_levels(mesh, (entries.objective[:, 0] + entries.objective[:, 2]) / 2)
+    entries = take(entries, slice(-mesh.steps, None))
+    visits = take(visits, slice(-mesh.steps - 1, None))
+
+    expected = visits.crowd.inventory - market.offsets.inventory[..., None] * luck
+    price = visits.price + price_impact(game, measure.impact, visits.crowd)
+    last = _Standing(jax.tree.map(lambda x: x.sum(axis=0), entries), price[-1], expected[-1])
+    weight = jnp.ones_like(last.price) if visits.weight is None else visits.weight[-1]
+
+    entries, *kept = take((entries, price, expected, visits.price), (..., slice(keep)))
+    so_far = jax.tree.map(lambda x: jnp.cumulative_sum(x, axis=0, include_initial=True), entries)
+    return _Simulated(last, weight, coarse - fine), (_Standing(so_far, *kept[:2]), kept[2])
 
 
-def _own_beliefs(roster: _Roster, standing: _Standing, weight: Float[Array, "K N"]) -> tuple:
+def _own_beliefs(each: _Simulated) -> _Simulated:
     """From a simulation under each belief, on the first axis, each population's part of its own."""
-    ledger, inventory = (jnp.diagonal(x, 0, 0, -1) for x in (standing.ledger, standing.inventory))
-    price, weight = (x.T[:, roster.population] for x in (standing.price, weight))
-    return _Standing(ledger, price, inventory), weight
+
+    def own(values: Float[Array, "K ... K N"]) -> Float[Array, "... K N"]:
+        return jnp.diagonal(values, 0, 0, -2).mT
+
+    last = _Standing(jax.tree.map(own, each.last.payoff), each.last.price, own(each.last.inventory))
+    return _Simulated(last, each.weight, own(each.step_error))
 
 
-def _outcome(roster: _Roster, standings: _Standing, weights: Array, left: Array) -> Outcome:
+def _outcome(roster: _Roster, ends: _Simulated, left: Float[Array, "K"]) -> Outcome:
     """Means over the paths, which are taken one at a time to hold nothing of size N x A."""
-    paths, zero = len(weights), jnp.zeros(roster.population.shape)
+    paths, zero = ends.weight.shape[-1], jnp.zeros(roster.population.shape)
     usual = roster.game.inventory_mean[roster.population] * roster.game.market.price
 
+    def by_agent(values: Float[Array, "*K"]) -> Float[Array, "*A"]:
+        return values[roster.population] if values.ndim else values
+
     def add_path(sums: tuple, given: tuple) -> tuple[tuple, None]:
-        path, standing, weight = given
+        path, (standing, weight, _) = given
+        standing, weight = standing._replace(price=by_agent(standing.price)), by_agent(weight)
         payoff, held, cash = roster.position(roster.draw(path), standing, left)
         parts = payoff, held, cash, (payoff.objective - usual) ** 2, 1.0
         return jax.tree.map(lambda total, part: total + part * weight, sums, parts), None
 
     nothing = Payoff(*[zero] * 5), zero, zero, zero, zero
-    sums, _ = jax.lax.scan(add_path, nothing, (jnp.arange(paths), standings, weights))
+    sums, _ = jax.lax.scan(add_path, nothing, (jnp.arange(paths), _paths_first(ends)))
     payoff, held, cash, spread = jax.tree.map(lambda x: x / sums[-1], sums[:-1])
     variance = jax.lax.stop_gradient(spread - (payoff.objective - usual) ** 2)
     error = jnp.sqrt(jnp.maximum(variance, 0) / (paths - 1)) if paths > 1 else zero + jnp.inf
-    return Outcome(payoff, held, cash, error)
+    step_error = jnp.abs(jnp.mean(jax.lax.stop_gradient(ends.step_error), axis=-1))
+    return Outcome(payoff, held, cash, error, by_agent(step_error))
 
 
-@compiled("paths", "keep")
+def _paths_first(tree: T) -> T:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+
+
+def _excess(outcome: Outcome) -> Float[Array, "A"]:
+    earned = jnp.max(jnp.abs(outcome.payoff.objective - outcome.payoff.opening_value))
+    return stepping.excess(outcome.step_error, outcome.standard_error, earned)
+
+
+@compiled("paths", "keep", "steps")
 def _players(
     eq: Equilibrium,
     key: Array,
     population: Int[Array, "A"],
-    regimes: Any,
+    regimes: Float[Array, "T J"] | None,
     paths: int,
     keep: int,
-    steps: Spacing,
-) -> tuple[Players, Figures]:
-    game, timetable = eq.game, engine.strategy_of(eq).on_steps(steps)
-    times = timetable.times
-    roster = _Roster(game, population, jax.random.fold_in(key, len(times)))
-    luck, offsets = roster.luck(paths), agent.offsets(game, steps)
-    shared, left = (eq, timetable, Step.of(game, times, offsets)), offsets.inventory
+    steps: int,
+) -> tuple[Players, dict[str, Array]]:
+    game, mesh = eq.game, Mesh.even(steps, strides=(2, 1))
+    market, beliefs = Prepared.of(eq, None, mesh), take(Measure.every(game), slice(-1))
+    roster = _Roster(game, population, jax.random.fold_in(key, steps + 1))
 
-    beliefs, regimes = take(engine.worlds(game), slice(-1)), take(regimes, slice(-1))
-    each = jax.lax.map(lambda world: _simulate(*shared, world, key, luck)[0], beliefs)
-    ends, (kept, unimpacted) = _simulate(*shared, World.of(game, None), key, luck, regimes, keep)
-    outcomes = ends, _own_beliefs(roster, *each)
-    true, believed = (_outcome(roster, a, b, left[-1]) for a, b in outcomes)
+    def batch(normals: Float[Array, "V W N"], positions: Int[Array, "N"]) -> tuple:
+        luck, during = roster.luck(positions), take(regimes, mesh.starts)
+        each = jax.lax.map(lambda belief: _simulate(market, belief, normals, luck)[0], beliefs)
+        true, kept = _simulate(market, Measure.of(game, None), normals, luck, during, keep)
+        return (true, _own_beliefs(each)), kept
 
+    numbers = _PROBED * forward.numbers_held(game)
+    ends, kept = noise.independently(batch, key, paths, mesh, game.market.noise_size, numbers)
+    left = market.offsets.inventory
+    true, believed = (_outcome(roster, x, left[-1]) for x in noise.first(ends, paths))
+    if steps == 1:  # There is no coarser level to tell the step error.
+        unknown = jnp.full(population.shape, jnp.inf)
+        true, believed = (dataclasses.replace(x, step_error=unknown) for x in (true, believed))
+
+    standings, unimpacted = _paths_first(noise.first(kept, keep))
     over_time = jax.vmap(jax.vmap(roster.position, (None, 0, 0)), (0, 0, None))
-    _, held, cash = over_time(jax.vmap(roster.draw)(jnp.arange(keep)), kept, left)
-    result = Players(population, true, believed, times, kept.price, unimpacted, held, cash)
-    return result, _figures({"true objective": true, "believed objective": believed})
-
-
-def _figures(outcomes: dict[str, Outcome]) -> Figures:
-    payoffs = {name: outcome.payoff for name, outcome in outcomes.items()}
-    return Figures(
-        {name: payoff.objective for name, payoff in payoffs.items()},
-        {name: outcome.standard_error for name, outcome in outcomes.items()},
-        {name: jnp.max(jnp.abs(x.objective - x.opening_value)) for name, x in payoffs.items()},
-    )
+    _, held, cash = over_time(jax.vmap(roster.draw)(jnp.arange(keep)), standings, left)
+    times = market.timetable.times
+    result = Players(population, true, believed, times, standings.price, unimpacted, held, cash)
+    return result, {"true objective": _excess(true), "believed objective": _excess(believed)}
