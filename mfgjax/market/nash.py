@@ -11,36 +11,38 @@ the equilibrium rate, both at the equilibrium's state. No two large payoffs are 
 """
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, epsilon, take
+from mfgjax.foundations.arrays import Either, Scalar, epsilon, library, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import SolverError
-from mfgjax.foundations.kernels import safe_sqrt, total, weighted
+from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.printing import printed
-from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.foundations.tracing import compiled, compiled_if_traced, concrete
 from mfgjax.game import Game, rules
 from mfgjax.linear import agent, legs, traders
 from mfgjax.linear.agent import Offsets
-from mfgjax.linear.spacing import Spacing
-from mfgjax.market import accounts, census, engine, stepping, summaries
-from mfgjax.market.accounts import Ends, Flow, Step, Track
-from mfgjax.market.crowd import Strategy, Timetable
-from mfgjax.market.engine import Moment
-from mfgjax.market.stepping import Figures
+from mfgjax.linear.mesh import Mesh
+from mfgjax.market import batches, census, engine, forward, ledger, stepping, summaries
+from mfgjax.market.batches import Batch, Sampling
+from mfgjax.market.crowd import Crowd, Strategy, Timetable
+from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
+from mfgjax.market.flow import Flow, Step, mixed, shifted
+from mfgjax.market.forward import Move
+from mfgjax.market.ledger import Ends, Track
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import LSMC
 
 PerPopulation = Float[Array, "K"]
 _GAP_SIZE = 30  # In gaps, which are wanted to two digits where an objective is to three or four.
+_ORDER = 2.0  # Of the error in the step.
 _HALVINGS = 50  # The least number of agents is sought below 2 to this power.
 
 
@@ -55,8 +57,8 @@ class NashGap(eqx.Module):
         objective: The expected objective of the equilibrium strategy among these agents.
         least_agents: The least N at which the deviator's objective is bounded.
         simulated_gain: A check on the gap: the best response's simulated payoff less the
-            equilibrium strategy's, each from the definition of cash.
-        simulated_gain_error: Its standard error.
+            equilibrium strategy's, each from the ledger of its trades.
+        simulated_gain_error: Its standard error and its step error, in quadrature.
         objective_error: The objective's standard error.
         step_error: Of the gap, from the steps in time.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
@@ -85,6 +87,7 @@ def nash_gap(
     agents: int | None = None,
     paths: int = 2000,
     steps: int | None = None,
+    progress: bool = False,
 ) -> NashGap:
     """The gain from the best deviation, while all other agents keep the equilibrium strategy.
 
@@ -97,21 +100,30 @@ def nash_gap(
         key: Seeds the paths.
         agents: N in all, split by the populations' shares. The default is the game's own,
             and a finite game allows no other.
-        paths: Paths under each belief.
-        steps: Equal steps in time. The default suits the game's time scales.
+        paths: Under each belief, as in `statistics`.
+        steps: As in `statistics`.
+        progress: Show a bar on standard error.
     """
     eq = engine.ready(eq)
     counts = census.head_counts(eq.game, agents)
     counts = eq.game.agents if counts is None else counts
     paths, key = checks.count("paths", paths, 2), checks.random_key(key)
-    engine.check_memory(eq, 3 * paths)
-    method = eq.method if isinstance(eq.method, LSMC) else LSMC().sized(eq.game, 0)
-    run = functools.partial(_nash_gap, eq, key, counts, method, paths)
-    result, errors, status = stepping.refined(eq, steps, lambda n: stepping.both(eq.game, n, run))
+    game = eq.game
+    method = eq.method if isinstance(eq.method, LSMC) else LSMC().sized(game, 0)
+    label = "best responses" if progress else None
+
+    def run(steps: int) -> tuple[NashGap, dict[str, Array]]:
+        mesh = Mesh.graded(steps, len(game.liquidity))
+        sampling = Sampling.of(paths, mesh, 3 * forward.numbers_held(game))
+        market, known = _prepare(eq, counts, method, mesh)
+        sums = batches.summed(_deviate, market, key, sampling, range(game.size), label)
+        return _estimate(known, sums, mesh)
+
+    result, status = stepping.judged(eq, steps, stepping.graded_count(game), run)
     if (gap := concrete(result.gap)) is not None and np.isnan(gap).any():
         raise SolverError("the best response is not finite: use more steps, or float64")
-    judged = {"step_error": errors["gap"], "status": status}
-    return dataclasses.replace(result, **judged, agents=counts, names=eq.game.names)
+    result = jax.device_put(result)
+    return dataclasses.replace(result, status=status, agents=counts, names=game.names)
 
 
 def _least_agents(game: Game, enough: PerPopulation) -> PerPopulation:
@@ -148,17 +160,27 @@ class _Luck(NamedTuple):
 
 
 class _Deviator(NamedTuple):
-    """An agent of population k. It is called loyal if it keeps to the equilibrium."""
+    """An agent of population k. It is called loyal if it keeps to the equilibrium.
+
+    The crowd has three rows for each population: its mean, the sum of its other agents' distances
+    from that, and its deviator. The displacements are the market's, then each deviator's copy.
+    """
 
     game: Game
     counts: PerPopulation
     k: Array
 
-    def displacements(self, copies: Array, luck: _Luck, wake: Array) -> tuple[Array, Array]:
+    @property
+    def is_mine(self) -> Bool[Array, "K 1"]:
+        return jnp.arange(self.game.size)[:, None] == self.k
+
+    def displacements(
+        self, crowd: Crowd, luck: _Luck, offsets: Offsets
+    ) -> tuple[Float[Array, "M N"], Float[Array, "M N"]]:
         """The market's if it is loyal, and if it deviates."""
-        copies = copies.reshape(self.game.size + 1, len(self.game.resilience))
-        distances = luck.others + (jnp.arange(self.game.size) == self.k) * luck.own
-        return copies[0] + weighted(distances / total(self.counts), wake), copies[self.k + 1]
+        copies = jnp.stack(jnp.split(crowd.displacement, self.game.size + 1))
+        distances = (luck.others + self.is_mine * luck.own) / jnp.sum(self.counts)
+        return copies[0] + offsets.displacement.T @ distances, copies[self.k + 1]
 
     def feedback(self, timetable: Timetable) -> Float[Array, "T M+1"]:
         """Of its rate to its inventory and displacements. A forced end has no feedback."""
@@ -167,111 +189,136 @@ class _Deviator(NamedTuple):
         response = timetable.strategy.system.rates[own] @ jnp.where(jnp.isinf(g2), 0.0, g2)
         return response[:, jnp.append(own, copy)]
 
-    def excess(self, crowd: tuple, luck: _Luck, offsets: Offsets, feedback: Array) -> Scalar:
-        """y at a liquidity of 1, from the crowd's inventories, displacements and unit rates."""
-        (mean, _, held), (usual, _, best) = (x.reshape(3, -1)[:, self.k] for x in crowd[::2])
-        loyal, own = self.displacements(crowd[1], luck, offsets.displacement)
-        apart = jnp.append(mean + luck.own * offsets.inventory[self.k] - held, loyal - own)
-        return best + total(feedback * apart) - usual - luck.own * offsets.unit_rate[self.k]
+    def excess(
+        self, crowd: Crowd, luck: _Luck, offsets: Offsets, feedback: Float[Array, "M+1"]
+    ) -> Float[Array, "N"]:
+        """y at a liquidity of 1."""
+        mean, _, held = (rows[self.k] for rows in jnp.split(crowd.inventory, 3))
+        usual, _, best = (rows[self.k] for rows in jnp.split(crowd.unit_rate, 3))
+        loyal, own = self.displacements(crowd, luck, offsets)
+        apart = jnp.vstack([mean + luck.own * offsets.inventory[self.k] - held, loyal - own])
+        return best + mixed(feedback, apart) - usual - luck.own * offsets.unit_rate[self.k]
 
-    def accrue(self, luck: _Luck, step: Step, before: Moment, after: Moment) -> Float[Array, "2 3"]:
-        """A step's accounts if it is loyal, and if it deviates."""
-        game, size, every = self.game, self.game.size, step.track(before, after)
+    def objectives(
+        self, luck: _Luck, move: Move, step: Step, offsets: Ends
+    ) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
+        """A step's part of its objective if it is loyal, and if it deviates."""
+        game, size, every = self.game, self.game.size, step.track(move)
         mean, distances, deviator = (take(every, slice(i * size, (i + 1) * size)) for i in range(3))
-        ends = zip((before, after), step.wake, strict=True)
-        displaced = [self.displacements(at.crowd.displacement, luck, wake) for at, wake in ends]
+        before = self.displacements(move.before.crowd, luck, offsets.before)
+        after = self.displacements(move.after.crowd, luck, offsets.after)
 
         def realised(mean: Array, distances: Array, own: Array) -> Array:
-            return mean + (distances + (jnp.arange(size) == self.k) * (own - mean)) / self.counts
+            return mean + (distances + self.is_mine * (own - mean)) / self.counts[:, None]
 
-        def accrue(own: Track, *displacement: Array) -> Array:
-            means = jax.tree.map(realised, mean, distances, own)
-            flow, impact = Flow(means, Ends(*displacement), step), game.permanent_impact
-            return accounts.accrue(game, impact[self.k], own, flow, before, after)[:, self.k]
+        def objective(each: Track, displacement: Ends) -> Float[Array, "N"]:
+            flow = Flow(jax.tree.map(realised, mean, distances, each), displacement, step)
+            own = take(each, self.k)
+            gain = ledger.expected_gain(own.level, move.drift, step.length)
+            return flow.payoff(game, game.permanent_impact[self.k], self.k, own, gain).objective
 
-        tracks = accounts.shifted(mean, step.offset, luck.own), deviator
-        return jnp.stack(list(map(accrue, tracks, *displaced)))
-
-
-def _by_luck(
-    deviator: _Deviator, timetable: Timetable, luck: _Luck, *along: Any
-) -> Float[Array, "T K+1"]:
-    """The part of y that each draw accounts for, whose mean square needs no paths."""
-    system, count = timetable.strategy.system, len(luck.inventories)
-    start = jnp.pad(luck.inventories, ((0, system.terminal.shape[1] - count), (0, 0)))
-    x, rates = legs.coast(system, timetable.legs, timetable.nodes.g2[0], start)
-    excess = jax.vmap(jax.vmap(deviator.excess, (-1, -1, None, None)), (0, None, 0, 0))
-    return excess((x[:, :count], x[:, count:], rates), luck, *along)
+        loyal = objective(shifted(mean, step.offset, luck.own), Ends(before[0], after[0]))
+        return loyal, objective(deviator, Ends(before[1], after[1]))
 
 
-def _deviate(
-    deviator: _Deviator, timetable: Timetable, offsets: Offsets, key: Array, paths: int
-) -> tuple[Array, Array]:
-    """The gap, the objective and the simulated gain, and their errors."""
-    (game, counts, k), times = deviator, timetable.times
-    per_draw, steps = _Luck.per_draw(game, counts, k), Step.of(game, times, offsets)
-    along = offsets, deviator.feedback(timetable)
-    by_luck = _by_luck(deviator, timetable, per_draw, *along)
-    # The trapezoid rule's weights for y^2, which vanishes at a forced end.
-    weights = jnp.convolve(steps.liquidity * jnp.diff(times), jnp.ones(2)) / 2
-    weights = weights.at[-1].multiply(jnp.isfinite(game.terminal_penalty[k]))
-    nodes = along, by_luck, weights
+class _Market(NamedTuple):
+    """What every batch of paths is given."""
 
-    def square(at: Moment, draws: Array, luck: _Luck, node: tuple) -> Scalar:
-        along, by_luck, weight = node
-        return weight * (deviator.excess(at.crowd[1:], luck, *along) - total(by_luck * draws)) ** 2
-
-    def account(books: tuple, before: Moment, after: Moment, _: Array, given: tuple) -> tuple:
-        (draws, luck, ledgers, squares), (step, node) = books, given
-        ledgers += deviator.accrue(luck, step, before, after)
-        return (draws, luck, ledgers, squares + square(after, draws, luck, node)), None
-
-    key, luck_key = jax.random.split(key)
-    draws = jax.random.normal(luck_key, (game.size + 1, paths))
-    luck = jax.tree.map(lambda x: x @ draws, per_draw)
-    expected = jnp.concatenate([game.inventory_mean, jnp.zeros(game.size), game.inventory_mean])
-    first, last, (_, _, ledgers, squares), _ = engine.run(
-        timetable,
-        take(game.beliefs, k),
-        key,
-        expected[:, None] + luck.inventories,
-        (draws, luck, jnp.zeros((2, 3, paths)), jnp.zeros(paths)),
-        account,
-        (steps, take(nodes, slice(1, None))),
-    )
-    squares += jax.vmap(square, (-1, -1, -1, None))(first, draws, luck, take(nodes, 0))
-    cost = (game.temporary_impact + game.crowd_impact / jnp.sum(counts))[k]
-    gaps = cost * (squares + jnp.sum(weights @ by_luck**2))
-
-    mean, _, held = last.crowd.inventory.reshape(3, game.size, paths)[:, k]
-    ends = jnp.stack([mean + luck.own * offsets.inventory[-1, k], held])
-    payoff = accounts.settle(game, k, ledgers.swapaxes(0, 1), game.inventory_mean[k], ends)
-    loyal, best = payoff.objective
-    return engine.mean_and_error(jnp.stack([gaps, loyal, best - loyal]), last.score)
+    timetable: Timetable  # Of the system with deviators.
+    offsets: Offsets
+    steps: Step
+    counts: PerPopulation
 
 
-@compiled("method", "paths")
-def _nash_gap(
-    eq: Equilibrium, key: Array, counts: PerPopulation, method: LSMC, paths: int, steps: Spacing
-) -> tuple[NashGap, Figures]:
+class _Known(NamedTuple):
+    """What needs no paths."""
+
+    validity: Scalar
+    opening_value: PerPopulation
+    is_bounded: Bool[Array, "K"]
+    least_agents: PerPopulation
+
+
+@compiled("method", "mesh")
+def _prepare(
+    eq: Equilibrium, counts: PerPopulation, method: LSMC, mesh: Mesh
+) -> tuple[_Market, _Known]:
     game, agents = eq.game, jnp.sum(counts)
     bounded = agent.is_bounded(game, agents)
     system = traders.with_deviators(game, agents, bounded)
     table = method.run(game, system, jax.random.wrap_key_data(eq.key_data), Layout()).table
-    shared = Strategy(game, system, table).on_steps(steps), agent.offsets(game, steps)
-    means, errors = jax.lax.map(
-        lambda k: _deviate(_Deviator(game, counts, k), *shared, key, paths), jnp.arange(game.size)
-    )
-    gap, objective, gain = means.T * eq.validity()
-    relative = gap / jnp.maximum(jnp.abs(objective), 1e-30)
-    gap, relative, gain = (jnp.where(bounded, x, jnp.inf) for x in (gap, relative, gain))
-    objective_error, errors = errors[:, 1], jnp.where(bounded, errors.T, 0.0)
+    timetable, offsets = Strategy(game, system, table).on_mesh(mesh), agent.offsets_on(game, mesh)
     least = _least_agents(game, jnp.where(bounded, jnp.ceil(agents), 2.0**_HALVINGS))
-    earned = jnp.max(jnp.abs(objective - game.inventory_mean * game.market.price))
-    figures = Figures(
-        {"gap": gap, "objective": objective},
-        {"gap": errors[0], "objective": objective_error},
-        {"gap": _GAP_SIZE * gap + epsilon() * earned, "objective": earned},
+    known = _Known(eq.validity(), game.inventory_mean * game.market.price, bounded, least)
+    return _Market(timetable, offsets, Step.of(game, mesh, offsets), counts), known
+
+
+def _by_luck(
+    deviator: _Deviator, market: _Market, mesh: Mesh, per_draw: _Luck
+) -> Float[Array, "T K+1"]:
+    """The part of y that each draw accounts for, whose mean square needs no paths."""
+    timetable, count = market.timetable, len(per_draw.inventories)
+    system, finest = timetable.strategy.system, take(timetable.legs, slice(-mesh.steps, None))
+    start = jnp.pad(per_draw.inventories, ((0, system.terminal.shape[1] - count), (0, 0)))
+    x, rates = legs.coast(system, finest, timetable.nodes.g2[0], start)
+    crowd = Crowd(g1=x[:, :0], inventory=x[:, :count], displacement=x[:, count:], unit_rate=rates)
+    excess = jax.vmap(deviator.excess, (0, None, 0, 0))
+    return excess(crowd, per_draw, market.offsets, deviator.feedback(timetable))
+
+
+def _deviate(market: _Market, batch: Batch) -> Sums:
+    """Each step's part of the gap, the objective and the simulated gain."""
+    timetable, mesh, k = market.timetable, batch.sampling.mesh, batch.measure
+    game = timetable.strategy.game
+    deviator, per_draw = _Deviator(game, market.counts, k), _Luck.per_draw(game, market.counts, k)
+    noise, draws = batch.draw(game.market.noise_size, game.size + 1)
+    luck = jax.tree.map(lambda x: x @ draws, per_draw)
+    expected = jnp.concatenate([game.inventory_mean, jnp.zeros(game.size), game.inventory_mean])
+    start = expected[:, None] + luck.inventories
+    visits = forward.run(timetable, mesh, take(game.beliefs, k), noise, start, quick=True)
+
+    # The signal's part of y is independent of the luck's, so their mean squares add.
+    along = take((market.offsets, deviator.feedback(timetable)), mesh.visits)
+    by_luck = _by_luck(deviator, market, mesh, per_draw)[mesh.visits]
+    excess = jax.vmap(deviator.excess, (0, None, 0, 0))(visits.crowd, luck, *along)
+    squares = (excess - by_luck @ draws) ** 2 + jnp.sum(by_luck**2, axis=1, keepdims=True)
+    is_forced = (mesh.visits == mesh.steps) & jnp.isinf(game.terminal_penalty[k])
+    squares = jnp.where(is_forced[:, None], 0.0, squares)
+    cost = (game.temporary_impact + game.crowd_impact / jnp.sum(market.counts))[k]
+    weights = cost * market.steps.liquidity * market.steps.length
+    gaps = weights[:, None] * (squares[:-1] + squares[1:]) / 2
+
+    moves = Move.of(visits)
+    offsets = Ends(take(market.offsets, mesh.starts), take(market.offsets, mesh.ends))
+    loyal, best = jax.vmap(deviator.objectives, (None, 0, 0, 0))(luck, moves, market.steps, offsets)
+    return batch.sums(jnp.stack([gaps, loyal, best - loyal], axis=1), moves.after.weight)
+
+
+@compiled_if_traced("mesh")
+def _estimate(known: _Known, sums: list[Sums], mesh: Mesh) -> tuple[NashGap, dict[str, Either]]:
+    """From the sums under each belief."""
+    xp = library(sums)
+    totals = xp.stack([on_levels(mesh, x.means()) for x in sums], axis=2) * known.validity
+    gaps, earnings, gains = xp.unstack(totals, axis=1)
+    earned = xp.max(xp.abs(earnings[-1, :, -1]))
+    gap_size = _GAP_SIZE * gaps[-1, :, -1] + epsilon() * earned
+    gap = Estimate.of(Samples.of(gaps, _ORDER), gap_size)
+    earning = Estimate.of(Samples.of(earnings, _ORDER), earned)
+    gain = Estimate.of(Samples.of(gains, _ORDER), earned)
+    objective = known.opening_value + earning.value
+
+    def if_bounded(values: Either, otherwise: float) -> Either:
+        return xp.where(known.is_bounded, values, otherwise)
+
+    result = NashGap(
+        gap=if_bounded(gap.value, xp.inf),
+        standard_error=if_bounded(gap.standard_error, 0.0),
+        relative_gap=if_bounded(gap.value / xp.maximum(xp.abs(objective), 1e-30), xp.inf),
+        objective=objective,
+        least_agents=known.least_agents,
+        simulated_gain=if_bounded(gain.value, xp.inf),
+        simulated_gain_error=if_bounded(xp.hypot(gain.standard_error, gain.step_error), 0.0),
+        objective_error=earning.standard_error,
+        step_error=if_bounded(gap.step_error, 0.0),
     )
-    result = NashGap(gap, errors[0], relative, objective, least, gain, errors[2], objective_error)
-    return result, figures
+    return result, {"gap": if_bounded(gap.excess, 0.0), "objective": earning.excess}
