@@ -14,18 +14,21 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.arrays import Either, Scalar, library, take
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.printing import printed
-from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.foundations.tracing import compiled_if_traced, concrete
 from mfgjax.game import Game, State, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent
-from mfgjax.linear.spacing import Spacing
-from mfgjax.market import accounts, census, engine, stepping, summaries
-from mfgjax.market.accounts import Ends, Payoff, Step
-from mfgjax.market.engine import Moment, World
-from mfgjax.market.stepping import Figures
+from mfgjax.linear.mesh import Mesh
+from mfgjax.market import batches, census, engine, flow, forward, ledger, stepping, summaries
+from mfgjax.market.batches import Batch, Sampling
+from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
+from mfgjax.market.flow import Step
+from mfgjax.market.forward import Moment, Move
+from mfgjax.market.ledger import Ends, Payoff, Track
+from mfgjax.market.prepared import Prepared, prepare
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import LSMC
 from mfgjax.solver.solve import solve
@@ -33,6 +36,9 @@ from mfgjax.solver.solve import solve
 #: policy(t, state, own inventory, the crowd's mean inventories) gives the agent's rate. A policy
 #: with an argument called `displacement` is given that too.
 Policy = Callable[..., Scalar]
+_ORDER = 1.0  # Of the error in the step: a rate that is held lags the signal.
+_SHRINKAGE = 4.0  # What extrapolation leaves of it is of second order.
+_PER_POLICY = 4  # Numbers held for each path and visit.
 
 
 @printed(summaries.score, "advantage")
@@ -132,16 +138,17 @@ def score(
     it has an argument called `displacement`, it is given the equilibrium's. It is held over each
     step at its value for the step's middle, with the state as at the step's start, so it cannot see
     ahead. The equilibrium strategy, which the result includes as "equilibrium", is held in the same
-    way. In a finite game the agent's trades move the price. With an infinite terminal penalty, the
-    last step trades whatever is left.
+    way. All results are then extrapolated to steps of no length. In a finite game the agent's
+    trades move the price. With an infinite terminal penalty, the last step trades whatever is left.
 
     Args:
         eq: The equilibrium.
         population: Whose costs and starting inventory the agent has, by name or position.
         policies: By name. The default is `comparison_policies`.
         key: Seeds the paths, which all policies share.
-        paths: How many.
-        steps: Equal steps in time. The default suits the game's time scales.
+        paths: As in `statistics`.
+        steps: Equal steps in time, rounded up so that each slice of the liquidity curve holds a
+            multiple of four. The default suits the game's time scales.
         believed: Score under the population's own belief. Otherwise, under the truth.
     """
     eq = engine.ready(eq)
@@ -151,14 +158,21 @@ def score(
     if not named or not all(map(callable, policies.values())):
         raise InputError("policies must map names other than 'equilibrium' to functions")
     paths, key = checks.count("paths", paths, 2), checks.random_key(key)
-    engine.check_memory(eq, paths)
     every = [_Rule.of(policy) for policy in (Partial(_follow, eq, k), *policies.values())]
-    world = World.of(eq.game, k if believed else None)
-    run = functools.partial(_score, eq, world, k, every, key, paths)
-    stacked, errors, status = stepping.refined(eq, steps, lambda n: stepping.both(eq.game, n, run))
-    stacked = dataclasses.replace(stacked, step_error=errors["advantage"])
+    numbers = forward.numbers_held(eq.game) + _PER_POLICY * len(every)
+
+    def run(steps: int) -> tuple[Score, dict[str, Array]]:
+        mesh = Mesh.nested(steps, len(eq.game.liquidity))
+        given = prepare(eq, census.head_counts(eq.game, None), mesh), k, every
+        sampling = Sampling.of(paths, mesh, numbers, large=True)  # A policy may solve for g2.
+        (sums,) = batches.summed(_simulate, given, key, sampling, [k if believed else eq.game.size])
+        return _estimate(sums, eq.game.inventory_mean, eq.game.market.price, k, mesh)
+
+    stacked, status = stepping.judged(eq, steps, stepping.count(eq.game, None), run)
     scores = {
-        name: dataclasses.replace(take(stacked, i), status=status, population=eq.game.names[k])
+        name: dataclasses.replace(
+            jax.device_put(take(stacked, i)), status=status, population=eq.game.names[k]
+        )
         for i, name in enumerate(["equilibrium", *policies])
     }
     for name, result in scores.items():
@@ -178,101 +192,111 @@ class _Rule(eqx.Module):
         wants = "displacement" in inspect.signature(policy).parameters
         return _Rule(policy if isinstance(policy, Partial) else Partial(policy), wants)
 
-    def held(self, game: Game, before: Moment, h: Scalar, liquidity: Scalar, own: Scalar) -> Scalar:
+    def held(
+        self, game: Game, before: Moment, t: Scalar, step: Step, own: Float[Array, "N"]
+    ) -> Float[Array, "N"]:
         """The policy at the start of the step, to predict the middle; then the policy there."""
-        crowd, rates = before.crowd, liquidity * before.crowd.unit_rate
+        crowd, state = before.crowd, State(before.price, before.memories[:-1])
+        rates = step.liquidity * crowd.unit_rate
+        displacing = flow.displacing(game, rates, crowd.displacement)
 
-        def ahead(rate: Scalar, lead: Scalar) -> tuple[Scalar, None]:
-            given = before.t + lead, before.state, own + lead * rate, crowd.inventory + lead * rates
-            displaced = crowd.displacement + lead * accounts.displacing(
-                game, rates, crowd.displacement
-            )
+        def on_path(t: Scalar, state: State, own: Scalar, means: Array, displaced: Array) -> Scalar:
             more = {"displacement": displaced} if self.wants_displacement else {}
-            return checks.array("a policy's rate", self.policy(*given, **more), ()), None
+            return checks.array("a policy's rate", self.policy(t, state, own, means, **more), ())
 
-        return jax.lax.scan(ahead, jnp.zeros_like(own), h * jnp.array([0.0, 0.5]))[0]
+        def ahead(rate: Float[Array, "N"], lead: Scalar) -> tuple[Float[Array, "N"], None]:
+            means, displaced = (
+                crowd.inventory + lead * rates,
+                crowd.displacement + lead * displacing,
+            )
+            policy = jax.vmap(functools.partial(on_path, t + lead), -1)
+            return policy(state, own + lead * rate, means, displaced), None
+
+        return jax.lax.scan(ahead, jnp.zeros_like(own), step.length * jnp.array([0.0, 0.5]))[0]
 
 
-class _Books(NamedTuple):
-    """One path's agent, under each of P policies."""
+class _Position(NamedTuple):
+    """The agent on N paths, under each of P policies."""
 
-    distance: Scalar  # From its population's mean, at the start.
-    inventory: Float[Array, "P"]
-    wake: Float[Array, "P M"]  # What its departure from the equilibrium adds to the displacements.
-    ledger: Float[Array, "3 P"]
+    inventory: Float[Array, "P N"]
+    displacement: Float[Array, "P M N"]  # What its departure from the equilibrium adds to Y.
 
 
 def _trade(
     game: Game,
-    impact: Array,
+    permanent: Float[Array, "K"],
     k: int,
-    books: _Books,
-    rate: Float[Array, "P"],
-    ends: tuple[Moment, Moment],
+    now: _Position,
+    rate: Float[Array, "P N"],
+    usual: Float[Array, "N"],
+    move: Move,
     step: Step,
-) -> _Books:
-    """A step at constant rates."""
-    (before, after), share = ends, rules.own_share(game)
-    h, bought = after.t - before.t, after.crowd.inventory - before.crowd.inventory
-    q = Ends(books.inventory, books.inventory + h * rate)
-    extra = share * (q.change - bought[k] - books.distance * step.offset.level.change[k])
-    wake = accounts.displaced(game, books.wake, extra, h)
-    moved = accounts.moved(
-        game, impact, bought, after.crowd.displacement - before.crowd.displacement
+) -> tuple[_Position, Payoff]:
+    """A step at constant rates, over which the equilibrium strategy buys `usual`."""
+    h, before, after = step.length, move.before.crowd, move.after.crowd
+    own = Track(Ends(now.inventory, now.inventory + h * rate), Ends(rate, rate))
+    bought = after.inventory - before.inventory
+
+    # In a finite game, the agent's departure is part of the order flow.
+    extra = rules.own_share(game) * (h * rate - usual)
+    displacement = flow.displaced(game, now.displacement, extra, h)
+    moved = flow.moved(game, permanent, bought, after.displacement - before.displacement)
+    moved += permanent[k] * extra + jnp.sum(displacement - now.displacement, axis=1)
+    crowd_cost = flow.mixed(game.crowd_impact * game.shares, bought) + game.crowd_impact[k] * extra
+    crowd_cost /= h * step.liquidity
+
+    gain = ledger.expected_gain(own.level, move.drift, h)
+    gain += ledger.impact_gain(own, Track.even(Ends(0.0, moved), h), h)
+    own_cost = game.temporary_impact[k] * step.thinness
+    payoff = flow.entry(game, k, step, own, gain, own_cost, Ends(crowd_cost, crowd_cost))
+    return _Position(own.level.after, displacement), payoff
+
+
+def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
+    """Each step's part of the payoff: its four parts in turn, with a row for each policy."""
+    market, k, every = given
+    game, (measure, visits, (draw,)) = market.game, market.run_batch(batch, extra=1)
+    moves, distance = Move.of(visits), market.spread[k] * draw
+    start = jnp.tile(visits.crowd.inventory[0, k] + distance, (len(every), 1))
+    opening = _Position(start, jnp.zeros((len(every), len(game.resilience), len(draw))))
+
+    @jax.checkpoint  # pyright: ignore
+    def trade(now: _Position, given: tuple[Move, Scalar, Step, Array]) -> tuple[_Position, Array]:
+        move, t, step, opens = given
+        now = jax.tree.map(functools.partial(jnp.where, opens), opening, now)
+        each = zip(every, now.inventory, strict=True)
+        rate = jnp.stack([rule.held(game, move.before, t, step, own) for rule, own in each])
+        must_close = step.closes & jnp.isinf(game.terminal_penalty[k])
+        rate = jnp.where(must_close, -now.inventory / step.length, rate)
+        usual = step.track(move).level.change[k] + distance * step.offset.level.change[k]
+        later, payoff = _trade(game, measure.impact, k, now, rate, usual, move, step)
+        parts = payoff.impact_cost, payoff.running_penalty, payoff.terminal_penalty
+        return later, jnp.vstack([payoff.trading_gain, *parts])
+
+    steps = moves, market.timetable.legs.start, market.steps, jnp.asarray(market.mesh.starts == 0)
+    return batch.sums(jax.lax.scan(trade, opening, steps)[1], moves.after.weight)
+
+
+@compiled_if_traced("mesh")
+def _estimate(
+    sums: Sums, inventory_mean: Float[Either, "K"], price: Either, k: int, mesh: Mesh
+) -> tuple[Score, dict[str, Either]]:
+    """With an entry for each policy, of which the first is the equilibrium strategy."""
+    xp = library(sums)
+    parts = xp.split(on_levels(mesh, sums.means()), 4, axis=1)
+    earnings = Payoff(0.0, *parts).objective
+    earned = xp.abs(earnings[-1, :, -1])
+
+    def estimate(totals: Float[Either, "L P G+1"]) -> Estimate:
+        return Estimate.of(Samples.of(totals, _ORDER), earned, _SHRINKAGE)
+
+    earning, advantage = estimate(earnings), estimate(earnings - earnings[:, :1])
+    opening_value = xp.full_like(earned, inventory_mean[k] * price)
+    result = Score(
+        payoff=Payoff(opening_value, *(estimate(part).value for part in parts)),
+        advantage=advantage.value,
+        standard_error=advantage.standard_error,
+        objective_error=earning.standard_error,
+        step_error=advantage.step_error,
     )
-    moved += impact[k] * extra + jnp.sum(wake - books.wake, axis=1)
-    toll = jnp.sum(game.crowd_impact * game.shares * bought) + game.crowd_impact[k] * extra
-    gain = accounts.price_gain(q, before, after) + q.mean * moved
-    cost = rate * (game.temporary_impact[k] * q.change * step.thinness + toll / step.liquidity)
-    running = game.running_penalty[k] * h * (q.mean**2 + q.change**2 / 12)
-    return _Books(books.distance, q.after, wake, books.ledger + jnp.stack([gain, cost, running]))
-
-
-@compiled("paths")
-def _score(
-    eq: Equilibrium,
-    world: World,
-    k: int,
-    every: list[_Rule],
-    key: Array,
-    paths: int,
-    steps: Spacing,
-) -> tuple[Score, Figures]:
-    game, timetable = eq.game, engine.strategy_of(eq).on_steps(steps)
-
-    def account(books: _Books, before: Moment, after: Moment, _: Array, given: tuple) -> tuple:
-        (step, closing), h = given, after.t - before.t
-        each = zip(every, books.inventory, strict=True)
-        rate = jnp.stack([rule.held(game, before, h, step.liquidity, own) for rule, own in each])
-        rate = jnp.where(closing, -books.inventory / h, rate)
-        return _trade(game, world.impact, k, books, rate, (before, after), step), None
-
-    key, own_key = jax.random.split(key)
-    of_mean, spread = census.spreads(game, census.head_counts(game, None))
-    luck = of_mean[:, None] * jax.random.normal(jax.random.fold_in(own_key, 1), (game.size, paths))
-    distance = spread[k] * jax.random.normal(own_key, (paths,))
-    means = game.inventory_mean[:, None] * eq.validity() + luck
-    start = jnp.tile(means[k] + distance, (len(every), 1))
-    wake = jnp.zeros((len(every), len(game.resilience), paths))
-    given = (
-        Step.of(game, timetable.times, agent.offsets(game, steps)),
-        (np.arange(len(steps.kinds))[::-1] == 0) & jnp.isinf(game.terminal_penalty[k]),
-    )
-    books = _Books(distance, start, wake, jnp.zeros((3, *start.shape)))
-    _, last, books, _ = engine.run(timetable, world.model, key, means, books, account, given)
-    payoff = accounts.settle(game, k, books.ledger, game.inventory_mean[k], books.inventory)
-    return _averaged(payoff, last.score)
-
-
-def _averaged(payoff: Payoff, score: Float[Array, "N"]) -> tuple[Score, Figures]:
-    """From each policy's payoff on each path."""
-    advantage, error = engine.mean_and_error(payoff.objective - payoff.objective[0], score)
-    objective, objective_error = engine.mean_and_error(payoff.objective, score)
-    means = jax.tree.map(lambda x: engine.mean_and_error(x, score)[0], payoff)
-    earned = jnp.abs(objective - means.opening_value)
-    figures = Figures(
-        {"advantage": advantage, "objective": objective},
-        {"advantage": error, "objective": objective_error},
-        {"advantage": earned, "objective": earned},
-    )
-    return Score(means, advantage, error, objective_error), figures
+    return result, {"advantage": advantage.excess, "objective": earning.excess}
