@@ -42,3 +42,15 @@ def test_every_name_argument_and_flag_is_still_offered(capsys):
 
     lost = {name: set(parts) - set(offers(name)) for name, parts in OFFERED.items()}
     assert not any(lost.values()), lost
+
+
+def test_a_released_journal_resumes_and_keeps_its_points(tmp_path, capsys):
+    header, point, *later = (RELEASED / "sweep-d1cfc9e.jsonl").read_text().splitlines()
+    (tmp_path / "sweep.jsonl").write_text(f"{header}\n{point}\n")
+    sweep = "sweep market --vary kappa=4,5,6 --paths 64 --steps 64 --json"
+    statistics = "--statistic opening_rate --statistic price_variance"
+    assert main([*sweep.split(), *statistics.split(), "--out", str(tmp_path)]) == 0
+    rows = json.loads(capsys.readouterr().out)["rows"]
+    assert rows[0]["price_variance"] == json.loads(point)[2]
+    for row, old in zip(rows[1:], map(json.loads, later), strict=True):
+        assert row["price_variance"] == pytest.approx(old[2], abs=4 * old[5])

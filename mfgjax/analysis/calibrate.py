@@ -10,23 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float
-from tqdm import tqdm
 
 from mfgjax.analysis import parameters as named
 from mfgjax.analysis import summaries
 from mfgjax.analysis.coordinates import Coordinates
 from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
+from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.game.editing import with_fields
-from mfgjax.linear.spacing import Spacing
 from mfgjax.market import stepping
+from mfgjax.market.built_in import KNOWN
+from mfgjax.market.estimates import Estimate
 from mfgjax.market.replay import along, check_times
-from mfgjax.market.statistics import NAMES, statistics
+from mfgjax.market.statistics import NAMES, Request
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
@@ -130,6 +131,7 @@ def calibrate(
         progress: Show a bar on standard error.
     """
     key, tied = checks.random_key(key), [tied] if isinstance(tied, str) else tied
+    steps = None if steps is None else checks.count("steps", steps)
     iterations = checks.count("iterations", iterations, 1, 100_000)
     chosen = named.expand(game, parameters) if parameters or not tied else []
     chosen += [named.one(game, name) for name in tied]
@@ -143,15 +145,18 @@ def calibrate(
     if targets is None:
         data = _flows(eq, time, price, order_flow)
     else:
-        data = _targets(Study.of(eq, paths, NAMES), game, targets)
+        data = _targets(game, targets, paths)
 
+    request = Request.of(game, data.statistics, None, paths)
+    is_simulated = targets is not None and request.names != ("opening_rate",)
     x, used = np.zeros(len(coordinates.parameters)), 0
-    with tqdm(desc="calibration", disable=not progress, leave=False) as bar:
+    with bars.bar("calibration", None, progress) as bar:
         for last_round in (False, True):
-            study = Study.of(eq, paths, data.statistics)
-            start = with_fields(game, pace=eq.game.pace)
-            spacing = Spacing.of(stepping.count(eq.game, steps), len(game.liquidity))
-            fixed = start, key, data.arrays, coordinates, study, spacing, impacted
+            used_steps = steps or 1
+            if is_simulated and steps is None:
+                used_steps = _simulated(eq, key, request, None)[1]
+            study, start = Study.of(eq, request), with_fields(game, pace=eq.game.pace)
+            fixed = start, key, data.arrays, coordinates, study, used_steps, impacted
 
             def evaluate(x: np.ndarray, fixed: tuple = fixed) -> _Blocks:
                 bar.update()
@@ -164,19 +169,25 @@ def calibrate(
             if last_round or eq.method == study.method:
                 break
 
-    if set(data.statistics) != {"opening_rate"} and data.variances is not None:
-        chance = _chance(eq, key, study, len(spacing.kinds))[data.arrays[0]]
+    if is_simulated and data.variances is not None:
+        chance = _simulated(eq, key, request, used_steps)[0][data.arrays[0]]
         data = data._replace(variances=data.variances + chance**2)
     _warn(data, blocks, converged, used)
     misfit = dict(zip(data.labels, np.sqrt(blocks.squares / data.sizes).tolist(), strict=True))
     return Calibration(eq.game, *_estimates(coordinates, x, data, blocks), converged, used, misfit)
 
 
-def _chance(eq: Equilibrium, key: Array, study: Study, steps: int) -> Float[np.ndarray, "S"]:
-    """The standard errors of the simulated statistics. It warns if the steps were too long."""
-    key = jax.random.fold_in(key, 1)
-    found = statistics(eq, key=key, paths=study.paths, steps=steps, names=study.names)
-    return study.flatten(found.standard_error)
+def _simulated(
+    eq: Equilibrium, key: Array, request: Request, steps: int | None
+) -> tuple[Float[np.ndarray, "S"], int]:
+    """The statistics' errors, and the steps that they took. It warns if those were too long."""
+
+    def run(steps: int) -> tuple[tuple[np.ndarray, int], dict[str, Array]]:
+        found = Estimate.of(*Study.of(eq, request).sample(eq, key, steps))
+        errors = np.hypot(found.standard_error, found.step_error)
+        return (errors, steps), request.split(found.excess)
+
+    return stepping.judged(eq, steps, request.usual_steps(eq.game), run)[0]
 
 
 def _estimates(
@@ -217,10 +228,10 @@ def _flows(eq: Equilibrium, time: Any, price: Any, order_flow: Any) -> _Data:
     return _Data(list(game.names), NAMES, arrays, sizes, price.size, None)
 
 
-def _targets(every: Study, game: Game, targets: Mapping[str, Any]) -> _Data:
-    checks.known(targets, every.labels(game), "targets", "statistic")
+def _targets(game: Game, targets: Mapping[str, Any], paths: int) -> _Data:
+    checks.known(targets, Request.of(game, KNOWN, None, paths).labels(game), "targets", "statistic")
     names = list(dict.fromkeys(label.split("[")[0] for label in targets))
-    labels = dataclasses.replace(every, names=tuple(names)).labels(game)
+    labels = Request.of(game, names, None, paths).labels(game)
     values, errors = [], []
     for label, target in targets.items():
         value, *error = np.atleast_1d(checks.array(label, target, (), (2,))).tolist()
@@ -233,7 +244,7 @@ def _targets(every: Study, game: Game, targets: Mapping[str, Any]) -> _Data:
     return _Data(list(targets), names, arrays, sizes, 1, np.square(errors))
 
 
-@compiled("coordinates", "study", "impacted")
+@compiled("coordinates", "study", "steps", "impacted")
 def _blocks(
     x: Float[Array, "P"],
     game: Game,
@@ -241,14 +252,13 @@ def _blocks(
     data: tuple[Array, ...],
     coordinates: Coordinates,
     study: Study,
-    spacing: Spacing,
+    steps: int,
     impacted: bool,
 ) -> _Blocks:
     def residuals(x: Array) -> tuple[Float[Array, "N B"], Float[Array, "N B"]]:
         eq = study.solve(coordinates.game(game, x), key)
         if len(data) == 2:
-            values = study.measure(eq, key, spacing)[0].value
-            predicted = jnp.concatenate([values[name].ravel() for name in study.names])[data[0]]
+            predicted = Estimate.of(*study.sample(eq, key, steps)).value[data[0]]
         else:
             predicted = jax.vmap(lambda price: along(eq, data[0], price, impacted).rate)(data[1])
         missed = (predicted - data[-1]).reshape(-1, data[-1].shape[-1])

@@ -14,7 +14,6 @@ from mfgjax.foundations.errors import AccuracyWarning
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, State
-from mfgjax.market import stepping
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players, simulate_players
 from mfgjax.market.simulate import simulate
@@ -26,6 +25,7 @@ from mfgjax.solver.solve import solve
 GAPS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.45)
 TRENDS = ("price_std", "price_impact", "trading_rate")
 _GROUPS = 16
+_TREND_STEPS = 1024  # Two for each time scale of the third experiment's strong impact.
 
 
 @printed(summaries.first_experiment)
@@ -111,7 +111,7 @@ def disagreement_trends(
     agents = round(float(np.sum(game.agents)))
     markets = {"mean field": None, f"{agents} agents": agents}
     solved = [solve(with_gap(game, gap), key=key) for gap in gaps]
-    sizes = {"key": jax.random.fold_in(key, 1), "paths": paths, "steps": stepping.count(game, None)}
+    sizes = {"key": jax.random.fold_in(key, 1), "paths": paths, "steps": _TREND_STEPS}
 
     def measured(eq: Equilibrium) -> list[Statistics]:
         each = [statistics(eq, agents=n, names=TRENDS, **sizes) for n in markets.values()]

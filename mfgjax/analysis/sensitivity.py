@@ -1,27 +1,29 @@
 """A table of derivatives."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from tqdm import tqdm
 
 from mfgjax.analysis import parameters as named
 from mfgjax.analysis import summaries
 from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
+from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.printing import printed
+from mfgjax.foundations.threads import in_parallel
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
-from mfgjax.linear.spacing import Spacing
 from mfgjax.market import stepping
-from mfgjax.market.old_statistics import NAMES, jackknife_error
-from mfgjax.market.stepping import Figures
+from mfgjax.market.estimates import Estimate, Samples
+from mfgjax.market.functions import Function
+from mfgjax.market.statistics import NAMES, Request
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
 from mfgjax.solver.status import Status
@@ -39,7 +41,7 @@ class Sensitivity:
         statistics: Their labels.
         parameters: Their labels.
         value: Each statistic.
-        value_error: Its Monte Carlo standard error.
+        value_error: Its standard error.
         parameter_value: Each parameter.
         derivative: Of each statistic in each parameter.
         standard_error: Of each derivative; zero where nothing is simulated.
@@ -96,6 +98,7 @@ def sensitivity(
     steps: int | None = None,
     method: Method | None = None,
     tolerance: float | None = None,
+    functions: Mapping[str, Function] | None = None,
     progress: bool = False,
 ) -> Sensitivity:
     """Differentiate `mfgjax.statistics` through the solve and the simulation.
@@ -109,10 +112,12 @@ def sensitivity(
             A bare name stands for each of its entries. The default is every continuous parameter.
         key: Seeds the solver and the paths.
         statistics: Names from `Statistics`.
-        paths: Simulated paths.
-        steps: Simulated steps in time.
+        paths: As in `statistics`.
+        steps: As in `statistics`.
         method: As in `solve`.
         tolerance: As in `solve`.
+        functions: Further statistics, as in `statistics`. Each must be continuous in the path:
+            a jump, such as an indicator's, adds nothing to a derivative.
         progress: Show a bar on standard error.
     """
     key = checks.random_key(key)
@@ -120,26 +125,32 @@ def sensitivity(
     chosen = named.continuous(game, chosen)
     if {parameter.name for parameter in chosen} >= set(named.COUNTS):
         raise InputError("agents and shares are the same parameter: choose one")
-    eq = solve(named.freed(game, chosen), key=key, method=method, tolerance=tolerance)
-    study, game = Study.of(eq, paths, statistics), eq.game
+    request = Request.of(game, statistics, functions, paths)
+    request.functions.require_slopes(game)
+    with bars.bar("derivatives", len(chosen), progress) as bar:
+        eq = solve(named.freed(game, chosen), key=key, method=method, tolerance=tolerance)
+        study, game = Study.of(eq, request), eq.game
 
-    def run(spacing: Spacing) -> tuple[Figures, Figures]:
-        found = _table(game, chosen, key, study, spacing, progress)
-        return found, found
+        def run(steps: int) -> tuple[tuple[Estimate, Estimate], dict[str, Array]]:
+            bar.reset()
+            value, slopes = _table(game, chosen, key, study, steps, bar.update)
+            return (value, slopes), {"statistics": value.excess, "derivatives": slopes.excess}
 
-    found, errors, status = stepping.refined(eq, steps, lambda n: stepping.both(game, n, run))
-    if not np.isfinite(found.value["derivatives"]).all():
-        raise SolverError("a derivative is not finite: use more steps, or float64")
-    value, chance, errors = jax.device_get((found.value, found.standard_error, errors))
+        (value, slopes), status = stepping.judged(eq, steps, request.usual_steps(game), run)
+    labels = request.labels(game)
+    for label, *row in zip(labels, value.value, *slopes.value.T, strict=True):
+        if not np.isfinite(row).all():
+            remedy = "check that function" if functions and label in functions else "use more steps"
+            raise SolverError(f"{label} or a derivative of it is not finite: {remedy}, or float64")
     return Sensitivity(
-        statistics=study.labels(game),
+        statistics=labels,
         parameters=[parameter.label for parameter in chosen],
-        value=value["statistics"],
-        value_error=chance["statistics"],
+        value=value.value,
+        value_error=value.standard_error,
         parameter_value=np.array([parameter.value(game) for parameter in chosen]),
-        derivative=value["derivatives"],
-        standard_error=chance["derivatives"],
-        step_error=errors["derivatives"],
+        derivative=slopes.value,
+        standard_error=slopes.standard_error,
+        step_error=slopes.step_error,
         status=Status(int(status)),
     )
 
@@ -149,26 +160,37 @@ def _table(
     chosen: list[named.Parameter],
     key: Array,
     study: Study,
-    spacing: Spacing,
-    progress: bool,
-) -> Figures:
-    still, columns = {p.name: np.zeros_like(p.direction(game)) for p in chosen}, []
-    for parameter in tqdm(chosen, "derivatives", disable=not progress, leave=False):
-        direction = jax.tree.map(floats, {**still, parameter.name: parameter.direction(game)})
-        columns.append(list(map(study.flatten, _derivative(game, direction, key, study, spacing))))
-    value, value_error, size, slope, error = np.moveaxis(np.array(columns), 0, -1)
-    at = np.array([abs(parameter.value(game)) or np.inf for parameter in chosen])
-    pairs = (value, slope), (value_error, error), (size, _SLOPE_SIZE * np.abs(slope) + size / at)
-    return Figures(*({"statistics": x[:, 0], "derivatives": y} for x, y in pairs))
+    steps: int,
+    done: Callable[[], object],
+) -> tuple[Estimate, Estimate]:
+    """The statistics, and their derivatives with a column for each parameter."""
+    still = {parameter.name: np.zeros_like(parameter.direction(game)) for parameter in chosen}
+
+    def column(parameter: named.Parameter) -> tuple[Estimate, Estimate]:
+        direction = jax.tree.map(floats, still | {parameter.name: parameter.direction(game)})
+        samples, size, slopes = jax.device_get(_derivative(game, direction, key, study, steps))
+        steepness = np.abs(slopes.levels[-1].mean(axis=-1))
+        slope_size = _SLOPE_SIZE * steepness + size / (abs(parameter.value(game)) or np.inf)
+        return Estimate.of(samples, size), Estimate.of(slopes, slope_size)
+
+    columns = []
+    for found in in_parallel(column, chosen):
+        columns.append(found)
+        done()
+    values, slopes = zip(*columns, strict=True)
+    return values[0], jax.tree.map(lambda *each: np.stack(each, axis=1), *slopes)
 
 
-@compiled("study")
+@compiled("study", "steps")
 def _derivative(
-    game: Game, direction: dict[str, Array], key: Array, study: Study, spacing: Spacing
-) -> tuple:
-    def measure(shifts: dict[str, Array]) -> tuple:
-        return study.measure(study.solve(named.moved(game, shifts), key), key, spacing)
+    game: Game, direction: dict[str, Array], key: Array, study: Study, steps: int
+) -> tuple[Samples, Float[Array, "S"], Samples]:
+    """What `Study.sample` gives, and the samples' derivatives."""
 
-    still = jax.tree.map(jax.numpy.zeros_like, direction)
-    (found, _), (slope, slopes) = jax.jvp(measure, (still,), (direction,))
-    return *found, slope.value, jax.tree.map(jackknife_error, slopes)
+    def sample(shifts: dict[str, Array]) -> tuple[Array, tuple[Samples, Array]]:
+        samples, size = study.sample(study.solve(named.moved(game, shifts), key), key, steps)
+        return samples.levels, (samples, size)
+
+    still = jax.tree.map(jnp.zeros_like, direction)
+    _, slopes, (samples, size) = jax.jvp(sample, (still,), (direction,), has_aux=True)
+    return samples, size, Samples(slopes, samples.order)

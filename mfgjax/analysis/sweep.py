@@ -1,7 +1,6 @@
 """Statistics over a grid of one or two parameters."""
 
 import dataclasses
-import functools
 import hashlib
 import itertools
 import math
@@ -12,13 +11,13 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
-from tqdm import tqdm
 
 from mfgjax.analysis import parameters as named
 from mfgjax.analysis import summaries
 from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import floats, in_precision
+from mfgjax.foundations import progress as bars
+from mfgjax.foundations.arrays import floats, in_precision, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import printed
@@ -26,9 +25,10 @@ from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, Pace, pace, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.game.population import MAY_BE_INFINITE
-from mfgjax.linear.spacing import Spacing
-from mfgjax.market import stepping
-from mfgjax.market.statistics import NAMES
+from mfgjax.market import forward, stepping
+from mfgjax.market.estimates import Estimate
+from mfgjax.market.functions import Function
+from mfgjax.market.statistics import NAMES, Request
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
@@ -57,7 +57,7 @@ class Sweep:
         axes: Each parameter's label and values.
         statistics: Their labels.
         value: Each statistic; NaN where the status is POLE or FAILED.
-        standard_error: Its Monte Carlo standard error.
+        standard_error: Its standard error.
         error_estimate: Of each solve.
         status: Of each point: INACCURATE if its solve was, or if the steps are too long.
         step_error: Of each statistic, from the steps in time.
@@ -98,6 +98,7 @@ def sweep(
     tolerance: float | None = None,
     batch: int | None = None,
     devices: Sequence[Any] | None = None,
+    functions: Mapping[str, Function] | None = None,
     progress: bool = False,
 ) -> Sweep:
     """Solve and simulate at every point of a grid, compiled once, with common random numbers.
@@ -108,17 +109,18 @@ def sweep(
             A bare name sets all entries, so "permanent_impact" acts as the [market] key does.
         key: Seeds the solver and the paths, the same at every point.
         statistics: Names from `Statistics`.
-        paths: Simulated paths.
-        steps: Simulated steps in time.
+        paths: As in `statistics`.
+        steps: As in `statistics`. By default, a point whose step error is too large gets more.
         method: As in `solve`. Sizes are chosen once, for the fastest corner of the grid.
         tolerance: As in `solve`.
         batch: Points computed together on each device. The default is 1 on a CPU, and as many
             as fit 512 MB elsewhere.
         devices: Spread the points across these.
+        functions: Further statistics, as in `statistics`.
         progress: Show a bar on standard error.
     """
     sizes = statistics, paths, steps, method, tolerance, batch
-    return resumable(None, game, grid, key, *sizes, devices, progress)
+    return resumable(None, game, grid, key, *sizes, devices, progress, functions)
 
 
 def _axes(game: Game, grid: Mapping[str, Any]) -> Axes:
@@ -174,26 +176,25 @@ def resumable(
     batch: int | None,
     devices: Sequence[Any] | None,
     progress: bool,
+    functions: Mapping[str, Function] | None = None,
 ) -> Sweep:
     game, key, layout = in_precision(game), checks.random_key(key), Layout.of(devices)
-    axes = _axes(game, grid)
+    axes, request = _axes(game, grid), Request.of(game, statistics, functions, paths)
+    columns = [*(parameter.label for parameter in axes), "error_estimate", "status"]
+    if taken := sorted(set(request.functions.names) & set(columns)):
+        raise InputError(f"function {taken[0]!r} has the name of another column: choose another")
     batch = None if batch is None else checks.count("batch", batch, 1, _MOST_POINTS)
     automatic = not isinstance(method, Method) or method.is_automatic()
     fastest = _fastest(named.shiftable(game, list(axes)), axes, automatic)
     game = with_fields(named.freed(game, list(axes)), pace=fastest)
     eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
     game = named.shiftable(game, list(axes))
-    study, points = Study.of(eq, paths, statistics), list(itertools.product(*axes.values()))
-    steps = stepping.count(game, steps)
+    study, points = Study.of(eq, request), list(itertools.product(*axes.values()))
+    steps = None if steps is None else checks.count("steps", steps)
     width = batch_width(len(points), batch or _usual_batch(eq, paths), len(layout.devices) or 1)
 
-    what = [*jax.tree.leaves(game), jax.random.key_data(key), *axes.values()]
-    names = game.names, game.market.name, game.players
-    text = repr((study, steps, list(axes), *names, [np.asarray(x).tolist() for x in what]))
-    rows = [] if journal is None else journal.restore(hashlib.sha256(text.encode()).hexdigest())
-    with tqdm(
-        total=len(points), initial=len(rows), desc="sweep", disable=not progress, leave=False
-    ) as bar:
+    rows = [] if journal is None else journal.restore(_fingerprint(game, axes, key, study, steps))
+    with bars.bar("sweep", len(points), progress, done=len(rows)) as bar:
         while len(rows) < len(points):
             some = points[len(rows) : len(rows) + width]
             padded = [_shifts(game, axes, x) for x in some + some[-1:] * (width - len(some))]
@@ -208,11 +209,22 @@ def resumable(
     status = table[..., -1].astype(int)
     _warn(status)
     labelled = {parameter.label: values for parameter, values in axes.items()}
-    return Sweep(labelled, study.labels(game), value, error, table[..., -2], status, step_error)
+    return Sweep(labelled, request.labels(game), value, error, table[..., -2], status, step_error)
+
+
+def _fingerprint(game: Game, axes: Axes, key: Array, study: Study, steps: int | None) -> str:
+    """What tells one sweep's journal from another's. Stored journals depend on this very text."""
+    sizes = f"method={study.method!r}, tolerance={study.tolerance!r}, paths={study.request.paths}"
+    values = [*jax.tree.leaves(game), jax.random.key_data(key), *axes.values()]
+    rest = stepping.count(game, steps), list(axes), game.names, game.market.name, game.players
+    rest += ([np.asarray(x).tolist() for x in values],)
+    text = f"(Study({sizes}, names={study.request.names!r}), {repr(rest)[1:]}"
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _usual_batch(eq: Equilibrium, paths: int) -> int:
-    each = 400 * (eq.game.size * paths + eq.table.coefficients.size)
+    steps = 2 * stepping.graded_count(eq.game)
+    each = steps * forward.numbers_held(eq.game) * paths + 400 * eq.table.coefficients.size
     return 1 if jax.default_backend() == "cpu" else max(_MEMORY_BUDGET // each, 1)
 
 
@@ -223,17 +235,32 @@ def batch_width(points: int, most: int, devices: int) -> int:
 
 
 def _rows(
-    game: Game, shifts: list[dict], key: Array, study: Study, layout: Layout, steps: int
+    game: Game, shifts: list[dict], key: Array, study: Study, layout: Layout, steps: int | None
 ) -> list[list[float]]:
-    """Each point's statistics, their two errors, the solve's error estimate and the status."""
+    """Each point's statistics, their two errors, the solve's error estimate and the status.
+
+    Unless the steps are given, they are doubled for any point whose step error is too large.
+    """
     stacked = jax.tree.map(lambda *each: floats(np.stack(each)), *shifts)
-    run = functools.partial(_batch, game, stacked, key, study, layout)
-    (found, estimate, status), errors, excess = stepping.both(game, steps, run)
-    coarse = np.any(study.flatten(excess) > 1, axis=1)
-    status = np.maximum(np.asarray(status), np.where(coarse, Status.INACCURATE, Status.SOLVED))
-    value, chance, errors = map(study.flatten, (found.value, found.standard_error, errors))
-    errors = np.where(np.isnan(value), np.nan, errors)
-    return np.column_stack([value, chance, errors, estimate, status]).tolist()
+    used, rows = steps or study.request.usual_steps(game), [[] for _ in shifts]
+    waiting = set(range(len(shifts)))
+    while waiting:
+        found = jax.device_get(_batch(game, stacked, key, study, layout, used))
+        is_final = steps is not None or used >= stepping.MOST_DEFAULT_STEPS
+        for i in sorted(waiting):
+            (samples, size), error_estimate, status = take(found, i)
+            value, standard_error, step_error, excess = Estimate.of(samples, size)
+            is_coarse = np.any(excess > 1)
+            status = max(status, Status.INACCURATE if is_coarse else Status.SOLVED)
+            if status < Status.POLE and not np.isfinite(value).all():
+                status = Status.FAILED
+            rows[i] = np.hstack(
+                [value, standard_error, step_error, error_estimate, status]
+            ).tolist()
+            if is_final or not is_coarse:
+                waiting.remove(i)
+        used = min(2 * used, stepping.MOST_DEFAULT_STEPS)
+    return rows
 
 
 def _warn(status: np.ndarray) -> None:
@@ -242,7 +269,7 @@ def _warn(status: np.ndarray) -> None:
         "tolerance, or more steps",
         Status.POLE: "g2 has a pole or an agent can pump the price, so there is no equilibrium and "
         "the statistics are NaN",
-        Status.FAILED: "the solve failed, so the statistics are NaN",
+        Status.FAILED: "the solve or a statistic had no finite answer, which is given as NaN",
     }
     for code, reason in reasons.items():
         if count := int(np.sum(status == code)):
@@ -251,13 +278,12 @@ def _warn(status: np.ndarray) -> None:
             )
 
 
-@compiled("study", "layout")
+@compiled("study", "layout", "steps")
 def _batch(
-    game: Game, shifts: dict[str, Array], key: Array, study: Study, layout: Layout, steps: Spacing
+    game: Game, shifts: dict[str, Array], key: Array, study: Study, layout: Layout, steps: int
 ) -> tuple:
     def point(shifts: dict[str, Array]) -> tuple:
         eq = study.solve(named.moved(game, shifts), key)
-        return study.measure(eq, key, steps)[0], eq.error_estimate, eq.status
+        return study.sample(eq, key, steps), eq.error_estimate, eq.status
 
-    result = layout.map(point, shifts)
-    return result, result[0]
+    return layout.map(point, shifts)

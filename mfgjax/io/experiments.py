@@ -1,11 +1,11 @@
 """The paper's experiments, on the bundled scenarios."""
 
 from jaxtyping import Array
-from tqdm import tqdm
 
 from mfgjax.analysis import experiments
 from mfgjax.analysis.experiments import Errors, MarketPath, Trends
 from mfgjax.foundations import checks
+from mfgjax.foundations import progress as bars
 from mfgjax.io.scenario import load
 
 
@@ -28,10 +28,10 @@ def reproduce(
         progress: Show a bar on standard error.
     """
     number, key = checks.count("experiment", experiment, 1, 3), checks.random_key(key)
-    if number == 1:
-        return experiments.lsmc_errors(load("consensus"), key, paths, steps)
-    if number == 2:
-        return experiments.market_path(load("market"), key)
-    game, gaps = load("disagreement"), experiments.GAPS
-    with tqdm(total=len(gaps), desc="gaps", leave=False, disable=not progress) as bar:
-        return experiments.disagreement_trends(game, key, paths, gaps, tick=bar.update)
+    gaps = experiments.GAPS
+    with bars.bar(f"experiment {number}", len(gaps) if number == 3 else 1, progress) as bar:
+        if number == 1:
+            return experiments.lsmc_errors(load("consensus"), key, paths, steps)
+        if number == 2:
+            return experiments.market_path(load("market"), key)
+        return experiments.disagreement_trends(load("disagreement"), key, paths, gaps, bar.update)
