@@ -132,3 +132,28 @@ def reference_error(eq, name):
 def same(one, other):
     assert jax.tree.structure(one) == jax.tree.structure(other)
     jax.tree.map(np.testing.assert_array_equal, one, other)
+
+
+class Moments(NamedTuple):
+    """A game's statistics from the law of its state on a grid, with no simulation. `doubt` is their
+    change on a coarser grid, and `derivative` holds central differences for some of the games."""
+
+    kind: str
+    game: mfgjax.Game
+    value: dict
+    doubt: dict
+    derivative: dict
+
+
+def moment_games():
+    """Drawn at random: each model, strong impact, the wider game and other units."""
+    return [
+        Moments(
+            row["kind"],
+            _parse(row["scenario"]).game,
+            row["value"],
+            row["doubt"],
+            row.get("derivative", {}),
+        )
+        for row in json.loads((DATA / "moments.json").read_text())
+    ]
