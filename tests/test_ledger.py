@@ -27,4 +27,6 @@ def test_even_trading_has_exact_accounts_in_either_library(library):
     for found, integrand in pairs:
         assert float(found) == pytest.approx(integrand.integ()(H), rel=1e-12)
         assert found.__array_namespace__() is library
+    profit = ledger.profit(own.level, 0.02, 0.1, 0.2, H)
+    assert float(profit) == pytest.approx(5 * 0.02 + 7 * H * (0.2 - 0.7), rel=1e-12)
     assert ledger.terminal_penalty(library.asarray([3, np.inf]), 2.0).tolist() == [12, 0]

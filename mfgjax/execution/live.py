@@ -17,8 +17,9 @@ from mfgjax.foundations import checks, series
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import printed
 from mfgjax.game import Game, rules
-from mfgjax.market import engine
+from mfgjax.market import engine, ledger
 from mfgjax.market import replay as crowds
+from mfgjax.market.ledger import Ends
 from mfgjax.market.replay import Replay
 from mfgjax.market.summaries import replay as replay_summary
 from mfgjax.solver.equilibrium import Equilibrium
@@ -64,11 +65,12 @@ class _Desk:
             volume = integrals(
                 np.asarray(game.liquidity), max(float(game.horizon), times[1]), times
             )
-            old, usual = np.asarray(earlier.inventory), crowd.inventory - before.crowd.inventory
-            bought, shares = held - old, game.agents / game.agents.sum()
-            toll = game.crowd_impact @ (shares * usual + rules.own_share(game) * (bought - usual))
-            paid = bought * (game.temporary_impact * bought + toll) / volume
-            profit = np.asarray(earlier.profit) + old * (price - np.asarray(earlier.price)) - paid
+            own, h = Ends(np.asarray(earlier.inventory), held), times[1] - times[0]
+            usual, shares = crowd.inventory - before.crowd.inventory, game.agents / game.agents.sum()
+            bought = shares * usual + rules.own_share(game) * (own.change - usual)
+            costs = game.temporary_impact * h / volume, game.crowd_impact @ bought / volume
+            change = price - np.asarray(earlier.price)
+            profit = np.asarray(earlier.profit) + ledger.profit(own, change, *costs, h)
         return dataclasses.replace(crowd, price=price, inventory=held, rate=rate, profit=profit)
 
 

@@ -13,6 +13,8 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.units import BASIS_POINT
 from mfgjax.game import Game, rules
+from mfgjax.market import ledger
+from mfgjax.market.ledger import Ends, Track
 
 PARTS = "temporary_impact", "spread", "own_lasting_impact", "others_lasting_impact", "timing"
 TAIL = 0.95
@@ -86,27 +88,27 @@ class Market:
 
     def costs(self, held: Float[np.ndarray, "P T"], spread: float) -> Costs:
         """Of holdings that move evenly over each step. What is left is valued at the last price."""
-        agent, h, trades = self.agent, np.diff(self.time), np.diff(held)
-        middle, own = held[:, :-1] + trades / 2, self.share * trades
-        moves = np.diff(self.price)
+        agent, h, q = self.agent, np.diff(self.time), Ends.of(held)
+        track, trades, moves = Track.even(q, h), q.change, np.diff(self.price)
         if self.drift is None:
-            gain, luck = held[:, :-1] * moves, np.zeros(len(held))
+            gain, luck = q.before * moves, np.zeros(len(held))
         else:
-            mean, change = (self.drift[:, :-1] + self.drift[:, 1:]) / 2, np.diff(self.drift)
-            gain = h * (middle * mean + trades * change / 12)
-            luck = np.sum(held[:, :-1] * (h * mean - moves), axis=1)
+            drift = Ends.of(self.drift)
+            gain = ledger.expected_gain(q, drift, h)
+            luck = np.sum(q.before * (h * drift.mean - moves), axis=1)
+        own, own_cost = self.share * trades, agent.friction(self.time) * h
+        temporary = ledger.impact_cost(own_cost, Ends(self.toll, self.toll), track.rate, h)
         parts = np.array(
             [
-                np.sum(trades * (agent.friction(self.time) * trades + self.toll), axis=1),
+                temporary.sum(axis=1),
                 spread / 2 * np.abs(trades).sum(axis=1),
-                _Push.of(self.game, h, self.own_impact * own, own).cost(middle, trades),
-                self.others.cost(middle, trades),
+                _Push.of(self.game, h, self.own_impact * own, own).cost(q.mean, trades),
+                self.others.cost(q.mean, trades),
                 -gain.sum(axis=1),
             ]
         )
-        penalties = agent.running_penalty * (middle**2 + trades**2 / 12) @ h
-        if np.isfinite(agent.terminal_penalty):
-            penalties += agent.terminal_penalty * held[:, -1] ** 2
+        penalties = ledger.running_penalty(agent.running_penalty, track, h).sum(axis=1)
+        penalties += ledger.terminal_penalty(np.asarray(agent.terminal_penalty), held[:, -1])
         paid = parts.sum(axis=0) - parts[PARTS.index("spread")]
         return Costs(parts, luck, held[:, 0] * self.price[:, 0] - paid - penalties)
 

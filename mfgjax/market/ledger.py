@@ -81,6 +81,13 @@ def impact_cost(own_cost: Amount, crowd_cost: Ends, rate: Ends, h: Amount) -> Am
     return h * (before + after) / 2
 
 
+def profit(q: Ends, price_change: Amount, own_cost: Amount, crowd_cost: Amount, h: Amount) -> Amount:
+    """The change in cash plus marked inventory, for a trade that is made evenly and is filled at
+    the price that ends the step. The costs are as in `impact_cost`."""
+    paid = impact_cost(own_cost, Ends(crowd_cost, crowd_cost), Track.even(q, h).rate, h)
+    return q.before * price_change - paid
+
+
 def running_penalty(phi: Amount, own: Track, h: Amount) -> Amount:
     """phi times the integral of q^2: the trapezoid rule, with its first correction."""
     q, rate = own

@@ -1,5 +1,6 @@
 """The filters and the equilibrium along observed prices, all at once or one price at a time."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -16,8 +17,10 @@ from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled, concrete, is_traced
 from mfgjax.game import State, liquidity, rules
 from mfgjax.linear.legs import Leg
-from mfgjax.market import accounts, engine, summaries
+from mfgjax.linear.mesh import Mesh
+from mfgjax.market import engine, flow, ledger, summaries
 from mfgjax.market.crowd import Crowd, Node
+from mfgjax.market.ledger import Ends
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import world
 from mfgjax.solver.equilibrium import Equilibrium
@@ -128,21 +131,27 @@ def _report(result: Replay, warn: bool = True) -> None:
 
 
 def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
-    game, zero = eq.game, jnp.zeros(())
-    state, held, none = (
-        State(price, game.priors),
-        game.inventory_mean * eq.validity(),
-        jnp.zeros(game.size),
-    )
+    game, state = eq.game, State(price, eq.game.priors)
+    held = game.inventory_mean * eq.validity()
     crowd = engine.strategy_of(eq).holding(node, state, held)
-    rate, strange = (
-        crowd.unit_rate * game.liquidity[0],
-        eq.table.basis.is_unfamiliar(game, zero, state),
+    return Replay(
+        time=jnp.zeros(()),
+        price=price,
+        unimpacted_price=price,
+        beliefs=state.beliefs,
+        inventory=held,
+        rate=crowd.unit_rate * game.liquidity[0],
+        profit=jnp.zeros(game.size),
+        twap_inventory=held,
+        twap_profit=jnp.zeros(game.size),
+        unfamiliar=eq.table.basis.is_unfamiliar(game, jnp.zeros(()), state),
+        _g1=crowd.g1,
+        displacement=crowd.displacement,
+        _twap_wake=jnp.tile(crowd.displacement, (game.size, 1)),
+        liquidity=game.liquidity[0],
+        names=game.names,
+        _has_regimes=isinstance(game.market, RegimeModel),
     )
-    hidden = crowd.g1, crowd.displacement, jnp.tile(crowd.displacement, (game.size, 1))
-    known = game.liquidity[0], game.names, isinstance(game.market, RegimeModel)
-    shown = zero, price, price, state.beliefs, held, rate, none, held, none, strange
-    return Replay(*shown, *hidden, *known)
 
 
 def _respond(
@@ -159,7 +168,7 @@ def _respond(
         state, _ = world.advance(game, leg.start, leg.length, earlier, game.market.observe(change))
         crowd = strategy.after(before, leg, node.g1, state)
         bought = crowd.inventory - game.inventory_mean
-        moved = accounts.moved(game, game.true_permanent_impact, bought, crowd.displacement)
+        moved = flow.moved(game, game.true_permanent_impact, bought, crowd.displacement)
         return state.price + moved, (state, crowd)
 
     def newton(change: Scalar, _: None) -> tuple[Scalar, Scalar]:
@@ -179,40 +188,44 @@ def _advance(
 ) -> Replay:
     game, t, h = eq.game, node.g1.t, leg.length
     price, (state, crowd) = _respond(eq, now, leg, node, seen, impacted)
-    mean, thinness = (liquidity.mean(game, jnp.stack([now.time, t]), n)[0] for n in (1, -1))
-    bought, twap = crowd.inventory - now.inventory, game.inventory_mean * (1 - t / game.horizon)
-    toll, sold = game.crowd_impact @ (game.shares * bought), twap - now.twap_inventory
-    paid = bought * (game.temporary_impact * bought + toll) / mean
+    depth, thinness = (liquidity.mean(game, jnp.stack([now.time, t]), n)[0] for n in (1, -1))
+    held = Ends(now.inventory, crowd.inventory)
+    crowd_cost = game.crowd_impact @ (game.shares * held.change) / (depth * h)
+    profit = ledger.profit(held, price - now.price, game.temporary_impact / depth, crowd_cost, h)
 
-    extra = rules.own_share(game) * (sold - bought)
-    wake = accounts.displaced(game, now._twap_wake, extra, h)
-    moved = game.true_permanent_impact * extra + jnp.sum(wake - now._twap_wake, axis=1)
-    twap_paid = sold * (
-        game.temporary_impact * sold * thinness + (toll + game.crowd_impact * extra) / mean
-    )
-    return Replay(
-        t,
-        price,
-        state.price,
-        state.beliefs,
-        crowd.inventory,
-        crowd.unit_rate * liquidity.at(game, t),
-        now.profit + now.inventory * (price - now.price) - paid / h,
+    twap = Ends(now.twap_inventory, game.inventory_mean * (1 - t / game.horizon))
+    extra = rules.own_share(game) * (twap.change - held.change)  # What it adds to the order flow.
+    wake = flow.displaced(game, now._twap_wake.T, extra, h).T
+    pushed = game.true_permanent_impact * extra + jnp.sum(wake - now._twap_wake, axis=1)
+    twap_profit = ledger.profit(
         twap,
-        now.twap_profit + now.twap_inventory * (price - now.price + moved) - twap_paid / h,
-        eq.table.basis.is_unfamiliar(game, t, state),
-        crowd.g1,
-        crowd.displacement,
-        wake,
-        liquidity.at(game, t),
-        now.names,
-        now._has_regimes,
+        price - now.price + pushed,
+        game.temporary_impact * thinness,
+        crowd_cost + game.crowd_impact * extra / (depth * h),
+        h,
+    )
+    return dataclasses.replace(
+        now,
+        time=t,
+        price=price,
+        unimpacted_price=state.price,
+        beliefs=state.beliefs,
+        inventory=crowd.inventory,
+        rate=crowd.unit_rate * liquidity.at(game, t),
+        profit=now.profit + profit,
+        twap_inventory=twap.after,
+        twap_profit=now.twap_profit + twap_profit,
+        unfamiliar=eq.table.basis.is_unfamiliar(game, t, state),
+        _g1=crowd.g1,
+        displacement=crowd.displacement,
+        _twap_wake=wake,
+        liquidity=liquidity.at(game, t),
     )
 
 
 @compiled()
 def _start(eq: Equilibrium, price: Scalar) -> Replay:
-    nodes = engine.strategy_of(eq).on_steps(1).nodes
+    nodes = engine.strategy_of(eq).on_mesh(Mesh.even(1)).nodes
     return _open(eq, take(nodes, 0), price)
 
 
