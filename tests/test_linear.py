@@ -11,6 +11,7 @@ from scipy.linalg import block_diag, expm
 
 from mfgjax.foundations.kernels import inverse_and_sign
 from mfgjax.linear import agent, riccati, traders
+from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
 
 TIMES = np.linspace(0, 1, 11)
@@ -20,7 +21,7 @@ TIMES = np.linspace(0, 1, 11)
 def three_ways(system):
     """g2 and g1 for a unit drift at each tenth: on ticks, step by step, and one time at a time."""
     relations = (
-        riccati.on_even_steps(system, 10)[1],
+        riccati.on_mesh(system, Mesh.even(10))[0],
         riccati.on_times(system, TIMES)[0],
         jax.vmap(riccati.at, (None, 0))(system, TIMES),
     )

@@ -9,7 +9,6 @@ from games import load
 from scipy.linalg import expm
 
 import mfgjax
-from mfgjax.linear.spacing import Spacing
 
 pytestmark = pytest.mark.usefixtures("optimised")
 solve_with_frozen_sizes = jax.jit(mfgjax.solve)
@@ -22,17 +21,6 @@ def objective(eq, key, steps=None):
 def agree(one, other):
     error = np.hypot(one.standard_error["objective"], other.standard_error["objective"])
     return np.all(np.abs(one.value["objective"] - other.value["objective"]) < 4 * error)
-
-
-@pytest.mark.parametrize(("steps", "slices"), [(2, 1), (7, 1), (12, 1), (15, 3), (10, 4), (4, 4)])
-def test_uneven_steps_follow_the_same_brownian_path(steps, slices):
-    spacing, normals = Spacing.of(steps, slices, uneven=True), np.eye(steps + 2, steps, -1)
-    noise = sum(np.asarray(spacing.mixing)[:, [i]] * normals[i : i + steps] for i in range(3))
-    np.testing.assert_allclose(noise @ noise.T, np.eye(steps), atol=1e-15)
-    path = np.cumsum(np.sqrt(np.diff(spacing.times) * steps)[:, None] * noise, axis=0)
-    shared = np.isclose(spacing.times[1:] * steps, np.arange(1, steps + 1))
-    assert steps / 2 <= shared.sum() < steps and shared[-1]
-    np.testing.assert_allclose(path[shared], np.tri(steps)[shared], atol=1e-12)
 
 
 def test_a_strong_impact_gets_more_steps_or_a_warning_or_a_status(key, optimised):

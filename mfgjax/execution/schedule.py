@@ -23,6 +23,7 @@ from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, rules
 from mfgjax.linear.agent import offsets
+from mfgjax.linear.mesh import Mesh
 from mfgjax.market import engine
 from mfgjax.market.paths import Paths
 from mfgjax.market.simulate import sample, simulate
@@ -229,7 +230,7 @@ def _believed(
 
 @compiled("steps")
 def _decay(game: Game, steps: int) -> Float[Array, "T K"]:
-    return offsets(game, steps).inventory
+    return offsets(game, Mesh.even(steps)).inventory
 
 
 def _is_right(game: Game, k: int) -> bool:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar, floats
@@ -15,7 +14,6 @@ from mfgjax.foundations.kernels import tanh_ratio
 from mfgjax.game import Game, rules
 from mfgjax.linear import legs, riccati, traders
 from mfgjax.linear.mesh import Mesh
-from mfgjax.linear.spacing import Spacing
 
 
 class Offsets(NamedTuple):
@@ -71,7 +69,7 @@ def feedback(
     return jnp.diag(g2), jnp.sum(system.rates * g2.T, axis=1)
 
 
-def offsets_on(game: Game, mesh: Mesh) -> Offsets:
+def offsets(game: Game, mesh: Mesh) -> Offsets:
     """At a mesh's nodes."""
     if rules.is_the_papers(game):
         times = game.horizon * floats(mesh.fractions[:, None])
@@ -81,21 +79,6 @@ def offsets_on(game: Game, mesh: Mesh) -> Offsets:
     relations, steps = legs.on_mesh(system, Mesh(mesh.ticks))
     start = jnp.pad(jnp.ones(size), (0, size * len(game.resilience)))
     x, rates = legs.coast(system, steps, riccati.parts(system, relations[0])[0], start)
-    return Offsets(x[:, :size], rates, x[:, size:].reshape(len(x), size, len(game.resilience)))
-
-
-def offsets(game: Game, steps: int | Spacing) -> Offsets:
-    """At both ends of every step."""
-    if rules.is_the_papers(game):
-        fractions = floats(np.arange(steps + 1) / steps) if isinstance(steps, int) else steps.times
-        times = game.horizon * fractions[:, None]
-        left, slope = decay(*_costs(game), game.horizon, times)
-        return Offsets(left, slope / game.liquidity, jnp.zeros((*left.shape, 0)))
-    system, size = traders.distances(game), game.size
-    times, relations, spans = riccati.on_steps(system, steps)
-    start = jnp.pad(jnp.ones(size), (0, size * len(game.resilience)))
-    g2 = riccati.parts(system, relations[0])[0]
-    x, rates = legs.coast(system, legs.between(system, times, relations, spans), g2, start)
     return Offsets(x[:, :size], rates, x[:, size:].reshape(len(x), size, len(game.resilience)))
 
 

@@ -19,7 +19,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from mfgjax.foundations.arrays import Scalar, epsilon, floats, joined, take
 from mfgjax.foundations.kernels import inverse, inverse_and_sign, product
 from mfgjax.linear.mesh import Mesh
-from mfgjax.linear.spacing import Spacing, fits
 from mfgjax.linear.system import System
 
 _RUNGS = 28  # Lengths in a ladder, each twice the last.
@@ -252,20 +251,6 @@ def on_times(system: System, times: Float[Array, "T"]) -> tuple[Relation, Span]:
     return _back_through(system, spans, at(system, times[-1])), spans
 
 
-def on_steps(system: System, steps: int | Spacing) -> tuple[Float[Array, "T"], Relation, Span]:
-    """`on_even_steps`, for a number of steps or any spacing of them."""
-    if isinstance(steps, int):
-        return on_even_steps(system, steps)
-    times, count, forcing = system.horizon * steps.times, len(steps.kinds), constant(system)
-    if fits(count, system.slices):
-        each = jax.vmap(lambda motion, h: _span(system, motion, forcing, h, _RUNGS), (None, 0))
-        kinds = jax.vmap(each, (0, None))(system.motion, system.horizon * steps.lengths)
-        spans = take(kinds, (np.arange(count) * system.slices // count, steps.kinds))
-    else:
-        spans = _between(system, times)
-    return times, _back_through(system, spans, _at_the_end(system, forcing)), spans
-
-
 def on_mesh(system: System, mesh: Mesh) -> tuple[Relation, Span]:
     """The relation at a mesh's nodes, for a constant drift, and the spans of all its steps.
 
@@ -282,17 +267,6 @@ def on_mesh(system: System, mesh: Mesh) -> tuple[Relation, Span]:
     relations = _back_through(system, levels[-1], _at_the_end(system, constant(system)))
     place = take(levels[-1], slice(1))
     return relations, functools.reduce(lambda x, y: joined(joined(x, place), y), levels)
-
-
-def on_even_steps(system: System, steps: int) -> tuple[Float[Array, "T"], Relation, Span]:
-    """The times, and what `on_times` gives. It is quicker if each slice holds whole steps."""
-    ticks = np.arange(steps + 1)
-    times = system.horizon * floats(ticks / steps)
-    if steps % system.slices:
-        return times, *on_times(system, times)
-    relations, ladders = on_ticks(system, constant(system), ticks)
-    each = steps // system.slices
-    return times, relations, jax.tree.map(lambda x: jnp.repeat(x[:, 0], each, axis=0), ladders)
 
 
 def flow_error(system: System) -> Scalar:

@@ -56,8 +56,3 @@ def spreads(game: Game, counts: PerPopulation | None) -> tuple[PerPopulation, Pe
     if counts is None:
         return jnp.zeros(game.size), game.inventory_std
     return game.inventory_std / jnp.sqrt(counts), game.inventory_std * safe_sqrt(1 - 1 / counts)
-
-
-def seen(game: Game, luck: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
-    """The luck that strategies respond to. Finite players know each other's inventories."""
-    return luck if game.players == rules.FINITE else jnp.zeros_like(luck)

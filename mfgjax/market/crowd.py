@@ -11,7 +11,6 @@ from mfgjax.game import Game, State
 from mfgjax.linear import legs, riccati
 from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
-from mfgjax.linear.spacing import Spacing
 from mfgjax.linear.system import System
 from mfgjax.solver.table import Slice, Table
 
@@ -38,7 +37,6 @@ class Timetable(NamedTuple):
     strategy: "Strategy"
     nodes: Node
     legs: Leg
-    mixing: Float[Array, "S 3"] | None = None  # As in `Spacing`.
 
     @property
     def times(self) -> Float[Array, "T"]:
@@ -52,26 +50,19 @@ class Strategy(NamedTuple):
     system: System
     table: Table
 
-    def on_steps(self, steps: int | Spacing) -> Timetable:
-        timetable = self._timetable(*riccati.on_steps(self.system, steps))
-        return timetable if isinstance(steps, int) else timetable._replace(mixing=steps.mixing)
-
     def on_mesh(self, mesh: Mesh) -> Timetable:
         relations, steps = legs.on_mesh(self.system, mesh)
         times = self.game.horizon * floats(mesh.fractions)
         return Timetable(self, self._nodes(times, relations), steps)
 
+    def on_times(self, times: Float[Array, "T"]) -> Timetable:
+        relations, spans = riccati.on_times(self.system, times)
+        steps = legs.between(self.system, times, relations, spans)
+        return Timetable(self, self._nodes(times, relations), steps)
+
     def _nodes(self, times: Float[Array, "T"], relations: riccati.Relation) -> Node:
         g2, steady = riccati.parts(self.system, relations)
         return Node(self.table.slices(self.system, times, steady), g2)
-
-    def on_times(self, times: Float[Array, "T"]) -> Timetable:
-        return self._timetable(times, *riccati.on_times(self.system, times))
-
-    def _timetable(self, times: Array, relations: Array, spans: riccati.Span) -> Timetable:
-        g2, steady = riccati.parts(self.system, relations)
-        nodes = Node(self.table.slices(self.system, times, steady), g2)
-        return Timetable(self, nodes, legs.between(self.system, times, relations, spans))
 
     def idle(self, inventory: Float[Array, "R *N"]) -> Crowd:
         """The crowd before it has looked at the market. A standing leg sets it trading."""

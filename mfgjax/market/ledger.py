@@ -81,7 +81,9 @@ def impact_cost(own_cost: Amount, crowd_cost: Ends, rate: Ends, h: Amount) -> Am
     return h * (before + after) / 2
 
 
-def profit(q: Ends, price_change: Amount, own_cost: Amount, crowd_cost: Amount, h: Amount) -> Amount:
+def profit(
+    q: Ends, price_change: Amount, own_cost: Amount, crowd_cost: Amount, h: Amount
+) -> Amount:
     """The change in cash plus marked inventory, for a trade that is made evenly and is filled at
     the price that ends the step. The costs are as in `impact_cost`."""
     paid = impact_cost(own_cost, Ends(crowd_cost, crowd_cost), Track.even(q, h).rate, h)

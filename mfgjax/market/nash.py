@@ -247,7 +247,7 @@ def _prepare(
     bounded = agent.is_bounded(game, agents)
     system = traders.with_deviators(game, agents, bounded)
     table = method.run(game, system, jax.random.wrap_key_data(eq.key_data), Layout()).table
-    timetable, offsets = Strategy(game, system, table).on_mesh(mesh), agent.offsets_on(game, mesh)
+    timetable, offsets = Strategy(game, system, table).on_mesh(mesh), agent.offsets(game, mesh)
     least = _least_agents(game, jnp.where(bounded, jnp.ceil(agents), 2.0**_HALVINGS))
     known = _Known(eq.validity(), game.inventory_mean * game.market.price, bounded, least)
     return _Market(timetable, offsets, Step.of(game, mesh, offsets), counts), known

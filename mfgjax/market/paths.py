@@ -81,7 +81,7 @@ class Paths(eqx.Module):
 
 @compiled()
 def _agents(paths: Paths, k: int, start: Float[Array, "A"]) -> tuple[Array, Array]:
-    game, offsets = paths.game, agent.offsets_on(paths.game, Mesh.even(len(paths.time) - 1))
+    game, offsets = paths.game, agent.offsets(paths.game, Mesh.even(len(paths.time) - 1))
     distance = start - paths.inventory[..., :1, k, None]
     held = offsets.inventory[:, k, None] * distance
     traded = (offsets.unit_rate[:, k] * liquidity.at(game, paths.time))[:, None] * distance

@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
     @staticmethod
     def of(eq: Equilibrium, counts: Float[Array, "K"] | None, mesh: Mesh) -> "Prepared":
         """For so many agents in each population, or with None in the mean-field limit."""
-        offsets, (luck, spread) = agent.offsets_on(eq.game, mesh), census.spreads(eq.game, counts)
+        offsets, (luck, spread) = agent.offsets(eq.game, mesh), census.spreads(eq.game, counts)
         return Prepared(
             mesh=mesh,
             timetable=engine.strategy_of(eq).on_mesh(mesh),

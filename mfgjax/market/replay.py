@@ -231,13 +231,13 @@ def _start(eq: Equilibrium, price: Scalar) -> Replay:
 
 @compiled("impacted")
 def _step(eq: Equilibrium, now: Replay, time: Scalar, price: Scalar, impacted: bool) -> Replay:
-    _, nodes, legs, _ = engine.strategy_of(eq).on_times(jnp.stack([now.time, time]))
+    _, nodes, legs = engine.strategy_of(eq).on_times(jnp.stack([now.time, time]))
     return _advance(eq, now, take(legs, 0), take(nodes, 1), price, impacted)
 
 
 @compiled("impacted")
 def _replay(eq: Equilibrium, time: Array, price: Array, impacted: bool) -> Replay:
-    _, nodes, legs, _ = engine.strategy_of(eq).on_times(time)
+    _, nodes, legs = engine.strategy_of(eq).on_times(time)
 
     @jax.checkpoint  # pyright: ignore
     def step(now: Replay, given: tuple[Leg, Node, Scalar]) -> tuple[Replay, Replay]:

@@ -11,11 +11,12 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks, memory
-from mfgjax.foundations.arrays import Scalar, joined, take
+from mfgjax.foundations.arrays import Scalar, floats, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game, State
 from mfgjax.linear import riccati
+from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
 from mfgjax.models.base import Model
 from mfgjax.solver import estimate, world
@@ -170,8 +171,9 @@ def _backward(game: Game, system: System, method: Algorithm1, key: Array, layout
 
 def _on_even_steps(system: System, steps: int) -> tuple[Array, Array, Array]:
     """The times, g2, and g1 for a constant unit drift."""
-    times, relations, _ = riccati.on_even_steps(system, steps)
-    return times, *riccati.parts(system, relations)
+    mesh = Mesh.even(steps)
+    relations, _ = riccati.on_mesh(system, mesh)
+    return system.horizon * floats(mesh.fractions), *riccati.parts(system, relations)
 
 
 def _distance(game: Game, system: System, table: Table, better: Table, key: Array) -> Scalar:
