@@ -25,8 +25,7 @@ from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
 from mfgjax.game.editing import with_market
-from mfgjax.market import engine
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.solve import solve
 
 _SLACK = 2  # A day may end this many of its usual steps before the order does.
@@ -136,7 +135,7 @@ def backtest(
             repeat. By default the game's own model is used, which must not come from these days.
         progress: Show a bar on standard error.
     """
-    eq, days = engine.ready(eq), trading_days(prices)
+    eq, days = ready(eq), trading_days(prices)
     game, k = in_numpy(eq.game), eq.game.index(population)
     checks.known([time_unit], SECONDS, "the time units", "time_unit")
     spread, delay = checks.amount("spread", spread), checks.amount("delay", delay)

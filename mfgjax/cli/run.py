@@ -22,11 +22,12 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.io import reports
     from mfgjax.io.store import save_equilibrium
     from mfgjax.market import summaries
-    from mfgjax.market.simulate import regime_weights, sample
+    from mfgjax.market.simulate import check_room, regime_weights, sample
     from mfgjax.plots.market import first_path
 
     game, regimes = job.scenario.game, job.scenario.simulation.get("regimes")
-    regime_weights(game, regimes, 1)  # Refuse a bad path before the solve, not after.
+    regime_weights(game, regimes, 1)  # Refuse bad input before the solve, not after.
+    check_room(game, job.sizes["paths"])
     eq = job.solve()
     output.file("equilibrium.npz", lambda path: save_equilibrium(eq, path))
     say("simulating ...")

@@ -75,8 +75,6 @@ class Job(NamedTuple):
 
         from mfgjax.foundations import checks
         from mfgjax.io.scenario import read_scenario
-        from mfgjax.market.engine import check_room
-        from mfgjax.solver.methods import LSMC
 
         scenario, given = read_scenario(options.scenario), vars(options)
         sizes = {"paths": options.usual_paths, "steps": None}
@@ -84,9 +82,6 @@ class Job(NamedTuple):
             sizes[name] = scenario.simulation.get(name, sizes[name])
             if given.get(name) is not None:
                 sizes[name] = checks.count(name, given[name])
-        if options.usual_paths is not None:
-            bumps = LSMC(steps=1).sized(scenario.game, 0).centres or 0
-            check_room(scenario.game, bumps, sizes["paths"])
         tolerance = scenario.tolerance if given.get("tolerance") is None else options.tolerance
         spread = any(given.get(name) for name in ("all_devices", "distributed", "coordinator"))
         solver = {"method": scenario.method, "tolerance": tolerance}

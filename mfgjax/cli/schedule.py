@@ -44,12 +44,14 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.execution import summaries as reports
     from mfgjax.execution.schedule import schedule
     from mfgjax.game.summaries import game
+    from mfgjax.market.simulate import check_room
     from mfgjax.plots import orders as plots
 
     scenario, k = job.scenario, orders.population(options, job.scenario)
     terms = orders.terms(options, scenario, "spread", "lot", "intervals", "clock")
     if options.start is not None or "clock" not in terms:
         terms["clock"] = _clock(options, scenario)
+    check_room(scenario.game, job.sizes["paths"])
     eq = job.solve()
     say("planning ...")
     plan = schedule(eq, k, key=job.key, **terms, **job.sizes)

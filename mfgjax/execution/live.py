@@ -17,12 +17,12 @@ from mfgjax.foundations import checks, series
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import printed
 from mfgjax.game import Game, rules
-from mfgjax.market import engine, ledger
+from mfgjax.market import ledger
 from mfgjax.market import replay as crowds
 from mfgjax.market.ledger import Ends
 from mfgjax.market.replay import Replay
 from mfgjax.market.summaries import replay as replay_summary
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.equilibrium import Equilibrium, ready
 
 _RESERVE = 0.05
 #: A trader's own impact and the crowd's reply depend on each other, but so weakly that this many
@@ -151,7 +151,7 @@ def start_trading(
         reserve: Once fills are reported, the trader keeps this part of what `max_rate` still
             allows in hand, so that it can make up those that it misses.
     """
-    eq = engine.ready(eq)
+    eq = ready(eq)
     if checks.amount("reserve", reserve) >= 1:
         raise InputError(f"reserve = {reserve} must be a fraction below 1")
     chosen = tuple(range(eq.game.size)) if population is None else (eq.game.index(population),)
@@ -207,7 +207,7 @@ def replay(
         one_way: As in `schedule`.
         time_unit: The game's: "second", "minute", "hour" or "day".
     """
-    eq, time, price = engine.ready(eq), series.elapsed(time, time_unit), series.column(price)
+    eq, time, price = ready(eq), series.elapsed(time, time_unit), series.column(price)
     if max_rate is None and one_way is False:
         eq.game.index(population or 0)
         return crowds.along(eq, time, price, impacted)

@@ -24,10 +24,9 @@ from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, rules
 from mfgjax.linear.agent import offsets
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import engine
 from mfgjax.market.paths import Paths
 from mfgjax.market.simulate import sample, simulate
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.status import Status
 
 QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
@@ -136,7 +135,7 @@ def schedule(
         paths: How many.
         steps: Equal steps in time. The default suits the game's time scales.
     """
-    eq, key = engine.ready(eq), checks.random_key(key)
+    eq, key = ready(eq), checks.random_key(key)
     game, k, paths = in_numpy(eq.game), eq.game.index(population), checks.count("paths", paths, 2)
     agent, spread, span = Agent.of(game, k), checks.amount("spread", spread), _span(clock)
     limits = Limits.of(float(game.inventory_mean[k]), agent.horizon, max_rate, one_way)

@@ -18,11 +18,10 @@ from mfgjax.game.editing import with_fields
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.io.files import PathLike, atomically
 from mfgjax.linear import traders
-from mfgjax.market.engine import ready
 from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import world
 from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import METHODS
 from mfgjax.solver.table import Table
 

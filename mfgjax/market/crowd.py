@@ -8,10 +8,11 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.kernels import applied
 from mfgjax.game import Game, State
-from mfgjax.linear import legs, riccati
+from mfgjax.linear import legs, riccati, traders
 from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
+from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.table import Slice, Table
 
 
@@ -49,6 +50,10 @@ class Strategy(NamedTuple):
     game: Game
     system: System
     table: Table
+
+    @staticmethod
+    def of(eq: Equilibrium) -> "Strategy":
+        return Strategy(eq.game, traders.means(eq.game), eq.table)
 
     def on_mesh(self, mesh: Mesh) -> Timetable:
         relations, steps = legs.on_mesh(self.system, mesh)

@@ -30,14 +30,14 @@ from mfgjax.game import Game, rules
 from mfgjax.linear import agent, legs, traders
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, census, engine, forward, ledger, stepping, summaries
+from mfgjax.market import batches, census, forward, ledger, stepping, summaries
 from mfgjax.market.batches import Batch, Sampling
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.flow import Flow, Step, mixed, shifted
 from mfgjax.market.forward import Move
 from mfgjax.market.ledger import Ends, Track
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import LSMC
 
 PerPopulation = Float[Array, "K"]
@@ -104,7 +104,7 @@ def nash_gap(
         steps: As in `statistics`.
         progress: Show a bar on standard error.
     """
-    eq = engine.ready(eq)
+    eq = ready(eq)
     counts = census.head_counts(eq.game, agents)
     counts = eq.game.agents if counts is None else counts
     paths, key = checks.count("paths", paths, 2), checks.random_key(key)

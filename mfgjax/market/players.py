@@ -21,14 +21,14 @@ from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import census, engine, forward, ledger, noise, stepping, summaries
+from mfgjax.market import census, forward, ledger, noise, stepping, summaries
 from mfgjax.market.estimates import on_levels
 from mfgjax.market.flow import EVERY, Flow, Step, mixed, price_impact, shifted
 from mfgjax.market.forward import Measure, Move
 from mfgjax.market.ledger import Payoff, Track
 from mfgjax.market.prepared import Prepared
-from mfgjax.market.simulate import regime_weights
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.market.simulate import check_room, regime_weights
+from mfgjax.solver.equilibrium import Equilibrium, ready
 
 T = TypeVar("T")
 _PROBED = 4  # The probes' accounts multiply the numbers that a simulation holds by about this.
@@ -104,11 +104,11 @@ def simulate_players(
         keep: How many paths to return whole.
         regimes: A path for the true regime, as in `simulate`.
     """
-    eq = engine.ready(eq)
+    eq = ready(eq)
     counts, paths = census.whole_counts(eq.game, agents), checks.count("paths", paths)
     keep, total = checks.count("keep", keep, 0, paths), int(counts.sum())
     key = checks.random_key(key)
-    engine.check_memory(eq, paths)
+    check_room(eq.game, paths)
 
     def run(steps: int) -> tuple[Players, dict[str, Array]]:
         memory.must_fit(

@@ -22,14 +22,14 @@ from mfgjax.game import Game, State, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, census, engine, flow, forward, ledger, stepping, summaries
+from mfgjax.market import batches, census, flow, forward, ledger, stepping, summaries
 from mfgjax.market.batches import Batch, Sampling
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.flow import Step
 from mfgjax.market.forward import Moment, Move
 from mfgjax.market.ledger import Ends, Payoff, Track
 from mfgjax.market.prepared import Prepared, prepare
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import LSMC
 from mfgjax.solver.solve import solve
 
@@ -108,7 +108,7 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
     mean liquidity, with no signal, crowd or decay. "shared-belief" is the equilibrium rule of the
     game in which everyone holds this population's belief, applied to the crowd's actual state.
     """
-    eq = engine.ready(eq)
+    eq = ready(eq)
     game, k = eq.game, eq.game.index(population)
     mine = np.full(game.size, k)
     agreed = with_fields(
@@ -151,7 +151,7 @@ def score(
             multiple of four. The default suits the game's time scales.
         believed: Score under the population's own belief. Otherwise, under the truth.
     """
-    eq = engine.ready(eq)
+    eq = ready(eq)
     k = eq.game.index(population)
     policies = comparison_policies(eq, k) if policies is None else policies
     named = isinstance(policies, Mapping) and "equilibrium" not in policies

@@ -11,9 +11,9 @@ from mfgjax.game import Game, rules
 from mfgjax.linear import agent
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import census, engine, flow, forward
+from mfgjax.market import census, flow, forward
 from mfgjax.market.batches import Batch
-from mfgjax.market.crowd import Timetable
+from mfgjax.market.crowd import Strategy, Timetable
 from mfgjax.market.flow import Step
 from mfgjax.market.forward import Measure, Moment
 from mfgjax.solver.equilibrium import Equilibrium
@@ -34,7 +34,7 @@ class Prepared(NamedTuple):
         offsets, (luck, spread) = agent.offsets(eq.game, mesh), census.spreads(eq.game, counts)
         return Prepared(
             mesh=mesh,
-            timetable=engine.strategy_of(eq).on_mesh(mesh),
+            timetable=Strategy.of(eq).on_mesh(mesh),
             offsets=offsets,
             steps=Step.of(eq.game, mesh, offsets),
             inventory=eq.game.inventory_mean * eq.validity(),

@@ -18,8 +18,8 @@ from mfgjax.foundations.tracing import compiled, concrete, is_traced
 from mfgjax.game import State, liquidity, rules
 from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import engine, flow, ledger, summaries
-from mfgjax.market.crowd import Crowd, Node
+from mfgjax.market import flow, ledger, summaries
+from mfgjax.market.crowd import Crowd, Node, Strategy
 from mfgjax.market.ledger import Ends
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import world
@@ -133,7 +133,7 @@ def _report(result: Replay, warn: bool = True) -> None:
 def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
     game, state = eq.game, State(price, eq.game.priors)
     held = game.inventory_mean * eq.validity()
-    crowd = engine.strategy_of(eq).holding(node, state, held)
+    crowd = Strategy.of(eq).holding(node, state, held)
     return Replay(
         time=jnp.zeros(()),
         price=price,
@@ -158,7 +158,7 @@ def _respond(
     eq: Equilibrium, now: Replay, leg: Leg, node: Node, seen: Scalar, impacted: bool
 ) -> tuple[Scalar, tuple[State, Crowd]]:
     """S, the state and the crowd, after a leg that ends at the price `seen`."""
-    game, strategy = eq.game, engine.strategy_of(eq)
+    game, strategy = eq.game, Strategy.of(eq)
     earlier = State(now.unimpacted_price, now.beliefs)
     before = Crowd(
         now._g1, now.inventory, now.displacement, now.rate / liquidity.at(game, now.time)
@@ -225,19 +225,19 @@ def _advance(
 
 @compiled()
 def _start(eq: Equilibrium, price: Scalar) -> Replay:
-    nodes = engine.strategy_of(eq).on_mesh(Mesh.even(1)).nodes
+    nodes = Strategy.of(eq).on_mesh(Mesh.even(1)).nodes
     return _open(eq, take(nodes, 0), price)
 
 
 @compiled("impacted")
 def _step(eq: Equilibrium, now: Replay, time: Scalar, price: Scalar, impacted: bool) -> Replay:
-    _, nodes, legs = engine.strategy_of(eq).on_times(jnp.stack([now.time, time]))
+    _, nodes, legs = Strategy.of(eq).on_times(jnp.stack([now.time, time]))
     return _advance(eq, now, take(legs, 0), take(nodes, 1), price, impacted)
 
 
 @compiled("impacted")
 def _replay(eq: Equilibrium, time: Array, price: Array, impacted: bool) -> Replay:
-    _, nodes, legs = engine.strategy_of(eq).on_times(time)
+    _, nodes, legs = Strategy.of(eq).on_times(time)
 
     @jax.checkpoint  # pyright: ignore
     def step(now: Replay, given: tuple[Leg, Node, Scalar]) -> tuple[Replay, Replay]:

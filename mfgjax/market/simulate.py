@@ -18,15 +18,16 @@ from mfgjax.foundations.tracing import compiled, concrete, scan_small_steps
 from mfgjax.game import Game, liquidity
 from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import engine, forward, noise, stepping
-from mfgjax.market.crowd import Crowd, Timetable
+from mfgjax.market import forward, noise, stepping
+from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.forward import Measure, Moment
 from mfgjax.market.paths import Paths, assembled
 from mfgjax.market.summaries import AVERAGES
 from mfgjax.models.regime import RegimeModel
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.equilibrium import Equilibrium, ready
 
 _ACCEPTED = 0.05  # A step error of the paths.
+_OUTCOMES = 100  # Numbers that a path leaves for each population, at most.
 _CHECKED_PATHS = 128  # It is measured on so many.
 _TOGETHER = 20  # Steps of that check that share their kernels on a GPU.
 
@@ -59,6 +60,11 @@ def regime_weights(game: Game, regimes: Any, steps: int) -> Float[Array, "T J"] 
 def _regime_weights(horizon: Array, starts: Array, weights: Any, steps: int) -> Array:
     middles = horizon * jnp.minimum(jnp.arange(steps + 1) + 0.5, steps) / steps
     return weights[jnp.sum(starts[1:] <= middles[:, None], axis=1)]
+
+
+def check_room(game: Game, paths: int) -> None:
+    """Independent paths each leave their outcomes, even if they are not stored whole."""
+    memory.must_fit(f"simulating {paths:,} paths", _OUTCOMES * paths * game.size, "use fewer paths")
 
 
 def simulate(
@@ -109,7 +115,7 @@ def sample(
     multiple: int = 1,
 ) -> tuple[Paths, Averages | None]:
     """`simulate`, storing only the first `keep` paths. Default steps are a `multiple`."""
-    eq, paths, key = engine.ready(eq), checks.count("paths", paths), checks.random_key(key)
+    eq, paths, key = ready(eq), checks.count("paths", paths), checks.random_key(key)
     game, measure, layout = eq.game, Measure.of(eq.game, under), Layout.of(devices)
     held = jax.eval_shape(game.market.opening).size
 
@@ -122,7 +128,7 @@ def sample(
         weights = regime_weights(game, regimes, steps)
         return _simulate(eq, measure, key, weights, paths, keep, steps, layout, averaged)
 
-    engine.check_memory(eq, paths)
+    check_room(eq.game, paths)
     usual = stepping.count(game, None, multiple)
     (kept, averages), status = stepping.judged(eq, steps, usual, run, multiple)
     return dataclasses.replace(kept, status=status, game=game), averages
@@ -141,7 +147,7 @@ def _simulate(
     averaged: bool,
 ) -> tuple[tuple[Paths, Averages | None], dict[str, Scalar]]:
     game, mesh, model = eq.game, Mesh.even(steps), measure.model
-    timetable, during = engine.strategy_of(eq).on_mesh(mesh), take(regimes, slice(-1))
+    timetable, during = Strategy.of(eq).on_mesh(mesh), take(regimes, slice(-1))
 
     def batch(normals: Float[Array, "T W N"], positions: Int[Array, "N"]) -> tuple:
         start = jnp.repeat(game.inventory_mean[:, None] * eq.validity(), len(positions), axis=1)

@@ -16,11 +16,11 @@ from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled_if_traced, concrete
 from mfgjax.game import Game
-from mfgjax.market import built_in, census, engine, stepping, summaries
+from mfgjax.market import built_in, census, stepping, summaries
 from mfgjax.market.built_in import KNOWN, PER_POPULATION
 from mfgjax.market.estimates import Estimate, Samples
 from mfgjax.market.functions import Function, Functions
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.equilibrium import Equilibrium, ready
 
 NAMES = tuple(name for name in KNOWN if name != "true_objective")  # The default.
 
@@ -79,7 +79,7 @@ def statistics(
             paths of several numbers of equal steps, so it must read times from `path.time`.
         progress: Show a bar on standard error.
     """
-    eq, key = engine.ready(eq), checks.random_key(key)
+    eq, key = ready(eq), checks.random_key(key)
     request = Request.of(eq.game, names, functions, paths)
     counts, layout = census.head_counts(eq.game, agents), Layout.of(devices)
 

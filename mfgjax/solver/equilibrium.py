@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.arrays import Scalar, in_precision, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tables import Part
@@ -162,6 +162,14 @@ class Equilibrium(eqx.Module):
             )
         error = float(np.asarray(concrete(self.error_estimate)))
         return f"the estimated error of g1 is {error:.1e}, above {self.tolerance:g}; {remedy}"
+
+
+def ready(eq: Equilibrium) -> Equilibrium:
+    """An equilibrium that a user has passed in, checked and in the precision in use."""
+    if not isinstance(eq, Equilibrium):
+        raise InputError(f"{checks.show(eq)} must be an Equilibrium: see mfgjax.solve")
+    eq.check()  # A solve under `jit` had no way to warn.
+    return in_precision(eq)
 
 
 def slice_ends(game: Game) -> dict[str, Float[Array, "L Y F"]]:
