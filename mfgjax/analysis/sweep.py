@@ -25,7 +25,7 @@ from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, Pace, pace, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.game.population import MAY_BE_INFINITE
-from mfgjax.market import forward, stepping
+from mfgjax.market import engine, stepping
 from mfgjax.market.estimates import Estimate
 from mfgjax.market.functions import Function
 from mfgjax.market.statistics import NAMES, Request
@@ -224,7 +224,7 @@ def _fingerprint(game: Game, axes: Axes, key: Array, study: Study, steps: int | 
 
 def _usual_batch(eq: Equilibrium, paths: int) -> int:
     steps = 2 * stepping.graded_count(eq.game)
-    each = steps * forward.numbers_held(eq.game) * paths + 400 * eq.table.coefficients.size
+    each = steps * engine.numbers_held(eq.game) * paths + 400 * eq.table.coefficients.size
     return 1 if jax.default_backend() == "cpu" else max(_MEMORY_BUDGET // each, 1)
 
 

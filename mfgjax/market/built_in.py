@@ -12,11 +12,11 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.tracing import compiled, compiled_if_traced
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, estimates, forward, ledger
+from mfgjax.market import batches, engine, estimates, ledger
 from mfgjax.market.batches import Batch, Sampling
+from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.flow import EVERY, Flow, Step, entry, mixed, price_impact
-from mfgjax.market.forward import Move
 from mfgjax.market.ledger import Ends
 from mfgjax.market.prepared import Prepared
 from mfgjax.solver import world
@@ -40,7 +40,7 @@ def sample(
 ) -> tuple[Samples, Float[Either, "S"]]:
     """Samples of these statistics, and the sizes beside which their step errors are negligible."""
     game, mesh = eq.game, Mesh.graded(steps, len(eq.game.liquidity))
-    sampling = Sampling.of(paths, mesh, forward.numbers_held(game), layout)
+    sampling = Sampling.of(paths, mesh, engine.numbers_held(game), layout)
     market, known = _prepare(eq, counts, mesh)
     measures = range(0 if "objective" in names else game.size, game.size + 1)
     sums = batches.summed(_simulate, market, key, sampling, measures, label)

@@ -15,7 +15,7 @@ from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import ledger
 from mfgjax.market.crowd import Crowd
-from mfgjax.market.forward import Moment, Move
+from mfgjax.market.engine import Moment, Move
 from mfgjax.market.ledger import Amount, Ends, Payoff, Track
 
 #: As an index of the populations, it gives a column with a row for each, to meet the paths' axis.

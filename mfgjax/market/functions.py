@@ -16,7 +16,7 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled_if_traced
 from mfgjax.game import Game
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, forward
+from mfgjax.market import batches, engine
 from mfgjax.market.batches import Batch, Sampling
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.paths import BY_PATH, Paths, assembled, blank
@@ -95,7 +95,7 @@ class Functions(NamedTuple):
     ) -> tuple[Samples, Float[Either, "S"]]:
         """As `built_in.sample`, but on equal steps, as `simulate` takes them."""
         game, mesh = eq.game, Mesh.nested(steps, len(eq.game.liquidity))
-        sampling = Sampling.of(paths, mesh, _STORED * forward.numbers_held(game), layout)
+        sampling = Sampling.of(paths, mesh, _STORED * engine.numbers_held(game), layout)
         (sums,) = batches.summed(self, prepare(eq, counts, mesh), key, sampling, [game.size], label)
         return _samples(sums)
 

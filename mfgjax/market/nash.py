@@ -30,12 +30,12 @@ from mfgjax.game import Game, rules
 from mfgjax.linear import agent, legs, traders
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, census, forward, ledger, stepping, summaries
+from mfgjax.market import batches, census, engine, ledger, stepping, summaries
 from mfgjax.market.batches import Batch, Sampling
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
+from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.flow import Flow, Step, mixed, shifted
-from mfgjax.market.forward import Move
 from mfgjax.market.ledger import Ends, Track
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import LSMC
@@ -114,7 +114,7 @@ def nash_gap(
 
     def run(steps: int) -> tuple[NashGap, dict[str, Array]]:
         mesh = Mesh.graded(steps, len(game.liquidity))
-        sampling = Sampling.of(paths, mesh, 3 * forward.numbers_held(game))
+        sampling = Sampling.of(paths, mesh, 3 * engine.numbers_held(game))
         market, known = _prepare(eq, counts, method, mesh)
         sums = batches.summed(_deviate, market, key, sampling, range(game.size), label)
         return _estimate(known, sums, mesh)
@@ -275,7 +275,7 @@ def _deviate(market: _Market, batch: Batch) -> Sums:
     luck = jax.tree.map(lambda x: x @ draws, per_draw)
     expected = jnp.concatenate([game.inventory_mean, jnp.zeros(game.size), game.inventory_mean])
     start = expected[:, None] + luck.inventories
-    visits = forward.run(timetable, mesh, take(game.beliefs, k), noise, start, quick=True)
+    visits = engine.run(timetable, mesh, take(game.beliefs, k), noise, start, quick=True)
 
     # The signal's part of y is independent of the luck's, so their mean squares add.
     along = take((market.offsets, deviator.feedback(timetable)), mesh.visits)

@@ -16,7 +16,7 @@ from mfgjax.game import Game, liquidity, rules
 from mfgjax.linear import agent
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import flow, summaries
-from mfgjax.market.forward import Measure, Moment
+from mfgjax.market.engine import Measure, Moment
 from mfgjax.models.regime import RegimeModel
 
 #: The fields of `Paths` that have an entry for each path.

@@ -21,10 +21,10 @@ from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import census, forward, ledger, noise, stepping, summaries
+from mfgjax.market import census, engine, ledger, noise, stepping, summaries
+from mfgjax.market.engine import Measure, Move
 from mfgjax.market.estimates import on_levels
 from mfgjax.market.flow import EVERY, Flow, Step, mixed, price_impact, shifted
-from mfgjax.market.forward import Measure, Move
 from mfgjax.market.ledger import Payoff, Track
 from mfgjax.market.prepared import Prepared
 from mfgjax.market.simulate import check_room, regime_weights
@@ -296,7 +296,7 @@ def _players(
         true, kept = _simulate(market, Measure.of(game, None), normals, luck, during, keep)
         return (true, _own_beliefs(each)), kept
 
-    numbers = _PROBED * forward.numbers_held(game)
+    numbers = _PROBED * engine.numbers_held(game)
     ends, kept = noise.independently(batch, key, paths, mesh, game.market.noise_size, numbers)
     left = market.offsets.inventory
     true, believed = (_outcome(roster, x, left[-1]) for x in noise.first(ends, paths))

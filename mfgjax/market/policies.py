@@ -22,11 +22,11 @@ from mfgjax.game import Game, State, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, census, flow, forward, ledger, stepping, summaries
+from mfgjax.market import batches, census, engine, flow, ledger, stepping, summaries
 from mfgjax.market.batches import Batch, Sampling
+from mfgjax.market.engine import Moment, Move
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.flow import Step
-from mfgjax.market.forward import Moment, Move
 from mfgjax.market.ledger import Ends, Payoff, Track
 from mfgjax.market.prepared import Prepared, prepare
 from mfgjax.solver.equilibrium import Equilibrium, ready
@@ -159,7 +159,7 @@ def score(
         raise InputError("policies must map names other than 'equilibrium' to functions")
     paths, key = checks.count("paths", paths, 2), checks.random_key(key)
     every = [_Rule.of(policy) for policy in (Partial(_follow, eq, k), *policies.values())]
-    numbers = forward.numbers_held(eq.game) + _PER_POLICY * len(every)
+    numbers = engine.numbers_held(eq.game) + _PER_POLICY * len(every)
 
     def run(steps: int) -> tuple[Score, dict[str, Array]]:
         mesh = Mesh.nested(steps, len(eq.game.liquidity))

@@ -11,11 +11,11 @@ from mfgjax.game import Game, rules
 from mfgjax.linear import agent
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import census, flow, forward
+from mfgjax.market import census, engine, flow
 from mfgjax.market.batches import Batch
 from mfgjax.market.crowd import Strategy, Timetable
+from mfgjax.market.engine import Measure, Moment
 from mfgjax.market.flow import Step
-from mfgjax.market.forward import Measure, Moment
 from mfgjax.solver.equilibrium import Equilibrium
 
 
@@ -54,7 +54,7 @@ class Prepared(NamedTuple):
         regimes: Float[Array, "S J"] | None = None,
         quick: bool = False,
     ) -> Moment:
-        """As `forward.run`, where each population's mean starts `luck` from its expectation.
+        """As `engine.run`, where each population's mean starts `luck` from its expectation.
 
         Finite players know each other's inventories, and respond. Others trade as if it were zero.
         """
@@ -62,7 +62,7 @@ class Prepared(NamedTuple):
         if luck is not None and self.game.players == rules.FINITE:
             start, luck = start + luck, None
         given = self.timetable, self.mesh, measure.model, noise, start
-        visits = forward.run(*given, regimes=regimes, quick=quick)
+        visits = engine.run(*given, regimes=regimes, quick=quick)
         if luck is None:
             return visits
         return flow.realised(self.game, self.mesh, self.offsets, visits, luck)

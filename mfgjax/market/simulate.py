@@ -18,9 +18,9 @@ from mfgjax.foundations.tracing import compiled, concrete, scan_small_steps
 from mfgjax.game import Game, liquidity
 from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import forward, noise, stepping
+from mfgjax.market import engine, noise, stepping
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
-from mfgjax.market.forward import Measure, Moment
+from mfgjax.market.engine import Measure, Moment
 from mfgjax.market.paths import Paths, assembled
 from mfgjax.market.summaries import AVERAGES
 from mfgjax.models.regime import RegimeModel
@@ -151,12 +151,12 @@ def _simulate(
 
     def batch(normals: Float[Array, "T W N"], positions: Int[Array, "N"]) -> tuple:
         start = jnp.repeat(game.inventory_mean[:, None] * eq.validity(), len(positions), axis=1)
-        visits = forward.run(timetable, mesh, model, layout.split(normals), start, regimes=during)
+        visits = engine.run(timetable, mesh, model, layout.split(normals), start, regimes=during)
         error = _step_error(timetable.legs, take(visits.crowd, (..., slice(_CHECKED_PATHS))))
         weight = take(visits.weight, -1)
         return take(visits, (..., slice(keep))), error, _outcomes(game, timetable, visits), weight
 
-    numbers = 0 if keep == paths else forward.numbers_held(game)
+    numbers = 0 if keep == paths else engine.numbers_held(game)
     kept, errors, *each = noise.independently(batch, key, paths, mesh, model.noise_size, numbers)
     uniform = jax.random.uniform(jax.random.fold_in(key, steps), (keep, steps + 1))
     stored = assembled(game, measure, timetable.times, noise.first(kept, keep), uniform, regimes)
