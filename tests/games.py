@@ -18,7 +18,7 @@ REFERENCE_GAMES = ("consensus", "market", "asymmetric", "disagreement")
 
 
 def load(name):
-    """Test games all get the same names, so that they share compiled programs."""
+    """Test games of two populations all get the same names."""
     path = DATA / f"{name}.toml"
     game = mfgjax.load(path if path.exists() else name)
     return with_fields(game, names=("sellers", "speculators")) if game.size == 2 else game

@@ -7,6 +7,7 @@ import pytest
 from games import load, moment_games
 
 import mfgjax
+from mfgjax.game.editing import with_fields
 from mfgjax.market import batches
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -100,6 +101,7 @@ def test_functions_of_a_path_against_brownian_motion(key):
         "rises": lambda path: path.price[-1] > 5 + sigma,
         "realised variance": lambda path: jnp.sum(jnp.diff(path.price) ** 2),
         "half": lambda path: path.inventory[len(path.time) // 2],
+        "$_start$": lambda path: path.inventory[0, path.game.index("sellers")],
         "high regime": lambda path: path.regime[-1],
     }
     exact = {
@@ -107,6 +109,7 @@ def test_functions_of_a_path_against_brownian_motion(key):
         "rises": 0.158655,
         "realised variance": sigma**2,
         "half": [100 * np.sinh(5) / np.sinh(10), 0],
+        "$_start$": 100,
         "high regime": 1 / 3 + np.exp(-3) / 6,
     }
     found = mfgjax.statistics(eq, key=key, names=[], functions=functions)
@@ -114,6 +117,7 @@ def test_functions_of_a_path_against_brownian_motion(key):
     assert np.hypot(found.standard_error["low"], found.step_error["low"]) < 0.002
     assert found.status == mfgjax.Status.SOLVED
     assert list(mfgjax.to_frame(found)["statistic"]).count("half") == 2
+    assert r"\$_start\$" in [axes.get_xlabel() for axes in mfgjax.plot(found).axes]
 
 
 @pytest.mark.parametrize(
@@ -137,3 +141,16 @@ def test_a_function_that_is_not_finite_is_named(solved, key):
     functions = {"root": lambda path: jnp.sqrt(path.price[-1] - 4.93)}
     with pytest.raises(mfgjax.SolverError, match="'root' is not finite"):
         mfgjax.statistics(solved("market"), key=key, names=[], functions=functions, steps=8)
+
+
+def test_other_names_compile_nothing_and_reach_the_results(key, caplog):
+    def results(game):
+        eq = mfgjax.solve(game)
+        live = mfgjax.start_trading(eq, 5.0).step(0.1, 5.01)
+        return eq.game, mfgjax.statistics(eq, key=key), live.now
+
+    results(load("market"))
+    with jax.log_compiles():
+        renamed = results(with_fields(load("market"), names=("funds", "dealers")))
+    assert "Compiling" not in caplog.text
+    assert {x.names for x in renamed} == {("funds", "dealers")}

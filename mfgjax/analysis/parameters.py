@@ -30,7 +30,7 @@ class Parameter:
 
     name: str
     index: tuple[int, ...]
-    label: str
+    label: str = dataclasses.field(compare=False)
 
     def _base(self, game: Game) -> np.ndarray:
         tied_impact = self.name == "permanent_impact" and not self.index

@@ -66,10 +66,8 @@ class _Desk:
                 np.asarray(game.liquidity), max(float(game.horizon), times[1]), times
             )
             own, h = Ends(np.asarray(earlier.inventory), held), times[1] - times[0]
-            usual, shares = (
-                crowd.inventory - before.crowd.inventory,
-                game.agents / game.agents.sum(),
-            )
+            usual = crowd.inventory - before.crowd.inventory
+            shares = game.agents / game.agents.sum()
             bought = shares * usual + rules.own_share(game) * (own.change - usual)
             costs = game.temporary_impact * h / volume, game.crowd_impact @ bought / volume
             change = price - np.asarray(earlier.price)

@@ -12,7 +12,8 @@ T = TypeVar("T")
 
 
 def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit` with the named arguments static, and no TF32 in float32 products."""
+    """`jax.jit` with the named arguments static, and no TF32 in float32 products. Arguments go in
+    `anonymous`, so a result that shows the populations' names must be given them afterwards."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.wraps(function)
@@ -20,9 +21,20 @@ def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
-        return cast(Callable[P, T], jax.jit(precise, static_argnames=static))
+        program = jax.jit(precise, static_argnames=static)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            return program(*map(anonymous, args), **kwargs)
+
+        return call
 
     return decorate
+
+
+def anonymous(value: T) -> T:
+    """Without the populations' names, which are static: other names would compile anew."""
+    return cast(Any, value)._anonymous() if hasattr(type(value), "_anonymous") else value
 
 
 def compiled_if_traced(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:

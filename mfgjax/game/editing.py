@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,12 +18,15 @@ if TYPE_CHECKING:
     from mfgjax.game.parameters import Game
 
 
-def with_fields(game: "Game", **fields: Any) -> "Game":
+T = TypeVar("T")
+
+
+def with_fields(module: T, **fields: Any) -> T:
     """A copy with these fields, static ones included. Nothing is checked."""
-    game = copy.copy(game)
+    module = copy.copy(module)
     for name, value in fields.items():
-        object.__setattr__(game, name, value)
-    return game
+        object.__setattr__(module, name, value)
+    return module
 
 
 def with_market(game: "Game", model: Model) -> "Game":

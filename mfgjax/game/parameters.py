@@ -198,6 +198,9 @@ class Game(eqx.Module):
         """This game with default sizes that suit its present values."""
         return editing.with_fields(self, pace=self.measure_pace() or self.pace)
 
+    def _anonymous(self) -> "Game":
+        return editing.with_fields(self, names=tuple(map(str, range(self.size))))
+
     @property
     def size(self) -> int:
         """K, the number of populations."""

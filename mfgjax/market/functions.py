@@ -15,6 +15,7 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled_if_traced
 from mfgjax.game import Game
+from mfgjax.game.editing import with_fields
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import batches, engine
 from mfgjax.market.batches import Batch, Sampling
@@ -35,6 +36,7 @@ class Functions(NamedTuple):
     names: tuple[str, ...] = ()
     each: tuple[Function, ...] = ()
     per_population: tuple[str, ...] = ()
+    populations: tuple[str, ...] = ()  # Their names, by which a function may look one up.
 
     @staticmethod
     def of(game: Game, given: Mapping[str, Function] | None) -> "Functions":
@@ -47,7 +49,8 @@ class Functions(NamedTuple):
             raise InputError(f"functions must map names to functions of a path, as {example} does")
         shapes = {name: _shape(game, name, function) for name, function in given.items()}
         wide = tuple(name for name, shape in shapes.items() if shape)
-        return Functions(tuple(given), tuple(map(_hashable, given.values())), wide)
+        each = tuple(map(_hashable, given.values()))
+        return Functions(tuple(given), each, wide, game.names if given else ())
 
     def require_slopes(self, game: Game) -> None:
         """Refuse a function that only jumps as the path moves, as its derivative would read 0."""
@@ -62,6 +65,7 @@ class Functions(NamedTuple):
     def __call__(self, market: Prepared, batch: Batch) -> Sums:
         measure, visits, _ = market.run_batch(batch, quick=False)
         mesh, count = market.mesh, visits.price.shape[-1]
+        game = with_fields(market.game, names=self.populations)
 
         def uniform(path: Int[Array, ""]) -> Float[Array, "T"]:
             return jax.random.uniform(jax.random.fold_in(batch.key, path), (mesh.steps + 1,))
@@ -71,7 +75,7 @@ class Functions(NamedTuple):
         for nodes in mesh.levels:
             level = take(visits, slice(first, first + len(nodes)))
             times = market.timetable.times[nodes]
-            paths = assembled(market.game, measure, times, level, for_regimes[:, nodes])
+            paths = assembled(game, measure, times, level, for_regimes[:, nodes])
             values.append(self._on(paths))
             first += len(nodes)
         return batch.sums(jnp.stack(values), take(visits.weight, mesh.visits == mesh.steps))

@@ -13,6 +13,7 @@ from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, liquidity, rules
+from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import flow, summaries
@@ -77,6 +78,9 @@ class Paths(eqx.Module):
                 "starting_inventory", start, lambda x: (x == means[k]) | (counts[k] > 1.5), wanted
             )
         return _agents(self, k, start)
+
+    def _anonymous(self) -> "Paths":
+        return with_fields(self, game=self.game._anonymous())
 
 
 @compiled()

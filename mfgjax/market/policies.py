@@ -17,7 +17,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, Scalar, library, take
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.printing import printed
-from mfgjax.foundations.tracing import compiled_if_traced, concrete
+from mfgjax.foundations.tracing import anonymous, compiled_if_traced, concrete
 from mfgjax.game import Game, State, rules
 from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent
@@ -109,7 +109,7 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
     game in which everyone holds this population's belief, applied to the crowd's actual state.
     """
     eq = ready(eq)
-    game, k = eq.game, eq.game.index(population)
+    game, k = anonymous(eq.game), eq.game.index(population)
     mine = np.full(game.size, k)
     agreed = with_fields(
         game, beliefs=take(game.beliefs, mine), permanent_impact=game.permanent_impact[mine]
@@ -158,7 +158,8 @@ def score(
     if not named or not all(map(callable, policies.values())):
         raise InputError("policies must map names other than 'equilibrium' to functions")
     paths, key = checks.count("paths", paths, 2), checks.random_key(key)
-    every = [_Rule.of(policy) for policy in (Partial(_follow, eq, k), *policies.values())]
+    loyal = Partial(_follow, anonymous(eq), k)
+    every = [_Rule.of(policy) for policy in (loyal, *policies.values())]
     numbers = engine.numbers_held(eq.game) + _PER_POLICY * len(every)
 
     def run(steps: int) -> tuple[Score, dict[str, Array]]:

@@ -16,6 +16,7 @@ from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled, concrete, is_traced
 from mfgjax.game import State, liquidity, rules
+from mfgjax.game.editing import with_fields
 from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import flow, ledger, summaries
@@ -72,11 +73,14 @@ class Replay(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True, default=())
     _has_regimes: bool = eqx.field(static=True, default=False)
 
+    def _anonymous(self) -> "Replay":
+        return with_fields(self, names=())
+
 
 def start(eq: Equilibrium, price: ArrayLike) -> Replay:
     now = _start(eq, checks.array("price", price, ()))
     _report(now)
-    return now
+    return with_fields(now, names=eq.game.names)
 
 
 def step(eq: Equilibrium, now: Replay, time: ArrayLike, price: ArrayLike, impacted: bool) -> Replay:
@@ -85,7 +89,7 @@ def step(eq: Equilibrium, now: Replay, time: ArrayLike, price: ArrayLike, impact
         check_times(eq, np.array(both))
     later = _step(eq, now, time, price, impacted)
     _report(later, warn=not np.all(concrete(now.unfamiliar)))
-    return later
+    return with_fields(later, names=eq.game.names)
 
 
 def checked_path(eq: Equilibrium, time: Any, price: Any) -> tuple[Array, Array]:
@@ -100,7 +104,7 @@ def checked_path(eq: Equilibrium, time: Any, price: Any) -> tuple[Array, Array]:
 def along(eq: Equilibrium, time: Any, price: Any, impacted: bool) -> Replay:
     result = _replay(eq, *checked_path(eq, time, price), impacted)
     _report(result)
-    return result
+    return with_fields(result, names=eq.game.names)
 
 
 def check_times(eq: Equilibrium, time: Float[ArrayLike, "T"]) -> None:
@@ -149,7 +153,6 @@ def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
         displacement=crowd.displacement,
         _twap_wake=jnp.tile(crowd.displacement, (game.size, 1)),
         liquidity=game.liquidity[0],
-        names=game.names,
         _has_regimes=isinstance(game.market, RegimeModel),
     )
 

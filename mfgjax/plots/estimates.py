@@ -44,7 +44,7 @@ def _drawn(each: list[_Panel], ax: Any) -> Figure:
 
 def statistics(found: Statistics, ax: Any = None) -> Figure:
     each = [
-        _Panel(name, found.names if np.ndim(x) else ["all"], x, found.standard_error[name])
+        _Panel(plain(name), found.names if np.ndim(x) else ["all"], x, found.standard_error[name])
         for name, x in found.value.items()
     ]
     return _drawn(each, ax)

@@ -15,6 +15,7 @@ from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tables import Part
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State, liquidity, summaries
+from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent, riccati, traders
 from mfgjax.solver import poles
 from mfgjax.solver.methods import Method
@@ -106,6 +107,9 @@ class Equilibrium(eqx.Module):
         """1, or NaN where traced code would otherwise get a number that means nothing."""
         inside = (t >= 0) & (t <= self.game.horizon * (1 + 1e-6))
         return jnp.where(inside & (self.status < Status.POLE.value), 1.0, jnp.nan)
+
+    def _anonymous(self) -> "Equilibrium":
+        return with_fields(self, game=self.game._anonymous())
 
     def _time(self, t: Any) -> Times:
         time, horizon = checks.array("t", t), concrete(self.game.horizon)
