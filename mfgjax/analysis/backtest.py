@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy.special import stdtrit
-from tqdm import tqdm
 
 from mfgjax.analysis import summaries
 from mfgjax.analysis.clock import Clock
@@ -21,6 +20,7 @@ from mfgjax.execution.benchmarks import benchmarks
 from mfgjax.execution.limits import ROUNDING
 from mfgjax.execution.shortfall import Market, standard_error
 from mfgjax.foundations import checks
+from mfgjax.foundations import progress as bars
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
@@ -150,7 +150,7 @@ def backtest(
             f"{float(game.horizon):g} {time_unit}s: check the time unit, or cut the horizon{fewer}"
         )
     terms, rows = {"population": k, "max_rate": max_rate, "one_way": one_way}, []
-    with tqdm(total=sum(map(bool, windows[first:])), disable=not progress, unit="day") as bar:
+    with bars.bar("days", sum(map(bool, windows[first:])), progress) as bar:
         for used, model, block in _models(eq, days, windows, time_unit, first):
             opening = live.start_trading(used, game.market.price, **terms)
             for day in block:

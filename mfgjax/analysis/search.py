@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float
-from tqdm import tqdm
 
 from mfgjax.analysis import likelihood
 from mfgjax.analysis.clock import Clock
 from mfgjax.analysis.likelihood import Series
+from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.tracing import compiled
@@ -119,7 +119,7 @@ def search(sample: Sample, shape: Shape, starts: int, progress: bool) -> tuple[P
 
     def best_of(points: list[np.ndarray], tie: np.ndarray) -> Peak:
         results = []
-        for point in tqdm(points, "fitting", disable=not progress, leave=False):
+        for point in bars.each("fitting", points, progress):
             slope = _slope(floats(point), floats(tie), series, shape)
             results.append(
                 jax.device_get(_optimise(floats(point), slope, floats(tie), series, shape))

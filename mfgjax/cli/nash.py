@@ -4,7 +4,7 @@ import argparse
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
-from mfgjax.cli.output import Output, records, say
+from mfgjax.cli.output import Output, records
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     import numpy as np
-    from tqdm import tqdm
 
+    from mfgjax.foundations import progress
     from mfgjax.foundations.tables import LEGEND, from_rows, with_errors, without
     from mfgjax.game import rules
     from mfgjax.market import summaries
@@ -43,15 +43,14 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     agents = sorted(set(options.agents or [round(own * factor) for factor in factors]))
     each = [
         nash_gap(eq, key=job.key, agents=n, **job.sizes)
-        for n in tqdm(agents, "best responses", leave=False)
+        for n in progress.each("best responses", agents)
     ]
     table, parts = summaries.gaps(each), summaries.nash_gaps(each)
     if eq.game.players == rules.FINITE:
         parts.append("Finite players count their own impact already, so the gap is only rounding.")
     policies = []
     if options.compare:
-        say("scoring the policies ...")
-        for name in names:
+        for name in progress.each("scoring the policies", names):
             policies += summaries.scores(score(eq, name, key=job.key, **job.sizes))
         errors = {"advantage": "standard_error", "objective": "objective_error"}
         parts.append(with_errors(without(from_rows(policies), "step_error"), errors))

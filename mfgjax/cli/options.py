@@ -45,7 +45,7 @@ def add_statistics(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="NAME",
         help="opening_rate, half_time_inventory, objective, volume, trading_rate, price_variance, "
-        "price_std or price_impact; may be repeated (default: all)",
+        "price_std, price_impact or true_objective; may be repeated (default: all but the last)",
     )
 
 

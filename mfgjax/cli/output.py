@@ -8,16 +8,26 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from mfgjax.cli import interrupts
+from mfgjax.foundations import progress
 from mfgjax.foundations.errors import InputError
 
 
 def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Work that cannot be counted. A terminal shows its time so far, and a log gets one line."""
+    if not sys.stderr.isatty():
+        say(f"{name} ...")
+    with progress.bar(name, None, shown=sys.stderr.isatty(), form="{desc} ... {elapsed}"):
+        yield
 
 
 def _for_json(value: Any) -> Any:

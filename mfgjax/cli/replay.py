@@ -10,7 +10,7 @@ from typing import Any
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import orders, runtime
-from mfgjax.cli.output import Output, records, say
+from mfgjax.cli.output import Output, records, say, stage
 from mfgjax.foundations.errors import InputError
 
 
@@ -72,7 +72,9 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     prices = prices.iloc[first : first + len(time)]
     # The solution is fitted around the opening price, so that is the first one observed.
     job = job._replace(scenario=job.scenario.opening_at(float(prices.iloc[0])))
-    result = jax.device_get(replay(job.solve(), time, prices.to_numpy(), **terms))
+    eq = job.solve()
+    with stage("replaying"):
+        result = jax.device_get(replay(eq, time, prices.to_numpy(), **terms))
 
     final = position(result)
     meaning = (

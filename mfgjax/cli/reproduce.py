@@ -5,7 +5,7 @@ import functools
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
-from mfgjax.cli.output import Output, records, say
+from mfgjax.cli.output import Output, records
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +32,6 @@ def execute(options: argparse.Namespace, output: Output) -> None:
 
     data, parts, sizes = {}, [], {"paths": options.paths, "steps": options.steps}
     for number in sorted(set(options.experiment or (1, 2, 3))):
-        say(f"experiment {number} ...")
         result = reproduce(number, key=runtime.key(options), progress=True, **sizes)
         if isinstance(result, Errors):
             table, whole = summaries.errors_by_method(result), reports.errors_in_time(result)

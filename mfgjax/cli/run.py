@@ -5,7 +5,7 @@ import dataclasses
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
-from mfgjax.cli.output import Output, records, say
+from mfgjax.cli.output import Output, records, stage
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,12 +30,9 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     check_room(game, job.sizes["paths"])
     eq = job.solve()
     output.file("equilibrium.npz", lambda path: save_equilibrium(eq, path))
-    say("simulating ...")
-    paths, averages = jax.device_get(
-        sample(
-            eq, job.key, keep=1, regimes=regimes, devices=job.devices, averaged=True, **job.sizes
-        )
-    )
+    with stage("simulating"):
+        terms = {"regimes": regimes, "devices": job.devices, **job.sizes}
+        paths, averages = jax.device_get(sample(eq, job.key, keep=1, averaged=True, **terms))
     assert averages is not None
     table = summaries.averages(paths, *averages)
     method = {"name": type(eq.method).__name__, **dataclasses.asdict(eq.method)}

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mfgjax.cli import cluster
-from mfgjax.cli.output import Output, say
+from mfgjax.cli.output import Output, stage
 from mfgjax.foundations.errors import InputError
 
 if TYPE_CHECKING:
@@ -90,5 +90,5 @@ class Job(NamedTuple):
     def solve(self) -> "Equilibrium":
         from mfgjax.solver.solve import solve
 
-        say("solving (the first run of a size also compiles) ...")
-        return solve(self.scenario.game, key=self.key, devices=self.devices, **self.solver)
+        with stage("solving (the first run of a size also compiles)"):
+            return solve(self.scenario.game, key=self.key, devices=self.devices, **self.solver)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import orders, runtime
-from mfgjax.cli.output import Output, records, say
+from mfgjax.cli.output import Output, records, say, stage
 from mfgjax.foundations import units
 
 if TYPE_CHECKING:
@@ -53,8 +53,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         terms["clock"] = _clock(options, scenario)
     check_room(scenario.game, job.sizes["paths"])
     eq = job.solve()
-    say("planning ...")
-    plan = schedule(eq, k, key=job.key, **terms, **job.sizes)
+    with stage("planning"):
+        plan = schedule(eq, k, key=job.key, **terms, **job.sizes)
     trades, costs = reports.trades(plan), reports.costs(plan)
     data = {name: getattr(plan, name) for name in ("population", "order", "arrival_price")}
     data |= {name: getattr(plan, name) for name in ("completes", "lot", "max_rate", "one_way")}
