@@ -3,16 +3,18 @@
 None of them loops until it converges: on a GPU the host would wait for that at every step.
 """
 
+import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erf, gammaln
+from jax.scipy.special import erfc, gammaln
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
-from mfgjax.foundations.kernels import largest, total, weighted
+from mfgjax.foundations.kernels import largest, total
 
 Parts = Float[Array, "J"]
 
@@ -28,7 +30,7 @@ _SMALL_MEAN, _TABLE = 16.0, 48
 
 def _level(x: Array) -> Array:
     """The standard normal's distribution function, less a half."""
-    return 0.5 * erf(x * 0.5**0.5)
+    return 0.5 - 0.5 * erfc(x * 0.5**0.5)  # XLA vectorises erfc, and not erf.
 
 
 def _bell(x: Array) -> Array:
@@ -46,27 +48,51 @@ def pick(probabilities: Parts, uniform: Scalar) -> Int[Array, ""]:
 
 def _rough_quantile(level: Scalar) -> Scalar:
     """The inverse of `_level` to 0.2%, by Winitzki's formula. An exact one is slow to compile."""
-    log = jnp.log(jnp.maximum(1 - 4 * level**2, epsilon())) / _WINITZKI
+    tails = jnp.maximum(1 - 4 * level**2, epsilon())
+    log = jnp.log(tails.astype(jnp.float32)).astype(float) / _WINITZKI  # Only so is it vectorised.
     shift = 2 / (math.pi * _WINITZKI) + _WINITZKI * log / 2
     return jnp.sign(level) * jnp.sqrt(2 * jnp.maximum(jnp.sqrt(shift**2 - log) - shift, 0))
 
 
-def _cornish_fisher(z: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
-    mean = weighted(weights, means)
-    variance = weighted(weights, stds**2 + (means - mean) ** 2)
-    third = weighted(weights, (means - mean) * ((means - mean) ** 2 + 3 * stds**2))
-    return mean + jnp.sqrt(variance) * z + third / variance * (z**2 - 1) / 6
+class _Part(NamedTuple):
+    """Of a mixture. Taken one at a time, parts leave XLA only the paths to vectorise across."""
+
+    weight: Scalar
+    mean: Scalar
+    std: Scalar
 
 
-def _correction(x: Scalar, level: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
+def _cornish_fisher(z: Scalar, parts: list[_Part]) -> Scalar:
+    centre = sum(weight * mean for weight, mean, _ in parts)
+    variance = third = jnp.zeros(())
+    for weight, mean, std in parts:
+        variance += weight * (std**2 + (mean - centre) ** 2)
+        third += weight * (mean - centre) * ((mean - centre) ** 2 + 3 * std**2)
+    return centre + jnp.sqrt(variance) * z + third / variance * (z**2 - 1) / 6
+
+
+def _correction(x: Scalar, level: Scalar, parts: list[_Part]) -> Scalar:
     """One step of Householder's method, of fourth order, towards the quantile at this level."""
-    scores = (x - means) * (1 / stds)
-    each, steep = _bell(scores) * (1 / stds), scores * (1 / stds)
-    excess, density = weighted(weights, _level(scores)) - level, weighted(weights, each)
-    slope = -weighted(weights, each * steep)
-    bend = weighted(weights, each * (steep**2 - 1 / stds**2))
+    excess = -level
+    density = slope = bend = jnp.zeros(())
+    for weight, mean, std in parts:
+        score = (x - mean) * (1 / std)
+        height, steep = weight * _bell(score) * (1 / std), score * (1 / std)
+        excess += weight * _level(score)
+        density += height
+        slope -= height * steep
+        bend += height * (steep**2 - 1 / std**2)
     ahead = density**2 - excess * slope / 2
     return -excess * ahead / (density**3 - excess * (density * slope - excess * bend / 6))
+
+
+def _picked(position: Int[Array, ""], parts: list[_Part]) -> tuple[_Part, Scalar]:
+    """That part, and the weight of those before it."""
+    chosen, before = parts[0], jnp.zeros(())
+    for j in range(1, len(parts)):
+        chosen = jax.tree.map(functools.partial(jnp.where, position == j), parts[j], chosen)
+        before += jnp.where(position >= j, parts[j - 1].weight, 0.0)
+    return chosen, before
 
 
 @jax.custom_jvp
@@ -78,17 +104,20 @@ def mixture(z: Scalar, weights: Parts, means: Parts, stds: Parts) -> Scalar:
     within that part's share gives the draw. Its derivatives are always those of the quantile that
     passes through it.
     """
-    scale, level, parts = largest(1 / stds), _level(z), np.arange(len(weights))
+    scale, level = largest(1 / stds), _level(z)
     means, stds = means * scale, stds * scale
+    parts = list(map(_Part, *map(jnp.unstack, (weights, means, stds))))
     overlap = largest(means) + largest(-means) + 8 * (largest(stds) - 1) <= OVERLAP
-    picked = pick(weights, level + 0.5)
-    share, mean, std = (total(jnp.where(parts == picked, x, 0)) for x in (weights, means, stds))
-    within = (level + 0.5 - total(jnp.where(parts < picked, weights, 0))) / (share + 1e-30) - 0.5
-    rough = _rough_quantile(within)
+    position = pick(weights, level + 0.5)
+    one, before = _picked(position, parts)
+    within = (level + 0.5 - before) / (one.weight + 1e-30) - 0.5
 
-    x = jnp.where(overlap, _cornish_fisher(z, weights, means, stds), mean + std * rough)
-    given = jnp.where(overlap, level, within), jnp.where(overlap, weights, parts == picked)
-    x += jnp.clip(_correction(x, *given, means, stds), -_TRUSTED, _TRUSTED)
+    x = jnp.where(overlap, _cornish_fisher(z, parts), one.mean + one.std * _rough_quantile(within))
+    counted = [
+        part._replace(weight=jnp.where(overlap, part.weight, position == j))
+        for j, part in enumerate(parts)
+    ]
+    x += jnp.clip(_correction(x, jnp.where(overlap, level, within), counted), -_TRUSTED, _TRUSTED)
     return x / scale  # XLA repeats cheap work for each use, but not a division.
 
 
