@@ -7,6 +7,7 @@ from scipy.linalg import expm
 
 import mfgjax
 from mfgjax.analysis.experiments import TRENDS, with_gap
+from mfgjax.market import batches
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -185,3 +186,13 @@ def test_replay_retraces_a_simulation_and_never_looks_ahead(solved, paths):
     np.testing.assert_allclose(live.now.inventory, result.inventory[5], atol=1e-8)
     with pytest.raises(mfgjax.InputError, match="strictly rising"):
         live.step(0.0, 5.0)
+
+
+def test_a_path_depends_on_neither_the_batches_nor_the_other_paths(solved, key, monkeypatch):
+    eq = solved("market")
+    together = mfgjax.simulate(eq, key=key, paths=200)
+    monkeypatch.setattr(batches, "_MOST_PATHS", 200)
+    apart = mfgjax.simulate(eq, key=key, paths=599)  # The last batch overlaps the second.
+    for name in ("price", "rate", "regime", "weight"):
+        np.testing.assert_array_equal(getattr(apart, name)[:200], getattr(together, name))
+    assert len(np.unique(apart.price[:, -1])) == 599

@@ -5,7 +5,7 @@ import dataclasses
 
 from mfgjax.cli import options as shared
 from mfgjax.cli import runtime
-from mfgjax.cli.output import Output, records, stage
+from mfgjax.cli.output import Output, records
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +22,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.io import reports
     from mfgjax.io.store import save_equilibrium
     from mfgjax.market import summaries
-    from mfgjax.market.simulate import check_room, regime_weights, sample
+    from mfgjax.market.simulate import Simulation, check_room, regime_weights
     from mfgjax.plots.market import first_path
 
     game, regimes = job.scenario.game, job.scenario.simulation.get("regimes")
@@ -30,10 +30,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     check_room(game, job.sizes["paths"])
     eq = job.solve()
     output.file("equilibrium.npz", lambda path: save_equilibrium(eq, path))
-    with stage("simulating"):
-        terms = {"regimes": regimes, "devices": job.devices, **job.sizes}
-        paths, averages = jax.device_get(sample(eq, job.key, keep=1, averaged=True, **terms))
-    assert averages is not None
+    simulation = Simulation.of(eq, job.key, job.sizes["paths"], None, regimes, job.devices)
+    paths, averages = jax.device_get(simulation.averaged(job.sizes["steps"]))
     table = summaries.averages(paths, *averages)
     method = {"name": type(eq.method).__name__, **dataclasses.asdict(eq.method)}
     sizes = ", ".join(

@@ -25,7 +25,7 @@ from mfgjax.game import Game, rules
 from mfgjax.linear.agent import offsets
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market.paths import Paths
-from mfgjax.market.simulate import sample, simulate
+from mfgjax.market.simulate import Simulation, simulate
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.status import Status
 
@@ -221,7 +221,7 @@ def _believed(
     for count in (intervals or 1, len(limits.max_rate)):
         if math.lcm(pattern, count) <= _LONGEST_PATTERN:
             pattern = math.lcm(pattern, count)
-    believed = sample(eq, key, paths, paths, steps, under=k, multiple=pattern)[0]
+    believed = Simulation.of(eq, key, paths, under=k).stored(steps, multiple=pattern)
     numbers = believed.price.size * (_HELD + 8 * eq.game.size)
     memory.must_fit(f"planning on {paths:,} paths", numbers, "use fewer paths or steps")
     return believed

@@ -17,12 +17,22 @@ from mfgjax.foundations.threads import in_parallel
 from mfgjax.foundations.tracing import compiled, compiled_if_traced, is_traced
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market.estimates import Sums
-from mfgjax.market.noise import MOST_HELD, Net
+from mfgjax.market.noise import Net
 
+_MOST_HELD = 2**26  # Numbers that a batch of paths may hold.
 #: On a CPU, a step of more paths than the second leaves the cache, and one of fewer than the first
 #: is mostly overhead.
 _FEWEST_PATHS, _MOST_PATHS = 128, 1024
 _RECYCLED = 3 * 2**20  # Numbers. The system's allocator hands out larger blocks anew, and slowly.
+
+
+def paths_together(held: int, large: bool = False) -> int:
+    """How many paths a batch should have, if each holds so many numbers. Batches should be `large`
+    if much of a step's work is the same for all paths, or if no two can run at once."""
+    together = max(_MOST_HELD // held, 1)
+    if large or jax.default_backend() != "cpu":
+        return together
+    return min(together, max(_RECYCLED // held, _FEWEST_PATHS), _MOST_PATHS)
 
 
 class Sampling(NamedTuple):
@@ -36,13 +46,9 @@ class Sampling(NamedTuple):
     def of(
         paths: int, mesh: Mesh, numbers: int, layout: Layout | None = None, large: bool = False
     ) -> "Sampling":
-        """For a simulation that holds so many `numbers` for each path and visit. Batches should be
-        `large` if much of a step's work is the same for all paths."""
+        """For a simulation that holds so many `numbers` for each path and visit."""
         layout, held = layout or Layout(), numbers * len(mesh.visits)
-        together = MOST_HELD // held
-        if jax.default_backend() == "cpu" and not large:
-            together = min(together, max(_RECYCLED // held, _FEWEST_PATHS), _MOST_PATHS)
-        net = Net.of(paths, together * (len(layout.devices) or 1))
+        net = Net.of(paths, paths_together(held, large) * (len(layout.devices) or 1))
         needed = held * net.width * net.groups
         memory.must_fit(f"simulating {mesh.steps:,} steps", needed, "use fewer steps")
         return Sampling(mesh, net, layout)
@@ -91,10 +97,12 @@ def summed(
     def one(job: tuple[int, int]) -> Sums:
         return _batch(simulate, sampling, given, key, *map(np.int32, job))
 
-    jobs, found = list(itertools.product(measures, range(sampling.net.batches))), {}
+    jobs = list(itertools.product(measures, range(sampling.net.batches)))
     with progress.bar(label or "", len(jobs), bool(label)) as bar:
-        results = in_parallel(one, jobs, allowed=not sampling.layout.devices)
-        for (measure, index), sums in zip(jobs, results, strict=True):
+        first = jax.block_until_ready(one(jobs[0]))  # A user's function may hold traced values.
+        rest = in_parallel(one, jobs[1:], not (sampling.layout.devices or is_traced(first)))
+        found = {}
+        for (measure, index), sums in zip(jobs, itertools.chain([first], rest), strict=True):
             found[measure] = _added(found[measure], sums) if index else sums
             bar.update()
     return list(found.values())

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Either, library, take
 from mfgjax.foundations.devices import Layout
@@ -17,7 +17,7 @@ from mfgjax.foundations.tracing import compiled_if_traced
 from mfgjax.game import Game
 from mfgjax.game.editing import with_fields
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, engine
+from mfgjax.market import batches, engine, noise
 from mfgjax.market.batches import Batch, Sampling
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.paths import BY_PATH, Paths, assembled, blank
@@ -67,10 +67,7 @@ class Functions(NamedTuple):
         mesh, count = market.mesh, visits.price.shape[-1]
         game = with_fields(market.game, names=self.populations)
 
-        def uniform(path: Int[Array, ""]) -> Float[Array, "T"]:
-            return jax.random.uniform(jax.random.fold_in(batch.key, path), (mesh.steps + 1,))
-
-        for_regimes = jax.vmap(uniform)(batch.number * count + jnp.arange(count))
+        for_regimes = noise.for_regimes(batch.key, batch.number * count + jnp.arange(count), mesh)
         values, first = [], 0
         for nodes in mesh.levels:
             level = take(visits, slice(first, first + len(nodes)))

@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +13,11 @@ from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.kernels import total
 from mfgjax.linear.mesh import Mesh
 
-T = TypeVar("T")
 GROUPS = 16  # With fewer, their scatter is too uncertain a standard error.
 _COMPONENTS = 64  # Principal components of a Brownian path that get a Sobol coordinate.
 _LEADING = 2  # Components that get better coordinates than the starting inventories do.
 _MOST_ENTRIES = 2**22  # Of the matrix of components.
-MOST_HELD = 2**26  # Numbers that a batch of paths may hold.
-_BLOCK = 2**20  # Independent numbers that one key draws.
+_PRICES, _REGIMES = 2**31, 2**31 + 1  # Streams of a key. Others fold small numbers into it.
 _BITS = 32
 
 
@@ -38,44 +35,23 @@ def on_levels(mesh: Mesh, finest: Float[Array, "T-1 W N"]) -> Float[Array, "V W 
     return jnp.concatenate(list(map(merged, mesh.strides, mesh.levels)))
 
 
-def independently(
-    simulate: Callable[[Float[Array, "V W N"], Int[Array, "N"]], T],
-    key: Array,
-    paths: int,
-    mesh: Mesh,
-    size: int,
-    numbers: int,
-) -> T:
-    """Call `simulate` on batches of independent paths, with their noise and their positions.
-
-    It holds so many `numbers` for each path and visit; with zero, all paths go in one batch. Its
-    results are stacked by batch, and the last may have paths beyond those asked for. A path's
-    noise depends on neither the batches nor the coarser levels.
-    """
-    blocks = min(math.ceil(paths * mesh.steps * size / _BLOCK), paths)
-    width = math.ceil(paths / blocks)
-    batches = min(max(math.ceil(paths * len(mesh.visits) * numbers / MOST_HELD), 1), blocks)
-    together = math.ceil(blocks / batches)
-
-    def block(index: Int[Array, ""]) -> Float[Array, "T-1 W _"]:
-        # Callers fold small numbers into the key, so these count down.
-        return jax.random.normal(jax.random.fold_in(key, -index), (mesh.steps, size, width))
-
-    def batch(first: Int[Array, ""]) -> T:
-        drawn = jax.vmap(block, out_axes=2)(first + jnp.arange(together))
-        finest = jax.lax.collapse(drawn, 2)[..., :paths]
-        return simulate(on_levels(mesh, finest), first * width + jnp.arange(finest.shape[-1]))
-
-    return jax.lax.map(batch, jnp.arange(0, blocks, together))
+def _path_keys(key: Array, stream: int, positions: Int[Array, "N"]) -> Array:
+    """A path's numbers depend only on its position, so batches and devices change nothing."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, stream), positions)
 
 
-def first(stacked: T, count: int) -> T:
-    """So many paths, from arrays that are stacked by batch and have the paths last."""
+def independent(
+    key: Array, positions: Int[Array, "N"], mesh: Mesh, size: int
+) -> Float[Array, "V W N"]:
+    """The noise of the paths at these positions, with `size` numbers a step."""
+    draw = functools.partial(jax.random.normal, shape=(mesh.steps, size))
+    return on_levels(mesh, jax.vmap(draw, out_axes=-1)(_path_keys(key, _PRICES, positions)))
 
-    def of(values: Float[Array, "B *shape N"]) -> Float[Array, "*shape _"]:
-        return jax.lax.collapse(jnp.moveaxis(values, 0, -2), -2)[..., :count]
 
-    return jax.tree.map(of, stacked)
+def for_regimes(key: Array, positions: Int[Array, "N"], mesh: Mesh) -> Float[Array, "N T"]:
+    """A uniform number for each path and node."""
+    draw = functools.partial(jax.random.uniform, shape=(mesh.steps + 1,))
+    return jax.vmap(draw)(_path_keys(key, _REGIMES, positions))
 
 
 class Net(NamedTuple):

@@ -6,6 +6,7 @@ carry every agent's accounts: nothing of size steps x agents is held, except on 
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
@@ -22,6 +23,7 @@ from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import census, engine, ledger, noise, stepping, summaries
+from mfgjax.market.batches import paths_together
 from mfgjax.market.engine import Measure, Move
 from mfgjax.market.estimates import on_levels
 from mfgjax.market.flow import EVERY, Flow, Step, mixed, price_impact, shifted
@@ -96,7 +98,7 @@ def simulate_players(
 
     Args:
         eq: The equilibrium whose strategy everyone follows.
-        key: With the same key, `paths` and `steps`, F is the same as in `simulate`.
+        key: With the same key and `steps`, F is the same as in `simulate`.
         paths: How many paths the outcomes average.
         agents: N in all, split by the populations' shares. The default is the game's own,
             and a finite game allows no other.
@@ -267,6 +269,15 @@ def _outcome(roster: _Roster, ends: _Simulated, left: Float[Array, "K"]) -> Outc
     return Outcome(payoff, held, cash, error, by_agent(step_error))
 
 
+def _first(stacked: T, count: int) -> T:
+    """So many paths, from arrays that are stacked by batch and have the paths last."""
+
+    def of(values: Float[Array, "B *shape N"]) -> Float[Array, "*shape _"]:
+        return jax.lax.collapse(jnp.moveaxis(values, 0, -2), -2)[..., :count]
+
+    return jax.tree.map(of, stacked)
+
+
 def _paths_first(tree: T) -> T:
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
 
@@ -290,21 +301,24 @@ def _players(
     market, beliefs = Prepared.of(eq, None, mesh), take(Measure.every(game), slice(-1))
     roster = _Roster(game, population, jax.random.fold_in(key, steps + 1))
 
-    def batch(normals: Float[Array, "V W N"], positions: Int[Array, "N"]) -> tuple:
+    def batch(positions: Int[Array, "N"]) -> tuple:
+        normals = noise.independent(key, positions, mesh, game.market.noise_size)
         luck, during = roster.luck(positions), take(regimes, mesh.starts)
         each = jax.lax.map(lambda belief: _simulate(market, belief, normals, luck)[0], beliefs)
         true, kept = _simulate(market, Measure.of(game, None), normals, luck, during, keep)
         return (true, _own_beliefs(each)), kept
 
-    numbers = _PROBED * engine.numbers_held(game)
-    ends, kept = noise.independently(batch, key, paths, mesh, game.market.noise_size, numbers)
+    held = _PROBED * engine.numbers_held(game) * len(mesh.visits)
+    rounds = math.ceil(paths / paths_together(held, large=True))
+    positions = jnp.arange(paths + -paths % rounds).reshape(rounds, -1)
+    ends, kept = jax.lax.map(batch, positions)
     left = market.offsets.inventory
-    true, believed = (_outcome(roster, x, left[-1]) for x in noise.first(ends, paths))
+    true, believed = (_outcome(roster, x, left[-1]) for x in _first(ends, paths))
     if steps == 1:  # There is no coarser level to tell the step error.
         unknown = jnp.full(population.shape, jnp.inf)
         true, believed = (dataclasses.replace(x, step_error=unknown) for x in (true, believed))
 
-    standings, unimpacted = _paths_first(noise.first(kept, keep))
+    standings, unimpacted = _paths_first(_first(kept, keep))
     over_time = jax.vmap(jax.vmap(roster.position, (None, 0, 0)), (0, 0, None))
     _, held, cash = over_time(jax.vmap(roster.draw)(jnp.arange(keep)), standings, left)
     times = market.timetable.times

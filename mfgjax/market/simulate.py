@@ -1,15 +1,17 @@
 """Paths of the price and of each population's mean."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from mfgjax.foundations import checks, memory
+from mfgjax.foundations import checks, memory, progress, threads
 from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
@@ -19,9 +21,10 @@ from mfgjax.game import Game, liquidity
 from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import engine, noise, stepping
+from mfgjax.market.batches import paths_together
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
-from mfgjax.market.engine import Measure, Moment
-from mfgjax.market.paths import Paths, assembled
+from mfgjax.market.engine import Measure
+from mfgjax.market.paths import BY_PATH, Paths, assembled
 from mfgjax.market.summaries import AVERAGES
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver.equilibrium import Equilibrium, ready
@@ -92,78 +95,149 @@ def simulate(
             regime 1 and drops to regime 0 at t = 0.5.
         devices: Spread the paths across these.
     """
-    return sample(eq, key, paths, paths, steps, under, regimes, devices)[0]
+    return Simulation.of(eq, key, paths, under, regimes, devices).stored(steps)
 
 
 class Averages(NamedTuple):
     """Means over all paths, by name, for each population."""
 
-    value: dict[str, Float[Array, "K"]]
-    standard_error: dict[str, Float[Array, "K"]]
+    value: dict[str, Float[np.ndarray, "K"]]
+    standard_error: dict[str, Float[np.ndarray, "K"]]
 
 
-def sample(
-    eq: Equilibrium,
-    key: Array | int,
-    paths: int,
-    keep: int,
-    steps: int | None,
-    under: int | str | None = None,
-    regimes: Any = None,
-    devices: Sequence[Any] | None = None,
-    averaged: bool = False,
-    multiple: int = 1,
-) -> tuple[Paths, Averages | None]:
-    """`simulate`, storing only the first `keep` paths. Default steps are a `multiple`."""
-    eq, paths, key = ready(eq), checks.count("paths", paths), checks.random_key(key)
-    game, measure, layout = eq.game, Measure.of(eq.game, under), Layout.of(devices)
-    held = jax.eval_shape(game.market.opening).size
+class Simulation(NamedTuple):
+    """The checked arguments of `simulate`."""
 
-    def run(steps: int) -> tuple[tuple[Paths, Averages | None], dict[str, Scalar]]:
-        memory.must_fit(
-            f"storing {keep:,} paths of {steps:,} steps",
-            2.0 * keep * steps * (5 + held + len(game.resilience) + game.size * (3 + held)),
-            "use fewer paths or steps, or mfgjax.statistics, which stores none",
-        )
-        weights = regime_weights(game, regimes, steps)
-        return _simulate(eq, measure, key, weights, paths, keep, steps, layout, averaged)
+    eq: Equilibrium
+    key: Array
+    paths: int
+    measure: Measure
+    regimes: Any
+    layout: Layout
 
-    check_room(eq.game, paths)
-    usual = stepping.count(game, None, multiple)
-    (kept, averages), status = stepping.judged(eq, steps, usual, run, multiple)
-    return dataclasses.replace(kept, status=status, game=game), averages
+    @staticmethod
+    def of(
+        eq: Equilibrium,
+        key: Array | int,
+        paths: int,
+        under: int | str | None = None,
+        regimes: Any = None,
+        devices: Sequence[Any] | None = None,
+    ) -> "Simulation":
+        eq, paths, key = ready(eq), checks.count("paths", paths), checks.random_key(key)
+        return Simulation(eq, key, paths, Measure.of(eq.game, under), regimes, Layout.of(devices))
+
+    def stored(self, steps: int | None, multiple: int = 1) -> Paths:
+        """Every path. Default steps are a `multiple`."""
+        game, memories = self.eq.game, jax.eval_shape(self.eq.game.market.opening).size
+        numbers = 5 + memories + len(game.resilience) + game.size * (3 + memories)
+
+        def run(steps: int) -> tuple[Paths, dict[str, Array]]:
+            memory.must_fit(
+                f"storing {self.paths:,} paths of {steps:,} steps",
+                2.0 * self.paths * steps * numbers,
+                "use fewer paths or steps, or mfgjax.statistics, which stores none",
+            )
+            paths = _gathered(self._batches(steps, is_stored=True), self.paths)
+            return paths, _excess(paths)
+
+        usual = stepping.count(game, None, multiple)
+        paths, status = stepping.judged(self.eq, steps, usual, run, multiple)
+        return dataclasses.replace(paths, status=status, game=game)
+
+    def averaged(self, steps: int | None) -> tuple[Paths, Averages]:
+        """The first batch of paths, and means over all, with a progress bar."""
+        game = self.eq.game
+
+        def run(steps: int) -> tuple[tuple[Paths, np.ndarray], dict[str, Array]]:
+            outcomes, kept = np.empty((self.paths, len(AVERAGES), game.size)), []
+            with progress.bar("simulating", self.paths) as bar:
+                for start, some in self._batches(steps, is_stored=False):
+                    end, kept = start + len(some.weight), kept or [some]
+                    outcomes[start:end] = _outcomes(some)
+                    bar.update(end - bar.n)
+            return (kept[0], outcomes), _excess(kept[0])
+
+        (paths, outcomes), status = stepping.judged(self.eq, steps, stepping.count(game, None), run)
+        return dataclasses.replace(paths, status=status, game=game), _averages(outcomes)
+
+    def _batches(self, steps: int, is_stored: bool) -> Iterator[tuple[int, Paths]]:
+        """Each with the position of its first path. The last may overlap the one before it.
+
+        If all paths are stored, batches serve only to keep a CPU's cores busy.
+        """
+        given = _timetable(self.eq, steps), self.measure, self.key
+        regimes = regime_weights(self.eq.game, self.regimes, steps)
+        is_threaded = threads.can_help(given) and not self.layout.devices
+        together = paths_together(engine.numbers_held(self.eq.game) * steps, not is_threaded)
+        rounds = 1 if is_stored and not is_threaded else math.ceil(self.paths / together)
+        width = math.ceil(self.paths / rounds)
+        starts = [min(start, self.paths - width) for start in range(0, self.paths, width)]
+
+        def batch(start: int) -> Paths:
+            return _simulate(*given, regimes, np.int32(start), width, self.layout)
+
+        return zip(starts, threads.in_parallel(batch, starts, is_threaded), strict=True)
 
 
-@compiled("paths", "keep", "steps", "layout", "averaged")
+def _excess(paths: Paths) -> dict[str, Array]:
+    return {"inventories and rates": paths.step_error / _ACCEPTED}
+
+
+def _gathered(batches: Iterator[tuple[int, Paths]], paths: int) -> Paths:
+    """Each batch is written in place as it comes, so that the paths are never held twice."""
+
+    def by_path(some: Paths) -> dict[str, Array]:
+        return {name: getattr(some, name) for name in BY_PATH}
+
+    _, first = next(batches)
+    if len(first.weight) == paths:
+        return first
+    whole = _padded(by_path(first), paths)
+    for start, some in batches:
+        whole = _written(whole, by_path(some), start)
+    return dataclasses.replace(first, **whole)
+
+
+@compiled("paths")
+def _padded(some: dict[str, Array], paths: int) -> dict[str, Array]:
+    return jax.tree.map(lambda x: jnp.pad(x, [(0, paths - len(x))] + [(0, 0)] * (x.ndim - 1)), some)
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _written(whole: dict[str, Array], some: dict[str, Array], start: int) -> dict[str, Array]:
+    write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+    return jax.tree.map(write, whole, some)
+
+
+@compiled("steps")
+def _timetable(eq: Equilibrium, steps: int) -> tuple[Timetable, Float[Array, "K"]]:
+    """With the opening inventories."""
+    return Strategy.of(eq).on_mesh(Mesh.even(steps)), eq.game.inventory_mean * eq.validity()
+
+
+@compiled("count", "layout")
 def _simulate(
-    eq: Equilibrium,
+    prepared: tuple[Timetable, Float[Array, "K"]],
     measure: Measure,
     key: Array,
     regimes: Float[Array, "T J"] | None,
-    paths: int,
-    keep: int,
-    steps: int,
+    start: Any,
+    count: int,
     layout: Layout,
-    averaged: bool,
-) -> tuple[tuple[Paths, Averages | None], dict[str, Scalar]]:
-    game, mesh, model = eq.game, Mesh.even(steps), measure.model
-    timetable, during = Strategy.of(eq).on_mesh(mesh), take(regimes, slice(-1))
-
-    def batch(normals: Float[Array, "T W N"], positions: Int[Array, "N"]) -> tuple:
-        start = jnp.repeat(game.inventory_mean[:, None] * eq.validity(), len(positions), axis=1)
-        visits = engine.run(timetable, mesh, model, layout.split(normals), start, regimes=during)
-        error = _step_error(timetable.legs, take(visits.crowd, (..., slice(_CHECKED_PATHS))))
-        weight = take(visits.weight, -1)
-        return take(visits, (..., slice(keep))), error, _outcomes(game, timetable, visits), weight
-
-    numbers = 0 if keep == paths else engine.numbers_held(game)
-    kept, errors, *each = noise.independently(batch, key, paths, mesh, model.noise_size, numbers)
-    uniform = jax.random.uniform(jax.random.fold_in(key, steps), (keep, steps + 1))
-    stored = assembled(game, measure, timetable.times, noise.first(kept, keep), uniform, regimes)
-    averages = _averages(*noise.first(each, paths)) if averaged else None
-    result = dataclasses.replace(stored, step_error=errors[0]), averages
-    result = result, {"inventories and rates": errors[0] / _ACCEPTED}
-    return layout.share(result) if jax.process_count() > 1 or keep < paths else result
+) -> Paths:
+    (timetable, inventory), model = prepared, measure.model
+    mesh, positions = Mesh.even(len(timetable.times) - 1), start + jnp.arange(count)
+    normals = layout.split(noise.independent(key, positions, mesh, model.noise_size))
+    inventory = jnp.repeat(inventory[:, None], count, axis=1)
+    visits = engine.run(
+        timetable, mesh, model, normals, inventory, regimes=take(regimes, slice(-1))
+    )
+    error = _step_error(timetable.legs, take(visits.crowd, (..., slice(_CHECKED_PATHS))))
+    uniform = noise.for_regimes(key, positions, mesh)
+    paths = assembled(timetable.strategy.game, measure, timetable.times, visits, uniform, regimes)
+    paths = dataclasses.replace(paths, step_error=error)
+    return layout.share(paths) if jax.process_count() > 1 else paths
 
 
 def _step_error(legs: Leg, crowd: Crowd) -> Scalar:
@@ -189,17 +263,17 @@ def _step_error(legs: Leg, crowd: Crowd) -> Scalar:
     return jnp.sqrt(jnp.max(jnp.where(errors > 0, errors / sizes, 0.0)))
 
 
-def _outcomes(game: Game, timetable: Timetable, visits: Moment) -> Float[Array, "3 K N"]:
+@compiled()
+def _outcomes(paths: Paths) -> Float[Array, "P 3 K"]:
     """Each path's `AVERAGES`."""
-    held, speed = visits.crowd.inventory, jnp.abs(visits.crowd.unit_rate)
-    steps = len(held) - 1
-    half_time = (held[steps // 2] + held[(steps + 1) // 2]) / 2
-    weights = timetable.legs.length * liquidity.mean(game, timetable.times)
-    return jnp.stack([half_time, held[-1], jnp.tensordot(weights, speed[:-1] + speed[1:], 1) / 2])
+    game, time, held = paths.game, paths.time, paths.inventory
+    half_time = (held[:, (len(time) - 1) // 2] + held[:, len(time) // 2]) / 2
+    speed = jnp.abs(paths.rate) / liquidity.at(game, time)[:, None]  # Which never jumps.
+    volume = jnp.diff(time) * liquidity.mean(game, time) @ (speed[:, :-1] + speed[:, 1:]) / 2
+    return jnp.stack([half_time, held[:, -1], volume], axis=1)
 
 
-def _averages(outcomes: Float[Array, "3 K N"], weight: Float[Array, "N"] | None) -> Averages:
-    count = outcomes.shape[-1]
-    mean = jnp.average(outcomes, axis=-1, weights=weight)
-    error = jnp.std(outcomes, axis=-1) / (count - 1) ** 0.5 if count > 1 else mean + jnp.inf
+def _averages(outcomes: Float[np.ndarray, "P 3 K"]) -> Averages:
+    count, mean = len(outcomes), outcomes.mean(axis=0)
+    error = outcomes.std(axis=0) / (count - 1) ** 0.5 if count > 1 else mean + np.inf
     return Averages(*(dict(zip(AVERAGES, x, strict=True)) for x in (mean, error)))
