@@ -25,7 +25,7 @@ from mfgjax.solver.solve import solve
 GAPS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.45)
 TRENDS = ("price_std", "price_impact", "trading_rate")
 _GROUPS = 16
-_TREND_STEPS = 1024  # Two for each time scale of the third experiment's strong impact.
+_TREND_STEPS = 2048  # Four for each time scale of the third experiment's strong impact.
 
 
 @printed(summaries.first_experiment)
