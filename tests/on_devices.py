@@ -1,4 +1,4 @@
-"""Run by test_devices.py: prints a solve's results and gradients on some layout of CPU devices."""
+"""Run by test_devices.py: prints gradients and statistics on some layout of CPU devices."""
 
 import json
 import sys
@@ -29,4 +29,7 @@ def opening(permanent_impact, priors):
 
 
 results = jax.jit(jax.value_and_grad(opening, (0, 1)))(game.permanent_impact, game.priors)
+eq = mfgjax.solve(game, method=method, devices=devices)
+found = mfgjax.statistics(eq, key=0, paths=64, steps=32, devices=devices)
+results = results, found.value, found.standard_error
 print(json.dumps(np.concatenate([np.ravel(x) for x in jax.tree.leaves(results)]).tolist()))

@@ -60,8 +60,11 @@ def test_no_loop_has_a_conditional_or_an_unknown_length(name, key):
             for inner in jaxprs_in_params(step.params):
                 yield from waits(inner, looping or kind == "scan")
 
-    program = jax.make_jaxpr(lambda game: mfgjax.simulate(mfgjax.solve(game), key=key))(load(name))
-    assert not list(waits(program.jaxpr))
+    def everything(game):
+        eq = mfgjax.solve(game)
+        return mfgjax.simulate(eq, key=key), mfgjax.statistics(eq, key=key)
+
+    assert not list(waits(jax.make_jaxpr(everything)(load(name)).jaxpr))
 
 
 def test_everything_lowers_for_cuda_without_host_callbacks(key):
