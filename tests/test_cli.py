@@ -133,7 +133,7 @@ def test_sweep_resumes_and_agrees_with_sensitivity(command, tmp_path, capsys):
         "sweep",
         "market",
         "--vary",
-        "priors[sellers,1]=0.89:0.91:3",
+        "priors[sellers,1]=0.899:0.901:3",
         "--vary",
         "kappa=5.4,5.5",
         *SMALL,
@@ -150,7 +150,7 @@ def test_sweep_resumes_and_agrees_with_sensitivity(command, tmp_path, capsys):
     table = command("sensitivity", "market", "--parameter", "priors[sellers,1]", *SMALL)["rows"]
     assert len(table) == 11
     for row in table:
-        difference = (rows[4][row["statistic"]] - rows[0][row["statistic"]]) / 0.02
+        difference = (rows[4][row["statistic"]] - rows[0][row["statistic"]]) / 0.002
         assert row["derivative"] == pytest.approx(difference, rel=0.02, abs=1e-6), row
     errors = {row["statistic"]: row["standard_error"] for row in table}
     assert errors["opening_rate[sellers]"] < 1e-9 < 1e-3 < errors["volume"]

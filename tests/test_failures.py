@@ -35,6 +35,15 @@ def untouched(folder):
     return contents(folder) == dict.fromkeys(FILES, b"earlier")
 
 
+def read_until(stream, cue):
+    """A progress bar ends no line."""
+    seen = ""
+    while not seen.endswith(cue):
+        letter = stream.read(1)
+        assert letter, seen
+        seen = seen[-len(cue) :] + letter
+
+
 @POSIX
 @pytest.mark.parametrize("stage", ["solving", "simulating", "writing"])
 def test_ctrl_c_at_each_stage(out, stage):
@@ -47,13 +56,16 @@ def test_ctrl_c_at_each_stage(out, stage):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, **options) as process:
         signal.signal(signal.SIGINT, before)
-        next(line for line in process.stderr if cue in line)
+        read_until(process.stderr, cue)
+        if stage == "solving":
+            process.stderr.readline()
         time.sleep(0.1 * (stage == "solving"))
         while stage == "writing" and process.poll() is None and not any(out.glob(".*/*.csv")):
             time.sleep(0.002)
         process.send_signal(signal.SIGINT)
         said = process.stderr.read()
-    assert (process.returncode, said.strip()) == (130, "mfgjax: interrupted")
+    words = [line for line in said.splitlines() if line.strip() and "|" not in line]  # No bars.
+    assert (process.returncode, words) == (130, ["mfgjax: interrupted"])
     assert untouched(out)
 
 
