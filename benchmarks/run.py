@@ -9,6 +9,8 @@ SECTIONS = {
     "solvers": "speed",
     "commands": "speed",
     "waits": "first_answers",
+    "simulators": "simulator",
+    "estimates": "simulator",
     "reference": "accuracy",
     "random": "accuracy",
     "wider": "accuracy",
