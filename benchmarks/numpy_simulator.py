@@ -29,10 +29,11 @@ class Market(NamedTuple):
     def g1(self, i, price, beliefs):
         """`beliefs` has the axes population, regime and path."""
         model, basis, at = self.game.market, self.basis, self.nodes.g1
-        roots = np.sqrt(np.sqrt(np.sqrt(beliefs + _ROOT_FLOOR)))
+        beliefs_seen = (beliefs + basis.margin) / (1 + 2 * basis.margin)
+        roots = np.sqrt(np.sqrt(np.sqrt(beliefs_seen + _ROOT_FLOOR)))
         curved = (roots[:, 1] - roots.mean(axis=1)).T
         curved = ((curved - basis.curved_mean) / basis.curved_scale).T
-        linear = np.vstack([price - model.price, beliefs[:, 1]]).T
+        linear = np.vstack([price - model.price, beliefs_seen[:, 1]]).T
         linear = ((linear - basis.linear_mean) / basis.linear_scale).T
         bumps = -2 * basis.centres.T @ curved
         bumps += 1 + np.sum(basis.centres**2, axis=0)[:, None]

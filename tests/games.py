@@ -157,3 +157,24 @@ def moment_games():
         )
         for row in json.loads((DATA / "moments.json").read_text())
     ]
+
+
+def slope_games(kind):
+    """By name, a game and points at which the opening rates' derivatives are known from a PDE.
+
+    "switching": at each population's probability of the `high` regime, the `first` and `second`
+    derivatives in those two and in a factor on lambda, with the `doubt` of the second.
+    "no switching": at the `priors`, the `first` derivative as each belief moves to each regime.
+    "zero rate": at `high`, the `slope` in a rate of leaving the first regime, which is zero.
+    """
+    rows = json.loads((DATA / "slopes.json").read_text())[kind]
+    return {row["name"]: (_parse(row["scenario"]).game, row["points"]) for row in rows}
+
+
+def two_regimes(high):
+    """Priors with these probabilities of the second regime."""
+    return jnp.stack([1 - jnp.asarray(high, float), jnp.asarray(high, float)], axis=1)
+
+
+def opening_rates(game, **options):
+    return mfgjax.solve(game, **options).rate(0.0, game.state(), game.inventory_mean)

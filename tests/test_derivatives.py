@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from games import REFERENCE, load
+from games import REFERENCE, load, opening_rates, same, slope_games, two_regimes
 from scipy.linalg import expm
 
 import mfgjax
@@ -82,6 +82,8 @@ STEPS = {
     "true_permanent_impact": 1e-3,
     "crowd_impact": 1e-4,
 }
+#: Differences in these also hold the change in the solver's error. The PDE tests them more finely.
+MOVE_THE_CLOUD = ("priors", "prior", "kappa", "sigma", "levels", "generator", "horizon")
 
 
 @pytest.mark.parametrize("point", POINTS)
@@ -100,9 +102,9 @@ def test_every_parameter_against_central_differences(point):
             forward(game, jax.tree.map(lambda x, s=s: s * x, direction), still)[0]
             for s in (1e-4, -1e-4)
         )
-        np.testing.assert_allclose(
-            slope, (up - down) / 2e-4, rtol=1e-4, atol=2e-3, err_msg=entry.label
-        )
+        noise = 2e-4 * np.abs(value) if entry.name in MOVE_THE_CLOUD else 0.0
+        misses = np.abs(slope - (up - down) / 2e-4)
+        assert np.all(misses <= 1e-4 * np.abs(slope) + 2e-3 + noise), entry.label
         backward = np.sum(gradient[entry.name] * direction[entry.name])
         rounding = 2e-7 * float(value[2])  # The modes round differently in the regressions.
         np.testing.assert_allclose(backward, slope[2], 1e-5, rounding, err_msg=entry.label)
@@ -128,20 +130,50 @@ def test_changing_values_does_not_recompile():
     assert len(TRACES) == before
 
 
-def test_the_hessian_is_symmetric_and_matches_differences_of_gradients():
-    game, method = load("market"), mfgjax.LSMC(paths=96, steps=16, centres=12)
+@jax.jit
+def sellers_curvature(game, x, direction):
+    """The gradient of an opening rate in both priors and a factor on lambda, and its change."""
 
-    def value(x):
-        priors = jnp.array([[0.1 + x[1], 0.9 - x[1]], [0.9, 0.1]])
-        changed = game.replace(permanent_impact=1e-3 * (1 + x[0]), priors=priors)
-        table = mfgjax.solve(changed, method=method).table
-        return jnp.sum(table.coefficients[0] @ table.basis(changed, 0.0, changed.state()))
+    def rate(x):
+        impact = x[2] * game.true_permanent_impact
+        return opening_rates(game.replace(priors=two_regimes(x[:2]), permanent_impact=impact))[0]
 
-    both = jax.jit(lambda x, v: jax.jvp(jax.grad(value), (x,), (v,)))
-    hessian = np.array([both(np.zeros(2), v)[1] for v in np.eye(2)])
-    differences = np.array([both(1e-4 * v, v)[0] - both(-1e-4 * v, v)[0] for v in np.eye(2)]) / 2e-4
-    np.testing.assert_allclose(hessian, hessian.T, rtol=1e-5)
-    np.testing.assert_allclose(hessian, differences, rtol=1e-3)
+    return jax.jvp(jax.grad(rate), (x,), (direction,))
+
+
+@pytest.mark.parametrize("point", slope_games("switching")["market"][1], ids=lambda x: x["high"])
+def test_first_and_second_derivatives_at_any_prior(point):
+    x, exact = np.array([*point["high"], 1.0]), np.array(point["first"])[0]
+    first, second = zip(*(sellers_curvature(load("market"), x, v) for v in np.eye(3)), strict=True)
+    np.testing.assert_allclose(first[0], exact, atol=3e-3 * exact[0])
+    np.testing.assert_allclose(second, np.transpose(second), atol=1e-5 * exact[0])
+    if min(point["high"]) - 1e-3 > 0 and max(point["high"]) < 1:
+        np.testing.assert_allclose(second, point["second"][0], atol=2e-3 * exact[0])
+
+
+@pytest.mark.parametrize("name", ["market, none", "market, one way"])
+def test_the_slope_in_a_rate_of_switching_that_is_zero(name):
+    stated, (point, *_) = slope_games("zero rate")[name]
+    game = load("market").replace(generator=stated.generator, priors=two_regimes(point["high"]))
+    direction = zeros(game) | {"generator": np.array([[-1.0, 1.0], [0.0, 0.0]])}
+    slope = forward(game, zeros(game), direction)[1][:2]
+    np.testing.assert_allclose(slope, point["slope"], atol=1e-2 * max(point["slope"]))
+
+
+def test_slopes_towards_a_regime_that_is_ruled_out_for_good(tmp_path):
+    game, points = slope_games("no switching")["three regimes"]
+    slopes = jax.jit(jax.jacfwd(lambda priors: opening_rates(game.replace(priors=priors))))
+    for point in (points[0], *points[2:]):
+        priors, exact = np.array(point["priors"], float), np.array(point["first"])
+        np.testing.assert_allclose(slopes(priors), exact, atol=3e-3 * np.abs(exact).max())
+    # Moving the first population's mass from the second regime to the third, for its own g1.
+    by_regime = 2 * game.temporary_impact[0] * slopes(np.array(points[0]["priors"]))[0, 0]
+    assert by_regime[2] - by_regime[1] == pytest.approx(0.2534, rel=2e-3)
+
+    eq = mfgjax.solve(game.replace(priors=points[0]["priors"]))
+    assert eq.table.basis.ruled_out.tolist() == [[False, False, True], [False] * 3]
+    mfgjax.save_equilibrium(eq, tmp_path / "eq.npz")
+    same(mfgjax.load_equilibrium(tmp_path / "eq.npz").table, eq.table)
 
 
 @pytest.mark.parametrize("name", ["market", "ticks"])

@@ -5,6 +5,7 @@ import inspect
 import json
 import re
 
+import jax
 import numpy as np
 import pytest
 from games import DATA
@@ -25,6 +26,11 @@ def test_saved_equilibria_give_the_rates_that_they_gave(name):
         state = eq.game.state(row["price"], row["beliefs"])
         found = eq.rate(row["t"], state, eq.game.inventory_mean)
         np.testing.assert_allclose(found, row["rate"], rtol=1e-8)
+
+
+def test_a_released_desk_scenario_gives_the_game_that_it_gave():
+    saved = mfgjax.load_equilibrium(RELEASED / "v2-desk.npz").game
+    jax.tree.map(np.testing.assert_allclose, mfgjax.load(RELEASED / "v2-desk.toml"), saved)
 
 
 def test_every_name_argument_and_flag_is_still_offered(capsys):

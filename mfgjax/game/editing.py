@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, stack
+from mfgjax.foundations.tracing import concrete
 from mfgjax.game import rules
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, refuse_common
 from mfgjax.models.base import Model
@@ -27,6 +28,18 @@ def with_fields(module: T, **fields: Any) -> T:
     for name, value in fields.items():
         object.__setattr__(module, name, value)
     return module
+
+
+def keeps_zeros(game: "Game") -> bool | None:
+    """Whether a belief may rule a regime out for good, or None if that depends on traced values."""
+    horizon = concrete(game.horizon)
+    return None if horizon is None else game.beliefs._keeps_zeros(float(horizon))
+
+
+def reviewed(game: "Game") -> "Game":
+    """The game with `_keeps_zeros` as its present values have it."""
+    now = keeps_zeros(game)
+    return game if now in (None, game._keeps_zeros) else with_fields(game, _keeps_zeros=now)
 
 
 def with_market(game: "Game", model: Model) -> "Game":

@@ -77,6 +77,8 @@ class Game(eqx.Module):
     players: str = eqx.field(static=True)
     affine_in_price: bool = eqx.field(static=True, repr=False)
     pace: Pace = eqx.field(static=True, repr=False)
+    #: Whether a belief may rule a regime out for good, as far as its values were ever known.
+    _keeps_zeros: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -123,6 +125,7 @@ class Game(eqx.Module):
         )
         rules.check(self)
         self.pace = self.measure_pace() or Pace()
+        self._keeps_zeros = bool(editing.keeps_zeros(self))
 
     @property
     def shares(self) -> PerPopulation:
@@ -196,7 +199,7 @@ class Game(eqx.Module):
 
     def repaced(self) -> "Game":
         """This game with default sizes that suit its present values."""
-        return editing.with_fields(self, pace=self.measure_pace() or self.pace)
+        return editing.with_fields(editing.reviewed(self), pace=self.measure_pace() or self.pace)
 
     def _anonymous(self) -> "Game":
         return editing.with_fields(self, names=tuple(map(str, range(self.size))))

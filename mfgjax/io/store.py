@@ -14,7 +14,7 @@ import numpy as np
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.game import Game, Pace, rules
-from mfgjax.game.editing import with_fields
+from mfgjax.game.editing import reviewed, with_fields
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.io.files import PathLike, atomically
 from mfgjax.linear import traders
@@ -25,7 +25,7 @@ from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import METHODS
 from mfgjax.solver.table import Table
 
-FORMAT, VERSION = "mfgjax-equilibrium", 2
+FORMAT, VERSION = "mfgjax-equilibrium", 3
 _BASES: dict[str, type[Basis]] = {"kernels": Kernels, "polynomials": Polynomials, "affine": Affine}
 _MARKET = ("crowd_impact", *rules.LISTS)
 _GAME = ("horizon", *PREFERENCES, "permanent_impact", "true_permanent_impact", *_MARKET)
@@ -83,7 +83,10 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
         "result": {name: getattr(eq, name) for name in _RESULT},
     }
     arrays = {
-        f"{g}.{name}": np.asarray(x) for g, group in groups.items() for name, x in group.items()
+        f"{title}.{name}": np.asarray(x)
+        for title, group in groups.items()
+        for name, x in group.items()
+        if x is not None
     }
     text = np.array(json.dumps(header, default=int))
     with atomically(path) as file:
@@ -103,7 +106,7 @@ def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibri
             header = json.loads(str(archive["header"]))
             if header["format"] != FORMAT:
                 raise KeyError("format")
-            if header["version"] not in (1, VERSION):
+            if header["version"] not in range(1, VERSION + 1):
                 raise InputError(
                     f"it has format version {header['version']}, and this release reads up to "
                     f"version {VERSION}: upgrade mfgjax"
@@ -112,6 +115,8 @@ def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibri
             if header["version"] == 1:  # It held only the paper's game.
                 header |= {"players": rules.MEAN_FIELD, "breaks": []}
                 arrays |= {f"game.{key}": np.ones(int(key == "liquidity")) for key in rules.LISTS}
+            if header["version"] < 3 and header["basis"]["kind"] == "kernels":
+                header["basis"]["margin"] = 0.0  # Its features saw the beliefs as they were.
             return _rebuild(header, arrays, model)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -153,6 +158,7 @@ def _rebuild(
         affine_in_price=header["affine_in_price"],
         pace=Pace(**header["pace"]),
     )
+    game = reviewed(game)
     basis = _BASES[header["basis"].pop("kind")](**group("basis"), **header["basis"])
     table = Table(
         **group("table"), basis=basis, width=header["width"], breaks=tuple(header["breaks"])

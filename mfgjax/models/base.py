@@ -108,6 +108,15 @@ class Model(eqx.Module):
         """
         return memory
 
+    def _softened(self, memory: Memory, margins: Memory) -> Memory:
+        """If the memory holds probabilities, each raised by about its margin."""
+        return memory
+
+    def _keeps_zeros(self, horizon: float) -> bool | None:
+        """Whether the memory holds probabilities, of which one may start at zero and stay there.
+        None if traced values hide it. The parameters may have a leading axis."""
+        return False
+
     def move(self, observation: Observation) -> Scalar:
         """The change in price that an observation carries."""
         return observation[0]

@@ -18,7 +18,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import decay_mean, largest, product, total, weighted
-from mfgjax.foundations.tracing import scan_small_steps
+from mfgjax.foundations.tracing import concrete, scan_small_steps
 from mfgjax.models import draws
 from mfgjax.models.base import (
     Linear,
@@ -34,7 +34,8 @@ PerRegime = Float[Array, "J"]
 _SQUARINGS = 9
 _TOGETHER = 20  # Steps of a regime's draw.
 _LARGEST_EXPONENT = 60.0  # Only a regime of probability zero has more, and it must stay finite.
-_ROOT_FLOOR = 1e-6  # Features do not tell probabilities below this from zero.
+_ROOT_FLOOR = 1e-6  # Keeps a root's slope finite. Saved equilibria depend on it.
+_NO_SWITCHES = 1e-3  # Over the horizon, a rate that brings fewer than this is as good as zero.
 _SCATTER_ODDS, _SCATTER_MASS = 1.5, 0.02  # At unit noise: the change in log-odds, and in zeros.
 
 
@@ -123,6 +124,14 @@ class RegimeModel(Model):
     def scatter(self, memory: Memory, noise: Memory) -> Memory:
         weights = (memory + _SCATTER_MASS * noise**4) * jnp.exp(_SCATTER_ODDS * noise)
         return weights / total(weights)
+
+    def _softened(self, memory: Memory, margins: Memory) -> Memory:
+        return (memory + margins) / (1 + total(margins))
+
+    def _keeps_zeros(self, horizon: float) -> bool | None:
+        if (rates := concrete(self.generator)) is None:
+            return None
+        return bool(np.any((rates * horizon < _NO_SWITCHES) > np.eye(rates.shape[-1])))
 
     def _linear(self, slope: Scalar, drifts: PerRegime) -> Linear:
         """The linear structure when the drift is slope * price + drifts[regime]."""

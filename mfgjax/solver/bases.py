@@ -14,11 +14,16 @@ from mfgjax.foundations.arrays import Scalar, epsilon, floats
 from mfgjax.foundations.tracing import by_shape
 from mfgjax.game import Game, State
 from mfgjax.models.base import Memory, Model
-from mfgjax.solver import world
+from mfgjax.solver import faces, world
+from mfgjax.solver.cloud import Cloud
 
 FAMILIES = ("monomial", "hermite", "laguerre")
 _FAR = 6.0  # Standard deviations from the mean of the fitted states.
 _LONELY = 0.5  # Standard deviations from the nearest of them, in each feature.
+#: Features see each probability raised by a margin. With much less, they bend so sharply near zero
+#: that the slope of g1 there is noise. With much more, they cannot follow beliefs towards
+#: certainty, which come closer to it without switching.
+_MARGIN, _MARGIN_NO_SWITCHING = 1e-2, 3e-3
 
 
 class Basis(eqx.Module):
@@ -31,11 +36,14 @@ class Basis(eqx.Module):
         return jnp.asarray(False)
 
 
-def features(game: Game, state: State) -> tuple[Float[Array, "L *N"], Float[Array, "C *N"]]:
+def features(
+    game: Game, state: State, margin: float = 0.0
+) -> tuple[Float[Array, "L *N"], Float[Array, "C *N"]]:
     """The price and every belief's features: those that enter linearly, and the curved ones."""
 
     def of_belief(model: Model, memory: Memory) -> tuple[Array, Array]:
-        return world.on_paths(model.features, state)(memory)
+        margins = floats(np.full(len(memory), margin))
+        return world.on_paths(lambda x: model.features(model._softened(x, margins)), state)(memory)
 
     each = jax.vmap(of_belief)(game.beliefs, state.beliefs)
     price = (state.price - game.market.price)[None]
@@ -74,28 +82,35 @@ class Kernels(Basis):
     centres: Float[Array, "C B"]
     landmarks: Float[Array, "C N"]  # Curved features on the paths, to tell what was not fitted.
     spreads: Float[Array, "C"]
+    margin: float = eqx.field(static=True)
+    #: From `faces`, for a model that can rule regimes out.
+    ruled_out: faces.RuledOut | None = None
+    tilts: Float[Array, "B 1+KD"] | None = None
 
     @staticmethod
-    def _features(game: Game, t: Scalar, state: State) -> tuple[Array, Array]:
-        linear, curved = features(game, state)
+    def _features(
+        game: Game, t: Scalar, state: State, margin: float, ruled_out: faces.RuledOut | None
+    ) -> tuple[Array, Array]:
+        linear, curved = features(game, state, margin)
+        if ruled_out is not None:
+            on_face = State(state.price, faces.projected(ruled_out, state.beliefs))
+            _, curved = features(game, on_face, margin)
         if game.market.linear(t) is None:  # Otherwise the linear features span the drifts.
             linear = jnp.concatenate([linear, world.drifts(game, t, state)])
         return linear, curved
 
     @staticmethod
-    def around(
-        game: Game,
-        times: Float[Array, "N"],
-        points: State,
-        far: Bool[np.ndarray, "N"],
-        count: int,
-        width: float,
-    ) -> "Kernels":
-        """The basis for N points, each at its own time, with bumps on the first `count`.
+    def around(game: Game, cloud: Cloud, count: int, width: float) -> "Kernels":
+        """The basis for a cloud, with bumps on its first `count` points.
 
         `width` is a bump's, in standard deviations for each curved feature.
         """
-        linear, curved = jax.vmap(Kernels._features, (None, 0, 0))(game, times, points)
+        margin = _MARGIN_NO_SWITCHING if game._keeps_zeros else _MARGIN
+
+        def at_point(t: Scalar, state: State) -> tuple[Array, Array]:
+            return Kernels._features(game, t, state, margin, cloud.ruled_out)
+
+        linear, curved = jax.vmap(at_point)(game.horizon * floats(cloud.fractions), cloud.states)
         size, both = curved.shape[1], _standardise(jnp.concatenate([curved, linear], axis=1))
         (mean, linear_mean), (spreads, linear_scale) = (jnp.split(x, [size]) for x in both)
         widths = np.full(size, math.sqrt(size) * width)
@@ -103,14 +118,25 @@ class Kernels(Basis):
             widths[0] /= max(size / 4, 1) ** 0.5  # One price stands against many beliefs.
         scale = spreads * floats(widths)
         centres = (curved[: count if size else 0] - mean) / scale
-        landmarks = jnp.where(far[:, None], curved[:1], curved)
-        return Kernels(linear_mean, linear_scale, mean, scale, centres.T, landmarks.T, spreads)
+        landmarks = jnp.where(cloud.far[:, None], curved[:1], curved)
+        return Kernels(
+            linear_mean=linear_mean,
+            linear_scale=linear_scale,
+            curved_mean=mean,
+            curved_scale=scale,
+            centres=centres.T,
+            landmarks=landmarks.T,
+            spreads=spreads,
+            margin=margin,
+            ruled_out=cloud.ruled_out,
+            tilts=None if cloud.ruled_out is None else faces.tilts(cloud.ruled_out, len(centres)),
+        )
 
     def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
         return jnp.concatenate(self.parts(game, t, state))
 
     def is_unfamiliar(self, game: Game, t: Scalar, state: State) -> Bool[Array, ""]:
-        curved = self._features(game, t, state)[1]
+        curved = self._features(game, t, state, self.margin, self.ruled_out)[1]
         apart = jnp.sum(((curved[:, None] - self.landmarks) / self.spreads[:, None]) ** 2, axis=0)
         lonely = jnp.min(apart) > _LONELY**2 * len(curved)
         return jnp.any(jnp.abs(self.parts(game, t, state)[0]) > _FAR) | lonely
@@ -121,14 +147,17 @@ class Kernels(Basis):
         return (np.arange(size) == 1) / self.linear_scale[0]
 
     def parts(self, game: Game, t: Scalar, state: State) -> tuple[Array, Array]:
-        linear, curved = self._features(game, t, state)
+        linear, curved = self._features(game, t, state, self.margin, self.ruled_out)
         linear = _scaled(linear, self.linear_mean, self.linear_scale, state)
         curved = _scaled(curved, self.curved_mean, self.curved_scale, state)
         centres = self.centres[..., None] if jnp.ndim(state.price) else self.centres
         distance = jnp.zeros((self.centres.shape[1], *jnp.shape(state.price)))
         for feature, of_bumps in zip(curved, centres, strict=True):
             distance += (feature - of_bumps) ** 2
-        return jnp.concatenate([jnp.ones_like(linear[:1]), linear]), 1 / (1 + distance)
+        one, heights = jnp.ones_like(linear[:1]), 1
+        if self.tilts is not None:
+            heights = self.tilts @ jnp.concatenate([one, jax.lax.collapse(state.beliefs, 0, 2)])
+        return jnp.concatenate([one, linear]), heights / (1 + distance)
 
 
 class Polynomials(Basis):

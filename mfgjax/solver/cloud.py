@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import floats, take
 from mfgjax.game import Game, State
-from mfgjax.solver import world
+from mfgjax.solver import faces, world
 from mfgjax.solver.grid import Grid
 
 _FRESH_PATHS = 16
@@ -30,6 +30,9 @@ _NUDGE = 0.02
 #: One point in seven is thrown further, to tame the fit there, and counts little. Nudges and
 #: throws are uniform: a point that landed alone would make the expectations grow without bound.
 _FAR_CYCLE, _THROW, _FAR_WEIGHT = 7, 0.7, 1e-6
+#: Half the paths start with each probability raised by up to this, so that the slope of g1 is known
+#: at a prior that is certain.
+_MARGIN = 0.03
 
 
 class Cloud(NamedTuple):
@@ -39,6 +42,7 @@ class Cloud(NamedTuple):
     fractions: Float[np.ndarray, "N"]  # Of the horizon, at which each path ends.
     far: Bool[np.ndarray, "N"]
     fresh: State  # Each path is seen once in each of W stretches of time: (W, F, ...).
+    ruled_out: faces.RuledOut | None  # None if the model can rule nothing out.
 
     @property
     def weights(self) -> Float[np.ndarray, "N"]:
@@ -52,21 +56,41 @@ def stretches(on: Grid) -> Int[np.ndarray, "S"]:
 
 
 def draw(game: Game, on: Grid, count: int, key: Array) -> Cloud:
-    edges = np.append(on.fractions[:-1:_STRIDE], 1)
-    ends = ((np.arange(count) + 0.5) * _GOLDEN % 1) ** _EARLY
-    within = np.diff(edges)[:, None] * (np.arange(_FRESH_PATHS) + _SOON) / _FRESH_PATHS
-    fractions = np.hstack([edges[1:, None] * ends, edges[:-1, None] + within])
+    """`count` points, and the fresh paths."""
+    serial = np.arange(count) // 2 if game._keeps_zeros else np.arange(count)  # Twins share one.
+    ends = ((serial + 0.5) * _GOLDEN % 1) ** _EARLY
+    far = serial % _FAR_CYCLE == _FAR_CYCLE - 1
+    fractions, opening = _fractions(on, ends), world.opening(game).beliefs
+    steps, paths = len(fractions) - 1, count + _FRESH_PATHS
 
-    (steps, paths), memory = fractions.shape, game.priors
     rows = steps * game.market.noise_size
-    draws = jax.random.logistic(key, (rows + memory.size, paths))
+    draws = jax.random.logistic(key, (rows + opening.size, paths))
     noise = draws[:rows] * floats(np.where(np.arange(paths) < count, _LOUD, _UNIT))
-    times = game.horizon * floats(np.pad(fractions, ((1, 0), (0, 0))))
-    states = world.explore(game, times, noise.reshape(steps, -1, paths).mT)
+    uniform = jnp.tanh(draws[rows:, :count].T / 2).reshape(count, *opening.shape)
 
-    points, far = take(states, (-1, slice(count))), np.arange(count) % _FAR_CYCLE == _FAR_CYCLE - 1
-    nudges = jnp.tanh(draws[rows:, :count].T / 2) * floats(np.where(far, _THROW, _NUDGE))[:, None]
-    scatter = jax.vmap(jax.vmap(lambda model, *given: model.scatter(*given)), (None, 0, 0))
-    beliefs = scatter(game.beliefs, points.beliefs, nudges.reshape(count, *memory.shape))
+    inside = np.arange(paths) * 2**0.5 % 1 < 0.5 * (np.arange(paths) < count)
+    depths = np.random.default_rng(0).uniform(size=(paths, *opening.shape)) ** 2
+    margins = floats(_MARGIN * depths * inside[:, None, None])
+    times = game.horizon * floats(fractions)
+    states = world.explore(game, times, noise.reshape(steps, -1, paths).mT, margins)
+
+    nudges = uniform * floats(np.where(far, _THROW, _NUDGE))[:, None, None]
+    points = _scattered(game, take(states, (-1, slice(count))), nudges)
     fresh = take(states, (slice(None), slice(count, None)))
-    return Cloud(State(points.price, beliefs), ends, far, fresh)
+    if not game._keeps_zeros:
+        return Cloud(points, ends, far, fresh, None)
+    ruled_out = faces.ruled_out(opening, states.beliefs[:, ~inside])
+    return Cloud(faces.twinned(ruled_out, points, uniform), ends, far, fresh, ruled_out)
+
+
+def _fractions(on: Grid, ends: Float[np.ndarray, "N"]) -> Float[np.ndarray, "W+1 N+F"]:
+    """Each path's times from 0, over the horizon: the points' paths, and then the fresh ones."""
+    edges = np.append(on.fractions[:-1:_STRIDE], 1)
+    within = np.diff(edges)[:, None] * (np.arange(_FRESH_PATHS) + _SOON) / _FRESH_PATHS
+    later = np.hstack([edges[1:, None] * ends, edges[:-1, None] + within])
+    return np.pad(later, ((1, 0), (0, 0)))
+
+
+def _scattered(game: Game, points: State, nudges: Float[Array, "N K D"]) -> State:
+    scatter = jax.vmap(jax.vmap(lambda model, *given: model.scatter(*given)), (None, 0, 0))
+    return State(points.price, scatter(game.beliefs, points.beliefs, nudges))

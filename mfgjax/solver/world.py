@@ -94,10 +94,16 @@ def with_observer(game: Game, model: Model) -> Game:
     return with_fields(game, beliefs=beliefs)
 
 
-def explore(game: Game, times: Float[Array, "T N"], noise: Float[Array, "S N W"]) -> State:
+def explore(
+    game: Game,
+    times: Float[Array, "T N"],
+    noise: Float[Array, "S N W"],
+    margins: Float[Array, "N K D"] | None = None,
+) -> State:
     """Paths that cover where anyone expects the state to go, at all their times but the first.
 
-    Each path has times of its own, and follows one of the beliefs, or the truth, in turn.
+    Each path has times of its own, and follows one of the beliefs, or the truth, in turn. Its
+    beliefs start softened by the `margins`.
     """
     everyone, paths = with_observer(game, game.market), noise.shape[1]
     follows = np.arange(paths)[:, None] % (game.size + 1) == np.arange(game.size + 1)
@@ -107,12 +113,17 @@ def explore(game: Game, times: Float[Array, "T N"], noise: Float[Array, "S N W"]
         seen = total(jnp.where(follows[:, None], each(everyone.beliefs, state.beliefs), 0))
         return advance(everyone, t, h, state, seen)[0]
 
-    @jax.checkpoint  # pyright: ignore
     def step(states: State, given: tuple[Array, Array, Array]) -> tuple[State, State]:
         t, h, noise = given
         later = jax.vmap(move)(t, h, states, noise, follows)
         return later, later
 
+    first = start(everyone, paths)
+    if margins is not None:
+        soften = jax.vmap(jax.vmap(game.market._softened))
+        first = State(
+            first.price, soften(first.beliefs, jnp.pad(margins, ((0, 0), (0, 1), (0, 0))))
+        )
     given = times[:-1], jnp.diff(times, axis=0), noise
-    states = jax.lax.scan(step, start(everyone, paths), given)[1]
+    states = jax.lax.scan(step, first, given)[1]
     return State(states.price, states.beliefs[:, :, :-1])

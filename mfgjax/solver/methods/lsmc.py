@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array
 
 from mfgjax.foundations import checks, memory
-from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import frozen
@@ -24,6 +23,7 @@ from mfgjax.solver.table import Table
 _WEAK, _STRONG = 16, 256
 _BUMPS = 11.8, 29.4  # For each unit of `_spread`.
 _PATHS = 5.4, 7.0  # For each basis function.
+_FOR_FACES = 3  # Times the paths: they come in twins, and must reach where a slope off a face does.
 _STEPS = 0.75, 1.3  # As a multiple of the grid's own default.
 #: Wide bumps fit smooth functions better, but are so alike that more of them add nothing.
 _WIDTH, _NARROWING = (2.0, 1.55), 0.15  # With more bumps, they narrow by that power.
@@ -84,7 +84,8 @@ class LSMC(Method):
             wanted = _rounded(_by_impact(game, _BUMPS) * _spread(curved) * more)
             centres = min(wanted, most, _MOST_BUMPS) if curved else 0
         functions = centres + linear + game.size + 1
-        paths = self.paths or _rounded(_by_impact(game, _PATHS) * functions)
+        each = _by_impact(game, _PATHS) * (_FOR_FACES if game._keeps_zeros else 1)
+        paths = self.paths or _rounded(each * functions)
         usual = grid.default_steps(game.pace) * _by_impact(game, _STEPS)
         steps, nodes = self.steps or _rounded(usual * _MORE_STEPS**level), self.nodes or _NODES
 
@@ -105,12 +106,13 @@ class LSMC(Method):
     def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
         assert self.paths and self.steps and self.nodes and self.block and self.centres is not None
         schedule = scheme.Schedule.of(system, grid.graded(game.pace, self.steps, system.slices))
-        points = cloud.draw(game, schedule.grid, self.paths, key)
-        times = game.horizon * floats(points.fractions)
+        # With the cloud and the basis held, a derivative is that of the solution, not of its noise.
+        held = frozen(game)
+        points = cloud.draw(held, schedule.grid, self.paths, key)
         crowding = max(self.centres / (_BUMPS[0] * _spread(state_sizes(game)[1])), 1)
         width = _by_impact(game, _WIDTH) / crowding**_NARROWING
         width *= 1 if _is_linear(game) else _CURVED_WIDTH
-        basis = Kernels.around(game, times, points.states, points.far, self.centres, width)
+        basis = Kernels.around(held, points, self.centres, width)
         points = points._replace(states=layout.split(points.states, 0))
         given = game, basis, points, schedule.grid, self.nodes
         if expectations.can_pool(game):
