@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 import mfgjax
 from mfgjax.analysis import parameters
-from mfgjax.game.editing import with_fields
+from mfgjax.foundations.arrays import with_fields
 
 KEY = jax.random.key(0)
 NAMES = (

@@ -16,7 +16,7 @@ from pages import PAGES, ROOT
 import mfgjax
 from mfgjax.cli import COMMANDS, _parser
 from mfgjax.execution.schedule import Schedule
-from mfgjax.game.editing import with_fields
+from mfgjax.foundations.arrays import with_fields
 from mfgjax.io.frames import _TABLES
 from mfgjax.io.results import single
 from mfgjax.market.players import Players

@@ -6,7 +6,7 @@ import pytest
 from games import DATA, load, reference_error, same
 
 import mfgjax
-from mfgjax.game.editing import with_fields
+from mfgjax.foundations.arrays import with_fields
 from mfgjax.io.files import atomically
 from mfgjax.io.flows import read_flows
 from mfgjax.io.scenario import bundled, read_scenario

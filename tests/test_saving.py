@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import mfgjax
-from mfgjax.game.editing import with_fields
+from mfgjax.foundations.arrays import with_fields
 from mfgjax.io.scenario import bundled
 
 

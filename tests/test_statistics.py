@@ -7,7 +7,7 @@ import pytest
 from games import load, moment_games
 
 import mfgjax
-from mfgjax.game.editing import with_fields
+from mfgjax.foundations.arrays import with_fields
 from mfgjax.market import batches
 
 pytestmark = pytest.mark.usefixtures("optimised")

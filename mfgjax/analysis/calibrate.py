@@ -17,12 +17,11 @@ from mfgjax.analysis.coordinates import Coordinates
 from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
-from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.arrays import floats, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
-from mfgjax.game.editing import with_fields
 from mfgjax.market import stepping
 from mfgjax.market.built_in import KNOWN
 from mfgjax.market.estimates import Estimate

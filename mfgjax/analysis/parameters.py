@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game, rules
-from mfgjax.game.editing import with_fields
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES
 
 SIMPLEX = ("prior", "priors", "shares")

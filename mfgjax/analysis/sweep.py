@@ -17,13 +17,12 @@ from mfgjax.analysis import summaries
 from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
-from mfgjax.foundations.arrays import floats, in_precision, take
+from mfgjax.foundations.arrays import floats, in_precision, take, with_fields
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, Pace, pace, rules
-from mfgjax.game.editing import with_fields
 from mfgjax.game.population import MAY_BE_INFINITE
 from mfgjax.market import engine, stepping
 from mfgjax.market.estimates import Estimate

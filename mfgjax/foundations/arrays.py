@@ -1,5 +1,6 @@
 """Arrays in the caller's precision, and trees of them."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -68,3 +69,11 @@ def stack(trees: Sequence[T]) -> T:
 def joined(first: T, second: T) -> T:
     """Two trees, end to end along the first axis of every leaf."""
     return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), first, second)
+
+
+def with_fields(module: T, **fields: Any) -> T:
+    """A copy with these fields, static ones included. Nothing is checked."""
+    module = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module

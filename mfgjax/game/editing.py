@@ -1,15 +1,14 @@
 """Making one game from another."""
 
-import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import floats, stack
+from mfgjax.foundations.arrays import floats, stack, with_fields
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import rules
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, refuse_common
@@ -17,17 +16,6 @@ from mfgjax.models.base import Model
 
 if TYPE_CHECKING:
     from mfgjax.game.parameters import Game
-
-
-T = TypeVar("T")
-
-
-def with_fields(module: T, **fields: Any) -> T:
-    """A copy with these fields, static ones included. Nothing is checked."""
-    module = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
 
 
 def keeps_zeros(game: "Game") -> bool | None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats, stack
+from mfgjax.foundations.arrays import Scalar, floats, stack, with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import is_traced
@@ -199,10 +199,10 @@ class Game(eqx.Module):
 
     def repaced(self) -> "Game":
         """This game with default sizes that suit its present values."""
-        return editing.with_fields(editing.reviewed(self), pace=self.measure_pace() or self.pace)
+        return with_fields(editing.reviewed(self), pace=self.measure_pace() or self.pace)
 
     def _anonymous(self) -> "Game":
-        return editing.with_fields(self, names=tuple(map(str, range(self.size))))
+        return with_fields(self, names=tuple(map(str, range(self.size))))
 
     @property
     def size(self) -> int:

@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.arrays import floats, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.game import Game, Pace, rules
-from mfgjax.game.editing import reviewed, with_fields
+from mfgjax.game.editing import reviewed
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.io.files import PathLike, atomically
 from mfgjax.linear import traders

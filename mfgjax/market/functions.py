@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Either, library, take
+from mfgjax.foundations.arrays import Either, library, take, with_fields
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled_if_traced
 from mfgjax.game import Game
-from mfgjax.game.editing import with_fields
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import batches, engine, noise
 from mfgjax.market.batches import Batch, Sampling

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.arrays import Scalar, with_fields
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, liquidity, rules
-from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import flow, summaries

@@ -14,12 +14,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Scalar, library, take
+from mfgjax.foundations.arrays import Either, Scalar, library, take, with_fields
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import anonymous, compiled_if_traced, concrete
 from mfgjax.game import Game, State, rules
-from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import batches, census, engine, flow, ledger, stepping, summaries

@@ -11,12 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, epsilon, joined, take
+from mfgjax.foundations.arrays import Scalar, epsilon, joined, take, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled, concrete, is_traced
 from mfgjax.game import State, liquidity, rules
-from mfgjax.game.editing import with_fields
 from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import flow, ledger, summaries

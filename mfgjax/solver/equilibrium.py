@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, in_precision, take
+from mfgjax.foundations.arrays import Scalar, in_precision, take, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tables import Part
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State, liquidity, summaries
-from mfgjax.game.editing import with_fields
 from mfgjax.linear import agent, riccati, traders
 from mfgjax.solver import poles
 from mfgjax.solver.methods import Method

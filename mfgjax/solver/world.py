@@ -12,10 +12,9 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.arrays import Scalar, floats, with_fields
 from mfgjax.foundations.kernels import largest, total
 from mfgjax.game import Game, State
-from mfgjax.game.editing import with_fields
 from mfgjax.models.base import Memory, Model, Observation
 
 Noise = Float[Array, "W"]
