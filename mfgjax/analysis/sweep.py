@@ -21,7 +21,7 @@ from mfgjax.foundations.arrays import floats, in_precision, take, with_fields
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import printed
-from mfgjax.foundations.tracing import compiled
+from mfgjax.foundations.tracing import anonymous, compiled
 from mfgjax.game import Game, Pace, pace, rules
 from mfgjax.game.population import MAY_BE_INFINITE
 from mfgjax.market import engine, stepping
@@ -214,7 +214,7 @@ def resumable(
 def _fingerprint(game: Game, axes: Axes, key: Array, study: Study, steps: int | None) -> str:
     """What tells one sweep's journal from another's. Stored journals depend on this very text."""
     sizes = f"method={study.method!r}, tolerance={study.tolerance!r}, paths={study.request.paths}"
-    values = [*jax.tree.leaves(game), jax.random.key_data(key), *axes.values()]
+    values = [*jax.tree.leaves(anonymous(game)), jax.random.key_data(key), *axes.values()]
     rest = stepping.count(game, steps), list(axes), game.names, game.market.name, game.players
     rest += ([np.asarray(x).tolist() for x in values],)
     text = f"(Study({sizes}, names={study.request.names!r}), {repr(rest)[1:]}"

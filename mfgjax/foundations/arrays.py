@@ -60,6 +60,11 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def row(tree: T, index: int) -> T:
+    """`take`, in NumPy for what is not traced, to compile nothing."""
+    return jax.tree.map(lambda x: x[index] if is_traced(x) else floats(np.asarray(x)[index]), tree)
+
+
 def stack(trees: Sequence[T]) -> T:
     """Stack each leaf on a new leading axis: in NumPy if nothing is traced, to compile nothing."""
     library = jnp if is_traced(trees) else np
@@ -73,7 +78,7 @@ def joined(first: T, second: T) -> T:
 
 def with_fields(module: T, **fields: Any) -> T:
     """A copy with these fields, static ones included. Nothing is checked."""
-    module = copy.copy(module)
+    module = copy.copy(module) if fields else module
     for name, value in fields.items():
         object.__setattr__(module, name, value)
     return module

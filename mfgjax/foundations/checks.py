@@ -139,20 +139,25 @@ def non_negative(name: str, value: Any) -> None:
     require(name, value, lambda x: x >= 0, "zero or positive")
 
 
+def sums_to_one(rows: np.ndarray) -> np.ndarray:
+    return abs(rows.sum(-1) - 1) < 2e-6
+
+
+def sums_to_zero(rows: np.ndarray) -> np.ndarray:
+    return abs(rows.sum(-1)) <= 1e-6 * abs(rows).sum(-1)
+
+
 def probabilities(name: str, value: Any) -> None:
     non_negative(name, value)
-    require(name, value, lambda p: abs(p.sum(-1) - 1) < 2e-6, "probabilities that sum to 1")
+    require(name, value, sums_to_one, "probabilities that sum to 1")
 
 
 def generator(name: str, value: Any) -> None:
     def off_diagonal(c: np.ndarray) -> np.ndarray:
         return (c >= 0) | np.eye(len(c), dtype=bool)
 
-    def balanced(c: np.ndarray) -> np.ndarray:
-        return abs(c.sum(-1)) <= 1e-6 * abs(c).sum(-1)
-
     require(name, value, off_diagonal, "zero or positive off its diagonal")
-    require(name, value, balanced, "a matrix in which each row sums to 0")
+    require(name, value, sums_to_zero, "a matrix in which each row sums to 0")
 
 
 def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:

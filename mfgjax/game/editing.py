@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import floats, stack, with_fields
+from mfgjax.foundations.arrays import floats, row, stack, with_fields
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import rules
+from mfgjax.game.leaves import Probes, following, settled
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, refuse_common
 from mfgjax.models.base import Model
 
@@ -33,6 +34,7 @@ def reviewed(game: "Game") -> "Game":
 def with_market(game: "Game", model: Model) -> "Game":
     """The game with another model of the price, which everyone believes. A population keeps its
     own prior if that has as many regimes."""
+    game = settled(game)
     beliefs, keys = stack([model] * game.size), model.parameters()
     restated = {key: floats(np.zeros(game.size)) for key in keys}
     restated["permanent_impact"] = game.restated["permanent_impact"]
@@ -42,10 +44,13 @@ def with_market(game: "Game", model: Model) -> "Game":
         and model.opening().shape == game.priors[0].shape
     ):
         restated["prior"] = game.restated["prior"]
-        beliefs = beliefs.replace(prior=_following(game, "prior", game.priors, keys["prior"]))
+        beliefs = beliefs.replace(
+            prior=floats(following(game, "prior", game.priors, keys["prior"]))
+        )
     affine = model.affine_if_shared is not None
     changes = {"market": model, "beliefs": beliefs, "restated": restated, "affine_in_price": affine}
-    return with_fields(game, **changes).repaced()
+    game = with_fields(game, **changes)
+    return with_fields(game, _probes=Probes.of(game)).repaced()
 
 
 def replace(game: "Game", changes: Mapping[str, Any]) -> "Game":
@@ -54,7 +59,7 @@ def replace(game: "Game", changes: Mapping[str, Any]) -> "Game":
         if name.startswith("believed_"):
             refuse_common(game.market, name.removeprefix("believed_"))
     checks.known(changes, [*game.parameter_names(), "players"], "replace", "parameter")
-    form = _form(game)
+    game, form = settled(game), _form(game)
     # The truth goes first, so that beliefs which are given as well have the last word.
     for name in sorted(changes, key=lambda n: n == "priors" or n.startswith("believed_")):
         game = _with_parameter(game, name, changes[name])
@@ -63,7 +68,7 @@ def replace(game: "Game", changes: Mapping[str, Any]) -> "Game":
             game.market.validate()
         for k, name in enumerate(game.names):
             with checks.naming(f"population {name!r}"):
-                game.belief(k).validate()
+                row(game.beliefs, k).validate()
     rules.check(game)
     return game if _form(game) == form else game.repaced()
 
@@ -97,12 +102,6 @@ def _with_parameter(game: "Game", name: str, value: Any) -> "Game":
     return _with_model_parameter(game, name, value)
 
 
-def _following(game: "Game", key: str, believed: Array, truth: Array) -> Array:
-    """The truth, for each belief that has no value of its own."""
-    own = game.restated[key].reshape((-1,) + (1,) * truth.ndim)
-    return jnp.where(own > 0, believed, truth)
-
-
 def _restating(game: "Game", key: str) -> dict[str, Float[Array, "K"]]:
     return {**game.restated, key: floats(np.ones(game.size))}
 
@@ -112,7 +111,7 @@ def _with_impact(game: "Game", value: Array) -> "Game":
     if value.ndim == 2:
         return with_fields(game, permanent_impact=value, restated=_restating(game, key))
     truth = checks.each(key, value, game.size)
-    believed = _following(game, key, game.permanent_impact, truth)
+    believed = floats(following(game, key, game.permanent_impact, truth))
     return with_fields(game, permanent_impact=believed, true_permanent_impact=truth)
 
 
@@ -124,7 +123,7 @@ def _with_model_parameter(game: "Game", name: str, value: Any) -> "Game":
         return with_fields(
             game,
             market=game.market.replace(**{key: truth}),
-            beliefs=game.beliefs.replace(**{key: _following(game, key, believed, truth)}),
+            beliefs=game.beliefs.replace(**{key: floats(following(game, key, believed, truth))}),
         )
     return with_fields(
         game,

@@ -6,15 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats, stack, with_fields
+from mfgjax.foundations.arrays import Scalar, floats, row, stack, with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import printed
-from mfgjax.foundations.tracing import is_traced
-from mfgjax.game import editing, rules, summaries
+from mfgjax.game import editing, leaves, rules, summaries
 from mfgjax.game.pace import Pace, pace_of
 from mfgjax.game.population import PREFERENCES, Population, checked, names_of
 from mfgjax.models.base import Model
@@ -40,7 +38,8 @@ class Game(eqx.Module):
         dY = (transient_impact sum(shares * rate) - resilience Y) dt,      Y(0) = 0,
 
     with the un-impacted price F as in its own belief, and a displacement Y for each rate of decay.
-    Every parameter is an attribute under the name that `replace` accepts.
+    Every parameter is an attribute under the name that `replace` accepts. In the gradient of a
+    game, the same attribute is the derivative in that parameter.
 
     Args:
         horizon: T.
@@ -73,6 +72,7 @@ class Game(eqx.Module):
     liquidity: Float[Array, "L"]
     #: 1 where a belief has its own value, 0 where the market's.
     restated: dict[str, PerPopulation] = eqx.field(repr=False)
+    _probes: leaves.Probes | None = eqx.field(repr=False)
     names: tuple[str, ...] = eqx.field(static=True)
     players: str = eqx.field(static=True)
     affine_in_price: bool = eqx.field(static=True, repr=False)
@@ -109,7 +109,7 @@ class Game(eqx.Module):
             self.liquidity = rules.listed("liquidity", liquidity)
 
         read = [checked(one, market, impact) for one in populations]
-        for key, column in stack([row for row, _ in read]).items():
+        for key, column in stack([own for own, _ in read]).items():
             setattr(self, key, column)
         stated = [market, *(belief for _, belief in read)]
         self.market, *beliefs = (model.padded(stated) for model in stated)
@@ -119,6 +119,7 @@ class Game(eqx.Module):
         self.beliefs = stack(beliefs)
         keys = [*market.parameters(), "permanent_impact"]
         self.restated = {key: floats([key in p.belief for p in populations]) for key in keys}
+        self._probes = leaves.Probes.of(self)
         shared = market.affine_if_shared
         self.affine_in_price = shared is not None and not any(
             key in population.belief for key in shared for population in populations
@@ -130,28 +131,36 @@ class Game(eqx.Module):
     @property
     def shares(self) -> PerPopulation:
         """Each population's fraction of all agents."""
-        return self.agents / jnp.sum(self.agents)
+        return leaves.read(
+            self, lambda game: game.agents / jnp.sum(game.agents), lambda x: x.shares
+        )
 
     @property
     def priors(self) -> Float[Array, "K D"]:
         """Each population's filter at t = 0: for regime models, its prior."""
-        return jax.vmap(lambda model: model.opening())(self.beliefs)
+
+        def openings(game: Game) -> Array:
+            return jax.vmap(lambda model: model.opening())(game.beliefs)
+
+        if "prior" not in self.restated:
+            return openings(leaves.settled(self))
+        return leaves.read(self, openings, lambda probes: probes.believed["prior"])
+
+    def _believed(self) -> Model:
+        return leaves.read(
+            self, lambda game: game.beliefs, lambda x: with_fields(self.beliefs, **x.believed)
+        )
 
     def __getattr__(self, name: str) -> Any:
         if "beliefs" in self.__dict__ and not name.startswith("_"):
             key = name.removeprefix("believed_")
             if key in self.market.parameters():
-                return getattr(self.market if key == name else self.beliefs, key)
+                return getattr(leaves.truth(self) if key == name else self._believed(), key)
         raise AttributeError(f"a Game has no attribute {name!r}")
 
     def belief(self, population: int) -> Model:
         """One population's model of the price."""
-
-        def row(leaf: Array) -> Array:
-            traced = is_traced(leaf)
-            return leaf[population] if traced else floats(np.asarray(leaf)[population])
-
-        return jax.tree.map(row, self.beliefs)
+        return row(self._believed(), population)
 
     def index(self, population: int | str) -> int:
         """The position of a population that is given by name or position."""
@@ -202,7 +211,8 @@ class Game(eqx.Module):
         return with_fields(editing.reviewed(self), pace=self.measure_pace() or self.pace)
 
     def _anonymous(self) -> "Game":
-        return with_fields(self, names=tuple(map(str, range(self.size))))
+        """For compiled code, which is given only settled games."""
+        return with_fields(self, names=tuple(map(str, range(self.size))), _probes=None)
 
     @property
     def size(self) -> int:

@@ -8,6 +8,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import is_traced
 from mfgjax.game import Game
+from mfgjax.game.leaves import settled
 from mfgjax.game.population import PREFERENCES
 from mfgjax.io.files import PathLike, write_text
 from mfgjax.io.scenario import FORMAT, bundled, parse
@@ -100,6 +101,7 @@ def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
         raise InputError("a traced game, or a batch of them, cannot be saved")
     if isinstance(path, str) and path in bundled():
         raise InputError(f"load({path!r}) reads the bundled scenario: save to {path}.toml")
+    game = settled(game)
     top = {"format": FORMAT, "horizon": game.horizon, "players": game.players}
     top |= {} if time_unit is None else {"time_unit": time_unit}
     market = _market(game)

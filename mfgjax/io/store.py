@@ -15,6 +15,7 @@ from mfgjax.foundations.arrays import floats, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.game import Game, Pace, rules
 from mfgjax.game.editing import reviewed
+from mfgjax.game.leaves import settled
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.io.files import PathLike, atomically
 from mfgjax.linear import traders
@@ -55,7 +56,7 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
     """Write an equilibrium with its game. An existing file is replaced only by a complete one."""
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # It is saved too.
         ready(eq)
-    game = eq.game
+    game = settled(eq.game)
     if np.ndim(eq.status):
         raise InputError("a batch of equilibria cannot be saved: save them one at a time")
     header = {

@@ -112,6 +112,11 @@ class Model(eqx.Module):
         """If the memory holds probabilities, each raised by about its margin."""
         return memory
 
+    def _balanced(self) -> Self:
+        """The same belief, with any sums that `validate` asks for put right where they are known.
+        The parameters may have a leading axis."""
+        return self
+
     def _keeps_zeros(self, horizon: float) -> bool | None:
         """Whether the memory holds probabilities, of which one may start at zero and stay there.
         None if traced values hide it. The parameters may have a leading axis."""

@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.arrays import Scalar, floats, with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import decay_mean, largest, product, total, weighted
-from mfgjax.foundations.tracing import concrete, scan_small_steps
+from mfgjax.foundations.tracing import concrete, is_traced, scan_small_steps
 from mfgjax.models import draws
 from mfgjax.models.base import (
     Linear,
@@ -127,6 +127,18 @@ class RegimeModel(Model):
 
     def _softened(self, memory: Memory, margins: Memory) -> Memory:
         return (memory + margins) / (1 + total(margins))
+
+    def _balanced(self) -> Self:
+        prior, rates = (
+            None if is_traced(x) else np.asarray(x) for x in (self.prior, self.generator)
+        )
+        changes = {}
+        if prior is not None and not checks.sums_to_one(prior).all():
+            changes["prior"] = floats(prior / prior.sum(-1, keepdims=True))
+        if rates is not None and not checks.sums_to_zero(rates).all():
+            excess = rates.sum(-1, keepdims=True)
+            changes["generator"] = floats(rates - excess * np.eye(rates.shape[-1]))
+        return with_fields(self, **changes)
 
     def _keeps_zeros(self, horizon: float) -> bool | None:
         if (rates := concrete(self.generator)) is None:

@@ -14,7 +14,7 @@ from mfgjax.foundations.arrays import in_precision, single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import by_shape, compiled, concrete
-from mfgjax.game import Game, editing, pace, rules
+from mfgjax.game import Game, editing, leaves, pace, rules
 from mfgjax.linear import agent, riccati, traders
 from mfgjax.solver.equilibrium import Equilibrium, slice_ends
 from mfgjax.solver.methods import LSMC, METHODS, Method
@@ -70,7 +70,7 @@ def solve(
     key_data = (
         np.zeros(2, np.uint32) if key is None else jax.random.key_data(checks.random_key(key))
     )
-    game, layout = editing.reviewed(in_precision(game)), Layout.of(devices)
+    game, layout = editing.reviewed(leaves.settled(in_precision(game))), Layout.of(devices)
     admissible = method.admits(game)
     if method.is_automatic():
         pace.check_units(game)

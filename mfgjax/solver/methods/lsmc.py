@@ -42,7 +42,8 @@ class LSMC(Method):
     A size that is left out is chosen from the game and the tolerance.
 
     Attributes:
-        paths: Regression points, each from a path of its own.
+        paths: Regression points, each from a path of its own. A game in which a rate of switching
+            is zero takes three times as many.
         steps: Steps in time. They are taken in fours, so the number is rounded up. A liquidity
             curve adds some before each of its edges.
         centres: Bumps in the basis, beside its linear terms.
@@ -84,16 +85,15 @@ class LSMC(Method):
             wanted = _rounded(_by_impact(game, _BUMPS) * _spread(curved) * more)
             centres = min(wanted, most, _MOST_BUMPS) if curved else 0
         functions = centres + linear + game.size + 1
-        each = _by_impact(game, _PATHS) * (_FOR_FACES if game._keeps_zeros else 1)
-        paths = self.paths or _rounded(each * functions)
+        paths = self.paths or _rounded(_by_impact(game, _PATHS) * functions)
         usual = grid.default_steps(game.pace) * _by_impact(game, _STEPS)
         steps, nodes = self.steps or _rounded(usual * _MORE_STEPS**level), self.nodes or _NODES
 
         outcomes = 2 * nodes ** min(game.market.noise_size, 2) + 1
-        regression = paths * outcomes * (functions + 4 * held)
+        regression = _points(game, paths) * outcomes * (functions + 4 * held)
         block = 1 if jax.default_backend() == "cpu" else max(_MEMORY_BUDGET // regression, 1)
         block = min(self.block or block, steps)
-        kept = paths * held
+        kept = _points(game, paths) * held
         if not expectations.can_pool(game):
             kept += 4 * game.size * functions**2
         memory.must_fit(
@@ -108,7 +108,7 @@ class LSMC(Method):
         schedule = scheme.Schedule.of(system, grid.graded(game.pace, self.steps, system.slices))
         # With the cloud and the basis held, a derivative is that of the solution, not of its noise.
         held = frozen(game)
-        points = cloud.draw(held, schedule.grid, self.paths, key)
+        points = cloud.draw(held, schedule.grid, _points(game, self.paths), key)
         crowding = max(self.centres / (_BUMPS[0] * _spread(state_sizes(game)[1])), 1)
         width = _by_impact(game, _WIDTH) / crowding**_NARROWING
         width *= 1 if _is_linear(game) else _CURVED_WIDTH
@@ -130,6 +130,10 @@ class LSMC(Method):
             f"raise paths, steps and centres from {self.paths}, {self.steps} and {self.centres}, "
             "or leave them out and set a tolerance"
         )
+
+
+def _points(game: Game, paths: int) -> int:
+    return paths * (_FOR_FACES if game._keeps_zeros else 1)
 
 
 def _by_impact(game: Game, pair: tuple[float, float]) -> float:
