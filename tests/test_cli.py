@@ -151,12 +151,18 @@ def test_sweep_resumes_and_agrees_with_sensitivity(command, tmp_path, capsys):
     assert len(table) == 11
     for row in table:
         difference = (rows[4][row["statistic"]] - rows[0][row["statistic"]]) / 0.002
-        assert row["derivative"] == pytest.approx(difference, rel=0.02, abs=1e-6), row
+        noise = 1e-6 + row["solver_error"]
+        assert row["derivative"] == pytest.approx(difference, rel=0.02, abs=noise), row
     errors = {row["statistic"]: row["standard_error"] for row in table}
     assert errors["opening_rate[sellers]"] < 1e-9 < 1e-3 < errors["volume"]
     assert is_png("out/sweep.png") and is_png("out/sensitivity.png")
     with open("out/sensitivity.csv") as file:
-        assert len(list(csv.DictReader(file))) == 11
+        assert [float(row["solver_error"]) > 0 for row in csv.DictReader(file)] == [True] * 11
+
+    mfgjax.save(load("market").replace(priors=[[0, 1], [0.9, 0.1]]), "certain.toml")
+    journal.unlink()
+    from_certainty = command("sweep", "certain.toml", *sweep[2:])["rows"]
+    assert from_certainty[0]["volume"] == pytest.approx(rows[0]["volume"])
 
 
 def test_calibrate_to_targets(command):

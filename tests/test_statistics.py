@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from games import load, moment_games
+from games import load, moment_games, slope_games, two_regimes
 
 import mfgjax
 from mfgjax.foundations.arrays import with_fields
@@ -62,6 +62,49 @@ def test_derivatives_are_those_of_the_states_law(key):
     # Everyone ends flat, so neither a prior nor a belief about impact moves the last price.
     assert found.statistics[-1] == "final" and found.value[-1] != 0
     assert np.all(np.abs(found.derivative[-1] * found.parameter_value) < 1e-4)
+
+
+def edge_table(game, key):
+    sizes = {"paths": 256, "steps": 64, "statistics": ["opening_rate", "price_impact"]}
+    return mfgjax.sensitivity(game, ["priors", "true_permanent_impact"], key=key, **sizes)
+
+
+@pytest.mark.parametrize("point", slope_games("switching")["market"][1], ids=lambda x: x["high"])
+def test_the_solvers_error_covers_slopes_at_any_prior(key, point):
+    table = edge_table(load("market").replace(priors=two_regimes(point["high"])), key)
+    exact = np.array(point["first"])[:, :2]
+    error, stated = np.abs(table.derivative[:2, :2] - exact), table.solver_error[:2, :2]
+    assert table.status == mfgjax.Status.SOLVED and np.all(error < 0.01 * exact.max())
+    assert np.all(error < 3 * stated) and np.all(stated < 0.01 * exact.max())
+    np.testing.assert_array_equal(table.columns()["solver_error"], table.solver_error.ravel())
+
+
+def test_a_slope_that_the_solver_cannot_find_is_inaccurate(key):
+    """Without switching, this one is made by rare paths on which a prior of 1e-4 wins."""
+    game = load("market").replace(generator=np.zeros((2, 2)), priors=two_regimes([1e-4, 0.6]))
+    method = mfgjax.LSMC(paths=64, steps=48, centres=24)
+    with pytest.warns(
+        mfgjax.AccuracyWarning, match=r"in priors\[sellers,1\] .* the solver may add"
+    ):
+        table = mfgjax.sensitivity(
+            game,
+            ["priors"],
+            key=key,
+            statistics=["opening_rate"],
+            paths=16,
+            steps=8,
+            method=method,
+            tolerance=0.5,
+        )
+    assert table.status == mfgjax.Status.INACCURATE
+
+
+def test_without_impact_the_price_impact_has_its_one_sided_slope(key):
+    game = load("market").replace(permanent_impact=0.0)
+    at_zero = edge_table(game, key)
+    for k in range(2):
+        nearby = edge_table(game.replace(true_permanent_impact=1e-6 * np.eye(2)[k]), key)
+        assert at_zero.derivative[2, 2 + k] == pytest.approx(nearby.value[2] / 1e-6, rel=1e-6)
 
 
 def test_being_right_is_the_same_under_the_truth(key):

@@ -39,13 +39,20 @@ class Parameter:
     def value(self, game: Game) -> float:
         return float(np.mean(self._base(game)[self.index]))
 
+    def scale(self, game: Game) -> float:
+        """The size of a large change, or 0 if nothing tells it."""
+        if self.name in SIMPLEX:
+            return 1.0
+        least = 1 / float(game.horizon) if self.name.endswith("generator") else 0.0
+        return max(abs(self.value(game)), least)
+
     def direction(self, game: Game) -> np.ndarray:
         base = self._base(game)
         direction = np.zeros(base.shape)
         if self.name in SIMPLEX:
             others = np.arange(base.shape[-1]) != self.index[-1]
             rest = base[self.index[:-1]] * others
-            rest = rest if rest.sum() > 0 else others
+            rest = rest if rest.sum() > 0 else 1.0 * others
             direction[self.index[:-1]] = -rest / rest.sum()
         elif self.name.endswith("generator"):
             direction[(*self.index[:-1], self.index[-2])] = -1

@@ -1,35 +1,47 @@
 """A table of derivatives."""
 
 import dataclasses
+import functools
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.analysis import parameters as named
 from mfgjax.analysis import summaries
 from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
-from mfgjax.foundations.arrays import floats
-from mfgjax.foundations.errors import InputError, SolverError
+from mfgjax.foundations.arrays import Either, floats, take
+from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.threads import in_parallel
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.market import stepping
-from mfgjax.market.estimates import Estimate, Samples
+from mfgjax.market.estimates import BY_CHANCE, Estimate, Samples, mean_and_error
 from mfgjax.market.functions import Function
 from mfgjax.market.statistics import NAMES, Request
+from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
 from mfgjax.solver.status import Status
 
 #: In derivatives, which are wanted to two digits where a value is to three or four.
 _SLOPE_SIZE = 30
+#: For a parameter that is zero. It is so large that only a derivative which is itself zero is then
+#: judged by the size of its statistic.
+_UNKNOWN_SCALE = 300
+#: Further solves, each on other regression points. With fewer, one column in a hundred would be
+#: over ten times as wrong as they show.
+_OTHER_CLOUDS = 3
+#: A parameter that is zero is raised by this, which changes no value. A kink there, such as that of
+#: |S - F| without impact, then has the slope of the side that the parameter moves to.
+_JUST_ABOVE_ZERO = 1e-30
 
 
 @printed(summaries.sensitivity)
@@ -46,7 +58,10 @@ class Sensitivity:
         derivative: Of each statistic in each parameter.
         standard_error: Of each derivative; zero where nothing is simulated.
         step_error: Of each derivative, from the steps in time.
-        status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
+        status: A `Status`: INACCURATE if the solve was, or if a step error or a solver's error is
+            too large.
+        solver_error: Of each derivative, from the solver: the most that it changes in solves on
+            other regression points, and relatively no less than the solve's own estimate.
     """
 
     statistics: list[str]
@@ -58,6 +73,7 @@ class Sensitivity:
     standard_error: Float[np.ndarray, "S P"]
     step_error: Float[np.ndarray, "S P"] | float = np.nan
     status: Status = Status.SOLVED
+    solver_error: Float[np.ndarray, "S P"] | float = np.nan
 
     @property
     def elasticity(self) -> Float[np.ndarray, "S P"]:
@@ -85,6 +101,7 @@ class Sensitivity:
             "value_error": np.repeat(self.value_error, width),
             "elasticity_error": self._elasticity_error().ravel(),
             "step_error": np.broadcast_to(self.step_error, self.derivative.shape).ravel(),
+            "solver_error": np.broadcast_to(self.solver_error, self.derivative.shape).ravel(),
         }
 
 
@@ -131,18 +148,18 @@ def sensitivity(
         eq = solve(named.freed(game, chosen), key=key, method=method, tolerance=tolerance)
         study, game = Study.of(eq, request), eq.game
 
-        def run(steps: int) -> tuple[tuple[Estimate, Estimate], dict[str, Array]]:
+        def run(steps: int) -> tuple[_Column, dict[str, Array]]:
             bar.reset()
-            value, slopes = _table(game, chosen, key, study, steps, bar.update)
-            return (value, slopes), {"statistics": value.excess, "derivatives": slopes.excess}
+            table = _table(eq, chosen, key, study, steps, bar.update)
+            return table, {"statistics": table.value.excess, "derivatives": table.slope.excess}
 
-        (value, slopes), status = stepping.judged(eq, steps, request.usual_steps(game), run)
-    labels = request.labels(game)
+        table, status = stepping.judged(eq, steps, request.usual_steps(game), run)
+    value, slopes, labels = take(table.value, (slice(None), 0)), table.slope, request.labels(game)
     for label, *row in zip(labels, value.value, *slopes.value.T, strict=True):
         if not np.isfinite(row).all():
             remedy = "check that function" if functions and label in functions else "use more steps"
             raise SolverError(f"{label} or a derivative of it is not finite: {remedy}, or float64")
-    return Sensitivity(
+    result = Sensitivity(
         statistics=labels,
         parameters=[parameter.label for parameter in chosen],
         value=value.value,
@@ -152,45 +169,97 @@ def sensitivity(
         standard_error=slopes.standard_error,
         step_error=slopes.step_error,
         status=Status(int(status)),
+        solver_error=table.solver_error,
     )
+    return _judged(result, table)
+
+
+def _judged(result: Sensitivity, table: "_Column") -> Sensitivity:
+    """With a warning and another status, if the solver's error is too large for a derivative."""
+    worst = np.unravel_index(np.argmax(table.solver_excess), table.solver_excess.shape)
+    if table.solver_excess[worst] <= 1:
+        return result
+    warnings.warn(
+        f"the derivative of {result.statistics[worst[0]]} in {result.parameters[worst[1]]} is "
+        f"{result.derivative[worst]:.3g}, and the solver may add {table.solver_error[worst]:.2g} "
+        "to it: set a smaller tolerance",
+        AccuracyWarning,
+        stacklevel=3,
+    )
+    return dataclasses.replace(result, status=max(result.status, Status.INACCURATE))
+
+
+class _Column(NamedTuple):
+    """The statistics and their derivatives in one parameter, or on a last axis in each."""
+
+    value: Estimate
+    slope: Estimate
+    solver_error: Float[np.ndarray, "S *P"]
+    solver_excess: Float[np.ndarray, "S *P"]  # Over what is acceptable.
 
 
 def _table(
-    game: Game,
+    eq: Equilibrium,
     chosen: list[named.Parameter],
     key: Array,
     study: Study,
     steps: int,
     done: Callable[[], object],
-) -> tuple[Estimate, Estimate]:
-    """The statistics, and their derivatives with a column for each parameter."""
+) -> _Column:
+    game = eq.game
     still = {parameter.name: np.zeros_like(parameter.direction(game)) for parameter in chosen}
 
-    def column(parameter: named.Parameter) -> tuple[Estimate, Estimate]:
+    def column(parameter: named.Parameter) -> _Column:
         direction = jax.tree.map(floats, still | {parameter.name: parameter.direction(game)})
-        samples, size, slopes = jax.device_get(_derivative(game, direction, key, study, steps))
-        steepness = np.abs(slopes.levels[-1].mean(axis=-1))
-        slope_size = _SLOPE_SIZE * steepness + size / (abs(parameter.value(game)) or np.inf)
-        return Estimate.of(samples, size), Estimate.of(slopes, slope_size)
+        run = functools.partial(_derivative, game, direction, key, study, steps)
+        samples, size, slopes = jax.device_get(run(np.int32(0), np.False_))
+        steepness = study.request.largest_alike(slopes.levels[-1].mean(axis=-1))
+        slope_size = _SLOPE_SIZE * steepness + size / (parameter.scale(game) or _UNKNOWN_SCALE)
+        slope = Estimate.of(slopes, slope_size)
+
+        briefly = [run(np.int32(cloud), np.True_)[2] for cloud in range(1 + _OTHER_CLOUDS)]
+        change, certain = _largest_change(*jax.device_get(briefly))
+        error = np.maximum(change, float(eq.error_estimate) * steepness)
+        excess = stepping.excess(certain, slope.standard_error, slope_size)
+        return _Column(Estimate.of(samples, size), slope, error, excess)
 
     columns = []
     for found in in_parallel(column, chosen):
         columns.append(found)
         done()
-    values, slopes = zip(*columns, strict=True)
-    return values[0], jax.tree.map(lambda *each: np.stack(each, axis=1), *slopes)
+    return jax.tree.map(lambda *each: np.stack(each, axis=1), *columns)
+
+
+@np.errstate(all="ignore")
+def _largest_change(
+    first: Samples, *others: Samples
+) -> tuple[Float[np.ndarray, "S"], Float[np.ndarray, "S"]]:
+    """From the first to any other on the same paths; and how much of that is not by chance."""
+    changes = [mean_and_error(other.levels[-1] - first.levels[-1]) for other in others]
+    change, chance = np.abs(np.swapaxes(changes, 0, 1))
+    both = change.max(axis=0), (change - BY_CHANCE * chance).max(axis=0)
+    return jax.tree.map(lambda x: np.where(np.isnan(x), np.inf, x), both)
 
 
 @compiled("study", "steps")
 def _derivative(
-    game: Game, direction: dict[str, Array], key: Array, study: Study, steps: int
+    game: Game,
+    direction: dict[str, Array],
+    key: Array,
+    study: Study,
+    steps: int,
+    cloud: Int[Either, ""],
+    brief: Bool[Either, ""],
 ) -> tuple[Samples, Float[Array, "S"], Samples]:
-    """What `Study.sample` gives, and the samples' derivatives."""
+    """What `Study.sample` gives, and the samples' derivatives. Cloud 0 is that of `solve`."""
+    other = jax.random.key_data(jax.random.fold_in(key, 1 + cloud))
+    solver_key = jax.random.wrap_key_data(jnp.where(cloud == 0, jax.random.key_data(key), other))
 
     def sample(shifts: dict[str, Array]) -> tuple[Array, tuple[Samples, Array]]:
-        samples, size = study.sample(study.solve(named.moved(game, shifts), key), key, steps)
+        eq = study.solve(named.moved(game, shifts), solver_key)
+        samples, size = study.sample(eq, key, steps, brief)
         return samples.levels, (samples, size)
 
-    still = jax.tree.map(jnp.zeros_like, direction)
-    _, slopes, (samples, size) = jax.jvp(sample, (still,), (direction,), has_aux=True)
+    start = jax.tree.map(lambda x: _JUST_ABOVE_ZERO * x, direction)
+    _, slopes, (samples, size) = jax.jvp(sample, (start,), (direction,), has_aux=True)
     return samples, size, Samples(slopes, samples.order)

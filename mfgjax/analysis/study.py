@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.devices import Layout
 from mfgjax.game import Game
 from mfgjax.market import census
+from mfgjax.market.batches import Brief
 from mfgjax.market.estimates import Samples
 from mfgjax.market.statistics import Request
 from mfgjax.solver.equilibrium import Equilibrium
@@ -30,7 +31,9 @@ class Study:
     def solve(self, game: Game, key: Array) -> Equilibrium:
         return solve(game, key=key, method=self.method, tolerance=self.tolerance, throw=False)
 
-    def sample(self, eq: Equilibrium, key: Array, steps: int) -> tuple[Samples, Float[Array, "S"]]:
+    def sample(
+        self, eq: Equilibrium, key: Array, steps: int, brief: Brief = None
+    ) -> tuple[Samples, Float[Array, "S"]]:
         """As `Request.sample`, on paths that the solver has not seen."""
         key, counts = jax.random.fold_in(key, 1), census.head_counts(eq.game, None)
-        return self.request.sample(eq, key, counts, steps, Layout())
+        return self.request.sample(eq, key, counts, steps, Layout(), brief=brief)

@@ -81,6 +81,7 @@ def backtest(result: "Backtest") -> list[Part]:
 def sensitivity(result: "Sensitivity") -> list[Part]:
     errors = {"value": "value_error", "derivative": "standard_error"}
     table = without(result.columns(), "step_error")
+    table["solver_error"] = [float(f"{x:.1e}") for x in table["solver_error"]]
     return [
         f"Derivatives. {stated(result.status)}",
         with_errors(table, errors | {"elasticity": "elasticity_error"}),

@@ -1,6 +1,5 @@
 """Running a simulation on quasi-random paths, a batch at a time, and keeping only sums."""
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations import memory, progress
 from mfgjax.foundations.arrays import Either, take
@@ -44,11 +43,20 @@ class Sampling(NamedTuple):
 
     @staticmethod
     def of(
-        paths: int, mesh: Mesh, numbers: int, layout: Layout | None = None, large: bool = False
+        paths: int,
+        mesh: Mesh,
+        numbers: int,
+        layout: Layout | None = None,
+        large: bool = False,
+        small: bool = False,
     ) -> "Sampling":
-        """For a simulation that holds so many `numbers` for each path and visit."""
+        """For a simulation that holds so many `numbers` for each path and visit. On a CPU, `small`
+        batches are as small as is efficient."""
         layout, held = layout or Layout(), numbers * len(mesh.visits)
-        net = Net.of(paths, paths_together(held, large) * (len(layout.devices) or 1))
+        together = paths_together(held, large)
+        if small and jax.default_backend() == "cpu":
+            together = min(together, _FEWEST_PATHS)
+        net = Net.of(paths, together * (len(layout.devices) or 1))
         needed = held * net.width * net.groups
         memory.must_fit(f"simulating {mesh.steps:,} steps", needed, "use fewer steps")
         return Sampling(mesh, net, layout)
@@ -77,6 +85,9 @@ class Batch(NamedTuple):
 
 #: simulate(given, batch). It must be the same object on every call, or it is compiled again.
 Simulation = Callable[[Any, Batch], Sums]
+#: Whether to stop after one batch. It is traced, so that one program gives both a full estimate and
+#: a quick one. Unless it is None, there are no derivatives in reverse mode.
+Brief = Bool[Array, ""] | None
 
 
 def summed(
@@ -86,13 +97,14 @@ def summed(
     sampling: Sampling,
     measures: Sequence[int],
     label: str | None = None,
+    brief: Brief = None,
 ) -> list[Sums]:
     """Under each measure, the sums over all batches.
 
     With a `label` there is a progress bar, unless the call is traced.
     """
     if is_traced((given, key)):
-        return _all_batches(simulate, sampling, given, key, np.array(measures, np.int32))
+        return _all_batches(simulate, sampling, given, key, np.array(measures, np.int32), brief)
 
     def one(job: tuple[int, int]) -> Sums:
         return _batch(simulate, sampling, given, key, *map(np.int32, job))
@@ -122,20 +134,24 @@ def _added(one: Sums, other: Sums) -> Sums:
 
 @compiled("simulate", "sampling")
 def _all_batches(
-    simulate: Simulation, sampling: Sampling, given: Any, key: Array, measures: Int[Either, "U"]
+    simulate: Simulation,
+    sampling: Sampling,
+    given: Any,
+    key: Array,
+    measures: Int[Either, "U"],
+    brief: Brief,
 ) -> list[Sums]:
-    indices = np.arange(sampling.net.batches, dtype=np.int32)
+    count = sampling.net.batches
 
     def under(measure: Int[Array, ""]) -> Sums:
-        batch = functools.partial(_batch, simulate, sampling, given, key, measure)
-        if len(indices) == 1:
-            return batch(indices[0])
+        def batch(index: Any) -> Sums:
+            return _batch(simulate, sampling, given, key, measure, jnp.asarray(index, np.int32))
 
-        def add(sums: Sums, index: Int[Array, ""]) -> tuple[Sums, None]:
-            return _added(sums, batch(index)), None
-
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, indices[0]))
-        return jax.lax.scan(add, nothing, jnp.asarray(indices))[0]
+        if count == 1:
+            return batch(0)
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, 0))
+        wanted = count if brief is None else jnp.where(brief, 1, count)
+        return jax.lax.fori_loop(0, wanted, lambda i, sums: _added(sums, batch(i)), nothing)
 
     stacked = jax.lax.map(under, measures)
     return [take(stacked, i) for i in range(len(measures))]

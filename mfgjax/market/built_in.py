@@ -13,7 +13,7 @@ from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.tracing import compiled, compiled_if_traced
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import batches, engine, estimates, ledger
-from mfgjax.market.batches import Batch, Sampling
+from mfgjax.market.batches import Batch, Brief, Sampling
 from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.flow import EVERY, Flow, Step, entry, mixed, price_impact
@@ -37,13 +37,14 @@ def sample(
     steps: int,
     layout: Layout,
     label: str | None,
+    brief: Brief,
 ) -> tuple[Samples, Float[Either, "S"]]:
     """Samples of these statistics, and the sizes beside which their step errors are negligible."""
     game, mesh = eq.game, Mesh.graded(steps, len(eq.game.liquidity))
-    sampling = Sampling.of(paths, mesh, engine.numbers_held(game), layout)
+    sampling = Sampling.of(paths, mesh, engine.numbers_held(game), layout, small=brief is not None)
     market, known = _prepare(eq, counts, mesh)
     measures = range(0 if "objective" in names else game.size, game.size + 1)
-    sums = batches.summed(_simulate, market, key, sampling, measures, label)
+    sums = batches.summed(_simulate, market, key, sampling, measures, label, brief)
     return _samples(known, sums, mesh, names)
 
 
@@ -102,12 +103,14 @@ def _simulate(market: Prepared, batch: Batch) -> Sums:
         inventory, rate = flow.means
         gain = ledger.expected_gain(inventory, move.drift, step.length)
         speed = Ends(jnp.abs(rate.before), jnp.abs(rate.after))
+        # Without impact, |S - F| has the slope that it has once all lambdas rise from zero.
+        bought = mixed(game.shares, inventory.after - visits.crowd.inventory[0])
         price = move.after.price - game.market.price + impact
         kept = _Record(
             objective=flow.payoff(game, measure.impact, EVERY, flow.means, gain).objective,
             inventory=inventory.after,
             volume=step.length * mixed(game.shares, speed.mean),
-            impact=jnp.abs(impact),
+            impact=impact * jnp.sign(jnp.where(impact == 0, bought, impact)),
             price=price,
             price_square=price**2,
         )

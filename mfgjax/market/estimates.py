@@ -20,7 +20,7 @@ from mfgjax.market import stepping
 #: The orders in the step that the error of a statistic may have. That of an extreme is a half.
 _ORDERS = np.array([2.0, 1.0, 0.5])
 #: A step error is itself measured on the paths. So many of its own standard errors may be chance.
-_BY_CHANCE = 4.0
+BY_CHANCE = 4.0
 
 
 class Sums(NamedTuple):
@@ -117,6 +117,6 @@ class Estimate(NamedTuple):
         change, chance = mean_and_error(frozen(best - rough) / (shrinkage - 1))
         unstable = xp.isfinite(value) & ~xp.isfinite(change + chance)
         step_error = xp.where(unstable, xp.inf, xp.abs(change))
-        certain = xp.where(unstable, xp.inf, step_error - _BY_CHANCE * chance)
+        certain = xp.where(unstable, xp.inf, step_error - BY_CHANCE * chance)
         excess = stepping.excess(certain, standard_error, size)
         return Estimate(value, standard_error, step_error, excess)

@@ -17,7 +17,7 @@ from mfgjax.foundations.tracing import compiled_if_traced
 from mfgjax.game import Game
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import batches, engine, noise
-from mfgjax.market.batches import Batch, Sampling
+from mfgjax.market.batches import Batch, Brief, Sampling
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.paths import BY_PATH, Paths, assembled, blank
 from mfgjax.market.prepared import Prepared, prepare
@@ -92,11 +92,13 @@ class Functions(NamedTuple):
         steps: int,
         layout: Layout,
         label: str | None,
+        brief: Brief,
     ) -> tuple[Samples, Float[Either, "S"]]:
         """As `built_in.sample`, but on equal steps, as `simulate` takes them."""
         game, mesh = eq.game, Mesh.nested(steps, len(eq.game.liquidity))
-        sampling = Sampling.of(paths, mesh, _STORED * engine.numbers_held(game), layout)
-        (sums,) = batches.summed(self, prepare(eq, counts, mesh), key, sampling, [game.size], label)
+        numbers, market = _STORED * engine.numbers_held(game), prepare(eq, counts, mesh)
+        sampling = Sampling.of(paths, mesh, numbers, layout, small=brief is not None)
+        (sums,) = batches.summed(self, market, key, sampling, [game.size], label, brief)
         return _samples(sums)
 
 

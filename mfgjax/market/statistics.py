@@ -17,6 +17,7 @@ from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled_if_traced, concrete
 from mfgjax.game import Game
 from mfgjax.market import built_in, census, stepping, summaries
+from mfgjax.market.batches import Brief
 from mfgjax.market.built_in import KNOWN, PER_POPULATION
 from mfgjax.market.estimates import Estimate, Samples
 from mfgjax.market.functions import Function, Functions
@@ -135,6 +136,11 @@ class Request:
             first += self.populations if wide else 1
         return found
 
+    def largest_alike(self, values: Float[np.ndarray, "S"]) -> Float[np.ndarray, "S"]:
+        """For each number, the largest magnitude in its statistic, over the populations."""
+        each = self.split(np.abs(values)).values()
+        return np.hstack([np.full(np.shape(x), np.max(x)) for x in each])
+
     def usual_steps(self, game: Game) -> int:
         """A function of a path may be rough, so it gets as many as `simulate` takes."""
         return stepping.count(game, None) if self.functions.names else stepping.graded_count(game)
@@ -147,10 +153,11 @@ class Request:
         steps: int,
         layout: Layout,
         label: str | None = None,
+        brief: Brief = None,
     ) -> tuple[Samples, Float[Either, "S"]]:
         """The samples, and the sizes beside which step errors are negligible. With a `label` there
         is a progress bar."""
-        parts, sizes = [], (self.paths, steps, layout, label)
+        parts, sizes = [], (self.paths, steps, layout, label, brief)
         if self.names:
             parts.append(built_in.sample(eq, key, counts, self.names, *sizes))
         if self.functions.names:

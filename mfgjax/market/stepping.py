@@ -50,8 +50,9 @@ def graded_count(game: Game) -> int:
     return steps
 
 
+@np.errstate(all="ignore")
 def excess(step_error: Either, standard_error: Either, size: Either) -> Either:
-    """A step error over what is acceptable: the standard error, or a small part of `size`."""
+    """An error over what is acceptable: the standard error, or a small part of `size`."""
     xp = library((step_error, standard_error, size))
     allowed = frozen(xp.maximum(standard_error, _NEGLIGIBLE * size))
     return xp.where((step_error > 0) & xp.isfinite(allowed), step_error / allowed, 0.0)
