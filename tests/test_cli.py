@@ -159,7 +159,7 @@ def test_sweep_resumes_and_agrees_with_sensitivity(command, tmp_path, capsys):
     with open("out/sensitivity.csv") as file:
         assert [float(row["solver_error"]) > 0 for row in csv.DictReader(file)] == [True] * 11
 
-    mfgjax.save(load("market").replace(priors=[[0, 1], [0.9, 0.1]]), "certain.toml")
+    mfgjax.save(mfgjax.load("market").replace(priors=[[0, 1], [0.9, 0.1]]), "certain.toml")
     journal.unlink()
     from_certainty = command("sweep", "certain.toml", *sweep[2:])["rows"]
     assert from_certainty[0]["volume"] == pytest.approx(rows[0]["volume"])

@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.linalg import expm
 
 import mfgjax
-from mfgjax.models import draws
+from mfgjax.models import draws, quadrature
 from mfgjax.solver.expectations import can_pool
 
 
@@ -104,13 +104,77 @@ def test_solution_matches_plain_simulation_is_optimal_and_saves(key, name, tmp_p
     same(mfgjax.load_equilibrium(tmp_path / "eq.npz", model=code), eq)
 
 
-def test_only_models_with_nodes_and_no_use_of_t_are_pooled():
+class Leaping(Momentum):
+    def sample(self, t, h, price, memory, noise):
+        return super().sample(t, h, price, memory, noise) + jax.nn.relu(noise - 4)
+
+
+def test_only_smooth_models_with_no_use_of_t_are_pooled():
     functions = state_dependent().function, lambda t, price, own: own[0] * (own[1] - price)
     changing, steady = (
         on_model(dataclasses.replace(state_dependent(), function=f), {}, {}) for f in functions
     )
-    assert can_pool(load("market")) and can_pool(load("ticks")) and can_pool(steady)
-    assert not any(map(can_pool, [changing, load("gaussian"), GAMES["a user's model"]()]))
+    assert all(map(can_pool, [load("market"), load("ticks"), steady, GAMES["a user's model"]()]))
+    assert not any(map(can_pool, [changing, load("gaussian"), on_model(momentum(Leaping), {}, {})]))
+
+
+class Signal(mfgjax.Model):
+    """Two noises, Euler steps and no nodes: the drift is a multiple of a signal that all see."""
+
+    sigma: jax.Array
+    loading: jax.Array
+    decay: jax.Array
+    noise_size = 2
+
+    def opening(self):
+        return jnp.array([0.2])
+
+    def drift(self, t, price, memory):
+        return self.loading * memory[0]
+
+    def moments(self, h, memory):
+        means = jnp.stack([self.loading, -self.decay]) * memory * h
+        return means, jnp.stack([self.sigma, 0.8]) * jnp.sqrt(h)
+
+    def sample(self, t, h, price, memory, noise):
+        means, stds = self.moments(h, memory)
+        return means + stds * noise
+
+    def update(self, t, h, price, memory, observation):
+        density = jax.scipy.stats.norm.logpdf(observation, *self.moments(h, memory))
+        return memory + observation[1:], density.sum()
+
+
+class SignalWithNodes(Signal):
+    def nodes(self, t, h, price, memory, count):
+        return mfgjax.gaussian_nodes(*self.moments(h, memory), count)
+
+
+def test_a_model_with_two_noises_has_the_gains_of_its_ordinary_differential_equation():
+    populations = [
+        mfgjax.Population("a", 10, 1e-3, 1e-2, 1.0, belief={"loading": 1.0, "decay": 4.0}),
+        mfgjax.Population("b", 15, 1e-3, 1e-3, 1.0, belief={"loading": 0.3, "decay": 1.0}),
+    ]
+    game = mfgjax.Game(1.0, Signal(10.0, 0.3, 0.7, 2.0), populations, 2e-3)
+    gains = np.array([[73.72242, 58.9068], [64.27387, 34.74425]])  # At t = 0 and 0.5.
+    for key in range(3):
+        eq = mfgjax.solve(game, key=key)
+        rates = eq.rate(np.array([0, 0.5]), game.state(beliefs=[[-0.3]] * 2), np.zeros(2))
+        assert np.max(np.abs(rates / (-0.3 * gains) - 1)) < eq.error_estimate < 2e-4
+    mfgjax.check_model(SignalWithNodes(10.0, 0.3, 0.7, 2.0))
+
+
+@pytest.mark.parametrize("size", [1, 2, 4, 5, 30])
+def test_nodes_and_matched_samples_have_a_normals_first_moments(size):
+    mean, std = np.linspace(-1, 2, size), np.linspace(0.5, 3, size)
+    points, log_weights = mfgjax.gaussian_nodes(mean, std, 3)
+    weights = np.exp(log_weights + jax.scipy.stats.norm.logpdf(points, mean, std).sum(axis=1))
+    sample = quadrature.stratified(24, jnp.linspace(-1, 1, size))
+    for z, w in [((points - mean) / std, weights), (sample, np.ones(len(sample)) / len(sample))]:
+        np.testing.assert_allclose(
+            [w.sum(), *(w @ z), *(w @ z**3)], np.eye(2 * size + 1)[0], atol=1e-9
+        )
+        np.testing.assert_allclose(z.T * w @ z, np.eye(size), atol=1e-9)
 
 
 def test_gaussian_drift(solved):

@@ -1,7 +1,7 @@
 """Compiling, and telling traced values from known ones."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
@@ -9,6 +9,21 @@ import numpy as np
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_MARK = 7919
+_KINKS = {
+    "abs",
+    "ceil",
+    "clamp",
+    "floor",
+    "max",
+    "min",
+    "reduce_max",
+    "reduce_min",
+    "rem",
+    "round",
+    "sign",
+    "sort",
+}
 
 
 def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -110,6 +125,29 @@ def by_shape(function: Callable[..., T]) -> Callable[..., T]:
         return remembered(structure, shapes, jax.default_backend(), *rest)
 
     return recall
+
+
+def branches_on(function: Callable[[Any, Any], Any], given: Any, shape: tuple[int, ...]) -> bool:
+    """Whether `function(given, x)` compares, rounds or bends anything that depends on x.
+
+    Under `vmap`, whatever depends on x has an axis of a length that nothing else has.
+    """
+    many = jax.ShapeDtypeStruct((_MARK, *shape), jax.numpy.result_type(float))
+    for equation in _equations(jax.make_jaxpr(jax.vmap(function, (None, 0)))(given, many)):
+        for result in (variable.aval for variable in equation.outvars):
+            if _MARK in getattr(result, "shape", ()):
+                is_real = jax.numpy.issubdtype(result.dtype, np.floating)
+                if not is_real or equation.primitive.name in _KINKS:
+                    return True
+    return False
+
+
+def _equations(program: Any) -> Iterator[Any]:
+    """Those of a jaxpr, and of the jaxprs within it."""
+    for equation in getattr(getattr(program, "jaxpr", program), "eqns", ()):
+        yield equation
+        for inner in jax.tree.leaves(equation.params):
+            yield from _equations(inner)
 
 
 def is_traced(tree: Any) -> bool:

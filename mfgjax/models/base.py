@@ -13,7 +13,9 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.kernels import total
 from mfgjax.foundations.printing import printed
+from mfgjax.models import quadrature
 
 Memory = Float[Array, "D"]
 Observation = Float[Array, "O"]
@@ -80,7 +82,7 @@ class Model(eqx.Module):
         """Likely observations y and log-weights w: sum(exp(w) f(y)) is the integral of f.
 
         The weights hold no likelihood, since each belief brings its own. With None, the solver
-        samples instead.
+        makes nodes by passing `sample` noises of its own choice.
         """
         return None
 
@@ -174,7 +176,10 @@ def normal_log_density(x: Array, mean: Array, std: Array) -> Array:
     return -0.5 * ((x - mean) / std) ** 2 - jnp.log(std) - 0.5 * math.log(2 * math.pi)
 
 
-def gaussian_nodes(mean: Scalar, std: Scalar, count: int) -> Nodes:
-    """Gauss-Hermite `Model.nodes` for a change in price that is close to normal."""
-    z, weights = np.polynomial.hermite_e.hermegauss(count)
-    return (mean + std * floats(z))[:, None], floats(np.log(weights) + z**2 / 2) + jnp.log(std)
+def gaussian_nodes(mean: Float[Array, "*O"], std: Float[Array, "*O"], count: int) -> Nodes:
+    """Gauss-Hermite `Model.nodes` for an observation that is close to normal: one number, or a
+    vector of independent ones with these means and standard deviations."""
+    mean, std = jnp.broadcast_arrays(jnp.atleast_1d(floats(mean)), floats(std))
+    z, weights = quadrature.standard(len(mean), count)
+    without_density = np.log(weights) + np.sum(z**2 + math.log(2 * math.pi), axis=1) / 2
+    return mean + std * floats(z), floats(without_density) + total(jnp.log(std))

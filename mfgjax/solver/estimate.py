@@ -15,6 +15,7 @@ from mfgjax.foundations.arrays import Scalar, epsilon, take
 from mfgjax.foundations.kernels import product
 from mfgjax.game import Game, rules
 from mfgjax.linear.system import System
+from mfgjax.models import BUNDLED
 from mfgjax.solver import grid
 from mfgjax.solver.cloud import stretches
 from mfgjax.solver.expectations import Fitted
@@ -22,8 +23,9 @@ from mfgjax.solver.grid import STRIDES
 from mfgjax.solver.scheme import WIDTH, Coefficients, Passes, Schedule
 
 #: What the difference from a solution on half the steps is divided by. At fourth order 15 would be
-#: right. Where a model's own steps are used, they may be Euler's, for which 1 would be.
-GAIN, _GAIN_STEPWISE = 10, 5
+#: right. Where a model's own steps are used it is less, and a user's may be Euler's, for which 1
+#: would be right.
+GAIN, _GAIN_STEPWISE, _GAIN_UNKNOWN = 10, 5, 2
 #: While all paths are near the opening state, g1 may pass through zero there. Over the first
 #: fraction of the horizon, its size counts as at least the second fraction of its largest.
 _OPENING, _LEAST = 0.25, 0.05
@@ -42,13 +44,13 @@ def relative(
 
 
 def _timing(system: System, schedule: Schedule, fitted: Fitted, passes: Passes) -> Coefficients:
-    """The error in time at each node. The layer at T is taken out, as it is in a `Table`."""
+    """What half the steps would change. The layer at T is taken out, as it is in a `Table`."""
     fractions = schedule.grid.fractions
     serving = fitted.used[np.minimum(np.arange(len(fractions)), len(fractions) - 2)]
     layer = product(schedule.steady, jax.vmap(system.signal)(fitted.expectations.drift)[serving])
     stencil = grid.stencil(fractions[::2], fractions, WIDTH, schedule.grid.breaks(2))
     coarser = grid.interpolate(passes.coarser - layer[::2], *stencil)
-    return (coarser + layer - passes.solution) / (GAIN if fitted.is_pooled else _GAIN_STEPWISE)
+    return coarser + layer - passes.solution
 
 
 def _carried_back(schedule: Schedule, misses: Float[Array, "L Y F"]) -> Float[Array, "L Y F"]:
@@ -76,7 +78,8 @@ def error(game: Game, system: System, schedule: Schedule, fitted: Fitted, passes
     """`passes` are on whitened coefficients."""
     count = (len(schedule.times) - 1) // _LONG
     values, change, drift = take(fitted.misses, stretches(schedule.grid)[-count:])
-    timing = _timing(system, schedule, fitted, passes)
+    own_steps = _GAIN_STEPWISE if type(game.market) in BUNDLED.values() else _GAIN_UNKNOWN
+    timing = _timing(system, schedule, fitted, passes) / (GAIN if fitted.is_pooled else own_steps)
     both = jnp.stack([passes.solution[:-1], timing[:-1]], axis=1) @ fitted.whitened.combinations
     change = system.by_costate(jnp.moveaxis(change, 2, 0))
     misses = jnp.einsum("lym,ylfm->lyf", both[::_LONG, 0], change)

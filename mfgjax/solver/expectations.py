@@ -136,7 +136,7 @@ def stepwise(
 
 @by_shape
 def can_pool(game: Game) -> bool:
-    """Whether the model brings its own nodes, and nothing in its step depends on t.
+    """Whether nodes can stand for the model's step, and nothing in that step depends on t.
 
     A short step would hide rare jumps from sampled outcomes. For the rest, `vmap` says: it refuses
     to return one result for many times unless that result is the same for all.
@@ -148,7 +148,10 @@ def can_pool(game: Game) -> bool:
         model, h = game.market, game.horizon
         given = t, h, model.price, model.opening()
         nodes = model.nodes(*given, 2)
-        return nodes and (nodes, model.update(*given, nodes[0][0]), model.drift(t, *given[2:]))
+        if nodes is None and not world.is_smooth(game):
+            return None
+        seen = nodes[0][0] if nodes else model.sample(*given, jnp.zeros(model.noise_size))
+        return nodes, seen, model.update(*given, seen), model.drift(t, *given[2:])
 
     try:
         times = jax.ShapeDtypeStruct((2,), game.horizon.dtype)

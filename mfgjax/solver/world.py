@@ -9,16 +9,18 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar, floats, with_fields
 from mfgjax.foundations.kernels import largest, total
+from mfgjax.foundations.tracing import branches_on, by_shape, frozen
 from mfgjax.game import Game, State
-from mfgjax.models.base import Memory, Model, Observation
+from mfgjax.models import quadrature
+from mfgjax.models.base import Memory, Model, Nodes, Observation
 
 Noise = Float[Array, "W"]
-SAMPLES_PER_NODE = 8
+#: What stands for each node of a model that has none: if it is smooth, and if it is not.
+_NODES_PER_NODE, _SAMPLES_PER_NODE = 2, 8
 
 
 def opening(game: Game) -> State:
@@ -54,13 +56,30 @@ def advance(
     return State(price, memories), log_likelihoods
 
 
-def _stratified(size: int, count: int, noise: Noise) -> Float[Array, "Q W"]:
-    """Antithetic normal draws, one in each stratum, scaled to unit variance."""
-    order = np.random.default_rng(0).permuted(np.tile(np.arange(count // 2), (size, 1)), axis=1).T
-    signs = np.where((np.arange(count // 2)[:, None] >> np.arange(size)) & 2, -1.0, 1.0)
-    draws = floats(signs) * ndtri((floats(order) + jnp.clip(ndtr(noise), 1e-4, 1 - 1e-4)) / count)
-    draws = draws / jnp.sqrt(jnp.mean(draws**2, axis=0))
-    return jnp.concatenate([draws, -draws])
+@by_shape
+def is_smooth(game: Game) -> bool:
+    """Whether `sample` has no jump or kink in its noise, so that a few nodes can stand for it."""
+
+    def sample(game: Game, noise: Noise) -> Observation:
+        model = game.market
+        return model.sample(game.horizon, game.horizon, model.price, model.opening(), noise)
+
+    return not (game.market.discrete or branches_on(sample, game, (game.market.noise_size,)))
+
+
+def _sampled_nodes(
+    game: Game, model: Model, given: tuple[Scalar, Scalar, Scalar, Memory], count: int, noise: Noise
+) -> Nodes:
+    """For a model that has none of its own: its samples, with their likelihood divided out."""
+    if is_smooth(game):
+        draws, weights = quadrature.standard(model.noise_size, _NODES_PER_NODE * count)
+    else:
+        draws, weights = quadrature.stratified(_SAMPLES_PER_NODE * count, noise), np.ones(1)
+    observations = jax.vmap(lambda draw: model.sample(*given, draw))(floats(draws))
+    log_likelihoods = jax.vmap(lambda y: model.update(*given, y)[1])(observations)
+    nodes = observations, floats(np.log(weights)) - log_likelihoods
+    # Discrete samples do not move with the parameters, so neither may the law that they stand for.
+    return frozen(nodes) if model.discrete else nodes
 
 
 def outcomes(
@@ -68,15 +87,11 @@ def outcomes(
 ) -> tuple[State, Float[Array, "Q"], Float[Array, "Q K"]]:
     """Next states that all beliefs share, their moves in price, and each belief's probabilities.
 
-    They are the nodes of the average belief. Only a model without nodes uses the noise.
+    They are the nodes of the average belief. Only a model that is sampled uses the noise.
     """
     average: Model = jax.tree.map(lambda leaf: total(leaf) / len(leaf), game.beliefs)
     given = t, h, state.price, total(state.beliefs) / game.size
-    nodes = average.nodes(*given, count)
-    if nodes is None:
-        draws = _stratified(average.noise_size, SAMPLES_PER_NODE * count, noise)
-        observations = jax.vmap(lambda draw: average.sample(*given, draw))(draws)
-        nodes = observations, -jax.vmap(lambda y: average.update(*given, y)[1])(observations)
+    nodes = average.nodes(*given, count) or _sampled_nodes(game, average, given, count, noise)
     states, log_likelihoods = jax.vmap(lambda y: advance(game, t, h, state, y))(nodes[0])
     logs = nodes[1][:, None] + log_likelihoods
     weights = jnp.exp(logs - largest(jax.lax.stop_gradient(logs)))
