@@ -117,7 +117,7 @@ def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibri
                 header |= {"players": rules.MEAN_FIELD, "breaks": []}
                 arrays |= {f"game.{key}": np.ones(int(key == "liquidity")) for key in rules.LISTS}
             if header["version"] < 3 and header["basis"]["kind"] == "kernels":
-                header["basis"]["margin"] = 0.0  # Its features saw the beliefs as they were.
+                arrays["basis.margin"] = np.zeros(())  # Its features saw the beliefs as they were.
             return _rebuild(header, arrays, model)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -114,6 +114,10 @@ class Model(eqx.Module):
         """If the memory holds probabilities, each raised by about its margin."""
         return memory
 
+    def _doubt(self, memory: Memory) -> Scalar:
+        """If the memory holds probabilities, the smallest."""
+        return jnp.ones(())
+
     def _balanced(self) -> Self:
         """The same belief, with any sums that `validate` asks for put right where they are known.
         The parameters may have a leading axis."""

@@ -128,6 +128,9 @@ class RegimeModel(Model):
     def _softened(self, memory: Memory, margins: Memory) -> Memory:
         return (memory + margins) / (1 + total(margins))
 
+    def _doubt(self, memory: Memory) -> Scalar:
+        return -largest(-memory)
+
     def _balanced(self) -> Self:
         prior, rates = (
             None if is_traced(x) else np.asarray(x) for x in (self.prior, self.generator)

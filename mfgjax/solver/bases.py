@@ -20,10 +20,10 @@ from mfgjax.solver.cloud import Cloud
 FAMILIES = ("monomial", "hermite", "laguerre")
 _FAR = 6.0  # Standard deviations from the mean of the fitted states.
 _LONELY = 0.5  # Standard deviations from the nearest of them, in each feature.
-#: Features see each probability raised by a margin. With much less, they bend so sharply near zero
-#: that the slope of g1 there is noise. With much more, they cannot follow beliefs towards
-#: certainty, which come closer to it without switching.
-_MARGIN, _MARGIN_NO_SWITCHING = 1e-2, 3e-3
+#: Features see each probability raised by a margin: this part of a belief's usual smallest, within
+#: these limits. With much less, they bend so sharply near zero that the slope of g1 there is noise.
+#: With much more, they cannot follow beliefs towards certainty.
+_MARGIN_PART, _MARGINS = 0.2, (1e-4, 5e-2)
 
 
 class Basis(eqx.Module):
@@ -37,12 +37,12 @@ class Basis(eqx.Module):
 
 
 def features(
-    game: Game, state: State, margin: float = 0.0
+    game: Game, state: State, margin: Scalar | float = 0.0
 ) -> tuple[Float[Array, "L *N"], Float[Array, "C *N"]]:
     """The price and every belief's features: those that enter linearly, and the curved ones."""
 
     def of_belief(model: Model, memory: Memory) -> tuple[Array, Array]:
-        margins = floats(np.full(len(memory), margin))
+        margins = jnp.full(len(memory), margin)
         return world.on_paths(lambda x: model.features(model._softened(x, margins)), state)(memory)
 
     each = jax.vmap(of_belief)(game.beliefs, state.beliefs)
@@ -82,14 +82,14 @@ class Kernels(Basis):
     centres: Float[Array, "C B"]
     landmarks: Float[Array, "C N"]  # Curved features on the paths, to tell what was not fitted.
     spreads: Float[Array, "C"]
-    margin: float = eqx.field(static=True)
+    margin: Scalar
     #: From `faces`, for a model that can rule regimes out.
     ruled_out: faces.RuledOut | None = None
     tilts: Float[Array, "B 1+KD"] | None = None
 
     @staticmethod
     def _features(
-        game: Game, t: Scalar, state: State, margin: float, ruled_out: faces.RuledOut | None
+        game: Game, t: Scalar, state: State, margin: Scalar, ruled_out: faces.RuledOut | None
     ) -> tuple[Array, Array]:
         linear, curved = features(game, state, margin)
         if ruled_out is not None:
@@ -100,12 +100,12 @@ class Kernels(Basis):
         return linear, curved
 
     @staticmethod
-    def around(game: Game, cloud: Cloud, count: int, width: float) -> "Kernels":
+    def around(game: Game, cloud: Cloud, count: int, width: Scalar | float) -> "Kernels":
         """The basis for a cloud, with bumps on its first `count` points.
 
         `width` is a bump's, in standard deviations for each curved feature.
         """
-        margin = _MARGIN_NO_SWITCHING if game._keeps_zeros else _MARGIN
+        margin = jnp.clip(_MARGIN_PART * jnp.exp(-cloud.certainty), *_MARGINS)
 
         def at_point(t: Scalar, state: State) -> tuple[Array, Array]:
             return Kernels._features(game, t, state, margin, cloud.ruled_out)
@@ -113,10 +113,10 @@ class Kernels(Basis):
         linear, curved = jax.vmap(at_point)(game.horizon * floats(cloud.fractions), cloud.states)
         size, both = curved.shape[1], _standardise(jnp.concatenate([curved, linear], axis=1))
         (mean, linear_mean), (spreads, linear_scale) = (jnp.split(x, [size]) for x in both)
-        widths = np.full(size, math.sqrt(size) * width)
+        widths = np.full(size, math.sqrt(size))
         if not game.affine_in_price:
             widths[0] /= max(size / 4, 1) ** 0.5  # One price stands against many beliefs.
-        scale = spreads * floats(widths)
+        scale = spreads * width * floats(widths)
         centres = (curved[: count if size else 0] - mean) / scale
         landmarks = jnp.where(cloud.far[:, None], curved[:1], curved)
         return Kernels(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations.arrays import floats, take
+from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.game import Game, State
 from mfgjax.solver import faces, world
 from mfgjax.solver.grid import Grid
@@ -24,15 +24,17 @@ _EARLY = 2.0  # Points lean towards the opening by this power, as priors wear of
 #: Noise is logistic, to reach further into the tails than normal noise. At the first scale its
 #: variance is 1, and the points' paths have the second.
 _UNIT, _LOUD = 3**0.5 / np.pi, 0.66
-#: Each belief is nudged on its own, so that g1 is known just off the paths too, which
-#: derivatives at equal beliefs need.
-_NUDGE = 0.02
+#: Each belief is nudged on its own, so that g1 is known just off the paths too, which derivatives
+#: in one belief need. Where beliefs become certain, g1 is too sharp to spare many bumps for that.
+_NUDGE = 0.07, 0.02
+_DOUBTFUL, _CERTAIN = 1.6, 4.5  # The values of `Cloud.certainty` that such a pair is for.
+_TINY = 1e-12  # A probability below this counts as no more certain.
 #: One point in seven is thrown further, to tame the fit there, and counts little. Nudges and
 #: throws are uniform: a point that landed alone would make the expectations grow without bound.
 _FAR_CYCLE, _THROW, _FAR_WEIGHT = 7, 0.7, 1e-6
 #: Half the paths start with each probability raised by up to this, so that the slope of g1 is known
 #: at a prior that is certain.
-_MARGIN = 0.03
+_MARGIN = 0.06
 
 
 class Cloud(NamedTuple):
@@ -43,11 +45,19 @@ class Cloud(NamedTuple):
     far: Bool[np.ndarray, "N"]
     fresh: State  # Each path is seen once in each of W stretches of time: (W, F, ...).
     ruled_out: faces.RuledOut | None  # None if the model can rule nothing out.
+    #: Minus the logarithm of a belief's smallest probability, as it usually is late in the game.
+    certainty: Scalar
 
     @property
     def weights(self) -> Float[np.ndarray, "N"]:
         weights = np.where(self.far, _FAR_WEIGHT, 1.0)
         return weights / weights.sum()
+
+
+def by_certainty(certainty: Scalar, pair: tuple[float, float]) -> Scalar:
+    """Between a value for beliefs that stay doubtful, and one for those that become certain."""
+    part = jnp.clip((certainty - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL), 0, 1)
+    return pair[0] + part * (pair[1] - pair[0])
 
 
 def stretches(on: Grid) -> Int[np.ndarray, "S"]:
@@ -74,13 +84,26 @@ def draw(game: Game, on: Grid, count: int, key: Array) -> Cloud:
     times = game.horizon * floats(fractions)
     states = world.explore(game, times, noise.reshape(steps, -1, paths).mT, margins)
 
-    nudges = uniform * floats(np.where(far, _THROW, _NUDGE))[:, None, None]
-    points = _scattered(game, take(states, (-1, slice(count))), nudges)
-    fresh = take(states, (slice(None), slice(count, None)))
-    if not game._keeps_zeros:
-        return Cloud(points, ends, far, fresh, None)
-    ruled_out = faces.ruled_out(opening, states.beliefs[:, ~inside])
-    return Cloud(faces.twinned(ruled_out, points, uniform), ends, far, fresh, ruled_out)
+    points, fresh = (
+        take(states, (-1, slice(count))),
+        take(states, (slice(None), slice(count, None))),
+    )
+    ruled_out = faces.ruled_out(opening, states.beliefs[:, ~inside]) if game._keeps_zeros else None
+    certainty = _certainty(game, points, ends, ruled_out)
+    reach = jnp.where(far, _THROW, by_certainty(certainty, _NUDGE))
+    points = _scattered(game, points, uniform * reach[:, None, None])
+    if ruled_out is not None:
+        points = faces.twinned(ruled_out, points, uniform)
+    return Cloud(points, ends, far, fresh, ruled_out, certainty)
+
+
+def _certainty(
+    game: Game, points: State, ends: Float[np.ndarray, "N"], ruled_out: faces.RuledOut | None
+) -> Scalar:
+    beliefs = points.beliefs if ruled_out is None else jnp.where(ruled_out, 1, points.beliefs)
+    doubts = jax.vmap(jax.vmap(game.market._doubt))(beliefs)
+    lateness = np.repeat(ends**2, game.size)
+    return floats(lateness / lateness.sum()) @ -jnp.log(jnp.maximum(doubts.ravel(), _TINY))
 
 
 def _fractions(on: Grid, ends: Float[np.ndarray, "N"]) -> Float[np.ndarray, "W+1 N+F"]:

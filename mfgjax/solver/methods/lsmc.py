@@ -29,6 +29,7 @@ _STEPS = 0.75, 1.3  # As a multiple of the grid's own default.
 _WIDTH, _NARROWING = (2.0, 1.55), 0.15  # With more bumps, they narrow by that power.
 #: A drift that is curved in the state needs this many times the bumps, and the width.
 _CURVED_BUMPS, _CURVED_WIDTH = 1.5, 1.8
+_WIDENING = 1.8, 1.0  # For any other drift, as beliefs go from doubtful to certain.
 _MORE_BUMPS, _MORE_STEPS = 1.5, 1.6  # For each level.
 _MOST_BUMPS, _FEWEST_PATHS_PER_BUMP = 768, 4
 _NODES = 3
@@ -111,7 +112,9 @@ class LSMC(Method):
         points = cloud.draw(held, schedule.grid, _points(game, self.paths), key)
         crowding = max(self.centres / (_BUMPS[0] * _spread(state_sizes(game)[1])), 1)
         width = _by_impact(game, _WIDTH) / crowding**_NARROWING
-        width *= 1 if _is_linear(game) else _CURVED_WIDTH
+        width *= (
+            cloud.by_certainty(points.certainty, _WIDENING) if _is_linear(game) else _CURVED_WIDTH
+        )
         basis = Kernels.around(held, points, self.centres, width)
         points = points._replace(states=layout.split(points.states, 0))
         given = game, basis, points, schedule.grid, self.nodes
