@@ -23,7 +23,7 @@ _LONELY = 0.5  # Standard deviations from the nearest of them, in each feature.
 #: Features see each probability raised by a margin: this part of a belief's usual smallest, within
 #: these limits. With much less, they bend so sharply near zero that the slope of g1 there is noise.
 #: With much more, they cannot follow beliefs towards certainty.
-_MARGIN_PART, _MARGINS = 0.2, (1e-4, 5e-2)
+_MARGIN_PART, _MARGINS = 0.4, (1e-4, 5e-2)
 
 
 class Basis(eqx.Module):

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, floats, take
+from mfgjax.foundations.kernels import total
 from mfgjax.game import Game, State
 from mfgjax.solver import faces, world
 from mfgjax.solver.grid import Grid
@@ -28,11 +29,12 @@ _UNIT, _LOUD = 3**0.5 / np.pi, 0.66
 #: in one belief need. Where beliefs become certain, g1 is too sharp to spare many bumps for that.
 _NUDGE = 0.07, 0.02
 _DOUBTFUL, _CERTAIN = 1.6, 4.5  # The values of `Cloud.certainty` that such a pair is for.
+_SETTLED = 0.1  # With two regimes or more, a belief's certainty is at least log 2.
 _TINY = 1e-12  # A probability below this counts as no more certain.
 #: One point in seven is thrown further, to tame the fit there, and counts little. Nudges and
 #: throws are uniform: a point that landed alone would make the expectations grow without bound.
 _FAR_CYCLE, _THROW, _FAR_WEIGHT = 7, 0.7, 1e-6
-#: Half the paths start with each probability raised by up to this, so that the slope of g1 is known
+#: Half the paths start with each small probability raised to up to this, so that the slope of g1 is known
 #: at a prior that is certain.
 _MARGIN = 0.06
 
@@ -80,7 +82,7 @@ def draw(game: Game, on: Grid, count: int, key: Array) -> Cloud:
 
     inside = np.arange(paths) * 2**0.5 % 1 < 0.5 * (np.arange(paths) < count)
     depths = np.random.default_rng(0).uniform(size=(paths, *opening.shape)) ** 2
-    margins = floats(_MARGIN * depths * inside[:, None, None])
+    margins = jnp.maximum(floats(_MARGIN * depths * inside[:, None, None]) - opening, 0)
     times = game.horizon * floats(fractions)
     states = world.explore(game, times, noise.reshape(steps, -1, paths).mT, margins)
 
@@ -100,10 +102,13 @@ def draw(game: Game, on: Grid, count: int, key: Array) -> Cloud:
 def _certainty(
     game: Game, points: State, ends: Float[np.ndarray, "N"], ruled_out: faces.RuledOut | None
 ) -> Scalar:
-    beliefs = points.beliefs if ruled_out is None else jnp.where(ruled_out, 1, points.beliefs)
+    beliefs = points.beliefs
+    if ruled_out is not None:
+        beliefs = jnp.where(ruled_out, 1, jax.vmap(faces.projected, (None, 0))(ruled_out, beliefs))
     doubts = jax.vmap(jax.vmap(game.market._doubt))(beliefs)
-    lateness = np.repeat(ends**2, game.size)
-    return floats(lateness / lateness.sum()) @ -jnp.log(jnp.maximum(doubts.ravel(), _TINY))
+    each = floats(ends**2 / np.sum(ends**2)) @ -jnp.log(jnp.maximum(doubts, _TINY))
+    # A belief that has only one regime left has nothing to learn, and does not count.
+    return total(each) / jnp.maximum(total(floats(each > _SETTLED)), 1)
 
 
 def _fractions(on: Grid, ends: Float[np.ndarray, "N"]) -> Float[np.ndarray, "W+1 N+F"]:

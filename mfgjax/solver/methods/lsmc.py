@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mfgjax.foundations import checks, memory
+from mfgjax.foundations.arrays import single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import frozen
@@ -44,7 +45,7 @@ class LSMC(Method):
 
     Attributes:
         paths: Regression points, each from a path of its own. A game in which a rate of switching
-            is zero takes three times as many.
+            is zero takes three times as many, in float64.
         steps: Steps in time. They are taken in fours, so the number is rounded up. A liquidity
             curve adds some before each of its edges.
         centres: Bumps in the basis, beside its linear terms.
@@ -136,7 +137,8 @@ class LSMC(Method):
 
 
 def _points(game: Game, paths: int) -> int:
-    return paths * (_FOR_FACES if game._keeps_zeros else 1)
+    """In float32, the rounding of more points would cost more than they give."""
+    return paths * (_FOR_FACES if game._keeps_zeros and not single_precision() else 1)
 
 
 def _by_impact(game: Game, pair: tuple[float, float]) -> float:
