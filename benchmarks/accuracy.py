@@ -1,5 +1,7 @@
 """Errors on the reference games, on games unlike them, and of the paper's own methods."""
 
+import itertools
+
 import jax
 import numpy as np
 from games import (
@@ -7,10 +9,13 @@ from games import (
     REFERENCE_GAMES,
     g1_at,
     load,
+    opening_rates,
     random_games,
     reference_error,
     reference_states,
     relative_error,
+    slope_games,
+    two_regimes,
     wider_games,
 )
 
@@ -105,3 +110,43 @@ def derivatives(quick):
                 gap = np.abs(values - np.array(exact[table]))
                 row[table] = float(gap.max() / np.max(np.abs(exact[table])))
             yield row
+
+
+def edges(quick):
+    """Derivatives of the opening rates at priors of 0, 1e-7 and 1, and second derivatives inside,
+    as fractions of the largest first derivative in a prior. The keys are the first five."""
+
+    def rates(x, game, key):
+        impact = x[2] * game.true_permanent_impact
+        return opening_rates(
+            game.replace(priors=two_regimes(x[:2]), permanent_impact=impact), key=key
+        )
+
+    def by_priors(priors, game, key):
+        return opening_rates(game.replace(priors=priors), key=key)
+
+    def row(case, errors):
+        return {"case": case, "median": float(np.median(errors)), "worst": float(np.max(errors))}
+
+    first, second = jax.jit(jax.jacfwd(rates)), jax.jit(jax.jacfwd(jax.jacfwd(rates)))
+    found = {"first, at an edge": [], "second, inside": [], "second, at an edge": []}
+    for game, points in list(slope_games("switching").values())[: 3 if quick else None]:
+        for point, key in itertools.product(points, range(5)):
+            x, exact = np.array([*point["high"], 1.0]), np.array(point["first"])[:, :2]
+            largest, inside = np.abs(exact).max(), x[:2].min() > 1e-3 and x[:2].max() < 1
+            if not inside:
+                error = np.abs(first(x, game, key)[:, :2] - exact).max()
+                found["first, at an edge"].append(error / largest)
+            if point["doubt"] < 1e-3:
+                error = np.abs(second(x, game, key) - np.array(point["second"])).max()
+                found["second, inside" if inside else "second, at an edge"].append(error / largest)
+    yield from (row(case, errors) for case, errors in found.items())
+
+    slopes = jax.jit(jax.jacfwd(by_priors))
+    for name, (game, points) in list(slope_games("no switching").items())[: 1 if quick else None]:
+        errors = []
+        for point, key in itertools.product(points, range(5)):
+            exact = np.array(point["first"])
+            error = np.abs(slopes(np.array(point["priors"], float), game, key) - exact).max()
+            errors.append(error / np.abs(exact).max())
+        yield row(f"first, no switching: {name}", errors)

@@ -16,6 +16,7 @@ SECTIONS = {
     "wider": "accuracy",
     "paper": "accuracy",
     "derivatives": "accuracy",
+    "edges": "accuracy",
     "sizes": "growth",
     "gradients": "growth",
     "batches": "growth",

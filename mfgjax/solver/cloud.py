@@ -34,7 +34,7 @@ _TINY = 1e-12  # A probability below this counts as no more certain.
 #: One point in seven is thrown further, to tame the fit there, and counts little. Nudges and
 #: throws are uniform: a point that landed alone would make the expectations grow without bound.
 _FAR_CYCLE, _THROW, _FAR_WEIGHT = 7, 0.7, 1e-6
-#: Half the paths start with each small probability raised to up to this, so that the slope of g1 is known
+#: Half the paths start with small probabilities raised, at most to this, so that g1 has a slope
 #: at a prior that is certain.
 _MARGIN = 0.06
 
