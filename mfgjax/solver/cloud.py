@@ -80,23 +80,32 @@ def draw(game: Game, on: Grid, count: int, key: Array) -> Cloud:
     noise = draws[:rows] * floats(np.where(np.arange(paths) < count, _LOUD, _UNIT))
     uniform = jnp.tanh(draws[rows:, :count].T / 2).reshape(count, *opening.shape)
 
-    inside = np.arange(paths) * 2**0.5 % 1 < 0.5 * (np.arange(paths) < count)
-    depths = np.random.default_rng(0).uniform(size=(paths, *opening.shape)) ** 2
-    margins = jnp.maximum(floats(_MARGIN * depths * inside[:, None, None]) - opening, 0)
+    is_inside, margins = _margins(opening, count)
     times = game.horizon * floats(fractions)
     states = world.explore(game, times, noise.reshape(steps, -1, paths).mT, margins)
 
-    points, fresh = (
-        take(states, (-1, slice(count))),
-        take(states, (slice(None), slice(count, None))),
-    )
-    ruled_out = faces.ruled_out(opening, states.beliefs[:, ~inside]) if game._keeps_zeros else None
+    points = take(states, (-1, slice(count)))
+    fresh = take(states, (slice(None), slice(count, None)))
+    ruled_out = None
+    if game._keeps_zeros:
+        ruled_out = faces.ruled_out(opening, states.beliefs[:, ~is_inside])
     certainty = _certainty(game, points, ends, ruled_out)
     reach = jnp.where(far, _THROW, by_certainty(certainty, _NUDGE))
     points = _scattered(game, points, uniform * reach[:, None, None])
     if ruled_out is not None:
         points = faces.twinned(ruled_out, points, uniform)
     return Cloud(points, ends, far, fresh, ruled_out, certainty)
+
+
+def _margins(
+    opening: Float[Array, "K D"], count: int
+) -> tuple[Bool[np.ndarray, "N+F"], Float[Array, "N+F K D"]]:
+    """Which paths start inside the simplex, and what they add to each probability. No fresh path
+    does, and the others are picked out of step with the beliefs that they follow."""
+    index = np.arange(count + _FRESH_PATHS)
+    is_inside = (index * 2**0.5 % 1 < 0.5) & (index < count)
+    depths = np.random.default_rng(0).uniform(size=(len(index), *opening.shape)) ** 2
+    return is_inside, jnp.maximum(floats(_MARGIN * depths * is_inside[:, None, None]) - opening, 0)
 
 
 def _certainty(
