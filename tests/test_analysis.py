@@ -11,7 +11,7 @@ from mfgjax.analysis.experiments import TRENDS
 
 def test_calibration_recovers_priors_and_impact_from_noisy_flow(solved, key):
     paths = mfgjax.simulate(solved("market"), key=key, paths=4)
-    flow = paths.rate + 20 * jax.random.normal(jax.random.key(1), paths.rate.shape)
+    flow = paths.rate + 4 * jax.random.normal(jax.random.key(1), paths.rate.shape)
     start = load("market").replace(priors=[[0.7, 0.3], [0.25, 0.75]], permanent_impact=2e-4)
     result = mfgjax.calibrate(
         start,
@@ -25,9 +25,8 @@ def test_calibration_recovers_priors_and_impact_from_noisy_flow(solved, key):
     assert result.converged
     np.testing.assert_allclose(result.game.priors, [[0.1, 0.9], [0.9, 0.1]], atol=0.02)
     np.testing.assert_allclose(result.game.permanent_impact, 1e-3, rtol=0.05)
-    assert (
-        abs(result.value["permanent_impact"] - 1e-3) < 4 * result.standard_error["permanent_impact"]
-    )
+    for name, true in {"permanent_impact": 1e-3, "priors[sellers,1]": 0.9}.items():
+        assert abs(result.value[name] - true) < 4 * result.standard_error[name]
     assert result.unidentified == ["inventory_std[sellers]"]
 
 

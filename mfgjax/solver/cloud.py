@@ -67,9 +67,10 @@ def stretches(on: Grid) -> Int[np.ndarray, "S"]:
     return on.steps()[0] // _STRIDE
 
 
-def draw(game: Game, on: Grid, count: int, key: Array) -> Cloud:
-    """`count` points, and the fresh paths."""
-    serial = np.arange(count) // 2 if game._keeps_zeros else np.arange(count)  # Twins share one.
+def draw(game: Game, on: Grid, count: int, has_bumps: bool, key: Array) -> Cloud:
+    """`count` points, and the fresh paths. Without bumps to fit it, the cloud stays narrow."""
+    has_twins = game._keeps_zeros and has_bumps
+    serial = np.arange(count) // 2 if has_twins else np.arange(count)  # Twins share one.
     ends = ((serial + 0.5) * _GOLDEN % 1) ** _EARLY
     far = serial % _FAR_CYCLE == _FAR_CYCLE - 1
     fractions, opening = _fractions(on, ends), world.opening(game).beliefs
@@ -87,10 +88,10 @@ def draw(game: Game, on: Grid, count: int, key: Array) -> Cloud:
     points = take(states, (-1, slice(count)))
     fresh = take(states, (slice(None), slice(count, None)))
     ruled_out = None
-    if game._keeps_zeros:
+    if has_twins:
         ruled_out = faces.ruled_out(opening, states.beliefs[:, ~is_inside])
     certainty = _certainty(game, points, ends, ruled_out)
-    reach = jnp.where(far, _THROW, by_certainty(certainty, _NUDGE))
+    reach = jnp.where(far, _THROW, by_certainty(certainty, _NUDGE) if has_bumps else min(_NUDGE))
     points = _scattered(game, points, uniform * reach[:, None, None])
     if ruled_out is not None:
         points = faces.twinned(ruled_out, points, uniform)

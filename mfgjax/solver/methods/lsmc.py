@@ -92,10 +92,10 @@ class LSMC(Method):
         steps, nodes = self.steps or _rounded(usual * _MORE_STEPS**level), self.nodes or _NODES
 
         outcomes = 2 * nodes ** min(game.market.noise_size, 2) + 1
-        regression = _points(game, paths) * outcomes * (functions + 4 * held)
+        regression = _points(game, paths, centres) * outcomes * (functions + 4 * held)
         block = 1 if jax.default_backend() == "cpu" else max(_MEMORY_BUDGET // regression, 1)
         block = min(self.block or block, steps)
-        kept = _points(game, paths) * held
+        kept = _points(game, paths, centres) * held
         if not expectations.can_pool(game):
             kept += 4 * game.size * functions**2
         memory.must_fit(
@@ -110,7 +110,8 @@ class LSMC(Method):
         schedule = scheme.Schedule.of(system, grid.graded(game.pace, self.steps, system.slices))
         # With the cloud and the basis held, a derivative is that of the solution, not of its noise.
         held = frozen(game)
-        points = cloud.draw(held, schedule.grid, _points(game, self.paths), key)
+        count = _points(game, self.paths, self.centres)
+        points = cloud.draw(held, schedule.grid, count, self.centres > 0, key)
         crowding = max(self.centres / (_BUMPS[0] * _spread(state_sizes(game)[1])), 1)
         width = _by_impact(game, _WIDTH) / crowding**_NARROWING
         width *= (
@@ -136,9 +137,9 @@ class LSMC(Method):
         )
 
 
-def _points(game: Game, paths: int) -> int:
+def _points(game: Game, paths: int, centres: int) -> int:
     """In float32, the rounding of more points would cost more than they give."""
-    return paths * (_FOR_FACES if game._keeps_zeros and not single_precision() else 1)
+    return paths * (_FOR_FACES if game._keeps_zeros and centres and not single_precision() else 1)
 
 
 def _by_impact(game: Game, pair: tuple[float, float]) -> float:
