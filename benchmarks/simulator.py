@@ -7,6 +7,7 @@ in quadrature, and never less than half the scatter over keys.
 """
 
 import argparse
+import functools
 import json
 import os
 import subprocess
@@ -134,14 +135,18 @@ def simulators(quick):
 
 
 def estimates(quick):
-    """How `statistics` grows with the populations and the paths."""
+    """How `statistics` grows with the populations and the paths. The steps are held, since by
+    default a smaller standard error may bring more of them."""
     from games import crowd
+
+    from mfgjax.market import stepping
 
     cases = [(2, PATHS), (2, 10 * PATHS), (2, 100 * PATHS), (4, PATHS), (8, PATHS), (16, PATHS)]
     first = None
     for size, paths in cases[: 4 if quick else None]:
         eq = mfgjax.solve(crowd([[p, 1 - p] for p in np.linspace(0.1, 0.9, size)]))
-        _, seconds, waiting = timed(lambda eq=eq, n=paths: mfgjax.statistics(eq, key=0, paths=n), 3)
+        sizes = {"key": 0, "paths": paths, "steps": stepping.graded_count(eq.game)}
+        _, seconds, waiting = timed(functools.partial(mfgjax.statistics, eq, **sizes), 3)
         first = first or seconds
         yield {
             "K": size,
