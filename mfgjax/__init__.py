@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from mfgjax.game.population import Population as Population
     from mfgjax.io.experiments import reproduce as reproduce
     from mfgjax.io.frames import to_frame as to_frame
-    from mfgjax.io.prices.read import read_prices as read_prices
     from mfgjax.io.saving import save as save
     from mfgjax.io.scenario import load as load
     from mfgjax.io.scenario import load_terms as load_terms
@@ -47,6 +46,7 @@ if TYPE_CHECKING:
     from mfgjax.models.base import gaussian_nodes as gaussian_nodes
     from mfgjax.models.check import check_model as check_model
     from mfgjax.plots.any import plot as plot
+    from mfgjax.prices.read import read_prices as read_prices
     from mfgjax.solver.equilibrium import Equilibrium as Equilibrium
     from mfgjax.solver.methods import LSMC as LSMC
     from mfgjax.solver.methods import Algorithm1 as Algorithm1
@@ -87,7 +87,7 @@ _PUBLIC = {
     "io.frames": ("to_frame",),
     "plots.any": ("plot",),
     "io.store": ("load_equilibrium", "save_equilibrium"),
-    "io.prices.read": ("read_prices",),
+    "prices.read": ("read_prices",),
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_HOME)  # pyright: ignore[reportUnsupportedDunderAll]

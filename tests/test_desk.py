@@ -9,9 +9,9 @@ import pytest
 from scipy.stats import ttest_1samp
 
 import mfgjax
-from mfgjax.analysis.days import trading_days
 from mfgjax.cli import main
 from mfgjax.io.templates import desk_scenario
+from mfgjax.prices.days import trading_days
 
 
 @pytest.fixture(autouse=True)

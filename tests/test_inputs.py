@@ -7,7 +7,7 @@ from games import DATA, load, reference_error, same
 
 import mfgjax
 from mfgjax.foundations.arrays import with_fields
-from mfgjax.io.files import atomically
+from mfgjax.foundations.files import atomically
 from mfgjax.io.flows import read_flows
 from mfgjax.io.scenario import bundled, read_scenario
 from mfgjax.io.tables import write_csv

@@ -11,7 +11,7 @@ import pytest
 from games import DATA
 
 import mfgjax
-from mfgjax.io.text import read_bytes
+from mfgjax.foundations.text import read_bytes
 
 TABLE = b"Date,Close\n2024-03-11,41.2\n2024-03-12,41.35\n"
 SCENARIO = (DATA / "market.toml").read_text()

@@ -11,9 +11,7 @@ from jaxtyping import Float
 from scipy.special import stdtrit
 
 from mfgjax.analysis import summaries
-from mfgjax.analysis.clock import Clock
-from mfgjax.analysis.days import fitted, trading_days
-from mfgjax.analysis.fit import MODELS
+from mfgjax.analysis.fit import MODELS, fitted
 from mfgjax.execution import live
 from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.benchmarks import benchmarks
@@ -25,6 +23,8 @@ from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
 from mfgjax.game.editing import with_market
+from mfgjax.prices.clock import Clock
+from mfgjax.prices.days import trading_days
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.solve import solve
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,15 +12,16 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from mfgjax.analysis import evidence, summaries, verdict
-from mfgjax.analysis.clock import Clock
 from mfgjax.analysis.evidence import Evidence, Run
 from mfgjax.analysis.search import Peak, Sample, Shape, search, uncertainty
-from mfgjax.foundations import checks, series
+from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import printed
 from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
+from mfgjax.prices import series
+from mfgjax.prices.clock import Clock
 
 MODELS = ("regime-ou", "regime-drift")
 
@@ -190,3 +192,14 @@ def _simpler(winner: str, alike: RegimeDiffusion, sample: Sample) -> RegimeDiffu
     if isinstance(one, RegimeOU):
         return one.replace(kappa=floats(0), levels=floats([sample.opening]))
     return one.replace(drifts=floats([0]))
+
+
+def fitted(days: Sequence[pd.Series], price: float, time_unit: str, **settings: Any) -> Fit:
+    """A fit to these days, each scaled to open at `price`. Levels are then relative to the open."""
+    joined = pd.concat([day * (price / day.iloc[0]) for day in days])
+    clock = Clock.of(joined, None, time_unit, None)
+    assert clock.longest_step is not None
+    nights = np.repeat(np.arange(len(days)), [len(day) for day in days]) * 2 * clock.longest_step
+    return fit(
+        joined.to_numpy(), time=clock.time + nights, longest_step=clock.longest_step, **settings
+    )

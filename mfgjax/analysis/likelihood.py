@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.series import column, elapsed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.models.base import Memory, Model
 from mfgjax.models.regime import RegimeModel, condition, propagate
+from mfgjax.prices.series import column, elapsed
 
 
 class Series(NamedTuple):

@@ -10,7 +10,6 @@ import optax
 from jaxtyping import Array, Float
 
 from mfgjax.analysis import likelihood
-from mfgjax.analysis.clock import Clock
 from mfgjax.analysis.likelihood import Series
 from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
@@ -18,6 +17,7 @@ from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.tracing import compiled
 from mfgjax.models import RegimeDrift, RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
+from mfgjax.prices.clock import Clock
 
 _MOST_ITERATIONS = 400
 _STEPS_PER_PARAMETER = 5  # The fewest that are worth fitting.

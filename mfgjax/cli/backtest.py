@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _fit_days(scenario: "Scenario", prices: Any) -> int | None:
     """Enough to keep a scenario that has seen these days from trading on them."""
-    from mfgjax.analysis.days import trading_days
+    from mfgjax.prices.days import trading_days
 
     if scenario.fitted_until is None or scenario.fitted_until < prices.index[0].date():
         return None

@@ -39,7 +39,7 @@ def _desk(options: argparse.Namespace, output: Output) -> tuple[str, str]:
 
 
 def execute(options: argparse.Namespace, output: Output) -> None:
-    from mfgjax.io.files import write_text
+    from mfgjax.foundations.files import write_text
 
     if Path(options.path).exists() and not options.force:
         raise InputError(f"{options.path} exists: give another name, or --force to replace it")

@@ -119,7 +119,7 @@ def add_prices(
 def read_prices(options: argparse.Namespace) -> Any:
     """The price file, having said how it was read."""
     from mfgjax.cli.output import say
-    from mfgjax.io.prices.read import read_prices
+    from mfgjax.prices.read import read_prices
 
     names = (
         "price_column",

@@ -87,7 +87,7 @@ class Output:
     def finish(self) -> None:
         if self.folder is None or not self.leads or not self.files:
             return
-        from mfgjax.io.files import replace_together
+        from mfgjax.foundations.files import replace_together
 
         folder, staged = self.folder, self.folder / f".mfgjax-{secrets.token_hex(4)}.partial"
         new = [path for path in (folder, *folder.parents) if not path.exists()]
@@ -118,7 +118,7 @@ class Output:
         self.file(name, lambda path: write_csv(path, columns))
 
     def text(self, name: str, text: str) -> None:
-        from mfgjax.io.files import write_text
+        from mfgjax.foundations.files import write_text
 
         self.file(name, lambda path: write_text(path, text))
 

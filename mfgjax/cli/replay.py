@@ -53,11 +53,11 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     import jax
 
-    from mfgjax.analysis.clock import Clock
     from mfgjax.execution.live import replay
     from mfgjax.io import reports
     from mfgjax.market.summaries import position
     from mfgjax.plots import market
+    from mfgjax.prices.clock import Clock
 
     unit, game = orders.time_unit(options, job.scenario), job.scenario.game
     terms = orders.terms(options, job.scenario) | {"impacted": options.impacted}

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike
 from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.limits import Limits, integrals
 from mfgjax.execution.trader import Trader
-from mfgjax.foundations import checks, series
+from mfgjax.foundations import checks
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import printed
 from mfgjax.game import Game, rules
@@ -22,6 +22,7 @@ from mfgjax.market import replay as crowds
 from mfgjax.market.ledger import Ends
 from mfgjax.market.replay import Replay
 from mfgjax.market.summaries import replay as replay_summary
+from mfgjax.prices import series
 from mfgjax.solver.equilibrium import Equilibrium, ready
 
 _RESERVE = 0.05

@@ -1,1 +1,1 @@
-"""Files: scenarios, saved equilibria, prices and tables."""
+"""Files: scenarios, saved equilibria and tables."""

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.io import delimited
-from mfgjax.io.files import PathLike
-from mfgjax.io.text import read_text
+from mfgjax.foundations.files import PathLike
+from mfgjax.foundations.text import read_text
+from mfgjax.prices import delimited
 
 
 def read_flows(path: PathLike, names: Sequence[str]) -> dict:

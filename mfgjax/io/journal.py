@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.io.files import write_text
+from mfgjax.foundations.files import write_text
 
 
 class FileJournal:

@@ -6,11 +6,11 @@ import numpy as np
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.files import PathLike, write_text
 from mfgjax.foundations.tracing import is_traced
 from mfgjax.game import Game
 from mfgjax.game.leaves import settled
 from mfgjax.game.population import PREFERENCES
-from mfgjax.io.files import PathLike, write_text
 from mfgjax.io.scenario import FORMAT, bundled, parse
 from mfgjax.io.store import is_plain
 

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.files import PathLike
+from mfgjax.foundations.text import read_text
 from mfgjax.foundations.units import SECONDS
 from mfgjax.game import Game, rules
 from mfgjax.game.population import Population
 from mfgjax.io import keys
 from mfgjax.io.desk import Desk, converted
-from mfgjax.io.files import PathLike
-from mfgjax.io.text import read_text
 from mfgjax.models import BUNDLED
 from mfgjax.solver.methods import METHODS, Method
 

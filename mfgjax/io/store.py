@@ -13,11 +13,11 @@ import numpy as np
 
 from mfgjax.foundations.arrays import floats, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.files import PathLike, atomically
 from mfgjax.game import Game, Pace, rules
 from mfgjax.game.editing import reviewed
 from mfgjax.game.leaves import settled
 from mfgjax.game.population import PREFERENCES, Population
-from mfgjax.io.files import PathLike, atomically
 from mfgjax.linear import traders
 from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import world

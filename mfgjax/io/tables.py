@@ -4,8 +4,8 @@ import csv
 import io
 from typing import Any
 
+from mfgjax.foundations.files import PathLike, write_text
 from mfgjax.foundations.tables import Columns, rows_of
-from mfgjax.io.files import PathLike, write_text
 
 
 def _inert(cell: Any) -> Any:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mfgjax.analysis.days import fitted, trading_days
-from mfgjax.analysis.fit import Fit
+from mfgjax.analysis.fit import Fit, fitted
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import BASIS_POINT, SECONDS, since_midnight, time_of_day
 from mfgjax.io.saving import toml
 from mfgjax.models.base import Model
+from mfgjax.prices.days import trading_days
 
 _MOST_PACE = 500  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
 

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 from matplotlib.figure import Figure
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.io.files import PathLike, atomically
+from mfgjax.foundations.files import PathLike, atomically
 
 _MOST_ABOVE = 8
 _LETTERS, _HANDLE = 17, 6  # In an inch of a legend, and in the room that its line takes.

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.io.delimited import NUMBER, Grid, mostly, sample
-from mfgjax.io.prices import times, vocabulary
+from mfgjax.prices import times, vocabulary
+from mfgjax.prices.delimited import NUMBER, Grid, mostly, sample
 
 _DEAD = r"0+(?:[.,]0*)?|-1(?:[.,]0*)?"
 _SERIAL = r"[2-6]\d{4}"  # A spreadsheet's count of days.

@@ -9,11 +9,10 @@ import pandas as pd
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import AccuracyWarning, InputError
-from mfgjax.io import delimited
-from mfgjax.io.delimited import Grid
-from mfgjax.io.files import PathLike
-from mfgjax.io.prices import columns, instruments, table, times, values, vocabulary, zones
-from mfgjax.io.text import read_bytes
+from mfgjax.foundations.files import PathLike
+from mfgjax.foundations.text import read_bytes
+from mfgjax.prices import columns, delimited, instruments, table, times, values, vocabulary, zones
+from mfgjax.prices.delimited import Grid
 
 Names = str | int | Sequence[str | int] | None
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.io.delimited import first_of
-from mfgjax.io.prices.times import Stated
-from mfgjax.io.prices.vocabulary import ZONES
+from mfgjax.prices.delimited import first_of
+from mfgjax.prices.times import Stated
+from mfgjax.prices.vocabulary import ZONES
 
 _OFFSET = r"(?:(?:gmt|utc) ?)?([-+])(\d{1,2})(?::?(\d\d))?"
 #: What could name a zone. Two small letters must end the header, since "et" is also French.

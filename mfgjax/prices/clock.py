@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.foundations import checks, series
+from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
+from mfgjax.prices import series
 
 
 class Clock(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.io.delimited import Grid, first_of, mostly, sample
-from mfgjax.io.prices import vocabulary
+from mfgjax.prices import vocabulary
+from mfgjax.prices.delimited import Grid, first_of, mostly, sample
 
 _MONTH = r"[^\W\d_]{3,12}"
 _YEAR_LAST = r"(\d{1,2})([-/.])(\d{1,2})[-/.](\d{4}|\d{2})"

@@ -1,15 +1,13 @@
-"""Prices by trading day, each day measured from its own first price."""
+"""Prices by trading day."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mfgjax.analysis.clock import Clock
-from mfgjax.analysis.fit import Fit, fit
-from mfgjax.foundations import checks, series
+from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
+from mfgjax.prices import series
 
 _NIGHT = pd.Timedelta(hours=4)  # Longer than any lunch break.
 _DAY = pd.Timedelta(days=1)
@@ -31,14 +29,3 @@ def trading_days(prices: Any) -> list[pd.Series]:
         is_long = times[-1] - times[0] >= _DAY
         days += [day for _, day in run.groupby(times.date)] if is_long else [run]
     return days
-
-
-def fitted(days: Sequence[pd.Series], price: float, time_unit: str, **settings: Any) -> Fit:
-    """A fit to these days, each scaled to open at `price`. Levels are then relative to the open."""
-    joined = pd.concat([day * (price / day.iloc[0]) for day in days])
-    clock = Clock.of(joined, None, time_unit, None)
-    assert clock.longest_step is not None
-    nights = np.repeat(np.arange(len(days)), [len(day) for day in days]) * 2 * clock.longest_step
-    return fit(
-        joined.to_numpy(), time=clock.time + nights, longest_step=clock.longest_step, **settings
-    )

@@ -7,10 +7,9 @@ import re
 from collections.abc import Iterator
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.io import delimited
-from mfgjax.io.delimited import SIZE_LIMIT, Grid
-from mfgjax.io.prices import vocabulary
-from mfgjax.io.text import decode, is_garbled
+from mfgjax.foundations.text import decode, is_garbled
+from mfgjax.prices import delimited, vocabulary
+from mfgjax.prices.delimited import SIZE_LIMIT, Grid
 
 _UNKNOWN_ENCODING = (
     "its text is neither Unicode nor Windows-1252: set encoding, such as gbk, shift_jis or cp1251"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.io.prices.vocabulary import MARKERS
+from mfgjax.prices.vocabulary import MARKERS
 
 _NINES = [
     sign * (10.0**n - step) for n in range(1, 13) for step in (1, 0.1, 0.01) for sign in (1, -1)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
-from mfgjax.io.files import PathLike
+from mfgjax.foundations.files import PathLike
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
-from mfgjax.io.delimited import NUMBER, Grid, mostly, sample
-from mfgjax.io.prices import columns, values, vocabulary
+from mfgjax.prices import columns, values, vocabulary
+from mfgjax.prices.delimited import NUMBER, Grid, mostly, sample
 
 _MOST = 0.8  # The share of times that must follow a pattern.
 _SHARED = 0.2  # The share of rows at a repeated time that asks for an explanation.

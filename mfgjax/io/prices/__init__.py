@@ -1,1 +1,0 @@
-"""Price files, as vendors write them. `read` lists the steps."""

@@ -1,0 +1,1 @@
+"""Observed prices: reading them from files, their clock, and their trading days."""
