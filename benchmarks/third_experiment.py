@@ -6,7 +6,7 @@ import numpy as np
 from games import load
 
 import mfgjax
-from mfgjax.analysis.experiments import TRENDS, with_gap
+from mfgjax.studies.experiments import TRENDS, with_gap
 
 
 def _readings(paths):

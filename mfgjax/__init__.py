@@ -8,15 +8,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mfgjax.analysis.backtest import backtest as backtest
-    from mfgjax.analysis.calibrate import calibrate as calibrate
-    from mfgjax.analysis.fit import fit as fit
-    from mfgjax.analysis.likelihood import log_likelihood as log_likelihood
-    from mfgjax.analysis.sensitivity import sensitivity as sensitivity
-    from mfgjax.analysis.sweep import sweep as sweep
+    from mfgjax.execution.backtest import backtest as backtest
     from mfgjax.execution.live import replay as replay
     from mfgjax.execution.live import start_trading as start_trading
     from mfgjax.execution.schedule import schedule as schedule
+    from mfgjax.fitting.fit import fit as fit
+    from mfgjax.fitting.likelihood import log_likelihood as log_likelihood
     from mfgjax.foundations.errors import AccuracyWarning as AccuracyWarning
     from mfgjax.foundations.errors import InputError as InputError
     from mfgjax.foundations.errors import RiccatiPoleError as RiccatiPoleError
@@ -53,6 +50,9 @@ if TYPE_CHECKING:
     from mfgjax.solver.methods import Exact as Exact
     from mfgjax.solver.solve import solve as solve
     from mfgjax.solver.status import Status as Status
+    from mfgjax.studies.calibrate import calibrate as calibrate
+    from mfgjax.studies.sensitivity import sensitivity as sensitivity
+    from mfgjax.studies.sweep import sweep as sweep
 
 __version__ = "0.1.0"
 
@@ -75,12 +75,12 @@ _PUBLIC = {
     "market.policies": ("comparison_policies", "score"),
     "execution.live": ("replay", "start_trading"),
     "execution.schedule": ("schedule",),
-    "analysis.sensitivity": ("sensitivity",),
-    "analysis.sweep": ("sweep",),
-    "analysis.calibrate": ("calibrate",),
-    "analysis.backtest": ("backtest",),
-    "analysis.fit": ("fit",),
-    "analysis.likelihood": ("log_likelihood",),
+    "studies.sensitivity": ("sensitivity",),
+    "studies.sweep": ("sweep",),
+    "studies.calibrate": ("calibrate",),
+    "execution.backtest": ("backtest",),
+    "fitting.fit": ("fit",),
+    "fitting.likelihood": ("log_likelihood",),
     "io.scenario": ("load", "load_terms"),
     "io.saving": ("save",),
     "io.experiments": ("reproduce",),

@@ -4,9 +4,9 @@ import pytest
 from games import load
 
 import mfgjax
-from mfgjax.analysis import parameters
-from mfgjax.analysis.coordinates import Coordinates
-from mfgjax.analysis.experiments import TRENDS
+from mfgjax.studies import parameters
+from mfgjax.studies.coordinates import Coordinates
+from mfgjax.studies.experiments import TRENDS
 
 
 def test_calibration_recovers_priors_and_impact_from_noisy_flow(solved, key):

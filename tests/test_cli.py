@@ -201,7 +201,7 @@ def test_nash_explains_an_infinite_gap(tmp_path, capsys):
 
 
 def test_reproduce(command, monkeypatch, optimised):
-    monkeypatch.setattr("mfgjax.analysis.experiments.GAPS", (0.0, 0.45))
+    monkeypatch.setattr("mfgjax.studies.experiments.GAPS", (0.0, 0.45))
     result = command("reproduce", "--paths", "200", "--steps", "100")
     paper, default = result["experiment1"]
     assert default["largest_error"] < 1e-3 < paper["median_error"]

@@ -12,8 +12,8 @@ import pytest
 from games import REFERENCE, load
 
 import mfgjax
-from mfgjax.analysis import sweep
 from mfgjax.cli import _parser, cluster, runtime
+from mfgjax.studies import sweep
 
 
 def given(*flags):

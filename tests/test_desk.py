@@ -154,7 +154,7 @@ def test_later_prices_change_no_earlier_trade(solved):
 
 
 def test_a_scenario_from_prices_is_fitted_again_to_earlier_days_only(capsys, monkeypatch):
-    from mfgjax.analysis import backtest
+    from mfgjax.execution import backtest
 
     series, seen = prices(4, step="5min"), []
     series.to_csv("prices.csv", index_label="time")

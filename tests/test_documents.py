@@ -35,7 +35,7 @@ def notebook_run(path):
     assert all(x.get("name") != "stderr" for cell in cells for x in cell.outputs), "it has warnings"
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MFGJAX_QUICK", "1")
-        patch.setattr("mfgjax.analysis.experiments.GAPS", (0.0, 0.45))
+        patch.setattr("mfgjax.studies.experiments.GAPS", (0.0, 0.45))
         for cell in cells:
             exec(cell.source, names)
     return names

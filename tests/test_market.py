@@ -6,8 +6,8 @@ from games import REFERENCE, load
 from scipy.linalg import expm
 
 import mfgjax
-from mfgjax.analysis.experiments import TRENDS, with_gap
 from mfgjax.market import batches
+from mfgjax.studies.experiments import TRENDS, with_gap
 
 pytestmark = pytest.mark.usefixtures("optimised")
 

@@ -10,7 +10,7 @@ from games import load, same, wider_games
 from independent import discrete_nash
 
 import mfgjax
-from mfgjax.analysis import parameters
+from mfgjax.studies import parameters
 
 #: From a PDE solver: the opening rates, and the inventories at T / 4 if there is no signal.
 EXPECTED = {

@@ -51,9 +51,9 @@ def _fit_days(scenario: "Scenario", prices: Any) -> int | None:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
-    from mfgjax.analysis import summaries as reports
-    from mfgjax.analysis.backtest import backtest
+    from mfgjax.execution.backtest import backtest
     from mfgjax.plots import orders as plots
+    from mfgjax.studies import summaries as reports
 
     scenario, k = job.scenario, orders.population(options, job.scenario)
     settings = orders.terms(options, scenario, "spread")

@@ -49,9 +49,9 @@ def _target(text: str) -> tuple[str, Any]:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
-    from mfgjax.analysis import summaries
-    from mfgjax.analysis.calibrate import calibrate
     from mfgjax.io.flows import read_flows
+    from mfgjax.studies import summaries
+    from mfgjax.studies.calibrate import calibrate
 
     game = job.scenario.game
     given = (

@@ -37,10 +37,10 @@ def execute(options: argparse.Namespace, output: Output) -> None:
             f"{output.folder / 'scenario.toml'} exists: choose another --out, or --force"
         )
     prices = shared.read_prices(options)
-    from mfgjax.analysis import summaries
-    from mfgjax.analysis.fit import fit
+    from mfgjax.fitting.fit import fit
     from mfgjax.io.templates import fitted_scenario
     from mfgjax.plots.fit import filtered_regime
+    from mfgjax.studies import summaries
 
     settings = {
         name: getattr(options, name)

@@ -23,12 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     runtime.start(options, output)
-    from mfgjax.analysis import summaries
-    from mfgjax.analysis.experiments import Errors, MarketPath
     from mfgjax.io import reports
     from mfgjax.io.experiments import reproduce
     from mfgjax.market.summaries import agents_averages
     from mfgjax.plots.any import plot
+    from mfgjax.studies import summaries
+    from mfgjax.studies.experiments import Errors, MarketPath
 
     data, parts, sizes = {}, [], {"paths": options.paths, "steps": options.steps}
     for number in sorted(set(options.experiment or (1, 2, 3))):

@@ -25,10 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
-    from mfgjax.analysis import summaries
-    from mfgjax.analysis.sensitivity import sensitivity
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
+    from mfgjax.studies import summaries
+    from mfgjax.studies.sensitivity import sensitivity
 
     result = sensitivity(
         job.scenario.game,

@@ -50,11 +50,11 @@ def _axis(text: str) -> tuple[str, Any]:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
-    from mfgjax.analysis import summaries
-    from mfgjax.analysis.sweep import resumable
     from mfgjax.io.journal import FileJournal
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
+    from mfgjax.studies import summaries
+    from mfgjax.studies.sweep import resumable
 
     grid = dict(map(_axis, options.vary))
     if len(grid) < len(options.vary):

@@ -2,11 +2,11 @@
 
 from jaxtyping import Array
 
-from mfgjax.analysis import experiments
-from mfgjax.analysis.experiments import Errors, MarketPath, Trends
 from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
 from mfgjax.io.scenario import load
+from mfgjax.studies import experiments
+from mfgjax.studies.experiments import Errors, MarketPath, Trends
 
 
 def reproduce(

@@ -7,17 +7,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from mfgjax.analysis import summaries as analysis
-from mfgjax.analysis.backtest import Backtest
-from mfgjax.analysis.calibrate import Calibration
-from mfgjax.analysis.experiments import Errors, MarketPath, Trends
-from mfgjax.analysis.fit import Fit
-from mfgjax.analysis.sensitivity import Sensitivity
-from mfgjax.analysis.sweep import Sweep
 from mfgjax.execution import summaries as execution
+from mfgjax.execution.backtest import Backtest
 from mfgjax.execution.live import Trading
 from mfgjax.execution.schedule import Schedule
 from mfgjax.execution.shortfall import Shortfall
+from mfgjax.fitting.fit import Fit
 from mfgjax.foundations import checks
 from mfgjax.foundations.tables import Table, from_rows
 from mfgjax.game import Game
@@ -29,6 +24,11 @@ from mfgjax.market.players import Outcome, Players
 from mfgjax.market.replay import Replay
 from mfgjax.market.statistics import Statistics
 from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.studies import summaries as analysis
+from mfgjax.studies.calibrate import Calibration
+from mfgjax.studies.experiments import Errors, MarketPath, Trends
+from mfgjax.studies.sensitivity import Sensitivity
+from mfgjax.studies.sweep import Sweep
 
 _TIMES = 21  # At which an equilibrium is listed.
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mfgjax.analysis.experiments import Errors
 from mfgjax.foundations.tables import Table
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
 from mfgjax.market.replay import Replay
 from mfgjax.market.summaries import POSITION
+from mfgjax.studies.experiments import Errors
 
 Names = Sequence[str]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mfgjax.analysis.fit import Fit, fitted
+from mfgjax.fitting.fit import Fit, fitted
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import BASIS_POINT, SECONDS, since_midnight, time_of_day
 from mfgjax.io.saving import toml

@@ -6,15 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgjax.analysis.backtest import Backtest
-from mfgjax.analysis.calibrate import Calibration
-from mfgjax.analysis.experiments import Errors, MarketPath, Trends
-from mfgjax.analysis.fit import Fit
-from mfgjax.analysis.sensitivity import Sensitivity
-from mfgjax.analysis.sweep import Sweep
+from mfgjax.execution.backtest import Backtest
 from mfgjax.execution.live import Trading
 from mfgjax.execution.schedule import Schedule
 from mfgjax.execution.shortfall import Shortfall
+from mfgjax.fitting.fit import Fit
 from mfgjax.foundations.errors import InputError
 from mfgjax.io import results
 from mfgjax.market.paths import Paths
@@ -23,6 +19,10 @@ from mfgjax.market.replay import Replay
 from mfgjax.market.statistics import Statistics
 from mfgjax.plots import equilibrium, estimates, fit, market, orders, studies
 from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.studies.calibrate import Calibration
+from mfgjax.studies.experiments import Errors, MarketPath, Trends
+from mfgjax.studies.sensitivity import Sensitivity
+from mfgjax.studies.sweep import Sweep
 
 #: These may have one panel, and so take axes.
 _SMALL: dict[type, Callable[[Any, Any], Figure]] = {

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgjax.analysis.calibrate import Calibration
 from mfgjax.execution.shortfall import Shortfall
 from mfgjax.market.players import Outcome
 from mfgjax.market.policies import Score
 from mfgjax.market.replay import Replay
 from mfgjax.market.statistics import Statistics
 from mfgjax.plots.style import finish, panels, plain
+from mfgjax.studies.calibrate import Calibration
 
 _ERRORS = ", with two standard errors"
 

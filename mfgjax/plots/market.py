@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from mfgjax.analysis.experiments import MarketPath
 from mfgjax.game import rules
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
 from mfgjax.market.replay import Replay
 from mfgjax.models.regime import RegimeModel
 from mfgjax.plots.style import colour, finish, legend_above, new_figure, panels, plain
+from mfgjax.studies.experiments import MarketPath
 
 _MOST_DRAWN = 40  # Agents of a population.
 _BAR = 0.15  # The height of the largest liquidity, as a fraction of its panel's.

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgjax.analysis.experiments import TRENDS, Errors, Trends
-from mfgjax.analysis.sensitivity import Sensitivity
-from mfgjax.analysis.sweep import Sweep
 from mfgjax.market.nash import NashGap
 from mfgjax.plots.style import colour, finish, new_figure, panels, plain
+from mfgjax.studies.experiments import TRENDS, Errors, Trends
+from mfgjax.studies.sensitivity import Sensitivity
+from mfgjax.studies.sweep import Sweep
 
 _BARS = 8
 

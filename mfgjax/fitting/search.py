@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from mfgjax.analysis import likelihood
-from mfgjax.analysis.likelihood import Series
+from mfgjax.fitting import likelihood
+from mfgjax.fitting.likelihood import Series
 from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
 from mfgjax.foundations.errors import InputError, SolverError

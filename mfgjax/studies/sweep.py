@@ -12,9 +12,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax.analysis import parameters as named
-from mfgjax.analysis import summaries
-from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import floats, in_precision, take, with_fields
@@ -32,6 +29,9 @@ from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
 from mfgjax.solver.status import Status
+from mfgjax.studies import parameters as named
+from mfgjax.studies import summaries
+from mfgjax.studies.study import Study
 
 _MOST_POINTS = 100_000
 _MEMORY_BUDGET = 2**26  # Numbers held by the games of one batch on one device.

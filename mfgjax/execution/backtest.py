@@ -10,13 +10,12 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import stdtrit
 
-from mfgjax.analysis import summaries
-from mfgjax.analysis.fit import MODELS, fitted
 from mfgjax.execution import live
 from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.benchmarks import benchmarks
 from mfgjax.execution.limits import ROUNDING
 from mfgjax.execution.shortfall import Market, standard_error
+from mfgjax.fitting.fit import MODELS, fitted
 from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
 from mfgjax.foundations.errors import AccuracyWarning, InputError
@@ -27,6 +26,7 @@ from mfgjax.prices.clock import Clock
 from mfgjax.prices.days import trading_days
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.solve import solve
+from mfgjax.studies import summaries
 
 _SLACK = 2  # A day may end this many of its usual steps before the order does.
 _MARGIN = 1e-6  # Of the horizon: a time this near to it is at it.

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.analysis import summaries
 from mfgjax.foundations.errors import AccuracyWarning
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
@@ -21,6 +20,7 @@ from mfgjax.market.statistics import Statistics, statistics
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Algorithm1, Exact
 from mfgjax.solver.solve import solve
+from mfgjax.studies import summaries
 
 GAPS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.45)
 TRENDS = ("price_std", "price_impact", "trading_rate")

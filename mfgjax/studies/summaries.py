@@ -21,12 +21,12 @@ from mfgjax.market import summaries as market
 from mfgjax.solver.status import stated
 
 if TYPE_CHECKING:
-    from mfgjax.analysis.backtest import Backtest
-    from mfgjax.analysis.calibrate import Calibration
-    from mfgjax.analysis.experiments import Errors, MarketPath, Trends
-    from mfgjax.analysis.fit import Fit
-    from mfgjax.analysis.sensitivity import Sensitivity
-    from mfgjax.analysis.sweep import Sweep
+    from mfgjax.execution.backtest import Backtest
+    from mfgjax.fitting.fit import Fit
+    from mfgjax.studies.calibrate import Calibration
+    from mfgjax.studies.experiments import Errors, MarketPath, Trends
+    from mfgjax.studies.sensitivity import Sensitivity
+    from mfgjax.studies.sweep import Sweep
 
 
 def days(result: "Backtest") -> Table:

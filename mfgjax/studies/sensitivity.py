@@ -11,9 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.analysis import parameters as named
-from mfgjax.analysis import summaries
-from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import Either, floats, take
@@ -30,6 +27,9 @@ from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
 from mfgjax.solver.status import Status
+from mfgjax.studies import parameters as named
+from mfgjax.studies import summaries
+from mfgjax.studies.study import Study
 
 #: In derivatives, which are wanted to two digits where a value is to three or four.
 _SLOPE_SIZE = 30

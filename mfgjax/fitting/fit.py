@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from mfgjax.analysis import evidence, summaries, verdict
-from mfgjax.analysis.evidence import Evidence, Run
-from mfgjax.analysis.search import Peak, Sample, Shape, search, uncertainty
+from mfgjax.fitting import evidence, verdict
+from mfgjax.fitting.evidence import Evidence, Run
+from mfgjax.fitting.search import Peak, Sample, Shape, search, uncertainty
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError
@@ -22,6 +22,7 @@ from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
 from mfgjax.prices import series
 from mfgjax.prices.clock import Clock
+from mfgjax.studies import summaries
 
 MODELS = ("regime-ou", "regime-drift")
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.analysis import parameters as named
-from mfgjax.analysis.parameters import SIMPLEX, Parameter
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game
+from mfgjax.studies import parameters as named
+from mfgjax.studies.parameters import SIMPLEX, Parameter
 
 #: Parameters that take either sign. Others are kept positive, unless they start negative.
 _SIGNED = ("inventory_mean", "price", "levels", "level", "drifts", "prior_mean")

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from mfgjax.analysis import likelihood
-from mfgjax.analysis.likelihood import Series
+from mfgjax.fitting import likelihood
+from mfgjax.fitting.likelihood import Series
 from mfgjax.foundations.printing import printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.models.regime import RegimeDiffusion

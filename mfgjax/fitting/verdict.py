@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.analysis.evidence import Evidence
+from mfgjax.fitting.evidence import Evidence
 from mfgjax.models.regime import RegimeDiffusion
 
 _FEWEST = 2  # The steps that a regime must hold in all.

@@ -11,10 +11,6 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from mfgjax.analysis import parameters as named
-from mfgjax.analysis import summaries
-from mfgjax.analysis.coordinates import Coordinates
-from mfgjax.analysis.study import Study
 from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import floats, with_fields
@@ -30,6 +26,10 @@ from mfgjax.market.statistics import NAMES, Request
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
+from mfgjax.studies import parameters as named
+from mfgjax.studies import summaries
+from mfgjax.studies.coordinates import Coordinates
+from mfgjax.studies.study import Study
 
 _SOLVER_ERROR = 1e-3  # An effect on the predictions that is smaller than this identifies nothing.
 _VAGUE = 100.0  # The standard deviation of a coordinate about which the data say nothing.

@@ -1,1 +1,0 @@
-"""Studies built on solves and simulations."""

@@ -1,0 +1,1 @@
+"""Statistics of observed prices: fitting a model to them, and judging the fit."""
