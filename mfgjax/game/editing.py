@@ -1,7 +1,7 @@
 """Making one game from another."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,54 +11,62 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, row, stack, with_fields
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import rules
-from mfgjax.game.leaves import Probes, following, settled
+from mfgjax.game.fields import Fields, G, Probes
+from mfgjax.game.leaves import following, settled
+from mfgjax.game.pace import pace_of
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, refuse_common
 from mfgjax.models.base import Model
 
-if TYPE_CHECKING:
-    from mfgjax.game.parameters import Game
 
-
-def keeps_zeros(game: "Game") -> bool | None:
+def keeps_zeros(game: Fields) -> bool | None:
     """Whether a belief may rule a regime out for good, or None if that depends on traced values."""
     horizon = concrete(game.horizon)
     return None if horizon is None else game.beliefs._keeps_zeros(float(horizon))
 
 
-def reviewed(game: "Game") -> "Game":
+def reviewed(game: G) -> G:
     """The game with `_keeps_zeros` as its present values have it."""
     now = keeps_zeros(game)
     return game if now in (None, game._keeps_zeros) else with_fields(game, _keeps_zeros=now)
 
 
-def with_market(game: "Game", model: Model) -> "Game":
+def repaced(game: G) -> G:
+    """`Game.repaced`."""
+    return with_fields(reviewed(game), pace=pace_of(game) or game.pace)
+
+
+def parameter_names(game: Fields) -> list[str]:
+    """`Game.parameter_names`."""
+    own = list(game.market.parameters())
+    believed = [f"believed_{key}" for key in own if key not in game.market.common]
+    impacts = ["permanent_impact", "true_permanent_impact", "crowd_impact", *rules.LISTS]
+    believed = ["priors" if name == "believed_prior" else name for name in believed]
+    return ["horizon", *PREFERENCES, "shares", *impacts, *own, *believed]
+
+
+def with_market(game: G, model: Model) -> G:
     """The game with another model of the price, which everyone believes. A population keeps its
     own prior if that has as many regimes."""
     game = settled(game)
     beliefs, keys = stack([model] * game.size), model.parameters()
     restated = {key: floats(np.zeros(game.size)) for key in keys}
     restated["permanent_impact"] = game.restated["permanent_impact"]
-    if (
-        "prior" in keys
-        and "prior" in game.restated
-        and model.opening().shape == game.priors[0].shape
-    ):
+    priors = game.beliefs.parameters().get("prior")
+    if priors is not None and priors.shape[1:] == np.shape(keys.get("prior")):
         restated["prior"] = game.restated["prior"]
-        beliefs = beliefs.replace(
-            prior=floats(following(game, "prior", game.priors, keys["prior"]))
-        )
+        beliefs = beliefs.replace(prior=floats(following(game, "prior", priors, keys["prior"])))
     affine = model.affine_if_shared is not None
     changes = {"market": model, "beliefs": beliefs, "restated": restated, "affine_in_price": affine}
     game = with_fields(game, **changes)
-    return with_fields(game, _probes=Probes.of(game)).repaced()
+    return repaced(with_fields(game, _probes=Probes.of(game)))
 
 
-def replace(game: "Game", changes: Mapping[str, Any]) -> "Game":
+def replace(game: G, changes: Mapping[str, Any]) -> G:
     """`Game.replace`."""
     for name in changes:
         if name.startswith("believed_"):
             refuse_common(game.market, name.removeprefix("believed_"))
-    checks.known(changes, [*game.parameter_names(), "players"], "replace", "parameter")
+    checks.known(changes, [*parameter_names(game), "players"], "replace", "parameter")
     game, form = settled(game), _form(game)
     # The truth goes first, so that beliefs which are given as well have the last word.
     for name in sorted(changes, key=lambda n: n == "priors" or n.startswith("believed_")):
@@ -70,15 +78,15 @@ def replace(game: "Game", changes: Mapping[str, Any]) -> "Game":
             with checks.naming(f"population {name!r}"):
                 row(game.beliefs, k).validate()
     rules.check(game)
-    return game if _form(game) == form else game.repaced()
+    return game if _form(game) == form else repaced(game)
 
 
-def _form(game: "Game") -> tuple:
+def _form(game: Fields) -> tuple:
     """What `replace` can change that a compiled program depends on."""
     return game.players, game.resilience.shape, game.liquidity.shape
 
 
-def _with_parameter(game: "Game", name: str, value: Any) -> "Game":
+def _with_parameter(game: G, name: str, value: Any) -> G:
     size = game.size
     if name == "horizon":
         horizon = checks.array(name, value, ())
@@ -102,11 +110,11 @@ def _with_parameter(game: "Game", name: str, value: Any) -> "Game":
     return _with_model_parameter(game, name, value)
 
 
-def _restating(game: "Game", key: str) -> dict[str, Float[Array, "K"]]:
+def _restating(game: Fields, key: str) -> dict[str, Float[Array, "K"]]:
     return {**game.restated, key: floats(np.ones(game.size))}
 
 
-def _with_impact(game: "Game", value: Array) -> "Game":
+def _with_impact(game: G, value: Array) -> G:
     key = "permanent_impact"
     if value.ndim == 2:
         return with_fields(game, permanent_impact=value, restated=_restating(game, key))
@@ -115,7 +123,7 @@ def _with_impact(game: "Game", value: Array) -> "Game":
     return with_fields(game, permanent_impact=believed, true_permanent_impact=truth)
 
 
-def _with_model_parameter(game: "Game", name: str, value: Any) -> "Game":
+def _with_model_parameter(game: G, name: str, value: Any) -> G:
     key = "prior" if name == "priors" else name.removeprefix("believed_")
     believed = getattr(game.beliefs, key)
     if key == name:

@@ -10,52 +10,36 @@ that derivative. A gradient then shows its probes where a game shows the paramet
 
 import weakref
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from mfgjax.foundations.arrays import Scalar, floats, with_fields
+from mfgjax.foundations.arrays import floats, with_fields
 from mfgjax.foundations.tracing import concrete, frozen, is_traced
 from mfgjax.game import rules
+from mfgjax.game.fields import Fields, G, Probes
 from mfgjax.models.base import Model
-
-if TYPE_CHECKING:
-    from mfgjax.game.parameters import Game
 
 T = TypeVar("T")
 #: Games that are known to be settled, by identity. Looking again would take a tenth of a solve.
-_SETTLED: "weakref.WeakValueDictionary[int, Game]" = weakref.WeakValueDictionary()
+_SETTLED: "weakref.WeakValueDictionary[int, Fields]" = weakref.WeakValueDictionary()
 
 
-class Probes(NamedTuple):
-    is_game: Scalar  # 1. Nothing depends on it, so in a gradient it is 0.
-    shares: Float[Array, "K"]
-    believed: dict[str, Float[Array, "K ..."]]
-
-    @staticmethod
-    def of(game: "Game") -> "Probes":
-        believed = game.beliefs.parameters()
-        shapes = {key: x.shape for key, x in believed.items() if key not in game.market.common}
-        with jax.ensure_compile_time_eval():
-            zeros = {key: floats(np.zeros(shape)) for key, shape in shapes.items()}
-            return Probes(floats(1), floats(np.zeros(game.size)), zeros)
-
-
-def _probes(game: "Game") -> Probes | None:
+def _probes(game: Fields) -> Probes | None:
     """None inside compiled code, for a batch, and for a tree of something other than numbers."""
     mark = game._probes and game._probes.is_game
     return game._probes if isinstance(mark, jax.Array | np.ndarray) and not mark.ndim else None
 
 
-def is_gradient(game: "Game") -> bool:
+def is_gradient(game: Fields) -> bool:
     probes = _probes(game)
     return probes is not None and bool(concrete(probes.is_game) == 0)
 
 
-def read(game: "Game", value: Callable[["Game"], T], derivative: Callable[[Probes], T]) -> T:
+def read(game: G, value: Callable[[G], T], derivative: Callable[[Probes], T]) -> T:
     """The `value` of a settled game, or in a gradient the `derivative` that its probes hold."""
     probes = _probes(game)
     if probes is None:
@@ -66,12 +50,12 @@ def read(game: "Game", value: Callable[["Game"], T], derivative: Callable[[Probe
     return jax.tree.map(lambda x, y: jnp.where(probes.is_game != 0, x, y), *both)
 
 
-def truth(game: "Game") -> Model:
+def truth(game: Fields) -> Model:
     """The market, or in a gradient its derivatives."""
     return game.market if is_traced(game) else settled(game).market
 
 
-def following(game: "Game", key: str, believed: Array, truth: Array) -> Array:
+def following(game: Fields, key: str, believed: Array, truth: Array) -> Array:
     """The truth, for each belief that has no value of its own."""
     own, xp = game.restated[key], jnp
     if not is_traced((own, believed, truth)):
@@ -79,7 +63,7 @@ def following(game: "Game", key: str, believed: Array, truth: Array) -> Array:
     return xp.where(own.reshape((-1,) + (1,) * truth.ndim) > 0, believed, truth)
 
 
-def settled(game: "Game") -> "Game":
+def settled(game: G) -> G:
     """The game that the leaves stand for. Those that are right already stay the same objects."""
     probes = _probes(game)
     if probes is None or id(game) in _SETTLED or is_gradient(game):
@@ -94,7 +78,7 @@ def settled(game: "Game") -> "Game":
     return game
 
 
-def _beliefs(game: "Game", market: Model) -> Model:
+def _beliefs(game: Fields, market: Model) -> Model:
     changes = {}
     for key, believed in game.beliefs.parameters().items():
         wanted = following(game, key, believed, getattr(market, key))
@@ -103,7 +87,7 @@ def _beliefs(game: "Game", market: Model) -> Model:
     return with_fields(game.beliefs, **changes)
 
 
-def _probed(game: "Game", probes: Probes) -> "Game":
+def _probed(game: G, probes: Probes) -> G:
     """Route each probe's derivative, once: the game goes on with new ones."""
     _, shares, believed = jax.tree.map(lambda x: x - jax.lax.stop_gradient(x), probes)
     beliefs: dict[str, Any] = {key: getattr(game.beliefs, key) + x for key, x in believed.items()}

@@ -1,7 +1,6 @@
 """A game's time scales, from which default sizes follow whatever its units."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -10,40 +9,27 @@ from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import rules
+from mfgjax.game.fields import Fields, G, Pace
 from mfgjax.models import BUNDLED
-
-if TYPE_CHECKING:
-    from mfgjax.game.parameters import Game
 
 LIMIT = 10_000  # On a rate times the horizon. Real scenarios stay under a few hundred.
 _FASTEST = 2.0**40
 _SLACK = 1e-3  # In octaves: rounding must not lift a pace that is a power of two to the next.
 
 
-class Pace(NamedTuple):
-    """How fast the signal and the trading are, per horizon, rounded up to powers of two.
-
-    Array sizes follow from these, so they are static: `Game.replace` leaves them alone.
-    """
-
-    signal: int = 8
-    urgency: int = 16
-    impact: int = 16
-
-
-def _in_numpy(game: "Game") -> "Game | None":
+def _in_numpy(game: G) -> G | None:
     leaves, structure = jax.tree.flatten(game)
     values = [concrete(leaf) for leaf in leaves]
     return None if any(x is None for x in values) else jax.tree.unflatten(structure, values)
 
 
-def _cost(game: "Game") -> np.ndarray:
+def _cost(game: Fields) -> np.ndarray:
     """Each population's temporary impact, when trading is cheapest."""
     toll = rules.own_share(game) * game.crowd_impact
     return np.asarray((game.temporary_impact + toll / 2) / game.liquidity.max())
 
 
-def check_units(given: "Game") -> None:
+def check_units(given: Fields) -> None:
     """Refuse a rate that is so fast for its horizon that their units probably differ.
 
     Impact and the speed of learning have no limit: they are large for a good reason when the
@@ -69,7 +55,7 @@ def check_units(given: "Game") -> None:
         )
 
 
-def pace_of(given: "Game") -> Pace | None:
+def pace_of(given: Fields) -> Pace | None:
     """The pace of a game's present values, or None if any is traced."""
     if (game := _in_numpy(given)) is None:
         return None

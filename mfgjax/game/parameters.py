@@ -9,15 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats, row, stack, with_fields
+from mfgjax.foundations.arrays import floats, row, stack, with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import printed
 from mfgjax.game import editing, leaves, rules, summaries
-from mfgjax.game.pace import Pace, pace_of
-from mfgjax.game.population import PREFERENCES, Population, checked, names_of
+from mfgjax.game.fields import Fields, Pace, PerPopulation, Probes
+from mfgjax.game.pace import pace_of
+from mfgjax.game.population import Population, checked, names_of
 from mfgjax.models.base import Model
-
-PerPopulation = Float[Array, "K"]
 
 
 @printed()
@@ -29,7 +28,7 @@ class State(eqx.Module):
 
 
 @printed(summaries.game, "horizon")
-class Game(eqx.Module):
+class Game(Fields):
     """A game of trading with differing beliefs.
 
     Population k believes that the price follows
@@ -54,31 +53,6 @@ class Game(eqx.Module):
         resilience: rho, the rates of decay.
         liquidity: Over equal slices of the horizon. It divides a and the crowd's impact.
     """
-
-    horizon: Scalar
-    market: Model
-    beliefs: Model  # One model whose parameters all have a leading axis of length K.
-    agents: PerPopulation
-    temporary_impact: PerPopulation
-    running_penalty: PerPopulation
-    terminal_penalty: PerPopulation
-    inventory_mean: PerPopulation
-    inventory_std: PerPopulation
-    permanent_impact: Float[Array, "K K"]
-    true_permanent_impact: PerPopulation
-    crowd_impact: PerPopulation
-    transient_impact: Float[Array, "M"]
-    resilience: Float[Array, "M"]
-    liquidity: Float[Array, "L"]
-    #: 1 where a belief has its own value, 0 where the market's.
-    restated: dict[str, PerPopulation] = eqx.field(repr=False)
-    _probes: leaves.Probes | None = eqx.field(repr=False)
-    names: tuple[str, ...] = eqx.field(static=True)
-    players: str = eqx.field(static=True)
-    affine_in_price: bool = eqx.field(static=True, repr=False)
-    pace: Pace = eqx.field(static=True, repr=False)
-    #: Whether a belief may rule a regime out for good, as far as its values were ever known.
-    _keeps_zeros: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -119,7 +93,7 @@ class Game(eqx.Module):
         self.beliefs = stack(beliefs)
         keys = [*market.parameters(), "permanent_impact"]
         self.restated = {key: floats([key in p.belief for p in populations]) for key in keys}
-        self._probes = leaves.Probes.of(self)
+        self._probes = Probes.of(self)
         shared = market.affine_if_shared
         self.affine_in_price = shared is not None and not any(
             key in population.belief for key in shared for population in populations
@@ -171,11 +145,7 @@ class Game(eqx.Module):
 
     def parameter_names(self) -> list[str]:
         """The names of all the numbers that `replace` accepts. It accepts `players` too."""
-        own = list(self.market.parameters())
-        believed = [f"believed_{key}" for key in own if key not in self.market.common]
-        impacts = ["permanent_impact", "true_permanent_impact", "crowd_impact", *rules.LISTS]
-        believed = ["priors" if name == "believed_prior" else name for name in believed]
-        return ["horizon", *PREFERENCES, "shares", *impacts, *own, *believed]
+        return editing.parameter_names(self)
 
     def state(self, price: Any = None, beliefs: Any = None) -> State:
         """A state at which to evaluate an equilibrium. What is left out is as at the opening.
@@ -208,13 +178,8 @@ class Game(eqx.Module):
 
     def repaced(self) -> "Game":
         """This game with default sizes that suit its present values."""
-        return with_fields(editing.reviewed(self), pace=self.measure_pace() or self.pace)
+        return editing.repaced(self)
 
     def _anonymous(self) -> "Game":
         """For compiled code, which is given only settled games."""
         return with_fields(self, names=tuple(map(str, range(self.size))), _probes=None)
-
-    @property
-    def size(self) -> int:
-        """K, the number of populations."""
-        return len(self.names)

@@ -1,6 +1,6 @@
 """What widens the paper's game, and the conditions that tie its parameters together."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -9,9 +9,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
-
-if TYPE_CHECKING:
-    from mfgjax.game.parameters import Game
+from mfgjax.game.fields import Fields
 
 MEAN_FIELD, FINITE = "mean-field", "finite"
 #: The market's lists of any length: the check on a value, and what a list's length counts.
@@ -42,17 +40,17 @@ def listed(name: str, value: Any, length: int = 1) -> Float[Array, "N"]:
     return values
 
 
-def is_the_papers(game: "Game") -> bool:
+def is_the_papers(game: Fields) -> bool:
     """Whether the game has infinitely many players, no decay, and one liquidity throughout."""
     return (game.players, len(game.resilience), len(game.liquidity)) == (MEAN_FIELD, 0, 1)
 
 
-def own_share(game: "Game") -> Scalar | float:
+def own_share(game: Fields) -> Scalar | float:
     """The part of the market that an agent knows itself to be: 1 / N, or nothing in the limit."""
     return 1 / game.agents.sum() if game.players == FINITE else 0.0
 
 
-def own_cost(game: "Game") -> Float[Array, "K"]:
+def own_cost(game: Fields) -> Float[Array, "K"]:
     """What an agent's trading adds to its own cost per share, at a rate and a liquidity of 1."""
     return game.temporary_impact + own_share(game) * game.crowd_impact
 
@@ -61,7 +59,7 @@ def is_whole(counts: Any) -> Any:
     return abs(counts - counts.round()) <= _WHOLE * counts
 
 
-def check(game: "Game") -> None:
+def check(game: Fields) -> None:
     """Refuse values that are each admissible, but not together."""
     if len(game.transient_impact) != len(game.resilience):
         raise InputError(
@@ -80,7 +78,7 @@ def check(game: "Game") -> None:
             )
 
 
-def admissible(game: "Game") -> Bool[Array, ""]:
+def admissible(game: Fields) -> Bool[Array, ""]:
     """The conditions without which traced values could give a finite answer that means nothing."""
     positive = own_cost(game), game.horizon[None], game.resilience, game.liquidity
     fine = jnp.all(jnp.concatenate(positive) > 0) & jnp.all(game.transient_impact >= 0)
