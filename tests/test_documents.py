@@ -1,9 +1,12 @@
 """The manual and the notebooks, executed; then all that they made is printed, listed and drawn."""
 
+import contextlib
 import functools
 import io
+import pickle
 import re
 
+import equinox as eqx
 import jax
 import matplotlib
 import nbformat
@@ -17,12 +20,16 @@ import mfgjax
 from mfgjax.cli import COMMANDS, _parser
 from mfgjax.execution.schedule import Schedule
 from mfgjax.foundations.arrays import with_fields
-from mfgjax.io.frames import _TABLES
 from mfgjax.io.results import single
 from mfgjax.market.players import Players
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.(\d*))?(?:e([-+]?\d+))?")
+RESULTS = [
+    *("Game", "Equilibrium", "Paths", "Statistics", "Players", "Outcome", "Gaps", "Scores"),
+    *("Replay", "Trading", "Schedule", "Shortfall", "Backtest", "Sensitivity", "Sweep"),
+    *("Calibration", "Fit", "Errors", "MarketPath", "Trends"),
+]
 page_run = functools.cache(pages.run)
 
 
@@ -92,23 +99,26 @@ def results():
     made = [x for names in runs for x in names.values()]
     made += [x.true for x in made if isinstance(x, Players)]
     made += [x.shortfall for x in made if isinstance(x, Schedule)]
-    kinds = {type(single(thing, "the test")): thing for thing in reversed(made)}
-    return {kind: kinds[kind] for kind in _TABLES}
+    kinds = {}
+    for thing in made:
+        with contextlib.suppress(mfgjax.InputError):
+            kinds.setdefault(type(single(thing, "the test")).__name__, thing)
+    assert set(kinds) == set(RESULTS)
+    return kinds
 
 
-@pytest.mark.parametrize("kind", _TABLES, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", RESULTS)
 def test_every_result_prints_lists_and_draws(kind, results):
     result, settings = results[kind], dict(matplotlib.rcParams)
-    each = result.values() if isinstance(result, dict) else result
-    for one in each if isinstance(result, dict | list) else [result]:
+    for one in result if isinstance(result, list) else [result]:
         assert not re.search(r"f64\[|Array\(|array\(|traced", repr(one))
         assert len(repr(one).splitlines()) < 70 and "<table>" in one._repr_html_()
-    for table in _TABLES[kind]:
+    for table in single(result, "the test")._tables():
         frame = mfgjax.to_frame(result, table)
         assert len(frame) and not frame.isna().all().any()
         if "population" in frame:
             assert all(isinstance(name, str) for name in frame["population"].unique())
-    if kind is not mfgjax.Game:
+    if kind != "Game":
         figure = mfgjax.plot(result)
         figure.savefig(io.BytesIO(), format="raw", dpi=30)
         assert all(
@@ -118,7 +128,7 @@ def test_every_result_prints_lists_and_draws(kind, results):
 
 
 def test_a_frame_of_paths_has_each_value_in_its_row(results):
-    paths = results[mfgjax.Paths]
+    paths = results["Paths"]
     frame = mfgjax.to_frame(paths).set_index(["path", "time", "population"])
     row = frame.loc[7, float(paths.time[9]), "speculators"]
     assert len(frame) == paths.inventory.size and row["price"] == paths.price[7, 9]
@@ -138,9 +148,7 @@ def test_one_panel_is_drawn_on_given_axes(results):
 
 def test_traced_values_and_batches_print(results):
     trees = [
-        x
-        for x in results.values()
-        if not jax.tree_util.all_leaves([x]) and not isinstance(x, dict | list)
+        x for x in results.values() if not jax.tree_util.all_leaves([x]) and not isinstance(x, list)
     ]
     game = mfgjax.load("market")
     for tree in [*trees, game.state(), game.market, mfgjax.Population("a", 1, 1.0, 0.0, 1.0)]:
@@ -159,3 +167,23 @@ def test_names_stay_text():
     game = with_fields(mfgjax.load("market"), names=("<b>a&b</b>", "$x$\n"))
     assert "&lt;b&gt;a&amp;b" in game._repr_html_()
     assert not re.search(r"<b>|\$x\$", game._repr_html_()) and "$x$\\n" in repr(game)
+
+
+def test_a_tree_with_some_leaves_missing_or_reduced_prints_its_fields(results):
+    for tree in (results["Game"], results["Equilibrium"], results["Statistics"]):
+        scalars, arrays = eqx.partition(tree, lambda x: np.ndim(x) == 0)
+        for changed in (scalars, arrays, jax.tree.map(np.sum, tree)):
+            assert "Status:" not in repr(changed) and "game of" not in repr(changed)
+
+
+def test_a_fault_in_a_summary_is_not_hidden(results):
+    with pytest.raises(ValueError, match="not a valid Status"):
+        repr(with_fields(results["Statistics"], status=np.array(9)))
+
+
+def test_scores_are_a_dictionary_and_a_tree(results):
+    scores = results["Scores"]
+    assert isinstance(scores, dict) and scores == dict(scores) and "twap" in repr(scores)
+    for copy in (jax.jit(lambda x: x)(scores), pickle.loads(pickle.dumps(scores))):
+        assert list(copy) == list(scores) and repr(copy) == repr(scores)
+    assert mfgjax.to_frame(dict(scores)).equals(mfgjax.to_frame(scores))

@@ -53,7 +53,6 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     from mfgjax.execution.backtest import backtest
     from mfgjax.plots import orders as plots
-    from mfgjax.studies import summaries as reports
 
     scenario, k = job.scenario, orders.population(options, job.scenario)
     settings = orders.terms(options, scenario, "spread")
@@ -63,10 +62,10 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     prices = shared.read_prices(options)
     fit_days = _fit_days(scenario, prices) if options.fit_days is None else options.fit_days
     result = backtest(job.solve(), k, prices, fit_days=fit_days, progress=True, **settings)
-    days = reports.days(result)
+    days = result._days()
     data = {"population": result.population, "order": result.order, "impact": "modelled"}
-    data |= {"days": records(days), "differences": records(reports.differences(result))}
+    data |= {"days": records(days), "differences": records(result._differences())}
     data["skipped"] = {start.isoformat(): cause for start, cause in result.skipped.items()}
-    output.result(data, *reports.backtest(result))
+    output.result(data, *result._summary())
     output.csv("backtest.csv", days)
     output.figure("backtest.png", lambda: plots.backtest(result))

@@ -50,7 +50,6 @@ def _target(text: str) -> tuple[str, Any]:
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     from mfgjax.io.flows import read_flows
-    from mfgjax.studies import summaries
     from mfgjax.studies.calibrate import calibrate
 
     game = job.scenario.game
@@ -74,6 +73,6 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         name: getattr(result, name)
         for name in ("converged", "iterations", "unidentified", "misfit")
     }
-    data["parameters"] = records(summaries.calibrated(result))
-    output.result(data, *summaries.calibration(result))
+    data["parameters"] = records(result._estimates())
+    output.result(data, *result._summary())
     output.text("calibration.json", as_json(data))

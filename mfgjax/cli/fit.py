@@ -40,14 +40,13 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.fitting.fit import fit
     from mfgjax.io.templates import fitted_scenario
     from mfgjax.plots.fit import filtered_regime
-    from mfgjax.studies import summaries
 
     settings = {
         name: getattr(options, name)
         for name in ("model", "regimes", "time_unit", "longest_step", "starts")
     }
     result = fit(prices, progress=True, **settings)
-    estimates, comparison = summaries.estimates(result), summaries.comparison(result)
+    estimates, comparison = result._estimates(), result._comparison()
     data = {
         name: getattr(result, name) for name in ("time_unit", "converged", "has_regimes", "verdict")
     }
@@ -56,7 +55,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     data["evidence"] = {"score": found.score, "needed": found.needed, "carried_by": times}
     output.result(
         data | {"parameters": records(estimates), "comparison": records(comparison)},
-        *summaries.fit(result),
+        *result._summary(),
     )
     output.text("scenario.toml", fitted_scenario(result, prices.index))
     output.figure("fit.png", lambda: filtered_regime(result))

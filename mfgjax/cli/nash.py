@@ -30,11 +30,10 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     import numpy as np
 
     from mfgjax.foundations import progress
-    from mfgjax.foundations.tables import LEGEND, from_rows, with_errors, without
+    from mfgjax.foundations.tables import LEGEND
     from mfgjax.game import rules
-    from mfgjax.market import summaries
-    from mfgjax.market.nash import nash_gap
-    from mfgjax.market.policies import score
+    from mfgjax.market.nash import gaps_summary, gaps_table, nash_gap
+    from mfgjax.market.policies import briefly, score
     from mfgjax.plots import studies
 
     eq, names = job.solve(), job.scenario.game.names
@@ -45,15 +44,14 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         nash_gap(eq, key=job.key, agents=n, **job.sizes)
         for n in progress.each("best responses", agents)
     ]
-    table, parts = summaries.gaps(each), summaries.nash_gaps(each)
+    table, parts = gaps_table(each), gaps_summary(each)
     if eq.game.players == rules.FINITE:
         parts.append("Finite players count their own impact already, so the gap is only rounding.")
     policies = []
     if options.compare:
         for name in progress.each("scoring the policies", names):
-            policies += summaries.scores(score(eq, name, key=job.key, **job.sizes))
-        errors = {"advantage": "standard_error", "objective": "objective_error"}
-        parts.append(with_errors(without(from_rows(policies), "step_error"), errors))
+            policies += score(eq, name, key=job.key, **job.sizes)._rows()
+        parts.append(briefly(policies))
     least = dict(zip(names, map(int, each[0].least_agents), strict=True))
     data = {"rows": records(table), "least_agents": least, "policies": policies}
     output.result(data, *parts, LEGEND)

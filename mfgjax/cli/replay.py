@@ -55,7 +55,6 @@ def execute(options: argparse.Namespace, output: Output) -> None:
 
     from mfgjax.execution.live import replay
     from mfgjax.io import reports
-    from mfgjax.market.summaries import position
     from mfgjax.plots import market
     from mfgjax.prices.clock import Clock
 
@@ -76,7 +75,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     with stage("replaying"):
         result = jax.device_get(replay(eq, time, prices.to_numpy(), **terms))
 
-    final = position(result)
+    final = result._position()
     meaning = (
         "S, which holds the populations' impact"
         if options.impacted

@@ -25,24 +25,18 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     runtime.start(options, output)
     from mfgjax.io import reports
     from mfgjax.io.experiments import reproduce
-    from mfgjax.market.summaries import agents_averages
     from mfgjax.plots.any import plot
-    from mfgjax.studies import summaries
     from mfgjax.studies.experiments import Errors, MarketPath
 
     data, parts, sizes = {}, [], {"paths": options.paths, "steps": options.steps}
     for number in sorted(set(options.experiment or (1, 2, 3))):
         result = reproduce(number, key=runtime.key(options), progress=True, **sizes)
+        whole = result._brief()
+        data[f"experiment{number}"] = records(whole)
         if isinstance(result, Errors):
-            table, whole = summaries.errors_by_method(result), reports.errors_in_time(result)
+            whole = reports.errors_in_time(result)
         elif isinstance(result, MarketPath):
-            table, whole = (
-                agents_averages(result.players),
-                reports.agents_path(result.paths, result.players),
-            )
-        else:
-            table = whole = summaries.trends(result)
-        data[f"experiment{number}"] = records(table)
+            whole = reports.agents_path(result.paths, result.players)
         parts.append(str(result))
         output.csv(f"experiment{number}.csv", whole)
         output.figure(f"experiment{number}.png", functools.partial(plot, result))

@@ -16,12 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
-    import jax
 
-    from mfgjax.foundations.tables import LEGEND
+    from mfgjax.foundations.tables import LEGEND, with_their_errors
     from mfgjax.io import reports
     from mfgjax.io.store import save_equilibrium
-    from mfgjax.market import summaries
     from mfgjax.market.simulate import Simulation, check_room, regime_weights
     from mfgjax.plots.market import first_path
 
@@ -31,8 +29,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     eq = job.solve()
     output.file("equilibrium.npz", lambda path: save_equilibrium(eq, path))
     simulation = Simulation.of(eq, job.key, job.sizes["paths"], None, regimes, job.devices)
-    paths, averages = jax.device_get(simulation.averaged(job.sizes["steps"]))
-    table = summaries.averages(paths, *averages)
+    paths, table = simulation.averaged(job.sizes["steps"])
     method = {"name": type(eq.method).__name__, **dataclasses.asdict(eq.method)}
     sizes = ", ".join(
         f"{name} {method[name]}"
@@ -47,7 +44,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         f"{method['name']} ({sizes}): the estimated error of g1 is "
         f"{float(eq.error_estimate):.1e}.\n"
         f"The populations' averages over {job.sizes['paths']:,} paths{prescribed}:",
-        summaries.briefly(table),
+        with_their_errors(table),
         LEGEND,
     )
     output.csv("paths.csv", reports.first_path(paths))

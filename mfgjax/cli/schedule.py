@@ -41,9 +41,7 @@ def _clock(options: argparse.Namespace, scenario: "Scenario") -> tuple[str, str]
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
-    from mfgjax.execution import summaries as reports
     from mfgjax.execution.schedule import schedule
-    from mfgjax.game.summaries import game
     from mfgjax.market.simulate import check_room
     from mfgjax.plots import orders as plots
 
@@ -55,7 +53,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     eq = job.solve()
     with stage("planning"):
         plan = schedule(eq, k, key=job.key, **terms, **job.sizes)
-    trades, costs = reports.trades(plan), reports.costs(plan)
+    trades, costs = plan._trades(), plan._costs()
     data = {name: getattr(plan, name) for name in ("population", "order", "arrival_price")}
     data |= {name: getattr(plan, name) for name in ("completes", "lot", "max_rate", "one_way")}
     data |= dict(zip(("cost_of_limits", "cost_of_limits_error"), plan.cost_of_limits, strict=True))
@@ -64,8 +62,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         "schedule": records(trades),
         "model": {x: getattr(eq.game, x) for x in eq.game.parameter_names()},
     }
-    converted = [f"In the model's terms, with time in {scenario.time_unit}s:", *game(eq.game)]
-    output.result(data, *converted * bool(scenario.desk), *reports.schedule(plan))
+    converted = [f"In the model's terms, with time in {scenario.time_unit}s:", *eq.game._summary()]
+    output.result(data, *converted * bool(scenario.desk), *plan._summary())
     output.csv("schedule.csv", trades)
     output.csv("costs.csv", costs)
     output.figure("schedule.png", lambda: plots.schedule(plan))

@@ -27,7 +27,6 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
-    from mfgjax.studies import summaries
     from mfgjax.studies.sensitivity import sensitivity
 
     result = sensitivity(
@@ -41,7 +40,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     )
     table = result.columns()
     data = {"rows": records(table)}
-    output.result(data, *summaries.sensitivity(result))
+    output.result(data, *result._summary())
     output.csv("sensitivity.csv", table)
     output.text("sensitivity.json", as_json(data))
     output.figure("sensitivity.png", lambda: studies.sensitivity(result))

@@ -53,7 +53,6 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.io.journal import FileJournal
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
-    from mfgjax.studies import summaries
     from mfgjax.studies.sweep import resumable
 
     grid = dict(map(_axis, options.vary))
@@ -72,6 +71,6 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         **job.solver,
     )
     table = result.columns()
-    output.result({"rows": records(table)}, *summaries.sweep(result))
+    output.result({"rows": records(table)}, *result._summary())
     output.csv("sweep.csv", table)
     output.figure("sweep.png", lambda: studies.sweep(result))

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.execution.limits import Amounts, integrals
+from mfgjax.execution.limits import Amounts
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import is_traced
 from mfgjax.game import Game, rules
+from mfgjax.game.liquidity import integrals
 
 T = TypeVar("T")
 _STIFFEST = 1e7  # Psi T / a. A larger penalty changes no trade, and would swamp the other costs.

@@ -14,19 +14,21 @@ from mfgjax.execution import live
 from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.benchmarks import benchmarks
 from mfgjax.execution.limits import ROUNDING
-from mfgjax.execution.shortfall import Market, standard_error
+from mfgjax.execution.schedule import order_in_words
+from mfgjax.execution.shortfall import Market
 from mfgjax.fitting.fit import MODELS, fitted
 from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
+from mfgjax.foundations.arrays import standard_error
 from mfgjax.foundations.errors import AccuracyWarning, InputError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Figure, Part, Table, amounts, from_rows, measured
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
 from mfgjax.game.editing import with_market
 from mfgjax.prices.clock import Clock
 from mfgjax.prices.days import trading_days
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.solve import solve
-from mfgjax.studies import summaries
 
 _SLACK = 2  # A day may end this many of its usual steps before the order does.
 _MARGIN = 1e-6  # Of the horizon: a time this near to it is at it.
@@ -42,14 +44,17 @@ class Difference(NamedTuple):
 
     @staticmethod
     def of(values: Float[np.ndarray, "D"]) -> "Difference":
-        mean, error = float(values.mean()), standard_error(values)
+        mean, error = float(values.mean()), float(standard_error(values))
         needed = stdtrit(max(len(values) - 1, 1), (1 + _CONFIDENCE) / 2) * error
         return Difference(mean, error, bool(abs(mean) <= max(needed, ROUNDING / BASIS_POINT)))
 
+    def _verdict(self) -> str:
+        side = "more" if self.mean > 0 else "less"
+        return "within the noise" if self.within_noise else f"the plan cost {side}"
 
-@printed(summaries.backtest)
-@dataclasses.dataclass(frozen=True)
-class Backtest:
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Backtest(Printed):
     """The result of `backtest`. Prices are observed, but impact is the model's.
 
     Attributes:
@@ -78,6 +83,51 @@ class Backtest:
         """Against each benchmark."""
         plan = self.shortfall["plan"]
         return {n: Difference.of(plan - x) for n, x in self.shortfall.items() if n != "plan"}
+
+    def _summary(self) -> list[Part]:
+        found, count = self.differences, len(self.start)
+        each: Table = {"start": list(self.start.strftime("%Y-%m-%d %H:%M"))}
+        each |= {name: amounts(x, 2) for name, x in self.shortfall.items()}
+        if fitted := set(self.model) != {"as given"}:
+            each["model"] = list(self.model)
+        verdicts = {
+            "benchmark": list(found),
+            "plan less benchmark": [Figure(measured(*x[:2])) for x in found.values()],
+            "verdict": [x._verdict() for x in found.values()],
+        }
+        notes = [
+            LEGEND,
+            "Impact is modelled, not observed: these prices never reacted to the order.",
+            "Each fit used only earlier days."
+            if fitted
+            else "The price model was used as given. A fit to these days would flatter the plan.",
+        ]
+        causes = list(self.skipped.values())
+        if causes:
+            counts = (f"{causes.count(cause)} {cause}" for cause in dict.fromkeys(causes))
+            notes.append(f"Days not traded: {', '.join(counts)}.")
+        title = (
+            f"{self.population!r} {order_in_words(self.order)} on {count} day{'s' * (count > 1)}."
+        )
+        return [f"{title} Shortfall in basis points:", each, verdicts, "\n".join(notes)]
+
+    def _tables(self) -> Tables:
+        return {
+            "days": lambda: self._days() | {"start": self.start},
+            "differences": self._differences,
+        }
+
+    def _days(self) -> Table:
+        """A row for each day, with the shortfalls in basis points and the plan's in currency."""
+        table = {"start": [x.isoformat() for x in self.start], "arrival_price": self.arrival_price}
+        table |= {"model": list(self.model)} | {f"{n}_bp": x for n, x in self.shortfall.items()}
+        notional = abs(self.order) * self.arrival_price
+        return table | {"plan_currency": self.shortfall["plan"] * BASIS_POINT * notional}
+
+    def _differences(self) -> Table:
+        return from_rows(
+            [{"benchmark": name} | x._asdict() for name, x in self.differences.items()]
+        )
 
 
 class _Day(NamedTuple):

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from mfgjax.execution.agent import Agent, fading
-from mfgjax.execution.limits import Limits, integrals
+from mfgjax.execution.limits import Limits
+from mfgjax.game.liquidity import integrals
 
 Curve = Float[np.ndarray, "T"]
 

@@ -7,22 +7,10 @@ from jaxtyping import Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
+from mfgjax.game.liquidity import integrals
 
 Amounts = Float[np.ndarray, "..."]
 ROUNDING = 1e-9  # Of a time or an amount.
-
-
-def integrals(
-    curve: Float[np.ndarray, "L"], horizon: float, edges: Float[np.ndarray, "N+1"]
-) -> Float[np.ndarray, "N"]:
-    """Of a curve that is constant over equal slices of the horizon, between each edge and the
-    next. The curve may be infinite."""
-    if len(curve) == 1:
-        return np.where(edges[1:] > edges[:-1], curve[0], 0.0) * (edges[1:] - edges[:-1])
-    cuts = np.linspace(0, horizon, len(curve) + 1)
-    shared = np.minimum(edges[1:, None], cuts[1:]) - np.maximum(edges[:-1, None], cuts[:-1])
-    real = shared > ROUNDING * np.diff(edges)[:, None]
-    return np.sum(np.where(real, curve, 0.0) * shared, axis=1)
 
 
 class Limits(NamedTuple):

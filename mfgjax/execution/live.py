@@ -11,17 +11,18 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from mfgjax.execution.agent import in_numpy
-from mfgjax.execution.limits import Limits, integrals
+from mfgjax.execution.limits import Limits
 from mfgjax.execution.trader import Trader
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import AccuracyWarning, InputError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import Part
 from mfgjax.game import Game, rules
+from mfgjax.game.liquidity import integrals
 from mfgjax.market import ledger
 from mfgjax.market import replay as crowds
 from mfgjax.market.ledger import Ends
 from mfgjax.market.replay import Replay
-from mfgjax.market.summaries import replay as replay_summary
 from mfgjax.prices import series
 from mfgjax.solver.equilibrium import Equilibrium, ready
 
@@ -76,8 +77,7 @@ class _Desk:
         return dataclasses.replace(crowd, price=price, inventory=held, rate=rate, profit=profit)
 
 
-@printed(lambda live: replay_summary(live.now))
-class Trading(eqx.Module):
+class Trading(Printed, eqx.Module):
     """The equilibrium in live use. `now` holds what to do; `step` takes the next price."""
 
     eq: Equilibrium = eqx.field(repr=False)
@@ -128,6 +128,12 @@ class Trading(eqx.Module):
             position = trader.planner.opening(np.asarray(crowd.inventory)[k, None])
             traders.append(trader._replace(position=position._replace(t=float(crowd.time))))
         return _Desk(game, crowd, tuple(traders))
+
+    def _summary(self) -> list[Part]:
+        return self.now._summary()
+
+    def _tables(self) -> Tables:
+        return {"now": self.now._rows}
 
 
 def _limits(game: Game, k: int, max_rate: Any, one_way: Any) -> Limits:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.execution import lots, summaries
+from mfgjax.execution import lots
 from mfgjax.execution.agent import Agent, in_numpy
 from mfgjax.execution.benchmarks import benchmarks, tracking
 from mfgjax.execution.forecast import Free
@@ -19,25 +19,28 @@ from mfgjax.execution.planner import Planner
 from mfgjax.execution.shortfall import Market, Shortfall
 from mfgjax.foundations import checks, memory, units
 from mfgjax.foundations.errors import AccuracyWarning, InputError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Part, Table, amounts, from_rows, measured, with_errors
 from mfgjax.foundations.tracing import compiled
+from mfgjax.foundations.units import time_of_day
 from mfgjax.game import Game, rules
 from mfgjax.linear.agent import offsets
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market.paths import Paths
 from mfgjax.market.simulate import Simulation, simulate
 from mfgjax.solver.equilibrium import Equilibrium, ready
-from mfgjax.solver.status import Status
+from mfgjax.solver.status import Status, stated
 
 QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
 PATHS = 1000
+_MOST_ROWS = 13  # Of a printed schedule.
+_PARTS = "temporary", "spread", "own", "others", "timing"  # Short headings.
 _LONGEST_PATTERN = 2_000  # Steps are a multiple of the cap's slices, unless that needs more.
 _HELD = 25  # Numbers for each path and step, besides those for each population.
 
 
-@printed(summaries.schedule)
-@dataclasses.dataclass(frozen=True)
-class Schedule:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Schedule(Printed):
     """The result of `schedule`. Holdings are under the trader's belief.
 
     Attributes:
@@ -99,6 +102,111 @@ class Schedule:
         """The objective that they take from the free optimum, and its standard error."""
         free = self.costs["belief"].get("free", self.shortfall)
         return 0.0 - free.plan_advantage, free.plan_advantage_error
+
+    def _summary(self) -> list[Part]:
+        cost, relative = self.shortfall, bool(self.shortfall.notional)
+        unit = "basis points" if relative else "currency"
+        shown = {
+            measure: {name: x.basis_points if relative else x for name, x in each.items()}
+            for measure, each in self.costs.items()
+        }
+        own = shown["belief"]["plan"]
+        lines = [
+            f"{self.population!r} {order_in_words(self.order)}, from a price of "
+            f"{self.arrival_price:,.10g}. {stated(self.status)}",
+            f"Expected shortfall: {measured(cost.mean, cost.standard_error)} in currency"
+            + f", or {measured(own.mean, own.standard_error)} basis points" * relative
+            + ".",
+        ]
+        if (free := shown["belief"].get("free")) is not None:
+            lost = measured(-free.plan_advantage, free.plan_advantage_error)
+            lines.append(
+                f"The limits cost {lost} of the objective, in {unit}, against the free optimum."
+            )
+        if self.reacts:
+            lines.append(
+                "The plan reacts to prices. Below are its expected trades, and their range."
+            )
+        same = shown["belief"] == shown["truth"]
+        titles = {
+            "belief": "the trader's belief" + ", which is the truth" * same,
+            "truth": "the truth",
+        }
+        parts: list[Part] = ["\n".join([*lines, *self.notes]), self._outline()]
+        for measure in ["belief"] if same else titles:
+            parts += [f"Shortfall in {unit}, under {titles[measure]}:", _compared(shown[measure])]
+        return [
+            *parts,
+            "The mean is split into temporary impact, spread, the lasting impact of own and "
+            "others' trades, and timing.\nThe plan's lead is in the objective, which also counts "
+            f"the penalty for holding.\n{LEGEND}",
+        ]
+
+    def _tables(self) -> Tables:
+        return {"trades": self._trades, "costs": self._costs}
+
+    def _trades(self) -> Table:
+        """A row for each interval. The holdings are those at its end."""
+        edges, table = self.trade_time, {}
+        if self.clock is not None:
+            table = {"start": self._times_of_day(edges[:-1]), "end": self._times_of_day(edges[1:])}
+        table |= {"start_time": edges[:-1], "end_time": edges[1:], "trade": self.trades}
+        table["remaining"] = self.order + np.cumsum(self.trades)
+        curves = {"expected_inventory": self.inventory} | {
+            f"{q:.0%}": x for q, x in self.band.items()
+        }
+        return table | {name: np.interp(edges[1:], self.time, x) for name, x in curves.items()}
+
+    def _costs(self) -> Table:
+        """A row for each measure and strategy, in currency and, given an order, in basis points."""
+        rows = []
+        for measure, each in self.costs.items():
+            for strategy, cost in each.items():
+                row = {"measure": measure, "strategy": strategy} | cost._flat()
+                if cost.notional:
+                    row |= {f"{name}_bp": x for name, x in cost.basis_points._flat().items()}
+                rows.append(row)
+        return from_rows(rows)
+
+    def _outline(self) -> Table:
+        """The trades, summed over a few longer intervals."""
+        count = len(self.trades)
+        rows = max(n for n in range(1, _MOST_ROWS + 1) if count % n == 0)
+        cuts = np.linspace(
+            0, count, (rows if 2 * rows > _MOST_ROWS else min(count, 10)) + 1
+        ).astype(int)
+        ends, digits = self.trade_time[cuts[1:]], max(-int(np.floor(np.log10(self.lot))), 0)
+        done = np.cumulative_sum(self.trades, include_initial=True)[cuts]
+        table = {
+            "until": self._times_of_day(ends) if self.clock else ends,
+            "trade": amounts(np.diff(done), digits),
+            "remaining": amounts(self.order + done[1:], digits),
+        }
+        if self.reacts:
+            for q in (min(self.band), max(self.band)):
+                table[f"{q:.0%}"] = amounts(np.interp(ends, self.time, self.band[q]), digits)
+        return table
+
+    def _times_of_day(self, times: np.ndarray) -> list[str]:
+        start, end = self.clock or (0, 0)
+        return [time_of_day(start + (end - start) * t / self.time[-1]) for t in times]
+
+
+def order_in_words(order: float) -> str:
+    return (
+        f"{'sells' if order > 0 else 'buys'} {abs(order):,.10g} shares" if order else "has no order"
+    )
+
+
+def _compared(each: dict[str, Shortfall]) -> Table:
+    rows = list(each.values())
+    table: Table = {"strategy": list(each), "mean": [x.mean for x in rows]}
+    table |= {"std": amounts([x.std for x in rows], 1), "95%": amounts([x.tail for x in rows], 1)}
+    for name, label in zip(rows[0].parts, _PARTS, strict=True):
+        table[label] = amounts([x.parts[name] for x in rows], 2)
+    table["plan's lead"] = [x.plan_advantage for x in rows]
+    errors = [[x.standard_error for x in rows], [x.plan_advantage_error for x in rows]]
+    return with_errors(table, {"mean": errors[0], "plan's lead": errors[1]})
 
 
 def schedule(

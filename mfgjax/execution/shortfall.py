@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.execution import summaries
 from mfgjax.execution.agent import Agent, fading
-from mfgjax.execution.limits import ROUNDING, Amounts, integrals
+from mfgjax.execution.limits import ROUNDING, Amounts
+from mfgjax.foundations.arrays import standard_error
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import Part, cell, from_rows, measured
 from mfgjax.foundations.units import BASIS_POINT
 from mfgjax.game import Game, rules
+from mfgjax.game.liquidity import integrals
 from mfgjax.market import ledger
 from mfgjax.market.ledger import Ends, Track
 
@@ -113,10 +115,6 @@ class Market:
         return Costs(parts, luck, held[:, 0] * self.price[:, 0] - paid - penalties)
 
 
-def standard_error(values: Float[np.ndarray, "P"]) -> float:
-    return float(np.std(values, ddof=1) / np.sqrt(len(values))) if len(values) > 1 else np.inf
-
-
 def _steadied(values: Float[np.ndarray, "P"], luck: Float[np.ndarray, "P"]) -> Amounts:
     """The same expectation with less scatter, by regression on the luck, whose mean is known."""
     centred = luck - luck.mean()
@@ -125,9 +123,8 @@ def _steadied(values: Float[np.ndarray, "P"], luck: Float[np.ndarray, "P"]) -> A
     return values - luck * (centred @ values) / (centred @ centred)
 
 
-@printed(summaries.shortfall)
-@dataclasses.dataclass(frozen=True)
-class Shortfall:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Shortfall(Printed):
     """The implementation shortfall of a strategy: what it loses against trading the whole order
     at the arrival price. A cost is positive, and is in the price's currency.
 
@@ -161,13 +158,13 @@ class Shortfall:
         lead = _steadied(plan.objective - costs.objective, plan.luck - costs.luck)
         return Shortfall(
             float(total.mean()),
-            standard_error(total),
+            float(standard_error(total)),
             float(np.std(realised, ddof=1)),
             float(np.quantile(realised, TAIL) - realised.mean() + total.mean()),
             dict(zip(PARTS, parts.mean(axis=1).tolist(), strict=True)),
             float(_steadied(plan.objective, plan.luck).mean() - lead.mean()),
             float(lead.mean()),
-            standard_error(lead),
+            float(standard_error(lead)),
             notional,
         )
 
@@ -179,3 +176,19 @@ class Shortfall:
         unit, values = BASIS_POINT * self.notional, dataclasses.asdict(self)
         parts = {name: x / unit for name, x in values.pop("parts").items()}
         return Shortfall(parts=parts, **{name: x / unit for name, x in values.items()})
+
+    def _summary(self) -> list[Part]:
+        title = f"Shortfall of {measured(self.mean, self.standard_error)} on a notional of "
+        title += (
+            f"{cell(self.notional)}. Its standard deviation is {self.std:.3g}, and one path in "
+        )
+        table = {"part": list(self.parts), "mean": list(self.parts.values())}
+        return [f"{title}twenty exceeds {self.tail:.3g}.", table]
+
+    def _tables(self) -> Tables:
+        return {"costs": lambda: from_rows([self._flat()])}
+
+    def _flat(self) -> dict[str, float]:
+        values = dataclasses.asdict(self)
+        parts, _ = values.pop("parts"), values.pop("notional")
+        return values | parts

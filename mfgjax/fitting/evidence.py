@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.fitting import likelihood
 from mfgjax.fitting.likelihood import Series
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed
 from mfgjax.foundations.tracing import compiled
 from mfgjax.models.regime import RegimeDiffusion
 
@@ -29,9 +29,8 @@ _MOST_CARRIERS = 5
 PerStep = Float[np.ndarray, "S"]
 
 
-@printed()
-@dataclasses.dataclass(frozen=True)
-class Evidence:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Evidence(Printed):
     """How well a model's forecasts agree with the moves that followed.
 
     Attributes:

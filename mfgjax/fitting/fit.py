@@ -17,19 +17,18 @@ from mfgjax.fitting.search import Peak, Sample, Shape, search, uncertainty
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Part, Table, by_entry, from_rows, with_errors
 from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
 from mfgjax.prices import series
 from mfgjax.prices.clock import Clock
-from mfgjax.studies import summaries
 
 MODELS = ("regime-ou", "regime-drift")
 
 
-@printed(summaries.fit)
-@dataclasses.dataclass(frozen=True)
-class Fit:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit(Printed):
     """The result of `fit`. Rates are per `time_unit`.
 
     Attributes:
@@ -65,6 +64,43 @@ class Fit:
     evidence: Evidence
     finding: str = ""
     prices: pd.Series = dataclasses.field(default_factory=pd.Series)
+
+    def _summary(self) -> list[Part]:
+        return [
+            f"{self.model.name} with rates per {self.time_unit or 'unit of time'}: the fit "
+            f"{'converged' if self.converged else 'did not converge'}.",
+            with_errors(self._estimates(), {"estimate": "standard_error"}),
+            LEGEND,
+            {name: [str(x) for x in column] for name, column in self._comparison().items()},
+            self.verdict,
+        ]
+
+    def _tables(self) -> Tables:
+        return {
+            "estimates": self._estimates,
+            "comparison": self._comparison,
+            "beliefs": self._beliefs,
+        }
+
+    def _estimates(self) -> Table:
+        rows = [
+            {
+                "parameter": name + (str(list(index)).replace(" ", "") if index else ""),
+                "estimate": float(np.asarray(getattr(self.model, name))[index]),
+                "standard_error": float(errors[index]),
+            }
+            for name, errors in self.standard_error.items()
+            for index in np.ndindex(errors.shape)
+        ]
+        return from_rows(rows)
+
+    def _comparison(self) -> Table:
+        columns, rows = ("log_likelihood", "parameters", "bic"), self.comparison
+        return {"model": list(rows)} | {c: [round(r[c], 2) for r in rows.values()] for c in columns}
+
+    def _beliefs(self) -> Table:
+        table = {"time": self.prices.index, "price": self.prices.to_numpy()}
+        return table | by_entry("belief", self.beliefs)
 
 
 def fit(

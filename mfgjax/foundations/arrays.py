@@ -82,3 +82,10 @@ def with_fields(module: T, **fields: Any) -> T:
     for name, value in fields.items():
         object.__setattr__(module, name, value)
     return module
+
+
+def standard_error(values: Float[np.ndarray, "N *shape"]) -> Any:
+    """Of the mean of N independent values. That of one value is infinite."""
+    if len(values) == 1:
+        return np.full(values.shape[1:], np.inf)
+    return values.std(axis=0, ddof=1) / len(values) ** 0.5

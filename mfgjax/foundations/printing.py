@@ -1,63 +1,80 @@
 """Objects that print as short summaries, and as tables in a notebook."""
 
 import dataclasses
+import typing
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
-from mfgjax.foundations.tables import Part, as_html, as_text, cell, escaped, rows_of
+from mfgjax.foundations.tables import Part, Table, as_html, as_text, cell, escaped, rows_of
 from mfgjax.foundations.tracing import concrete, is_traced
 
-C = TypeVar("C", bound=type)
-Summary = Callable[[Any], list[Part]]
+#: By name, what makes each table that `to_frame` offers. The first is the default.
+Tables = dict[str, Callable[[], Table]]
 _EDGE = 10  # A long table shows this many rows from each end.
 _MOST_ROWS = 60
 _LONGEST_LINE = 160
 
 
-def printed(summary: Summary | None = None, single: str | None = None) -> Callable[[C], C]:
-    """Make a dataclass print.
+class Printed:
+    """A dataclass that prints its summary. One that has none, or is traced or a batch, lists its
+    fields."""
 
-    Args:
-        summary: Its paragraphs and tables, from known values. Without it, and for an object that
-            is traced or a batch, the fields are listed.
-        single: A field that is one number, except in a batch.
-    """
-
-    def parts(thing: Any) -> list[Part]:
-        leaves, structure = jax.tree.flatten(thing)
-        if summary is not None and not any(map(_is_unknown, leaves)):
-            try:
-                if single is None or not np.ndim(getattr(thing, single)):
-                    found = summary(jax.tree.unflatten(structure, map(_known, leaves)))
-                    return [x if isinstance(x, str) else _cut(x) for x in found if x]
-            except (TypeError, ValueError, IndexError, AttributeError):
-                pass  # Trees are also built with None, axes or markers for leaves, and must print.
+    def _summary(self) -> list[Part]:
+        """Paragraphs and tables, of which empty ones are skipped. The commands print the same."""
         return []
 
-    def text(thing: Any) -> str:
-        if not (found := parts(thing)):
-            values = ", ".join(f"{name}={value}" for name, value in _fields(thing))
-            is_short = len(values) <= _LONGEST_LINE
-            found = [f"{type(thing).__name__}({values})"] if is_short else _listing(thing)
-        return "\n\n".join(x if isinstance(x, str) else as_text(x) for x in found)
+    def _tables(self) -> Tables:
+        return {}
 
-    def html(thing: Any) -> str:
-        found = parts(thing)
-        found += _listing(thing)[bool(found) :] * all(isinstance(x, str) for x in found)
+    def _is_single(self) -> bool:
+        """Whether every array has the axes that its annotation names. A batch has more, and JAX
+        also builds trees with None, axes or markers for leaves."""
+        fields = dataclasses.fields(typing.cast(Any, self))
+        return all(_fits(getattr(self, field.name), field.type) for field in fields)
+
+    def _parts(self) -> list[Part]:
+        leaves, structure = jax.tree.flatten(self)
+        if any(map(_is_unknown, leaves)) or not self._is_single():
+            return []
+        summary = jax.tree.unflatten(structure, map(_known, leaves))._summary()
+        return [part if isinstance(part, str) else _cut(part) for part in summary if part]
+
+    def __repr__(self) -> str:
+        parts = self._parts()
+        if not parts:
+            values = ", ".join(f"{name}={value}" for name, value in _fields(self))
+            is_short = len(values) <= _LONGEST_LINE
+            parts = [f"{type(self).__name__}({values})"] if is_short else _listing(self)
+        return "\n\n".join(part if isinstance(part, str) else as_text(part) for part in parts)
+
+    def _repr_html_(self) -> str:
+        parts = self._parts() or [type(self).__name__]
+        if all(isinstance(part, str) for part in parts):
+            parts += _listing(self)[1:]
         return "".join(
             f"<p>{escaped(x).replace(chr(10), '<br>')}</p>" if isinstance(x, str) else as_html(x)
-            for x in found
+            for x in parts
         )
 
-    def decorate(kind: C) -> C:
-        for name, method in {"__repr__": text, "_repr_html_": html}.items():
-            setattr(kind, name, method)
-        return kind
 
-    return decorate
+def holds_numbers(value: Any) -> bool:
+    return isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind != "V"
+
+
+def _fits(value: Any, annotation: Any) -> bool:
+    if isinstance(value, Printed):
+        return value._is_single()
+    if typing.get_origin(annotation) is dict:
+        return all(_fits(entry, typing.get_args(annotation)[1]) for entry in value.values())
+    if not hasattr(annotation, "dim_str"):
+        return True
+    axes = annotation.dim_str.split()
+    fixed = [axis for axis in axes if not axis.startswith(("*", "..."))]
+    most = len(axes) if fixed == axes else np.inf
+    return holds_numbers(value) and len(fixed) <= value.ndim <= most
 
 
 def _is_unknown(leaf: Any) -> bool:
@@ -101,6 +118,6 @@ def _value(value: Any) -> str:
 
 
 def _listing(thing: Any) -> list[Part]:
-    names, values = zip(*_fields(thing), ("", ""), strict=True)
-    table = {"field": names[:-1], "value": values[:-1]}
-    return [type(thing).__name__, *[_cut(table)] * (len(names) > 1)]
+    fields = dict(_fields(thing))
+    table = {"field": list(fields), "value": list(fields.values())}
+    return [type(thing).__name__, _cut(table)] if fields else [type(thing).__name__]

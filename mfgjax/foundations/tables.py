@@ -4,7 +4,7 @@ import html
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -111,3 +111,36 @@ def as_text(columns: Columns) -> str:
     aligns = [str.ljust if type(value) is str else str.rjust for value in body[0]]
     lines = (zip(aligns, row, widths, strict=True) for row in rows)
     return "\n".join("  ".join(a(text, w) for a, text, w in line).rstrip() for line in lines)
+
+
+class Labels(NamedTuple):
+    """A column that repeats a few names, each given by its position."""
+
+    codes: Any
+    names: tuple[str, ...]
+
+
+def long(axes: Mapping[str, Any], values: Mapping[str, Any]) -> Table:
+    """A row for each combination of the axes' labels. A value has the first few of those axes."""
+    shape = tuple(map(len, axes.values()))
+    table: Table = {}
+    for (name, labels), places in zip(axes.items(), np.indices(shape), strict=True):
+        codes = places.ravel()
+        is_text = isinstance(labels, tuple)
+        table[name] = Labels(codes, labels) if is_text else np.asarray(labels)[codes]
+    for name, x in values.items():
+        if x is not None:
+            padded = np.reshape(np.asarray(x), np.shape(x) + (1,) * (len(shape) - np.ndim(x)))
+            table[name] = np.broadcast_to(padded, shape).ravel()
+    return table
+
+
+def by_entry(name: str, values: Any) -> Table:
+    """A column for each entry of the last axis."""
+    return {f"{name}[{j}]": x for j, x in enumerate(np.moveaxis(np.asarray(values), -1, 0))}
+
+
+def with_their_errors(columns: Columns) -> Table:
+    """`with_errors`, where the errors of a column called x are in one called x_error."""
+    errors = {name: f"{name}_error" for name in columns if f"{name}_error" in columns}
+    return with_errors(columns, errors)

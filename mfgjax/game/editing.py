@@ -52,7 +52,7 @@ def with_market(game: G, model: Model) -> G:
     restated = {key: floats(np.zeros(game.size)) for key in keys}
     restated["permanent_impact"] = game.restated["permanent_impact"]
     priors = game.beliefs.parameters().get("prior")
-    if priors is not None and priors.shape[1:] == np.shape(keys.get("prior")):
+    if priors is not None and priors.shape[1:] == np.shape(keys.get("prior", ())):
         restated["prior"] = game.restated["prior"]
         beliefs = beliefs.replace(prior=floats(following(game, "prior", priors, keys["prior"])))
     affine = model.affine_if_shared is not None

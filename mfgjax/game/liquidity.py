@@ -1,29 +1,43 @@
-"""Reading the liquidity curve, which is constant over each of its equal slices of the horizon."""
+"""Curves that are constant over each of their equal slices of the horizon, as liquidity is.
 
-import jax.numpy as jnp
+They take arrays of NumPy or of JAX.
+"""
+
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from mfgjax.foundations.arrays import epsilon, floats
-from mfgjax.game.parameters import Game
+from mfgjax.foundations.arrays import Either, epsilon, library
+from mfgjax.game.fields import Fields
 
 _ROUNDINGS = 8  # A time that rounding leaves this near to an edge is on it.
+_SLIVER = 1e-9  # Of an interval. Only rounding puts so little of it in a slice.
 
 
-def at(game: Game, t: Float[Array, "*T"]) -> Float[Array, "*T"]:
-    """At an edge, that of the slice which starts there."""
+def at(game: Fields, t: Float[Either, "*T"]) -> Float[Either, "*T"]:
+    """The liquidity. At an edge, it is that of the slice which starts there."""
+    xp = library((game.liquidity, t))
     slices = len(game.liquidity)
     if slices == 1:
-        return jnp.broadcast_to(game.liquidity[0], jnp.shape(t))
+        return xp.broadcast_to(game.liquidity[0], xp.shape(t))
     index = (t / game.horizon * slices * (1 + _ROUNDINGS * epsilon())).astype(int)
-    return game.liquidity[jnp.clip(index, 0, slices - 1)]
+    return game.liquidity[xp.clip(index, 0, slices - 1)]
 
 
-def mean(game: Game, times: Float[Array, "T"], power: int = 1) -> Float[Array, "T-1"]:
+def integrals(
+    curve: Float[Either, "L"], horizon: Either, times: Float[Either, "*B T"]
+) -> Float[Either, "*B T-1"]:
+    """Between each time and the next. The curve may be infinite."""
+    xp = library((curve, horizon, times))
+    start, end = times[..., :-1], times[..., 1:]
+    if len(curve) == 1:
+        return xp.where(end > start, curve[0], 0.0) * (end - start)
+    # The last slice runs on, since rounding may leave a time just past the horizon.
+    edges = horizon * xp.asarray(np.append(np.arange(len(curve)) / len(curve), 2.0))
+    shared = xp.minimum(end[..., None], edges[1:]) - xp.maximum(start[..., None], edges[:-1])
+    is_real = shared > _SLIVER * (end - start)[..., None]
+    return xp.sum(xp.where(is_real, curve, 0.0) * shared, axis=-1)
+
+
+def mean(game: Fields, times: Float[Either, "T"], power: int = 1) -> Float[Either, "T-1"]:
     """The mean of the liquidity's `power` between each of these times and the next."""
-    values, slices = game.liquidity**power, len(game.liquidity)
-    if slices == 1:
-        return jnp.broadcast_to(values, len(times) - 1)
-    edges = game.horizon * floats(np.arange(1, slices) / slices)
-    beyond = (times[1:, None] - edges) / jnp.diff(times)[:, None]
-    return values[0] + jnp.clip(beyond, 0, 1) @ jnp.diff(values)
+    return integrals(game.liquidity**power, game.horizon, times) / (times[1:] - times[:-1])

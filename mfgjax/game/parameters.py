@@ -6,29 +6,31 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, row, stack, with_fields
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.printing import printed
-from mfgjax.game import editing, leaves, rules, summaries
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import Figure, Part, Table, cell
+from mfgjax.game import editing, leaves, rules
 from mfgjax.game.fields import Fields, Pace, PerPopulation, Probes
 from mfgjax.game.pace import pace_of
-from mfgjax.game.population import Population, checked, names_of
+from mfgjax.game.population import PREFERENCES, Population, checked, names_of
 from mfgjax.models.base import Model
 
+_PAPERS = {"crowd_impact": 0, "transient_impact": 0, "resilience": 0, "liquidity": 1}
 
-@printed()
-class State(eqx.Module):
+
+class State(Printed, eqx.Module):
     """All that g1 depends on besides time: the un-impacted price and each population's filter."""
 
     price: Float[Array, "..."]
     beliefs: Float[Array, "... K D"]
 
 
-@printed(summaries.game, "horizon")
-class Game(Fields):
+class Game(Printed, Fields):
     """A game of trading with differing beliefs.
 
     Population k believes that the price follows
@@ -183,3 +185,52 @@ class Game(Fields):
     def _anonymous(self) -> "Game":
         """For compiled code, which is given only settled games."""
         return with_fields(self, names=tuple(map(str, range(self.size))), _probes=None)
+
+    def _summary(self) -> list[Part]:
+        game = leaves.settled(self)
+        kind = "Finite" if game.players == rules.FINITE else "Mean-field"
+        heading = (
+            f"{kind} game of {', '.join(map(repr, game.names))} on a {type(game.market).__name__} "
+            f"price, until time {cell(np.asarray(game.horizon))}"
+        )
+        if leaves.is_gradient(game):
+            heading = f"Derivatives in the parameters of a {kind.lower()} game"
+        return [heading, _market_table(game), _population_table(game)]
+
+    def _tables(self) -> Tables:
+        columns = *PREFERENCES, "true_permanent_impact", "crowd_impact"
+        table = {"population": list(self.names)} | {key: getattr(self, key) for key in columns}
+        return {"populations": lambda: table}
+
+
+def _truth(game: Game) -> dict[str, Array]:
+    return game.market.parameters() | {"permanent_impact": game.true_permanent_impact}
+
+
+def _market_table(game: Game) -> Table:
+    """The truth, and whatever widens the paper's game."""
+    values = _truth(game)
+    for key, usual in _PAPERS.items():
+        if np.any(np.asarray(getattr(game, key)) != usual):
+            values[key] = getattr(game, key)
+    if leaves.is_gradient(game):  # One in the true impact leaves the beliefs as they are.
+        values["true_permanent_impact"] = values.pop("permanent_impact")
+        values["horizon"] = game.horizon
+    return {"market": list(values), "": [cell(np.asarray(x)) for x in values.values()]}
+
+
+def _population_table(game: Game) -> Table:
+    """A column for each. Beliefs are listed where they are not simply the truth."""
+    rows = {key: getattr(game, key) for key in PREFERENCES}
+    if leaves.is_gradient(game):
+        rows["shares"] = game.shares
+    for key, true in _truth(game).items():
+        name = key if key == "permanent_impact" else f"believed_{key}"
+        believed = np.asarray(getattr(game, name))
+        differs = np.any(game.restated[key]) or np.any(believed != np.asarray(true))
+        if differs and key not in game.market.common:
+            rows[f"believed {key}"] = believed
+    table: Table = {"": list(rows)}
+    for k, name in enumerate(game.names):
+        table[name] = [Figure(cell(np.asarray(x)[k])) for x in rows.values()]
+    return table

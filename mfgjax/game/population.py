@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed
 from mfgjax.models.base import Model
 
 #: Each population's own parameters, and the check that a value must pass.
@@ -23,8 +23,7 @@ PREFERENCES = {
 MAY_BE_INFINITE = "terminal_penalty"
 
 
-@printed()
-class Population(eqx.Module):
+class Population(Printed, eqx.Module):
     """Agents who share preferences and a belief. Each maximises, under that belief,
 
         E[ X(T) + q(T) (S(T) - Psi q(T)) - phi * integral of q^2 ],   dX = -(S + a rate) rate dt.

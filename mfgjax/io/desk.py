@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.execution.limits import integrals
 from mfgjax.foundations import checks, units
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
+from mfgjax.game.liquidity import integrals
 from mfgjax.io import keys
 
 TRADER = "desk"

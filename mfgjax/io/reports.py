@@ -8,8 +8,7 @@ import numpy as np
 from mfgjax.foundations.tables import Table
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
-from mfgjax.market.replay import Replay
-from mfgjax.market.summaries import POSITION
+from mfgjax.market.replay import POSITION, Replay
 from mfgjax.studies.experiments import Errors
 
 Names = Sequence[str]

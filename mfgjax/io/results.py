@@ -1,66 +1,54 @@
 """Telling what kind of result a user has passed."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
-
-import equinox as eqx
-import numpy as np
+from typing import Any
 
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tracing import is_traced
-from mfgjax.market.nash import NashGap
-from mfgjax.market.players import Outcome
-from mfgjax.market.policies import Score
-from mfgjax.market.replay import Replay
-
-T = TypeVar("T")
+from mfgjax.market.nash import NashGap, gaps_table
+from mfgjax.market.policies import Score, Scores
 
 
-class Gaps(list[NashGap]):
+class Gaps(Printed, list[NashGap]):
     """Of one game, for several numbers of agents."""
 
+    def _is_single(self) -> bool:
+        return all(gap._is_single() for gap in self)
 
-class Scores(dict[str, Score]):
-    """By policy."""
-
-
-def _is_batch(result: Any) -> bool:
-    if isinstance(result := getattr(result, "now", result), Replay):
-        time = np.atleast_1d(result.time)
-        return time.ndim > 1 or bool(np.any(np.diff(time) <= 0))
-    if isinstance(result, Outcome):
-        return np.ndim(result.cash) > 1
-    one = next((getattr(result, x) for x in ("status", "horizon") if hasattr(result, x)), 0)
-    return bool(np.ndim(one))
+    def _tables(self) -> Tables:
+        return {"gaps": lambda: gaps_table(self)}
 
 
-def single(result: Any, caller: str) -> Any:
+def single(result: Any, caller: str) -> Printed:
     """One result with known values. Nash gaps become `Gaps`, and scores `Scores`."""
-    result = {"policy": result} if isinstance(result, Score) else result
-    result = [result] if isinstance(result, NashGap) else result
-    each = result.values() if isinstance(result, Mapping) else result
-    each = list(each) if isinstance(result, Mapping | list | tuple) else [result]
-    trees = [x for x in each if isinstance(x, eqx.Module)]
-    if is_traced(trees):
+    if is_traced(result):
         raise InputError(f"{caller} needs values: call it outside jit, vmap and grad")
-    if any(map(_is_batch, trees)):
+    result = _gathered(result)
+    if not isinstance(result, Printed) or not result._tables():
+        raise not_a_result(result, caller)
+    if not result._is_single():
         raise InputError(
             f"{caller} takes one result, not a batch: index it with jax.tree.map first"
         )
-    if each and isinstance(result, Mapping) and all(isinstance(x, Score) for x in each):
-        return Scores(result)
-    if each and all(isinstance(x, NashGap) for x in each):
-        if len({x.names for x in each}) > 1:
-            raise InputError("Nash gaps can be joined only if their populations are the same")
-        return Gaps(each)
     return result
 
 
-def chosen(by_kind: Mapping[type, T], result: Any, caller: str) -> T:
-    for kind, entry in by_kind.items():
-        if isinstance(result, kind):
-            return entry
-    raise InputError(
+def not_a_result(result: Any, caller: str) -> InputError:
+    return InputError(
         f"{caller} takes a result, such as that of solve, simulate or schedule, and not a "
         f"{type(result).__name__}"
     )
+
+
+def _gathered(result: Any) -> Any:
+    if isinstance(result, Score):
+        return Scores(policy=result)
+    if isinstance(result, Mapping) and set(map(type, result.values())) == {Score}:
+        return Scores(result)
+    gaps: Any = result if isinstance(result, list | tuple) else [result]
+    if set(map(type, gaps)) != {NashGap}:
+        return result
+    if len({gap.names for gap in gaps}) > 1:
+        raise InputError("Nash gaps can be joined only if their populations are the same")
+    return Gaps(gaps)

@@ -24,7 +24,7 @@ from mfgjax.solver import world
 from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import METHODS
-from mfgjax.solver.table import Table
+from mfgjax.solver.table import G1Table
 
 FORMAT, VERSION = "mfgjax-equilibrium", 3
 _BASES: dict[str, type[Basis]] = {"kernels": Kernels, "polynomials": Polynomials, "affine": Affine}
@@ -161,7 +161,7 @@ def _rebuild(
     )
     game = reviewed(game)
     basis = _BASES[header["basis"].pop("kind")](**group("basis"), **header["basis"])
-    table = Table(
+    table = G1Table(
         **group("table"), basis=basis, width=header["width"], breaks=tuple(header["breaks"])
     )
     size = jax.eval_shape(lambda: basis(game, game.horizon, world.opening(game))).size

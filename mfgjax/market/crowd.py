@@ -13,7 +13,7 @@ from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
 from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.solver.table import Slice, Table
+from mfgjax.solver.table import G1Table, Slice
 
 
 class Node(NamedTuple):
@@ -49,7 +49,7 @@ class Strategy(NamedTuple):
 
     game: Game
     system: System
-    table: Table
+    table: G1Table
 
     @staticmethod
     def of(eq: Equilibrium) -> "Strategy":

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed
 
 Amount = Any  # A number, or an array of either library.
 
 
-@printed()
-class Payoff(eqx.Module):
+class Payoff(Printed, eqx.Module):
     """The objective and its parts: objective = opening value + gain - cost - both penalties.
 
     Attributes:

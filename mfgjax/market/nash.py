@@ -11,6 +11,7 @@ the equilibrium rate, both at the equilibrium's state. No two large payoffs are 
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -24,13 +25,14 @@ from mfgjax.foundations.arrays import Either, Scalar, epsilon, library, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.kernels import safe_sqrt
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors, without
 from mfgjax.foundations.tracing import compiled, compiled_if_traced, concrete
 from mfgjax.game import Game, rules
 from mfgjax.linear import agent, legs, traders
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, census, engine, ledger, stepping, summaries
+from mfgjax.market import batches, census, engine, ledger, stepping
 from mfgjax.market.batches import Batch, Sampling
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.engine import Move
@@ -39,6 +41,7 @@ from mfgjax.market.flow import Flow, Step, mixed, shifted
 from mfgjax.market.ledger import Ends, Track
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import LSMC
+from mfgjax.solver.status import stated
 
 PerPopulation = Float[Array, "K"]
 _GAP_SIZE = 30  # In gaps, which are wanted to two digits where an objective is to three or four.
@@ -46,8 +49,7 @@ _ORDER = 2.0  # Of the error in the step.
 _HALVINGS = 50  # The least number of agents is sought below 2 to this power.
 
 
-@printed(summaries.nash_gap, "status")
-class NashGap(eqx.Module):
+class NashGap(Printed, eqx.Module):
     """Epsilon for an agent of each population, under its own belief.
 
     Attributes:
@@ -78,6 +80,41 @@ class NashGap(eqx.Module):
     status: Int[Array, ""] = eqx.field(default=None)
     agents: PerPopulation = eqx.field(default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def _summary(self) -> list[Part]:
+        title = f"What one agent gains by its best deviation. {stated(self.status)}"
+        return [title, *gaps_summary([self]), LEGEND]
+
+    def _tables(self) -> Tables:
+        return {"gaps": lambda: gaps_table([self])}
+
+
+def gaps_table(each: Sequence[NashGap]) -> Table:
+    """A row for each number of agents and population."""
+    names = each[0].names
+    agents = [round(float(np.asarray(found.agents).sum())) for found in each]
+    table = {"agents": np.repeat(agents, len(names)), "population": list(names) * len(each)}
+    columns = "gap", "standard_error", "relative_gap", "objective", "objective_error", "step_error"
+    return table | {name: np.concatenate([getattr(x, name) for x in each]) for name in columns}
+
+
+def gaps_summary(each: Sequence[NashGap]) -> list[Part]:
+    table = gaps_table(each)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        both = np.hypot(table["standard_error"], table["relative_gap"] * table["objective_error"])
+        errors = {"gap": "standard_error", "objective": "objective_error"}
+        errors |= {"relative_gap": both / np.abs(table["objective"])}
+    infinite = np.isinf(table["gap"]).reshape(len(each), -1).sum(axis=0)
+    reasons = [
+        f"The gap of {name!r} is infinite below N = {n:.0f}. An agent's own impact offsets its "
+        "terminal penalty, and with so few agents it gains without bound by pushing up the price "
+        "at which its inventory is marked."
+        for name, n, holds in zip(
+            each[0].names, np.asarray(each[0].least_agents), infinite, strict=True
+        )
+        if holds
+    ]
+    return [with_errors(without(table, "step_error"), errors), *reasons]
 
 
 def nash_gap(

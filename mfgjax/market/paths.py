@@ -6,18 +6,29 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, with_fields
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.arrays import Scalar, standard_error, with_fields
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import (
+    LEGEND,
+    Part,
+    Table,
+    by_entry,
+    long,
+    with_their_errors,
+    without,
+)
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, liquidity, rules
 from mfgjax.linear import agent
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import flow, summaries
+from mfgjax.market import flow
 from mfgjax.market.engine import Measure, Moment
 from mfgjax.models.regime import RegimeModel
+from mfgjax.solver.status import stated
 
 #: The fields of `Paths` that have an entry for each path.
 BY_PATH = (
@@ -26,8 +37,7 @@ BY_PATH = (
 )
 
 
-@printed(summaries.paths, "status")
-class Paths(eqx.Module):
+class Paths(Printed, eqx.Module):
     """Simulated paths of the market, on which each population starts at its expected inventory.
 
     Attributes:
@@ -80,6 +90,24 @@ class Paths(eqx.Module):
 
     def _anonymous(self) -> "Paths":
         return with_fields(self, game=self.game._anonymous())
+
+    def _summary(self) -> list[Part]:
+        count, steps = len(self.price), len(self.time) - 1
+        title = (
+            f"{count:,} path{'s' * (count > 1)} of {steps:,} steps, with a step error of "
+            f"{float(self.step_error):.1%}. {stated(self.status)}"
+        )
+        table = without(averages(self, outcomes(self)), "agents", "opening_inventory")
+        return [title, with_their_errors(table), LEGEND]
+
+    def _tables(self) -> Tables:
+        return {"paths": self._rows}
+
+    def _rows(self) -> Table:
+        names = "price", "unimpacted_price", "regime", "inventory", "rate", "likelihood_ratio"
+        values = {name: getattr(self, name) for name in names} | by_entry("belief", self.beliefs)
+        axes = {"path": range(len(self.price)), "time": self.time, "population": self.game.names}
+        return long(axes, values | by_entry("displacement", self.displacement))
 
 
 @compiled()
@@ -147,3 +175,27 @@ def assembled(
         displacement=by_path(crowd.displacement),
         drift=by_path(visits.drift),
     )
+
+
+def outcomes(paths: Paths) -> dict[str, Float[np.ndarray, "P K"]]:
+    """What each path adds to the `averages`."""
+    game, time, held, rate = jax.device_get((paths.game, paths.time, paths.inventory, paths.rate))
+    unit_speed = np.abs(rate) / liquidity.at(game, time)[:, None]  # Unlike a rate, it never jumps.
+    mean_speed = (unit_speed[:, :-1] + unit_speed[:, 1:]) / 2
+    return {
+        "half_time_inventory": (held[:, (len(time) - 1) // 2] + held[:, len(time) // 2]) / 2,
+        "final_inventory": held[:, -1],
+        "volume": liquidity.integrals(game.liquidity, game.horizon, time) @ mean_speed,
+    }
+
+
+def averages(paths: Paths, outcomes: dict[str, Float[np.ndarray, "P K"]]) -> Table:
+    """A row for each population, with the outcomes' means and their standard errors."""
+    table = {
+        "population": list(paths.game.names),
+        "agents": np.asarray(paths.game.agents),
+        "opening_rate": np.asarray(paths.rate)[0, 0],
+        "opening_inventory": np.asarray(paths.inventory)[0, 0],
+    }
+    table |= {name: x.mean(axis=0) for name, x in outcomes.items()}
+    return table | {f"{name}_error": standard_error(x) for name, x in outcomes.items()}

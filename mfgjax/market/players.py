@@ -8,7 +8,7 @@ carry every agent's accounts: nothing of size steps x agents is held, except on 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,11 +18,12 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, take
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Labels, Part, Table, long, with_errors
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import census, engine, ledger, noise, stepping, summaries
+from mfgjax.market import census, engine, ledger, noise, stepping
 from mfgjax.market.batches import paths_together
 from mfgjax.market.engine import Measure, Move
 from mfgjax.market.estimates import on_levels
@@ -31,13 +32,13 @@ from mfgjax.market.ledger import Payoff, Track
 from mfgjax.market.prepared import Prepared
 from mfgjax.market.simulate import check_room, regime_weights
 from mfgjax.solver.equilibrium import Equilibrium, ready
+from mfgjax.solver.status import stated
 
 T = TypeVar("T")
 _PROBED = 4  # The probes' accounts multiply the numbers that a simulation holds by about this.
 
 
-@printed()
-class Outcome(eqx.Module):
+class Outcome(Printed, eqx.Module):
     """How each of A agents ends, as means over the paths.
 
     Attributes:
@@ -54,9 +55,18 @@ class Outcome(eqx.Module):
     standard_error: Float[Array, "A"]
     step_error: Float[Array, "A"] = eqx.field(default=None)
 
+    def _tables(self) -> Tables:
+        return {"outcomes": lambda: {"agent": range(len(self.cash))} | self._columns()}
 
-@printed(summaries.players, "status")
-class Players(eqx.Module):
+    def _columns(self) -> Table:
+        """A row for each agent."""
+        table = {"objective": self.payoff.objective, "standard_error": self.standard_error}
+        table |= {"step_error": self.step_error} | vars(self.payoff)
+        table |= {"inventory": self.inventory, "cash": self.cash}
+        return {name: np.asarray(column) for name, column in table.items()}
+
+
+class Players(Printed, eqx.Module):
     """A simulation of A agents.
 
     Attributes:
@@ -82,6 +92,36 @@ class Players(eqx.Module):
     cash: Float[Array, "P T A"]
     status: Int[Array, ""] = eqx.field(default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def _summary(self) -> list[Part]:
+        """The first agent of each population, since all of one have the same expectation."""
+        used, first, counts = np.unique(self.population, return_index=True, return_counts=True)
+        table, errors = {"population": [self.names[k] for k in used], "agents": counts}, {}
+        for name, outcome in {"true": self.true, "believed": self.believed}.items():
+            table[f"{name} objective"] = outcome.payoff.objective[first]
+            errors[f"{name} objective"] = outcome.standard_error[first]
+        title = f"{counts.sum():,} agents, of whom the first of each population is shown."
+        return [f"{title} {stated(self.status)}", with_errors(table, errors), LEGEND]
+
+    def _tables(self) -> Tables:
+        return {"paths": self._paths, "outcomes": self._outcomes}
+
+    def _paths(self) -> Table:
+        axes = {"path": range(len(self.price)), "time": self.time}
+        names = "price", "unimpacted_price", "inventory", "cash"
+        return self._by_agent(axes, {name: getattr(self, name) for name in names})
+
+    def _outcomes(self) -> Table:
+        true, believed = self.true._columns(), self.believed._columns()
+        values = {name: [true[name], believed[name]] for name in true}
+        return self._by_agent({"measure": ("truth", "belief")}, values)
+
+    def _by_agent(self, axes: dict[str, Any], values: dict[str, Any]) -> Table:
+        """A long table whose last axis is the agents, each shown with its population."""
+        axes = axes | {"agent": range(len(self.population))}
+        labels = long(axes, {})
+        labels["population"] = Labels(np.asarray(self.population)[labels["agent"]], self.names)
+        return labels | long(axes, values)
 
 
 def simulate_players(

@@ -16,12 +16,13 @@ from jaxtyping import Array, Float, Int
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, Scalar, library, take, with_fields
 from mfgjax.foundations.errors import InputError, SolverError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, measured, with_errors, without
 from mfgjax.foundations.tracing import anonymous, compiled_if_traced, concrete
 from mfgjax.game import Game, State, rules
 from mfgjax.linear import agent
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, census, engine, flow, ledger, stepping, summaries
+from mfgjax.market import batches, census, engine, flow, ledger, stepping
 from mfgjax.market.batches import Batch, Sampling
 from mfgjax.market.engine import Moment, Move
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
@@ -31,6 +32,7 @@ from mfgjax.market.prepared import Prepared, prepare
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import LSMC
 from mfgjax.solver.solve import solve
+from mfgjax.solver.status import Status, stated
 
 #: policy(t, state, own inventory, the crowd's mean inventories) gives the agent's rate. A policy
 #: with an argument called `displacement` is given that too.
@@ -40,8 +42,7 @@ _SHRINKAGE = 4.0  # What extrapolation leaves of it is of second order.
 _PER_POLICY = 4  # Numbers held for each path and visit.
 
 
-@printed(summaries.score, "advantage")
-class Score(eqx.Module):
+class Score(Printed, eqx.Module):
     """What a policy earns.
 
     Attributes:
@@ -61,6 +62,52 @@ class Score(eqx.Module):
     step_error: Scalar = eqx.field(default=None)
     status: Int[Array, ""] = eqx.field(default=None)
     population: str = eqx.field(static=True, default="")
+
+    def _summary(self) -> list[Part]:
+        objective = measured(float(self.payoff.objective), float(self.objective_error))
+        advantage = measured(float(self.advantage), float(self.standard_error))
+        status = Status(int(self.status)).name
+        return [
+            f"Score({self.population!r}, objective={objective}, advantage={advantage}, {status})"
+        ]
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Scores(Printed, dict[str, Score]):
+    """A dictionary of `Score` by the policy's name, which prints as one table."""
+
+    def tree_flatten_with_keys(self) -> tuple[list, tuple[str, ...]]:
+        return [(jax.tree_util.DictKey(name), score) for name, score in self.items()], tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], scores: Any) -> "Scores":
+        return cls(zip(names, scores, strict=True))
+
+    def _is_single(self) -> bool:
+        return all(isinstance(x, Score) and x._is_single() for x in self.values())
+
+    def _summary(self) -> list[Part]:
+        if not self:
+            return []
+        status = max(score.status for score in self.values())
+        return [f"What each policy earns. {stated(status)}", briefly(self._rows()), LEGEND]
+
+    def _tables(self) -> Tables:
+        return {"scores": lambda: from_rows(self._rows())}
+
+    def _rows(self) -> list[dict[str, Any]]:
+        columns = "advantage", "standard_error", "objective_error", "step_error"
+        return [
+            {"population": x.population, "policy": name, "objective": float(x.payoff.objective)}
+            | {column: float(getattr(x, column)) for column in columns}
+            for name, x in self.items()
+        ]
+
+
+def briefly(rows: list[dict[str, Any]]) -> Table:
+    """Rows of `Scores`, as a table to print."""
+    errors = {"advantage": "standard_error", "objective": "objective_error"}
+    return with_errors(without(from_rows(rows), "step_error"), errors)
 
 
 def _twap(game: Game, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:
@@ -130,7 +177,7 @@ def score(
     paths: int = 2000,
     steps: int | None = None,
     believed: bool = True,
-) -> dict[str, Score]:
+) -> Scores:
     """Score policies for one agent of a population, while all others trade as in equilibrium.
 
     A policy is a JAX function `policy(t, state, inventory, crowd_inventory)` that gives a rate. If
@@ -178,7 +225,7 @@ def score(
     for name, result in scores.items():
         if (seen := concrete(result.advantage)) is not None and not np.isfinite(seen):
             raise SolverError(f"policy {name!r} gave a rate that is not finite, or is unstable")
-    return scores
+    return Scores(scores)
 
 
 class _Rule(eqx.Module):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,23 +14,24 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, epsilon, joined, take, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import compiled, concrete, is_traced
 from mfgjax.game import State, liquidity, rules
 from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import flow, ledger, summaries
+from mfgjax.market import flow, ledger
 from mfgjax.market.crowd import Crowd, Node, Strategy
 from mfgjax.market.ledger import Ends
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import world
 from mfgjax.solver.equilibrium import Equilibrium
 
+POSITION = "inventory", "profit", "twap_inventory", "twap_profit"
 _NEWTON_STEPS = 8
 
 
-@printed(summaries.replay)
-class Replay(eqx.Module):
+class Replay(Printed, eqx.Module):
     """Each population's mean trading along observed prices.
 
     From `replay`, every field has time as its first axis. From `start_trading` and `step`, it
@@ -74,6 +76,35 @@ class Replay(eqx.Module):
 
     def _anonymous(self) -> "Replay":
         return with_fields(self, names=())
+
+    def _is_single(self) -> bool:
+        """A batch of moments has the shapes of one path, but its times do not rise."""
+        if not super()._is_single():
+            return False
+        time = np.atleast_1d(np.asarray(concrete(self.time)))
+        return time.ndim == 1 and bool(np.all(np.diff(time) > 0))
+
+    def _summary(self) -> list[Part]:
+        time, price = np.atleast_1d(self.time), np.ravel(self.price)[-1]
+        title = f"At time {time[-1]:.6g}, the price is {price:.6g}"
+        title += f", after {len(time):,} prices" * (len(time) > 1) + "."
+        title += " The state has left the region that was fitted." * bool(np.any(self.unfamiliar))
+        return [title, self._position(("rate", *POSITION))]
+
+    def _position(self, columns: Sequence[str] = POSITION) -> Table:
+        """A row for each population, at the last price."""
+        values = {name: np.atleast_2d(getattr(self, name))[-1] for name in columns}
+        return {"population": list(self.names)} | values
+
+    def _tables(self) -> Tables:
+        return {"paths": self._rows}
+
+    def _rows(self) -> Table:
+        path = self if np.ndim(self.time) else take(jax.tree.map(np.asarray, self), None)
+        names = "price", "unimpacted_price", "unfamiliar", "rate", *POSITION
+        values = {name: getattr(path, name) for name in names}
+        values |= by_entry("belief", path.beliefs) | by_entry("displacement", path.displacement)
+        return long({"time": path.time, "population": path.names}, values)
 
 
 def start(eq: Equilibrium, price: ArrayLike) -> Replay:

@@ -1,5 +1,6 @@
 """Paths of the price and of each population's mean."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -16,16 +17,16 @@ from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import applied
+from mfgjax.foundations.tables import Table
 from mfgjax.foundations.tracing import compiled, concrete, scan_small_steps
-from mfgjax.game import Game, liquidity
+from mfgjax.game import Game
 from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import engine, noise, stepping
 from mfgjax.market.batches import paths_together
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.engine import Measure
-from mfgjax.market.paths import BY_PATH, Paths, assembled
-from mfgjax.market.summaries import AVERAGES
+from mfgjax.market.paths import BY_PATH, Paths, assembled, averages, outcomes
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver.equilibrium import Equilibrium, ready
 
@@ -98,13 +99,6 @@ def simulate(
     return Simulation.of(eq, key, paths, under, regimes, devices).stored(steps)
 
 
-class Averages(NamedTuple):
-    """Means over all paths, by name, for each population."""
-
-    value: dict[str, Float[np.ndarray, "K"]]
-    standard_error: dict[str, Float[np.ndarray, "K"]]
-
-
 class Simulation(NamedTuple):
     """The checked arguments of `simulate`."""
 
@@ -145,21 +139,26 @@ class Simulation(NamedTuple):
         paths, status = stepping.judged(self.eq, steps, usual, run, multiple)
         return dataclasses.replace(paths, status=status, game=game)
 
-    def averaged(self, steps: int | None) -> tuple[Paths, Averages]:
-        """The first batch of paths, and means over all, with a progress bar."""
+    def averaged(self, steps: int | None) -> tuple[Paths, Table]:
+        """The first batch of paths, and the `averages` of all, with a progress bar."""
         game = self.eq.game
 
-        def run(steps: int) -> tuple[tuple[Paths, np.ndarray], dict[str, Array]]:
-            outcomes, kept = np.empty((self.paths, len(AVERAGES), game.size)), []
+        def run(steps: int) -> tuple[tuple[Paths, dict], dict[str, Array]]:
+            first = None
+            every = collections.defaultdict(lambda: np.empty((self.paths, game.size)))
             with progress.bar("simulating", self.paths) as bar:
                 for start, some in self._batches(steps, is_stored=False):
-                    end, kept = start + len(some.weight), kept or [some]
-                    outcomes[start:end] = _outcomes(some)
+                    first = first or some
+                    end = start + len(some.weight)
+                    for name, values in outcomes(some).items():
+                        every[name][start:end] = values
                     bar.update(end - bar.n)
-            return (kept[0], outcomes), _excess(kept[0])
+            assert first is not None
+            return (first, every), _excess(first)
 
-        (paths, outcomes), status = stepping.judged(self.eq, steps, stepping.count(game, None), run)
-        return dataclasses.replace(paths, status=status, game=game), _averages(outcomes)
+        (first, every), status = stepping.judged(self.eq, steps, stepping.count(game, None), run)
+        first = jax.device_get(dataclasses.replace(first, status=status, game=game))
+        return first, averages(first, every)
 
     def _batches(self, steps: int, is_stored: bool) -> Iterator[tuple[int, Paths]]:
         """Each with the position of its first path. The last may overlap the one before it.
@@ -261,19 +260,3 @@ def _step_error(legs: Leg, crowd: Crowd) -> Scalar:
     errors = jnp.sum(scan_small_steps(step, none, (legs, strayed), _TOGETHER)[1] ** 2, axis=(0, 2))
     sizes = jnp.sum(jnp.hstack([crowd.inventory, crowd.unit_rate])[1:] ** 2, axis=(0, 2))
     return jnp.sqrt(jnp.max(jnp.where(errors > 0, errors / sizes, 0.0)))
-
-
-@compiled()
-def _outcomes(paths: Paths) -> Float[Array, "P 3 K"]:
-    """Each path's `AVERAGES`."""
-    game, time, held = paths.game, paths.time, paths.inventory
-    half_time = (held[:, (len(time) - 1) // 2] + held[:, len(time) // 2]) / 2
-    speed = jnp.abs(paths.rate) / liquidity.at(game, time)[:, None]  # Which never jumps.
-    volume = jnp.diff(time) * liquidity.mean(game, time) @ (speed[:, :-1] + speed[:, 1:]) / 2
-    return jnp.stack([half_time, held[:, -1], volume], axis=1)
-
-
-def _averages(outcomes: Float[np.ndarray, "P 3 K"]) -> Averages:
-    count, mean = len(outcomes), outcomes.mean(axis=0)
-    error = outcomes.std(axis=0) / (count - 1) ** 0.5 if count > 1 else mean + np.inf
-    return Averages(*(dict(zip(AVERAGES, x, strict=True)) for x in (mean, error)))

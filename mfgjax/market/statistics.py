@@ -13,21 +13,23 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError, SolverError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, with_errors, without
 from mfgjax.foundations.tracing import compiled_if_traced, concrete
 from mfgjax.game import Game
-from mfgjax.market import built_in, census, stepping, summaries
+from mfgjax.market import built_in, census, stepping
 from mfgjax.market.batches import Brief
 from mfgjax.market.built_in import KNOWN, PER_POPULATION
 from mfgjax.market.estimates import Estimate, Samples
 from mfgjax.market.functions import Function, Functions
 from mfgjax.solver.equilibrium import Equilibrium, ready
+from mfgjax.solver.status import stated
 
 NAMES = tuple(name for name in KNOWN if name != "true_objective")  # The default.
+_COLUMNS = "value", "standard_error", "step_error"
 
 
-@printed(summaries.statistics, "status")
-class Statistics(eqx.Module):
+class Statistics(Printed, eqx.Module):
     """Estimates and their errors, by name. All but the objective are under the truth.
 
     opening_rate         each population's mean rate at t = 0
@@ -50,6 +52,23 @@ class Statistics(eqx.Module):
     step_error: dict[str, Float[Array, "..."]] = eqx.field(default=None)
     status: Int[Array, ""] = eqx.field(default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def _summary(self) -> list[Part]:
+        table = with_errors(without(self._estimates(), "step_error"), {"value": "standard_error"})
+        return [f"Statistics. {stated(self.status)}", table, LEGEND]
+
+    def _tables(self) -> Tables:
+        return {"estimates": self._estimates}
+
+    def _estimates(self) -> Table:
+        """A row for each statistic, and for each population where it has one of its own."""
+        rows = [
+            {"statistic": name, "population": population}
+            | {column: float(np.ravel(getattr(self, column)[name])[k]) for column in _COLUMNS}
+            for name, value in self.value.items()
+            for k, population in enumerate(self.names if np.ndim(value) else ["all"])
+        ]
+        return from_rows(rows)
 
 
 def statistics(

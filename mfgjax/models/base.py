@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.kernels import total
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, holds_numbers
 from mfgjax.models import quadrature
 
 Memory = Float[Array, "D"]
@@ -33,8 +33,7 @@ class Linear(NamedTuple):
     gain: Float[Array, "D"] | None = None
 
 
-@printed()
-class Model(eqx.Module):
+class Model(Printed, eqx.Module):
     """One belief about the un-impacted price, with the filter that belongs to it.
 
     The array fields are the parameters: a population's `belief` may restate any that is not in
@@ -174,6 +173,10 @@ class Model(eqx.Module):
             list(changes.values()),
             is_leaf=lambda leaf: leaf is None,
         )
+
+    def _is_single(self) -> bool:
+        """A user's annotations need not name axes, so the game that holds it tells a batch."""
+        return all(map(holds_numbers, self.parameters().values()))
 
 
 def normal_log_density(x: Array, mean: Array, std: Array) -> Array:

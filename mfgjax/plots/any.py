@@ -15,6 +15,7 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.io import results
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Outcome, Players
+from mfgjax.market.policies import Scores
 from mfgjax.market.replay import Replay
 from mfgjax.market.statistics import Statistics
 from mfgjax.plots import equilibrium, estimates, fit, market, orders, studies
@@ -29,7 +30,7 @@ _SMALL: dict[type, Callable[[Any, Any], Figure]] = {
     Statistics: estimates.statistics,
     Outcome: estimates.outcome,
     results.Gaps: studies.nash,
-    results.Scores: estimates.scores,
+    Scores: estimates.scores,
     Shortfall: estimates.shortfall,
     Sensitivity: studies.sensitivity,
     Sweep: studies.sweep,
@@ -60,9 +61,11 @@ def plot(result: Any, ax: Any = None) -> Figure:
             of statistics, a sweep or sensitivities for one statistic; or of one calibrated value.
     """
     result = results.single(result, "plot")
-    if isinstance(result, tuple(_SMALL)):
-        return results.chosen(_SMALL, result, "plot")(result, ax)
-    draw = results.chosen(_LARGE, result, "plot")
+    kind = type(result)
+    if kind in _SMALL:
+        return _SMALL[kind](result, ax)
+    if kind not in _LARGE:
+        raise results.not_a_result(result, "plot")
     if ax is not None:
-        raise InputError(f"this {type(result).__name__} has several panels, so it takes no ax")
-    return draw(result)
+        raise InputError(f"this {kind.__name__} has several panels, so it takes no ax")
+    return _LARGE[kind](result)

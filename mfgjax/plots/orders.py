@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgjax.execution.limits import integrals
 from mfgjax.execution.schedule import Schedule
 from mfgjax.execution.shortfall import PARTS
 from mfgjax.foundations.units import time_of_day
+from mfgjax.game.liquidity import integrals
 from mfgjax.plots.style import colour, finish, legend_above, new_figure, plain
 
 if TYPE_CHECKING:

@@ -11,27 +11,21 @@ from jaxtyping import Array, Float, Int, UInt32
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, in_precision, take, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
-from mfgjax.foundations.printing import printed
-from mfgjax.foundations.tables import Part
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import compiled, concrete
-from mfgjax.game import Game, State, liquidity, summaries
+from mfgjax.game import Game, State, liquidity
 from mfgjax.linear import agent, riccati, traders
 from mfgjax.solver import poles
 from mfgjax.solver.methods import Method
 from mfgjax.solver.status import Status, stated
-from mfgjax.solver.table import Table
+from mfgjax.solver.table import G1Table
 
 Times = Float[Array, "..."]
+_TIMES = 21  # At which an equilibrium is listed.
 
 
-def _summary(eq: "Equilibrium") -> list[Part]:
-    error = f"The estimated error of g1 is {float(eq.error_estimate):.1e}. "
-    found = error * int(eq.status < Status.POLE) + stated(eq.status)
-    return [f"Equilibrium by {eq.method!r}\n{found}", *summaries.game(eq.game)]
-
-
-@printed(_summary, "status")
-class Equilibrium(eqx.Module):
+class Equilibrium(Printed, eqx.Module):
     """The equilibrium of a game.
 
     In the paper's game, with J = (2a)^-1, the populations trade at J (g1 + g2 qbar), and an agent
@@ -52,7 +46,7 @@ class Equilibrium(eqx.Module):
     """
 
     game: Game
-    table: Table = eqx.field(repr=False)
+    table: G1Table = eqx.field(repr=False)
     error_estimate: Scalar
     status: Int[Array, ""]
     pole_interval: Float[Array, "2"] = eqx.field(repr=False)
@@ -165,6 +159,24 @@ class Equilibrium(eqx.Module):
             )
         error = float(np.asarray(concrete(self.error_estimate)))
         return f"the estimated error of g1 is {error:.1e}, above {self.tolerance:g}; {remedy}"
+
+    def _summary(self) -> list[Part]:
+        error = f"The estimated error of g1 is {float(self.error_estimate):.1e}. "
+        found = error * int(self.status < Status.POLE) + stated(self.status)
+        return [f"Equilibrium by {self.method!r}\n{found}", *self.game._summary()]
+
+    def _tables(self) -> Tables:
+        return {"coefficients": self._coefficients}
+
+    def _coefficients(self) -> Table:
+        """g1 is at the opening state."""
+        self.check(warn=False)
+        game, times = self.game, np.linspace(0, float(self.game.horizon), _TIMES)
+        g2 = np.asarray(self.g2(times))
+        values = {"g1": self.g1(times, game.state()), "h2": self.h2(times)}
+        values |= {f"g2[{name}]": g2[..., k] for k, name in enumerate(game.names)}
+        values |= by_entry("g2_displacement", g2[..., game.size :])
+        return long({"time": times, "population": game.names}, values)
 
 
 def ready(eq: Equilibrium) -> Equilibrium:

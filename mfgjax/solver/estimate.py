@@ -44,7 +44,7 @@ def relative(
 
 
 def _timing(system: System, schedule: Schedule, fitted: Fitted, passes: Passes) -> Coefficients:
-    """What half the steps would change. The layer at T is taken out, as it is in a `Table`."""
+    """What half the steps would change. The layer at T is taken out, as it is in a `G1Table`."""
     fractions = schedule.grid.fractions
     serving = fitted.used[np.minimum(np.arange(len(fractions)), len(fractions) - 2)]
     layer = product(schedule.steady, jax.vmap(system.signal)(fitted.expectations.drift)[serving])

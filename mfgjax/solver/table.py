@@ -24,7 +24,7 @@ class Slice(NamedTuple):
     of_drift: Float[Array, "*T Y Y"]
 
 
-class Table(eqx.Module):
+class G1Table(eqx.Module):
     times: Float[Array, "T"]
     coefficients: Float[Array, "T Y M"]
     steady: Float[Array, "T Y Y"]
@@ -35,9 +35,9 @@ class Table(eqx.Module):
     breaks: tuple[int, ...] = eqx.field(static=True, default=())
 
     @staticmethod
-    def of(schedule: Schedule, coefficients: Float[Array, "T Y M"], basis: Basis) -> "Table":
+    def of(schedule: Schedule, coefficients: Float[Array, "T Y M"], basis: Basis) -> "G1Table":
         breaks = schedule.grid.breaks()
-        return Table(schedule.times, coefficients, schedule.steady, basis, WIDTH, breaks)
+        return G1Table(schedule.times, coefficients, schedule.steady, basis, WIDTH, breaks)
 
     def slices(
         self, system: System, times: Float[Array, "N"], steady: Float[Array, "N Y Y"]

@@ -15,7 +15,8 @@ from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import floats, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.market import stepping
@@ -27,7 +28,6 @@ from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
 from mfgjax.studies import parameters as named
-from mfgjax.studies import summaries
 from mfgjax.studies.coordinates import Coordinates
 from mfgjax.studies.study import Study
 
@@ -37,9 +37,8 @@ _EXACT = 1e-10  # A relative sum of squares below this counts as a perfect fit.
 _MISSED = 5  # A target that is this many standard errors away has not been met.
 
 
-@printed(summaries.calibration)
-@dataclasses.dataclass(frozen=True)
-class Calibration:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Calibration(Printed):
     """The result of `calibrate`.
 
     Attributes:
@@ -61,6 +60,27 @@ class Calibration:
     converged: bool
     iterations: int
     misfit: dict[str, float]
+
+    def _summary(self) -> list[Part]:
+        misfits = [float(f"{x:.1e}") for x in self.misfit.values()]
+        return [
+            f"{'Converged' if self.converged else 'Did not converge'} in {self.iterations} "
+            "iterations.",
+            with_errors(self._estimates(), {"estimate": "standard_error"}),
+            LEGEND,
+            {"data": list(self.misfit), "relative_misfit": misfits},
+            f"The data cannot identify: {', '.join(self.unidentified)}." * bool(self.unidentified),
+        ]
+
+    def _tables(self) -> Tables:
+        return {"estimates": self._estimates}
+
+    def _estimates(self) -> Table:
+        return {
+            "parameter": list(self.value),
+            "estimate": list(self.value.values()),
+            "standard_error": list(self.standard_error.values()),
+        }
 
 
 class _Blocks(NamedTuple):

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.errors import AccuracyWarning
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Part, Table, long, with_their_errors, without
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, State
 from mfgjax.market.paths import Paths
@@ -20,7 +21,6 @@ from mfgjax.market.statistics import Statistics, statistics
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Algorithm1, Exact
 from mfgjax.solver.solve import solve
-from mfgjax.studies import summaries
 
 GAPS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.45)
 TRENDS = ("price_std", "price_impact", "trading_rate")
@@ -28,9 +28,8 @@ _GROUPS = 16
 _TREND_STEPS = 2048  # Four for each time scale of the third experiment's strong impact.
 
 
-@printed(summaries.first_experiment)
-@dataclasses.dataclass(frozen=True)
-class Errors:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Errors(Printed):
     """For each method, at each time before T and for each population."""
 
     time: Float[np.ndarray, "T"]
@@ -39,25 +38,86 @@ class Errors:
     resampled: dict[str, Float[np.ndarray, "G T K"]]  # The same, with each group of paths left out.
     names: tuple[str, ...]
 
+    def _summary(self) -> list[Part]:
+        return ["Experiment 1", with_their_errors(self._brief()), LEGEND]
 
-@printed(summaries.second_experiment)
-@dataclasses.dataclass(frozen=True)
-class MarketPath:
+    def _tables(self) -> Tables:
+        return {"errors": self._rows}
+
+    def _brief(self) -> Table:
+        """With standard errors over the states on which each solution was judged."""
+        table: Table = {"method": list(self.relative)}
+        for name, summary in (("median_error", np.median), ("largest_error", np.max)):
+            table[name] = [float(summary(x)) for x in self.relative.values()]
+            each = (summary(x, axis=(1, 2)) for x in self.resampled.values())
+            table[f"{name}_error"] = [float(np.sqrt((len(x) - 1) * np.var(x))) for x in each]
+        return table
+
+    def _rows(self) -> Table:
+        axes = {"method": tuple(self.std), "time": self.time, "population": self.names}
+        values = {"error_std": self.std, "relative_error": self.relative}
+        return long(axes, {name: list(x.values()) for name, x in values.items()})
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class MarketPath(Printed):
     """One path of the mean field, and of every agent on the same un-impacted prices."""
 
     paths: Paths
     players: Players
 
+    def _summary(self) -> list[Part]:
+        return ["Experiment 2: what happened on its one path", self._brief()]
 
-@printed(summaries.third_experiment)
-@dataclasses.dataclass(frozen=True)
-class Trends:
+    def _tables(self) -> Tables:
+        return {"paths": self.players._paths}
+
+    def _brief(self) -> Table:
+        players = self.players
+        members = [np.asarray(players.population) == k for k in range(len(players.names))]
+        opening, objective = np.asarray(players.inventory)[0, 0], players.true.payoff.objective
+        return {
+            "population": list(players.names),
+            "mean_opening_inventory": [float(np.mean(opening[m])) for m in members],
+            "mean_objective": [float(np.mean(np.asarray(objective)[m])) for m in members],
+        }
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Trends(Printed):
     """For each market and each of TRENDS, a value and its errors at each gap."""
 
     gaps: Float[np.ndarray, "G"]
     value: dict[str, dict[str, Float[np.ndarray, "G"]]]
     standard_error: dict[str, dict[str, Float[np.ndarray, "G"]]]
     step_error: dict[str, dict[str, Float[np.ndarray, "G"]]]
+
+    def _summary(self) -> list[Part]:
+        table = self._brief()
+        worst = max(np.max(table[f"{name}_step_error"] / table[name]) for name in TRENDS)
+        shown = with_their_errors(without(table, *(f"{name}_step_error" for name in TRENDS)))
+        return [
+            "Experiment 3",
+            shown,
+            LEGEND,
+            f"The largest step error is {worst:.1%} of its value.",
+        ]
+
+    def _tables(self) -> Tables:
+        return {"trends": self._brief}
+
+    def _brief(self) -> Table:
+        def column(by_market: dict[str, dict[str, np.ndarray]], name: str) -> np.ndarray:
+            return np.concatenate([each[name] for each in by_market.values()])
+
+        table: Table = {
+            "market": [market for market in self.value for _ in self.gaps],
+            "gap": np.tile(self.gaps, len(self.value)),
+        }
+        for name in TRENDS:
+            table[name] = column(self.value, name)
+            table[f"{name}_error"] = column(self.standard_error, name)
+        return table | {f"{name}_step_error": column(self.step_error, name) for name in TRENDS}
 
 
 @compiled()

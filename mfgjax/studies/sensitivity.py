@@ -15,7 +15,8 @@ from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import Either, floats, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
 from mfgjax.foundations.threads import in_parallel
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
@@ -26,9 +27,8 @@ from mfgjax.market.statistics import NAMES, Request
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
-from mfgjax.solver.status import Status
+from mfgjax.solver.status import Status, stated
 from mfgjax.studies import parameters as named
-from mfgjax.studies import summaries
 from mfgjax.studies.study import Study
 
 #: In derivatives, which are wanted to two digits where a value is to three or four.
@@ -44,9 +44,8 @@ _OTHER_CLOUDS = 3
 _JUST_ABOVE_ZERO = 1e-30
 
 
-@printed(summaries.sensitivity)
-@dataclasses.dataclass(frozen=True)
-class Sensitivity:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sensitivity(Printed):
     """Derivatives of S statistics in P parameters.
 
     Attributes:
@@ -103,6 +102,21 @@ class Sensitivity:
             "step_error": np.broadcast_to(self.step_error, self.derivative.shape).ravel(),
             "solver_error": np.broadcast_to(self.solver_error, self.derivative.shape).ravel(),
         }
+
+    def _summary(self) -> list[Part]:
+        errors = {"value": "value_error", "derivative": "standard_error"}
+        table = without(self.columns(), "step_error")
+        table["solver_error"] = [float(f"{x:.1e}") for x in table["solver_error"]]
+        return [
+            f"Derivatives. {stated(self.status)}",
+            with_errors(table, errors | {"elasticity": "elasticity_error"}),
+            f"{LEGEND}\nA prior's probability or a share rises at the expense of the others, in "
+            "proportion to theirs.\nThe elasticity is left out where the statistic cannot be "
+            "told from zero.",
+        ]
+
+    def _tables(self) -> Tables:
+        return {"derivatives": self.columns}
 
 
 def sensitivity(

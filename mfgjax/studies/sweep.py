@@ -17,7 +17,8 @@ from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import floats, in_precision, take, with_fields
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
 from mfgjax.foundations.tracing import anonymous, compiled
 from mfgjax.game import Game, Pace, pace, rules
 from mfgjax.game.population import MAY_BE_INFINITE
@@ -30,7 +31,6 @@ from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
 from mfgjax.solver.status import Status
 from mfgjax.studies import parameters as named
-from mfgjax.studies import summaries
 from mfgjax.studies.study import Study
 
 _MOST_POINTS = 100_000
@@ -47,9 +47,8 @@ class Journal(Protocol):
     def record(self, rows: list[list[float]]) -> None: ...
 
 
-@printed(summaries.sweep)
-@dataclasses.dataclass(frozen=True)
-class Sweep:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sweep(Printed):
     """S statistics at each point of a grid, whose axes come first in every array.
 
     Attributes:
@@ -83,6 +82,15 @@ class Sweep:
         for i, label in enumerate(self.statistics):
             table[f"{label} step error"] = step_error[..., i].ravel()
         return table
+
+    def _summary(self) -> list[Part]:
+        table = without(self.columns(), *(f"{label} step error" for label in self.statistics))
+        brief = with_errors(table, {label: f"{label} standard error" for label in self.statistics})
+        brief["error_estimate"] = [float(f"{x:.1e}") for x in table["error_estimate"]]
+        return [brief, LEGEND]
+
+    def _tables(self) -> Tables:
+        return {"points": self.columns}
 
 
 def sweep(

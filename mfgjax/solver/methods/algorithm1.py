@@ -24,7 +24,7 @@ from mfgjax.solver.bases import FAMILIES, Polynomials, state_sizes
 from mfgjax.solver.methods.base import Attempt, Method
 from mfgjax.solver.methods.lsmc import LSMC
 from mfgjax.solver.regression import Whitened
-from mfgjax.solver.table import Table
+from mfgjax.solver.table import G1Table
 
 _CHECKED_PATHS, _CHECKED_STEPS = 256, 50  # On which it is compared with the default method.
 _SCATTER_TIME, _SCATTER = 1 / 8, 0.5  # For `randomise`: horizons of price, and noise in beliefs.
@@ -133,7 +133,9 @@ def _project(values: Float[Array, "N M"], targets: Float[Array, "N R"], guess: A
     return guess + change @ whitened.combinations / norms
 
 
-def _backward(game: Game, system: System, method: Algorithm1, key: Array, layout: Layout) -> Table:
+def _backward(
+    game: Game, system: System, method: Algorithm1, key: Array, layout: Layout
+) -> G1Table:
     """g1 = Ahat h + exp(G h) E[g1'], where each row of E is under its costate's belief."""
     size, h = len(system.beliefs), game.horizon / method.steps
     measures = game.size if method.per_measure else 1
@@ -166,7 +168,7 @@ def _backward(game: Game, system: System, method: Algorithm1, key: Array, layout
     end = jnp.zeros((size, jax.eval_shape(basis, game, h, world.opening(game)).shape[0]))
     later = end, jnp.zeros((*last.price.shape, size))
     _, fitted = jax.lax.scan(step, later, (times[:-1], growth, earlier, ratios), reverse=True)
-    return Table(times, jnp.concatenate([fitted, end[None]]), steady, basis, 2)
+    return G1Table(times, jnp.concatenate([fitted, end[None]]), steady, basis, 2)
 
 
 def _on_even_steps(system: System, steps: int) -> tuple[Array, Array, Array]:
@@ -176,7 +178,7 @@ def _on_even_steps(system: System, steps: int) -> tuple[Array, Array, Array]:
     return system.horizon * floats(mesh.fractions), *riccati.parts(system, relations)
 
 
-def _distance(game: Game, system: System, table: Table, better: Table, key: Array) -> Scalar:
+def _distance(game: Game, system: System, table: G1Table, better: G1Table, key: Array) -> Scalar:
     """The error of one table against a better one, on fresh paths."""
     times, _, steady = _on_even_steps(system, _CHECKED_STEPS)
     noise = jax.random.normal(key, (_CHECKED_STEPS, _CHECKED_PATHS, game.market.noise_size))
@@ -184,7 +186,7 @@ def _distance(game: Game, system: System, table: Table, better: Table, key: Arra
     opening = world.start(game, _CHECKED_PATHS)
     paths = joined(take(opening, None), later)
 
-    def along(table: Table) -> Float[Array, "S N Y"]:
+    def along(table: G1Table) -> Float[Array, "S N Y"]:
         each = jax.vmap(jax.vmap(functools.partial(table.g1, game, system), (None, 0)))
         return estimate.judged(
             game, system, each(table.slices(system, times, steady), paths)[:-1].mT

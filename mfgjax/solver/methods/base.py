@@ -8,23 +8,22 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.devices import Layout
-from mfgjax.foundations.printing import printed
+from mfgjax.foundations.printing import Printed
 from mfgjax.game import Game
 from mfgjax.linear.system import System
-from mfgjax.solver.table import Table
+from mfgjax.solver.table import G1Table
 
 
 class Attempt(NamedTuple):
     """What a method found, before it is judged."""
 
-    table: Table
+    table: G1Table
     error: Scalar
     has_pole: Bool[Array, ""]
     pole_interval: Float[Array, "2"]
 
 
-@printed()
-class Method(eqx.Module):
+class Method(Printed, eqx.Module):
     """A way to find g1. Its fields are its sizes, and all are static."""
 
     @abc.abstractmethod

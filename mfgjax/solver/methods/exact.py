@@ -21,7 +21,7 @@ from mfgjax.solver import estimate, grid, scheme
 from mfgjax.solver.bases import Affine
 from mfgjax.solver.methods.base import Attempt, Method
 from mfgjax.solver.scheme import Passes, Schedule
-from mfgjax.solver.table import Table
+from mfgjax.solver.table import G1Table
 
 _FINER = 12  # Steps are cheap here, so there are this many times those of the default method.
 _SLIGHT = 1e-6  # A coefficient this much smaller than the largest is judged as if it were not.
@@ -72,7 +72,7 @@ class Exact(Method):
         assert linear is not None
         passes = (_consensus if linear.gain is None else _gaussian)(game, system, schedule)
         passes = Passes(*(x.at[..., 0].add(x[..., 1] * game.market.price) for x in passes))
-        table = Table.of(schedule, passes.solution, Affine())
+        table = G1Table.of(schedule, passes.solution, Affine())
         gap = jnp.max(jnp.abs(passes.coarser - passes.solution[::2]), axis=(0, 1)) / estimate.GAIN
         size = jnp.max(jnp.abs(passes.solution), axis=(0, 1))
         error = jnp.max(gap / jnp.maximum(size, _SLIGHT * jnp.max(size) + 1e-30))

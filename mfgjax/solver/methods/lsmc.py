@@ -17,7 +17,7 @@ from mfgjax.linear.system import System
 from mfgjax.solver import cloud, estimate, expectations, grid, scheme
 from mfgjax.solver.bases import Kernels, state_sizes
 from mfgjax.solver.methods.base import Attempt, Method
-from mfgjax.solver.table import Table
+from mfgjax.solver.table import G1Table
 
 #: Each pair below is for weak impact and for strong, which makes g1 less smooth. These are the
 #: two values of `Pace.impact`, between which sizes follow its logarithm.
@@ -126,7 +126,7 @@ class LSMC(Method):
             fitted = expectations.stepwise(*given, self.block, key)
         passes = scheme.backward(system, schedule, fitted.expectations, fitted.used)
         coefficients = passes.solution @ fitted.whitened.combinations
-        table = Table.of(schedule, coefficients, basis)
+        table = G1Table.of(schedule, coefficients, basis)
         error = estimate.error(*frozen((game, system, schedule, fitted, passes)))
         return Attempt(table, error, *schedule.pole())
 
