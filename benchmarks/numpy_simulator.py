@@ -19,12 +19,14 @@ class Market(NamedTuple):
     game: object
     basis: object
     nodes: object
-    legs: object
+    transitions: object
 
     @staticmethod
     def of(eq, steps):
         timetable = jax.jit(lambda eq: Strategy.of(eq).on_mesh(Mesh.even(steps)))(eq)
-        return Market(*jax.device_get((eq.game, eq.table.basis, timetable.nodes, timetable.legs)))
+        return Market(
+            *jax.device_get((eq.game, eq.table.basis, timetable.nodes, timetable.transitions))
+        )
 
     def g1(self, i, price, beliefs):
         """`beliefs` has the axes population, regime and path."""
@@ -45,8 +47,13 @@ class Market(NamedTuple):
 
 def _under(market, measure, noise):
     """Each path's half-time inventories, objectives and last price. The truth is measure K."""
-    game, legs, model, size = market.game, market.legs, market.game.market, market.game.size
-    (steps, paths), h = noise.shape, float(legs.length[0])
+    game, transitions, model, size = (
+        market.game,
+        market.transitions,
+        market.game.market,
+        market.game.size,
+    )
+    (steps, paths), h = noise.shape, float(transitions.length[0])
     half, reach = expm(model.generator * h / 2).T, -np.expm1(-model.kappa * h)
     variance = model.sigma**2 * -np.expm1(-2 * model.kappa * h) / (2 * model.kappa)
     impacts = np.vstack([game.permanent_impact, game.true_permanent_impact])
@@ -73,7 +80,10 @@ def _under(market, measure, noise):
         price, beliefs = price + change, half @ (joint / joint.sum(axis=1, keepdims=True))
         earlier, g1 = g1, market.g1(i + 1, price, beliefs[:size])
         held, rate = np.split(
-            legs.forward[i] @ held + legs.early[i] @ earlier + legs.late[i] @ g1, 2
+            transitions.forward[i] @ held
+            + transitions.early[i] @ earlier
+            + transitions.late[i] @ g1,
+            2,
         )
         objective += (h if i + 1 < steps else h / 2) * reward()
         if 2 * (i + 1) == steps:
@@ -84,7 +94,7 @@ def _under(market, measure, noise):
 def statistics(market, seed, paths):
     """Three statistics, by name. The objective leaves out its constant parts."""
     size = market.game.size
-    noise = np.random.default_rng(seed).standard_normal((len(market.legs.length), paths))
+    noise = np.random.default_rng(seed).standard_normal((len(market.transitions.length), paths))
     half_time, _, price = _under(market, size, noise)
     return {
         "half_time_inventory": half_time.mean(axis=1),

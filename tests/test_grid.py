@@ -12,7 +12,9 @@ paces = st.builds(Pace, *[st.integers(4, 30).map(lambda n: 2**n)] * 3)
 def test_every_stride_has_a_node_at_every_edge(pace, steps, slices):
     on = grid.graded(pace, steps, slices)
     starts, ends = on.steps()
-    np.testing.assert_array_equal(on.ticks[ends] - on.ticks[starts], 2 << on.octaves())
+    np.testing.assert_array_equal(
+        on.integer_times[ends] - on.integer_times[starts], 2 << on.octaves()
+    )
     for stride in grid.STRIDES:
         edges = on.fractions[::stride][list(on.breaks(stride))]
         np.testing.assert_allclose(edges, np.arange(1, slices) / slices)

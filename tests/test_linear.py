@@ -19,7 +19,7 @@ TIMES = np.linspace(0, 1, 11)
 
 @jax.jit
 def three_ways(system):
-    """g2 and g1 for a unit drift at each tenth: on ticks, step by step, and one time at a time."""
+    """g2 and g1 for a unit drift at each tenth: on a grid, step by step, and one time at a time."""
     relations = (
         riccati.on_mesh(system, Mesh.even(10))[0],
         riccati.on_times(system, TIMES)[0],
@@ -36,15 +36,15 @@ decades = st.floats(-3, 1).map(lambda x: 10.0**x)
     phi=st.just(0.0) | decades,
     psi=decades,
     impact=st.just(0.0) | decades,
-    toll=st.just(0.0) | decades,
+    crowd_impact=st.just(0.0) | decades,
 )
-def test_g2_agrees_with_the_stepwise_exponential(a, phi, psi, impact, toll):
+def test_g2_agrees_with_the_stepwise_exponential(a, phi, psi, impact, crowd_impact):
     game = load("market").replace(
         temporary_impact=[a / 100, 1e-3],
         running_penalty=[phi, 1e-3],
         terminal_penalty=[100 * psi, psi],
         permanent_impact=impact / 10,
-        crowd_impact=toll / 1000,
+        crowd_impact=crowd_impact / 1000,
     )
     exact = stepwise_riccati(game, 8000)[0][::800]
     for found, _ in three_ways(traders.means(game)):

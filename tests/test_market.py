@@ -125,9 +125,9 @@ def test_no_signal_nash_gap(solved, key, row):
         np.testing.assert_allclose(found.gap, row[name], rtol=0.01)
 
 
-@pytest.mark.parametrize("toll", [0.0, 2e-4])
-def test_the_best_response_earns_the_gap(key, toll):
-    eq = mfgjax.solve(load("market").replace(crowd_impact=toll))
+@pytest.mark.parametrize("crowd_impact", [0.0, 2e-4])
+def test_the_best_response_earns_the_gap(key, crowd_impact):
+    eq = mfgjax.solve(load("market").replace(crowd_impact=crowd_impact))
     found = mfgjax.nash_gap(eq, key=key, agents=3)
     assert np.all(np.abs(found.simulated_gain - found.gap) < 3.5 * found.simulated_gain_error)
     assert np.all(found.simulated_gain_error < found.gap / 4)

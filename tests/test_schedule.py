@@ -81,10 +81,10 @@ def best_response(game, others, time, cap):
         flow = theirs + np.outer(x, [1 / agents, 0])
         moved = lasting @ flow @ g.permanent_impact[0] + fading @ flow.sum(1)
         price = g.drifts[0] * np.append(middle, 1.0) + moved
-        toll = (g.temporary_impact[0] * x + flow @ g.crowd_impact) / (h * liquidity)
+        crowd_cost = (g.temporary_impact[0] * x + flow @ g.crowd_impact) / (h * liquidity)
         holding = g.running_penalty[0] * h * np.sum((held - x / 2) ** 2)
         return (
-            x @ (price[:-1] + toll)
+            x @ (price[:-1] + crowd_cost)
             - held[-1] * (price[-1] - g.terminal_penalty[0] * held[-1])
             + holding
         )

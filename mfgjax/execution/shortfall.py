@@ -86,7 +86,7 @@ class Market:
         others = np.diff(inventory, axis=1) * shares
         self.others = _Push.of(game, h, others @ impact, others.sum(axis=2))
         liquidity = integrals(self.agent.liquidity, self.agent.horizon, time)
-        self.toll = others @ np.asarray(game.crowd_impact) / liquidity
+        self.crowd_cost = others @ np.asarray(game.crowd_impact) / liquidity
 
     def costs(self, held: Float[np.ndarray, "P T"], spread: float) -> Costs:
         """Of holdings that move evenly over each step. What is left is valued at the last price."""
@@ -99,7 +99,9 @@ class Market:
             gain = ledger.expected_gain(q, drift, h)
             luck = np.sum(q.before * (h * drift.mean - moves), axis=1)
         own, own_cost = self.share * trades, agent.friction(self.time) * h
-        temporary = ledger.impact_cost(own_cost, Ends(self.toll, self.toll), track.rate, h)
+        temporary = ledger.impact_cost(
+            own_cost, Ends(self.crowd_cost, self.crowd_cost), track.rate, h
+        )
         parts = np.array(
             [
                 temporary.sum(axis=1),

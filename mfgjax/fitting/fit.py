@@ -203,7 +203,7 @@ def _comparison(
     sample: Sample, shape: Shape, single: Peak, best: Peak
 ) -> dict[str, dict[str, float]]:
     count = len(sample.h)
-    walk = -(count * (1 + math.log(2 * math.pi)) + np.sum(np.log(sample.h / sample.tick))) / 2
+    walk = -(count * (1 + math.log(2 * math.pi)) + np.sum(np.log(sample.h / sample.step))) / 2
     fits = {
         "random walk": (walk - sample.rescale, 1),
         "one regime": (single.log_likelihood, 2 + shape.reverting),
@@ -225,7 +225,7 @@ def _simpler(winner: str, alike: RegimeDiffusion, sample: Sample) -> RegimeDiffu
     one = alike.replace(**level, prior=floats([1.0]), generator=floats([[0.0]]))
     if winner == "one regime":
         return one
-    one = one.replace(sigma=floats(sample.move / sample.tick**0.5))
+    one = one.replace(sigma=floats(sample.move / sample.step**0.5))
     if isinstance(one, RegimeOU):
         return one.replace(kappa=floats(0), levels=floats([sample.opening]))
     return one.replace(drifts=floats([0]))

@@ -39,9 +39,9 @@ class Shape(NamedTuple):
         return slice(1, self.regimes + 1)
 
     def model(
-        self, x: Array, tick: Any = 1.0, move: Any = 1.0, centre: Any = 0.0
+        self, x: Array, step: Any = 1.0, move: Any = 1.0, centre: Any = 0.0
     ) -> RegimeDiffusion:
-        """`tick`, `move` and `centre` are the units of time and price in which x is expressed."""
+        """`step`, `move` and `centre` are the units of time and price in which x is expressed."""
         size, positive = self.regimes, jnp.exp(_RANGE * jnp.tanh(x / _RANGE))
         rates = (
             jnp.zeros((size, size))
@@ -57,14 +57,14 @@ class Shape(NamedTuple):
             prior = jnp.append(prior, prior @ reduced[:n, n])
         shared = {
             "price": jnp.asarray(centre, float),
-            "generator": (rates - jnp.diag(jnp.sum(rates, axis=1))) / tick,
+            "generator": (rates - jnp.diag(jnp.sum(rates, axis=1))) / step,
             "prior": prior / jnp.sum(prior),
-            "sigma": positive[0] * move / tick**0.5,
+            "sigma": positive[0] * move / step**0.5,
         }
         drifts = x[self.drifts] * move
         if not self.reverting:
-            return RegimeDrift(**shared, drifts=drifts / tick)
-        return RegimeOU(**shared, kappa=positive[-1] / tick, levels=centre + drifts / positive[-1])
+            return RegimeDrift(**shared, drifts=drifts / step)
+        return RegimeOU(**shared, kappa=positive[-1] / step, levels=centre + drifts / positive[-1])
 
 
 class Sample(NamedTuple):
@@ -74,7 +74,7 @@ class Sample(NamedTuple):
     series: Series  # In those units.
     h: Float[np.ndarray, "S"]  # The lengths of the steps within sessions.
     opening: float
-    tick: float
+    step: float
     move: float
     centre: float
     spread: float  # The prices' standard deviation, in moves.
@@ -89,11 +89,11 @@ class Sample(NamedTuple):
             )
         if not change.any():
             raise InputError("the price never changes within a session, so there is nothing to fit")
-        tick, centre = float(np.median(h)), float(price.mean())
-        move = math.sqrt(np.mean(change**2 / h) * tick)
-        longest = None if clock.longest_step is None else clock.longest_step / tick
-        series = Series.of((clock.time - clock.time[0]) / tick, (price - centre) / move, longest)
-        return Sample(raw, series, h, price[0], tick, move, centre, float(np.std(price)) / move)
+        step, centre = float(np.median(h)), float(price.mean())
+        move = math.sqrt(np.mean(change**2 / h) * step)
+        longest = None if clock.longest_step is None else clock.longest_step / step
+        series = Series.of((clock.time - clock.time[0]) / step, (price - centre) / move, longest)
+        return Sample(raw, series, h, price[0], step, move, centre, float(np.std(price)) / move)
 
     @property
     def rescale(self) -> float:
@@ -102,7 +102,7 @@ class Sample(NamedTuple):
 
     def model(self, shape: Shape, x: Array, order: np.ndarray) -> RegimeDiffusion:
         """In the prices' own units, with the regimes in this order."""
-        found = shape.model(x, self.tick, self.move, self.centre)
+        found = shape.model(x, self.step, self.move, self.centre)
         rows = {name: getattr(found, name)[order] for name in (*found.per_regime, "prior")}
         generator = found.generator[order][:, order]
         return found.replace(**rows, generator=generator, price=floats(self.opening))

@@ -25,8 +25,8 @@ def _in_numpy(game: G) -> G | None:
 
 def _cost(game: Fields) -> np.ndarray:
     """Each population's temporary impact, when trading is cheapest."""
-    toll = rules.own_share(game) * game.crowd_impact
-    return np.asarray((game.temporary_impact + toll / 2) / game.liquidity.max())
+    crowd_cost = rules.own_share(game) * game.crowd_impact
+    return np.asarray((game.temporary_impact + crowd_cost / 2) / game.liquidity.max())
 
 
 def check_units(given: Fields) -> None:

@@ -69,9 +69,9 @@ def check(game: Fields) -> None:
     finite = game.players == FINITE
     if finite:
         checks.require("agents", game.agents, is_whole, "whole numbers when players = 'finite'")
-    costs, tolls = concrete(game.temporary_impact), concrete(game.crowd_impact)
+    costs, crowd_costs = concrete(game.temporary_impact), concrete(game.crowd_impact)
     for k, cost in enumerate([] if costs is None else costs):
-        if cost < 0 or (cost == 0 and not (finite and (tolls is None or tolls[k] > 0))):
+        if cost < 0 or (cost == 0 and not (finite and (crowd_costs is None or crowd_costs[k] > 0))):
             raise InputError(
                 f"population {game.names[k]!r}: temporary_impact = {checks.show(cost)} must be "
                 "positive, or zero if players = 'finite' and its crowd_impact is positive"

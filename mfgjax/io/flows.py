@@ -14,19 +14,19 @@ def read_flows(path: PathLike, names: Sequence[str]) -> dict:
     """The arguments of `calibrate` that describe order flow."""
     text = read_text(path, delimited.SIZE_LIMIT)
     try:
-        grid = delimited.split(text)
-        headers = {name.casefold() for names in grid.headers for name in names}
+        sheet = delimited.split(text)
+        headers = {name.casefold() for names in sheet.headers for name in names}
         impacted = "unimpacted_price" not in headers
         wanted = [
             "time",
             "price" if impacted else "unimpacted_price",
             *(f"rate[{name}]" for name in names),
         ]
-        columns = [grid.find(name, "the header") for name in wanted]
-        mark = delimited.decimal_mark(grid, columns, columns)
-        table = np.column_stack([delimited.numbers(grid, i, mark) for i in columns])
+        columns = [sheet.find(name, "the header") for name in wanted]
+        mark = delimited.decimal_mark(sheet, columns, columns)
+        table = np.column_stack([delimited.numbers(sheet, i, mark) for i in columns])
         if (gaps := np.isnan(table).any(axis=1)).any():
-            raise InputError(f"line {grid.cells.index[int(np.argmax(gaps))]} lacks a value")
+            raise InputError(f"line {sheet.cells.index[int(np.argmax(gaps))]} lacks a value")
         paths = np.split(table, np.flatnonzero(np.diff(table[:, 0]) < 0) + 1)
         if any(not np.array_equal(rows[:, 0], paths[0][:, 0]) for rows in paths):
             raise InputError("its times must rise from 0, and each further path must repeat them")

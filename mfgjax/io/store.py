@@ -20,7 +20,7 @@ from mfgjax.game.leaves import settled
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.linear import traders
 from mfgjax.models import BUNDLED, Model
-from mfgjax.solver import world
+from mfgjax.solver import dynamics
 from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import METHODS
@@ -164,7 +164,7 @@ def _rebuild(
     table = G1Table(
         **group("table"), basis=basis, width=header["width"], breaks=tuple(header["breaks"])
     )
-    size = jax.eval_shape(lambda: basis(game, game.horizon, world.opening(game))).size
+    size = jax.eval_shape(lambda: basis(game, game.horizon, dynamics.opening(game))).size
     costates = len(jax.eval_shape(traders.means, game).beliefs)
     if table.coefficients.shape != (len(table.times), costates, size):
         raise ValueError("the coefficients do not suit the basis")

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.kernels import tanh_ratio
 from mfgjax.game import Game, rules
-from mfgjax.linear import legs, riccati, traders
+from mfgjax.linear import riccati, traders, transitions
 from mfgjax.linear.mesh import Mesh
 
 
@@ -76,9 +76,9 @@ def offsets(game: Game, mesh: Mesh) -> Offsets:
         left, slope = decay(*_costs(game), game.horizon, times)
         return Offsets(left, slope / game.liquidity, jnp.zeros((*left.shape, 0)))
     system, size = traders.distances(game), game.size
-    relations, steps = legs.on_mesh(system, Mesh(mesh.ticks))
+    relations, steps = transitions.on_mesh(system, Mesh(mesh.integer_times))
     start = jnp.pad(jnp.ones(size), (0, size * len(game.resilience)))
-    x, rates = legs.coast(system, steps, riccati.parts(system, relations[0])[0], start)
+    x, rates = transitions.coast(system, steps, riccati.parts(system, relations[0])[0], start)
     return Offsets(x[:, :size], rates, x[:, size:].reshape(len(x), size, len(game.resilience)))
 
 

@@ -31,7 +31,7 @@ class Mesh:
     the next one's opening only holds a place, and belongs to no level.
     """
 
-    ticks: tuple[int, ...] = dataclasses.field(repr=False)
+    integer_times: tuple[int, ...] = dataclasses.field(repr=False)
     strides: tuple[int, ...] = (1,)
 
     @staticmethod
@@ -56,12 +56,12 @@ class Mesh:
     @property
     def steps(self) -> int:
         """Of the finest level."""
-        return len(self.ticks) - 1
+        return len(self.integer_times) - 1
 
     @functools.cached_property
     def fractions(self) -> Float[np.ndarray, "T"]:
         """Of the horizon, at each node."""
-        return np.array(self.ticks) / self.ticks[-1]
+        return np.array(self.integer_times) / self.integer_times[-1]
 
     @functools.cached_property
     def levels(self) -> list[Int[np.ndarray, "_"]]:

@@ -174,17 +174,17 @@ def _climb(
     return relations, spans
 
 
-def on_ticks(
-    system: System, forcing: Forcing, ticks: Int[np.ndarray, "N"]
+def on_grid(
+    system: System, forcing: Forcing, integer_times: Int[np.ndarray, "N"]
 ) -> tuple[Relation, Span]:
     """The relation at times that are whole numbers of a tick, which include T and the start of
     every slice; and each slice's spans of 1, 2, 4, ... ticks."""
-    whole, slices = int(ticks[-1]) // system.slices, system.slice_of(ticks)
-    places = np.arange(len(ticks)) - np.searchsorted(slices, slices)
+    whole, slices = int(integer_times[-1]) // system.slices, system.slice_of(integer_times)
+    places = np.arange(len(integer_times)) - np.searchsorted(slices, slices)
     left = np.zeros((system.slices, 1, places.max() + 1), int)
-    left[slices, 0, places] = (slices + 1) * whole - ticks
+    left[slices, 0, places] = (slices + 1) * whole - integer_times
     used = (left >> np.arange(whole.bit_length())[:, None]) & 1 > 0
-    tick, doublings = system.horizon / int(ticks[-1]), _RUNGS - whole.bit_length()
+    tick, doublings = system.horizon / int(integer_times[-1]), _RUNGS - whole.bit_length()
     firsts = jax.vmap(lambda motion: _span(system, motion, forcing, tick, doublings))(system.motion)
 
     def ladder(last: Relation, given: tuple) -> tuple[Relation, tuple]:
@@ -200,7 +200,7 @@ def at_ends(system: System) -> Float[Array, "L Y F"]:
     """The relation at the end of each slice, for a constant drift."""
     if system.slices == 1:
         return _at_the_end(system, constant(system))[None]
-    return on_ticks(system, constant(system), np.arange(system.slices + 1))[0][1:]
+    return on_grid(system, constant(system), np.arange(system.slices + 1))[0][1:]
 
 
 def at(system: System, t: Scalar, ends: Float[Array, "L Y F"] | None = None) -> Relation:
@@ -256,11 +256,14 @@ def on_mesh(system: System, mesh: Mesh) -> tuple[Relation, Span]:
 
     It is quicker if no step crosses the edge of a slice, as one ladder a slice then serves.
     """
-    ticks = np.array(mesh.ticks)
-    starts, lengths = ticks[mesh.starts], ticks[mesh.ends] - ticks[mesh.starts]
-    slices = starts * system.slices // ticks[-1]
-    if np.all((starts + lengths) * system.slices <= (slices + 1) * ticks[-1]):
-        relations, ladders = on_ticks(system, constant(system), ticks)
+    integer_times = np.array(mesh.integer_times)
+    starts, lengths = (
+        integer_times[mesh.starts],
+        integer_times[mesh.ends] - integer_times[mesh.starts],
+    )
+    slices = starts * system.slices // integer_times[-1]
+    if np.all((starts + lengths) * system.slices <= (slices + 1) * integer_times[-1]):
+        relations, ladders = on_grid(system, constant(system), integer_times)
         return relations, take(ladders, (slices, np.log2(lengths).round().astype(int)))
     times = system.horizon * floats(mesh.fractions)
     levels = [_between(system, times[nodes]) for nodes in mesh.levels]

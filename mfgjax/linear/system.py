@@ -39,9 +39,9 @@ class System(eqx.Module):
     def edges(self) -> Float[Array, "L+1"]:
         return self.horizon * floats(np.arange(self.slices + 1) / self.slices)
 
-    def slice_of(self, ticks: Int[np.ndarray, "T"]) -> Int[np.ndarray, "T"]:
-        """For times in ticks, of which the last is T. An edge belongs to the later slice."""
-        return np.minimum(ticks * self.slices // ticks[-1], self.slices - 1)
+    def slice_of(self, integer_times: Int[np.ndarray, "T"]) -> Int[np.ndarray, "T"]:
+        """The last of the times is T. An edge belongs to the later slice."""
+        return np.minimum(integer_times * self.slices // integer_times[-1], self.slices - 1)
 
     def coupling(self, g2: Float[Array, "Y X"], slice: Int[Array, ""]) -> Float[Array, "Y Y"]:
         """G, for which -dg1 = (A + G g1) dt - dM."""

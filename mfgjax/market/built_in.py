@@ -19,7 +19,7 @@ from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.flow import EVERY, Flow, Step, entry, mixed, price_impact
 from mfgjax.market.ledger import Ends
 from mfgjax.market.prepared import Prepared
-from mfgjax.solver import world
+from mfgjax.solver import dynamics
 from mfgjax.solver.equilibrium import Equilibrium
 
 _OBJECTIVES = ("objective", "true_objective")
@@ -62,7 +62,7 @@ class _Known(NamedTuple):
 def _prepare(eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Prepared, _Known]:
     game, market = eq.game, Prepared.of(eq, counts, mesh)
     strategy, nodes = market.timetable.strategy, market.timetable.nodes
-    opening = strategy.holding(take(nodes, 0), world.opening(game), market.inventory)
+    opening = strategy.holding(take(nodes, 0), dynamics.opening(game), market.inventory)
 
     def scatter_cost(step: Step) -> Float[Array, "K 1"]:
         """A payoff is quadratic in the distance, whose mean is zero, so only its square counts."""

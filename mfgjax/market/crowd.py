@@ -8,18 +8,18 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.kernels import applied
 from mfgjax.game import Game, State
-from mfgjax.linear import legs, riccati, traders
-from mfgjax.linear.legs import Leg
+from mfgjax.linear import riccati, traders, transitions
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
+from mfgjax.linear.transitions import Transition
 from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.solver.table import G1Table, Slice
+from mfgjax.solver.table import G1Row, G1Table
 
 
 class Node(NamedTuple):
     """The equilibrium at one time."""
 
-    g1: Slice
+    g1: G1Row
     g2: Float[Array, "*T Y X"]
 
 
@@ -37,7 +37,7 @@ class Timetable(NamedTuple):
 
     strategy: "Strategy"
     nodes: Node
-    legs: Leg
+    transitions: Transition
 
     @property
     def times(self) -> Float[Array, "T"]:
@@ -56,21 +56,21 @@ class Strategy(NamedTuple):
         return Strategy(eq.game, traders.means(eq.game), eq.table)
 
     def on_mesh(self, mesh: Mesh) -> Timetable:
-        relations, steps = legs.on_mesh(self.system, mesh)
+        relations, steps = transitions.on_mesh(self.system, mesh)
         times = self.game.horizon * floats(mesh.fractions)
         return Timetable(self, self._nodes(times, relations), steps)
 
     def on_times(self, times: Float[Array, "T"]) -> Timetable:
         relations, spans = riccati.on_times(self.system, times)
-        steps = legs.between(self.system, times, relations, spans)
+        steps = transitions.between(self.system, times, relations, spans)
         return Timetable(self, self._nodes(times, relations), steps)
 
     def _nodes(self, times: Float[Array, "T"], relations: riccati.Relation) -> Node:
         g2, steady = riccati.parts(self.system, relations)
-        return Node(self.table.slices(self.system, times, steady), g2)
+        return Node(self.table.rows(self.system, times, steady), g2)
 
     def idle(self, inventory: Float[Array, "R *N"]) -> Crowd:
-        """The crowd before it has looked at the market. A standing leg sets it trading."""
+        """The crowd before it has looked at the market. A standing transition sets it trading."""
         (costates, states), paths = self.system.terminal.shape, inventory.shape[1:]
         displacement = jnp.zeros((states - len(inventory), *paths))
         g1 = jnp.zeros((costates, *paths))
@@ -78,12 +78,16 @@ class Strategy(NamedTuple):
 
     def holding(self, node: Node, state: State, inventory: Float[Array, "R"]) -> Crowd:
         """The crowd at the opening."""
-        leg = legs.standing(self.system, node.g2)
-        return self.after(self.idle(inventory), leg, node.g1, state)
+        transition = transitions.standing(self.system, node.g2)
+        return self.after(self.idle(inventory), transition, node.g1, state)
 
-    def after(self, crowd: Crowd, leg: Leg, at: Slice, state: State) -> Crowd:
-        """The crowd at the end of a leg, where g1 is as in `at` and the market is in `state`."""
+    def after(self, crowd: Crowd, transition: Transition, at: G1Row, state: State) -> Crowd:
+        """The crowd at the end of a step, where g1 is as in `at` and the market is in `state`."""
         g1 = self.table.g1(self.game, self.system, at, state)
         x = jnp.concatenate([crowd.inventory, crowd.displacement])
-        moved = applied(leg.forward, x) + applied(leg.early, crowd.g1) + applied(leg.late, g1)
+        moved = (
+            applied(transition.forward, x)
+            + applied(transition.early, crowd.g1)
+            + applied(transition.late, g1)
+        )
         return Crowd(g1, *jnp.split(moved, [len(crowd.inventory), len(x)]))

@@ -12,15 +12,15 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations.arrays import Scalar, joined, take
 from mfgjax.foundations.tracing import scan_paths
 from mfgjax.game import Game, State
-from mfgjax.linear import legs
-from mfgjax.linear.legs import Leg
+from mfgjax.linear import transitions
 from mfgjax.linear.mesh import Mesh
+from mfgjax.linear.transitions import Transition
 from mfgjax.market.crowd import Crowd, Timetable
 from mfgjax.market.ledger import Ends
 from mfgjax.models.base import Model
 from mfgjax.models.regime import RegimeModel
-from mfgjax.solver import world
-from mfgjax.solver.table import Slice
+from mfgjax.solver import dynamics
+from mfgjax.solver.table import G1Row
 
 _TOGETHER = 5  # Steps that share their kernels on a GPU.
 
@@ -43,7 +43,7 @@ class Measure(NamedTuple):
     def every(game: Game) -> "Measure":
         """Every belief and then the truth, stacked."""
         impacts = jnp.concatenate([game.permanent_impact, game.true_permanent_impact[None]])
-        return Measure(world.with_observer(game, game.market).beliefs, impacts)
+        return Measure(dynamics.with_observer(game, game.market).beliefs, impacts)
 
 
 class Moment(NamedTuple):
@@ -94,8 +94,8 @@ class _World(NamedTuple):
 class _Visit(NamedTuple):
     """What the loop is given at one node."""
 
-    g1: Slice
-    leg: Leg  # The one that ends here.
+    g1: G1Row
+    transition: Transition  # The one that ends here.
     length: Scalar  # Of the next step.
     regime: Float[Array, "J"] | None  # Its probabilities, if the regime is prescribed.
     is_last: Bool[Array, ""]  # Of its level.
@@ -108,7 +108,7 @@ def _advance(
     t, h, price = visit.g1.t, visit.length, now.everyone.price
 
     def on_paths(method: Callable) -> Callable:
-        return world.on_paths(functools.partial(method, t, h), now.everyone)
+        return dynamics.on_paths(functools.partial(method, t, h), now.everyone)
 
     # The model draws from its own filter's prediction, which keeps paths smooth in its prior.
     if visit.regime is None:
@@ -119,7 +119,7 @@ def _advance(
         regime = jnp.repeat(visit.regime[:, None], len(price), axis=1)
         seen = on_paths(model.emit)(price, regime, noise)
 
-    everyone, each = world.advance(world.with_observer(game, model), t, h, now.everyone, seen)
+    everyone, each = dynamics.advance(dynamics.with_observer(game, model), t, h, now.everyone, seen)
     believed, own = each[:-1], each[-1]
     if visit.regime is not None and isinstance(model, RegimeModel):
         own = visit.regime @ on_paths(model.log_likelihoods)(price, seen)
@@ -128,15 +128,15 @@ def _advance(
 
 
 def _visits(timetable: Timetable, mesh: Mesh, regimes: Float[Array, "S J"] | None) -> _Visit:
-    """At a level's first visit the crowd comes by a leg of no length. After its last, the world
-    takes the first step again, which is thrown away."""
+    """At a level's first visit the crowd comes by a transition of no length. After its last, the
+    price takes the first step again, which is thrown away."""
     arrival = np.where(mesh.visits > 0, np.arange(len(mesh.visits)), 0)
     departure = np.append(np.arange(len(mesh.starts)), 0)
-    standing = legs.standing(timetable.strategy.system, timetable.nodes.g2[0])
+    standing = transitions.standing(timetable.strategy.system, timetable.nodes.g2[0])
     return _Visit(
         g1=take(timetable.nodes.g1, mesh.visits),
-        leg=take(joined(take(standing, None), timetable.legs), arrival),
-        length=timetable.legs.length[departure],
+        transition=take(joined(take(standing, None), timetable.transitions), arrival),
+        length=timetable.transitions.length[departure],
         regime=take(regimes, departure),
         is_last=jnp.asarray(mesh.visits == mesh.steps),
     )
@@ -164,7 +164,7 @@ def run(
         quick: Draws need be right only in expectation, to second order in the step.
     """
     strategy, paths = timetable.strategy, noise.shape[-1]
-    game, opening = strategy.game, world.opening(world.with_observer(strategy.game, model))
+    game, opening = strategy.game, dynamics.opening(dynamics.with_observer(strategy.game, model))
     everyone = jax.tree.map(lambda x: jnp.repeat(x[..., None], paths, axis=-1), opening)
     first = (
         _World(everyone, jnp.zeros((game.size, paths)), jnp.zeros(paths)),
@@ -175,8 +175,8 @@ def run(
     def step(carry: tuple[_World, Crowd], given: tuple[_Visit, Array]) -> tuple[tuple, Moment]:
         (now, crowd), (visit, noise) = carry, given
         price, memories = now.everyone.price, now.everyone.beliefs
-        crowd = strategy.after(crowd, visit.leg, visit.g1, State(price, memories[:-1]))
-        drift = world.on_paths(functools.partial(model.drift, visit.g1.t), now.everyone)
+        crowd = strategy.after(crowd, visit.transition, visit.g1, State(price, memories[:-1]))
+        drift = dynamics.on_paths(functools.partial(model.drift, visit.g1.t), now.everyone)
         later, seen = _advance(game, model, quick, now, visit, noise)
         moment = Moment(
             price=price,

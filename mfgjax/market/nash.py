@@ -29,10 +29,10 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors, without
 from mfgjax.foundations.tracing import compiled, compiled_if_traced, concrete
 from mfgjax.game import Game, rules
-from mfgjax.linear import agent, legs, traders
+from mfgjax.linear import agent, traders, transitions
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, census, engine, ledger, stepping
+from mfgjax.market import batches, engine, headcount, ledger, stepping
 from mfgjax.market.batches import Batch, Sampling
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.engine import Move
@@ -142,7 +142,7 @@ def nash_gap(
         progress: Show a bar on standard error.
     """
     eq = ready(eq)
-    counts = census.head_counts(eq.game, agents)
+    counts = headcount.counts(eq.game, agents)
     counts = eq.game.agents if counts is None else counts
     paths, key = checks.count("paths", paths, 2), checks.random_key(key)
     game = eq.game
@@ -185,7 +185,7 @@ class _Luck(NamedTuple):
         """For each of K + 1 standard normal draws."""
         draws, mine = np.eye(game.size + 1), (jnp.arange(game.size) == k)[:, None]
         if game.players == rules.FINITE:
-            of_mean, spread = census.spreads(game, counts)
+            of_mean, spread = headcount.spreads(game, counts)
             own = spread[k] * draws[-1]
             return _Luck(of_mean[:, None] * draws[:-1], -1.0 * mine * own, own)
         others = game.inventory_std[:, None] * safe_sqrt(counts[:, None] - mine) * draws[:-1]
@@ -295,9 +295,12 @@ def _by_luck(
 ) -> Float[Array, "T K+1"]:
     """The part of y that each draw accounts for, whose mean square needs no paths."""
     timetable, count = market.timetable, len(per_draw.inventories)
-    system, finest = timetable.strategy.system, take(timetable.legs, slice(-mesh.steps, None))
+    system, finest = (
+        timetable.strategy.system,
+        take(timetable.transitions, slice(-mesh.steps, None)),
+    )
     start = jnp.pad(per_draw.inventories, ((0, system.terminal.shape[1] - count), (0, 0)))
-    x, rates = legs.coast(system, finest, timetable.nodes.g2[0], start)
+    x, rates = transitions.coast(system, finest, timetable.nodes.g2[0], start)
     crowd = Crowd(g1=x[:, :0], inventory=x[:, :count], displacement=x[:, count:], unit_rate=rates)
     excess = jax.vmap(deviator.excess, (0, None, 0, 0))
     return excess(crowd, per_draw, market.offsets, deviator.feedback(timetable))

@@ -23,7 +23,7 @@ from mfgjax.foundations.tables import LEGEND, Labels, Part, Table, long, with_er
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import census, engine, ledger, noise, stepping
+from mfgjax.market import engine, headcount, ledger, noise, stepping
 from mfgjax.market.batches import paths_together
 from mfgjax.market.engine import Measure, Move
 from mfgjax.market.estimates import on_levels
@@ -147,7 +147,7 @@ def simulate_players(
         regimes: A path for the true regime, as in `simulate`.
     """
     eq = ready(eq)
-    counts, paths = census.whole_counts(eq.game, agents), checks.count("paths", paths)
+    counts, paths = headcount.whole_counts(eq.game, agents), checks.count("paths", paths)
     keep, total = checks.count("keep", keep, 0, paths), int(counts.sum())
     key = checks.random_key(key)
     check_room(eq.game, paths)

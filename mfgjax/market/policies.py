@@ -22,7 +22,7 @@ from mfgjax.foundations.tracing import anonymous, compiled_if_traced, concrete
 from mfgjax.game import Game, State, rules
 from mfgjax.linear import agent
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, census, engine, flow, ledger, stepping
+from mfgjax.market import batches, engine, flow, headcount, ledger, stepping
 from mfgjax.market.batches import Batch, Sampling
 from mfgjax.market.engine import Moment, Move
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
@@ -210,7 +210,7 @@ def score(
 
     def run(steps: int) -> tuple[Score, dict[str, Array]]:
         mesh = Mesh.nested(steps, len(eq.game.liquidity))
-        given = prepare(eq, census.head_counts(eq.game, None), mesh), k, every
+        given = prepare(eq, headcount.counts(eq.game, None), mesh), k, every
         sampling = Sampling.of(paths, mesh, numbers, large=True)  # A policy may solve for g2.
         (sums,) = batches.summed(_simulate, given, key, sampling, [k if believed else eq.game.size])
         return _estimate(sums, eq.game.inventory_mean, eq.game.market.price, k, mesh)
@@ -320,7 +320,12 @@ def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
         parts = payoff.impact_cost, payoff.running_penalty, payoff.terminal_penalty
         return later, jnp.vstack([payoff.trading_gain, *parts])
 
-    steps = moves, market.timetable.legs.start, market.steps, jnp.asarray(market.mesh.starts == 0)
+    steps = (
+        moves,
+        market.timetable.transitions.start,
+        market.steps,
+        jnp.asarray(market.mesh.starts == 0),
+    )
     return batch.sums(jax.lax.scan(trade, opening, steps)[1], moves.after.weight)
 
 

@@ -11,7 +11,7 @@ from mfgjax.game import Game, rules
 from mfgjax.linear import agent
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import census, engine, flow
+from mfgjax.market import engine, flow, headcount
 from mfgjax.market.batches import Batch
 from mfgjax.market.crowd import Strategy, Timetable
 from mfgjax.market.engine import Measure, Moment
@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
     @staticmethod
     def of(eq: Equilibrium, counts: Float[Array, "K"] | None, mesh: Mesh) -> "Prepared":
         """For so many agents in each population, or with None in the mean-field limit."""
-        offsets, (luck, spread) = agent.offsets(eq.game, mesh), census.spreads(eq.game, counts)
+        offsets, (luck, spread) = agent.offsets(eq.game, mesh), headcount.spreads(eq.game, counts)
         return Prepared(
             mesh=mesh,
             timetable=Strategy.of(eq).on_mesh(mesh),

@@ -18,13 +18,13 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import compiled, concrete, is_traced
 from mfgjax.game import State, liquidity, rules
-from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
+from mfgjax.linear.transitions import Transition
 from mfgjax.market import flow, ledger
 from mfgjax.market.crowd import Crowd, Node, Strategy
 from mfgjax.market.ledger import Ends
 from mfgjax.models.regime import RegimeModel
-from mfgjax.solver import world
+from mfgjax.solver import dynamics
 from mfgjax.solver.equilibrium import Equilibrium
 
 POSITION = "inventory", "profit", "twap_inventory", "twap_profit"
@@ -188,9 +188,9 @@ def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
 
 
 def _respond(
-    eq: Equilibrium, now: Replay, leg: Leg, node: Node, seen: Scalar, impacted: bool
+    eq: Equilibrium, now: Replay, transition: Transition, node: Node, seen: Scalar, impacted: bool
 ) -> tuple[Scalar, tuple[State, Crowd]]:
-    """S, the state and the crowd, after a leg that ends at the price `seen`."""
+    """S, the state and the crowd, after a transition that ends at the price `seen`."""
     game, strategy = eq.game, Strategy.of(eq)
     earlier = State(now.unimpacted_price, now.beliefs)
     before = Crowd(
@@ -198,8 +198,10 @@ def _respond(
     )
 
     def outcome(change: Scalar) -> tuple[Scalar, tuple[State, Crowd]]:
-        state, _ = world.advance(game, leg.start, leg.length, earlier, game.market.observe(change))
-        crowd = strategy.after(before, leg, node.g1, state)
+        state, _ = dynamics.advance(
+            game, transition.start, transition.length, earlier, game.market.observe(change)
+        )
+        crowd = strategy.after(before, transition, node.g1, state)
         bought = crowd.inventory - game.inventory_mean
         moved = flow.moved(game, game.true_permanent_impact, bought, crowd.displacement)
         return state.price + moved, (state, crowd)
@@ -217,10 +219,10 @@ def _respond(
 
 
 def _advance(
-    eq: Equilibrium, now: Replay, leg: Leg, node: Node, seen: Scalar, impacted: bool
+    eq: Equilibrium, now: Replay, transition: Transition, node: Node, seen: Scalar, impacted: bool
 ) -> Replay:
-    game, t, h = eq.game, node.g1.t, leg.length
-    price, (state, crowd) = _respond(eq, now, leg, node, seen, impacted)
+    game, t, h = eq.game, node.g1.t, transition.length
+    price, (state, crowd) = _respond(eq, now, transition, node, seen, impacted)
     depth, thinness = (liquidity.mean(game, jnp.stack([now.time, t]), n)[0] for n in (1, -1))
     held = Ends(now.inventory, crowd.inventory)
     crowd_cost = game.crowd_impact @ (game.shares * held.change) / (depth * h)
@@ -264,18 +266,18 @@ def _start(eq: Equilibrium, price: Scalar) -> Replay:
 
 @compiled("impacted")
 def _step(eq: Equilibrium, now: Replay, time: Scalar, price: Scalar, impacted: bool) -> Replay:
-    _, nodes, legs = Strategy.of(eq).on_times(jnp.stack([now.time, time]))
-    return _advance(eq, now, take(legs, 0), take(nodes, 1), price, impacted)
+    _, nodes, transitions = Strategy.of(eq).on_times(jnp.stack([now.time, time]))
+    return _advance(eq, now, take(transitions, 0), take(nodes, 1), price, impacted)
 
 
 @compiled("impacted")
 def _replay(eq: Equilibrium, time: Array, price: Array, impacted: bool) -> Replay:
-    _, nodes, legs = Strategy.of(eq).on_times(time)
+    _, nodes, transitions = Strategy.of(eq).on_times(time)
 
     @jax.checkpoint  # pyright: ignore
-    def step(now: Replay, given: tuple[Leg, Node, Scalar]) -> tuple[Replay, Replay]:
+    def step(now: Replay, given: tuple[Transition, Node, Scalar]) -> tuple[Replay, Replay]:
         return _advance(eq, now, *given, impacted), now
 
-    given = legs, take(nodes, slice(1, None)), price[1:]
+    given = transitions, take(nodes, slice(1, None)), price[1:]
     last, earlier = jax.lax.scan(step, _open(eq, take(nodes, 0), price[0]), given)
     return joined(earlier, take(last, None))

@@ -20,8 +20,8 @@ from mfgjax.foundations.kernels import applied
 from mfgjax.foundations.tables import Table
 from mfgjax.foundations.tracing import compiled, concrete, scan_small_steps
 from mfgjax.game import Game
-from mfgjax.linear.legs import Leg
 from mfgjax.linear.mesh import Mesh
+from mfgjax.linear.transitions import Transition
 from mfgjax.market import engine, noise, stepping
 from mfgjax.market.batches import paths_together
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
@@ -232,31 +232,33 @@ def _simulate(
     visits = engine.run(
         timetable, mesh, model, normals, inventory, regimes=take(regimes, slice(-1))
     )
-    error = _step_error(timetable.legs, take(visits.crowd, (..., slice(_CHECKED_PATHS))))
+    error = _step_error(timetable.transitions, take(visits.crowd, (..., slice(_CHECKED_PATHS))))
     uniform = noise.for_regimes(key, positions, mesh)
     paths = assembled(timetable.strategy.game, measure, timetable.times, visits, uniform, regimes)
     paths = dataclasses.replace(paths, step_error=error)
     return layout.share(paths) if jax.process_count() > 1 else paths
 
 
-def _step_error(legs: Leg, crowd: Crowd) -> Scalar:
+def _step_error(transitions: Transition, crowd: Crowd) -> Scalar:
     """The worst root mean square error of an inventory or a rate, relative to its own.
 
     A step does not see how g1 strays between its ends. That averages to noise with a twelfth of
     the variance of g1's change over the step, so the change stands in for it, with a sign that
     alternates to cancel any trend. `early` weighs half of a step.
     """
-    legs, crowd = jax.lax.stop_gradient((legs, crowd))
-    size, states = crowd.inventory.shape[1], legs.forward.shape[-1]
-    signs = floats((-1.0) ** np.arange(len(legs.start)))[:, None, None]
+    transitions, crowd = jax.lax.stop_gradient((transitions, crowd))
+    size, states = crowd.inventory.shape[1], transitions.forward.shape[-1]
+    signs = floats((-1.0) ** np.arange(len(transitions.start)))[:, None, None]
     strayed = 2 * signs * jnp.diff(crowd.g1, axis=0) / 12**0.5
 
-    def step(missed: Float[Array, "X N"], given: tuple[Leg, Array]) -> tuple[Array, Array]:
-        leg, strayed = given
-        both = applied(leg.forward, missed) + applied(leg.early, strayed)
+    def step(missed: Float[Array, "X N"], given: tuple[Transition, Array]) -> tuple[Array, Array]:
+        transition, strayed = given
+        both = applied(transition.forward, missed) + applied(transition.early, strayed)
         return both[:states], jnp.concatenate([both[:size], both[states:]])
 
     none = jnp.zeros((states, strayed.shape[-1]))
-    errors = jnp.sum(scan_small_steps(step, none, (legs, strayed), _TOGETHER)[1] ** 2, axis=(0, 2))
+    errors = jnp.sum(
+        scan_small_steps(step, none, (transitions, strayed), _TOGETHER)[1] ** 2, axis=(0, 2)
+    )
     sizes = jnp.sum(jnp.hstack([crowd.inventory, crowd.unit_rate])[1:] ** 2, axis=(0, 2))
     return jnp.sqrt(jnp.max(jnp.where(errors > 0, errors / sizes, 0.0)))

@@ -17,7 +17,7 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, with_errors, without
 from mfgjax.foundations.tracing import compiled_if_traced, concrete
 from mfgjax.game import Game
-from mfgjax.market import built_in, census, stepping
+from mfgjax.market import built_in, headcount, stepping
 from mfgjax.market.batches import Brief
 from mfgjax.market.built_in import KNOWN, PER_POPULATION
 from mfgjax.market.estimates import Estimate, Samples
@@ -101,7 +101,7 @@ def statistics(
     """
     eq, key = ready(eq), checks.random_key(key)
     request = Request.of(eq.game, names, functions, paths)
-    counts, layout = census.head_counts(eq.game, agents), Layout.of(devices)
+    counts, layout = headcount.counts(eq.game, agents), Layout.of(devices)
 
     def run(steps: int) -> tuple[Estimate, dict[str, Array]]:
         samples = request.sample(eq, key, counts, steps, layout, "statistics" if progress else None)

@@ -67,7 +67,7 @@ class Model(Printed, eqx.Module):
     def sample(
         self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, noise: Float[Array, "W"]
     ) -> Observation:
-        """A step of the world: the next observation, drawn from this belief's prediction."""
+        """The next observation, drawn from this belief's prediction."""
 
     @abc.abstractmethod
     def update(

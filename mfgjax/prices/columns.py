@@ -9,7 +9,7 @@ import pandas as pd
 
 from mfgjax.foundations.errors import InputError
 from mfgjax.prices import times, vocabulary
-from mfgjax.prices.delimited import NUMBER, Grid, mostly, sample
+from mfgjax.prices.delimited import NUMBER, Sheet, mostly, sample
 
 _DEAD = r"0+(?:[.,]0*)?|-1(?:[.,]0*)?"
 _SERIAL = r"[2-6]\d{4}"  # A spreadsheet's count of days.
@@ -17,30 +17,30 @@ _MOST_SHAPED = 8  # Of the numeric columns, how many are tried as open, high, lo
 _NEARLY_ALL = 0.99
 
 
-def headed(grid: Grid, among: Iterable[int], pattern: str) -> list[int]:
+def headed(sheet: Sheet, among: Iterable[int], pattern: str) -> list[int]:
     """Those columns with a header whose `word` matches."""
     return [
         i
         for i in among
-        if any(re.fullmatch(pattern, vocabulary.word(name)) for name in grid.headers[i])
+        if any(re.fullmatch(pattern, vocabulary.word(name)) for name in sheet.headers[i])
     ]
 
 
-def _listed(grid: Grid, among: Iterable[int]) -> str:
-    return ", ".join(f"{i + 1} ({'/'.join(grid.headers[i]) or 'no name'})" for i in among)
+def _listed(sheet: Sheet, among: Iterable[int]) -> str:
+    return ", ".join(f"{i + 1} ({'/'.join(sheet.headers[i]) or 'no name'})" for i in among)
 
 
-def clocks(grid: Grid) -> list[list[int]]:
+def clocks(sheet: Sheet) -> list[list[int]]:
     """Each column, or pair of a date and a time of day, that could time the rows."""
-    every = range(len(grid.headers))
-    named = headed(grid, every, vocabulary.TIME)
+    every = range(len(sheet.headers))
+    named = headed(sheet, every, vocabulary.TIME)
     ranked = named + [i for i in every if i not in named]
 
     def holding(pattern: str, among: Iterable[int]) -> list[int]:
-        return [i for i in among if mostly(grid.cells[i], pattern)]
+        return [i for i in among if mostly(sheet.cells[i], pattern)]
 
     stamps, epochs = holding(times.STAMP, ranked), holding(times.EPOCH, named or every)
-    others = headed(grid, stamps, vocabulary.OTHER_DATE)
+    others = headed(sheet, stamps, vocabulary.OTHER_DATE)
     stamps = [i for i in stamps if i not in others] or ([] if epochs else stamps)
     dates = holding(times.DATE, stamps)
     of_day = holding(times.CLOCK, ranked) or holding(
@@ -55,72 +55,72 @@ def clocks(grid: Grid) -> list[list[int]]:
         found += [[i, i + 1] for i in dates if i + 1 in of_day] or [[i, of_day[0]] for i in dates]
     else:
         found += [[i] for i in (epochs if named or not stamps else []) + dates]
-    if found := found or [[i] for i in epochs or of_day or named or _counting_seconds(grid)][:1]:
+    if found := found or [[i] for i in epochs or of_day or named or _counting_seconds(sheet)][:1]:
         return found
     raise InputError("no column holds dates or epoch times: set time_column and time_format")
 
 
-def _counting_seconds(grid: Grid) -> list[int]:
-    first = pd.to_numeric(sample(grid.cells[0]), errors="coerce")
+def _counting_seconds(sheet: Sheet) -> list[int]:
+    first = pd.to_numeric(sample(sheet.cells[0]), errors="coerce")
     return [0] * bool(first.is_monotonic_increasing and first.between(0, 1e8).all())
 
 
-def time_of(grid: Grid, candidates: list[list[int]], price: list[int]) -> list[int]:
+def time_of(sheet: Sheet, candidates: list[list[int]], price: list[int]) -> list[int]:
     """The candidate that times this price. An expiry is known by how seldom it changes."""
     if len(candidates) == 1:
         return candidates[0]
-    variety = [len(grid.cells[when].iloc[:20_000].drop_duplicates()) for when in candidates]
+    variety = [len(sheet.cells[when].iloc[:20_000].drop_duplicates()) for when in candidates]
     best = next(c for c, n in zip(candidates, variety, strict=True) if 2 * n > max(variety))
-    if price and (own := _block_of(grid, candidates, price[0])):
+    if price and (own := _block_of(sheet, candidates, price[0])):
         return own
     firsts = [when[0] for when in candidates]
-    if headed(grid, firsts, vocabulary.ONLY_TIME) and not headed(grid, best, vocabulary.TIME):
-        dated = all(mostly(grid.cells[i], times.DATE) for i in best)
+    if headed(sheet, firsts, vocabulary.ONLY_TIME) and not headed(sheet, best, vocabulary.TIME):
+        dated = all(mostly(sheet.cells[i], times.DATE) for i in best)
         if dated:
             raise InputError(
-                f"it has several time columns: set time_column to one of {_listed(grid, firsts)}"
+                f"it has several time columns: set time_column to one of {_listed(sheet, firsts)}"
             )
     return best
 
 
-def _block_of(grid: Grid, candidates: list[list[int]], price: int) -> list[int]:
+def _block_of(sheet: Sheet, candidates: list[list[int]], price: int) -> list[int]:
     """Where tables stand side by side, each with its own times: those of the price's table."""
     first, *later = sorted(candidates)
     left = [when for when in [first, *later] if when[0] < price]
     if not left or not any(
-        mostly(grid.cells[i], NUMBER) for i in range(first[-1] + 1, later[0][0])
+        mostly(sheet.cells[i], NUMBER) for i in range(first[-1] + 1, later[0][0])
     ):
         return []
-    names = [[vocabulary.word(n) for n in grid.headers[c[0]][-1:]] for c in (first, later[0])]
+    names = [[vocabulary.word(n) for n in sheet.headers[c[0]][-1:]] for c in (first, later[0])]
     in_pairs = all(
-        c[-1] + 1 < len(grid.headers) and mostly(grid.cells[c[-1] + 1], r".*\d[.,]\d+")
+        c[-1] + 1 < len(sheet.headers) and mostly(sheet.cells[c[-1] + 1], r".*\d[.,]\d+")
         for c in candidates
     )
     return left[-1] if names[0] == names[1] or in_pairs else []
 
 
-def numeric(grid: Grid, besides: Iterable[int]) -> list[int]:
+def numeric(sheet: Sheet, besides: Iterable[int]) -> list[int]:
     """The columns of numbers, but for any that only ever says that there is no price."""
-    found = [i for i in range(len(grid.headers)) if i not in set(besides)]
-    found = [i for i in found if mostly(grid.cells[i], NUMBER)]
-    return [i for i in found if not sample(grid.cells[i]).str.fullmatch(_DEAD).all()]
+    found = [i for i in range(len(sheet.headers)) if i not in set(besides)]
+    found = [i for i in found if mostly(sheet.cells[i], NUMBER)]
+    return [i for i in found if not sample(sheet.cells[i]).str.fullmatch(_DEAD).all()]
 
 
-def price_by_header(grid: Grid, among: list[int], timed: list[int]) -> list[int]:
+def price_by_header(sheet: Sheet, among: list[int], timed: list[int]) -> list[int]:
     """From the `numeric` columns. Empty if their names do not say."""
     for patterns in vocabulary.PREFERENCE:
-        found = [headed(grid, among, pattern) for pattern in patterns]
+        found = [headed(sheet, among, pattern) for pattern in patterns]
         if all(found):
             if len(found[0]) > 1:
                 raise InputError(
                     "several columns hold prices: set price_column to one of "
-                    + _listed(grid, found[0])
+                    + _listed(sheet, found[0])
                 )
             return [columns[0] for columns in found]
-    rest = [i for i in range(len(grid.headers)) if i not in among + timed]
-    if dead := headed(grid, rest, "|".join(sum(vocabulary.PREFERENCE, ()))):
+    rest = [i for i in range(len(sheet.headers)) if i not in among + timed]
+    if dead := headed(sheet, rest, "|".join(sum(vocabulary.PREFERENCE, ()))):
         raise InputError(
-            f"{grid.label(dead[0])} holds no prices, only text or markers such as 0. If another "
+            f"{sheet.label(dead[0])} holds no prices, only text or markers such as 0. If another "
             "column holds them, set price_column"
         )
     if not among:
@@ -128,11 +128,11 @@ def price_by_header(grid: Grid, among: list[int], timed: list[int]) -> list[int]
     return among if len(among) == 1 else []
 
 
-def worth_shaping(grid: Grid, among: list[int]) -> list[int]:
-    return among[: _MOST_SHAPED if any(grid.headers[i] for i in among) else 4]
+def worth_shaping(sheet: Sheet, among: list[int]) -> list[int]:
+    return among[: _MOST_SHAPED if any(sheet.headers[i] for i in among) else 4]
 
 
-def price_by_shape(grid: Grid, values: pd.DataFrame, among: list[int]) -> tuple[list[int], str]:
+def price_by_shape(sheet: Sheet, values: pd.DataFrame, among: list[int]) -> tuple[list[int], str]:
     """Without known names: the close of four columns that behave as bars, or a bid and an ask.
 
     `values` holds the columns that are `worth_shaping`, in order of time.
@@ -143,13 +143,13 @@ def price_by_shape(grid: Grid, values: pd.DataFrame, among: list[int]) -> tuple[
     closes = {_close({i: x[i] for i in four}) for four in itertools.combinations(x, 4)} - {None}
     if len(closes) == 1:
         return [close for close in closes if close is not None], " (close)"
-    if 2 <= len(x) < 4 and len(values) and not any(grid.headers[i] for i in x):
+    if 2 <= len(x) < 4 and len(values) and not any(sheet.headers[i] for i in x):
         bid, ask = list(x.values())[:2]
         if np.mean((bid <= ask) & (ask - bid < 0.01 * bid)) > _NEARLY_ALL:
             return list(x)[:2], " (bid and ask)"
     raise InputError(
         f"it is not clear which column is the price: set price_column to one of "
-        f"{_listed(grid, among)}"
+        f"{_listed(sheet, among)}"
     )
 
 

@@ -20,7 +20,7 @@ _ORNAMENTS = r"^(?:R\$|US\$|[$€£¥])|[$€£¥]$|[\s'" + "\u2019\u00a0\u202f]
 NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 
 
-class Grid(NamedTuple):
+class Sheet(NamedTuple):
     """`cells` holds stripped text, indexed by line number. `headers` has each column's names."""
 
     cells: pd.DataFrame
@@ -77,7 +77,7 @@ def _separator(lines: list[str]) -> str:
     )
 
 
-def split(text: str, separator: str | None = None) -> Grid:
+def split(text: str, separator: str | None = None) -> Sheet:
     lines = text.split("\n")
     filled = [(n, line) for n, line in enumerate(lines[:_HEAD]) if re.search(r"\w", line)]
     if not filled:
@@ -97,7 +97,7 @@ def split(text: str, separator: str | None = None) -> Grid:
     keep = (cells != "").any(axis=1) & ~cells[0].str.startswith("#")
     for row in named:  # Files that were joined repeat their headers.
         keep &= ~(cells.iloc[:, :2] == row[:2]).all(axis=1)
-    return Grid(cells[keep], headers, separator)
+    return Sheet(cells[keep], headers, separator)
 
 
 def _top(rows: dict[int, list[str]], separator: str) -> tuple[int, int, list[list[str]]]:
@@ -185,7 +185,7 @@ def mostly(column: pd.Series, pattern: str) -> bool:
     return len(cells) > 0 and float(cells.str.fullmatch(pattern).mean()) > 0.5
 
 
-def decimal_mark(grid: Grid, chosen: list[int], numeric: list[int]) -> str:
+def decimal_mark(sheet: Sheet, chosen: list[int], numeric: list[int]) -> str:
     """The mark in the chosen columns. Where 1,234 could be either, other columns may settle it."""
 
     def proves(mark: str, cells: pd.Series) -> bool:
@@ -198,11 +198,11 @@ def decimal_mark(grid: Grid, chosen: list[int], numeric: list[int]) -> str:
             cells.str.fullmatch(rf"{decimal}(?:[eE].*)?|[-+]?\d+(?:{other}\d{{3}}){{2,}}").any()
         )
 
-    cells = pd.concat([_plain(grid.cells[i].drop_duplicates()) for i in chosen])
+    cells = pd.concat([_plain(sheet.cells[i].drop_duplicates()) for i in chosen])
     marked = cells[cells.str.contains(r"[.,]")]
     if marked.empty:
         return "."
-    for evidence in (marked, pd.concat([_plain(grid.cells[i].iloc[:5000]) for i in numeric])):
+    for evidence in (marked, pd.concat([_plain(sheet.cells[i].iloc[:5000]) for i in numeric])):
         marks = [mark for mark in ".," if proves(mark, evidence)]
         if marks:
             return (
@@ -210,7 +210,7 @@ def decimal_mark(grid: Grid, chosen: list[int], numeric: list[int]) -> str:
                 if len(marks) > 1
                 else marks[0]
             )
-    if grid.separator != ";" and not marked.str.contains(",").any():
+    if sheet.separator != ";" and not marked.str.contains(",").any():
         return "."
     raise InputError(
         f"line {marked.index[0]}: {marked.iloc[0]!r} could hold a decimal mark or a thousands "
@@ -218,18 +218,18 @@ def decimal_mark(grid: Grid, chosen: list[int], numeric: list[int]) -> str:
     )
 
 
-def numbers(grid: Grid, column: int, mark: str, strict: bool = True) -> pd.Series:
+def numbers(sheet: Sheet, column: int, mark: str, strict: bool = True) -> pd.Series:
     """A column as floats, with NaN where a cell is marked as missing. Any other cell that is not a
     number is an error if `strict`, and otherwise NaN too."""
-    cells = grid.cells[column].drop_duplicates()
+    cells = sheet.cells[column].drop_duplicates()
     plain = _plain(cells)
     own, other = re.escape(mark), {".": ",", ",": "."}[mark]
     whole = rf"(?:\d+|\d{{1,3}}(?:{re.escape(other)}\d{{2,3}})*{re.escape(other)}\d{{3}})"
     valid = plain.str.fullmatch(rf"[-+]?(?:{whole}(?:{own}\d*)?|{own}\d+)(?:[eE][-+]?\d{{1,2}})?")
     if strict and (bad := ~valid & ~is_missing(cells)).any():
         raise InputError(
-            f"{first_of(cells, bad)} in {grid.label(column)} is not a number with the decimal "
+            f"{first_of(cells, bad)} in {sheet.label(column)} is not a number with the decimal "
             f"mark '{mark}'. Mend or delete that line, or set decimal"
         )
     found = plain.where(valid, "nan").str.replace(other, "").str.replace(mark, ".").astype(float)
-    return grid.cells[column].map(found.set_axis(cells)).astype(float)
+    return sheet.cells[column].map(found.set_axis(cells)).astype(float)

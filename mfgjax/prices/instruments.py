@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.prices import columns, values, vocabulary
-from mfgjax.prices.delimited import NUMBER, Grid, mostly, sample
+from mfgjax.prices.delimited import NUMBER, Sheet, mostly, sample
 
 _MOST = 0.8  # The share of times that must follow a pattern.
 _SHARED = 0.2  # The share of rows at a repeated time that asks for an explanation.
@@ -26,13 +26,13 @@ _BOOK = "its rows are the levels of an order book, not one price: export trades 
 class Rows(NamedTuple):
     """In order of time."""
 
-    grid: Grid
+    sheet: Sheet
     time: Int[np.ndarray, "T"]  # Equal for equal times.
     price: Float[np.ndarray, "T"]
 
     def where(self, kept: np.ndarray) -> "Rows":
-        grid = self.grid._replace(cells=self.grid.cells[kept])
-        return Rows(grid, self.time[kept], self.price[kept])
+        sheet = self.sheet._replace(cells=self.sheet.cells[kept])
+        return Rows(sheet, self.time[kept], self.price[kept])
 
     @property
     def tick(self) -> float:
@@ -40,39 +40,41 @@ class Rows(NamedTuple):
         return float(np.min(gaps[gaps > 1e-12 * np.abs(self.price).max()], initial=np.inf))
 
 
-def selected(grid: Grid, wanted: str | int | Sequence[str | int] | None) -> tuple[Grid, set[int]]:
+def selected(
+    sheet: Sheet, wanted: str | int | Sequence[str | int] | None
+) -> tuple[Sheet, set[int]]:
     """The rows that `instrument` asks for, and the columns that it names."""
     allowed: dict[int, list[str]] = {}
     for entry in map(str, [wanted] if isinstance(wanted, str | int) else wanted or []):
-        holding = [i for i in range(len(grid.headers)) if (grid.cells[i] == entry).any()]
+        holding = [i for i in range(len(sheet.headers)) if (sheet.cells[i] == entry).any()]
         if not holding and "=" in entry:
             name, entry = entry.split("=", 1)
-            holding = [grid.find(name, "the column of instrument")]
-        holding = columns.headed(grid, holding, vocabulary.SYMBOL) or holding
+            holding = [sheet.find(name, "the column of instrument")]
+        holding = columns.headed(sheet, holding, vocabulary.SYMBOL) or holding
         if len(holding) != 1:
             found = "several columns: write it as COLUMN=VALUE" if holding else "no column"
             raise InputError(f"instrument = {entry!r} is in {found}")
         allowed.setdefault(holding[0], []).append(entry.strip())
     for i, entries in allowed.items():
-        present = grid.cells[i].unique().tolist()
+        present = sheet.cells[i].unique().tolist()
         checks.known(
             entries,
             present[:20] + [e for e in entries if e in present],
-            grid.label(i),
+            sheet.label(i),
             "instrument",
         )
-        grid = grid._replace(cells=grid.cells[grid.cells[i].isin(entries)])
-    return grid, set(allowed)
+        sheet = sheet._replace(cells=sheet.cells[sheet.cells[i].isin(entries)])
+    return sheet, set(allowed)
 
 
 def require_one(
-    grid: Grid, moments: pd.Series, price: pd.Series, settled: set[int], priced: list[int]
+    sheet: Sheet, moments: pd.Series, price: pd.Series, settled: set[int], priced: list[int]
 ) -> None:
     """Refuse rows that are not one series. Any column but the `settled` and `priced` ones could be
     what tells them apart."""
-    among = [i for i in range(len(grid.headers)) if i not in {*settled, *priced}]
+    among = [i for i in range(len(sheet.headers)) if i not in {*settled, *priced}]
     time = moments[price.index].astype("int64").to_numpy()
-    rows = Rows(grid._replace(cells=grid.cells.loc[price.index]), time, price.to_numpy())
+    rows = Rows(sheet._replace(cells=sheet.cells.loc[price.index]), time, price.to_numpy())
     if rows.time[0] == rows.time[-1]:
         raise InputError(
             "it has fewer than two distinct times, so its rows may be the levels of an order book "
@@ -80,8 +82,8 @@ def require_one(
         )
     choices, rest = [], rows
     while (column := _identifier(rest, among)) is not None:
-        choices.append((column, rest.grid.cells[column].value_counts(sort=False).idxmax()))
-        rest = rest.where((rest.grid.cells[column] == choices[-1][1]).to_numpy())
+        choices.append((column, rest.sheet.cells[column].value_counts(sort=False).idxmax()))
+        rest = rest.where((rest.sheet.cells[column] == choices[-1][1]).to_numpy())
     if len(priced) == 1 and _is_book(rest):
         raise InputError(_BOOK)
     if _is_layered(rest) or _alternates(rest):
@@ -90,56 +92,56 @@ def require_one(
             "book, and no column tells them apart"
         )
     if choices:
-        grid, column = rows.grid, choices[0][0]
-        one, other = grid.cells[column].unique()[:2]
-        remedy = " and ".join(f"'{_handle(grid, i)}={value}'" for i, value in choices)
+        sheet, column = rows.sheet, choices[0][0]
+        one, other = sheet.cells[column].unique()[:2]
+        remedy = " and ".join(f"'{_handle(sheet, i)}={value}'" for i, value in choices)
         raise InputError(
-            f"{grid.label(column)} lists several instruments or levels of an order book, such as "
+            f"{sheet.label(column)} lists several instruments or levels of an order book, such as "
             f"{one!r} and {other!r}: choose one by setting instrument, such as to {remedy}"
         )
 
 
-def _handle(grid: Grid, column: int) -> str:
+def _handle(sheet: Sheet, column: int) -> str:
     """Its header if that names it alone, or else its number."""
-    label = grid.label(column)
-    alone = sum(label.casefold() in map(str.casefold, names) for names in grid.headers) == 1
+    label = sheet.label(column)
+    alone = sum(label.casefold() in map(str.casefold, names) for names in sheet.headers) == 1
     return label if alone and "=" not in label else str(column + 1)
 
 
 def _identifier(rows: Rows, among: list[int]) -> int | None:
-    grid = rows.grid
-    named = columns.headed(grid, among, vocabulary.SYMBOL)
-    named += [i for i in among if i == 0 and not grid.headers[0] and not _is_numeric(grid, 0)]
+    sheet = rows.sheet
+    named = columns.headed(sheet, among, vocabulary.SYMBOL)
+    named += [i for i in among if i == 0 and not sheet.headers[0] and not _is_numeric(sheet, 0)]
     for i in named:
-        if len(set(grid.cells[i].unique()) - {""}) > 1:
+        if len(set(sheet.cells[i].unique()) - {""}) > 1:
             return i
-    for i in sorted(among, key=lambda i: _is_numeric(grid, i)):
-        group, labels = pd.factorize(grid.cells[i])
+    for i in sorted(among, key=lambda i: _is_numeric(sheet, i)):
+        group, labels = pd.factorize(sheet.cells[i])
         if not 2 <= len(labels) <= len(group) / 2 or _follows_price(rows, i):
             continue
-        if _is_panel(rows, group) or _are_apart(rows, group, _is_side(grid, i)):
+        if _is_panel(rows, group) or _are_apart(rows, group, _is_side(sheet, i)):
             return i
-        if not _is_numeric(grid, i) and (_overlap(rows, group) or _changes_at_jumps(rows, group)):
+        if not _is_numeric(sheet, i) and (_overlap(rows, group) or _changes_at_jumps(rows, group)):
             return i
     return None
 
 
-def _is_numeric(grid: Grid, column: int) -> bool:
-    return mostly(grid.cells[column], NUMBER)
+def _is_numeric(sheet: Sheet, column: int) -> bool:
+    return mostly(sheet.cells[column], NUMBER)
 
 
 def _follows_price(rows: Rows, column: int) -> bool:
     """Whether it is another price of the same instrument, such as the open."""
-    head = rows.grid.cells[column].iloc[:1000].str.replace(",", ".")
+    head = rows.sheet.cells[column].iloc[:1000].str.replace(",", ".")
     number, price = pd.to_numeric(head, errors="coerce").to_numpy(float), rows.price[:1000]
     return bool(np.mean(np.abs(number - price) <= 0.1 * np.abs(price)) > _MOST)
 
 
-def _is_side(grid: Grid, column: int) -> bool:
+def _is_side(sheet: Sheet, column: int) -> bool:
     """Buys and sells lie a spread apart, and are still one instrument's trades."""
-    entries = set(sample(grid.cells[column]).str.lower())
+    entries = set(sample(sheet.cells[column]).str.lower())
     one_sort = entries <= vocabulary.SIDES and entries not in ({"a", "b"}, {"1"})
-    return one_sort or bool(columns.headed(grid, [column], vocabulary.SIDE_HEADER))
+    return one_sort or bool(columns.headed(sheet, [column], vocabulary.SIDE_HEADER))
 
 
 def _is_panel(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
@@ -187,15 +189,15 @@ def _changes_at_jumps(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
 
 def _is_book(rows: Rows) -> bool:
     """Whether rows with a side are orders at many levels, and not trades."""
-    grid, every = rows.grid, range(len(rows.grid.headers))
-    sides = [i for i in every if len(sample(grid.cells[i])) and _is_side(grid, i)]
+    sheet, every = rows.sheet, range(len(rows.sheet.headers))
+    sides = [i for i in every if len(sample(sheet.cells[i])) and _is_side(sheet, i)]
     levels = [
-        i for i in columns.headed(grid, every, vocabulary.LEVEL) if grid.cells[i].nunique() > 1
+        i for i in columns.headed(sheet, every, vocabulary.LEVEL) if sheet.cells[i].nunique() > 1
     ]
-    if sides and (levels or columns.headed(grid, every, vocabulary.BOOK)):
+    if sides and (levels or columns.headed(sheet, every, vocabulary.BOOK)):
         return True
     for i in sides:
-        cells = grid.cells[i]
+        cells = sheet.cells[i]
         first = (cells == cells.iloc[0]).to_numpy()
         own, other = rows.price[first], rows.price[~first]
         if len(other) and set(map(str.lower, cells.unique())) <= vocabulary.BOOK_SIDES:
@@ -203,7 +205,7 @@ def _is_book(rows: Rows) -> bool:
             if parted and max(np.ptp(own), np.ptp(other)) > 0:
                 return True
         if len(own) >= 2 * _LAG and (
-            len(other) or columns.headed(grid, [i], vocabulary.SIDE_HEADER)
+            len(other) or columns.headed(sheet, [i], vocabulary.SIDE_HEADER)
         ):
             near, far = (np.abs(own[lag:] - own[:-lag]).mean() for lag in (1, _LAG))
             if near > _SCATTER * rows.tick and far < _SCATTER * near:

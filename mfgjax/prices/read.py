@@ -12,7 +12,7 @@ from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.files import PathLike
 from mfgjax.foundations.text import read_bytes
 from mfgjax.prices import columns, delimited, instruments, table, times, values, vocabulary, zones
-from mfgjax.prices.delimited import Grid
+from mfgjax.prices.delimited import Sheet
 
 Names = str | int | Sequence[str | int] | None
 
@@ -33,8 +33,8 @@ class _Layout(NamedTuple):
     numeric: list[int]
     role: str = ""
 
-    def source(self, grid: Grid) -> str:
-        names = " and ".join(map(grid.label, self.price))
+    def source(self, sheet: Sheet) -> str:
+        names = " and ".join(map(sheet.label, self.price))
         return "mid of " * (len(self.price) == 2) + names + self.role
 
 
@@ -87,75 +87,77 @@ def read_prices(
         notes: list[str] = []
         with table.opened(
             read_bytes(path, delimited.SIZE_LIMIT), separator, encoding, notes
-        ) as grid:
-            prices, doubts = _read(grid, options, notes)
+        ) as sheet:
+            prices, doubts = _read(sheet, options, notes)
     for doubt in doubts:
         warnings.warn(f"{path}: {doubt}", AccuracyWarning, stacklevel=2)
     return prices
 
 
-def _read(grid: Grid, options: _Options, notes: list[str]) -> tuple[pd.Series, list[str]]:
+def _read(sheet: Sheet, options: _Options, notes: list[str]) -> tuple[pd.Series, list[str]]:
     """The prices, and any doubts about them. Until the end, rows go by their line numbers."""
-    grid, settled = instruments.selected(grid, options.instrument)
-    layout, total = _layout(grid, options), len(grid.cells)
-    grid = _priced_rows(grid, layout)
-    moments = _moments(grid, layout.time, options, notes)
-    layout, price = _price(grid, layout, moments, options, notes)
+    sheet, settled = instruments.selected(sheet, options.instrument)
+    layout, total = _layout(sheet, options), len(sheet.cells)
+    sheet = _priced_rows(sheet, layout)
+    moments = _moments(sheet, layout.time, options, notes)
+    layout, price = _price(sheet, layout, moments, options, notes)
     if len(price) < total:
         notes.append(f"{total - len(price)} rows without a price were left out")
-    instruments.require_one(grid, moments, price, {*layout.time, *settled}, layout.price)
+    instruments.require_one(sheet, moments, price, {*layout.time, *settled}, layout.price)
     single = moments[price.index].drop_duplicates(keep="last")
     if len(single) < len(price):
         notes.append(f"{len(price) - len(single)} repeated times were merged, keeping the last")
-    scaled, doubt = _scaled(grid, price[single.index], options.price_divisor, notes)
-    prices = scaled.set_axis(pd.DatetimeIndex(single, name="time")).rename(layout.source(grid))
+    scaled, doubt = _scaled(sheet, price[single.index], options.price_divisor, notes)
+    prices = scaled.set_axis(pd.DatetimeIndex(single, name="time")).rename(layout.source(sheet))
     prices.attrs = {
         "price_columns": prices.name,
-        "time_columns": " and ".join((grid.headers[i] or [grid.label(i)])[-1] for i in layout.time),
+        "time_columns": " and ".join(
+            (sheet.headers[i] or [sheet.label(i)])[-1] for i in layout.time
+        ),
         "rows": len(price),
         "notes": notes,
     }
     return prices, list(filter(None, (doubt, values.describe_jumps(scaled, single))))
 
 
-def _given(grid: Grid, wanted: Names, option: str) -> list[int]:
+def _given(sheet: Sheet, wanted: Names, option: str) -> list[int]:
     if wanted is None:
         return []
     names = [wanted] if isinstance(wanted, str | int) else list(wanted)
     checks.count(f"the number of columns in {option}", len(names), 1, 2)
-    return [grid.find(name, option) for name in names]
+    return [sheet.find(name, option) for name in names]
 
 
-def _layout(grid: Grid, options: _Options) -> _Layout:
-    when = _given(grid, options.time_column, "time_column")
-    clocks = [when] if when else columns.clocks(grid)
+def _layout(sheet: Sheet, options: _Options) -> _Layout:
+    when = _given(sheet, options.time_column, "time_column")
+    clocks = [when] if when else columns.clocks(sheet)
     timed = [i for clock in clocks for i in clock]
-    numeric = columns.numeric(grid, timed)
-    price = _given(grid, options.price_column, "price_column")
-    price = price or columns.price_by_header(grid, numeric, timed)
-    return _Layout(columns.time_of(grid, clocks, price), price, numeric)
+    numeric = columns.numeric(sheet, timed)
+    price = _given(sheet, options.price_column, "price_column")
+    price = price or columns.price_by_header(sheet, numeric, timed)
+    return _Layout(columns.time_of(sheet, clocks, price), price, numeric)
 
 
-def _priced_rows(grid: Grid, layout: _Layout) -> Grid:
+def _priced_rows(sheet: Sheet, layout: _Layout) -> Sheet:
     """Without the footer, totals, and rows that say that the price is missing."""
-    cells = times.without_footer(grid, layout.time[0]).cells
+    cells = times.without_footer(sheet, layout.time[0]).cells
     empty = np.all([delimited.is_missing(cells[i]) for i in layout.price or layout.numeric[:4]], 0)
     for i in {0, layout.time[0]}:
         empty |= cells[i].str.fullmatch(r"(?i)(?:totals?|sum|average)\W*").to_numpy(bool)
     if (~empty).sum() < 2:
         raise InputError("it holds fewer than two prices")
-    return grid._replace(cells=cells[~empty])
+    return sheet._replace(cells=cells[~empty])
 
 
-def _moments(grid: Grid, when: list[int], options: _Options, notes: list[str]) -> pd.Series:
+def _moments(sheet: Sheet, when: list[int], options: _Options, notes: list[str]) -> pd.Series:
     """Each row's time, in rising order."""
-    stated = times.parse(grid, when, options.hints, notes)
-    for i in columns.headed(grid, range(len(grid.headers)), vocabulary.ZONE):
-        stated = stated._replace(zone=stated.zone.where(stated.zone != "", grid.cells[i]))
+    stated = times.parse(sheet, when, options.hints, notes)
+    for i in columns.headed(sheet, range(len(sheet.headers)), vocabulary.ZONE):
+        stated = stated._replace(zone=stated.zone.where(stated.zone != "", sheet.cells[i]))
     if np.sign(np.diff(stated.wall.to_numpy().astype(np.int64))).sum() < 0:
         notes.append("the newest row came first")
         stated = times.Stated(stated.wall.iloc[::-1], stated.zone.iloc[::-1])
-    headed = zones.in_headers([name for i in when for name in grid.headers[i]])
+    headed = zones.in_headers([name for i in when for name in sheet.headers[i]])
     moments = zones.moments(stated, headed, zones.given(options.timezone), notes)
     if not moments.is_monotonic_increasing:
         notes.append("rows that were out of order were sorted")
@@ -163,38 +165,38 @@ def _moments(grid: Grid, when: list[int], options: _Options, notes: list[str]) -
 
 
 def _price(
-    grid: Grid, layout: _Layout, moments: pd.Series, options: _Options, notes: list[str]
+    sheet: Sheet, layout: _Layout, moments: pd.Series, options: _Options, notes: list[str]
 ) -> tuple[_Layout, pd.Series]:
     """The prices in order of time, on an index of line numbers; and the columns they came from."""
-    needed = layout.price or columns.worth_shaping(grid, layout.numeric)
+    needed = layout.price or columns.worth_shaping(sheet, layout.numeric)
     mark = options.decimal or delimited.decimal_mark(
-        grid, needed, sorted({*layout.numeric, *needed})
+        sheet, needed, sorted({*layout.numeric, *needed})
     )
     notes.append(f"the decimal mark is '{mark}'")
 
     def numbers(among: list[int], strict: bool) -> pd.DataFrame:
-        found = {i: delimited.numbers(grid, i, mark, strict) for i in among}
-        return pd.DataFrame(found, grid.cells.index).loc[moments.index]
+        found = {i: delimited.numbers(sheet, i, mark, strict) for i in among}
+        return pd.DataFrame(found, sheet.cells.index).loc[moments.index]
 
     if not layout.price:
-        chosen, role = columns.price_by_shape(grid, numbers(needed, False), layout.numeric)
+        chosen, role = columns.price_by_shape(sheet, numbers(needed, False), layout.numeric)
         layout = layout._replace(price=chosen, role=role)
-    price = _cleaned(grid, numbers(layout.price, True), moments, notes)
+    price = _cleaned(sheet, numbers(layout.price, True), moments, notes)
     if options.price_column is None and len(layout.price) == 1:
-        named = columns.headed(grid, layout.numeric, vocabulary.ADJUSTED)
+        named = columns.headed(sheet, layout.numeric, vocabulary.ADJUSTED)
         for i in named + (layout.numeric if values.jumps(price).any() else []):
-            other = _cleaned(grid, numbers([i], False), moments, [], least=0)
+            other = _cleaned(sheet, numbers([i], False), moments, [], least=0)
             if (line := values.split_at(price, other, i in named)) is not None:
                 notes.append(
-                    f"{layout.source(grid)} was split at line {line}, so the adjusted prices in "
-                    f"{grid.label(i)} were used"
+                    f"{layout.source(sheet)} was split at line {line}, so the adjusted prices in "
+                    f"{sheet.label(i)} were used"
                 )
                 return layout._replace(price=[i], role=""), other
     return layout, price
 
 
 def _cleaned(
-    grid: Grid, quotes: pd.DataFrame, moments: pd.Series, notes: list[str], least: int = 2
+    sheet: Sheet, quotes: pd.DataFrame, moments: pd.Series, notes: list[str], least: int = 2
 ) -> pd.Series:
     """One price from one column or two, without markers."""
     quotes = values.carried(quotes, moments, notes) if quotes.shape[1] == 2 else quotes
@@ -202,7 +204,7 @@ def _cleaned(
     if (marked := (real.isna() & quotes.notna()).any(axis=1)).any():
         line, marker = marked.idxmax(), quotes.where(real.isna())[marked].iloc[0].max()
         notes.append(f"{marked.sum()} rows mark a missing price, such as {marker:g} on line {line}")
-    signed = bool(columns.headed(grid, map(int, quotes.columns), vocabulary.SIGNED_MID))
+    signed = bool(columns.headed(sheet, map(int, quotes.columns), vocabulary.SIGNED_MID))
     price = real.apply(values.unsigned, args=(notes, signed)).mean(axis=1, skipna=False).dropna()
     if len(price) < least:
         raise InputError("it holds fewer than two prices that are not markers, such as 0")
@@ -210,11 +212,11 @@ def _cleaned(
 
 
 def _scaled(
-    grid: Grid, price: pd.Series, divisor: float | None, notes: list[str]
+    sheet: Sheet, price: pd.Series, divisor: float | None, notes: list[str]
 ) -> tuple[pd.Series, str | None]:
     doubt = None
     if divisor is None:
-        billionths = columns.headed(grid, range(len(grid.headers)), vocabulary.BILLIONTHS)
+        billionths = columns.headed(sheet, range(len(sheet.headers)), vocabulary.BILLIONTHS)
         divisor, doubt = values.divisor(price, bool(billionths))
     if divisor != 1:
         notes.append(f"the prices were divided by {divisor:g}")

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.text import decode, is_garbled
 from mfgjax.prices import delimited, vocabulary
-from mfgjax.prices.delimited import SIZE_LIMIT, Grid
+from mfgjax.prices.delimited import SIZE_LIMIT, Sheet
 
 _UNKNOWN_ENCODING = (
     "its text is neither Unicode nor Windows-1252: set encoding, such as gbk, shift_jis or cp1251"
@@ -23,7 +23,7 @@ _STRAY = "[\u0192\u02c6\u02dc\u2018\u201a-\u2026\u2030\u2039\u203a\u2122]"
 @contextlib.contextmanager
 def opened(
     data: bytes, separator: str | None, encoding: str | None, notes: list[str]
-) -> Iterator[Grid]:
+) -> Iterator[Sheet]:
     """The table. Text that could not be decoded is never shown, and takes the blame for errors."""
     if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
         yield delimited.split(_parquet(data), ",")
@@ -32,16 +32,16 @@ def opened(
     if text.guessed and (found := _legacy_encoding(data)):
         notes.append(f"the text is in the encoding {found}")
         text = decode(data, found)
-    grid, guessed = delimited.split(text.content, separator), text.guessed
+    sheet, guessed = delimited.split(text.content, separator), text.guessed
     del data, text
     headers = [
         [f"column {i + 1}"] if guessed and any(map(_is_unreadable, names)) else names
-        for i, names in enumerate(grid.headers)
+        for i, names in enumerate(sheet.headers)
     ]
     try:
-        yield grid._replace(headers=headers)
+        yield sheet._replace(headers=headers)
     except InputError as error:
-        if guessed and (headers != grid.headers or _is_unreadable(str(error))):
+        if guessed and (headers != sheet.headers or _is_unreadable(str(error))):
             raise InputError(_UNKNOWN_ENCODING) from None
         raise
 

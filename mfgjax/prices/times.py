@@ -10,7 +10,7 @@ import pandas as pd
 
 from mfgjax.foundations.errors import InputError
 from mfgjax.prices import vocabulary
-from mfgjax.prices.delimited import Grid, first_of, mostly, sample
+from mfgjax.prices.delimited import Sheet, first_of, mostly, sample
 
 _MONTH = r"[^\W\d_]{3,12}"
 _YEAR_LAST = r"(\d{1,2})([-/.])(\d{1,2})[-/.](\d{4}|\d{2})"
@@ -55,9 +55,9 @@ class Hints(NamedTuple):
     date: str | None
 
 
-def parse(grid: Grid, chosen: list[int], hints: Hints, notes: list[str]) -> Stated:
+def parse(sheet: Sheet, chosen: list[int], hints: Hints, notes: list[str]) -> Stated:
     """Every row must have a time."""
-    parts, layout = [grid.cells[i] for i in chosen], hints.layout
+    parts, layout = [sheet.cells[i] for i in chosen], hints.layout
     if hints.date is not None:
         if len(parts) == 2 or mostly(parts[0], STAMP) or mostly(parts[0], EPOCH):
             raise InputError("date is for a file that has only times of day, and this has dates")
@@ -278,13 +278,13 @@ def _with_centuries(times: pd.Series) -> pd.Series:
     return pd.concat(moved).reindex(times.index)
 
 
-def without_footer(grid: Grid, column: int, most: int = 50) -> Grid:
+def without_footer(sheet: Sheet, column: int, most: int = 50) -> Sheet:
     """The table up to its last row whose time is written as the others are."""
 
     def shapes(text: pd.Series) -> pd.Series:
         return text.str.replace(r"[^\W\d_]+", "a", regex=True).str.replace(r"\d+", "0", regex=True)
 
-    usual = shapes(sample(grid.cells[column])).value_counts().index[:1]
-    tail = grid.cells[column].iloc[-most:]
+    usual = shapes(sample(sheet.cells[column])).value_counts().index[:1]
+    tail = sheet.cells[column].iloc[-most:]
     timed = tail.str.fullmatch(f"{STAMP}|[-+\\d][-+\\d.,:/ ]*") | shapes(tail).isin(usual)
-    return grid._replace(cells=grid.cells.loc[: timed[::-1].idxmax()])
+    return sheet._replace(cells=sheet.cells.loc[: timed[::-1].idxmax()])

@@ -14,7 +14,7 @@ from mfgjax.foundations.arrays import Scalar, epsilon, floats
 from mfgjax.foundations.tracing import by_shape
 from mfgjax.game import Game, State
 from mfgjax.models.base import Memory, Model
-from mfgjax.solver import faces, world
+from mfgjax.solver import dynamics, faces
 from mfgjax.solver.cloud import Cloud
 
 FAMILIES = ("monomial", "hermite", "laguerre")
@@ -43,7 +43,9 @@ def features(
 
     def of_belief(model: Model, memory: Memory) -> tuple[Array, Array]:
         margins = jnp.full(len(memory), margin)
-        return world.on_paths(lambda x: model.features(model._softened(x, margins)), state)(memory)
+        return dynamics.on_paths(lambda x: model.features(model._softened(x, margins)), state)(
+            memory
+        )
 
     each = jax.vmap(of_belief)(game.beliefs, state.beliefs)
     price = (state.price - game.market.price)[None]
@@ -96,7 +98,7 @@ class Kernels(Basis):
             on_face = State(state.price, faces.projected(ruled_out, state.beliefs))
             _, curved = features(game, on_face, margin)
         if game.market.linear(t) is None:  # Otherwise the linear features span the drifts.
-            linear = jnp.concatenate([linear, world.drifts(game, t, state)])
+            linear = jnp.concatenate([linear, dynamics.drifts(game, t, state)])
         return linear, curved
 
     @staticmethod
@@ -210,7 +212,7 @@ def state_sizes(game: Game) -> tuple[int, int, int]:
     """How many linear and curved features there are, and numbers in a state."""
 
     def probe(game: Game) -> tuple:
-        state = world.opening(game)
+        state = dynamics.opening(game)
         return features(game, state), state.beliefs
 
     (linear, curved), memories = jax.eval_shape(probe, game)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.kernels import total
 from mfgjax.game import Game, State
-from mfgjax.solver import faces, world
+from mfgjax.solver import dynamics, faces
 from mfgjax.solver.grid import Grid
 
 _FRESH_PATHS = 16
@@ -73,7 +73,7 @@ def draw(game: Game, on: Grid, count: int, has_bumps: bool, key: Array) -> Cloud
     serial = np.arange(count) // 2 if has_twins else np.arange(count)  # Twins share one.
     ends = ((serial + 0.5) * _GOLDEN % 1) ** _EARLY
     far = serial % _FAR_CYCLE == _FAR_CYCLE - 1
-    fractions, opening = _fractions(on, ends), world.opening(game).beliefs
+    fractions, opening = _fractions(on, ends), dynamics.opening(game).beliefs
     steps, paths = len(fractions) - 1, count + _FRESH_PATHS
 
     rows = steps * game.market.noise_size
@@ -83,7 +83,7 @@ def draw(game: Game, on: Grid, count: int, has_bumps: bool, key: Array) -> Cloud
 
     is_inside, margins = _margins(opening, count)
     times = game.horizon * floats(fractions)
-    states = world.explore(game, times, noise.reshape(steps, -1, paths).mT, margins)
+    states = dynamics.explore(game, times, noise.reshape(steps, -1, paths).mT, margins)
 
     points = take(states, (-1, slice(count)))
     fresh = take(states, (slice(None), slice(count, None)))

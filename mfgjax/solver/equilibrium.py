@@ -224,7 +224,7 @@ def evaluate(
 
     def at(t: Scalar, price: Scalar, beliefs: Array, *x: Array) -> tuple[Array, ...]:
         g2, steady = riccati.parts(system, riccati.at(system, t, eq._ends.get("means")))
-        now, state = take(eq.table.slices(system, t[None], steady[None]), 0), State(price, beliefs)
+        now, state = take(eq.table.rows(system, t[None], steady[None]), 0), State(price, beliefs)
         g1 = eq.table.g1(game, system, now, state) * eq.validity(t)
         rate = system.rates @ (g1 + g2 @ jnp.concatenate(x)) * liquidity.at(game, t)
         return g1[: game.size], rate, eq.table.basis.is_unfamiliar(game, t, state)

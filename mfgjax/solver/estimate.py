@@ -20,7 +20,7 @@ from mfgjax.solver import grid
 from mfgjax.solver.cloud import stretches
 from mfgjax.solver.expectations import Fitted
 from mfgjax.solver.grid import STRIDES
-from mfgjax.solver.scheme import WIDTH, Coefficients, Passes, Schedule
+from mfgjax.solver.scheme import WIDTH, Coefficients, Coupling, Passes
 
 #: What the difference from a solution on half the steps is divided by. At fourth order 15 would be
 #: right. Where a model's own steps are used it is less, and a user's may be Euler's, for which 1
@@ -43,19 +43,19 @@ def relative(
     return jnp.max(errors / jnp.maximum(sizes, 1e-30))
 
 
-def _timing(system: System, schedule: Schedule, fitted: Fitted, passes: Passes) -> Coefficients:
+def _timing(system: System, coupling: Coupling, fitted: Fitted, passes: Passes) -> Coefficients:
     """What half the steps would change. The layer at T is taken out, as it is in a `G1Table`."""
-    fractions = schedule.grid.fractions
+    fractions = coupling.grid.fractions
     serving = fitted.used[np.minimum(np.arange(len(fractions)), len(fractions) - 2)]
-    layer = product(schedule.steady, jax.vmap(system.signal)(fitted.expectations.drift)[serving])
-    stencil = grid.stencil(fractions[::2], fractions, WIDTH, schedule.grid.breaks(2))
+    layer = product(coupling.steady, jax.vmap(system.signal)(fitted.expectations.drift)[serving])
+    stencil = grid.stencil(fractions[::2], fractions, WIDTH, coupling.grid.breaks(2))
     coarser = grid.interpolate(passes.coarser - layer[::2], *stencil)
     return coarser + layer - passes.solution
 
 
-def _carried_back(schedule: Schedule, misses: Float[Array, "L Y F"]) -> Float[Array, "L Y F"]:
+def _carried_back(coupling: Coupling, misses: Float[Array, "L Y F"]) -> Float[Array, "L Y F"]:
     """g1's own steps along each path, with the misses in place of the drift."""
-    steps = take(schedule.steps, slice(-len(misses), None))
+    steps = take(coupling.steps, slice(-len(misses), None))
     sources = product(product(steps.outer, steps.inner_drift) + steps.later + steps.now, misses)
 
     def step(later: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -74,16 +74,16 @@ def judged(game: Game, system: System, values: Float[Array, "... Y N"]) -> Float
     return jnp.concatenate([values[..., : game.size, :], rates @ values], axis=-2)
 
 
-def error(game: Game, system: System, schedule: Schedule, fitted: Fitted, passes: Passes) -> Scalar:
+def error(game: Game, system: System, coupling: Coupling, fitted: Fitted, passes: Passes) -> Scalar:
     """`passes` are on whitened coefficients."""
-    count = (len(schedule.times) - 1) // _LONG
-    values, change, drift = take(fitted.misses, stretches(schedule.grid)[-count:])
+    count = (len(coupling.times) - 1) // _LONG
+    values, change, drift = take(fitted.misses, stretches(coupling.grid)[-count:])
     own_steps = _GAIN_STEPWISE if type(game.market) in BUNDLED.values() else _GAIN_UNKNOWN
-    timing = _timing(system, schedule, fitted, passes) / (GAIN if fitted.is_pooled else own_steps)
+    timing = _timing(system, coupling, fitted, passes) / (GAIN if fitted.is_pooled else own_steps)
     both = jnp.stack([passes.solution[:-1], timing[:-1]], axis=1) @ fitted.whitened.combinations
     change = system.by_costate(jnp.moveaxis(change, 2, 0))
     misses = jnp.einsum("lym,ylfm->lyf", both[::_LONG, 0], change)
-    carried = _carried_back(schedule, misses + jax.vmap(system.signal)(drift.mT))
+    carried = _carried_back(coupling, misses + jax.vmap(system.signal)(drift.mT))
     both, carried = judged(game, system, both), judged(game, system, carried)
     rows = carried.shape[1]
 
@@ -95,4 +95,4 @@ def error(game: Game, system: System, schedule: Schedule, fitted: Fitted, passes
     means = on_paths.mean(-1).reshape(count * _LONG, -1)
     opening = (np.arange(len(means))[:, None] == 0) & (np.arange(2 * rows) < rows)
     sizes, errors = jnp.split(jnp.where(opening, on_paths[0, 0, :, 0], means), 2, axis=1)
-    return relative(errors, sizes, schedule.grid.fractions[:-1])
+    return relative(errors, sizes, coupling.grid.fractions[:-1])

@@ -18,7 +18,7 @@ from mfgjax.foundations.kernels import product
 from mfgjax.foundations.tracing import by_shape
 from mfgjax.game import Game, State
 from mfgjax.models import BUNDLED
-from mfgjax.solver import world
+from mfgjax.solver import dynamics
 from mfgjax.solver.bases import Kernels
 from mfgjax.solver.cloud import Cloud, stretches
 from mfgjax.solver.grid import Grid
@@ -42,14 +42,14 @@ def look_ahead(
     game: Game, basis: Kernels, t: Scalar, h: Scalar, states: State, nodes: int, key: Array
 ) -> Outlook:
     def one(state: State, noise: Array) -> Outlook:
-        later, moves, chances = world.outcomes(game, t, h, state, nodes, noise)
+        later, moves, chances = dynamics.outcomes(game, t, h, state, nodes, noise)
         times = t + h * np.minimum(np.arange(len(chances) + 1), 1)
         values = jax.vmap(basis, (None, 0, 0))(game, times, joined(take(state, None), later))
         changes = values[1:] - values[0]
         if single_precision():  # A small move loses digits when it is added to a large price.
             changes += (moves - (later.price - state.price))[:, None] * basis.price_slope()
         change = product(chances.T, changes)
-        return Outlook(values[0], change, world.drifts(game, t, state))
+        return Outlook(values[0], change, dynamics.drifts(game, t, state))
 
     return jax.vmap(one)(
         states, jax.random.normal(key, (len(states.price), game.market.noise_size))
@@ -90,7 +90,7 @@ def pooled(game: Game, basis: Kernels, cloud: Cloud, on: Grid, nodes: int, key: 
     """For a model that does not depend on t: one regression over a short step, and then repeated
     squaring for every longer one."""
     glance = (_GLANCE_32 if single_precision() else _GLANCE) / game.pace.signal
-    shortest = 2 / int(on.ticks[-1])
+    shortest = 2 / int(on.integer_times[-1])
     halvings = max(math.ceil(math.log2(shortest / glance)), 0)
     h, weights = game.horizon * glance, floats(cloud.weights)
     states = joined(cloud.states, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), cloud.fresh))
@@ -148,7 +148,7 @@ def can_pool(game: Game) -> bool:
         model, h = game.market, game.horizon
         given = t, h, model.price, model.opening()
         nodes = model.nodes(*given, 2)
-        if nodes is None and not world.is_smooth(game):
+        if nodes is None and not dynamics.is_smooth(game):
             return None
         seen = nodes[0][0] if nodes else model.sample(*given, jnp.zeros(model.noise_size))
         return nodes, seen, model.update(*given, seen), model.drift(t, *given[2:])

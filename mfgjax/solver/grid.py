@@ -30,28 +30,30 @@ class Grid(NamedTuple):
     """Nodes at whole numbers of a tick. Every step lasts a power of two of them, at least two,
     so that halving and doubling give all the flows and expectations that the steps need."""
 
-    ticks: Int[np.ndarray, "T"]
+    integer_times: Int[np.ndarray, "T"]
     slices: int = 1  # Equal parts of the horizon, each of which holds whole steps of every stride.
 
     @property
     def fractions(self) -> np.ndarray:
         """Of the horizon, at each node."""
-        return self.ticks / self.ticks[-1]
+        return self.integer_times / self.integer_times[-1]
 
     def breaks(self, stride: int = 1) -> tuple[int, ...]:
         """Among a stride's nodes, those between slices, where g1 is not smooth in time."""
-        on_edge = self.ticks[::stride] * self.slices % self.ticks[-1] == 0
+        on_edge = self.integer_times[::stride] * self.slices % self.integer_times[-1] == 0
         return tuple(np.flatnonzero(on_edge)[1:-1].tolist())
 
     def steps(self) -> tuple[Int[np.ndarray, "S"], Int[np.ndarray, "S"]]:
         """The first and last node of every step, for one stride after another."""
-        nodes = [np.arange(0, len(self.ticks), stride) for stride in STRIDES]
+        nodes = [np.arange(0, len(self.integer_times), stride) for stride in STRIDES]
         return np.concatenate([n[:-1] for n in nodes]), np.concatenate([n[1:] for n in nodes])
 
     def octaves(self) -> Int[np.ndarray, "S"]:
         """For every step, the binary logarithm of half its ticks."""
         starts, ends = self.steps()
-        return np.log2(self.ticks[ends] - self.ticks[starts]).round().astype(int) - 1
+        return (
+            np.log2(self.integer_times[ends] - self.integer_times[starts]).round().astype(int) - 1
+        )
 
 
 def _shape(pace: Pace) -> tuple[float, float]:

@@ -41,7 +41,7 @@ class Steps(NamedTuple):
     now: Float[Array, "*S Y Y"]
 
 
-class Schedule(NamedTuple):
+class Coupling(NamedTuple):
     """Everything deterministic on a grid. Steps are in the order of `Grid.steps`."""
 
     grid: Grid
@@ -51,10 +51,10 @@ class Schedule(NamedTuple):
     poles: Bool[Array, "S"]
 
     @staticmethod
-    def of(system: System, on: Grid) -> "Schedule":
+    def of(system: System, on: Grid) -> "Coupling":
         size, (starts, ends) = len(system.beliefs), on.steps()
-        relations, ladders = riccati.on_ticks(system, riccati.ramp(system), on.ticks)
-        halves = take(ladders, (system.slice_of(on.ticks)[starts], on.octaves()))
+        relations, ladders = riccati.on_grid(system, riccati.ramp(system), on.integer_times)
+        halves = take(ladders, (system.slice_of(on.integer_times)[starts], on.octaves()))
         states = system.terminal.shape[1]
 
         def half(later: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -69,7 +69,7 @@ class Schedule(NamedTuple):
         steps = Steps(outer, inner, level[0], later, level[1] - later)
         steady = riccati.parts(system, relations)[1][..., :size]
         times = system.horizon * floats(on.fractions)
-        return Schedule(on, times, steady, steps, poles[0] | poles[1])
+        return Coupling(on, times, steady, steps, poles[0] | poles[1])
 
     def pole(self) -> tuple[Bool[Array, ""], Float[Array, "2"]]:
         """Whether g2 has a pole, and an interval that holds the latest."""
@@ -80,9 +80,13 @@ class Schedule(NamedTuple):
 
 
 def numbers_held(game: Game, steps: int) -> int:
-    """By a `Schedule`, while it is made."""
+    """By a `Coupling`, while it is made."""
     motion = jax.eval_shape(traders.means, game).motion
-    return _PER_PAIR * len(grid.graded(game.pace, steps, len(motion)).ticks) * motion.shape[-1] ** 2
+    return (
+        _PER_PAIR
+        * len(grid.graded(game.pace, steps, len(motion)).integer_times)
+        * motion.shape[-1] ** 2
+    )
 
 
 class Expectations(NamedTuple):
@@ -102,10 +106,10 @@ class Passes(NamedTuple):
 
 
 def backward(
-    system: System, schedule: Schedule, expectations: Expectations, used: Int[np.ndarray, "S"]
+    system: System, coupling: Coupling, expectations: Expectations, used: Int[np.ndarray, "S"]
 ) -> Passes:
     """All three passes, in one scan. `used` says which of the expectations serves each step."""
-    steps, (_, ends) = schedule.steps, schedule.grid.steps()
+    steps, (_, ends) = coupling.steps, coupling.grid.steps()
     change = jax.vmap(system.by_costate)(expectations.change)
     drift, next_drift = (jax.vmap(system.signal)(x) for x in expectations[1:])
     expected_drift = next_drift + jnp.einsum("pym,pymn->pyn", next_drift, change)
@@ -126,12 +130,12 @@ def backward(
 
     given = mixing, source, jnp.asarray(used) if shared else change[used]
     expected = jax.lax.scan(step, jnp.zeros_like(source[0]), given, reverse=True)[1]
-    return _extrapolated(schedule.grid, product(steps.outer, expected) + outside)
+    return _extrapolated(coupling.grid, product(steps.outer, expected) + outside)
 
 
 def _extrapolated(on: Grid, values: Float[Array, "S Y M"]) -> Passes:
     """Richardson's rule. Its correction is small and smooth, so it is interpolated to odd nodes."""
-    edges = np.cumsum([(len(on.ticks) - 1) // stride for stride in grid.STRIDES[:-1]])
+    edges = np.cumsum([(len(on.integer_times) - 1) // stride for stride in grid.STRIDES[:-1]])
     # The rows of each pass, and -1 for T.
     every, second, fourth = (np.append(x, -1) for x in np.split(np.arange(len(values)), edges))
 

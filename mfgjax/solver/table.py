@@ -9,14 +9,14 @@ from mfgjax.foundations.arrays import single_precision
 from mfgjax.foundations.kernels import applied
 from mfgjax.game import Game, State
 from mfgjax.linear.system import System
-from mfgjax.solver import grid, world
+from mfgjax.solver import dynamics, grid
 from mfgjax.solver.bases import Basis
-from mfgjax.solver.scheme import WIDTH, Schedule
+from mfgjax.solver.scheme import WIDTH, Coupling
 
 _LAYER = 24  # How long the layer at a slice's end lasts, in units of one over the stiffness.
 
 
-class Slice(NamedTuple):
+class G1Row(NamedTuple):
     """g1 at one time: coefficients of the basis, and of each costate's drift."""
 
     t: Float[Array, "*T"]
@@ -35,23 +35,23 @@ class G1Table(eqx.Module):
     breaks: tuple[int, ...] = eqx.field(static=True, default=())
 
     @staticmethod
-    def of(schedule: Schedule, coefficients: Float[Array, "T Y M"], basis: Basis) -> "G1Table":
-        breaks = schedule.grid.breaks()
-        return G1Table(schedule.times, coefficients, schedule.steady, basis, WIDTH, breaks)
+    def of(coupling: Coupling, coefficients: Float[Array, "T Y M"], basis: Basis) -> "G1Table":
+        breaks = coupling.grid.breaks()
+        return G1Table(coupling.times, coefficients, coupling.steady, basis, WIDTH, breaks)
 
-    def slices(
+    def rows(
         self, system: System, times: Float[Array, "N"], steady: Float[Array, "N Y Y"]
-    ) -> Slice:
+    ) -> G1Row:
         """Interpolate, given the exact g1 for a constant drift at each time.
 
         That part of g1 holds the layer at T. It is taken out first and put back exactly.
         """
         stencil = grid.stencil(self.times, times, self.width, self.breaks)
         missed = in_layer(system, times, steady - grid.interpolate(self.steady, *stencil))
-        return Slice(times, grid.interpolate(self.coefficients, *stencil), missed)
+        return G1Row(times, grid.interpolate(self.coefficients, *stencil), missed)
 
-    def g1(self, game: Game, system: System, at: Slice, state: State) -> Float[Array, "Y *N"]:
-        drift = system.signal(world.drifts(game, at.t, state))
+    def g1(self, game: Game, system: System, at: G1Row, state: State) -> Float[Array, "Y *N"]:
+        drift = system.signal(dynamics.drifts(game, at.t, state))
         exact = applied(at.of_drift, drift)
         return at.of_basis @ self.basis(game, at.t, state) + exact
 

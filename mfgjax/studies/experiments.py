@@ -165,7 +165,7 @@ def disagreement_trends(
     key: Array,
     paths: int = 10_000,
     gaps: Sequence[float] = GAPS,
-    tick: Callable[[], object] = lambda: None,
+    done: Callable[[], object] = lambda: None,
 ) -> Trends:
     """The third: statistics against the gap between the priors, on the same noise."""
     agents = round(float(np.sum(game.agents)))
@@ -176,7 +176,7 @@ def disagreement_trends(
     def measured(eq: Equilibrium) -> list[Statistics]:
         each = [statistics(eq, agents=n, names=TRENDS, **sizes) for n in markets.values()]
         each = jax.device_get(each)
-        tick()
+        done()
         return each
 
     # Noise is shared only between runs of as many steps, so none is refined. A step error is far

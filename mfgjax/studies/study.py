@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations.devices import Layout
 from mfgjax.game import Game
-from mfgjax.market import census
+from mfgjax.market import headcount
 from mfgjax.market.batches import Brief
 from mfgjax.market.estimates import Samples
 from mfgjax.market.statistics import Request
@@ -35,5 +35,5 @@ class Study:
         self, eq: Equilibrium, key: Array, steps: int, brief: Brief = None
     ) -> tuple[Samples, Float[Array, "S"]]:
         """As `Request.sample`, on paths that the solver has not seen."""
-        key, counts = jax.random.fold_in(key, 1), census.head_counts(eq.game, None)
+        key, counts = jax.random.fold_in(key, 1), headcount.counts(eq.game, None)
         return self.request.sample(eq, key, counts, steps, Layout(), brief=brief)

@@ -19,7 +19,7 @@ from mfgjax.linear import riccati
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
 from mfgjax.models.base import Model
-from mfgjax.solver import estimate, world
+from mfgjax.solver import dynamics, estimate
 from mfgjax.solver.bases import FAMILIES, Polynomials, state_sizes
 from mfgjax.solver.methods.base import Attempt, Method
 from mfgjax.solver.methods.lsmc import LSMC
@@ -110,14 +110,14 @@ def _forward(
     def step(states: State, m: Array) -> tuple[State, tuple[State, Array]]:
         def one(state: State, noise: Array) -> tuple[State, Array]:
             seen = model.sample(m * h, h, state.price, state.beliefs[k], noise)
-            later, log_likelihoods = world.advance(game, m * h, h, state, seen)
+            later, log_likelihoods = dynamics.advance(game, m * h, h, state, seen)
             return later, jnp.exp(log_likelihoods - log_likelihoods[k])
 
         noise = jax.random.normal(jax.random.fold_in(key, m), (method.paths, model.noise_size))
         later, ratios = jax.vmap(one)(states, layout.split(noise, 0))
         return later, (states, ratios)
 
-    states = world.start(game, method.paths)
+    states = dynamics.start(game, method.paths)
     if method.randomise:
         states = _randomised(game, model, states, jax.random.fold_in(key, method.steps))
     last, (earlier, ratios) = jax.lax.scan(step, states, jnp.arange(method.steps))
@@ -147,7 +147,7 @@ def _backward(
     measure = np.tile(system.beliefs, 2) % measures
 
     def evaluate(t: Array, state: State, ratios: Array, next_g1: Array) -> tuple[Array, Array]:
-        drift = system.signal(world.drifts(game, t, state))
+        drift = system.signal(dynamics.drifts(game, t, state))
         return basis(game, t, state), jnp.concatenate([drift, system.by_costate(ratios) * next_g1])
 
     @jax.checkpoint  # pyright: ignore
@@ -165,7 +165,7 @@ def _backward(
     times, g2, steady = _on_even_steps(system, method.steps)
     slices = system.slice_of(np.arange(method.steps + 1))[:-1]
     growth = jax.vmap(lambda *at: expm(system.coupling(*at) * h))(g2[:-1], slices)
-    end = jnp.zeros((size, jax.eval_shape(basis, game, h, world.opening(game)).shape[0]))
+    end = jnp.zeros((size, jax.eval_shape(basis, game, h, dynamics.opening(game)).shape[0]))
     later = end, jnp.zeros((*last.price.shape, size))
     _, fitted = jax.lax.scan(step, later, (times[:-1], growth, earlier, ratios), reverse=True)
     return G1Table(times, jnp.concatenate([fitted, end[None]]), steady, basis, 2)
@@ -182,14 +182,14 @@ def _distance(game: Game, system: System, table: G1Table, better: G1Table, key: 
     """The error of one table against a better one, on fresh paths."""
     times, _, steady = _on_even_steps(system, _CHECKED_STEPS)
     noise = jax.random.normal(key, (_CHECKED_STEPS, _CHECKED_PATHS, game.market.noise_size))
-    later = world.explore(game, jnp.tile(times[:, None], _CHECKED_PATHS), noise)
-    opening = world.start(game, _CHECKED_PATHS)
+    later = dynamics.explore(game, jnp.tile(times[:, None], _CHECKED_PATHS), noise)
+    opening = dynamics.start(game, _CHECKED_PATHS)
     paths = joined(take(opening, None), later)
 
     def along(table: G1Table) -> Float[Array, "S N Y"]:
         each = jax.vmap(jax.vmap(functools.partial(table.g1, game, system), (None, 0)))
         return estimate.judged(
-            game, system, each(table.slices(system, times, steady), paths)[:-1].mT
+            game, system, each(table.rows(system, times, steady), paths)[:-1].mT
         ).mT
 
     found, right = along(table), along(better)

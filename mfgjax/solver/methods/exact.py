@@ -20,7 +20,7 @@ from mfgjax.linear.system import System
 from mfgjax.solver import estimate, grid, scheme
 from mfgjax.solver.bases import Affine
 from mfgjax.solver.methods.base import Attempt, Method
-from mfgjax.solver.scheme import Passes, Schedule
+from mfgjax.solver.scheme import Coupling, Passes
 from mfgjax.solver.table import G1Table
 
 _FINER = 12  # Steps are cheap here, so there are this many times those of the default method.
@@ -67,28 +67,30 @@ class Exact(Method):
 
     def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
         assert self.steps is not None
-        schedule = Schedule.of(system, grid.graded(game.pace, self.steps, system.slices))
+        coupling = Coupling.of(system, grid.graded(game.pace, self.steps, system.slices))
         linear = game.market.linear(jnp.zeros(()))
         assert linear is not None
-        passes = (_consensus if linear.gain is None else _gaussian)(game, system, schedule)
+        passes = (_consensus if linear.gain is None else _gaussian)(game, system, coupling)
         passes = Passes(*(x.at[..., 0].add(x[..., 1] * game.market.price) for x in passes))
-        table = G1Table.of(schedule, passes.solution, Affine())
+        table = G1Table.of(coupling, passes.solution, Affine())
         gap = jnp.max(jnp.abs(passes.coarser - passes.solution[::2]), axis=(0, 1)) / estimate.GAIN
         size = jnp.max(jnp.abs(passes.solution), axis=(0, 1))
         error = jnp.max(gap / jnp.maximum(size, _SLIGHT * jnp.max(size) + 1e-30))
-        return Attempt(table, jax.lax.stop_gradient(error), *schedule.pole())
+        return Attempt(table, jax.lax.stop_gradient(error), *coupling.pole())
 
     def remedy(self) -> str:
         return "use more steps"
 
 
-def _consensus(game: Game, system: System, schedule: Schedule) -> Passes:
+def _consensus(game: Game, system: System, coupling: Coupling) -> Passes:
     """The closed form for one shared belief: the expected drift is a matrix exponential."""
     linear = take(game.beliefs, 0).linear(jnp.zeros(()))
     assert linear is not None
     reading = system.signal(jnp.tile(linear.transition[1], (game.size, 1)))
     forcing = riccati.Forcing(reading, linear.transition)
-    shared = riccati.parts(system, riccati.on_ticks(system, forcing, schedule.grid.ticks)[0])[1]
+    shared = riccati.parts(
+        system, riccati.on_grid(system, forcing, coupling.grid.integer_times)[0]
+    )[1]
     each = jnp.concatenate([shared[..., :2], jnp.tile(shared[..., 2:], game.size) / game.size], -1)
     return Passes(each, each[::2])
 
@@ -111,7 +113,7 @@ def _dynamics(game: Game, t: Scalar) -> tuple[Float[Array, "K Z"], Float[Array, 
     return drifts, jnp.concatenate(parts, axis=1)
 
 
-def _gaussian(game: Game, system: System, schedule: Schedule) -> Passes:
+def _gaussian(game: Game, system: System, coupling: Coupling) -> Passes:
     """The default scheme on affine functions, whose expectations are known."""
 
     def expectation(start: Scalar, end: Scalar) -> scheme.Expectations:
@@ -119,6 +121,6 @@ def _gaussian(game: Game, system: System, schedule: Schedule) -> Passes:
         drifts = _dynamics(game, start)[0], _dynamics(game, end)[0]
         return scheme.Expectations(moved - jnp.eye(moved.shape[-1]), *drifts)
 
-    starts, ends = schedule.grid.steps()
-    expectations = jax.vmap(expectation)(schedule.times[starts], schedule.times[ends])
-    return scheme.backward(system, schedule, expectations, np.arange(len(starts)))
+    starts, ends = coupling.grid.steps()
+    expectations = jax.vmap(expectation)(coupling.times[starts], coupling.times[ends])
+    return scheme.backward(system, coupling, expectations, np.arange(len(starts)))

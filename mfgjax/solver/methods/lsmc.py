@@ -107,11 +107,11 @@ class LSMC(Method):
 
     def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
         assert self.paths and self.steps and self.nodes and self.block and self.centres is not None
-        schedule = scheme.Schedule.of(system, grid.graded(game.pace, self.steps, system.slices))
+        coupling = scheme.Coupling.of(system, grid.graded(game.pace, self.steps, system.slices))
         # With the cloud and the basis held, a derivative is that of the solution, not of its noise.
         held = frozen(game)
         count = _points(game, self.paths, self.centres)
-        points = cloud.draw(held, schedule.grid, count, self.centres > 0, key)
+        points = cloud.draw(held, coupling.grid, count, self.centres > 0, key)
         crowding = max(self.centres / (_BUMPS[0] * _spread(state_sizes(game)[1])), 1)
         width = _by_impact(game, _WIDTH) / crowding**_NARROWING
         width *= (
@@ -119,16 +119,16 @@ class LSMC(Method):
         )
         basis = Kernels.around(held, points, self.centres, width)
         points = points._replace(states=layout.split(points.states, 0))
-        given = game, basis, points, schedule.grid, self.nodes
+        given = game, basis, points, coupling.grid, self.nodes
         if expectations.can_pool(game):
             fitted = expectations.pooled(*given, key)
         else:
             fitted = expectations.stepwise(*given, self.block, key)
-        passes = scheme.backward(system, schedule, fitted.expectations, fitted.used)
+        passes = scheme.backward(system, coupling, fitted.expectations, fitted.used)
         coefficients = passes.solution @ fitted.whitened.combinations
-        table = G1Table.of(schedule, coefficients, basis)
-        error = estimate.error(*frozen((game, system, schedule, fitted, passes)))
-        return Attempt(table, error, *schedule.pole())
+        table = G1Table.of(coupling, coefficients, basis)
+        error = estimate.error(*frozen((game, system, coupling, fitted, passes)))
+        return Attempt(table, error, *coupling.pole())
 
     def remedy(self) -> str:
         return (

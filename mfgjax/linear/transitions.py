@@ -17,7 +17,7 @@ from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
 
 
-class Leg(NamedTuple):
+class Transition(NamedTuple):
     """(x, rates) at the end = forward x(start) + early g1(start) + late g1(end).
 
     The rates come from here and not from g2, which is infinite at T if a state must end at zero.
@@ -30,35 +30,35 @@ class Leg(NamedTuple):
     late: Float[Array, "*S X+R Y"]
 
 
-def on_mesh(system: System, mesh: Mesh) -> tuple[riccati.Relation, Leg]:
-    """The relation at each node, for a constant drift, and a leg for each step."""
+def on_mesh(system: System, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
+    """The relation at each node, for a constant drift, and a transition for each step."""
     relations, spans = riccati.on_mesh(system, mesh)
     starts = system.horizon * floats(mesh.fractions[mesh.starts])
     lengths = system.horizon * floats(mesh.lengths)
-    return relations, Leg(starts, lengths, *_matrices(system, spans, relations[mesh.ends]))
+    return relations, Transition(starts, lengths, *_matrices(system, spans, relations[mesh.ends]))
 
 
 def between(
     system: System, times: Float[Array, "T"], relations: riccati.Relation, spans: riccati.Span
-) -> Leg:
-    return Leg(times[:-1], jnp.diff(times), *_matrices(system, spans, relations[1:]))
+) -> Transition:
+    return Transition(times[:-1], jnp.diff(times), *_matrices(system, spans, relations[1:]))
 
 
-def standing(system: System, g2: Float[Array, "Y X"]) -> Leg:
-    """A leg of no length at t = 0. It leaves the states as they are, and finds the rates."""
+def standing(system: System, g2: Float[Array, "Y X"]) -> Transition:
+    """A transition of no length at t = 0. It leaves the states as they are, and finds the rates."""
     costates, states = g2.shape
     forward = jnp.vstack([jnp.eye(states), product(system.rates, g2)])
     late = jnp.vstack([jnp.zeros((states, costates)), system.rates])
-    return Leg(jnp.zeros(()), jnp.zeros(()), forward, jnp.zeros_like(late), late)
+    return Transition(jnp.zeros(()), jnp.zeros(()), forward, jnp.zeros_like(late), late)
 
 
 def _matrices(
     system: System, spans: riccati.Span, at_ends: riccati.Relation
 ) -> tuple[Array, Array, Array]:
-    """Each leg's `forward`, `early` and `late`."""
+    """Each transition's `forward`, `early` and `late`."""
     costates, states = system.terminal.shape
 
-    def leg(span: riccati.Span, later: riccati.Relation) -> tuple[Array, Array, Array]:
+    def transition(span: riccati.Span, later: riccati.Relation) -> tuple[Array, Array, Array]:
         closed = riccati.close(span, riccati.unforced(system, later))
         pinned = jnp.any(jnp.isinf(later[:, :states]), axis=0)
         x = jnp.where(pinned[:, None], 0.0, riccati.forward(system, span, closed))
@@ -67,18 +67,18 @@ def _matrices(
         early = product(drag, inverse(riccati.parts(system, closed.relation)[1]))
         return forward, early, push - product(early, closed.back)
 
-    return jax.vmap(leg)(spans, at_ends)
+    return jax.vmap(transition)(spans, at_ends)
 
 
 def coast(
-    system: System, legs: Leg, g2: Float[Array, "Y X"], start: Float[Array, "X *N"]
+    system: System, transitions: Transition, g2: Float[Array, "Y X"], start: Float[Array, "X *N"]
 ) -> tuple[Float[Array, "T X *N"], Float[Array, "T R *N"]]:
-    """The states and rates along the legs with no signal, given g2 at their start."""
+    """The states and rates along the transitions with no signal, given g2 at their start."""
 
     def step(x: Array, forward: Array) -> tuple[Array, Array]:
         moved = forward @ x
         return moved[: len(start)], moved
 
     first = jnp.concatenate([start, system.rates @ g2 @ start])
-    both = jnp.concatenate([first[None], jax.lax.scan(step, start, legs.forward)[1]])
+    both = jnp.concatenate([first[None], jax.lax.scan(step, start, transitions.forward)[1]])
     return both[:, : len(start)], both[:, len(start) :]

@@ -23,7 +23,7 @@ def _total(game: Game, agents: int) -> int:
     return agents
 
 
-def head_counts(game: Game, agents: int | None) -> PerPopulation | None:
+def counts(game: Game, agents: int | None) -> PerPopulation | None:
     """Each population's part of `agents`, which need not be whole. None is the mean-field limit."""
     if agents is None:
         return game.agents if game.players == rules.FINITE else None
