@@ -10,7 +10,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
 from mfgjax.foundations.kernels import inverse_and_sign
-from mfgjax.linear import agent, riccati, traders
+from mfgjax.linear import riccati, traders
+from mfgjax.linear.almgren_chriss import AlmgrenChriss
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
 
@@ -52,18 +53,19 @@ def test_g2_agrees_with_the_stepwise_exponential(a, phi, psi, impact, crowd_impa
 
 
 @pytest.mark.parametrize("phi", [0.0, 1e-9, 1e-2, 1e3])
-def test_h2_and_decay_solve_their_equations(phi):
+def test_almgren_chriss_solves_its_equations(phi):
     a, psi, times = 1e-4, 0.5, np.array([0.0, 0.3, 0.99])
     solution = solve_ivp(
         lambda s, y: [y[0] ** 2 / (2 * a) - 2 * phi, y[0] / (2 * a)],
         (0, 1), [-2 * psi, 0], "Radau", dense_output=True, rtol=1e-11, atol=1e-14,
     )  # fmt: skip
     h2, integral = solution.sol(1 - times)
-    np.testing.assert_allclose(agent.h2(a, phi, psi, 1 - times), h2, rtol=1e-7)
+    trader = AlmgrenChriss(a, phi, psi)
+    np.testing.assert_allclose(2 * a * trader.feedback(1 - times), h2, rtol=1e-7)
     left = np.exp(integral[0] - integral)
-    found = agent.decay(a, phi, psi, 1.0, times)
+    found = trader.holding(1.0, times)
     np.testing.assert_allclose(found, [left, left * h2 / (2 * a)], rtol=1e-6, atol=1e-8)
-    assert np.isfinite(jax.grad(agent.h2, 1)(a, phi, psi, 1.0))
+    assert np.isfinite(jax.grad(lambda trader: trader.feedback(1.0))(trader).phi)
 
 
 @pytest.mark.parametrize("slices", [2, 3])

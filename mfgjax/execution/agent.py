@@ -39,6 +39,8 @@ def fading(x: Amounts) -> Amounts:
 class Agent(NamedTuple):
     """An agent of one population. In the mean-field limit it moves no price."""
 
+    game: Game
+    k: int
     horizon: float
     liquidity: Float[np.ndarray, "L"]
     cost: float  # For each share, at a rate and a liquidity of 1.
@@ -53,6 +55,8 @@ class Agent(NamedTuple):
         """From a game that is `in_numpy`."""
         share = rules.own_share(game)
         return Agent(
+            game,
+            k,
             float(game.horizon),
             np.asarray(game.liquidity),
             float(rules.own_cost(game)[k]),

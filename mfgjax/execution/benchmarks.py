@@ -5,22 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.execution.agent import Agent, fading
+from mfgjax.execution.agent import Agent
 from mfgjax.execution.limits import Limits
 from mfgjax.game.liquidity import integrals
+from mfgjax.linear.almgren_chriss import AlmgrenChriss
 
 Curve = Float[np.ndarray, "T"]
-
-
-def _almgren_chriss(agent: Agent, time: Curve) -> Curve:
-    """The optimum for the agent's own costs at the mean liquidity, with no signal, crowd or decay:
-    sinh(gamma (T - t)), and a cosh for what a finite penalty leaves."""
-    cost = agent.cost / agent.liquidity.mean()
-    gamma, left = np.sqrt(agent.running_penalty / cost), agent.horizon - time
-    x = np.maximum(2 * gamma * left, np.finfo(float).tiny)
-    soft = cost / (cost + agent.terminal_penalty * agent.horizon)
-    shape = soft * (1 + np.exp(-x)) / 2 + (1 - soft) * left / agent.horizon * fading(x)
-    return shape * np.exp(-gamma * time)
 
 
 def tracking(
@@ -45,7 +35,7 @@ def benchmarks(agent: Agent, limits: Limits, time: Curve) -> Iterator[tuple[str,
     curves = {
         "twap": agent.horizon - time,
         "vwap": np.cumulative_sum(volume[::-1], include_initial=True)[::-1],
-        "almgren-chriss": _almgren_chriss(agent, time),
+        "almgren-chriss": AlmgrenChriss.of(agent.game, agent.k).holding(agent.horizon, time)[0],
     }
     for name, curve in curves.items():
         yield name, tracking(limits, time, curve)

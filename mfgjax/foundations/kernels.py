@@ -84,21 +84,32 @@ def inverse(matrix: Float[Array, "I I"]) -> Float[Array, "I I"]:
     return inverse_and_sign(matrix)[0]
 
 
-def decay_mean(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """(1 - exp(-x)) / x."""
-    small = jnp.abs(x) < 1e-2
-    safe = jnp.where(small, 1.0, x)
+def decay_mean(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
+    """(1 - exp(-x)) / x, which is the mean of exp(-s) for s from 0 to x."""
+    xp = library(x)
+    small = xp.abs(x) < 1e-2
+    safe = xp.where(small, 1.0, x)
     series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
     # XLA repeats cheap work in each kernel that uses its result, but it stops at a division.
-    return jnp.where(small, series, -jnp.expm1(-safe)) / safe
+    return xp.where(small, series, -xp.expm1(-safe)) / safe
 
 
-def tanh_ratio(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def tanh_ratio(square: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
     """tanh(x) / x as a function of x^2, in which it is smooth at zero."""
+    xp = library(square)
     small = square < 1e-3
-    x = jnp.sqrt(jnp.where(small, 1.0, square))
+    x = xp.sqrt(xp.where(small, 1.0, square))
     series = 1 - square * (1 / 3 - square * (2 / 15 - square * (17 / 315 - square * 62 / 2835)))
-    return jnp.where(small, series, jnp.tanh(x) / x)
+    return xp.where(small, series, xp.tanh(x) / x)
+
+
+def log_cosh(square: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
+    """log(cosh(x)), likewise as a function of x^2."""
+    xp = library(square)
+    small = square < 1e-3
+    x = xp.sqrt(xp.where(small, 1.0, square))
+    series = square * (1 / 2 - square * (1 / 12 - square * (1 / 45 - square * 17 / 2520)))
+    return xp.where(small, series, xp.logaddexp(x, -x) - xp.log(2.0))
 
 
 def safe_sqrt(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:

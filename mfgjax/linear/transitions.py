@@ -70,15 +70,18 @@ def _matrices(
     return jax.vmap(transition)(spans, at_ends)
 
 
-def coast(
-    system: System, transitions: Transition, g2: Float[Array, "Y X"], start: Float[Array, "X *N"]
-) -> tuple[Float[Array, "T X *N"], Float[Array, "T R *N"]]:
-    """The states and rates along the transitions with no signal, given g2 at their start."""
+def without_signal(
+    system: System, steps: Transition, g2: Float[Array, "Y X"], inventory: Float[Array, "R *N"]
+) -> tuple[Float[Array, "T R *N"], Float[Array, "T X-R *N"], Float[Array, "T R *N"]]:
+    """The inventories, displacements and rates if g1 is zero, given g2 at the start."""
+    traders, states = len(inventory), g2.shape[1]
 
     def step(x: Array, forward: Array) -> tuple[Array, Array]:
         moved = forward @ x
-        return moved[: len(start)], moved
+        return moved[:states], moved
 
+    start = jnp.eye(states, traders) @ inventory
     first = jnp.concatenate([start, system.rates @ g2 @ start])
-    both = jnp.concatenate([first[None], jax.lax.scan(step, start, transitions.forward)[1]])
-    return both[:, : len(start)], both[:, len(start) :]
+    _, later = jax.lax.scan(step, start, steps.forward)
+    path = jnp.concatenate([first[None], later])
+    return path[:, :traders], path[:, traders:states], path[:, states:]

@@ -294,14 +294,11 @@ def _by_luck(
     deviator: _Deviator, market: _Market, mesh: Mesh, per_draw: _Luck
 ) -> Float[Array, "T K+1"]:
     """The part of y that each draw accounts for, whose mean square needs no paths."""
-    timetable, count = market.timetable, len(per_draw.inventories)
-    system, finest = (
-        timetable.strategy.system,
-        take(timetable.transitions, slice(-mesh.steps, None)),
-    )
-    start = jnp.pad(per_draw.inventories, ((0, system.terminal.shape[1] - count), (0, 0)))
-    x, rates = transitions.coast(system, finest, timetable.nodes.g2[0], start)
-    crowd = Crowd(g1=x[:, :0], inventory=x[:, :count], displacement=x[:, count:], unit_rate=rates)
+    timetable = market.timetable
+    finest = take(timetable.transitions, slice(-mesh.steps, None))
+    given = timetable.strategy.system, finest, timetable.nodes.g2[0], per_draw.inventories
+    held, displacement, rates = transitions.without_signal(*given)
+    crowd = Crowd(g1=held[:, :0], inventory=held, displacement=displacement, unit_rate=rates)
     excess = jax.vmap(deviator.excess, (0, None, 0, 0))
     return excess(crowd, per_draw, market.offsets, deviator.feedback(timetable))
 

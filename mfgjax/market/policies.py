@@ -20,7 +20,7 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, measured, with_errors, without
 from mfgjax.foundations.tracing import anonymous, compiled_if_traced, concrete
 from mfgjax.game import Game, State, rules
-from mfgjax.linear import agent
+from mfgjax.linear.almgren_chriss import AlmgrenChriss
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import batches, engine, flow, headcount, ledger, stepping
 from mfgjax.market.batches import Batch, Sampling
@@ -117,9 +117,7 @@ def _twap(game: Game, t: Scalar, state: State, own: Scalar, crowd: Array) -> Sca
 def _almgren_chriss(
     game: Game, k: int, t: Scalar, state: State, own: Scalar, crowd: Array
 ) -> Scalar:
-    cost = rules.own_cost(game)[k] / jnp.mean(game.liquidity)
-    costs = cost, game.running_penalty[k], game.terminal_penalty[k]
-    return agent.h2(*costs, game.horizon - t) * own / (2 * cost)
+    return AlmgrenChriss.of(game, k).feedback(game.horizon - t) * own
 
 
 def _follow(
