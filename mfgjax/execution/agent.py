@@ -6,11 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.execution.limits import Amounts
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import is_traced
 from mfgjax.game import Game, rules
-from mfgjax.game.liquidity import integrals
+from mfgjax.game.liquidity import Liquidity
+from mfgjax.market import decay, ledger
+from mfgjax.market.ledger import Ends, Track, Venue
 
 T = TypeVar("T")
 _STIFFEST = 1e7  # Psi T / a. A larger penalty changes no trade, and would swamp the other costs.
@@ -31,52 +32,21 @@ def in_numpy(tree: T) -> T:
     return jax.tree.map(convert, tree)
 
 
-def fading(x: Amounts) -> Amounts:
-    """The mean of exp(-s) for s from 0 to x."""
-    return -np.expm1(-x) / x
-
-
 class Agent(NamedTuple):
-    """An agent of one population. In the mean-field limit it moves no price."""
+    """An agent of population k. In the mean-field limit it moves no price."""
 
-    game: Game
+    game: Game  # It is `in_numpy`.
     k: int
-    horizon: float
-    liquidity: Float[np.ndarray, "L"]
-    cost: float  # For each share, at a rate and a liquidity of 1.
-    running_penalty: float
-    terminal_penalty: float
-    permanent: float  # The impact of one of its shares, as it believes.
-    transient: Float[np.ndarray, "M"]
-    resilience: Float[np.ndarray, "M"]
 
-    @staticmethod
-    def of(game: Game, k: int) -> "Agent":
-        """From a game that is `in_numpy`."""
-        share = rules.own_share(game)
-        return Agent(
-            game,
-            k,
-            float(game.horizon),
-            np.asarray(game.liquidity),
-            float(rules.own_cost(game)[k]),
-            float(game.running_penalty[k]),
-            float(game.terminal_penalty[k]),
-            float(share * game.permanent_impact[k, k]),
-            np.asarray(share * game.transient_impact),
-            np.asarray(game.resilience),
-        )
+    @property
+    def horizon(self) -> float:
+        return float(self.game.horizon)
 
     def friction(self, edges: Float[np.ndarray, "N+1"]) -> Float[np.ndarray, "N"]:
-        """The cost of a trade that is spread evenly between two edges, over its square."""
-        return self.cost * integrals(1 / self.liquidity, self.horizon, edges) / np.diff(edges) ** 2
-
-    def displaced(
-        self, wake: Float[np.ndarray, "P M"], bought: Float[np.ndarray, "P"], h: float
-    ) -> Float[np.ndarray, "P M"]:
-        """The displacements that it has caused, after it buys this much more, evenly."""
-        x = self.resilience * h
-        return wake * np.exp(-x) + bought[:, None] * self.transient * fading(x)
+        """The cost of buying one share at a constant rate between each edge and the next."""
+        own_cost = rules.own_cost(self.game)[self.k]
+        alone = Venue(own_cost, 0.0, Liquidity.between(self.game, edges), np.diff(edges))
+        return alone.cost(1.0, at_one_rate=True)
 
     def loss(self, edges: Float[np.ndarray, "N+1"], finishes: bool) -> Float[np.ndarray, "Z Z"]:
         """H, for which a departure from the equilibrium loses z' H z / 2 of the objective.
@@ -85,30 +55,40 @@ class Agent(NamedTuple):
         then the present extra displacements W. The equilibrium is the agent's optimum, so no term
         is of first order, and neither the signal nor the crowd enters. The loss is
 
-            integral of (cost D'^2 / liquidity + phi D^2 + W D') dt
-                + (Psi - permanent / 2) D(T)^2 - W(T) D(T).
+            integral of (a D'^2 / liquidity + phi D^2 + W D') dt
+                + (Psi - lambda / 2) D(T)^2 - W(T) D(T).
         """
-        h, count = np.diff(edges), len(edges) - 1
-        units = np.eye(count + 1 + len(self.resilience))
-        trades = units[:count]
-        held = units[count] + np.cumulative_sum(trades, axis=0, include_initial=True)
-        middle, last = held[:-1] + trades / 2, held[-1]
-        form = self.running_penalty * (middle.T * h) @ middle
-        form += (trades.T * (self.friction(edges) + self.running_penalty * h / 12)) @ trades
+        game = self.game
+        h = np.diff(edges)
 
-        usual = self.cost / self.horizon
-        terminal = min(self.terminal_penalty, _STIFFEST * usual) - self.permanent / 2
-        if finishes:  # D(T) is then given, so any value will do that keeps H positive.
-            terminal = usual + self.transient.sum()
-        form += terminal * np.outer(last, last)
+        # Each quantity is linear in z, and has its coefficients on the first axis.
+        z = np.eye(len(h) + 1 + len(game.resilience))
+        trades, holding, displacement = np.split(z, [len(h), len(h) + 1], axis=1)
+        held = holding + np.cumulative_sum(trades, axis=1, include_initial=True)
+        middle = Ends.of(held).mean
+        last = held[:, -1]
 
-        since = np.maximum(edges[:, None] - edges[1:], 0)
-        for gamma, rho, own in zip(
-            self.transient, self.resilience, units[count + 1 :], strict=True
-        ):
-            kept = fading(rho * h)
-            pushed = np.tril(gamma * kept * np.exp(-rho * since), -1) @ trades
-            wake = pushed + np.outer(np.exp(-rho * (edges - edges[0])), own)
-            mean = kept[:, None] * wake[:-1] + (gamma * (1 - kept) / (rho * h))[:, None] * trades
-            form += trades.T @ mean - np.outer(last, wake[-1])
+        # Over a cell, the running penalty is a square in the middle holding plus one in the trade.
+        phi = game.running_penalty[self.k]
+        of_holding = ledger.running_penalty(phi, Track.even(Ends(1.0, 1.0), h), h)
+        of_trading = ledger.running_penalty(phi, Track.even(Ends(-0.5, 0.5), h), h)
+        form = (middle * of_holding) @ middle.T
+        form += (trades * (of_trading + self.friction(edges))) @ trades.T
+        form += self._terminal_weight(finishes) * np.outer(last, last)
+
+        if len(game.resilience):
+            flow = rules.own_share(game) * trades
+            path = decay.along(game, displacement.T, flow, h)
+            mean = decay.mean(game, path[..., :-1], flow, h).sum(axis=0)
+            form += trades @ mean.T - np.outer(last, path[..., -1].sum(axis=0))
         return form + form.T
+
+    def _terminal_weight(self, finishes: bool) -> float:
+        """That of D(T)^2 in the loss."""
+        game, k = self.game, self.k
+        share = rules.own_share(game)
+        usual = rules.own_cost(game)[k] / game.horizon
+        if finishes:  # D(T) is then given, so any value will do that keeps H positive.
+            return float(usual + share * game.transient_impact.sum())
+        psi = min(game.terminal_penalty[k], _STIFFEST * usual)
+        return float(psi - share * game.permanent_impact[k, k] / 2)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.special import stdtrit
 
 from mfgjax.execution import live
-from mfgjax.execution.agent import in_numpy
+from mfgjax.execution.agent import Agent, in_numpy
 from mfgjax.execution.benchmarks import benchmarks
 from mfgjax.execution.limits import ROUNDING
 from mfgjax.execution.schedule import order_in_words
@@ -248,12 +248,12 @@ def _traded(
         warnings.filterwarnings("ignore", ".* outside the region", AccuracyWarning)
         own, crowd = zip(*live.moments(opening, day.time, price), strict=True)
     means = np.array([x.inventory for x in crowd], float)[None]
-    impact = np.asarray(game.true_permanent_impact)
-    market = Market(game, k, impact, day.time, price[None], means, None)
+    market = Market(Agent(game, k), game.true_permanent_impact, day.time, price[None], means)
     held = {"plan": np.array([[np.asarray(x.inventory)[k] for x in own]], float)}
     held |= benchmarks(market.agent, live.limits_of(opening, k), day.time)
     unit = BASIS_POINT * abs(held["plan"][0, 0] * price[0])
-    costs = {name: float(market.costs(x, spread).parts.sum() / unit) for name, x in held.items()}
+    parts = {name: market.costs(name, x, spread).parts for name, x in held.items()}
+    costs = {name: float(np.sum(list(each.values())) / unit) for name, each in parts.items()}
     return costs, pd.Series(held["plan"][0], day.time), any(bool(x.unfamiliar) for x in own)
 
 

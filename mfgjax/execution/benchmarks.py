@@ -10,6 +10,8 @@ from mfgjax.execution.limits import Limits
 from mfgjax.game.liquidity import integrals
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
 
+#: These ignore the liquidity within a step. VWAP and the plans follow it.
+AT_ONE_RATE = "twap", "almgren-chriss"
 Curve = Float[np.ndarray, "T"]
 
 
@@ -31,7 +33,7 @@ def tracking(
 
 def benchmarks(agent: Agent, limits: Limits, time: Curve) -> Iterator[tuple[str, np.ndarray]]:
     """Each one's name, and its holdings on one path. The volume follows the liquidity."""
-    volume = integrals(agent.liquidity, agent.horizon, time)
+    volume = integrals(agent.game.liquidity, agent.horizon, time)
     curves = {
         "twap": agent.horizon - time,
         "vwap": np.cumulative_sum(volume[::-1], include_initial=True)[::-1],

@@ -14,14 +14,14 @@ from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.limits import Limits
 from mfgjax.execution.trader import Trader
 from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part
 from mfgjax.game import Game, rules
-from mfgjax.game.liquidity import integrals
-from mfgjax.market import ledger
+from mfgjax.game.liquidity import Liquidity
 from mfgjax.market import replay as crowds
-from mfgjax.market.ledger import Ends
+from mfgjax.market.ledger import Ends, Venue
 from mfgjax.market.replay import Replay
 from mfgjax.prices import series
 from mfgjax.solver.equilibrium import Equilibrium, ready
@@ -42,8 +42,7 @@ class _Desk:
 
     def pushed(self) -> float:
         """What their departures add to the price."""
-        impact = rules.own_share(self.game) * self.game.true_permanent_impact
-        return float(sum(impact[x.k] * x.extra + x.position.wake.sum() for x in self.traders))
+        return sum(trader.impact() for trader in self.traders)
 
     def moved(self, crowd: Replay, held: list[float | None]) -> "_Desk":
         crowd = in_numpy(crowd)
@@ -64,16 +63,13 @@ class _Desk:
         price, profit = crowd.price + self.pushed(), crowd.profit
         if before is not None and earlier is not None:
             times = np.array([before.crowd.time, crowd.time])
-            volume = integrals(
-                np.asarray(game.liquidity), max(float(game.horizon), times[1]), times
-            )
-            own, h = Ends(np.asarray(earlier.inventory), held), times[1] - times[0]
+            own = Ends(np.asarray(earlier.inventory), held)
             usual = crowd.inventory - before.crowd.inventory
-            shares = game.agents / game.agents.sum()
-            bought = shares * usual + rules.own_share(game) * (own.change - usual)
-            costs = game.temporary_impact * h / volume, game.crowd_impact @ bought / volume
+            bought = usual + rules.own_share(game) / game.shares * (own.change - usual)
+            liquidity = take(Liquidity.between(game, times), 0)
+            venue = Venue.of(game, slice(None), bought, own.change, liquidity, times[1] - times[0])
             change = price - np.asarray(earlier.price)
-            profit = np.asarray(earlier.profit) + ledger.profit(own, change, *costs, h)
+            profit = np.asarray(earlier.profit) + venue.profit(own, change, at_one_rate=False)
         return dataclasses.replace(crowd, price=price, inventory=held, rate=rate, profit=profit)
 
 

@@ -17,6 +17,8 @@ from mfgjax.execution.agent import Agent
 from mfgjax.execution.forecast import Forecast, Free
 from mfgjax.execution.limits import ROUNDING, Amounts, Limits
 from mfgjax.foundations.errors import SolverError
+from mfgjax.game import rules
+from mfgjax.market import decay
 
 _CELLS = 50  # Of a plan, over each of which the departure has one rate.
 _MOST_CELLS = 1_200
@@ -34,7 +36,7 @@ class Position(NamedTuple):
     t: float
     held: Float[np.ndarray, "P"]
     free: Float[np.ndarray, "P"]  # What the equilibrium strategy holds.
-    wake: Float[np.ndarray, "P M"]  # What the difference has added to the displacements.
+    displacement: Float[np.ndarray, "M P"]  # What the difference has added to Y.
 
 
 class Plan(NamedTuple):
@@ -53,17 +55,17 @@ class Planner(NamedTuple):
     @staticmethod
     def of(agent: Agent, limits: Limits, sample: Free | None) -> "Planner":
         """`sample` holds paths under the agent's belief."""
-        finishes, forecast = math.isinf(agent.terminal_penalty), None
+        finishes, forecast = math.isinf(agent.game.terminal_penalty[agent.k]), None
         if sample is not None:
             forecast = Forecast.of(sample)
             left = np.sqrt(np.mean(sample.holding[:, -1] ** 2))
             finishes |= bool(left <= _FINISHED * (abs(limits.order) or forecast.size))
-        slices = math.lcm(len(agent.liquidity), len(limits.max_rate))
+        slices = math.lcm(len(agent.game.liquidity), len(limits.max_rate))
         cells = _CELLS + (-_CELLS % slices if slices <= 2 * _CELLS else 0)
         return Planner(agent, limits._replace(finishes=finishes), forecast, cells)
 
     def opening(self, free: Float[np.ndarray, "P"]) -> Position:
-        return Position(0.0, free, free, np.zeros((len(free), len(self.agent.resilience))))
+        return Position(0.0, free, free, np.zeros((len(self.agent.game.resilience), len(free))))
 
     def plan(self, now: Position, features: Float[np.ndarray, "P D"]) -> Plan:
         edges = self._edges(now.t)
@@ -73,7 +75,7 @@ class Planner(NamedTuple):
             free = self.forecast.holdings(edges, now.free, features)
         forecast, count = np.diff(free), len(edges) - 1
         loss = self.agent.loss(edges, self.limits.finishes)[:count]
-        known = np.column_stack([-forecast, now.held - now.free, now.wake])
+        known = np.column_stack([-forecast, now.held - now.free, now.displacement.T])
         program = _Program(loss[:, :count], known @ loss.T, 2 * self.agent.friction(edges))
         most = np.tile(self.limits.capacity(edges), (len(now.held), 1))
         wanted = program.solved(self.limits, now.held, *self.limits.sides(most))
@@ -108,8 +110,10 @@ class Planner(NamedTuple):
         return self.limits.allowed(now.held, now.held + trade, now.t, t)
 
     def moved(self, now: Position, t: float, held: Amounts, free: Amounts) -> Position:
-        extra = (held - now.held) - (free - now.free)
-        return Position(t, held, free, self.agent.displaced(now.wake, extra, t - now.t))
+        game = self.agent.game
+        departure = (held - now.held) - (free - now.free)
+        added = decay.after(game, now.displacement, rules.own_share(game) * departure, t - now.t)
+        return Position(t, held, free, added)
 
     def holdings(self, free: Free) -> Float[np.ndarray, "P T"]:
         """Along each path. With no signal, one program on the paths' own steps is exact."""

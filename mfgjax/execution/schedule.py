@@ -245,7 +245,7 @@ def schedule(
     """
     eq, key = ready(eq), checks.random_key(key)
     game, k, paths = in_numpy(eq.game), eq.game.index(population), checks.count("paths", paths, 2)
-    agent, spread, span = Agent.of(game, k), checks.amount("spread", spread), _span(clock)
+    agent, spread, span = Agent(game, k), checks.amount("spread", spread), _span(clock)
     limits = Limits.of(float(game.inventory_mean[k]), agent.horizon, max_rate, one_way)
     if lot is not None:
         checks.positive("lot", checks.amount("lot", lot))
@@ -360,8 +360,8 @@ def _costs(
     game: Game, k: int, impact: Any, paths: Paths, held: dict[str, np.ndarray], spread: float
 ) -> dict[str, Shortfall]:
     given = impact, paths.time, paths.unimpacted_price, paths.inventory, paths.drift
-    market = Market(game, k, *(np.asarray(x, float) for x in given))
-    costs = {name: market.costs(x, spread) for name, x in held.items()}
+    market = Market(Agent(game, k), *(np.asarray(x, float) for x in given))
+    costs = {name: market.costs(name, x, spread) for name, x in held.items()}
     notional = abs(float(game.inventory_mean[k] * game.market.price))
     return {name: Shortfall.of(x, costs["plan"], notional) for name, x in costs.items()}
 

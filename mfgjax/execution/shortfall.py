@@ -6,19 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.execution.agent import Agent, fading
+from mfgjax.execution.agent import Agent
+from mfgjax.execution.benchmarks import AT_ONE_RATE
 from mfgjax.execution.limits import ROUNDING, Amounts
-from mfgjax.foundations.arrays import standard_error
+from mfgjax.foundations.arrays import Either, standard_error
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part, cell, from_rows, measured
 from mfgjax.foundations.units import BASIS_POINT
 from mfgjax.game import Game, rules
-from mfgjax.game.liquidity import integrals
-from mfgjax.market import ledger
-from mfgjax.market.ledger import Ends, Track
+from mfgjax.game.liquidity import Liquidity
+from mfgjax.market import decay, ledger
+from mfgjax.market.ledger import Ends, Track, Venue
 
-PARTS = "temporary_impact", "spread", "own_lasting_impact", "others_lasting_impact", "timing"
 TAIL = 0.95
 _FEWEST_PATHS = 30  # On fewer, a regression would understate the error.
 
@@ -26,43 +26,35 @@ _FEWEST_PATHS = 30  # On fewer, a regression would understate the error.
 class Costs(NamedTuple):
     """Of one strategy on each path."""
 
-    parts: Float[np.ndarray, "5 P"]  # As in `PARTS`.
-    luck: Float[np.ndarray, "P"]  # From moves that nobody could foresee. Its mean is zero.
-    objective: Float[np.ndarray, "P"]  # The game's, without that luck.
+    parts: dict[str, Float[np.ndarray, "P"]]
+    #: From moves in F that nobody could foresee. Its mean is zero, and the rest leave it out.
+    martingale: Float[np.ndarray, "P"]
+    objective: Float[np.ndarray, "P"]  # The game's.
 
 
-class _Push(NamedTuple):
-    """What some trading does to the price over each step."""
+class _Impact(NamedTuple):
+    """What some trading adds to S - F over each step."""
 
-    change: Float[np.ndarray, "P S"]
-    bend: Float[np.ndarray, "P S"]  # Its mean over the step, less the mean of its two ends.
+    level: Ends
+    bend: Float[Either, "P S"]  # As `Track.bend`.
 
     @staticmethod
-    def of(game: Game, h: Amounts, permanent: Amounts, bought: Amounts) -> "_Push":
-        """For the average agent's trades, each spread evenly over its step."""
-        change, bend = permanent.copy(), np.zeros_like(permanent)
-        for gamma, rho in zip(
-            *map(np.asarray, (game.transient_impact, game.resilience)), strict=True
-        ):
-            kept, level = fading(rho * h), np.zeros(len(bought))
-            for i, x in enumerate(rho * h):
-                moved = level * np.expm1(-x) + gamma * bought[:, i] * kept[i]
-                change[:, i] += moved
-                bend[:, i] += (gamma * bought[:, i] - moved) / x - level - moved / 2
-                level = level + moved
-        return _Push(change, bend)
+    def of(game: Game, h: Amounts, permanent: Amounts, bought: Amounts) -> "_Impact":
+        """From each step's permanent impact and the average agent's trade, which is even."""
+        displacement = Ends.of(decay.along(game, 0.0, bought, h))
+        bend = decay.mean(game, displacement.before, bought, h) - displacement.mean
+        return _Impact(Ends(0.0, permanent + sum(displacement.change)), sum(bend))
 
-    def cost(self, middle: Amounts, trades: Amounts) -> Float[np.ndarray, "P"]:
-        return np.sum(trades * self.bend - middle * self.change, axis=1)
+    def cost(self, own: Track, h: Amounts) -> Float[np.ndarray, "P S"]:
+        return -ledger.impact_gain(own, self.level, self.bend, h)
 
 
 class Market:
-    """All that an agent of population k pays for and does not control.
+    """All that an agent pays for and does not control.
 
     Args:
-        game: It is `in_numpy`.
-        k: The population.
-        impact: The permanent impact that holds.
+        agent: The agent.
+        permanent: The lambda that holds.
         time: The times.
         price: F.
         inventory: The populations' means, in equilibrium.
@@ -71,58 +63,59 @@ class Market:
 
     def __init__(
         self,
-        game: Game,
-        k: int,
-        impact: Float[np.ndarray, "K"],
+        agent: Agent,
+        permanent: Float[Either, "K"],
         time: Float[np.ndarray, "T"],
         price: Float[np.ndarray, "P T"],
         inventory: Float[np.ndarray, "P T K"],
-        drift: Float[np.ndarray, "P T"] | None,
+        drift: Float[np.ndarray, "P T"] | None = None,
     ) -> None:
-        self.game, self.agent, self.time = game, Agent.of(game, k), time
-        self.price, self.drift, self.share = price, drift, float(rules.own_share(game))
-        self.own_impact, h = impact[k], np.diff(time)
-        shares = np.asarray(game.agents / game.agents.sum()) - self.share * np.eye(game.size)[k]
-        others = np.diff(inventory, axis=1) * shares
-        self.others = _Push.of(game, h, others @ impact, others.sum(axis=2))
-        liquidity = integrals(self.agent.liquidity, self.agent.horizon, time)
-        self.crowd_cost = others @ np.asarray(game.crowd_impact) / liquidity
+        game, k = agent
+        self.agent, self.price, self.drift = agent, price, drift
+        self.own_lambda = permanent[k]
+        self.h = np.diff(time)
+        bought = np.moveaxis(np.diff(inventory, axis=1), -1, 0)
+        self.venue = Venue.of(game, k, bought, bought[k], Liquidity.between(game, time), self.h)
+        others = game.shares - rules.own_share(game) * np.eye(game.size)[k]
+        lasting = ledger.mixed(permanent * others, bought)
+        self.others = _Impact.of(game, self.h, lasting, ledger.mixed(others, bought))
 
-    def costs(self, held: Float[np.ndarray, "P T"], spread: float) -> Costs:
-        """Of holdings that move evenly over each step. What is left is valued at the last price."""
-        agent, h, q = self.agent, np.diff(self.time), Ends.of(held)
-        track, trades, moves = Track.even(q, h), q.change, np.diff(self.price)
+    def costs(self, strategy: str, held: Float[np.ndarray, "P T"], spread: float) -> Costs:
+        """Of a strategy's holdings. What is left is valued at the last price."""
+        (game, k), h = self.agent, self.h
+        own = Track.even(Ends.of(held), h)
+        trades = own.level.change
+        flow = rules.own_share(game) * trades
+        gain, unforeseen = self._gains(own.level)
+        each_step = {
+            "temporary_impact": self.venue.cost(trades, at_one_rate=strategy in AT_ONE_RATE),
+            "spread": spread / 2 * np.abs(trades),
+            "own_lasting_impact": _Impact.of(game, h, self.own_lambda * flow, flow).cost(own, h),
+            "others_lasting_impact": self.others.cost(own, h),
+            "timing": -gain,
+        }
+        parts = {name: cost.sum(axis=1) for name, cost in each_step.items()}
+        paid = sum(parts.values()) - parts["spread"]
+        paid += ledger.running_penalty(game.running_penalty[k], own, h).sum(axis=1)
+        paid += ledger.terminal_penalty(game.terminal_penalty[k], held[:, -1])
+        return Costs(parts, -unforeseen, objective=held[:, 0] * self.price[:, 0] - paid)
+
+    def _gains(self, held: Ends) -> tuple[Float[np.ndarray, "P S"], Float[np.ndarray, "P"]]:
+        """The integral of q dF: each step's part that the drift foretells, and all the rest."""
+        moves = np.diff(self.price)
         if self.drift is None:
-            gain, luck = q.before * moves, np.zeros(len(held))
-        else:
-            drift = Ends.of(self.drift)
-            gain = ledger.expected_gain(q, drift, h)
-            luck = np.sum(q.before * (h * drift.mean - moves), axis=1)
-        own, own_cost = self.share * trades, agent.friction(self.time) * h
-        temporary = ledger.impact_cost(
-            own_cost, Ends(self.crowd_cost, self.crowd_cost), track.rate, h
-        )
-        parts = np.array(
-            [
-                temporary.sum(axis=1),
-                spread / 2 * np.abs(trades).sum(axis=1),
-                _Push.of(self.game, h, self.own_impact * own, own).cost(q.mean, trades),
-                self.others.cost(q.mean, trades),
-                -gain.sum(axis=1),
-            ]
-        )
-        penalties = ledger.running_penalty(agent.running_penalty, track, h).sum(axis=1)
-        penalties += ledger.terminal_penalty(np.asarray(agent.terminal_penalty), held[:, -1])
-        paid = parts.sum(axis=0) - parts[PARTS.index("spread")]
-        return Costs(parts, luck, held[:, 0] * self.price[:, 0] - paid - penalties)
+            return ledger.filled_gain(held, moves), np.zeros(len(held.before))
+        drift = Ends.of(self.drift)
+        unforeseen = ledger.filled_gain(held, moves - self.h * drift.mean)
+        return ledger.expected_gain(held, drift, self.h), unforeseen.sum(axis=1)
 
 
-def _steadied(values: Float[np.ndarray, "P"], luck: Float[np.ndarray, "P"]) -> Amounts:
-    """The same expectation with less scatter, by regression on the luck, whose mean is known."""
-    centred = luck - luck.mean()
+def _steadied(values: Float[np.ndarray, "P"], martingale: Float[np.ndarray, "P"]) -> Amounts:
+    """The same expectation with less scatter, by regression on a term whose mean is zero."""
+    centred = martingale - martingale.mean()
     if len(values) < _FEWEST_PATHS or centred @ centred <= ROUNDING**2 * (values @ values):
         return values
-    return values - luck * (centred @ values) / (centred @ centred)
+    return values - martingale * (centred @ values) / (centred @ centred)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -155,19 +148,20 @@ class Shortfall(Printed):
 
     @staticmethod
     def of(costs: Costs, plan: Costs, notional: float) -> "Shortfall":
-        parts = np.array([_steadied(part, costs.luck) for part in costs.parts])
-        total, realised = parts.sum(axis=0), costs.parts.sum(axis=0) + costs.luck
-        lead = _steadied(plan.objective - costs.objective, plan.luck - costs.luck)
+        parts = {name: _steadied(part, costs.martingale) for name, part in costs.parts.items()}
+        total = np.sum(list(parts.values()), axis=0)
+        realised = sum(costs.parts.values()) + costs.martingale
+        lead = _steadied(plan.objective - costs.objective, plan.martingale - costs.martingale)
         return Shortfall(
-            float(total.mean()),
-            float(standard_error(total)),
-            float(np.std(realised, ddof=1)),
-            float(np.quantile(realised, TAIL) - realised.mean() + total.mean()),
-            dict(zip(PARTS, parts.mean(axis=1).tolist(), strict=True)),
-            float(_steadied(plan.objective, plan.luck).mean() - lead.mean()),
-            float(lead.mean()),
-            float(standard_error(lead)),
-            notional,
+            mean=float(total.mean()),
+            standard_error=float(standard_error(total)),
+            std=float(np.std(realised, ddof=1)),
+            tail=float(np.quantile(realised, TAIL) - realised.mean() + total.mean()),
+            parts={name: float(part.mean()) for name, part in parts.items()},
+            objective=float(_steadied(plan.objective, plan.martingale).mean() - lead.mean()),
+            plan_advantage=float(lead.mean()),
+            plan_advantage_error=float(standard_error(lead)),
+            notional=notional,
         )
 
     @property

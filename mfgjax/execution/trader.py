@@ -11,6 +11,7 @@ from mfgjax.execution.limits import ROUNDING, Limits
 from mfgjax.execution.planner import Plan, Planner, Position
 from mfgjax.execution.schedule import PATHS, require_room, training
 from mfgjax.game import Game
+from mfgjax.market import ledger
 from mfgjax.market.replay import Replay
 from mfgjax.solver.equilibrium import Equilibrium
 
@@ -31,7 +32,7 @@ class Trader(NamedTuple):
     def of(eq: Equilibrium, k: int, limits: Limits, reserve: float) -> "Trader":
         """At the opening, before it has seen a price."""
         sample = training(eq, k, jax.random.key(0), PATHS, None) if limits.exist else None
-        planner = Planner.of(Agent.of(in_numpy(eq.game), k), limits, sample)
+        planner = Planner.of(Agent(in_numpy(eq.game), k), limits, sample)
         require_room(planner.limits)
         return Trader(k, planner, reserve, planner.opening(np.array([limits.order])))
 
@@ -39,10 +40,11 @@ class Trader(NamedTuple):
     def held(self) -> float:
         return float(self.position.held[0])
 
-    @property
-    def extra(self) -> float:
-        """What it holds beyond the equilibrium strategy."""
-        return self.held - float(self.position.free[0])
+    def impact(self) -> float:
+        """What its departure from the equilibrium strategy has added to the price."""
+        game, now = self.planner.agent.game, self.position
+        permanent = game.true_permanent_impact[self.k]
+        return float(ledger.own_impact(game, permanent, now.held - now.free, now.displacement)[0])
 
     def shortage(self) -> str | None:
         limits = self.planner.limits

@@ -3,6 +3,8 @@
 They take arrays of NumPy or of JAX.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
@@ -38,6 +40,16 @@ def integrals(
     return xp.sum(xp.where(is_real, curve, 0.0) * shared, axis=-1)
 
 
-def mean(game: Fields, times: Float[Either, "T"], power: int = 1) -> Float[Either, "T-1"]:
-    """The mean of the liquidity's `power` between each of these times and the next."""
-    return integrals(game.liquidity**power, game.horizon, times) / (times[1:] - times[:-1])
+class Liquidity(NamedTuple):
+    """Its means over a step. A rate v pays a v^2 / liquidity, so if the step crosses an edge, the
+    mean that counts depends on how the trade is spread."""
+
+    mean: Either  # For a rate in proportion to the liquidity, as the equilibrium's and VWAP's are.
+    harmonic_mean: Either  # For a constant rate. It is the smaller, so that costs more.
+
+    @staticmethod
+    def between(game: Fields, times: Float[Either, "*B T"]) -> "Liquidity":
+        """For the step from each time to the next."""
+        h = times[..., 1:] - times[..., :-1]
+        mean = integrals(game.liquidity, game.horizon, times) / h
+        return Liquidity(mean, h / integrals(1 / game.liquidity, game.horizon, times))

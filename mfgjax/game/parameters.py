@@ -107,9 +107,7 @@ class Game(Printed, Fields):
     @property
     def shares(self) -> PerPopulation:
         """Each population's fraction of all agents."""
-        return leaves.read(
-            self, lambda game: game.agents / jnp.sum(game.agents), lambda x: x.shares
-        )
+        return leaves.read(self, lambda game: game.agents / game.agents.sum(), lambda x: x.shares)
 
     @property
     def priors(self) -> Float[Array, "K D"]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.arrays import Either
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game.fields import Fields
@@ -45,7 +45,7 @@ def is_the_papers(game: Fields) -> bool:
     return (game.players, len(game.resilience), len(game.liquidity)) == (MEAN_FIELD, 0, 1)
 
 
-def own_share(game: Fields) -> Scalar | float:
+def own_share(game: Fields) -> Either:
     """The part of the market that an agent knows itself to be: 1 / N, or nothing in the limit."""
     return 1 / game.agents.sum() if game.players == FINITE else 0.0
 

@@ -16,8 +16,8 @@ from mfgjax.market import batches, engine, estimates, ledger
 from mfgjax.market.batches import Batch, Brief, Sampling
 from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Samples, Sums
-from mfgjax.market.flow import EVERY, Flow, Step, entry, mixed, price_impact
-from mfgjax.market.ledger import Ends
+from mfgjax.market.flow import EVERY, Flow, Step, price_impact
+from mfgjax.market.ledger import Ends, mixed
 from mfgjax.market.prepared import Prepared
 from mfgjax.solver import dynamics
 from mfgjax.solver.equilibrium import Equilibrium
@@ -66,8 +66,9 @@ def _prepare(eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Prepare
 
     def scatter_cost(step: Step) -> Float[Array, "K 1"]:
         """A payoff is quadratic in the distance, whose mean is zero, so only its square counts."""
-        own_cost = game.temporary_impact[EVERY] / step.liquidity
-        alone = entry(game, EVERY, step, step.offset, 0.0, own_cost, Ends(0.0, 0.0))
+        own_cost = game.temporary_impact[EVERY] / step.liquidity.mean
+        cost = ledger.impact_cost(own_cost, Ends(0.0, 0.0), step.offset.rate, step.length)
+        alone = step.payoff(game, EVERY, step.offset, gain=0.0, cost=cost)
         return -(market.spread[EVERY] ** 2) * alone.objective
 
     return market, _Known(

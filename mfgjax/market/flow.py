@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar, floats, take
-from mfgjax.foundations.kernels import decay_mean, total
-from mfgjax.game import Game, liquidity
+from mfgjax.game import Game
+from mfgjax.game.liquidity import Liquidity
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import ledger
+from mfgjax.market import decay, ledger
 from mfgjax.market.crowd import Crowd
 from mfgjax.market.engine import Moment, Move
 from mfgjax.market.ledger import Amount, Ends, Payoff, Track
@@ -22,49 +22,49 @@ from mfgjax.market.ledger import Amount, Ends, Payoff, Track
 EVERY = slice(None), None
 
 
-def at_ends(mesh: Mesh, values: Float[Array, "T ..."]) -> Ends:
-    """For every step, from the values at the nodes."""
-    return Ends(values[mesh.starts], values[mesh.ends])
-
-
 class Step(NamedTuple):
-    """What all paths share over one step. Rates in a step are taken at its mean liquidity, so one
-    that straddles an edge still has an error of second order."""
+    """What all paths share over one step. The crowd's rates are taken at its mean liquidity, so a
+    step that crosses an edge still has an error of second order."""
 
     length: Scalar
     closes: Bool[Array, ""]  # Whether it ends at T.
-    liquidity: Scalar
-    thinness: Scalar  # The mean of one over the liquidity, which a constant rate pays for.
+    liquidity: Liquidity
     #: Of shape (K, 1): for each share by which an agent starts above its population's mean.
     offset: Track
 
     @staticmethod
     def of(game: Game, mesh: Mesh, offsets: Offsets) -> "Step":
         """Every step of a mesh."""
+
+        def at_ends(values: Float[Array, "T K"]) -> Ends:
+            return Ends(values[mesh.starts, :, None], values[mesh.ends, :, None])
+
         times = game.horizon * floats(mesh.fractions[np.stack([mesh.starts, mesh.ends], axis=1)])
-
-        def mean(power: int) -> Float[Array, "S"]:
-            return jax.vmap(lambda ends: liquidity.mean(game, ends, power)[0])(times)
-
-        level = at_ends(mesh, offsets.inventory[..., None])
-        rate = _scaled(mean(1)[:, None, None], at_ends(mesh, offsets.unit_rate[..., None]))
+        liquidity = take(Liquidity.between(game, times), (..., 0))
+        rate = at_ends(offsets.unit_rate).scaled(liquidity.mean[:, None, None])
         return Step(
             length=game.horizon * floats(mesh.lengths),
             closes=jnp.asarray(mesh.closes),
-            liquidity=mean(1),
-            thinness=mean(-1),
-            offset=Track(level, rate),
+            liquidity=liquidity,
+            offset=Track(at_ends(offsets.inventory), rate),
         )
 
     def track(self, move: Move) -> Track:
         """That of the system's traders."""
         before, after = move.before.crowd, move.after.crowd
-        rate = _scaled(self.liquidity, Ends(before.unit_rate, after.unit_rate))
+        rate = Ends(before.unit_rate, after.unit_rate).scaled(self.liquidity.mean)
         return Track(Ends(before.inventory, after.inventory), rate)
 
-
-def _scaled(factor: Amount, ends: Ends) -> Ends:
-    return Ends(factor * ends.before, factor * ends.after)
+    def payoff(self, game: Game, k: Any, own: Track, gain: Amount, cost: Amount) -> Payoff:
+        """This step's part of a payoff, given its trading gain and its impact cost."""
+        left = ledger.terminal_penalty(game.terminal_penalty[k], own.level.after)
+        return Payoff(
+            opening_value=jnp.zeros_like(left),
+            trading_gain=gain,
+            impact_cost=cost,
+            running_penalty=ledger.running_penalty(game.running_penalty[k], own, self.length),
+            terminal_penalty=jnp.where(self.closes, left, 0.0),
+        )
 
 
 def shifted(mean: Track, offset: Track, distance: Amount) -> Track:
@@ -99,86 +99,30 @@ class Flow(NamedTuple):
 
     def impact(self, game: Game, permanent: Float[Array, "K"]) -> Track:
         """S - F up to a constant, where lambda is `permanent`."""
-        level = functools.partial(moved, game, permanent)
+        level = functools.partial(ledger.price_impact, game, permanent)
 
-        def speed(rate: Array, displacement: Array) -> Array:
-            return moved(game, permanent, rate, displacing(game, rate, displacement))
+        def speed(rates: Float[Array, "K N"], displacement: Float[Array, "M N"]) -> Array:
+            return level(rates, decay.speed(game, displacement, ledger.mixed(game.shares, rates)))
 
         return Track(
-            jax.tree.map(level, self.means.level, self.displacement),
-            jax.tree.map(speed, self.means.rate, self.displacement),
+            level=jax.tree.map(level, self.means.level, self.displacement),
+            rate=jax.tree.map(speed, self.means.rate, self.displacement),
         )
 
-    def crowd_cost(self, game: Game) -> Ends:
-        """What this trading adds to the cost of a share."""
-        weights = game.crowd_impact * game.shares / self.step.liquidity
-        return jax.tree.map(lambda rate: mixed(weights, rate), self.means.rate)
-
     def payoff(
-        self, game: Game, permanent: Float[Array, "K"], population: Any, own: Track, gain: Amount
+        self, game: Game, permanent: Float[Array, "K"], k: Any, own: Track, gain: Amount
     ) -> Payoff:
-        """This step's part of the payoff of traders whose integral of q dF is `gain`.
-
-        `population` indexes their costs, and `permanent` is lambda.
-        """
-        gain += ledger.impact_gain(own, self.impact(game, permanent), self.step.length)
-        own_cost = game.temporary_impact[population] / self.step.liquidity
-        return entry(game, population, self.step, own, gain, own_cost, self.crowd_cost(game))
-
-
-def entry(
-    game: Game,
-    population: Any,
-    step: Step,
-    own: Track,
-    trading_gain: Amount,
-    own_cost: Amount,
-    crowd_cost: Ends,
-) -> Payoff:
-    """A step's part of a payoff, which leaves out the opening value."""
-    left = ledger.terminal_penalty(game.terminal_penalty[population], own.level.after)
-    return Payoff(
-        opening_value=jnp.zeros_like(left),
-        trading_gain=trading_gain,
-        impact_cost=ledger.impact_cost(own_cost, crowd_cost, own.rate, step.length),
-        running_penalty=ledger.running_penalty(game.running_penalty[population], own, step.length),
-        terminal_penalty=jnp.where(step.closes, left, 0.0),
-    )
-
-
-def mixed(weights: Float[Array, "K"], values: Float[Array, "K *N"]) -> Float[Array, "*N"]:
-    """A weighted sum over the populations. Term by term, it needs no array of its own."""
-    return functools.reduce(jnp.add, map(jnp.multiply, weights, values))
-
-
-def moved(
-    game: Game,
-    permanent: Float[Array, "K"],
-    bought: Float[Array, "K *N"],
-    displacement: Float[Array, "M *N"],
-) -> Float[Array, "*N"]:
-    """S - F, where each population's agents have bought this much on average."""
-    return mixed(permanent * game.shares, bought) + total(displacement)
+        """This step's part of the payoff of traders whose integral of q dF is `gain`."""
+        h, liquidity = self.step.length, self.step.liquidity.mean
+        impact = self.impact(game, permanent)
+        gain += ledger.impact_gain(own, impact.level, impact.bend(h), h)
+        crowd_cost = jax.tree.map(lambda x: ledger.crowd_cost(game, x, liquidity), self.means.rate)
+        cost = ledger.impact_cost(game.temporary_impact[k] / liquidity, crowd_cost, own.rate, h)
+        return self.step.payoff(game, k, own, gain, cost)
 
 
 def price_impact(game: Game, permanent: Float[Array, "K"], crowd: Crowd) -> Float[Array, "V N"]:
     """S - F at each visit."""
     bought = crowd.inventory - crowd.inventory[0]
-    return jax.vmap(functools.partial(moved, game, permanent))(bought, crowd.displacement)
-
-
-def displacing(
-    game: Game, rate: Float[Array, "K N"], displacement: Float[Array, "M N"]
-) -> Float[Array, "M N"]:
-    """dY / dt."""
-    pushed = game.transient_impact[:, None] * mixed(game.shares, rate)
-    return pushed - game.resilience[:, None] * displacement
-
-
-def displaced(
-    game: Game, earlier: Float[Array, "*P M N"], bought: Float[Array, "*P N"], h: Scalar
-) -> Float[Array, "*P M N"]:
-    """Y after a step over which the average agent buys this much, evenly."""
-    fading = game.resilience[:, None] * h
-    pushed = bought[..., None, :] * game.transient_impact[:, None] * decay_mean(fading)
-    return earlier * jnp.exp(-fading) + pushed
+    at_one = functools.partial(ledger.price_impact, game, permanent)
+    return jax.vmap(at_one)(bought, crowd.displacement)

@@ -1,14 +1,20 @@
-"""What a trader gains and pays over a step in time.
+"""What a trader gains and pays over a step in time. Simulations, replays and orders all use it.
 
 This is arithmetic alone, so JAX and NumPy arrays of any shapes that broadcast can go through it.
 Each integral is exact for a trader who trades evenly over the step, and otherwise of second order.
+An index `k` picks the trader's population, or with a slice a trader of each.
 """
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
+from jaxtyping import Float
 
+from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.printing import Printed
+from mfgjax.game import Game, rules
+from mfgjax.game.liquidity import Liquidity
+from mfgjax.market.decay import Displacement
 
 Amount = Any  # A number, or an array of either library.
 
@@ -55,6 +61,9 @@ class Ends(NamedTuple):
     def mean(self) -> Amount:
         return (self.before + self.after) / 2
 
+    def scaled(self, factor: Amount) -> "Ends":
+        return Ends(factor * self.before, factor * self.after)
+
 
 class Track(NamedTuple):
     """An inventory or a price, and its rate of change, over one step."""
@@ -68,10 +77,36 @@ class Track(NamedTuple):
         rate = level.change / h
         return Track(level, Ends(rate, rate))
 
+    def bend(self, h: Amount) -> Amount:
+        """The level's mean over the step less the mean of its two ends, if it is quadratic."""
+        return -h * self.rate.change / 12
+
+
+def mixed(weights: Float[Either, "K"], values: Float[Either, "K *N"]) -> Float[Either, "*N"]:
+    """A weighted sum over the populations. Term by term, it needs no array of its own."""
+    return sum(weight * value for weight, value in zip(weights, values, strict=True))
+
+
+def price_impact(
+    game: Game, permanent: Float[Either, "K"], bought: Float[Either, "K *N"], decaying: Displacement
+) -> Amount:
+    """S - F, if the populations' agents have bought this much on average. Lambda is `permanent`."""
+    return mixed(permanent * game.shares, bought) + sum(decaying)
+
+
+def own_impact(game: Game, permanent: Amount, bought: Amount, decaying: Displacement) -> Amount:
+    """What one agent's trades add to S - F, given the displacements that they have added."""
+    return rules.own_share(game) * permanent * bought + sum(decaying)
+
+
+def crowd_cost(game: Game, rates: Float[Either, "K *N"], liquidity: Amount) -> Amount:
+    """What the populations' trading adds to the cost of a share."""
+    return mixed(game.crowd_impact * game.shares, rates) / liquidity
+
 
 def impact_cost(own_cost: Amount, crowd_cost: Ends, rate: Ends, h: Amount) -> Amount:
-    """The integral of v (a v + b), where a is `own_cost` and b is what the crowd's trading adds to
-    the cost of a share. Both are at the step's liquidity.
+    """The integral of v (a v + b), where a is `own_cost` and b is `crowd_cost`. Both are at the
+    step's liquidity.
 
     The rates are as rough as the price, and only the trapezoid rule is then of second order.
     """
@@ -80,32 +115,57 @@ def impact_cost(own_cost: Amount, crowd_cost: Ends, rate: Ends, h: Amount) -> Am
     return h * (before + after) / 2
 
 
-def profit(
-    q: Ends, price_change: Amount, own_cost: Amount, crowd_cost: Amount, h: Amount
-) -> Amount:
-    """The change in cash plus marked inventory, for a trade that is made evenly and is filled at
-    the price that ends the step. The costs are as in `impact_cost`."""
-    paid = impact_cost(own_cost, Ends(crowd_cost, crowd_cost), Track.even(q, h).rate, h)
-    return q.before * price_change - paid
+class Venue(NamedTuple):
+    """The market in which an agent makes a trade that is known only by its size."""
+
+    own_cost: Amount  # Of a share at a rate and a liquidity of 1, with its part in the crowd's.
+    others: Amount  # What everyone else's trading adds to the cost of a share.
+    liquidity: Liquidity
+    h: Amount
+
+    @staticmethod
+    def of(
+        game: Game, k: Any, bought: Amount, own: Amount, liquidity: Liquidity, h: Amount
+    ) -> "Venue":
+        """`bought` holds the populations' mean trades, of which this agent's was `own`."""
+        own_part = rules.own_share(game) * game.crowd_impact[k] * own / liquidity.mean
+        others = (crowd_cost(game, bought, liquidity.mean) - own_part) / h
+        return Venue(rules.own_cost(game)[k], others, liquidity, h)
+
+    def cost(self, bought: Amount, *, at_one_rate: bool) -> Amount:
+        """The `impact_cost` of a trade at a constant rate, or at one that follows the liquidity."""
+        liquidity = self.liquidity.harmonic_mean if at_one_rate else self.liquidity.mean
+        rate = bought / self.h
+        others = Ends(self.others, self.others)
+        return impact_cost(self.own_cost / liquidity, others, Ends(rate, rate), self.h)
+
+    def profit(self, held: Ends, price_change: Amount, *, at_one_rate: bool) -> Amount:
+        """The change in cash plus marked inventory, if the trade is filled at the last price."""
+        return filled_gain(held, price_change) - self.cost(held.change, at_one_rate=at_one_rate)
 
 
 def running_penalty(phi: Amount, own: Track, h: Amount) -> Amount:
     """phi times the integral of q^2: the trapezoid rule, with its first correction."""
-    q, rate = own
+    q, rate = own.level, own.rate
     trapezoid = h * (q.before**2 + q.after**2) / 2
     return phi * (trapezoid - h**2 * (q.after * rate.after - q.before * rate.before) / 6)
 
 
 def terminal_penalty(psi: Amount, held: Amount) -> Amount:
     """An infinite Psi leaves nothing to pay it on."""
-    library = psi.__array_namespace__()
-    return library.where(library.isinf(psi), 0.0, psi) * held**2
+    xp = library(psi)
+    return xp.where(xp.isinf(psi), 0.0, psi) * held**2
 
 
-def impact_gain(own: Track, impact: Track, h: Amount) -> Amount:
-    """The integral of q d(S - F), exact if both are quadratic in time."""
-    bend = own.level.change * impact.rate.change - impact.level.change * own.rate.change
-    return own.level.mean * impact.level.change + h * bend / 12
+def impact_gain(own: Track, impact: Ends, bend: Amount, h: Amount) -> Amount:
+    """The integral of q d(S - F), given the `Track.bend` of S - F. It is exact for any impact on
+    an even trader, and if both are quadratic in time."""
+    return (own.level.mean + own.bend(h)) * impact.change - own.level.change * bend
+
+
+def filled_gain(q: Ends, price_change: Amount) -> Amount:
+    """The integral of q dS, if the step's trade is filled at the price that ends the step."""
+    return q.before * price_change
 
 
 def expected_gain(q: Ends, drift: Ends, h: Amount) -> Amount:
@@ -119,4 +179,4 @@ def realised_gain(q: Ends, price: Ends, drift: Ends, h: Amount) -> Amount:
     What is bought during the step earns half the step's drift. The trapezoid rule would credit it
     with half the step's noise as well, which the trade has already seen.
     """
-    return q.before * price.change + q.change * drift.before * h / 2
+    return filled_gain(q, price.change) + q.change * drift.before * h / 2

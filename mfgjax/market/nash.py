@@ -37,8 +37,8 @@ from mfgjax.market.batches import Batch, Sampling
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
-from mfgjax.market.flow import Flow, Step, mixed, shifted
-from mfgjax.market.ledger import Ends, Track
+from mfgjax.market.flow import Flow, Step, shifted
+from mfgjax.market.ledger import Ends, Track, mixed
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import LSMC
 from mfgjax.solver.status import stated
@@ -322,7 +322,7 @@ def _deviate(market: _Market, batch: Batch) -> Sums:
     is_forced = (mesh.visits == mesh.steps) & jnp.isinf(game.terminal_penalty[k])
     squares = jnp.where(is_forced[:, None], 0.0, squares)
     cost = (game.temporary_impact + game.crowd_impact / jnp.sum(market.counts))[k]
-    weights = cost * market.steps.liquidity * market.steps.length
+    weights = cost * market.steps.liquidity.mean * market.steps.length
     gaps = weights[:, None] * (squares[:-1] + squares[1:]) / 2
 
     moves = Move.of(visits)

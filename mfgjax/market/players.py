@@ -27,7 +27,7 @@ from mfgjax.market import engine, headcount, ledger, noise, stepping
 from mfgjax.market.batches import paths_together
 from mfgjax.market.engine import Measure, Move
 from mfgjax.market.estimates import on_levels
-from mfgjax.market.flow import EVERY, Flow, Step, mixed, price_impact, shifted
+from mfgjax.market.flow import EVERY, Flow, Step, price_impact, shifted
 from mfgjax.market.ledger import Payoff, Track
 from mfgjax.market.prepared import Prepared
 from mfgjax.market.simulate import check_room, regime_weights
@@ -224,11 +224,11 @@ def _missed_cost(game: Game, own: Track, flow: Flow) -> Float[Array, "3 K N"]:
         return (6 * track.level.change / h - 4 * track.rate.before - 2 * track.rate.after) / h
 
     def per_share(mine: Array, crowd: Array) -> Array:
-        return game.temporary_impact[EVERY] * mine + mixed(game.crowd_impact * game.shares, crowd)
+        return game.temporary_impact[EVERY] * mine + ledger.crowd_cost(game, crowd, 1.0)
 
     slope = per_share(first_slope(own), first_slope(flow.means)) * own.rate.before
     slope += per_share(own.rate.before, flow.means.rate.before) * first_slope(own)
-    return h**2 / 12 * slope / flow.step.liquidity
+    return h**2 / 12 * slope / flow.step.liquidity.mean
 
 
 class _Simulated(NamedTuple):

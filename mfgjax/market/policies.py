@@ -22,12 +22,12 @@ from mfgjax.foundations.tracing import anonymous, compiled_if_traced, concrete
 from mfgjax.game import Game, State, rules
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, engine, flow, headcount, ledger, stepping
+from mfgjax.market import batches, decay, engine, headcount, ledger, stepping
 from mfgjax.market.batches import Batch, Sampling
 from mfgjax.market.engine import Moment, Move
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.flow import Step
-from mfgjax.market.ledger import Ends, Payoff, Track
+from mfgjax.market.ledger import Ends, Payoff, Track, Venue
 from mfgjax.market.prepared import Prepared, prepare
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import LSMC
@@ -242,8 +242,8 @@ class _Rule(eqx.Module):
     ) -> Float[Array, "N"]:
         """The policy at the start of the step, to predict the middle; then the policy there."""
         crowd, state = before.crowd, State(before.price, before.memories[:-1])
-        rates = step.liquidity * crowd.unit_rate
-        displacing = flow.displacing(game, rates, crowd.displacement)
+        rates = step.liquidity.mean * crowd.unit_rate
+        displacing = decay.speed(game, crowd.displacement, ledger.mixed(game.shares, rates))
 
         def on_path(t: Scalar, state: State, own: Scalar, means: Array, displaced: Array) -> Scalar:
             more = {"displacement": displaced} if self.wants_displacement else {}
@@ -264,7 +264,7 @@ class _Position(NamedTuple):
     """The agent on N paths, under each of P policies."""
 
     inventory: Float[Array, "P N"]
-    displacement: Float[Array, "P M N"]  # What its departure from the equilibrium adds to Y.
+    displacement: Float[Array, "M P N"]  # What its departure from the equilibrium adds to Y.
 
 
 def _trade(
@@ -278,23 +278,21 @@ def _trade(
     step: Step,
 ) -> tuple[_Position, Payoff]:
     """A step at constant rates, over which the equilibrium strategy buys `usual`."""
-    h, before, after = step.length, move.before.crowd, move.after.crowd
+    h = step.length
+    before, after = move.before.crowd, move.after.crowd
     own = Track(Ends(now.inventory, now.inventory + h * rate), Ends(rate, rate))
     bought = after.inventory - before.inventory
 
     # In a finite game, the agent's departure is part of the order flow.
-    extra = rules.own_share(game) * (h * rate - usual)
-    displacement = flow.displaced(game, now.displacement, extra, h)
-    moved = flow.moved(game, permanent, bought, after.displacement - before.displacement)
-    moved += permanent[k] * extra + jnp.sum(displacement - now.displacement, axis=1)
-    crowd_cost = flow.mixed(game.crowd_impact * game.shares, bought) + game.crowd_impact[k] * extra
-    crowd_cost /= h * step.liquidity
+    departure = h * rate - usual
+    displacement = decay.after(game, now.displacement, rules.own_share(game) * departure, h)
+    impact = ledger.price_impact(game, permanent, bought, after.displacement - before.displacement)
+    impact += ledger.own_impact(game, permanent[k], departure, displacement - now.displacement)
 
     gain = ledger.expected_gain(own.level, move.drift, h)
-    gain += ledger.impact_gain(own, Track.even(Ends(0.0, moved), h), h)
-    own_cost = game.temporary_impact[k] * step.thinness
-    payoff = flow.entry(game, k, step, own, gain, own_cost, Ends(crowd_cost, crowd_cost))
-    return _Position(own.level.after, displacement), payoff
+    gain += ledger.impact_gain(own, Ends(0.0, impact), bend=0.0, h=h)
+    cost = Venue.of(game, k, bought, usual, step.liquidity, h).cost(h * rate, at_one_rate=True)
+    return _Position(own.level.after, displacement), step.payoff(game, k, own, gain, cost)
 
 
 def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
@@ -303,7 +301,7 @@ def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
     game, (measure, visits, (draw,)) = market.game, market.run_batch(batch, extra=1)
     moves, distance = Move.of(visits), market.spread[k] * draw
     start = jnp.tile(visits.crowd.inventory[0, k] + distance, (len(every), 1))
-    opening = _Position(start, jnp.zeros((len(every), len(game.resilience), len(draw))))
+    opening = _Position(start, jnp.zeros((len(game.resilience), *start.shape)))
 
     @jax.checkpoint  # pyright: ignore
     def trade(now: _Position, given: tuple[Move, Scalar, Step, Array]) -> tuple[_Position, Array]:

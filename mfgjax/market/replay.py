@@ -18,11 +18,12 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import compiled, concrete, is_traced
 from mfgjax.game import State, liquidity, rules
+from mfgjax.game.liquidity import Liquidity
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.transitions import Transition
-from mfgjax.market import flow, ledger
+from mfgjax.market import decay, ledger
 from mfgjax.market.crowd import Crowd, Node, Strategy
-from mfgjax.market.ledger import Ends
+from mfgjax.market.ledger import Ends, Venue
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import dynamics
 from mfgjax.solver.equilibrium import Equilibrium
@@ -69,7 +70,7 @@ class Replay(Printed, eqx.Module):
     _g1: Float[Array, "*T Y"]
     displacement: Float[Array, "*T M"] = eqx.field(default=None)
     #: What that agent's departure from the equilibrium adds to the displacements.
-    _twap_wake: Float[Array, "*T K M"] = eqx.field(default=None)
+    _twap_displacement: Float[Array, "*T M K"] = eqx.field(default=None)
     liquidity: Float[Array, "*T"] = eqx.field(default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())
     _has_regimes: bool = eqx.field(static=True, default=False)
@@ -181,7 +182,7 @@ def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
         unfamiliar=eq.table.basis.is_unfamiliar(game, jnp.zeros(()), state),
         _g1=crowd.g1,
         displacement=crowd.displacement,
-        _twap_wake=jnp.tile(crowd.displacement, (game.size, 1)),
+        _twap_displacement=jnp.zeros((len(game.resilience), game.size)),
         liquidity=game.liquidity[0],
         _has_regimes=isinstance(game.market, RegimeModel),
     )
@@ -203,7 +204,7 @@ def _respond(
         )
         crowd = strategy.after(before, transition, node.g1, state)
         bought = crowd.inventory - game.inventory_mean
-        moved = flow.moved(game, game.true_permanent_impact, bought, crowd.displacement)
+        moved = ledger.price_impact(game, game.true_permanent_impact, bought, crowd.displacement)
         return state.price + moved, (state, crowd)
 
     def newton(change: Scalar, _: None) -> tuple[Scalar, Scalar]:
@@ -223,22 +224,18 @@ def _advance(
 ) -> Replay:
     game, t, h = eq.game, node.g1.t, transition.length
     price, (state, crowd) = _respond(eq, now, transition, node, seen, impacted)
-    depth, thinness = (liquidity.mean(game, jnp.stack([now.time, t]), n)[0] for n in (1, -1))
     held = Ends(now.inventory, crowd.inventory)
-    crowd_cost = game.crowd_impact @ (game.shares * held.change) / (depth * h)
-    profit = ledger.profit(held, price - now.price, game.temporary_impact / depth, crowd_cost, h)
+    step_liquidity = take(Liquidity.between(game, jnp.stack([now.time, t])), 0)
+    venue = Venue.of(game, slice(None), held.change, held.change, step_liquidity, h)
+    profit = venue.profit(held, price - now.price, at_one_rate=False)
 
+    # In a finite game, the TWAP agent's departure from the equilibrium moves its price.
     twap = Ends(now.twap_inventory, game.inventory_mean * (1 - t / game.horizon))
-    extra = rules.own_share(game) * (twap.change - held.change)  # What it adds to the order flow.
-    wake = flow.displaced(game, now._twap_wake.T, extra, h).T
-    pushed = game.true_permanent_impact * extra + jnp.sum(wake - now._twap_wake, axis=1)
-    twap_profit = ledger.profit(
-        twap,
-        price - now.price + pushed,
-        game.temporary_impact * thinness,
-        crowd_cost + game.crowd_impact * extra / (depth * h),
-        h,
-    )
+    departure = twap.change - held.change
+    added = decay.after(game, now._twap_displacement, rules.own_share(game) * departure, h)
+    decaying = added - now._twap_displacement
+    impact = ledger.own_impact(game, game.true_permanent_impact, departure, decaying)
+    twap_profit = venue.profit(twap, price - now.price + impact, at_one_rate=True)
     return dataclasses.replace(
         now,
         time=t,
@@ -253,7 +250,7 @@ def _advance(
         unfamiliar=eq.table.basis.is_unfamiliar(game, t, state),
         _g1=crowd.g1,
         displacement=crowd.displacement,
-        _twap_wake=wake,
+        _twap_displacement=added,
         liquidity=liquidity.at(game, t),
     )
 

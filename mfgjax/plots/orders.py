@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfgjax.execution.schedule import Schedule
-from mfgjax.execution.shortfall import PARTS
 from mfgjax.foundations.units import time_of_day
 from mfgjax.game.liquidity import integrals
 from mfgjax.plots.style import colour, finish, legend_above, new_figure, plain
@@ -66,7 +65,7 @@ def _costs(axes: Any, plan: Schedule) -> None:
     relative = bool(plan.shortfall.notional)
     each = {n: x.basis_points if relative else x for n, x in plan.costs["belief"].items()}
     above, below = np.zeros((2, len(each)))
-    for i, name in enumerate(PARTS):
+    for i, name in enumerate(plan.shortfall.parts):
         part = np.array([cost.parts[name] for cost in each.values()])
         if part.any():
             left, label = np.where(part > 0, above, below), name.replace("_", " ")

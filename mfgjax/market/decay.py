@@ -1,0 +1,50 @@
+"""The law of decaying impact, dY = (gamma v - rho Y) dt, where v is the average agent's rate.
+
+A displacement Y has an entry on its first axis for each rate of decay, and then the axes of the
+trades. Arrays may be of NumPy or of JAX.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from mfgjax.foundations.arrays import Either, library
+from mfgjax.foundations.kernels import decay_mean
+from mfgjax.game import Game
+
+Displacement = Float[Either, "M *N"]
+
+
+def _gamma_and_rho(game: Game, trades: Float[Either, "*N"]) -> tuple[Either, Either]:
+    shape = (len(game.resilience),) + (1,) * np.ndim(trades)
+    return game.transient_impact.reshape(shape), game.resilience.reshape(shape)
+
+
+def speed(game: Game, displacement: Displacement, rate: Float[Either, "*N"]) -> Displacement:
+    """dY / dt."""
+    gamma, rho = _gamma_and_rho(game, rate)
+    return gamma * rate - rho * displacement
+
+
+def after(game: Game, before: Displacement, bought: Float[Either, "*N"], h: Either) -> Displacement:
+    """Y after a step over which the average agent buys this much, evenly."""
+    gamma, rho = _gamma_and_rho(game, bought)
+    return before * library((rho, h)).exp(-rho * h) + gamma * decay_mean(rho * h) * bought
+
+
+def mean(game: Game, before: Displacement, bought: Float[Either, "*N"], h: Either) -> Displacement:
+    """The mean of Y over such a step."""
+    gamma, rho = _gamma_and_rho(game, bought)
+    kept = decay_mean(rho * h)
+    return before * kept + gamma * (1 - kept) / (rho * h) * bought
+
+
+def along(
+    game: Game, start: Either, bought: Float[np.ndarray, "P S"], h: Float[np.ndarray, "S"]
+) -> Float[np.ndarray, "M P S+1"]:
+    """Y at the start and after each of S such steps, in NumPy."""
+    kept = after(game, 1.0, np.zeros((1, len(h))), h)
+    added = after(game, 0.0, bought, h)
+    path = [np.broadcast_to(start, added.shape[:-1])]
+    for step in range(len(h)):
+        path.append(path[-1] * kept[..., step] + added[..., step])
+    return np.stack(path, axis=-1)
