@@ -26,7 +26,7 @@ def three_ways(system):
         riccati.on_times(system, TIMES)[0],
         jax.vmap(riccati.at, (None, 0))(system, TIMES),
     )
-    return [riccati.parts(system, relation) for relation in relations]
+    return [(riccati.g2(system, x), riccati.forced(system, x)) for x in relations]
 
 
 decades = st.floats(-3, 1).map(lambda x: 10.0**x)

@@ -71,9 +71,14 @@ def stack(trees: Sequence[T]) -> T:
     return jax.tree.map(lambda *each: floats(library.stack(each)), *trees)
 
 
-def joined(first: T, second: T) -> T:
-    """Two trees, end to end along the first axis of every leaf."""
-    return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), first, second)
+def joined(*trees: T) -> T:
+    """Trees, end to end along the first axis of every leaf."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+
+
+def where(condition: Any, chosen: T, otherwise: T) -> T:
+    """`jnp.where`, on every leaf."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, otherwise)
 
 
 def with_fields(module: T, **fields: Any) -> T:

@@ -35,7 +35,7 @@ def feedback(
         )
         return 2 * game.temporary_impact * unit_rate, unit_rate
     system = traders.distances(game)
-    g2 = riccati.parts(system, riccati.at(system, t, ends))[0][:, : game.size]
+    g2 = riccati.g2(system, riccati.at(system, t, ends))[:, : game.size]
     return jnp.diag(g2), jnp.sum(system.rates * g2.T, axis=1)
 
 
@@ -47,7 +47,7 @@ def offsets(game: Game, mesh: Mesh) -> Offsets:
         return Offsets(left, rate / game.liquidity, jnp.zeros((*left.shape, 0)))
     system = traders.distances(game)
     relations, steps = transitions.on_mesh(system, Mesh(mesh.integer_times))
-    g2 = riccati.parts(system, relations[0])[0]
+    g2 = riccati.g2(system, relations[0])
     held, displacement, rates = transitions.without_signal(system, steps, g2, jnp.ones(game.size))
     return Offsets(held, rates, displacement.reshape(len(held), game.size, len(game.resilience)))
 

@@ -4,7 +4,8 @@ The system is stiff in both directions of time, so its flow over a length of tim
 two-point form (`Span`), whose entries stay bounded. One of them obeys the Riccati equation.
 diffrax integrates it over a short length, and joining a span to itself doubles its length exactly,
 so the work is the same whatever the stiffness, and no step has to resolve the layer at T.
-Each slice of the horizon has spans of its own, and one that crosses an edge is joined from theirs.
+The spans of 1, 2, 4, ... units of time are the rungs of a *ladder*. Each slice of the horizon has
+a ladder of its own, and a span that crosses an edge is joined from theirs.
 """
 
 import functools
@@ -16,13 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar, epsilon, floats, joined, take
+from mfgjax.foundations.arrays import Scalar, epsilon, floats, joined, take, where
 from mfgjax.foundations.kernels import inverse, inverse_and_sign, product
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
 
 _RUNGS = 28  # Lengths in a ladder, each twice the last.
 _POLE_STEPS = 1024  # A pole is placed within one of this many parts of an interval.
+#: After so many squarings, a trace above the limit shows an eigenvalue outside the unit circle.
 _CAYLEY_SQUARINGS, _CAYLEY_LIMIT = 5, 50
 
 
@@ -34,13 +36,12 @@ class Forcing(NamedTuple):
 
 
 def constant(system: System) -> Forcing:
-    size = len(system.beliefs)
-    return Forcing(jnp.eye(size), jnp.zeros((size, size)))
+    return Forcing(reading=jnp.eye(system.costates), motion=jnp.zeros((system.costates,) * 2))
 
 
 def ramp(system: System) -> Forcing:
     """A drift that is linear in time: z is its value, then its change over one horizon."""
-    size = len(system.beliefs)
+    size = system.costates
     return Forcing(jnp.eye(size, 2 * size), jnp.eye(2 * size, k=size) / system.horizon)
 
 
@@ -64,42 +65,45 @@ Motion = Float[Array, "X+Y X+Y"]  # The system's, in one slice.
 
 def _shortest(system: System, motion: Motion, forcing: Forcing, length: Scalar) -> Span:
     """A span over which the motion is slight, by one step of diffrax."""
-    (costates, states), drivers = system.terminal.shape, len(forcing.motion)
-    x, y, front = slice(states), slice(states, None), states + drivers
-    shifted = motion[:, x] + product(motion[:, y], system.reference)
-    drift = jnp.pad(-forcing.reading, ((states, 0), (0, 0)))
-    rows = jnp.concatenate([shifted, drift, motion[:, y]], axis=1)
-    driven = jnp.pad(forcing.motion, ((0, 0), (states, costates)))
-    motion = jnp.concatenate([rows[x], driven, rows[y] - product(system.reference, rows[x])])
+    # The motion of (x, z, w) follows from that of (x, y), since y = w + reference x.
+    of_x, of_w = jnp.split(motion, [system.states], axis=1)
+    of_z = jnp.pad(-forcing.reading, ((system.states, 0), (0, 0)))
+    rows = jnp.hstack([of_x + product(of_w, system.reference), of_z, of_w])
+    dx, dy = jnp.split(rows, [system.states])
+    dz = jnp.pad(forcing.motion, ((0, 0), (system.states, system.costates)))
+    motion = jnp.vstack([dx, dz, dy - product(system.reference, dx)])
     identity = np.eye(len(motion))
-    forward = identity[:, :front].sum(1) > 0
+    is_f = np.arange(len(motion)) < len(motion) - system.costates
 
-    def field(_: Scalar, change: Array, __: None) -> Array:
+    def field(t: Scalar, change: Array, args: None) -> Array:
         """The Riccati equation for C, with the linear equations that it drives."""
         span = change + identity
-        speed = motion @ jnp.where(forward[:, None], identity, span)
-        return jnp.where(forward, span, -identity) @ speed
+        speed = motion @ jnp.where(is_f[:, None], identity, span)
+        return jnp.where(is_f, span, -identity) @ speed
 
     # The solver's own step: `diffeqsolve` and the Runge-Kutta stages are loops of unknown length.
-    solver, term = diffrax.ReversibleHeun(), diffrax.ODETerm(field)  # pyright: ignore
-    problem = term, jnp.zeros(()), length, jnp.zeros_like(motion), None
-    return Span(solver.step(*problem, solver.init(*problem), False)[0], jnp.ones(()))
+    solver = diffrax.ReversibleHeun()
+    problem = diffrax.ODETerm(field), jnp.zeros(()), length, jnp.zeros_like(motion), None  # pyright: ignore
+    change, *_ = solver.step(*problem, solver.init(*problem), made_jump=False)
+    return Span(change, sign=jnp.ones(()))
 
 
-def _joined(first: Span, second: Span, costates: int) -> Span:
-    """End to end. `middle` is (f, w) where they meet, less f at the start and w at the end."""
-    early, late = first.change, second.change
-    f, w = slice(-costates), slice(-costates, None)
-    response = late[w, f] @ early[f]
-    solving, sign = inverse_and_sign(jnp.eye(costates) - response[:, w])
-    costate = product(solving, late[w] + response)
-    middle = jnp.concatenate([early[f] + product(early[f, w], costate), costate])
-    is_costate = np.arange(len(early)) >= len(early) - costates
-    outer = early
-    if first is not second:
-        outer, sign = jnp.where(is_costate[:, None], early, late), sign * first.sign * second.sign
-    onward = jnp.where(is_costate[:, None] == is_costate, outer, 0) @ middle
-    return Span(outer + middle + onward, sign)
+def _joined(system: System, first: Span, second: Span) -> Span:
+    """End to end. Every matrix here acts on (f at the very start, w at the very end)."""
+    f, w = slice(-system.costates), slice(-system.costates, None)
+
+    # Where they meet, f depends on w through the first's B, and w on f through the second's C.
+    response = second.change[w, f] @ first.change[f]
+    solving, sign = inverse_and_sign(jnp.eye(system.costates) - response[:, w])
+    middle_w = product(solving, second.change[w] + response)
+    middle_f = first.change[f] + product(first.change[f, w], middle_w)
+    middle = jnp.concatenate([middle_f, middle_w])  # Less the identity, as a span is.
+
+    # From there, the second's E takes f on to the end, and the first's P takes w back to the start.
+    is_w = np.arange(len(middle)) >= len(middle_f)
+    outer = jnp.where(is_w[:, None], first.change, second.change)
+    e_and_p = jnp.where(is_w[:, None] == is_w, outer, 0)
+    return Span(outer + middle + e_and_p @ middle, sign=sign * first.sign * second.sign)
 
 
 class Closed(NamedTuple):
@@ -107,49 +111,59 @@ class Closed(NamedTuple):
 
     relation: Relation
     back: Float[Array, "*N Y Y"]
-    meeting: Float[Array, "*N Y F+Y"]  # w(h), as a matrix times (f(0), g1(h)).
+    at_end: Float[Array, "*N Y F+Y"]  # w(h), as a matrix times (f(0), g1(h)).
     pole: Bool[Array, "*N"]  # Whether g2 passes through infinity an odd number of times.
 
 
 def close(span: Span, relation: Relation) -> Closed:
-    costates, front = relation.shape
-    change, identity = span.change, np.eye(costates)
+    """Carry a relation back over a span."""
+    f, w = slice(relation.shape[1]), slice(relation.shape[1], None)
+
     # A row with an infinite entry is divided by it, which leaves a condition on f alone.
     infinite = jnp.isinf(relation)
     pinned = jnp.any(infinite, axis=1, keepdims=True)
     relation = jnp.where(pinned, jnp.where(infinite, -1.0, 0.0), relation)
-    free = jnp.where(pinned, 0.0, identity)
-    response = product(relation, change[:front])
-    solving, sign = inverse_and_sign(free - response[:, front:])
-    given = jnp.concatenate([relation + response[:, :front], free], axis=1)
-    meeting = product(solving, given)
-    start = meeting + product(change[front:, front:], meeting)
-    pole = sign * span.sign < 0
-    return Closed(change[front:, :front] + start[:, :front], start[:, front:], meeting, pole)
+    free = jnp.where(pinned, 0.0, np.eye(len(relation)))
+
+    # At the far end, w = relation (E f(0) + B w) + g1. Solve that for w.
+    response = product(relation, span.change[f])
+    solving, sign = inverse_and_sign(free - response[:, w])
+    at_end = product(solving, jnp.hstack([relation + response[:, f], free]))
+
+    # Then w(0) = C f(0) + P w(h).
+    carried = at_end + product(span.change[w, w], at_end)
+    return Closed(
+        relation=span.change[w, f] + carried[:, f],
+        back=carried[:, w],
+        at_end=at_end,
+        pole=sign * span.sign < 0,
+    )
 
 
 def forward(system: System, span: Span, closed: Closed) -> Float[Array, "X F+Y"]:
-    """x at the end of a span, as a matrix times (x(0), z(0), g1(h))."""
-    costates, states = system.terminal.shape
-    rows = span.change[:states]
-    direct = jnp.eye(states, rows.shape[1]) + rows.at[:, -costates:].set(0)
-    return direct + product(rows[:, -costates:], closed.meeting)
+    """x at the end of a span, as a matrix times (x(0), z(0), g1(h)): E f(0) + B w(h)."""
+    rows, w = span.change[: system.states], slice(-system.costates, None)
+    e = jnp.eye(system.states, rows.shape[1]) + rows.at[:, w].set(0)
+    return e + product(rows[:, w], closed.at_end)
 
 
-def parts(system: System, relation: Relation) -> tuple[Float[Array, "*N Y X"], Array]:
-    """g2, and the matrix that gives g1 from the forcing's state."""
-    states = system.terminal.shape[1]
-    return relation[..., :states] + system.reference, relation[..., states:]
+def g2(system: System, relation: Relation) -> Float[Array, "*N Y X"]:
+    return relation[..., : system.states] + system.reference
+
+
+def forced(system: System, relation: Relation) -> Float[Array, "*N Y Z"]:
+    """The matrix that gives g1 from the forcing's state z."""
+    return relation[..., system.states :]
 
 
 def unforced(system: System, relation: Relation) -> Relation:
     """g2 alone. Closing a span on it gives the weights of that span's own drift."""
-    return jnp.where(np.arange(relation.shape[-1]) < system.terminal.shape[1], relation, 0)
+    return jnp.where(np.arange(relation.shape[-1]) < system.states, relation, 0)
 
 
 def _span(system: System, motion: Motion, forcing: Forcing, length: Scalar, doublings: int) -> Span:
     first = _shortest(system, motion, forcing, length / 2**doublings)
-    return jax.lax.fori_loop(0, doublings, lambda _, x: _joined(x, x, len(system.beliefs)), first)
+    return jax.lax.fori_loop(0, doublings, lambda _, span: _joined(system, span, span), first)
 
 
 def _at_the_end(system: System, forcing: Forcing) -> Relation:
@@ -157,7 +171,7 @@ def _at_the_end(system: System, forcing: Forcing) -> Relation:
 
 
 def _climb(
-    system: System, first: Span, last: Relation, used: Bool[ArrayLike, "U N"]
+    system: System, last: Relation, lowest: Span, used: Bool[ArrayLike, "U N"]
 ) -> tuple[Relation, Span]:
     """Double a span again and again. Each of N relations goes back from `last` by the rungs that
     it uses among these U, shortest first, which crosses the layer at T with little rounding."""
@@ -167,50 +181,61 @@ def _climb(
         span, relations = carry
         earlier = jax.vmap(close, (None, 0))(span, relations).relation
         relations = jnp.where(used[:, None, None], earlier, relations)
-        return (_joined(span, span, len(system.beliefs)), relations), span
+        return (_joined(system, span, span), relations), span
 
-    start = first, jnp.tile(last, (np.shape(used)[1], 1, 1))
-    (_, relations), spans = jax.lax.scan(rung, start, used)
-    return relations, spans
+    start = lowest, jnp.tile(last, (np.shape(used)[1], 1, 1))
+    (_, relations), ladder = jax.lax.scan(rung, start, used)
+    return relations, ladder
 
 
 def on_grid(
     system: System, forcing: Forcing, integer_times: Int[np.ndarray, "N"]
 ) -> tuple[Relation, Span]:
-    """The relation at times that are whole numbers of a tick, which include T and the start of
-    every slice; and each slice's spans of 1, 2, 4, ... ticks."""
-    whole, slices = int(integer_times[-1]) // system.slices, system.slice_of(integer_times)
+    """The relation at times that are whole numbers of some unit, which include T and the start of
+    every slice; and each slice's ladder."""
+    per_slice = int(integer_times[-1]) // system.slices
+    rungs = per_slice.bit_length()
+
+    # The binary digits of the time that is left in a slice say which rungs lead back to that time.
+    slices = system.slice_of(integer_times)
     places = np.arange(len(integer_times)) - np.searchsorted(slices, slices)
     left = np.zeros((system.slices, 1, places.max() + 1), int)
-    left[slices, 0, places] = (slices + 1) * whole - integer_times
-    used = (left >> np.arange(whole.bit_length())[:, None]) & 1 > 0
-    tick, doublings = system.horizon / int(integer_times[-1]), _RUNGS - whole.bit_length()
-    firsts = jax.vmap(lambda motion: _span(system, motion, forcing, tick, doublings))(system.motion)
+    left[slices, 0, places] = (slices + 1) * per_slice - integer_times
+    used = (left >> np.arange(rungs)[:, None]) & 1 > 0
 
-    def ladder(last: Relation, given: tuple) -> tuple[Relation, tuple]:
-        relations, spans = _climb(system, given[0], last, given[1])
-        return relations[0], (relations, spans)
+    def lowest_rung(motion: Motion) -> Span:
+        unit = system.horizon / int(integer_times[-1])
+        return _span(system, motion, forcing, unit, doublings=_RUNGS - rungs)
 
+    def back_through_slice(last: Relation, given: tuple) -> tuple[Relation, tuple]:
+        relations, ladder = _climb(system, last, *given)
+        return relations[0], (relations, ladder)
+
+    each_slice = jax.vmap(lowest_rung)(system.motion), used
     last = _at_the_end(system, forcing)
-    relations, spans = jax.lax.scan(ladder, last, (firsts, used), reverse=True)[1]
-    return relations[slices, places] if system.slices > 1 else relations[0], spans
+    _, (relations, ladders) = jax.lax.scan(back_through_slice, last, each_slice, reverse=True)
+    return relations[slices, places] if system.slices > 1 else relations[0], ladders
 
 
 def at_ends(system: System) -> Float[Array, "L Y F"]:
     """The relation at the end of each slice, for a constant drift."""
     if system.slices == 1:
         return _at_the_end(system, constant(system))[None]
-    return on_grid(system, constant(system), np.arange(system.slices + 1))[0][1:]
+    at_edges, _ = on_grid(system, constant(system), np.arange(system.slices + 1))
+    return at_edges[1:]
 
 
 def at(system: System, t: Scalar, ends: Float[Array, "L Y F"] | None = None) -> Relation:
     """The relation at any time, for a constant drift. Given `at_ends`, it climbs one ladder."""
     ends = at_ends(system) if ends is None else ends
     index = jnp.sum(t >= system.edges[1:-1]) if system.slices > 1 else 0
+
+    # All the rungs together make up the time that is left in t's slice. If none is, none is used.
     left = system.edges[index + 1] - t
-    length = jnp.where(left > 0, left, system.edges[1]) / (2**_RUNGS - 1)
-    first = _shortest(system, system.motion[index], constant(system), length)
-    return _climb(system, first, ends[index], jnp.full((_RUNGS, 1), left > 0))[0][0]
+    unit = jnp.where(left > 0, left, system.edges[1]) / (2**_RUNGS - 1)
+    lowest = _shortest(system, system.motion[index], constant(system), unit)
+    relations, _ = _climb(system, ends[index], lowest, used=jnp.full((_RUNGS, 1), left > 0))
+    return relations[0]
 
 
 def _between(system: System, times: Float[Array, "T"]) -> Span:
@@ -222,18 +247,19 @@ def _between(system: System, times: Float[Array, "T"]) -> Span:
     if system.slices == 1:
         return jax.vmap(span, (None, 0))(system.motion[0], jnp.diff(times))
 
-    def extend(so_far: Span, given: tuple[Span, Array]) -> tuple[Span, Span]:
-        piece, begins = given
-        longer = _joined(so_far, piece, len(system.beliefs))
-        longer = jax.tree.map(lambda x, y: jnp.where(begins, x, y), piece, longer)
-        return longer, longer
-
-    # Cut at the edges too, and join the pieces that lie between two of the times.
+    # Cut at the edges too, so that each piece lies in one slice.
     cuts = jnp.concatenate([times, system.edges[1:-1]])
     order = jnp.argsort(cuts)
-    begins, slices = order[:-1] < len(times), jnp.cumsum(order[:-1] >= len(times))
-    pieces = jax.vmap(span)(system.motion[slices], jnp.diff(cuts[order]))
-    spans = jax.lax.scan(extend, take(pieces, 0), (pieces, begins))[1]
+    starts_at_edge = order[:-1] >= len(times)
+    pieces = jax.vmap(span)(system.motion[jnp.cumsum(starts_at_edge)], jnp.diff(cuts[order]))
+
+    # Join a piece that starts at an edge to those before it. Keep what ends at one of the times.
+    def extend(so_far: Span, given: tuple[Span, Array]) -> tuple[Span, Span]:
+        piece, continues = given
+        longer = where(continues, _joined(system, so_far, piece), piece)
+        return longer, longer
+
+    _, spans = jax.lax.scan(extend, take(pieces, 0), (pieces, starts_at_edge))
     return take(spans, jnp.argsort(order)[1 : len(times)] - 1)
 
 
@@ -252,24 +278,21 @@ def on_times(system: System, times: Float[Array, "T"]) -> tuple[Relation, Span]:
 
 
 def on_mesh(system: System, mesh: Mesh) -> tuple[Relation, Span]:
-    """The relation at a mesh's nodes, for a constant drift, and the spans of all its steps.
+    """The relation at a mesh's nodes, for a constant drift, and the spans of all its steps."""
+    nodes = np.array(mesh.integer_times)
+    starts, ends = nodes[mesh.starts], nodes[mesh.ends]
+    slices = system.slice_of(nodes)[mesh.starts]
 
-    It is quicker if no step crosses the edge of a slice, as one ladder a slice then serves.
-    """
-    integer_times = np.array(mesh.integer_times)
-    starts, lengths = (
-        integer_times[mesh.starts],
-        integer_times[mesh.ends] - integer_times[mesh.starts],
-    )
-    slices = starts * system.slices // integer_times[-1]
-    if np.all((starts + lengths) * system.slices <= (slices + 1) * integer_times[-1]):
-        relations, ladders = on_grid(system, constant(system), integer_times)
-        return relations, take(ladders, (slices, np.log2(lengths).round().astype(int)))
+    # If no step crosses an edge, each is a rung of its slice's ladder.
+    if np.all(ends * system.slices <= (slices + 1) * nodes[-1]):
+        relations, ladders = on_grid(system, constant(system), nodes)
+        return relations, take(ladders, (slices, np.log2(ends - starts).round().astype(int)))
+
     times = system.horizon * floats(mesh.fractions)
-    levels = [_between(system, times[nodes]) for nodes in mesh.levels]
+    levels = [_between(system, times[level]) for level in mesh.levels]
     relations = _back_through(system, levels[-1], _at_the_end(system, constant(system)))
-    place = take(levels[-1], slice(1))
-    return relations, functools.reduce(lambda x, y: joined(joined(x, place), y), levels)
+    placeholder = take(levels[-1], slice(1))
+    return relations, functools.reduce(lambda x, y: joined(x, placeholder, y), levels)
 
 
 def flow_error(system: System) -> Scalar:

@@ -32,6 +32,14 @@ class System(eqx.Module):
     signalled: tuple[bool, ...] = eqx.field(static=True)
 
     @property
+    def costates(self) -> int:
+        return self.terminal.shape[0]
+
+    @property
+    def states(self) -> int:
+        return self.terminal.shape[1]
+
+    @property
     def slices(self) -> int:
         return len(self.motion)
 
@@ -45,8 +53,8 @@ class System(eqx.Module):
 
     def coupling(self, g2: Float[Array, "Y X"], slice: Int[Array, ""]) -> Float[Array, "Y Y"]:
         """G, for which -dg1 = (A + G g1) dt - dM."""
-        motion, states = self.motion[slice], g2.shape[1]
-        return g2 @ motion[:states, states:] - motion[states:, states:]
+        of_costates = self.motion[slice, :, self.states :]
+        return g2 @ of_costates[: self.states] - of_costates[self.states :]
 
     def by_costate(self, values: Float[Array, "K *shape"]) -> Float[Array, "Y *shape"]:
         """Each costate's entry of a quantity that has one for each population."""

@@ -4,13 +4,14 @@ Between two times, g1 is taken to follow its equation with a constant drift, cho
 values at both ends. The states then have an exact step, however stiff the system is.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.kernels import inverse, product
 from mfgjax.linear import riccati
 from mfgjax.linear.mesh import Mesh
@@ -31,50 +32,49 @@ class Transition(NamedTuple):
 
 
 def on_mesh(system: System, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
-    """The relation at each node, for a constant drift, and a transition for each step."""
+    """The relation at each node, for a constant drift, and the transition over each step."""
     relations, spans = riccati.on_mesh(system, mesh)
     starts = system.horizon * floats(mesh.fractions[mesh.starts])
     lengths = system.horizon * floats(mesh.lengths)
-    return relations, Transition(starts, lengths, *_matrices(system, spans, relations[mesh.ends]))
+    each = jax.vmap(functools.partial(_over, system))
+    return relations, each(starts, lengths, spans, relations[mesh.ends])
 
 
-def between(
-    system: System, times: Float[Array, "T"], relations: riccati.Relation, spans: riccati.Span
+def on_times(system: System, times: Float[Array, "T"]) -> tuple[riccati.Relation, Transition]:
+    """The same at any rising times."""
+    relations, spans = riccati.on_times(system, times)
+    each = jax.vmap(functools.partial(_over, system))
+    return relations, each(times[:-1], jnp.diff(times), spans, relations[1:])
+
+
+def _over(
+    system: System, start: Scalar, length: Scalar, span: riccati.Span, later: riccati.Relation
 ) -> Transition:
-    return Transition(times[:-1], jnp.diff(times), *_matrices(system, spans, relations[1:]))
+    # The states and rates at the end, as matrices on x(start), a constant drift and g1(end).
+    closed = riccati.close(span, riccati.unforced(system, later))
+    must_be_zero = jnp.any(jnp.isinf(later[:, : system.states]), axis=0)
+    x = jnp.where(must_be_zero[:, None], 0.0, riccati.forward(system, span, closed))
+    rates = product(system.rates, closed.at_end + product(system.reference, x))
+    cuts = [system.states, system.states + system.costates]
+    forward, of_drift, of_g1 = jnp.split(jnp.vstack([x, rates]), cuts, axis=1)
+
+    # That drift is the one for which g1(start) = forced drift + back g1(end).
+    early = product(of_drift, inverse(riccati.forced(system, closed.relation)))
+    return Transition(start, length, forward, early, late=of_g1 - product(early, closed.back))
 
 
 def standing(system: System, g2: Float[Array, "Y X"]) -> Transition:
-    """A transition of no length at t = 0. It leaves the states as they are, and finds the rates."""
-    costates, states = g2.shape
-    forward = jnp.vstack([jnp.eye(states), product(system.rates, g2)])
-    late = jnp.vstack([jnp.zeros((states, costates)), system.rates])
-    return Transition(jnp.zeros(()), jnp.zeros(()), forward, jnp.zeros_like(late), late)
-
-
-def _matrices(
-    system: System, spans: riccati.Span, at_ends: riccati.Relation
-) -> tuple[Array, Array, Array]:
-    """Each transition's `forward`, `early` and `late`."""
-    costates, states = system.terminal.shape
-
-    def transition(span: riccati.Span, later: riccati.Relation) -> tuple[Array, Array, Array]:
-        closed = riccati.close(span, riccati.unforced(system, later))
-        pinned = jnp.any(jnp.isinf(later[:, :states]), axis=0)
-        x = jnp.where(pinned[:, None], 0.0, riccati.forward(system, span, closed))
-        rates = product(system.rates, closed.meeting + product(system.reference, x))
-        forward, drag, push = jnp.split(jnp.vstack([x, rates]), [states, states + costates], axis=1)
-        early = product(drag, inverse(riccati.parts(system, closed.relation)[1]))
-        return forward, early, push - product(early, closed.back)
-
-    return jax.vmap(transition)(spans, at_ends)
+    """One of no length at t = 0. It leaves the states as they are, and finds the rates."""
+    forward = jnp.vstack([jnp.eye(system.states), product(system.rates, g2)])
+    late = jnp.pad(system.rates, ((system.states, 0), (0, 0)))
+    return Transition(jnp.zeros(()), jnp.zeros(()), forward, early=jnp.zeros_like(late), late=late)
 
 
 def without_signal(
     system: System, steps: Transition, g2: Float[Array, "Y X"], inventory: Float[Array, "R *N"]
 ) -> tuple[Float[Array, "T R *N"], Float[Array, "T X-R *N"], Float[Array, "T R *N"]]:
     """The inventories, displacements and rates if g1 is zero, given g2 at the start."""
-    traders, states = len(inventory), g2.shape[1]
+    traders, states = system.rates.shape[0], system.states
 
     def step(x: Array, forward: Array) -> tuple[Array, Array]:
         moved = forward @ x

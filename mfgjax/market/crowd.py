@@ -61,13 +61,12 @@ class Strategy(NamedTuple):
         return Timetable(self, self._nodes(times, relations), steps)
 
     def on_times(self, times: Float[Array, "T"]) -> Timetable:
-        relations, spans = riccati.on_times(self.system, times)
-        steps = transitions.between(self.system, times, relations, spans)
+        relations, steps = transitions.on_times(self.system, times)
         return Timetable(self, self._nodes(times, relations), steps)
 
     def _nodes(self, times: Float[Array, "T"], relations: riccati.Relation) -> Node:
-        g2, steady = riccati.parts(self.system, relations)
-        return Node(self.table.rows(self.system, times, steady), g2)
+        g1 = self.table.rows(self.system, times, riccati.forced(self.system, relations))
+        return Node(g1, riccati.g2(self.system, relations))
 
     def idle(self, inventory: Float[Array, "R *N"]) -> Crowd:
         """The crowd before it has looked at the market. A standing transition sets it trading."""

@@ -199,7 +199,7 @@ def _g2(eq: Equilibrium, times: Times) -> Float[Array, "... K K+M"]:
     system = traders.means(eq.game)
 
     def at(t: Scalar) -> Array:
-        g2, _ = riccati.parts(system, riccati.at(system, t, eq._ends.get("means")))
+        g2 = riccati.g2(system, riccati.at(system, t, eq._ends.get("means")))
         return g2[: eq.game.size] * eq.validity(t)
 
     return jnp.vectorize(at, signature="()->(k,x)")(times)
@@ -223,7 +223,8 @@ def evaluate(
     game, system = eq.game, traders.means(eq.game)
 
     def at(t: Scalar, price: Scalar, beliefs: Array, *x: Array) -> tuple[Array, ...]:
-        g2, steady = riccati.parts(system, riccati.at(system, t, eq._ends.get("means")))
+        relation = riccati.at(system, t, eq._ends.get("means"))
+        g2, steady = riccati.g2(system, relation), riccati.forced(system, relation)
         now, state = take(eq.table.rows(system, t[None], steady[None]), 0), State(price, beliefs)
         g1 = eq.table.g1(game, system, now, state) * eq.validity(t)
         rate = system.rates @ (g1 + g2 @ jnp.concatenate(x)) * liquidity.at(game, t)

@@ -52,10 +52,10 @@ class Coupling(NamedTuple):
 
     @staticmethod
     def of(system: System, on: Grid) -> "Coupling":
-        size, (starts, ends) = len(system.beliefs), on.steps()
+        size, (starts, ends) = system.costates, on.steps()
         relations, ladders = riccati.on_grid(system, riccati.ramp(system), on.integer_times)
         halves = take(ladders, (system.slice_of(on.integer_times)[starts], on.octaves()))
-        states = system.terminal.shape[1]
+        states = system.states
 
         def half(later: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             closed = jax.vmap(riccati.close)(halves, riccati.unforced(system, later))
@@ -67,7 +67,7 @@ class Coupling(NamedTuple):
         slope = slope / floats(on.fractions[ends] - on.fractions[starts])[:, None, None]
         later = slope[1] + product(outer, slope[0] - level[0] / 2)
         steps = Steps(outer, inner, level[0], later, level[1] - later)
-        steady = riccati.parts(system, relations)[1][..., :size]
+        steady = riccati.forced(system, relations)[..., :size]
         times = system.horizon * floats(on.fractions)
         return Coupling(on, times, steady, steps, poles[0] | poles[1])
 

@@ -137,7 +137,7 @@ def _backward(
     game: Game, system: System, method: Algorithm1, key: Array, layout: Layout
 ) -> G1Table:
     """g1 = Ahat h + exp(G h) E[g1'], where each row of E is under its costate's belief."""
-    size, h = len(system.beliefs), game.horizon / method.steps
+    size, h = system.costates, game.horizon / method.steps
     measures = game.size if method.per_measure else 1
     last, earlier, ratios = jax.vmap(
         lambda k, key: _forward(game, method, k, key, layout), out_axes=(0, 1, 1)
@@ -175,7 +175,8 @@ def _on_even_steps(system: System, steps: int) -> tuple[Array, Array, Array]:
     """The times, g2, and g1 for a constant unit drift."""
     mesh = Mesh.even(steps)
     relations, _ = riccati.on_mesh(system, mesh)
-    return system.horizon * floats(mesh.fractions), *riccati.parts(system, relations)
+    times = system.horizon * floats(mesh.fractions)
+    return times, riccati.g2(system, relations), riccati.forced(system, relations)
 
 
 def _distance(game: Game, system: System, table: G1Table, better: G1Table, key: Array) -> Scalar:

@@ -88,9 +88,8 @@ def _consensus(game: Game, system: System, coupling: Coupling) -> Passes:
     assert linear is not None
     reading = system.signal(jnp.tile(linear.transition[1], (game.size, 1)))
     forcing = riccati.Forcing(reading, linear.transition)
-    shared = riccati.parts(
-        system, riccati.on_grid(system, forcing, coupling.grid.integer_times)[0]
-    )[1]
+    relations, _ = riccati.on_grid(system, forcing, coupling.grid.integer_times)
+    shared = riccati.forced(system, relations)
     each = jnp.concatenate([shared[..., :2], jnp.tile(shared[..., 2:], game.size) / game.size], -1)
     return Passes(each, each[::2])
 
