@@ -50,8 +50,8 @@ class Mesh:
         where rates change fastest."""
         parts = math.lcm(slices, 2)
         cells = _halved(parts, math.ceil(steps / _NESTED[0]), _LAYER / steps)
-        each = np.repeat(np.round(cells / cells.min()).astype(int), _NESTED[0])
-        return Mesh(tuple(np.cumulative_sum(each, include_initial=True).tolist()), _NESTED)
+        lengths = np.repeat(np.round(cells / cells.min()).astype(int), _NESTED[0])
+        return Mesh(tuple(np.cumulative_sum(lengths, include_initial=True).tolist()), _NESTED)
 
     @property
     def steps(self) -> int:
@@ -100,11 +100,12 @@ def _halved(parts: int, count: int, layer: float) -> Float[np.ndarray, "C"]:
     """The lengths of at least `count` cells. Starting from equal parts, the cell that most needs
     it is halved, again and again."""
 
-    def clock(t: float) -> float:
+    def stretched(t: float) -> float:
+        """The time in which the cells should be equal."""
         return t + _OPENING * math.log(t + layer) - _CLOSING * math.log(1 + layer - t)
 
     def cell(start: float, length: float) -> tuple[float, float, float]:
-        need = clock(start + length) - clock(start) if length > _SHORTEST else 0.0
+        need = stretched(start + length) - stretched(start) if length > _SHORTEST else 0.0
         return -need, start, length
 
     cells = sorted(cell(i / parts, 1 / parts) for i in range(parts))

@@ -1,6 +1,6 @@
 """The first-order conditions of groups of traders, as linear systems."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.kernels import inverse, largest, product, total
 from mfgjax.game import Game, rules
 from mfgjax.linear.system import System
@@ -39,60 +39,68 @@ class Traders(NamedTuple):
 
     def system(self, game: Game) -> System:
         """In a market with this game's horizon, decays and liquidity."""
-        size, decays = len(self.running), len(game.resilience)
-        gamma, rho, mobility = game.transient_impact, game.resilience, inverse(self.inertia)
-        aware = np.tile(np.arange(size - len(self.own), size), decays)  # Each w's trader.
-        counted = jnp.kron(gamma, self.own)[:, None] * np.eye(size)[aware]
-        fading = jnp.tile(rho, len(self.pushes))
-        pushed, seen = jnp.kron(self.pushes, gamma[:, None]), jnp.repeat(self.feels, decays, 1)
-        felt, states = self.impact + seen @ pushed, size + len(fading)
+        traders, decays = len(self.running), len(game.resilience)
+        gamma, rho = game.transient_impact, game.resilience
 
-        rates = jnp.hstack([mobility, mobility[:, aware]])
-        trading = product(jnp.vstack([np.eye(size), pushed, -felt, counted]), rates)
-        resting = block_diag(
-            jnp.block(
-                [
-                    [np.zeros((size, states + size))],
-                    [np.zeros(pushed.shape), -jnp.diag(fading), np.zeros(pushed.shape)],
-                    [2 * jnp.diag(self.running), seen * fading, np.zeros((size, size))],
-                ]
-            ),
-            jnp.diag(jnp.repeat(rho, len(self.own))),
-        )
-        motion = resting + game.liquidity[:, None, None] * jnp.pad(trading, ((0, 0), (states, 0)))
-        terminal = jnp.vstack([-2 * jnp.diag(self.terminal), counted])
-        terminal = jnp.pad(terminal, ((0, 0), (0, len(fading))))
+        # The equations' terms, with a row or column for every Y and every w.
+        owners = np.tile(np.arange(traders - len(self.own), traders), decays)  # Each w's trader.
+        pushed = jnp.kron(self.pushes, gamma[:, None])
+        fading = jnp.tile(rho, len(self.pushes))
+        feels = jnp.repeat(self.feels, decays, axis=1)
+        impact = self.impact + feels @ pushed  # With what v adds to dY at once.
+        counted = jnp.kron(gamma, self.own)[:, None] * np.eye(traders)[owners]
+
+        # The rates v depend on the costates alone, and every term in v scales with the liquidity.
+        mobility = inverse(self.inertia)
+        rates = jnp.hstack([mobility, mobility[:, owners]])
+        of_rates = jnp.vstack([np.eye(traders), pushed, -impact, counted])
+        trading = jnp.pad(product(of_rates, rates), ((0, 0), (traders + len(fading), 0)))
+
+        # What moves even if nobody trades: rows for q, Y and p, and then the w on their own.
+        none = np.zeros((traders, traders))
+        q = [none, np.zeros(feels.shape), none]
+        y = [np.zeros(pushed.shape), -jnp.diag(fading), np.zeros(pushed.shape)]
+        p = [2 * jnp.diag(self.running), feels * fading, none]
+        resting = block_diag(jnp.block([q, y, p]), jnp.diag(jnp.repeat(rho, len(self.own))))
 
         # Away from T, g2 cancels most of a strong impact.
-        guess = -self.impact - self.inertia / (game.horizon * total(game.liquidity) / len(motion))
-        reference = jnp.pad(jnp.hstack([guess, -seen]), ((0, len(aware)), (0, 0)))
-        guesses = jax.lax.stop_gradient((self._stiffness(game, product(felt, mobility)), reference))
-        beliefs = self.beliefs + tuple(self.beliefs[r] for r in aware)
-        signalled = self.signalled + (False,) * len(aware)
-        return System(motion, terminal, rates, game.horizon, *guesses, beliefs, signalled)
+        volume = game.horizon * total(game.liquidity) / len(game.liquidity)
+        guess = jnp.hstack([-self.impact - self.inertia / volume, -feels])
+        terminal = jnp.vstack([-2 * jnp.diag(self.terminal), counted])
+        return System(
+            motion=resting + game.liquidity[:, None, None] * trading,
+            terminal=jnp.pad(terminal, ((0, 0), (0, len(fading)))),
+            rates=rates,
+            horizon=game.horizon,
+            stiffness=jax.lax.stop_gradient(self._stiffness(game, product(impact, mobility))),
+            reference=jax.lax.stop_gradient(jnp.pad(guess, ((0, len(owners)), (0, 0)))),
+            beliefs=self.beliefs + tuple(self.beliefs[owner] for owner in owners),
+            signalled=self.signalled + (False,) * len(owners),
+        )
 
     def _stiffness(self, game: Game, pull: Float[Array, "R R"]) -> Scalar:
-        most = largest(game.liquidity)
-        root = jnp.sqrt(jnp.diag(self.inertia) / most)
-        coupling = most * total(jnp.abs(pull * root / root[:, None]).T)
-        fastest = jnp.max(coupling + jnp.sqrt(2 * jnp.abs(self.running)) / root)
-        return fastest + total(game.resilience) + 1 / game.horizon
+        """Gershgorin's bound on the impact's `pull`, plus the rates of urgency and of decay."""
+        liquidity = largest(game.liquidity)
+        root = jnp.sqrt(jnp.diag(self.inertia) / liquidity)
+        by_impact = liquidity * total(jnp.abs(pull * root / root[:, None]).T)
+        by_urgency = jnp.sqrt(2 * jnp.abs(self.running)) / root
+        return jnp.max(by_impact + by_urgency) + total(game.resilience) + 1 / game.horizon
 
 
 def _distances(game: Game) -> Traders:
     """An agent's distance from its population's mean, and the displacements that this adds."""
-    share, size = rules.own_share(game), game.size
+    share = rules.own_share(game)
     own_impact = share * jnp.diag(game.permanent_impact)
     return Traders(
         inertia=jnp.diag(2 * game.temporary_impact + share * game.crowd_impact),
         impact=-jnp.diag(own_impact),
         running=game.running_penalty,
         terminal=game.terminal_penalty - own_impact / 2,
-        pushes=jnp.eye(size),
-        feels=jnp.zeros((size, size)),
-        own=jnp.full(size if game.players == rules.FINITE else 0, share),
-        beliefs=tuple(range(size)),
-        signalled=(False,) * size,
+        pushes=jnp.eye(game.size),
+        feels=jnp.zeros((game.size, game.size)),
+        own=jnp.full(game.size if game.players == rules.FINITE else 0, share),
+        beliefs=tuple(range(game.size)),
+        signalled=(False,) * game.size,
     )
 
 
@@ -132,43 +140,67 @@ def distances(game: Game) -> System:
 
 def alone(game: Game, k: Int[Array, ""], agents: Scalar) -> System:
     """The problem of an agent of population k among this many, when nobody else trades."""
-    every = _responders(game, jnp.full(game.size, 1 / agents))
-    own = (x[(k,) * x.ndim].reshape((1,) * x.ndim) for x in every[:-2])
-    return Traders._make([*own, (0,), (False,)]).system(game)
+    every = _responders(game, jnp.full(game.size, 1 / agents))._replace(beliefs=(), signalled=())
+    one = jax.tree.map(lambda x: x[(k,) * x.ndim].reshape((1,) * x.ndim), every)
+    return one._replace(beliefs=(0,), signalled=(False,)).system(game)
+
+
+class Roles(NamedTuple):
+    """The traders of `with_deviators`. Each role has one for every population."""
+
+    mean: Any  # The population's mean.
+    others: Any  # The sum of its other agents' distances from that mean.
+    deviator: Any  # It moves nobody else, and so has its own copy of the displacements.
+
+    @staticmethod
+    def of(rows: Any) -> "Roles":
+        """From a tree with a row for each trader of that system."""
+        size = len(jax.tree.leaves(rows)[0]) // len(Roles._fields)
+        return Roles._make(take(rows, slice(i * size, (i + 1) * size)) for i in range(3))
+
+    @staticmethod
+    def displacements(game: Game, k: Array, rows: Float[Array, "X-R *N"]) -> tuple[Array, Array]:
+        """The market's, and the copy that belongs to the deviator of population k."""
+        copies = rows.reshape(game.size + 1, len(game.resilience), *rows.shape[1:])
+        return copies[0], copies[k + 1]
+
+    @staticmethod
+    def feedback(game: Game, k: Array, system: System, g2: Float[Array, "T Y X"]) -> Array:
+        """Of that deviator's rate to its own inventory and displacements, at each time. A forced
+        end has no feedback."""
+        response = Roles.of(system.rates).deviator[k] @ jnp.where(jnp.isinf(g2), 0.0, g2)
+        to_inventories, to_displacements = jnp.split(response.T, [len(system.rates)])
+        _, to_own = Roles.displacements(game, k, to_displacements)
+        return jnp.vstack([Roles.of(to_inventories).deviator[k], to_own]).T
 
 
 def with_deviators(game: Game, agents: Scalar, bounded: Bool[Array, "K"]) -> System:
     """The equilibrium, and the best response to it of one agent among this many.
 
-    There are 3K traders: the populations' means; the sums of the other agents' distances from
-    those; and one deviator for each population, who moves nobody else and so has its own copy of
-    the displacements. A deviator whose objective is not `bounded` is given no impact, to keep the
-    other rows finite.
+    A deviator whose objective is not `bounded` is given no impact, to keep the other rows finite.
     """
-    share, zero = jnp.where(bounded, 1 / agents, 0.0), jnp.zeros((game.size, game.size))
-    blocks = mean, distance, deviator = _means(game), _distances(game), _responders(game, share)
+    share = jnp.where(bounded, 1 / agents, 0.0)
+    roles = Roles(mean=_means(game), others=_distances(game), deviator=_responders(game, share))
+    zero = jnp.zeros((game.size, game.size))
 
-    def others(effect: Array) -> list[Array]:
-        """The effect on each deviator of everyone's trading but its own."""
-        single = effect * share[:, None] + zero
-        return [effect * game.shares - jnp.diag(jnp.diag(single)), single]
+    def on_deviators(effect: Array, own: Array) -> list[Array]:
+        """The effect on each deviator of the means less its own part, the others, and itself."""
+        of_one = effect * share[:, None] + zero
+        return [effect * game.shares - jnp.diag(jnp.diag(of_one)), of_one, own]
 
     def matrix(name: str, effect: Array) -> Array:
-        first, second, third = (getattr(block, name) for block in blocks)
-        return jnp.block([[first, zero, zero], [zero, second, zero], [*others(effect), third]])
+        mean, others, own = (getattr(role, name) for role in roles)
+        return jnp.block([[mean, zero, zero], [zero, others, zero], on_deviators(effect, own)])
 
-    def chained(name: str) -> Array:
-        return jnp.concatenate([getattr(block, name) for block in blocks])
-
-    pushes = jnp.block([[mean.pushes, zero[:1], zero[:1]], [*others(zero + 1), deviator.pushes]])
+    on_market = [roles.mean.pushes, zero[:1], zero[:1]]
     return Traders(
         inertia=matrix("inertia", game.crowd_impact),
         impact=matrix("impact", game.permanent_impact),
-        running=chained("running"),
-        terminal=chained("terminal"),
-        pushes=pushes,
-        feels=block_diag(jnp.vstack([mean.feels, zero[:, :1]]), deviator.feels),
-        own=chained("own"),
-        beliefs=mean.beliefs * 3,
-        signalled=mean.signalled + distance.signalled + deviator.signalled,
+        running=jnp.concatenate([role.running for role in roles]),
+        terminal=jnp.concatenate([role.terminal for role in roles]),
+        pushes=jnp.block([on_market, on_deviators(zero + 1, roles.deviator.pushes)]),
+        feels=block_diag(jnp.vstack([roles.mean.feels, zero[:, :1]]), roles.deviator.feels),
+        own=jnp.concatenate([role.own for role in roles]),
+        beliefs=sum((role.beliefs for role in roles), ()),
+        signalled=sum((role.signalled for role in roles), ()),
     ).system(game)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.arrays import Either, floats
 from mfgjax.foundations.kernels import applied
 from mfgjax.game import Game, State
 from mfgjax.linear import riccati, traders, transitions
@@ -26,7 +26,7 @@ class Node(NamedTuple):
 class Crowd(NamedTuple):
     """The system's traders at one moment, on one path or on N."""
 
-    g1: Float[Array, "Y *N"]
+    g1: Float[Either, "Y *N"]
     inventory: Float[Array, "R *N"]
     displacement: Float[Array, "X-R *N"]
     unit_rate: Float[Array, "R *N"]  # At a liquidity of 1. Unlike the rate, it never jumps.

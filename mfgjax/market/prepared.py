@@ -29,12 +29,17 @@ class Prepared(NamedTuple):
     spread: Float[Array, "K"]  # That of an agent's distance from the realised mean.
 
     @staticmethod
-    def of(eq: Equilibrium, counts: Float[Array, "K"] | None, mesh: Mesh) -> "Prepared":
+    def of(
+        eq: Equilibrium,
+        counts: Float[Array, "K"] | None,
+        mesh: Mesh,
+        strategy: Strategy | None = None,
+    ) -> "Prepared":
         """For so many agents in each population, or with None in the mean-field limit."""
         offsets, (luck, spread) = agent.offsets(eq.game, mesh), headcount.spreads(eq.game, counts)
         return Prepared(
             mesh=mesh,
-            timetable=Strategy.of(eq).on_mesh(mesh),
+            timetable=(strategy or Strategy.of(eq)).on_mesh(mesh),
             offsets=offsets,
             steps=Step.of(eq.game, mesh, offsets),
             inventory=eq.game.inventory_mean * eq.validity(),

@@ -1,0 +1,157 @@
+"""Simulating one of N agents, who may keep to the equilibrium or take its best response.
+
+The deviating agent differs from a mean-field agent in three ways. Its own trades move the price.
+It is missing from its population's order flow. And it sees the others' realised starting
+inventories. Its problem is still linear-quadratic, so its best response is that of one more trader
+in the same linear system, who has no impact on the rest. Finite players allow for all three
+already, so their gap is only the solver's rounding.
+
+Completing the square, the gap is E of the integral of a y^2, where y is the deviator's rate less
+the equilibrium rate, both at the equilibrium's state. No two large payoffs are subtracted.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from mfgjax.foundations.arrays import take
+from mfgjax.foundations.kernels import safe_sqrt
+from mfgjax.game import Game, rules
+from mfgjax.linear import transitions
+from mfgjax.linear.agent import Offsets
+from mfgjax.linear.traders import Roles
+from mfgjax.market import engine, headcount, ledger
+from mfgjax.market.batches import Batch
+from mfgjax.market.crowd import Crowd
+from mfgjax.market.engine import Move
+from mfgjax.market.estimates import Sums
+from mfgjax.market.flow import Flow, Step, shifted
+from mfgjax.market.ledger import Ends, Track
+from mfgjax.market.prepared import Prepared
+
+
+class _Start(NamedTuple):
+    """Starting inventories less their expectations."""
+
+    means: Float[Array, "K N"]  # The part that the equilibrium responds to.
+    others: Float[Array, "K N"]  # The sum of the other agents' distances from those means.
+    own: Float[Array, "N"]  # The deviator's distance.
+
+    def inventories(self, expected: Float[Array, "K 1"] | float = 0.0) -> Float[Array, "R N"]:
+        means = expected + self.means
+        return jnp.concatenate(Roles(mean=means, others=self.others, deviator=means + self.own))
+
+
+class _Agent(NamedTuple):
+    """One of population k, among so many. It is called loyal if it keeps to the equilibrium."""
+
+    game: Game
+    counts: Float[Array, "K"]
+    k: Int[Array, ""]
+
+    @property
+    def is_mine(self) -> Bool[Array, "K 1"]:
+        return jnp.arange(self.game.size)[:, None] == self.k
+
+    def start_per_draw(self) -> _Start:
+        """What each of K + 1 standard normal draws adds. The last is the agent's own."""
+        game, k = self.game, self.k
+        draws = np.eye(game.size + 1)
+        if game.players == rules.FINITE:
+            of_mean, of_agent = headcount.spreads(game, self.counts)
+            own = of_agent[k] * draws[-1]
+            return _Start(means=of_mean[:, None] * draws[:-1], others=-own * self.is_mine, own=own)
+        of_others = game.inventory_std[:, None] * safe_sqrt(self.counts[:, None] - self.is_mine)
+        others = of_others * draws[:-1]
+        return _Start(jnp.zeros_like(others), others, own=game.inventory_std[k] * draws[-1])
+
+    def displacements(self, start: _Start, crowd: Crowd, offsets: Offsets) -> tuple[Array, Array]:
+        """The market's if it is loyal, and if it deviates."""
+        expected, deviating = Roles.displacements(self.game, self.k, crowd.displacement)
+        distances = (start.others + self.is_mine * start.own) / jnp.sum(self.counts)
+        return expected + offsets.displacement.T @ distances, deviating
+
+    def excess_rate(
+        self, start: _Start, crowd: Crowd, offsets: Offsets, feedback: Float[Array, "M+1"]
+    ) -> Float[Array, "N"]:
+        """y at a liquidity of 1."""
+        held = take(Roles.of(crowd.inventory), self.k)
+        rate = take(Roles.of(crowd.unit_rate), self.k)
+        loyal_held = held.mean + start.own * offsets.inventory[self.k]
+        loyal_rate = rate.mean + start.own * offsets.unit_rate[self.k]
+
+        # The best response was simulated at its own state, and its feedback takes it to the loyal.
+        loyal, deviating = self.displacements(start, crowd, offsets)
+        apart = jnp.vstack([loyal_held - held.deviator, loyal - deviating])
+        return rate.deviator + ledger.mixed(feedback, apart) - loyal_rate
+
+    def objectives(
+        self, start: _Start, move: Move, step: Step, offsets: Ends
+    ) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
+        """A step's part of its objective if it is loyal, and if it deviates."""
+        game, k = self.game, self.k
+        tracks = Roles.of(step.track(move))
+        before = self.displacements(start, move.before.crowd, offsets.before)
+        after = self.displacements(start, move.after.crowd, offsets.after)
+        if_loyal, if_deviating = map(Ends, before, after)
+
+        def realised_mean(mean: Array, others: Array, own: Array) -> Array:
+            return mean + (others + self.is_mine * (own - mean)) / self.counts[:, None]
+
+        def objective(of_each: Track, displacement: Ends) -> Float[Array, "N"]:
+            means = jax.tree.map(realised_mean, tracks.mean, tracks.others, of_each)
+            own = take(of_each, k)
+            gain = ledger.expected_gain(own.level, move.drift, step.length)
+            flow = Flow(means, displacement, step)
+            return flow.payoff(game, game.permanent_impact[k], k, own, gain).objective
+
+        loyal = shifted(tracks.mean, step.offset, start.own)
+        return objective(loyal, if_loyal), objective(tracks.deviator, if_deviating)
+
+
+def simulate(given: tuple[Prepared, Float[Array, "K"]], batch: Batch) -> Sums:
+    """Each step's part of the gap, the objective and the simulated gain. It is given a market on
+    the system with deviators, and the head counts."""
+    market, counts = given
+    game, mesh, k = market.game, market.mesh, batch.measure
+    agent = _Agent(game, counts, k)
+    noise, draws = batch.draw(game.market.noise_size, extra=game.size + 1)
+    start = jax.tree.map(lambda per_draw: per_draw @ draws, agent.start_per_draw())
+    inventories = start.inventories(expected=game.inventory_mean[:, None])
+    belief = take(game.beliefs, k)
+    visits = engine.run(market.timetable, mesh, belief, noise, inventories, quick=True)
+
+    squares = _squared_excess(market, agent, visits.crowd, start, draws)
+    own_cost = (game.temporary_impact + game.crowd_impact / jnp.sum(counts))[k]
+    weights = own_cost * market.steps.liquidity.mean * market.steps.length
+    gaps = weights[:, None] * Ends(squares[:-1], squares[1:]).mean
+
+    moves = Move.of(visits)
+    offsets = Ends(take(market.offsets, mesh.starts), take(market.offsets, mesh.ends))
+    loyal, best = jax.vmap(agent.objectives, (None, 0, 0, 0))(start, moves, market.steps, offsets)
+    return batch.sums(jnp.stack([gaps, loyal, best - loyal], axis=1), moves.after.weight)
+
+
+def _squared_excess(
+    market: Prepared, agent: _Agent, crowd: Crowd, start: _Start, draws: Float[Array, "K+1 N"]
+) -> Float[Array, "V N"]:
+    """y^2 at each visit, with the part that starting inventories cause replaced by its mean."""
+    game, mesh, timetable = market.game, market.mesh, market.timetable
+    system, g2 = timetable.strategy.system, timetable.nodes.g2
+    at_nodes = market.offsets, Roles.feedback(game, agent.k, system, g2)
+    excess_rates = jax.vmap(agent.excess_rate, (None, 0, 0, 0))
+
+    # That part is linear in the draws, and needs no signal.
+    per_draw = agent.start_per_draw()
+    finest = take(timetable.transitions, slice(-mesh.steps, None))
+    quiet = Crowd(None, *transitions.without_signal(system, finest, g2[0], per_draw.inventories()))
+    by_draw = excess_rates(per_draw, quiet, *at_nodes)[mesh.visits]
+
+    # The signal's part is independent of it, so their mean squares add.
+    by_signal = excess_rates(start, crowd, *take(at_nodes, mesh.visits)) - by_draw @ draws
+    squares = by_signal**2 + jnp.sum(by_draw**2, axis=1, keepdims=True)
+    is_forced = (mesh.visits == mesh.steps) & jnp.isinf(game.terminal_penalty[agent.k])
+    return jnp.where(is_forced[:, None], 0.0, squares)
