@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from mfgjax.game import Pace
 from mfgjax.solver import grid
+from mfgjax.solver.interpolation import Stencil
 
 paces = st.builds(Pace, *[st.integers(4, 30).map(lambda n: 2**n)] * 3)
 
@@ -26,6 +27,6 @@ def test_interpolation_is_exact_for_a_quartic_in_each_slice(steps, slices):
         return (t * slices % 1 - 0.5) ** 4
 
     on, at = grid.graded(Pace(), steps, slices), np.random.default_rng(0).random(50)
-    nodes, weights = grid.stencil(on.fractions[::2], at, 6, on.breaks(2))
+    nodes, weights = Stencil.of(on.fractions[::2], at, on.breaks(2))
     found = np.sum(curve(on.fractions[::2])[nodes] * weights, axis=1)
     np.testing.assert_allclose(found, curve(at), atol=1e-10)

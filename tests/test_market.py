@@ -6,6 +6,7 @@ from games import REFERENCE, load
 from scipy.linalg import expm
 
 import mfgjax
+from mfgjax.foundations.arrays import with_fields
 from mfgjax.market import batches
 from mfgjax.studies.experiments import TRENDS, with_gap
 
@@ -196,3 +197,10 @@ def test_a_path_depends_on_neither_the_batches_nor_the_other_paths(solved, key, 
     for name in ("price", "rate", "regime", "weight"):
         np.testing.assert_array_equal(getattr(apart, name)[:200], getattr(together, name))
     assert len(np.unique(apart.price[:, -1])) == 599
+
+
+def test_the_nash_gap_uses_the_regression_of_the_solve(solved, key, monkeypatch):
+    eq, sizes = solved("market"), {"key": key, "paths": 64, "steps": 64}
+    again = mfgjax.nash_gap(with_fields(eq, _regression=None), **sizes)
+    monkeypatch.delattr("mfgjax.solver.expectations._regress")
+    np.testing.assert_allclose(mfgjax.nash_gap(eq, **sizes).gap, again.gap, rtol=1e-6)

@@ -23,6 +23,7 @@ from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import dynamics
 from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials
 from mfgjax.solver.equilibrium import Equilibrium, ready
+from mfgjax.solver.expectations import Regression
 from mfgjax.solver.methods import METHODS
 from mfgjax.solver.table import G1Table
 
@@ -80,6 +81,7 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
         "restated": game.restated,
         "table": {name: getattr(eq.table, name) for name in _TABLE},
         "ends": eq._ends,
+        "regression": eq._regression._asdict() if eq._regression else {},
         "basis": _fields(eq.table.basis, static=False),
         "result": {name: getattr(eq, name) for name in _RESULT},
     }
@@ -170,4 +172,5 @@ def _rebuild(
         raise ValueError("the coefficients do not suit the basis")
     method = METHODS[header["method"].pop("kind")](**header["method"])
     result = group("result") | {"tolerance": header["tolerance"], "_ends": group("ends")}
-    return Equilibrium(game, table, method=method, **result)
+    regression = Regression(**group("regression")) if group("regression") else None
+    return Equilibrium(game, table, method=method, _regression=regression, **result)

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, Scalar, epsilon, library, where
-from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors, without
@@ -26,7 +25,7 @@ from mfgjax.market.crowd import Strategy
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.prepared import Prepared
 from mfgjax.solver.equilibrium import Equilibrium, ready
-from mfgjax.solver.methods import LSMC
+from mfgjax.solver.solve import table_for
 from mfgjax.solver.status import stated
 
 PerPopulation = Float[Array, "K"]
@@ -114,9 +113,9 @@ def nash_gap(
 ) -> NashGap:
     """The gain from the best deviation, while all other agents keep the equilibrium strategy.
 
-    The best response and the equilibrium strategy are solved together by LSMC, with the
-    equilibrium's sizes if it has such, so that their errors cancel. The gap is therefore that of
-    the strategy itself; `score` measures what a poor solution of it loses.
+    The best response and the equilibrium strategy are solved together by LSMC, on the
+    equilibrium's regression if it has one, so that their errors cancel. The gap is therefore that
+    of the strategy itself; `score` measures what a poor solution of it loses.
 
     Args:
         eq: The equilibrium.
@@ -132,13 +131,12 @@ def nash_gap(
     counts = eq.game.agents if counts is None else counts
     paths, key = checks.count("paths", paths, 2), checks.random_key(key)
     game = eq.game
-    method = eq.method if isinstance(eq.method, LSMC) else LSMC().sized(game, 0)
     label = "best responses" if progress else None
 
     def run(steps: int) -> tuple[NashGap, dict[str, Array]]:
         mesh = Mesh.graded(steps, len(game.liquidity))
         sampling = Sampling.of(paths, mesh, len(traders.Roles._fields) * engine.numbers_held(game))
-        market, known = _prepare(eq, counts, method, mesh)
+        market, known = _prepare(eq, counts, mesh)
         sums = batches.summed(
             deviator.simulate, (market, counts), key, sampling, range(game.size), label
         )
@@ -171,14 +169,12 @@ class _Known(NamedTuple):
     least_agents: PerPopulation
 
 
-@compiled("method", "mesh")
-def _prepare(
-    eq: Equilibrium, counts: PerPopulation, method: LSMC, mesh: Mesh
-) -> tuple[Prepared, _Known]:
+@compiled("mesh")
+def _prepare(eq: Equilibrium, counts: PerPopulation, mesh: Mesh) -> tuple[Prepared, _Known]:
     game, agents = eq.game, jnp.sum(counts)
     bounded = agent.is_bounded(game, agents)
     system = traders.with_deviators(game, agents, bounded)
-    table = method.run(game, system, jax.random.wrap_key_data(eq.key_data), Layout()).table
+    table = table_for(eq, system)
     return Prepared.of(eq, None, mesh, Strategy(game, system, table)), _Known(
         validity=eq.validity(),
         opening_value=game.inventory_mean * game.market.price,

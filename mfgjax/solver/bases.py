@@ -3,6 +3,7 @@
 import abc
 import itertools
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -207,13 +208,16 @@ class Affine(Basis):
         return jnp.concatenate([jnp.stack([jnp.ones_like(moved), moved]), memories])
 
 
+class Sizes(NamedTuple):
+    """How many features of each kind there are, and how many numbers a state holds."""
+
+    linear: int
+    curved: int
+    state: int
+
+
 @by_shape
-def state_sizes(game: Game) -> tuple[int, int, int]:
-    """How many linear and curved features there are, and numbers in a state."""
-
-    def probe(game: Game) -> tuple:
-        state = dynamics.opening(game)
-        return features(game, state), state.beliefs
-
-    (linear, curved), memories = jax.eval_shape(probe, game)
-    return linear.size, curved.size, 1 + memories.size
+def state_sizes(game: Game) -> Sizes:
+    opening = jax.eval_shape(dynamics.opening, game)
+    linear, curved = jax.eval_shape(features, game, opening)
+    return Sizes(linear.size, curved.size, state=1 + opening.beliefs.size)

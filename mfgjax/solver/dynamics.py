@@ -16,7 +16,7 @@ from mfgjax.foundations.kernels import largest, total
 from mfgjax.foundations.tracing import branches_on, by_shape, frozen
 from mfgjax.game import Game, State
 from mfgjax.models import quadrature
-from mfgjax.models.base import Memory, Model, Nodes, Observation
+from mfgjax.models.base import Linear, Memory, Model, Nodes, Observation
 
 Noise = Float[Array, "W"]
 #: What stands for each node of a model that has none: if it is smooth, and if it is not.
@@ -54,6 +54,12 @@ def advance(
     memories, log_likelihoods = jax.vmap(update)(game.beliefs, state.beliefs)
     price = state.price + on_paths(game.market.move, state)(observation)
     return State(price, memories), log_likelihoods
+
+
+@by_shape
+def linear_shapes(game: Game) -> Linear | None:
+    """Those of the model's linear structure, if it has one."""
+    return jax.eval_shape(lambda game: game.market.linear(game.horizon), game)
 
 
 @by_shape

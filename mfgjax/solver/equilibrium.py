@@ -17,6 +17,7 @@ from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State, liquidity
 from mfgjax.linear import agent, riccati, traders
 from mfgjax.solver import poles
+from mfgjax.solver.expectations import Regression
 from mfgjax.solver.methods import Method
 from mfgjax.solver.status import Status, stated
 from mfgjax.solver.table import G1Table
@@ -55,6 +56,7 @@ class Equilibrium(Printed, eqx.Module):
     tolerance: float = eqx.field(static=True)
     #: From `slice_ends`.
     _ends: dict[str, Float[Array, "L Y F"]] = eqx.field(default_factory=dict)
+    _regression: Regression | None = None  # With which `table_for` solves other systems.
 
     def g1(self, t: Any, state: State) -> Float[Array, "... K"]:
         """The part of the costate that carries the signal."""

@@ -16,11 +16,11 @@ from mfgjax.foundations.kernels import product
 from mfgjax.game import Game, rules
 from mfgjax.linear.system import System
 from mfgjax.models import BUNDLED
-from mfgjax.solver import grid
 from mfgjax.solver.cloud import stretches
-from mfgjax.solver.expectations import Fitted
+from mfgjax.solver.expectations import Fitted, Outlook
 from mfgjax.solver.grid import STRIDES
-from mfgjax.solver.scheme import WIDTH, Coefficients, Coupling, Passes
+from mfgjax.solver.interpolation import Stencil
+from mfgjax.solver.scheme import Coefficients, Coupling, Passes
 
 #: What the difference from a solution on half the steps is divided by. At fourth order 15 would be
 #: right. Where a model's own steps are used it is less, and a user's may be Euler's, for which 1
@@ -29,41 +29,19 @@ GAIN, _GAIN_STEPWISE, _GAIN_UNKNOWN = 10, 5, 2
 #: While all paths are near the opening state, g1 may pass through zero there. Over the first
 #: fraction of the horizon, its size counts as at least the second fraction of its largest.
 _OPENING, _LEAST = 0.25, 0.05
-
-_LONG = STRIDES[-1]
+_ROUNDINGS = 1e3  # A size below so many roundings of the largest row's is noise.
+_LONG = STRIDES[-1]  # Steps of the grid in a long one.
 
 
 def relative(
-    errors: Float[Array, "T Y"], sizes: Float[Array, "T Y"], fractions: Float[np.ndarray, "T"]
+    errors: Float[Array, "T J"], sizes: Float[Array, "T J"], fractions: Float[np.ndarray, "T"]
 ) -> Scalar:
+    """The worst ratio, where no size counts as less than `_LEAST` or rounding allows."""
     early = (fractions < _OPENING)[:, None]
-    usual = jnp.max(jnp.where(early, sizes, 0), axis=0)
-    sizes = jnp.maximum(sizes, jnp.where(early, _LEAST * usual, 0))
-    sizes = jnp.maximum(sizes, 1e3 * epsilon() * jnp.max(sizes, axis=1, keepdims=True))
+    largest_early = jnp.max(jnp.where(early, sizes, 0), axis=0)
+    sizes = jnp.maximum(sizes, jnp.where(early, _LEAST * largest_early, 0))
+    sizes = jnp.maximum(sizes, _ROUNDINGS * epsilon() * jnp.max(sizes, axis=1, keepdims=True))
     return jnp.max(errors / jnp.maximum(sizes, 1e-30))
-
-
-def _timing(system: System, coupling: Coupling, fitted: Fitted, passes: Passes) -> Coefficients:
-    """What half the steps would change. The layer at T is taken out, as it is in a `G1Table`."""
-    fractions = coupling.grid.fractions
-    serving = fitted.used[np.minimum(np.arange(len(fractions)), len(fractions) - 2)]
-    layer = product(coupling.steady, jax.vmap(system.signal)(fitted.expectations.drift)[serving])
-    stencil = grid.stencil(fractions[::2], fractions, WIDTH, coupling.grid.breaks(2))
-    coarser = grid.interpolate(passes.coarser - layer[::2], *stencil)
-    return coarser + layer - passes.solution
-
-
-def _carried_back(coupling: Coupling, misses: Float[Array, "L Y F"]) -> Float[Array, "L Y F"]:
-    """g1's own steps along each path, with the misses in place of the drift."""
-    steps = take(coupling.steps, slice(-len(misses), None))
-    sources = product(product(steps.outer, steps.inner_drift) + steps.later + steps.now, misses)
-
-    def step(later: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-        here = product(given[0], later) + given[1]
-        return here, here
-
-    given = product(steps.outer, steps.inner), sources
-    return jax.lax.scan(step, jnp.zeros_like(misses[0]), given, reverse=True)[1]
 
 
 def judged(game: Game, system: System, values: Float[Array, "... Y N"]) -> Float[Array, "... J N"]:
@@ -76,23 +54,61 @@ def judged(game: Game, system: System, values: Float[Array, "... Y N"]) -> Float
 
 def error(game: Game, system: System, coupling: Coupling, fitted: Fitted, passes: Passes) -> Scalar:
     """`passes` are on whitened coefficients."""
-    count = (len(coupling.times) - 1) // _LONG
-    values, change, drift = take(fitted.misses, stretches(coupling.grid)[-count:])
-    own_steps = _GAIN_STEPWISE if type(game.market) in BUNDLED.values() else _GAIN_UNKNOWN
-    timing = _timing(system, coupling, fitted, passes) / (GAIN if fitted.is_pooled else own_steps)
-    both = jnp.stack([passes.solution[:-1], timing[:-1]], axis=1) @ fitted.whitened.combinations
-    change = system.by_costate(jnp.moveaxis(change, 2, 0))
-    misses = jnp.einsum("lym,ylfm->lyf", both[::_LONG, 0], change)
-    carried = _carried_back(coupling, misses + jax.vmap(system.signal)(drift.mT))
-    both, carried = judged(game, system, both), judged(game, system, carried)
-    rows = carried.shape[1]
+    # Each of the L long steps is judged on the F fresh paths, as they are in its stretch.
+    long_steps = (len(coupling.times) - 1) // _LONG
+    fresh = take(fitted.misses, stretches(coupling.grid)[-long_steps:])
 
-    # At every node before T, on the states in its stretch.
-    on_paths = both.reshape(count, -1, values.shape[-1]) @ values.mT
-    on_paths = jnp.abs(on_paths).reshape(count, _LONG, 2 * rows, -1)
-    # The regression's error is known at the start of a long step. It shrinks with g1 towards T.
-    on_paths += jnp.pad(jnp.abs(carried)[:, None], ((0, 0), (0, _LONG - 1), (rows, 0), (0, 0)))
-    means = on_paths.mean(-1).reshape(count * _LONG, -1)
-    opening = (np.arange(len(means))[:, None] == 0) & (np.arange(2 * rows) < rows)
-    sizes, errors = jnp.split(jnp.where(opening, on_paths[0, 0, :, 0], means), 2, axis=1)
-    return relative(errors, sizes, coupling.grid.fractions[:-1])
+    def magnitudes(coefficients: Coefficients) -> Float[Array, "T-1 J F"]:
+        rows = judged(game, system, coefficients[:-1])
+        on_paths = rows.reshape(long_steps, -1, rows.shape[-1]) @ fresh.basis.mT
+        return jnp.abs(on_paths).reshape(*rows.shape[:2], -1)
+
+    solution = passes.solution @ fitted.combinations
+    g1 = magnitudes(solution)
+    size = g1.mean(axis=-1).at[0].set(g1[0, :, 0])  # At t = 0, one path stands for the opening.
+
+    timing = _change_on_half_the_steps(system, coupling, fitted, passes) / _gain(game, fitted)
+    time_error = magnitudes(timing @ fitted.combinations).mean(axis=-1)
+
+    # This is known only at the start of a long step. It shrinks with g1 towards T.
+    carried = _carried_back(system, coupling, solution[:-1:_LONG], fresh)
+    regression_error = jnp.abs(judged(game, system, carried)).mean(axis=-1)
+    errors = time_error.at[::_LONG].add(regression_error)
+    return relative(errors, size, coupling.grid.fractions[:-1])
+
+
+def _gain(game: Game, fitted: Fitted) -> int:
+    if fitted.pooled is not None:
+        return GAIN
+    return _GAIN_STEPWISE if type(game.market) in BUNDLED.values() else _GAIN_UNKNOWN
+
+
+def _change_on_half_the_steps(
+    system: System, coupling: Coupling, fitted: Fitted, passes: Passes
+) -> Coefficients:
+    """The layer at T is taken out before interpolating and then put back, as in a `G1Table`."""
+    fractions = coupling.grid.fractions
+    step_from_node = np.minimum(np.arange(len(fractions)), len(fractions) - 2)
+    drifts = jax.vmap(system.signal)(fitted.expectations.drift)
+    layer = product(coupling.steady, drifts[fitted.expectations.used[step_from_node]])
+    stencil = Stencil.of(fractions[::2], fractions, coupling.grid.breaks(2))
+    return stencil(passes.coarser - layer[::2]) + layer - passes.solution
+
+
+def _carried_back(
+    system: System, coupling: Coupling, solution: Float[Array, "L Y M"], fresh: Outlook
+) -> Float[Array, "L Y F"]:
+    """g1's own long steps along each fresh path, with the fit's misses in place of the drift."""
+    by_costate = system.by_costate(jnp.moveaxis(fresh.change, 2, 0))
+    misses = jnp.einsum("lym,ylfm->lyf", solution, by_costate)
+    misses += jax.vmap(system.signal)(fresh.drift.mT)
+    weights = take(coupling.weights, slice(-len(misses), None))
+    of_drift = product(weights.outer, weights.inner_drift) + weights.later + weights.now
+
+    def step(later: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        of_later, source = given
+        here = product(of_later, later) + source
+        return here, here
+
+    given = product(weights.outer, weights.inner), product(of_drift, misses)
+    return jax.lax.scan(step, jnp.zeros_like(misses[0]), given, reverse=True)[1]

@@ -20,13 +20,13 @@ from mfgjax.linear import riccati, traders
 from mfgjax.linear.system import System
 from mfgjax.solver import grid
 from mfgjax.solver.grid import Grid
+from mfgjax.solver.interpolation import Stencil
 
 Coefficients = Float[Array, "T Y M"]
-WIDTH = 6  # Nodes that interpolation in time uses.
 _PER_PAIR = 100  # Numbers in a step's flows and their rungs, for each pair of states or costates.
 
 
-class Steps(NamedTuple):
+class Weights(NamedTuple):
     """For each step, the terms of
 
         g1 = outer E[inner g1' + inner_drift A'] + later E[A'] + now A,
@@ -41,42 +41,56 @@ class Steps(NamedTuple):
     now: Float[Array, "*S Y Y"]
 
 
+class _Half(NamedTuple):
+    """Half a step: g1 at its start = back g1' + level A + slope (the change in A over the step)."""
+
+    back: Float[Array, "S Y Y"]
+    level: Float[Array, "S Y Y"]
+    slope: Float[Array, "S Y Y"]
+    has_pole: Bool[Array, "S"]
+
+
 class Coupling(NamedTuple):
-    """Everything deterministic on a grid. Steps are in the order of `Grid.steps`."""
+    """All that the linear system does on a grid. Steps are in the order of `Grid.steps`."""
 
     grid: Grid
     times: Float[Array, "T"]
     steady: Float[Array, "T Y Y"]  # g1 for a constant unit drift.
-    steps: Steps
+    weights: Weights
     poles: Bool[Array, "S"]
 
     @staticmethod
     def of(system: System, on: Grid) -> "Coupling":
-        size, (starts, ends) = system.costates, on.steps()
+        starts, ends = on.steps()
+        lengths = floats(on.fractions[ends] - on.fractions[starts])[:, None, None]
         relations, ladders = riccati.on_grid(system, riccati.ramp(system), on.integer_times)
         halves = take(ladders, (system.slice_of(on.integer_times)[starts], on.octaves()))
-        states = system.states
 
-        def half(later: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        def half_back(later: riccati.Relation, _: None) -> tuple[riccati.Relation, _Half]:
             closed = jax.vmap(riccati.close)(halves, riccati.unforced(system, later))
-            weights = jnp.concatenate([closed.back, closed.relation[..., states:]], axis=-1)
-            return closed.relation, (weights, riccati.crosses_pole(closed))
+            level, slope = jnp.split(riccati.forced(system, closed.relation), 2, axis=-1)
+            half = _Half(closed.back, level, slope / lengths, riccati.crosses_pole(closed))
+            return closed.relation, half
 
-        _, (weights, poles) = jax.lax.scan(half, relations[ends], length=2)
-        (inner, outer), level, slope = jnp.split(weights, 3, axis=-1)
-        slope = slope / floats(on.fractions[ends] - on.fractions[starts])[:, None, None]
-        later = slope[1] + product(outer, slope[0] - level[0] / 2)
-        steps = Steps(outer, inner, level[0], later, level[1] - later)
-        steady = riccati.forced(system, relations)[..., :size]
-        times = system.horizon * floats(on.fractions)
-        return Coupling(on, times, steady, steps, poles[0] | poles[1])
+        # From the end of every step at once. As a scan, the two halves are compiled only once.
+        _, both = jax.lax.scan(half_back, relations[ends], length=2)
+        late, early = take(both, 0), take(both, 1)
 
-    def pole(self) -> tuple[Bool[Array, ""], Float[Array, "2"]]:
-        """Whether g2 has a pole, and an interval that holds the latest."""
-        starts, ends = self.grid.steps()
-        edges = floats(self.grid.fractions[np.stack([starts, ends], axis=1)])
-        latest = jnp.max(jnp.where(self.poles[:, None], edges, 0), axis=0)
-        return latest[1] > 0, latest * self.times[-1]
+        # The drift is taken to go linearly from A to E[A'], and the late half begins midway.
+        later = early.slope + product(early.back, late.slope - late.level / 2)
+        now = early.level - later
+        return Coupling(
+            grid=on,
+            times=system.horizon * floats(on.fractions),
+            steady=riccati.forced(system, relations)[..., : system.costates],
+            weights=Weights(early.back, late.back, inner_drift=late.level, later=later, now=now),
+            poles=early.has_pole | late.has_pole,
+        )
+
+    def pole_interval(self) -> Float[Array, "2"]:
+        """One that holds the latest pole of g2. If there is none, it ends at 0."""
+        intervals = floats(self.grid.fractions[np.stack(self.grid.steps(), axis=1)])
+        return self.times[-1] * jnp.max(jnp.where(self.poles[:, None], intervals, 0), axis=0)
 
 
 def numbers_held(game: Game, steps: int) -> int:
@@ -96,6 +110,11 @@ class Expectations(NamedTuple):
     change: Float[Array, "P K M M"]
     drift: Float[Array, "P K M"]  # Each population's filtered drift, at the start.
     next_drift: Float[Array, "P K M"]  # The same at the end.
+    used: Int[np.ndarray, "S"]  # Which of them serves each step of a grid.
+
+    @property
+    def are_shared(self) -> bool:
+        return len(self.change) < len(self.used)
 
 
 class Passes(NamedTuple):
@@ -105,45 +124,49 @@ class Passes(NamedTuple):
     coarser: Coefficients
 
 
-def backward(
-    system: System, coupling: Coupling, expectations: Expectations, used: Int[np.ndarray, "S"]
-) -> Passes:
-    """All three passes, in one scan. `used` says which of the expectations serves each step."""
-    steps, (_, ends) = coupling.steps, coupling.grid.steps()
+def backward(system: System, coupling: Coupling, expectations: Expectations) -> Passes:
+    """All three passes, one after another in one scan."""
+    weights, used = coupling.weights, expectations.used
     change = jax.vmap(system.by_costate)(expectations.change)
-    drift, next_drift = (jax.vmap(system.signal)(x) for x in expectations[1:])
-    expected_drift = next_drift + jnp.einsum("pym,pymn->pyn", next_drift, change)
-    outside = product(steps.later, expected_drift[used]) + product(steps.now, drift[used])
+    drift = jax.vmap(system.signal)(expectations.drift)
+    next_drift = jax.vmap(system.signal)(expectations.next_drift)
 
-    # What lies between one step's expectation and the next's is found beforehand, in one batch.
+    # g1 = outer E[...] + outside, where the last term needs no later g1.
+    expected_drift = next_drift + jnp.einsum("pym,pymn->pyn", next_drift, change)
+    outside = product(weights.later, expected_drift[used]) + product(weights.now, drift[used])
+
+    # The scan carries E[...]. What lies between two of those is found beforehand, in one batch.
+    _, ends = coupling.grid.steps()
     following = np.minimum(np.arange(len(used)) + 1, len(used) - 1)
-    inner = steps.inner * (ends < ends[-1])[:, None, None]  # g1(T) = 0 begins each pass.
-    mixing = product(inner, steps.outer[following])
-    source = product(inner, outside[following]) + product(steps.inner_drift, next_drift[used])
-    shared = len(change) < len(used)
+    inner = weights.inner * (ends < ends[-1])[:, None, None]  # g1(T) = 0 begins each pass.
+    mixing = product(inner, weights.outer[following])
+    source = product(inner, outside[following]) + product(weights.inner_drift, next_drift[used])
 
     def step(later: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         mixing, source, own = given
+        own_change = change[own] if expectations.are_shared else own
         inside = product(mixing, later) + source
-        expected = inside + jnp.einsum("ym,ymn->yn", inside, change[own] if shared else own)
+        expected = inside + jnp.einsum("ym,ymn->yn", inside, own_change)
         return expected, expected
 
-    given = mixing, source, jnp.asarray(used) if shared else change[used]
-    expected = jax.lax.scan(step, jnp.zeros_like(source[0]), given, reverse=True)[1]
-    return _extrapolated(coupling.grid, product(steps.outer, expected) + outside)
+    # Shared matrices are looked up within the scan, which spares a copy for every step.
+    given = mixing, source, jnp.asarray(used) if expectations.are_shared else change[used]
+    _, expected = jax.lax.scan(step, jnp.zeros_like(source[0]), given, reverse=True)
+    return _extrapolated(coupling.grid, product(weights.outer, expected) + outside)
 
 
 def _extrapolated(on: Grid, values: Float[Array, "S Y M"]) -> Passes:
-    """Richardson's rule. Its correction is small and smooth, so it is interpolated to odd nodes."""
-    edges = np.cumsum([(len(on.integer_times) - 1) // stride for stride in grid.STRIDES[:-1]])
-    # The rows of each pass, and -1 for T.
-    every, second, fourth = (np.append(x, -1) for x in np.split(np.arange(len(values)), edges))
+    """Richardson's rule: fine + (fine - coarse) / 3. The correction is small and smooth, so it is
+    interpolated to the nodes that the coarse pass lacks."""
+    # The rows that hold each pass, with -1 for T, where g1 is zero.
+    cuts = np.cumsum([(len(on.integer_times) - 1) // stride for stride in grid.STRIDES[:-1]])
+    every, second, fourth = (np.append(x, -1) for x in np.split(np.arange(len(values)), cuts))
 
-    def improved(fine: np.ndarray, coarse: np.ndarray, stride: int) -> Array:
+    def improved(fine: Int[np.ndarray, "F"], coarse: Int[np.ndarray, "C"], stride: int) -> Array:
         times = on.fractions[::stride]
-        nodes, weights = grid.stencil(times[::2], times, WIDTH, on.breaks(2 * stride))
-        used = np.hstack([fine[:, None], fine[::2][nodes], coarse[nodes]])
-        weights = np.hstack([np.ones((len(fine), 1)), weights / 3, -weights / 3])
-        return grid.interpolate(values, used, weights * (used >= 0))
+        nodes, weights = Stencil.of(times[::2], times, on.breaks(2 * stride))
+        rows = np.hstack([fine[:, None], fine[::2][nodes], coarse[nodes]])
+        factors = np.hstack([np.ones((len(fine), 1)), weights / 3, -weights / 3])
+        return Stencil(rows, factors * (rows >= 0))(values)
 
-    return Passes(improved(every, second, 1), improved(second, fourth, 2))
+    return Passes(solution=improved(every, second, 1), coarser=improved(second, fourth, 2))

@@ -1,7 +1,7 @@
 """`solve`: choose sizes, run a method, and judge what it gave."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,11 +16,15 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import by_shape, compiled, concrete
 from mfgjax.game import Game, editing, leaves, pace, rules
 from mfgjax.linear import agent, riccati, traders
+from mfgjax.linear.system import System
+from mfgjax.solver import grid, scheme
 from mfgjax.solver.equilibrium import Equilibrium, slice_ends
 from mfgjax.solver.methods import LSMC, METHODS, Method
 from mfgjax.solver.status import Status
+from mfgjax.solver.table import G1Table
 
 _DEFAULT = LSMC()
+_DEFAULT_KEY = np.zeros(2, np.uint32)
 #: Without a tolerance, sizes grow until the estimate meets the first. The second brings a warning.
 _AIM, _ACCEPTED = 1e-3, 5e-3
 _FIRST_ERROR, _GAIN = 5e-4, 4  # What level 0 is expected to reach, and each further level to gain.
@@ -59,44 +63,57 @@ def solve(
     """
     if not isinstance(game, Game):
         raise InputError(f"game = {checks.show(game)} must be a Game: see mfgjax.load")
-    if isinstance(method, str):
-        checks.known([method], METHODS, "solve", "method")
-        method = METHODS[method]()
-    method = _DEFAULT if method is None else method
-    if not isinstance(method, Method):
-        raise InputError(f"method = {checks.show(method)} must be LSMC, Algorithm1 or Exact")
+    method = _checked(method)
     if tolerance is not None:
         checks.positive("tolerance", checks.array("tolerance", tolerance, ()))
-    key_data = (
-        np.zeros(2, np.uint32) if key is None else jax.random.key_data(checks.random_key(key))
-    )
-    game, layout = editing.reviewed(leaves.settled(in_precision(game))), Layout.of(devices)
+    key_data = _DEFAULT_KEY if key is None else jax.random.key_data(checks.random_key(key))
+    layout = Layout.of(devices)
+    game = editing.reviewed(leaves.settled(in_precision(game)))
     admissible = method.admits(game)
     if method.is_automatic():
         pace.check_units(game)
-
     accepted = _ACCEPTED if tolerance is None else float(tolerance)
-    aim = accepted if tolerance is not None or single_precision() else _AIM
-    highest = _HIGHEST_UNASKED if tolerance is None or single_precision() else _HIGHEST_LEVEL
-    level = 0 if tolerance is None else min(_levels(_FIRST_ERROR, aim), highest)
-    while True:
+
+    def attempt(game: Game, level: int) -> Equilibrium:
         sized = _sized(game, method, level)
-        *results, ends = _solve(game, key_data, admissible, accepted, sized, layout)
-        eq = Equilibrium(game, *results, method=sized, tolerance=accepted, _ends=ends)
+        found = _solve(game, key_data, admissible, accepted, sized, layout)
+        return Equilibrium(game=game, method=sized, tolerance=accepted, **found)
+
+    eq = _refined(attempt, game, tolerance, may_grow=method.is_automatic())
+    if throw:
+        eq.check()
+    return eq
+
+
+def _checked(method: Method | str | None) -> Method:
+    if isinstance(method, str):
+        checks.known([method], METHODS, "solve", "method")
+        return METHODS[method]()
+    if method is not None and not isinstance(method, Method):
+        raise InputError(f"method = {checks.show(method)} must be LSMC, Algorithm1 or Exact")
+    return method or _DEFAULT
+
+
+def _refined(
+    attempt: Callable[[Game, int], Equilibrium], game: Game, tolerance: float | None, may_grow: bool
+) -> Equilibrium:
+    """Try ever larger sizes, until the estimate is met or nothing more can be done."""
+    usual_aim = _ACCEPTED if single_precision() else _AIM
+    aim = usual_aim if tolerance is None else float(tolerance)
+    highest = _HIGHEST_UNASKED if tolerance is None or single_precision() else _HIGHEST_LEVEL
+    level = min(_levels(_FIRST_ERROR, aim), highest)
+    while True:
+        eq = attempt(game, level)
         error, status = concrete(eq.error_estimate), concrete(eq.status)
-        if error is None or status is None or status >= Status.POLE or error <= aim:
-            break
-        if not method.is_automatic():
-            break
+        if error is None or status is None or status >= Status.POLE or error <= aim or not may_grow:
+            return eq
+        # `replace` keeps a game's pace, so that it compiles nothing. Its sizes may be stale.
         if (repaced := game.repaced()).pace != game.pace:
             game = repaced
         elif level < highest:
             level = min(level + _levels(float(error), aim), highest)
         else:
-            break
-    if throw and status != Status.SOLVED:
-        eq.check()
-    return eq
+            return eq
 
 
 @by_shape
@@ -117,17 +134,33 @@ def _solve(
     tolerance: float,
     method: Method,
     layout: Layout,
-) -> tuple:
-    system, key = traders.means(game), jax.random.wrap_key_data(jnp.asarray(key_data))
-    table, error, has_pole, interval = method.run(game, system, key, layout)
-    error += riccati.flow_error(jax.lax.stop_gradient(system))
-    admissible = rules.admissible(game) & admissible
+) -> dict[str, Any]:
+    """The fields of an `Equilibrium` that take computing."""
+    system = traders.means(game)
+    found = method.run(game, system, jax.random.wrap_key_data(jnp.asarray(key_data)), layout)
+    error = found.error + riccati.flow_error(jax.lax.stop_gradient(system))
+
+    has_pole = found.pole_interval[1] > 0
     if game.players == rules.FINITE:
         has_pole |= ~jnp.all(agent.is_bounded(game, jnp.sum(game.agents)))
-    finite = jnp.isfinite(error) & jnp.all(jnp.isfinite(table.coefficients))
+    is_finite = jnp.isfinite(error) & jnp.all(jnp.isfinite(found.table.coefficients))
+
+    # Each later verdict overrules the earlier.
     status = jnp.where(error > tolerance, Status.INACCURATE.value, Status.SOLVED.value)
-    status = jnp.where(has_pole, Status.POLE.value, jnp.where(finite, status, Status.FAILED.value))
-    status = jnp.where(admissible, status, Status.FAILED.value)
-    return layout.share(
-        (table, error, status.astype(jnp.int32), interval, key_data, slice_ends(game))
-    )
+    status = jnp.where(is_finite, status, Status.FAILED.value)
+    status = jnp.where(has_pole, Status.POLE.value, status)
+    status = jnp.where(rules.admissible(game) & admissible, status, Status.FAILED.value)
+    fields = {"table": found.table, "error_estimate": error, "status": status.astype(jnp.int32)}
+    fields |= {"pole_interval": found.pole_interval, "key_data": key_data}
+    return layout.share(fields | {"_ends": slice_ends(game), "_regression": found.regression})
+
+
+def table_for(eq: Equilibrium, system: System) -> G1Table:
+    """g1 of another system under the same beliefs, by LSMC. If the equilibrium has kept its
+    regression, only the backward pass is made again."""
+    method = eq.method if isinstance(eq.method, LSMC) else LSMC().sized(eq.game, 0)
+    if eq._regression is None or method.steps is None:
+        return method.run(eq.game, system, jax.random.wrap_key_data(eq.key_data), Layout()).table
+    coupling = scheme.Coupling.of(system, grid.graded(eq.game.pace, method.steps, system.slices))
+    passes = scheme.backward(system, coupling, eq._regression.on_grid(coupling.grid))
+    return G1Table.of(coupling, passes.solution @ eq._regression.combinations, eq.table.basis)

@@ -9,9 +9,10 @@ from mfgjax.foundations.arrays import single_precision
 from mfgjax.foundations.kernels import applied
 from mfgjax.game import Game, State
 from mfgjax.linear.system import System
-from mfgjax.solver import dynamics, grid
+from mfgjax.solver import dynamics
 from mfgjax.solver.bases import Basis
-from mfgjax.solver.scheme import WIDTH, Coupling
+from mfgjax.solver.interpolation import WIDTH, Stencil
+from mfgjax.solver.scheme import Coupling
 
 _LAYER = 24  # How long the layer at a slice's end lasts, in units of one over the stiffness.
 
@@ -46,9 +47,9 @@ class G1Table(eqx.Module):
 
         That part of g1 holds the layer at T. It is taken out first and put back exactly.
         """
-        stencil = grid.stencil(self.times, times, self.width, self.breaks)
-        missed = in_layer(system, times, steady - grid.interpolate(self.steady, *stencil))
-        return G1Row(times, grid.interpolate(self.coefficients, *stencil), missed)
+        stencil = Stencil.of(self.times, times, self.breaks, self.width)
+        missed = _in_layer(system, times, steady - stencil(self.steady))
+        return G1Row(times, of_basis=stencil(self.coefficients), of_drift=missed)
 
     def g1(self, game: Game, system: System, at: G1Row, state: State) -> Float[Array, "Y *N"]:
         drift = system.signal(dynamics.drifts(game, at.t, state))
@@ -56,7 +57,7 @@ class G1Table(eqx.Module):
         return at.of_basis @ self.basis(game, at.t, state) + exact
 
 
-def in_layer(system: System, times: Float[Array, "N"], missed: Float[Array, "N Y Y"]) -> Array:
+def _in_layer(system: System, times: Float[Array, "N"], missed: Float[Array, "N Y Y"]) -> Array:
     """In float32, putting the layer back well before it begins would only add rounding."""
     if not single_precision():
         return missed

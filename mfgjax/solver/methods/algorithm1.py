@@ -81,7 +81,7 @@ class Algorithm1(Method):
         # The default method is far more accurate, so its distance from this one is the error.
         default = LSMC().sized(game, 0).run(game, system, other_key, layout)
         given = jax.lax.stop_gradient((game, system, table, default.table))
-        return default._replace(table=table, error=default.error + _distance(*given, other_key))
+        return Attempt(table, default.error + _distance(*given, other_key), default.pole_interval)
 
     def remedy(self) -> str:
         return "use more paths and steps, or the default method"

@@ -4,13 +4,14 @@ import abc
 from typing import NamedTuple, Self
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.printing import Printed
 from mfgjax.game import Game
 from mfgjax.linear.system import System
+from mfgjax.solver.expectations import Regression
 from mfgjax.solver.table import G1Table
 
 
@@ -19,8 +20,8 @@ class Attempt(NamedTuple):
 
     table: G1Table
     error: Scalar
-    has_pole: Bool[Array, ""]
     pole_interval: Float[Array, "2"]
+    regression: Regression | None = None  # If one served all steps of the table.
 
 
 class Method(Printed, eqx.Module):

@@ -1,6 +1,7 @@
 """g1 without regression, for games in which it is affine in the price and the filters."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -17,7 +18,7 @@ from mfgjax.foundations.tracing import concrete, is_traced
 from mfgjax.game import Game
 from mfgjax.linear import riccati
 from mfgjax.linear.system import System
-from mfgjax.solver import estimate, grid, scheme
+from mfgjax.solver import dynamics, estimate, grid, scheme
 from mfgjax.solver.bases import Affine
 from mfgjax.solver.methods.base import Attempt, Method
 from mfgjax.solver.scheme import Coupling, Passes
@@ -47,7 +48,7 @@ class Exact(Method):
 
     def admits(self, game: Game) -> Bool[Array, ""]:
         """Whether g1 is affine. Raises if it is known now that it is not."""
-        linear = jax.eval_shape(lambda game: game.market.linear(game.horizon), game)
+        linear = dynamics.linear_shapes(game)
         if linear is None:
             raise InputError(f"the model {game.market.name} has no exact solution: use LSMC")
         if linear.gain is not None:
@@ -68,15 +69,18 @@ class Exact(Method):
     def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
         assert self.steps is not None
         coupling = Coupling.of(system, grid.graded(game.pace, self.steps, system.slices))
-        linear = game.market.linear(jnp.zeros(()))
-        assert linear is not None
-        passes = (_consensus if linear.gain is None else _gaussian)(game, system, coupling)
-        passes = Passes(*(x.at[..., 0].add(x[..., 1] * game.market.price) for x in passes))
-        table = G1Table.of(coupling, passes.solution, Affine())
-        gap = jnp.max(jnp.abs(passes.coarser - passes.solution[::2]), axis=(0, 1)) / estimate.GAIN
-        size = jnp.max(jnp.abs(passes.solution), axis=(0, 1))
+        has_gain = dynamics.linear_shapes(game).gain is not None  # pyright: ignore
+        passes = (_gaussian if has_gain else _consensus)(game, system, coupling)
+
+        # The basis holds the change in price since the opening, so the constant takes the rest.
+        solution, coarser = (x.at[..., 0].add(x[..., 1] * game.market.price) for x in passes)
+        table = G1Table.of(coupling, solution, Affine())
+
+        # Each coefficient is judged against its own largest size.
+        gap = jnp.max(jnp.abs(coarser - solution[::2]), axis=(0, 1)) / estimate.GAIN
+        size = jnp.max(jnp.abs(solution), axis=(0, 1))
         error = jnp.max(gap / jnp.maximum(size, _SLIGHT * jnp.max(size) + 1e-30))
-        return Attempt(table, jax.lax.stop_gradient(error), *coupling.pole())
+        return Attempt(table, jax.lax.stop_gradient(error), coupling.pole_interval())
 
     def remedy(self) -> str:
         return "use more steps"
@@ -89,37 +93,37 @@ def _consensus(game: Game, system: System, coupling: Coupling) -> Passes:
     reading = system.signal(jnp.tile(linear.transition[1], (game.size, 1)))
     forcing = riccati.Forcing(reading, linear.transition)
     relations, _ = riccati.on_grid(system, forcing, coupling.grid.integer_times)
-    shared = riccati.forced(system, relations)
-    each = jnp.concatenate([shared[..., :2], jnp.tile(shared[..., 2:], game.size) / game.size], -1)
-    return Passes(each, each[::2])
+    # g1 on (1, price, the one memory). Each population's copy of that takes an equal part.
+    of_market, of_memory = jnp.split(riccati.forced(system, relations), [2], axis=-1)
+    solution = jnp.concatenate([of_market, jnp.tile(of_memory, game.size) / game.size], axis=-1)
+    return Passes(solution, coarser=solution[::2])
 
 
-def _dynamics(game: Game, t: Scalar) -> tuple[Float[Array, "K Z"], Float[Array, "K Z Z"]]:
-    """Each belief's drift, and the motion of z = (1, price, all memories) under each belief."""
+def _motion(game: Game, t: Scalar) -> Float[Array, "K Z Z"]:
+    """Of z = (1, price, all memories), under each belief. The price's row is its drift."""
     linear = jax.vmap(lambda model: model.linear(t))(game.beliefs)
     assert linear is not None and linear.gain is not None
-    size, own = game.size, linear.transition
-    blocks = jnp.eye(size)[:, None, :, None] * own[:, :, None, 2:]
-    rows = jnp.concatenate([own[..., :2], blocks.reshape(*own.shape[:2], -1)], axis=-1)
-    drifts = rows[:, 1]
+
+    # Each belief's own transition, with its memory's columns at their place in z.
+    of_market, of_memory = jnp.split(linear.transition, [2], axis=-1)
+    placed = jnp.eye(game.size)[:, None, :, None] * of_memory[:, :, None]
+    own = jnp.concatenate([of_market, jax.lax.collapse(placed, 2)], axis=-1)
+    drifts = own[:, 1]
+
     # Under belief k, filter j is surprised on average by the difference between their drifts.
-    memories = rows[:, 2:] + linear.gain[..., None] * (drifts[:, None] - drifts)[:, :, None]
-    parts = [
-        jnp.zeros_like(drifts[:, None]),
-        drifts[:, None],
-        memories.reshape(size, -1, len(drifts.T)),
-    ]
-    return drifts, jnp.concatenate(parts, axis=1)
+    surprises = drifts[:, None] - drifts
+    memories = own[:, 2:] + linear.gain[..., None] * surprises[:, :, None]
+    return jnp.concatenate([own[:, :2], jax.lax.collapse(memories, 1, 3)], axis=1)
 
 
 def _gaussian(game: Game, system: System, coupling: Coupling) -> Passes:
     """The default scheme on affine functions, whose expectations are known."""
-
-    def expectation(start: Scalar, end: Scalar) -> scheme.Expectations:
-        moved = jax.vmap(expm)((end - start) * _dynamics(game, (start + end) / 2)[1])
-        drifts = _dynamics(game, start)[0], _dynamics(game, end)[0]
-        return scheme.Expectations(moved - jnp.eye(moved.shape[-1]), *drifts)
-
     starts, ends = coupling.grid.steps()
-    expectations = jax.vmap(expectation)(coupling.times[starts], coupling.times[ends])
-    return scheme.backward(system, coupling, expectations, np.arange(len(starts)))
+    motions = jax.vmap(functools.partial(_motion, game))
+    drifts = motions(coupling.times)[:, :, 1]
+    h = (coupling.times[ends] - coupling.times[starts])[:, None, None, None]
+    middles = (coupling.times[starts] + coupling.times[ends]) / 2
+    flows = jax.vmap(jax.vmap(expm))(h * motions(middles))
+    change = flows - jnp.eye(flows.shape[-1])
+    expectations = scheme.Expectations(change, drifts[starts], drifts[ends], np.arange(len(starts)))
+    return scheme.backward(system, coupling, expectations)

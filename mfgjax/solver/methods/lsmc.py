@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from mfgjax.foundations import checks, memory
-from mfgjax.foundations.arrays import single_precision
+from mfgjax.foundations.arrays import Scalar, single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import frozen
 from mfgjax.game import Game
 from mfgjax.linear.system import System
-from mfgjax.solver import cloud, estimate, expectations, grid, scheme
+from mfgjax.solver import cloud, dynamics, estimate, expectations, grid, scheme
 from mfgjax.solver.bases import Kernels, state_sizes
 from mfgjax.solver.methods.base import Attempt, Method
 from mfgjax.solver.table import G1Table
@@ -79,56 +79,60 @@ class LSMC(Method):
         return all(size is None for size in (self.paths, self.steps, self.centres, self.nodes))
 
     def sized(self, game: Game, level: int) -> "LSMC":
-        linear, curved, held = state_sizes(game)
-        centres = self.centres
-        if centres is None:
-            most = self.paths // _FEWEST_PATHS_PER_BUMP if self.paths else _MOST_BUMPS
-            more = _MORE_BUMPS**level * (1 if _is_linear(game) else _CURVED_BUMPS)
-            wanted = _rounded(_by_impact(game, _BUMPS) * _spread(curved) * more)
-            centres = min(wanted, most, _MOST_BUMPS) if curved else 0
-        functions = centres + linear + game.size + 1
+        sizes = state_sizes(game)
+        centres = self._usual_centres(game, level) if self.centres is None else self.centres
+        functions = centres + sizes.linear + game.size + 1
         paths = self.paths or _rounded(_by_impact(game, _PATHS) * functions)
-        usual = grid.default_steps(game.pace) * _by_impact(game, _STEPS)
-        steps, nodes = self.steps or _rounded(usual * _MORE_STEPS**level), self.nodes or _NODES
+        usual_steps = grid.default_steps(game.pace) * _by_impact(game, _STEPS)
+        steps = self.steps or _rounded(usual_steps * _MORE_STEPS**level)
+        nodes = self.nodes or _NODES
 
+        # The numbers that one regression holds, and that are kept for each step.
+        points = _points(game, paths, centres)
         outcomes = 2 * nodes ** min(game.market.noise_size, 2) + 1
-        regression = _points(game, paths, centres) * outcomes * (functions + 4 * held)
-        block = 1 if jax.default_backend() == "cpu" else max(_MEMORY_BUDGET // regression, 1)
-        block = min(self.block or block, steps)
-        kept = _points(game, paths, centres) * held
+        regression = points * outcomes * (functions + 4 * sizes.state)
+        kept = points * sizes.state
         if not expectations.can_pool(game):
             kept += 4 * game.size * functions**2
+        block = 1 if jax.default_backend() == "cpu" else max(_MEMORY_BUDGET // regression, 1)
+        block = min(self.block or block, steps)
         memory.must_fit(
             f"a solve with {paths:,} paths and {steps:,} steps",
             2 * block * regression + steps * kept + scheme.numbers_held(game, steps),
             "use fewer paths or steps",
         )
-        return LSMC(paths, steps, centres, nodes, block)
+        return LSMC(paths=paths, steps=steps, centres=centres, nodes=nodes, block=block)
+
+    def _usual_centres(self, game: Game, level: int) -> int:
+        more = _MORE_BUMPS**level * (1 if dynamics.linear_shapes(game) else _CURVED_BUMPS)
+        wanted = _rounded(_by_impact(game, _BUMPS) * _spread(game) * more)
+        most = self.paths // _FEWEST_PATHS_PER_BUMP if self.paths else _MOST_BUMPS
+        return min(wanted, most, _MOST_BUMPS) if state_sizes(game).curved else 0
 
     def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
         assert self.paths and self.steps and self.nodes and self.block and self.centres is not None
-        coupling = scheme.Coupling.of(system, grid.graded(game.pace, self.steps, system.slices))
+        on = grid.graded(game.pace, self.steps, system.slices)
+
         # With the cloud and the basis held, a derivative is that of the solution, not of its noise.
         held = frozen(game)
         count = _points(game, self.paths, self.centres)
-        points = cloud.draw(held, coupling.grid, count, self.centres > 0, key)
-        crowding = max(self.centres / (_BUMPS[0] * _spread(state_sizes(game)[1])), 1)
-        width = _by_impact(game, _WIDTH) / crowding**_NARROWING
-        width *= (
-            cloud.by_certainty(points.certainty, _WIDENING) if _is_linear(game) else _CURVED_WIDTH
-        )
+        points = cloud.draw(held, on, count, has_bumps=self.centres > 0, key=key)
+        width = _width(game, self.centres, points.certainty)
         basis = Kernels.around(held, points, self.centres, width)
+
+        # This half knows the price model, and none of the costs.
         points = points._replace(states=layout.split(points.states, 0))
-        given = game, basis, points, coupling.grid, self.nodes
         if expectations.can_pool(game):
-            fitted = expectations.pooled(*given, key)
+            fitted = expectations.pooled(game, basis, points, on, self.nodes, key)
         else:
-            fitted = expectations.stepwise(*given, self.block, key)
-        passes = scheme.backward(system, coupling, fitted.expectations, fitted.used)
-        coefficients = passes.solution @ fitted.whitened.combinations
-        table = G1Table.of(coupling, coefficients, basis)
+            fitted = expectations.stepwise(game, basis, points, on, self.nodes, self.block, key)
+
+        # The other half knows only the costs, and they meet in the backward pass.
+        coupling = scheme.Coupling.of(system, on)
+        passes = scheme.backward(system, coupling, fitted.expectations)
+        table = G1Table.of(coupling, passes.solution @ fitted.combinations, basis)
         error = estimate.error(*frozen((game, system, coupling, fitted, passes)))
-        return Attempt(table, error, *coupling.pole())
+        return Attempt(table, error, coupling.pole_interval(), fitted.pooled)
 
     def remedy(self) -> str:
         return (
@@ -146,13 +150,17 @@ def _by_impact(game: Game, pair: tuple[float, float]) -> float:
     return float(np.interp(math.log(game.pace.impact), np.log([_WEAK, _STRONG]), pair))
 
 
-def _is_linear(game: Game) -> bool:
-    return jax.eval_shape(lambda game: game.market.linear(game.horizon), game) is not None
-
-
-def _spread(curved: int) -> float:
+def _spread(game: Game) -> float:
     """The bumps that a game needs grow as this, since filters of one price move much alike."""
-    return 1 + curved**0.75
+    return 1 + state_sizes(game).curved ** 0.75
+
+
+def _width(game: Game, centres: int, certainty: Scalar) -> Scalar | float:
+    """A bump's, in standard deviations."""
+    crowding = max(centres / (_BUMPS[0] * _spread(game)), 1)
+    usual = _by_impact(game, _WIDTH) / crowding**_NARROWING
+    is_linear = dynamics.linear_shapes(game) is not None
+    return usual * (cloud.by_certainty(certainty, _WIDENING) if is_linear else _CURVED_WIDTH)
 
 
 def _rounded(size: float) -> int:
