@@ -1,6 +1,7 @@
 """The functions of the state on which g1 is regressed. One basis serves all times."""
 
 import abc
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -18,7 +19,12 @@ from mfgjax.models.base import Memory, Model
 from mfgjax.solver import dynamics, faces
 from mfgjax.solver.cloud import Cloud
 
-FAMILIES = ("monomial", "hermite", "laguerre")
+#: Degree n + 1 from the two before it. Laguerre's are shifted, as they belong on the half-line.
+FAMILIES = {
+    "monomial": lambda n, x, last, before: x * last,
+    "hermite": lambda n, x, last, before: (x * last - n**0.5 * before) / (n + 1) ** 0.5,
+    "laguerre": lambda n, x, last, before: ((2 * n + 1 - (x + 2)) * last - n * before) / (n + 1),
+}
 _FAR = 6.0  # Standard deviations from the mean of the fitted states.
 _LONELY = 0.5  # Standard deviations from the nearest of them, in each feature.
 #: Features see each probability raised by a margin: this part of a belief's usual smallest, within
@@ -114,21 +120,23 @@ class Kernels(Basis):
             return Kernels._features(game, t, state, margin, cloud.ruled_out)
 
         linear, curved = jax.vmap(at_point)(game.horizon * floats(cloud.fractions), cloud.states)
-        size, both = curved.shape[1], _standardise(jnp.concatenate([curved, linear], axis=1))
-        (mean, linear_mean), (spreads, linear_scale) = (jnp.split(x, [size]) for x in both)
+        linear_mean, linear_scale = _standardise(linear)
+        curved_mean, spreads = _standardise(curved)
+
+        # Distances grow with the root of the number of features, so the widths do too.
+        size = curved.shape[1]
         widths = np.full(size, math.sqrt(size))
         if not game.affine_in_price:
             widths[0] /= max(size / 4, 1) ** 0.5  # One price stands against many beliefs.
         scale = spreads * width * floats(widths)
-        centres = (curved[: count if size else 0] - mean) / scale
-        landmarks = jnp.where(cloud.far[:, None], curved[:1], curved)
+        centres = (curved[: count if size else 0] - curved_mean) / scale
         return Kernels(
             linear_mean=linear_mean,
             linear_scale=linear_scale,
-            curved_mean=mean,
+            curved_mean=curved_mean,
             curved_scale=scale,
             centres=centres.T,
-            landmarks=landmarks.T,
+            landmarks=jnp.where(cloud.far[:, None], curved[:1], curved).T,
             spreads=spreads,
             margin=margin,
             ruled_out=cloud.ruled_out,
@@ -136,31 +144,35 @@ class Kernels(Basis):
         )
 
     def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
-        return jnp.concatenate(self.parts(game, t, state))
+        return jnp.concatenate(self._parts(game, t, state))
 
     def is_unfamiliar(self, game: Game, t: Scalar, state: State) -> Bool[Array, ""]:
-        curved = self._features(game, t, state, self.margin, self.ruled_out)[1]
+        _, curved = self._features(game, t, state, self.margin, self.ruled_out)
         apart = jnp.sum(((curved[:, None] - self.landmarks) / self.spreads[:, None]) ** 2, axis=0)
         lonely = jnp.min(apart) > _LONELY**2 * len(curved)
-        return jnp.any(jnp.abs(self.parts(game, t, state)[0]) > _FAR) | lonely
+        linear, _ = self._parts(game, t, state)
+        return jnp.any(jnp.abs(linear) > _FAR) | lonely
 
     def price_slope(self) -> Float[Array, "M"]:
         """The derivative of the linear part in the price, which is its first feature."""
         size = 1 + len(self.linear_scale) + self.centres.shape[1]
         return (np.arange(size) == 1) / self.linear_scale[0]
 
-    def parts(self, game: Game, t: Scalar, state: State) -> tuple[Array, Array]:
+    def _parts(self, game: Game, t: Scalar, state: State) -> tuple[Array, Array]:
+        """The constant with the linear terms, and the bumps."""
         linear, curved = self._features(game, t, state, self.margin, self.ruled_out)
         linear = _scaled(linear, self.linear_mean, self.linear_scale, state)
         curved = _scaled(curved, self.curved_mean, self.curved_scale, state)
+
+        # Feature by feature, so that XLA holds no array of features by bumps by paths.
         centres = self.centres[..., None] if jnp.ndim(state.price) else self.centres
-        distance = jnp.zeros((self.centres.shape[1], *jnp.shape(state.price)))
+        r_squared = jnp.zeros((self.centres.shape[1], *jnp.shape(state.price)))
         for feature, of_bumps in zip(curved, centres, strict=True):
-            distance += (feature - of_bumps) ** 2
-        one, heights = jnp.ones_like(linear[:1]), 1
-        if self.tilts is not None:
-            heights = self.tilts @ jnp.concatenate([one, jax.lax.collapse(state.beliefs, 0, 2)])
-        return jnp.concatenate([one, linear]), heights / (1 + distance)
+            r_squared += (feature - of_bumps) ** 2
+        one = jnp.ones_like(linear[:1])
+        beliefs = jax.lax.collapse(state.beliefs, 0, 2)
+        heights = 1 if self.tilts is None else self.tilts @ jnp.concatenate([one, beliefs])
+        return jnp.concatenate([one, linear]), heights / (1 + r_squared)
 
 
 class Polynomials(Basis):
@@ -178,22 +190,15 @@ class Polynomials(Basis):
 
     def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
         x = _scaled(features(game, state)[0], self.mean, self.scale, state)
-        terms = [jnp.zeros_like(x), jnp.ones_like(x)]
+        by_degree = [jnp.zeros_like(x), jnp.ones_like(x)]  # From degree -1.
         for n in range(self.degree):
-            before, last = terms[-2:]
-            if self.family == "hermite":
-                terms.append((x * last - math.sqrt(n) * before) / math.sqrt(n + 1))
-            elif self.family == "laguerre":  # Shifted, since they belong on the half-line.
-                terms.append(((2 * n + 1 - (x + 2)) * last - n * before) / (n + 1))
-            else:
-                terms.append(x * last)
-        table = jnp.stack(terms[1:])
+            by_degree.append(FAMILIES[self.family](n, x, by_degree[-1], by_degree[-2]))
+        table = jnp.stack(by_degree[1:])
+
+        # A product takes `degree` factors, each from a feature or, if it is numbered 0, from none.
         choices = itertools.combinations_with_replacement(range(len(x) + 1), self.degree)
-        powers = np.array([np.bincount(np.array(c, int), minlength=len(x) + 1) for c in choices])
-        values = table[powers[:, 1], 0]
-        for i in range(1, len(x)):
-            values = values * table[powers[:, i + 1], i]
-        return values
+        degrees = np.array([np.bincount(np.array(c, int), minlength=len(x) + 1) for c in choices])
+        return functools.reduce(jnp.multiply, (table[degrees[:, i + 1], i] for i in range(len(x))))
 
     def is_unfamiliar(self, game: Game, t: Scalar, state: State) -> Bool[Array, ""]:
         return jnp.any(jnp.abs(features(game, state)[0] - self.mean) > _FAR * self.scale)

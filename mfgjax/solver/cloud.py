@@ -63,8 +63,9 @@ def by_certainty(certainty: Scalar, pair: tuple[float, float]) -> Scalar:
 
 
 def stretches(on: Grid) -> Int[np.ndarray, "S"]:
-    """For every step, the stretch in which it starts."""
-    return on.steps()[0] // _STRIDE
+    """For every step, the stretch in which it starts. A stretch is one step of a path."""
+    starts, _ = on.steps()
+    return starts // _STRIDE
 
 
 def draw(game: Game, on: Grid, count: int, has_bumps: bool, key: Array) -> Cloud:
@@ -73,29 +74,36 @@ def draw(game: Game, on: Grid, count: int, has_bumps: bool, key: Array) -> Cloud
     serial = np.arange(count) // 2 if has_twins else np.arange(count)  # Twins share one.
     ends = ((serial + 0.5) * _GOLDEN % 1) ** _EARLY
     far = serial % _FAR_CYCLE == _FAR_CYCLE - 1
-    fractions, opening = _fractions(on, ends), dynamics.opening(game).beliefs
-    steps, paths = len(fractions) - 1, count + _FRESH_PATHS
 
-    rows = steps * game.market.noise_size
-    draws = jax.random.logistic(key, (rows + opening.size, paths))
-    noise = draws[:rows] * floats(np.where(np.arange(paths) < count, _LOUD, _UNIT))
-    uniform = jnp.tanh(draws[rows:, :count].T / 2).reshape(count, *opening.shape)
-
+    # Walk all the paths together: those of the points, and then the fresh ones.
+    opening = game.priors
+    times = game.horizon * floats(_fractions(on, ends))
+    noise, nudges = _noise(game, len(times) - 1, count, key)
     is_inside, margins = _margins(opening, count)
-    times = game.horizon * floats(fractions)
-    states = dynamics.explore(game, times, noise.reshape(steps, -1, paths).mT, margins)
-
+    states = dynamics.explore(game, times, noise, margins)
     points = take(states, (-1, slice(count)))
     fresh = take(states, (slice(None), slice(count, None)))
-    ruled_out = None
-    if has_twins:
-        ruled_out = faces.ruled_out(opening, states.beliefs[:, ~is_inside])
+
+    # Move the points a little off the paths, by as much as the beliefs' certainty allows.
+    ruled_out = faces.ruled_out(opening, states.beliefs[:, ~is_inside]) if has_twins else None
     certainty = _certainty(game, points, ends, ruled_out)
     reach = jnp.where(far, _THROW, by_certainty(certainty, _NUDGE) if has_bumps else min(_NUDGE))
-    points = _scattered(game, points, uniform * reach[:, None, None])
+    points = _scattered(game, points, nudges * reach[:, None, None])
     if ruled_out is not None:
-        points = faces.twinned(ruled_out, points, uniform)
+        points = faces.twinned(ruled_out, points, nudges)
     return Cloud(points, ends, far, fresh, ruled_out, certainty)
+
+
+def _noise(
+    game: Game, steps: int, count: int, key: Array
+) -> tuple[Float[Array, "S N+F W"], Float[Array, "N K D"]]:
+    """For every path's steps; and for each point's beliefs, uniform between -1 and 1."""
+    paths = count + _FRESH_PATHS
+    rows = steps * game.market.noise_size
+    logistic = jax.random.logistic(key, (rows + game.priors.size, paths))
+    noise = logistic[:rows] * floats(np.where(np.arange(paths) < count, _LOUD, _UNIT))
+    uniform = jnp.tanh(logistic[rows:, :count].T / 2)
+    return noise.reshape(steps, -1, paths).mT, uniform.reshape(count, *game.priors.shape)
 
 
 def _margins(
@@ -112,13 +120,15 @@ def _margins(
 def _certainty(
     game: Game, points: State, ends: Float[np.ndarray, "N"], ruled_out: faces.RuledOut | None
 ) -> Scalar:
+    """`Cloud.certainty`. Regimes that are ruled out do not count."""
     beliefs = points.beliefs
     if ruled_out is not None:
         beliefs = jnp.where(ruled_out, 1, jax.vmap(faces.projected, (None, 0))(ruled_out, beliefs))
-    doubts = jax.vmap(jax.vmap(game.market._doubt))(beliefs)
-    each = floats(ends**2 / np.sum(ends**2)) @ -jnp.log(jnp.maximum(doubts, _TINY))
-    # A belief that has only one regime left has nothing to learn, and does not count.
-    return total(each) / jnp.maximum(total(floats(each > _SETTLED)), 1)
+    smallest = jax.vmap(jax.vmap(game.market._doubt))(beliefs)
+    lateness = floats(ends**2 / np.sum(ends**2))
+    of_each_belief = lateness @ -jnp.log(jnp.maximum(smallest, _TINY))
+    # Nor does a belief that has only one regime left, and so nothing to learn.
+    return total(of_each_belief) / jnp.maximum(total(floats(of_each_belief > _SETTLED)), 1)
 
 
 def _fractions(on: Grid, ends: Float[np.ndarray, "N"]) -> Float[np.ndarray, "W+1 N+F"]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import Scalar, floats, with_fields
+from mfgjax.foundations.arrays import Scalar, floats, joined, take, with_fields
 from mfgjax.foundations.kernels import largest, total
 from mfgjax.foundations.tracing import branches_on, by_shape, frozen
 from mfgjax.game import Game, State
@@ -73,16 +73,16 @@ def is_smooth(game: Game) -> bool:
     return not (game.market.discrete or branches_on(sample, game, (game.market.noise_size,)))
 
 
-def _sampled_nodes(
-    game: Game, model: Model, given: tuple[Scalar, Scalar, Scalar, Memory], count: int, noise: Noise
-) -> Nodes:
-    """For a model that has none of its own: its samples, with their likelihood divided out."""
+def _sampled_nodes(game: Game, model: Model, given: tuple, count: int, noise: Noise) -> Nodes:
+    """For a model that has none of its own: its samples, with their likelihood divided out.
+    `given` is (t, h, price, memory)."""
     if is_smooth(game):
         draws, weights = quadrature.standard(model.noise_size, _NODES_PER_NODE * count)
     else:
-        draws, weights = quadrature.stratified(_SAMPLES_PER_NODE * count, noise), np.ones(1)
-    observations = jax.vmap(lambda draw: model.sample(*given, draw))(floats(draws))
-    log_likelihoods = jax.vmap(lambda y: model.update(*given, y)[1])(observations)
+        draws = quadrature.stratified(_SAMPLES_PER_NODE * count, noise)
+        weights = np.ones(1)
+    observations = jax.vmap(functools.partial(model.sample, *given))(floats(draws))
+    _, log_likelihoods = jax.vmap(functools.partial(model.update, *given))(observations)
     nodes = observations, floats(np.log(weights)) - log_likelihoods
     # Discrete samples do not move with the parameters, so neither may the law that they stand for.
     return frozen(nodes) if model.discrete else nodes
@@ -98,10 +98,13 @@ def outcomes(
     average: Model = jax.tree.map(lambda leaf: total(leaf) / len(leaf), game.beliefs)
     given = t, h, state.price, total(state.beliefs) / game.size
     nodes = average.nodes(*given, count) or _sampled_nodes(game, average, given, count, noise)
-    states, log_likelihoods = jax.vmap(lambda y: advance(game, t, h, state, y))(nodes[0])
-    logs = nodes[1][:, None] + log_likelihoods
+    observations, log_weights = nodes
+
+    # Each belief weighs them by its own likelihood.
+    states, log_likelihoods = jax.vmap(lambda y: advance(game, t, h, state, y))(observations)
+    logs = log_weights[:, None] + log_likelihoods
     weights = jnp.exp(logs - largest(jax.lax.stop_gradient(logs)))
-    return states, jax.vmap(game.market.move)(nodes[0]), weights / total(weights)
+    return states, jax.vmap(game.market.move)(observations), weights / total(weights)
 
 
 def start(game: Game, paths: int) -> State:
@@ -110,8 +113,7 @@ def start(game: Game, paths: int) -> State:
 
 def with_observer(game: Game, model: Model) -> Game:
     """The game with one more belief, last, which filters along with the populations."""
-    beliefs = jax.tree.map(lambda all, one: jnp.concatenate([all, one[None]]), game.beliefs, model)
-    return with_fields(game, beliefs=beliefs)
+    return with_fields(game, beliefs=joined(game.beliefs, take(model, None)))
 
 
 def explore(
@@ -125,25 +127,23 @@ def explore(
     Each path has times of its own, and follows one of the beliefs, or the truth, in turn. Its
     beliefs start softened by the `margins`.
     """
-    everyone, paths = with_observer(game, game.market), noise.shape[1]
+    everyone = with_observer(game, game.market)
+    paths = noise.shape[1]
     follows = np.arange(paths)[:, None] % (game.size + 1) == np.arange(game.size + 1)
 
-    def move(t: Scalar, h: Scalar, state: State, noise: Noise, follows: Bool[Array, "G"]) -> State:
+    def move(t: Scalar, h: Scalar, noise: Noise, state: State, follows: Bool[Array, "G"]) -> State:
         each = jax.vmap(lambda model, memory: model.sketch(t, h, state.price, memory, noise))
         seen = total(jnp.where(follows[:, None], each(everyone.beliefs, state.beliefs), 0))
         return advance(everyone, t, h, state, seen)[0]
 
     def step(states: State, given: tuple[Array, Array, Array]) -> tuple[State, State]:
-        t, h, noise = given
-        later = jax.vmap(move)(t, h, states, noise, follows)
+        later = jax.vmap(move)(*given, states, follows)
         return later, later
 
     first = start(everyone, paths)
     if margins is not None:
         soften = jax.vmap(jax.vmap(game.market._softened))
-        first = State(
-            first.price, soften(first.beliefs, jnp.pad(margins, ((0, 0), (0, 1), (0, 0))))
-        )
-    given = times[:-1], jnp.diff(times, axis=0), noise
-    states = jax.lax.scan(step, first, given)[1]
+        with_truth = jnp.pad(margins, ((0, 0), (0, 1), (0, 0)))
+        first = State(first.price, soften(first.beliefs, with_truth))
+    _, states = jax.lax.scan(step, first, (times[:-1], jnp.diff(times, axis=0), noise))
     return State(states.price, states.beliefs[:, :, :-1])

@@ -58,7 +58,8 @@ def tilts(out: RuledOut, bumps: int) -> Float[Array, "B 1+KD"]:
     Of two bumps on twins, the first is left as it is. The second takes each ruled-out probability
     in turn.
     """
-    out, index = out.ravel(), np.arange(bumps)[:, None]
+    out = out.ravel()
+    index = np.arange(bumps)[:, None]
     turn = index // 2 % jnp.maximum(jnp.sum(out), 1)
     takes = (index % 2 == 1) & out & (jnp.cumsum(out) - 1 == turn)
     return jnp.hstack([~jnp.any(takes, axis=1, keepdims=True), takes / _offset()])

@@ -3,24 +3,31 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.errors import RiccatiPoleError
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, rules
 from mfgjax.linear import agent, riccati, traders
 
+_is_bounded = compiled()(agent.is_bounded)
+_alone = compiled()(traders.alone)
+_means = compiled()(traders.means)
+_pole_between = compiled()(riccati.pole_between)
+
 
 def explained(game: Game, interval: Float[Array, "2"]) -> RiccatiPoleError:
     """`interval` holds the latest pole of g2, if it has any."""
-    game, interval = jax.lax.stop_gradient((game, interval))
-    horizon, finite = float(game.horizon), game.players == rules.FINITE
-    if finite and len(pumping := np.flatnonzero(~np.asarray(_bounded(game)))):
-        time = float(_own_pole(game, pumping[0]))
-        return RiccatiPoleError(time, horizon, "; ".join(_pumping(game, int(k)) for k in pumping))
-    time = float(_pole(game, interval))
-    if not finite and len(game.liquidity) == 1:
+    game, (early, late) = jax.lax.stop_gradient((game, interval))
+    horizon = float(game.horizon)
+    is_finite = game.players == rules.FINITE
+    pumping = np.flatnonzero(~_is_bounded(game, game.agents.sum())).tolist() if is_finite else []
+    if pumping:
+        alone = _alone(game, pumping[0], game.agents.sum())
+        time = float(_pole_between(alone, jnp.zeros(()), game.horizon))
+        return RiccatiPoleError(time, horizon, "; ".join(_pumping(game, k) for k in pumping))
+    time = float(_pole_between(_means(game), early, late))
+    if not is_finite and len(game.liquidity) == 1:
         return RiccatiPoleError(time, horizon)
     message = (
         f"the Riccati solution g2 has a pole at t = {time:.4g}, so this game has no equilibrium. "
@@ -38,19 +45,3 @@ def _pumping(game: Game, k: int) -> str:
         "which its final inventory is marked, so this game has no equilibrium. Raise its "
         f"terminal_penalty to {enough:.4g} or more, or to inf"
     )
-
-
-@compiled()
-def _bounded(game: Game) -> Bool[Array, "K"]:
-    return agent.is_bounded(game, jnp.sum(game.agents))
-
-
-@compiled()
-def _own_pole(game: Game, k: Array) -> Scalar:
-    system = traders.alone(game, k, jnp.sum(game.agents))
-    return riccati.pole_between(system, jnp.zeros(()), game.horizon)
-
-
-@compiled()
-def _pole(game: Game, interval: Float[Array, "2"]) -> Scalar:
-    return riccati.pole_between(traders.means(game), interval[0], interval[1])

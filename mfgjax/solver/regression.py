@@ -47,9 +47,10 @@ class Whitened(NamedTuple):
 
     @staticmethod
     def of(design: Float[Array, "N M"], weights: Float[Array, "N"]) -> "Whitened":
-        design, size = jax.lax.stop_gradient(design), design.shape[1]
+        points, size = design.shape
+        design = jax.lax.stop_gradient(design)
         gram = (design.T * weights) @ design
-        rounding = _ROUNDING * size * epsilon() * max(len(design) / _FEW, 1)
+        rounding = _ROUNDING * size * epsilon() * max(points / _FEW, 1)
         return Whitened(_inverse_root(gram + rounding * np.eye(size)))
 
     def regress(
