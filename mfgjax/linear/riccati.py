@@ -142,7 +142,8 @@ def close(span: Span, relation: Relation) -> Closed:
 
 def forward(system: System, span: Span, closed: Closed) -> Float[Array, "X F+Y"]:
     """x at the end of a span, as a matrix times (x(0), z(0), g1(h)): E f(0) + B w(h)."""
-    rows, w = span.change[: system.states], slice(-system.costates, None)
+    rows = span.change[: system.states]
+    w = slice(-system.costates, None)
     e = jnp.eye(system.states, rows.shape[1]) + rows.at[:, w].set(0)
     return e + product(rows[:, w], closed.at_end)
 

@@ -74,14 +74,14 @@ def without_signal(
     system: System, steps: Transition, g2: Float[Array, "Y X"], inventory: Float[Array, "R *N"]
 ) -> tuple[Float[Array, "T R *N"], Float[Array, "T X-R *N"], Float[Array, "T R *N"]]:
     """The inventories, displacements and rates if g1 is zero, given g2 at the start."""
-    traders, states = system.rates.shape[0], system.states
 
     def step(x: Array, forward: Array) -> tuple[Array, Array]:
         moved = forward @ x
-        return moved[:states], moved
+        return moved[: system.states], moved
 
-    start = jnp.eye(states, traders) @ inventory
+    start = jnp.eye(system.states, len(inventory)) @ inventory
     first = jnp.concatenate([start, system.rates @ g2 @ start])
     _, later = jax.lax.scan(step, start, steps.forward)
     path = jnp.concatenate([first[None], later])
-    return path[:, :traders], path[:, traders:states], path[:, states:]
+    held, displacement, rates = jnp.split(path, [len(inventory), system.states], axis=1)
+    return held, displacement, rates

@@ -26,7 +26,7 @@ from mfgjax.market.crowd import Crowd, Node, Strategy
 from mfgjax.market.ledger import Ends, Venue
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import dynamics
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.equilibrium import PAST_HORIZON, Equilibrium
 
 POSITION = "inventory", "profit", "twap_inventory", "twap_profit"
 _NEWTON_STEPS = 8
@@ -142,7 +142,7 @@ def check_times(eq: Equilibrium, time: Float[ArrayLike, "T"]) -> None:
     checks.require("time", time, lambda t: np.diff(t) > 0, "strictly rising")
     if (horizon := concrete(eq.game.horizon)) is not None:
         within = f"no later than the horizon, {float(horizon):g}"
-        checks.require("time", time, lambda t: t <= horizon * (1 + 1e-6), within)
+        checks.require("time", time, lambda t: t <= horizon * PAST_HORIZON, within)
 
 
 def _report(result: Replay, warn: bool = True) -> None:

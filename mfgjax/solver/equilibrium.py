@@ -1,12 +1,12 @@
 """The result of a solve."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, in_precision, take, with_fields
@@ -23,7 +23,14 @@ from mfgjax.solver.status import Status, stated
 from mfgjax.solver.table import G1Table
 
 Times = Float[Array, "..."]
+PAST_HORIZON = 1 + 1e-6  # Rounding may leave a time at this multiple of the horizon.
 _TIMES = 21  # At which an equilibrium is listed.
+
+
+class Values(NamedTuple):
+    g1: Float[Array, "... K"]
+    rate: Float[Array, "... K"]
+    is_unfamiliar: Bool[Array, "..."]  # Whether the state is far from those that were fitted.
 
 
 class Equilibrium(Printed, eqx.Module):
@@ -60,7 +67,7 @@ class Equilibrium(Printed, eqx.Module):
 
     def g1(self, t: Any, state: State) -> Float[Array, "... K"]:
         """The part of the costate that carries the signal."""
-        return self._at(self._time(t), state, self.game.inventory_mean, None)[0]
+        return self._at(self._time(t), state, self.game.inventory_mean, None).g1
 
     def g2(self, t: Any) -> Float[Array, "... K K+M"]:
         """The solution of the Riccati equation: the response to inventories and displacements."""
@@ -68,19 +75,21 @@ class Equilibrium(Printed, eqx.Module):
 
     def h2(self, t: Any) -> Float[Array, "... K"]:
         """An agent's response to its own distance from its population's mean."""
-        return _feedback(self, self._time(t))[0]
+        h2, _ = _feedback(self, self._time(t))
+        return h2
 
     def rate(
         self, t: Any, state: State, inventory: Any, displacement: Any = None
     ) -> Float[Array, "... K"]:
         """The populations' mean rates, given their mean inventories and the displacement of the
         price for each rate of decay, which is zero if it is left out."""
-        t, inventory = self._time(t), checks.rows("inventory", inventory, (self.game.size,))
-        penalty, horizon = concrete(self.game.terminal_penalty), concrete(self.game.horizon)
+        t = self._time(t)
+        inventory = checks.rows("inventory", inventory, (self.game.size,))
+        penalty, horizon = map(concrete, (self.game.terminal_penalty, self.game.horizon))
         if penalty is not None and horizon is not None and np.isinf(penalty).any():
             before = "before the horizon, where terminal_penalty = inf leaves no rule for the rate"
             checks.require("t", t, lambda t: t < horizon, before)
-        return self._at(t, state, inventory, displacement)[1]
+        return self._at(t, state, inventory, displacement).rate
 
     def agent_rate(
         self, t: Any, state: State, inventory: Any, own_inventory: Any, displacement: Any = None
@@ -95,27 +104,25 @@ class Equilibrium(Printed, eqx.Module):
                 f"{self.game.size} entries: for a curve, give own_inventory[:, None]"
             )
         checks.common_shape({"own_inventory": own.shape[:-1], "the rest": mean.shape[:-1]})
-        distance = own - checks.array("inventory", inventory)
-        return mean + _feedback(self, self._time(t))[1] * distance
+        _, per_share = _feedback(self, self._time(t))
+        return mean + per_share * (own - checks.array("inventory", inventory))
 
     def validity(self, t: Scalar | float = 0.0) -> Scalar:
         """1, or NaN where traced code would otherwise get a number that means nothing."""
-        inside = (t >= 0) & (t <= self.game.horizon * (1 + 1e-6))
+        inside = (t >= 0) & (t <= self.game.horizon * PAST_HORIZON)
         return jnp.where(inside & (self.status < Status.POLE.value), 1.0, jnp.nan)
 
     def _anonymous(self) -> "Equilibrium":
         return with_fields(self, game=self.game._anonymous())
 
     def _time(self, t: Any) -> Times:
-        time, horizon = checks.array("t", t), concrete(self.game.horizon)
-        if horizon is not None:
+        time = checks.array("t", t)
+        if (horizon := concrete(self.game.horizon)) is not None:
             within = f"between 0 and the horizon, {float(np.max(horizon)):g}"
-            checks.require("t", time, lambda t: (t >= 0) & (t <= horizon * (1 + 1e-6)), within)
+            checks.require("t", time, lambda t: (t >= 0) & (t <= horizon * PAST_HORIZON), within)
         return time
 
-    def _at(
-        self, t: Times, state: State, inventory: Array, displacement: Any
-    ) -> tuple[Array, Array]:
+    def _at(self, t: Times, state: State, inventory: Array, displacement: Any) -> Values:
         if not isinstance(state, State) or jnp.shape(state.beliefs)[-2:-1] != (self.game.size,):
             raise InputError("state must come from game.state(...), for this game")
         decays = self.game.resilience.shape
@@ -124,8 +131,8 @@ class Equilibrium(Printed, eqx.Module):
         shapes = {"t": t.shape, "price": jnp.shape(state.price)}
         shapes |= {"beliefs": jnp.shape(state.beliefs)[:-2], "inventory": inventory.shape[:-1]}
         checks.common_shape(shapes | {"displacement": displacement.shape[:-1]})
-        g1, rate, unfamiliar = evaluate(self, t, state, inventory, displacement)
-        if np.any(concrete(unfamiliar)):
+        values = evaluate(self, t, state, inventory, displacement)
+        if np.any(concrete(values.is_unfamiliar)):
             warnings.warn(
                 "this state is far from any that the game's prices and priors lead to, so g1 is "
                 "extrapolated and the error estimate does not cover it. For a fit around it, solve "
@@ -133,7 +140,7 @@ class Equilibrium(Printed, eqx.Module):
                 AccuracyWarning,
                 stacklevel=3,
             )
-        return g1, rate
+        return values
 
     def check(self, warn: bool = True) -> None:
         """Raise if the solve failed, and warn if it is inaccurate. Under `jit` it does nothing."""
@@ -173,7 +180,8 @@ class Equilibrium(Printed, eqx.Module):
     def _coefficients(self) -> Table:
         """g1 is at the opening state."""
         self.check(warn=False)
-        game, times = self.game, np.linspace(0, float(self.game.horizon), _TIMES)
+        game = self.game
+        times = np.linspace(0, float(game.horizon), _TIMES)
         g2 = np.asarray(self.g2(times))
         values = {"g1": self.g1(times, game.state()), "h2": self.h2(times)}
         values |= {f"g2[{name}]": g2[..., k] for k, name in enumerate(game.names)}
@@ -218,19 +226,21 @@ def _feedback(eq: Equilibrium, times: Times) -> tuple[Float[Array, "... K"], Flo
 
 @compiled()
 def evaluate(
-    eq: Equilibrium, times: Times, state: State, inventory: Array, displacement: Array
-) -> tuple[Array, ...]:
-    """g1, the rates, and whether the state is unfamiliar. Nothing is checked. The Riccati equation
-    is solved once for each time, however many states there are."""
-    game, system = eq.game, traders.means(eq.game)
+    eq: Equilibrium, t: Times, state: State, inventory: Array, displacement: Array
+) -> Values:
+    """Nothing is checked. The Riccati equation is solved once for each time, however many states
+    there are."""
+    game = eq.game
+    system = traders.means(game)
 
-    def at(t: Scalar, price: Scalar, beliefs: Array, *x: Array) -> tuple[Array, ...]:
+    def at(t: Scalar, price: Scalar, beliefs: Array, *x: Array) -> Values:
+        state = State(price, beliefs)
         relation = riccati.at(system, t, eq._ends.get("means"))
-        g2, steady = riccati.g2(system, relation), riccati.forced(system, relation)
-        now, state = take(eq.table.rows(system, t[None], steady[None]), 0), State(price, beliefs)
-        g1 = eq.table.g1(game, system, now, state) * eq.validity(t)
-        rate = system.rates @ (g1 + g2 @ jnp.concatenate(x)) * liquidity.at(game, t)
-        return g1[: game.size], rate, eq.table.basis.is_unfamiliar(game, t, state)
+        row = take(eq.table.rows(system, t[None], riccati.forced(system, relation)[None]), 0)
+        g1 = eq.table.g1(game, system, row, state) * eq.validity(t)
+        costates = g1 + riccati.g2(system, relation) @ jnp.concatenate(x)
+        rate = system.rates @ costates * liquidity.at(game, t)
+        return Values(g1[: game.size], rate, eq.table.basis.is_unfamiliar(game, t, state))
 
     each = jnp.vectorize(at, signature="(),(),(k,d),(k),(m)->(k),(k),()")
-    return each(times, state.price, state.beliefs, inventory, displacement)
+    return Values._make(each(t, state.price, state.beliefs, inventory, displacement))

@@ -61,8 +61,8 @@ class Algorithm1(Method):
 
     def sized(self, game: Game, level: int) -> "Algorithm1":
         linear, _, held = state_sizes(game)
-        size, most = math.comb(linear + self.degree, linear), checks.LIMITS["basis functions"]
-        if size > most:
+        size = math.comb(linear + self.degree, linear)
+        if size > (most := checks.LIMITS["basis functions"]):
             raise InputError(
                 f"degree = {self.degree} in {linear} variables gives {size:,} basis functions, "
                 f"and the limit is {most:,}: lower the degree"
@@ -103,9 +103,10 @@ def _randomised(game: Game, model: Model, states: State, key: Array) -> State:
 
 def _forward(
     game: Game, method: Algorithm1, k: Array, key: Array, layout: Layout
-) -> tuple[State, State, Float[Array, "S N K"]]:
-    """Paths under belief k: their last states, the earlier ones, and each step's ratio of Z."""
-    model, h = take(game.beliefs, k), game.horizon / method.steps
+) -> tuple[State, Float[Array, "S N K"]]:
+    """Paths under belief k: their states before each step, and that step's ratio of Z."""
+    model = take(game.beliefs, k)
+    h = game.horizon / method.steps
 
     def step(states: State, m: Array) -> tuple[State, tuple[State, Array]]:
         def one(state: State, noise: Array) -> tuple[State, Array]:
@@ -120,16 +121,15 @@ def _forward(
     states = dynamics.start(game, method.paths)
     if method.randomise:
         states = _randomised(game, model, states, jax.random.fold_in(key, method.steps))
-    last, (earlier, ratios) = jax.lax.scan(step, states, jnp.arange(method.steps))
-    return last, earlier, ratios
+    return jax.lax.scan(step, states, jnp.arange(method.steps))[1]
 
 
 def _project(values: Float[Array, "N M"], targets: Float[Array, "N R"], guess: Array) -> Array:
     """Least squares, with a ridge that pulls towards the guess where the paths coincide."""
     norms = jnp.sqrt(jnp.mean(values**2, axis=0) + _FLOOR)
-    design, weights = values / norms, jnp.full(len(values), 1 / len(values))
-    whitened = Whitened.of(design, weights)
-    change = whitened.regress(design, weights, targets - values @ guess.T)
+    weights = jnp.full(len(values), 1 / len(values))
+    whitened = Whitened.of(values / norms, weights)
+    change = whitened.regress(values / norms, weights, targets - values @ guess.T)
     return guess + change @ whitened.combinations / norms
 
 
@@ -137,38 +137,40 @@ def _backward(
     game: Game, system: System, method: Algorithm1, key: Array, layout: Layout
 ) -> G1Table:
     """g1 = Ahat h + exp(G h) E[g1'], where each row of E is under its costate's belief."""
-    size, h = system.costates, game.horizon / method.steps
+    h = game.horizon / method.steps
     measures = game.size if method.per_measure else 1
-    last, earlier, ratios = jax.vmap(
-        lambda k, key: _forward(game, method, k, key, layout), out_axes=(0, 1, 1)
-    )(jnp.arange(measures), jax.random.split(key, measures))
-    middle = take(earlier, (method.steps // 2, 0))
-    basis = Polynomials.around(game, middle, method.basis, method.degree)
-    measure = np.tile(system.beliefs, 2) % measures
+    under_each = jax.vmap(lambda k, key: _forward(game, method, k, key, layout), out_axes=1)
+    states, ratios = under_each(jnp.arange(measures), jax.random.split(key, measures))
+    at_half_time = take(states, (method.steps // 2, 0))
+    basis = Polynomials.around(game, at_half_time, method.basis, method.degree)
 
-    def evaluate(t: Array, state: State, ratios: Array, next_g1: Array) -> tuple[Array, Array]:
+    def on_path(t: Scalar, state: State, ratios: Array, next_g1: Array) -> tuple[Array, Array]:
+        """The basis, and the targets: each costate's drift, and then its next g1 times Z."""
         drift = system.signal(dynamics.drifts(game, t, state))
         return basis(game, t, state), jnp.concatenate([drift, system.by_costate(ratios) * next_g1])
 
     @jax.checkpoint  # pyright: ignore
     def step(later: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Array]:
-        (coefficients, next_g1), (t, growth, states, ratios) = later, given
-        values, targets = jax.vmap(jax.vmap(functools.partial(evaluate, t)))(
-            states, ratios, next_g1
-        )
+        coefficients, next_g1 = later
+        t, growth, states, ratios = given
+        on_paths = jax.vmap(jax.vmap(functools.partial(on_path, t)))
+        values, targets = on_paths(states, ratios, next_g1)
+
+        # Every target is fitted under every measure, and its own costate's fit is kept.
         guess = jnp.concatenate([jnp.zeros_like(coefficients), coefficients])
         fits = jax.vmap(_project, (0, 0, None))(values, targets, guess)
-        drift, expected = jnp.split(fits[measure, np.arange(2 * size)], 2)
+        own = fits[np.tile(system.beliefs, 2) % measures, np.arange(len(guess))]
+        drift, expected = jnp.split(own, 2)
         coefficients = drift * h + growth @ expected
         return (coefficients, values @ coefficients.T), coefficients
 
     times, g2, steady = _on_even_steps(system, method.steps)
     slices = system.slice_of(np.arange(method.steps + 1))[:-1]
     growth = jax.vmap(lambda *at: expm(system.coupling(*at) * h))(g2[:-1], slices)
-    end = jnp.zeros((size, jax.eval_shape(basis, game, h, dynamics.opening(game)).shape[0]))
-    later = end, jnp.zeros((*last.price.shape, size))
-    _, fitted = jax.lax.scan(step, later, (times[:-1], growth, earlier, ratios), reverse=True)
-    return G1Table(times, jnp.concatenate([fitted, end[None]]), steady, basis, 2)
+    last = jnp.zeros((system.costates, jax.eval_shape(basis, game, h, dynamics.opening(game)).size))
+    at_end = last, jnp.zeros((measures, method.paths, system.costates))
+    _, fitted = jax.lax.scan(step, at_end, (times[:-1], growth, states, ratios), reverse=True)
+    return G1Table(times, jnp.concatenate([fitted, last[None]]), steady, basis, width=2)
 
 
 def _on_even_steps(system: System, steps: int) -> tuple[Array, Array, Array]:
@@ -184,15 +186,14 @@ def _distance(game: Game, system: System, table: G1Table, better: G1Table, key: 
     times, _, steady = _on_even_steps(system, _CHECKED_STEPS)
     noise = jax.random.normal(key, (_CHECKED_STEPS, _CHECKED_PATHS, game.market.noise_size))
     later = dynamics.explore(game, jnp.tile(times[:, None], _CHECKED_PATHS), noise)
-    opening = dynamics.start(game, _CHECKED_PATHS)
-    paths = joined(take(opening, None), later)
+    paths = joined(take(dynamics.start(game, _CHECKED_PATHS), None), later)
 
-    def along(table: G1Table) -> Float[Array, "S N Y"]:
-        each = jax.vmap(jax.vmap(functools.partial(table.g1, game, system), (None, 0)))
-        return estimate.judged(
-            game, system, each(table.rows(system, times, steady), paths)[:-1].mT
-        ).mT
+    def along(table: G1Table) -> Float[Array, "S J N"]:
+        on_paths = jax.vmap(jax.vmap(functools.partial(table.g1, game, system), (None, 0)))
+        g1 = on_paths(table.rows(system, times, steady), paths)
+        return estimate.judged(game, system, g1[:-1].mT)
 
-    found, right = along(table), along(better)
-    errors, sizes = (jnp.mean(jnp.abs(x), axis=1) for x in (found - right, right))
+    right = along(better)
+    errors = jnp.abs(along(table) - right).mean(axis=-1)
+    sizes = jnp.abs(right).mean(axis=-1)
     return estimate.relative(errors, sizes, np.arange(_CHECKED_STEPS) / _CHECKED_STEPS)
