@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import Scalar, joined, take
+from mfgjax.foundations.arrays import Scalar, joined, take, where
 from mfgjax.foundations.tracing import scan_paths
 from mfgjax.game import Game, State
 from mfgjax.linear import transitions
@@ -18,7 +18,6 @@ from mfgjax.linear.transitions import Transition
 from mfgjax.market.crowd import Crowd, Timetable
 from mfgjax.market.ledger import Ends
 from mfgjax.models.base import Model
-from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import dynamics
 from mfgjax.solver.table import G1Row
 
@@ -83,7 +82,7 @@ def numbers_held(game: Game) -> int:
     return 4 * (game.size + len(game.resilience)) + 3 * game.market.noise_size + 3
 
 
-class _World(NamedTuple):
+class _Unimpacted(NamedTuple):
     """The price and the filters, on which the crowd's trading has no effect."""
 
     everyone: State  # The drawing model filters along with the populations, and comes last.
@@ -102,10 +101,11 @@ class _Visit(NamedTuple):
 
 
 def _advance(
-    game: Game, model: Model, quick: bool, now: _World, visit: _Visit, noise: Float[Array, "W N"]
-) -> tuple[_World, Float[Array, "O N"]]:
-    """The world after the next step, and the observation that takes it there."""
-    t, h, price = visit.g1.t, visit.length, now.everyone.price
+    game: Game, model: Model, quick: bool, now: _Unimpacted, visit: _Visit, noise: Array
+) -> tuple[_Unimpacted, Float[Array, "O N"]]:
+    """The price and the filters after the next step, and the observation that takes them there."""
+    t, h = visit.g1.t, visit.length
+    price = now.everyone.price
 
     def on_paths(method: Callable) -> Callable:
         return dynamics.on_paths(functools.partial(method, t, h), now.everyone)
@@ -114,17 +114,16 @@ def _advance(
     if visit.regime is None:
         sample = on_paths(model._quick_sample if quick else model.sample)
         seen = sample(price, now.everyone.beliefs[-1], noise)
+        in_regime = None
     else:
-        assert isinstance(model, RegimeModel)
         regime = jnp.repeat(visit.regime[:, None], len(price), axis=1)
-        seen = on_paths(model.emit)(price, regime, noise)
+        seen, in_regime = on_paths(model._in_regime)(price, regime, noise)
 
     everyone, each = dynamics.advance(dynamics.with_observer(game, model), t, h, now.everyone, seen)
-    believed, own = each[:-1], each[-1]
-    if visit.regime is not None and isinstance(model, RegimeModel):
-        own = visit.regime @ on_paths(model.log_likelihoods)(price, seen)
-    log_likelihoods = now.log_likelihoods + believed - believed[0]
-    return _World(everyone, log_likelihoods, now.score + own - jax.lax.stop_gradient(own)), seen
+    own = each[-1] if in_regime is None else in_regime
+    log_likelihoods = now.log_likelihoods + each[:-1] - each[0]
+    score = now.score + own - jax.lax.stop_gradient(own)
+    return _Unimpacted(everyone, log_likelihoods, score), seen
 
 
 def _visits(timetable: Timetable, mesh: Mesh, regimes: Float[Array, "S J"] | None) -> _Visit:
@@ -163,21 +162,24 @@ def run(
         regimes: The regime's probabilities during each step, if they are prescribed.
         quick: Draws need be right only in expectation, to second order in the step.
     """
-    strategy, paths = timetable.strategy, noise.shape[-1]
-    game, opening = strategy.game, dynamics.opening(dynamics.with_observer(strategy.game, model))
+    strategy = timetable.strategy
+    game = strategy.game
+    paths = noise.shape[-1]
+    opening = dynamics.opening(dynamics.with_observer(game, model))
     everyone = jax.tree.map(lambda x: jnp.repeat(x[..., None], paths, axis=-1), opening)
-    first = (
-        _World(everyone, jnp.zeros((game.size, paths)), jnp.zeros(paths)),
-        strategy.idle(inventory),
-    )
+    unimpacted = _Unimpacted(everyone, jnp.zeros((game.size, paths)), score=jnp.zeros(paths))
+    first = unimpacted, strategy.idle(inventory)
 
     @jax.checkpoint  # pyright: ignore
-    def step(carry: tuple[_World, Crowd], given: tuple[_Visit, Array]) -> tuple[tuple, Moment]:
-        (now, crowd), (visit, noise) = carry, given
+    def step(carry: tuple[_Unimpacted, Crowd], given: tuple[_Visit, Array]) -> tuple[tuple, Moment]:
+        now, crowd = carry
+        visit, noise = given
         price, memories = now.everyone.price, now.everyone.beliefs
+
+        # The crowd catches up with the market as it is now, and then the market moves on.
         crowd = strategy.after(crowd, visit.transition, visit.g1, State(price, memories[:-1]))
-        drift = dynamics.on_paths(functools.partial(model.drift, visit.g1.t), now.everyone)
         later, seen = _advance(game, model, quick, now, visit, noise)
+        drift = dynamics.on_paths(functools.partial(model.drift, visit.g1.t), now.everyone)
         moment = Moment(
             price=price,
             memories=memories,
@@ -187,9 +189,8 @@ def run(
             weight=jnp.exp(now.score) if model.discrete else None,
             observation=seen,
         )
-        carry = later, crowd
-        if len(mesh.levels) > 1:
-            carry = jax.tree.map(functools.partial(jnp.where, visit.is_last), first, carry)
-        return carry, moment
+        if len(mesh.levels) > 1:  # The next level starts from the opening.
+            return where(visit.is_last, first, (later, crowd)), moment
+        return (later, crowd), moment
 
     return scan_paths(step, first, (_visits(timetable, mesh, regimes), noise), _TOGETHER)[1]

@@ -27,7 +27,6 @@ from mfgjax.linear import agent
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import flow
 from mfgjax.market.engine import Measure, Moment
-from mfgjax.models.regime import RegimeModel
 from mfgjax.solver.status import stated
 
 #: The fields of `Paths` that have an entry for each path.
@@ -133,7 +132,7 @@ def blank(game: Game, steps: int) -> Paths:
         rate=over_time(game.size),
         beliefs=over_time(game.size, jax.eval_shape(game.market.opening).size),
         likelihood_ratio=over_time(game.size),
-        regime=over_time(dtype=jnp.int32) if isinstance(game.market, RegimeModel) else None,
+        regime=over_time(dtype=jnp.int32) if game.market._regimes() else None,
         weight=jnp.ones(()),
         game=game,
         displacement=over_time(len(game.resilience)),
@@ -150,13 +149,13 @@ def assembled(
     regimes: Float[Array, "T J"] | None = None,
 ) -> Paths:
     """From one level's visits. Unless `regimes` were prescribed, `uniform` numbers draw them."""
-    crowd, model, count = visits.crowd, measure.model, visits.price.shape[-1]
-    regime = None
-    if regimes is not None:
-        regime = jnp.tile(jnp.argmax(regimes, axis=1).astype(jnp.int32), (count, 1))
-    elif isinstance(model, RegimeModel):
-        draw = jax.vmap(functools.partial(model.draw_regimes, times), (-1, -1, -1, 0))
+    crowd = visits.crowd
+    count = visits.price.shape[-1]
+    if regimes is None:
+        draw = jax.vmap(functools.partial(measure.model._regime_path, times), (-1, -1, -1, 0))
         regime = draw(visits.price, visits.observation[:-1], visits.memories[:, -1], uniform)
+    else:
+        regime = jnp.tile(jnp.argmax(regimes, axis=1).astype(jnp.int32), (count, 1))
 
     def by_path(values: Array) -> Array:
         return jnp.moveaxis(values, -1, 0)

@@ -24,7 +24,6 @@ from mfgjax.linear.transitions import Transition
 from mfgjax.market import decay, ledger
 from mfgjax.market.crowd import Crowd, Node, Strategy
 from mfgjax.market.ledger import Ends, Venue
-from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import dynamics
 from mfgjax.solver.equilibrium import PAST_HORIZON, Equilibrium
 
@@ -184,7 +183,7 @@ def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
         displacement=crowd.displacement,
         _twap_displacement=jnp.zeros((len(game.resilience), game.size)),
         liquidity=game.liquidity[0],
-        _has_regimes=isinstance(game.market, RegimeModel),
+        _has_regimes=game.market._regimes() > 0,
     )
 
 

@@ -27,7 +27,6 @@ from mfgjax.market.batches import paths_together
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.engine import Measure
 from mfgjax.market.paths import BY_PATH, Paths, assembled, averages, outcomes
-from mfgjax.models.regime import RegimeModel
 from mfgjax.solver.equilibrium import Equilibrium, ready
 
 _ACCEPTED = 0.05  # A step error of the paths.
@@ -40,9 +39,9 @@ def regime_weights(game: Game, regimes: Any, steps: int) -> Float[Array, "T J"] 
     """A prescribed path, given as (time, regime) pairs, as certainties at each step's middle."""
     if regimes is None:
         return None
-    if not isinstance(game.market, RegimeModel):
+    if not (count := game.market._regimes()):
         raise InputError(f"regimes cannot be prescribed: {game.market.name} has none")
-    changes, count = concrete(checks.array("regimes", regimes)), len(game.market.prior)
+    changes = concrete(checks.array("regimes", regimes))
     if (
         changes is None
         or changes.shape[1:] != (2,)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
@@ -126,6 +126,21 @@ class Model(Printed, eqx.Module):
         """Whether the memory holds probabilities, of which one may start at zero and stay there.
         None if traced values hide it. The parameters may have a leading axis."""
         return False
+
+    def _regimes(self) -> int:
+        """How many hidden regimes there are, if the memory holds their probabilities."""
+        return 0
+
+    def _regime_path(self, *path: Array) -> Int[Array, "T"] | None:
+        """If there are regimes, a draw of them given a whole path."""
+        return None
+
+    def _in_regime(
+        self, t: Scalar, h: Scalar, price: Scalar, weights: Array, noise: Float[Array, "W"]
+    ) -> tuple[Observation, Scalar]:
+        """If there are regimes, an observation in the one that `weights` marks, and its
+        log-likelihood."""
+        raise NotImplementedError
 
     def move(self, observation: Observation) -> Scalar:
         """The change in price that an observation carries."""

@@ -181,7 +181,16 @@ class RegimeModel(Model):
         _, later = jax.lax.scan(step, jnp.diag(self.opening()), evidence)
         return jnp.concatenate([self.opening()[None], later])
 
-    def draw_regimes(
+    def _regimes(self) -> int:
+        return self.prior.shape[-1]
+
+    def _in_regime(
+        self, t: Scalar, h: Scalar, price: Scalar, weights: PerRegime, noise: Float[Array, "W"]
+    ) -> tuple[Observation, Scalar]:
+        seen = self.emit(t, h, price, weights, noise)
+        return seen, weighted(weights, self.log_likelihoods(t, h, price, seen))
+
+    def _regime_path(  # pyright: ignore
         self,
         time: Float[Array, "T"],
         price: Float[Array, "T"],

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 from mfgjax.foundations.arrays import floats
 from mfgjax.game import State
 from mfgjax.market.simulate import simulate
-from mfgjax.models.regime import RegimeModel
 from mfgjax.plots.style import colour, finish, panels, plain
 from mfgjax.solver.equilibrium import Equilibrium, evaluate
 
@@ -21,7 +20,7 @@ def equilibrium(eq: Equilibrium) -> Figure:
     What is not varied is at its mean. Beliefs move together, as they do when prices inform them.
     """
     paths = jax.device_get(simulate(eq, key=0))
-    step, regimes = len(paths.time) // 4, isinstance(eq.game.market, RegimeModel)
+    step, regimes = len(paths.time) // 4, eq.game.market._regimes() > 0
     price, beliefs = paths.unimpacted_price[:, step], paths.beliefs[:, step]
     held, displaced = paths.inventory[:, step].mean(0), paths.displacement[:, step].mean(0)
     j = beliefs.shape[-1] - 1 if regimes else 0

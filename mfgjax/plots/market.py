@@ -12,7 +12,6 @@ from mfgjax.game import rules
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
 from mfgjax.market.replay import Replay
-from mfgjax.models.regime import RegimeModel
 from mfgjax.plots.style import colour, finish, legend_above, new_figure, panels, plain
 from mfgjax.studies.experiments import MarketPath
 
@@ -102,7 +101,7 @@ def market(
             beside.set_ylabel("regime", color="C3")
             cells.update(right=0.95)
     finish(prices, "price")
-    regimes = isinstance(game.market, RegimeModel)
+    regimes = game.market._regimes() > 0
     _beliefs(filters, game.names, regimes, time, np.asarray(paths.beliefs)[0])
     finish(ratios, "likelihood ratio Z", "time")
     for axes in (prices, filters):

@@ -23,7 +23,7 @@ def explained(game: Game, interval: Float[Array, "2"]) -> RiccatiPoleError:
     is_finite = game.players == rules.FINITE
     pumping = np.flatnonzero(~_is_bounded(game, game.agents.sum())).tolist() if is_finite else []
     if pumping:
-        alone = _alone(game, pumping[0], game.agents.sum())
+        alone = _alone(game, jnp.asarray(pumping[0]), game.agents.sum())
         time = float(_pole_between(alone, jnp.zeros(()), game.horizon))
         return RiccatiPoleError(time, horizon, "; ".join(_pumping(game, k) for k in pumping))
     time = float(_pole_between(_means(game), early, late))
