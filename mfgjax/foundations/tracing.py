@@ -142,6 +142,16 @@ def branches_on(function: Callable[[Any, Any], Any], given: Any, shape: tuple[in
     return False
 
 
+def reads_first(function: Callable, first: Any, *others: Any) -> bool:
+    """Whether a function's result is computed from its first argument."""
+    program = jax.make_jaxpr(function)(first, *others).jaxpr
+    reached = set(map(id, program.invars[: len(jax.tree.leaves(first))]))
+    for equation in program.eqns:
+        if reached.intersection(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return id(program.outvars[0]) in reached
+
+
 def _equations(program: Any) -> Iterator[Any]:
     """Those of a jaxpr, and of the jaxprs within it."""
     for equation in getattr(getattr(program, "jaxpr", program), "eqns", ()):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations import memory, progress
+from mfgjax.foundations import checks, memory, progress
 from mfgjax.foundations.arrays import Either, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.threads import in_parallel
@@ -41,26 +41,6 @@ class Sampling(NamedTuple):
     net: Net
     layout: Layout
 
-    @staticmethod
-    def of(
-        paths: int,
-        mesh: Mesh,
-        numbers: int,
-        layout: Layout | None = None,
-        large: bool = False,
-        small: bool = False,
-    ) -> "Sampling":
-        """For a simulation that holds so many `numbers` for each path and visit. On a CPU, `small`
-        batches are as small as is efficient."""
-        layout, held = layout or Layout(), numbers * len(mesh.visits)
-        together = paths_together(held, large)
-        if small and jax.default_backend() == "cpu":
-            together = min(together, _FEWEST_PATHS)
-        net = Net.of(paths, together * (len(layout.devices) or 1))
-        needed = held * net.width * net.groups
-        memory.must_fit(f"simulating {mesh.steps:,} steps", needed, "use fewer steps")
-        return Sampling(mesh, net, layout)
-
 
 class Batch(NamedTuple):
     """Some points of every group, under one measure."""
@@ -72,8 +52,8 @@ class Batch(NamedTuple):
 
     def draw(self, size: int, extra: int) -> tuple[Float[Array, "V W N"], Float[Array, "E N"]]:
         """As `Net.draw`. Every measure gets the same numbers."""
-        mesh, net, layout = self.sampling
-        return layout.split(net.draw(self.key, self.number, mesh, size, extra))
+        drawn = self.sampling.net.draw(self.key, self.number, self.sampling.mesh, size, extra)
+        return self.sampling.layout.split(drawn)
 
     def sums(self, values: Float[Array, "S R N"], weight: Float[Array, "S N"] | None) -> Sums:
         net = self.sampling.net
@@ -90,34 +70,53 @@ Simulation = Callable[[Any, Batch], Sums]
 Brief = Bool[Array, ""] | None
 
 
-def summed(
-    simulate: Simulation,
-    given: Any,
-    key: Array,
-    sampling: Sampling,
-    measures: Sequence[int],
-    label: str | None = None,
-    brief: Brief = None,
-) -> list[Sums]:
-    """Under each measure, the sums over all batches.
+class Sampler(NamedTuple):
+    """How an estimate draws its paths."""
 
-    With a `label` there is a progress bar, unless the call is traced.
-    """
-    if is_traced((given, key)):
-        return _all_batches(simulate, sampling, given, key, np.array(measures, np.int32), brief)
+    key: Array
+    paths: int
+    layout: Layout = Layout()
+    label: str | None = None  # With one there is a progress bar, unless the call is traced.
+    brief: Brief = None
 
-    def one(job: tuple[int, int]) -> Sums:
-        return _batch(simulate, sampling, given, key, *map(np.int32, job))
+    @staticmethod
+    def of(key: Any, paths: Any, devices: Any = None, label: str | None = None) -> "Sampler":
+        """From a user's arguments."""
+        paths = checks.count("paths", paths, 2)
+        return Sampler(checks.random_key(key), paths, Layout.of(devices), label)
 
-    jobs = list(itertools.product(measures, range(sampling.net.batches)))
-    with progress.bar(label or "", len(jobs), bool(label)) as bar:
-        first = jax.block_until_ready(one(jobs[0]))  # A user's function may hold traced values.
-        rest = in_parallel(one, jobs[1:], not (sampling.layout.devices or is_traced(first)))
+    def sampling(self, mesh: Mesh, numbers: int, large: bool = False) -> Sampling:
+        """For a simulation that holds so many `numbers` for each path and visit."""
+        held = numbers * len(mesh.visits)
+        together = paths_together(held, large)
+        if self.brief is not None and jax.default_backend() == "cpu":
+            together = min(together, _FEWEST_PATHS)  # So that one batch is quick.
+        net = Net.of(self.paths, together * (len(self.layout.devices) or 1))
+        needed = held * net.width * net.groups
+        memory.must_fit(f"simulating {mesh.steps:,} steps", needed, "use fewer steps")
+        return Sampling(mesh, net, self.layout)
+
+    def summed(
+        self, simulate: Simulation, given: Any, sampling: Sampling, measures: Sequence[int]
+    ) -> list[Sums]:
+        """Under each measure, the sums over all batches."""
+        shared = simulate, sampling, given, self.key
+        if is_traced((given, self.key)):
+            return _all_batches(*shared, np.array(measures, np.int32), self.brief)
+
+        def one(job: tuple[int, int]) -> Sums:
+            return _batch(*shared, *map(np.int32, job))
+
+        jobs = list(itertools.product(measures, range(sampling.net.batches)))
         found = {}
-        for (measure, index), sums in zip(jobs, itertools.chain([first], rest), strict=True):
-            found[measure] = _added(found[measure], sums) if index else sums
-            bar.update()
-    return list(found.values())
+        with progress.bar(self.label or "", len(jobs), bool(self.label)) as bar:
+            # A user's function may hold traced values, which only its first result shows.
+            first = jax.block_until_ready(one(jobs[0]))
+            rest = in_parallel(one, jobs[1:], not (self.layout.devices or is_traced(first)))
+            for (measure, index), sums in zip(jobs, itertools.chain([first], rest), strict=True):
+                found[measure] = _added(found[measure], sums) if index else sums
+                bar.update()
+        return list(found.values())
 
 
 @compiled("simulate", "sampling")

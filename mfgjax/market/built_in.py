@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Either, Scalar, library, take
-from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.tracing import compiled, compiled_if_traced
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, engine, estimates, ledger
-from mfgjax.market.batches import Batch, Brief, Sampling
+from mfgjax.market import engine, estimates, ledger
+from mfgjax.market.batches import Batch, Sampler
 from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.flow import EVERY, Flow, Step, price_impact
@@ -29,23 +28,15 @@ _ORDER = 2.0  # Of their errors in the step.
 
 
 def sample(
-    eq: Equilibrium,
-    key: Array,
-    counts: Float[Array, "K"] | None,
-    names: tuple[str, ...],
-    paths: int,
-    steps: int,
-    layout: Layout,
-    label: str | None,
-    brief: Brief,
+    eq: Equilibrium, counts: Array | None, names: tuple[str, ...], steps: int, sampler: Sampler
 ) -> tuple[Samples, Float[Either, "S"]]:
     """Samples of these statistics, and the sizes beside which their step errors are negligible."""
-    game, mesh = eq.game, Mesh.graded(steps, len(eq.game.liquidity))
-    sampling = Sampling.of(paths, mesh, engine.numbers_held(game), layout, small=brief is not None)
+    game = eq.game
+    mesh = Mesh.graded(steps, len(game.liquidity))
+    sampling = sampler.sampling(mesh, engine.numbers_held(game))
     market, known = _prepare(eq, counts, mesh)
     measures = range(0 if "objective" in names else game.size, game.size + 1)
-    sums = batches.summed(_simulate, market, key, sampling, measures, label, brief)
-    return _samples(known, sums, mesh, names)
+    return _samples(known, sampler.summed(_simulate, market, sampling, measures), mesh, names)
 
 
 class _Known(NamedTuple):
@@ -60,9 +51,10 @@ class _Known(NamedTuple):
 
 @compiled("mesh")
 def _prepare(eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Prepared, _Known]:
-    game, market = eq.game, Prepared.of(eq, counts, mesh)
-    strategy, nodes = market.timetable.strategy, market.timetable.nodes
-    opening = strategy.holding(take(nodes, 0), dynamics.opening(game), market.inventory)
+    game = eq.game
+    market = Prepared.of(eq, counts, mesh)
+    first = take(market.timetable.nodes, 0)
+    opening = market.timetable.strategy.holding(first, dynamics.opening(game), market.inventory)
 
     def scatter_cost(step: Step) -> Float[Array, "K 1"]:
         """A payoff is quadratic in the distance, whose mean is zero, so only its square counts."""
@@ -97,11 +89,13 @@ class _Record(NamedTuple):
 
 
 def _simulate(market: Prepared, batch: Batch) -> Sums:
-    game, (measure, visits, _) = market.game, market.run_batch(batch)
+    """Each step's `_Record`, with its fields one under another."""
+    game = market.game
+    measure, visits, _ = market.run_batch(batch)
 
     def record(move: Move, step: Step, impact: Float[Array, "N"]) -> Float[Array, "R N"]:
         flow = Flow.of(step, move)
-        inventory, rate = flow.means
+        inventory, rate = flow.means.level, flow.means.rate
         gain = ledger.expected_gain(inventory, move.drift, step.length)
         speed = Ends(jnp.abs(rate.before), jnp.abs(rate.after))
         # Without impact, |S - F| has the slope that it has once all lambdas rise from zero.
@@ -117,7 +111,8 @@ def _simulate(market: Prepared, batch: Batch) -> Sums:
         )
         return jnp.vstack(kept)
 
-    moves, impact = Move.of(visits), price_impact(game, measure.impact, visits.crowd)
+    moves = Move.of(visits)
+    impact = price_impact(game, measure.impact, visits.crowd)
     return batch.sums(jax.vmap(record)(moves, market.steps, impact[1:]), moves.after.weight)
 
 
@@ -126,15 +121,18 @@ def _samples(
     known: _Known, sums: list[Sums], mesh: Mesh, names: tuple[str, ...]
 ) -> tuple[Samples, Float[Either, "S"]]:
     """From the sums under each belief, if there are any, and then under the truth."""
-    xp, means = library(sums), [_Record.of(x.means(), len(known.opening_rate)) for x in sums]
-    every, found, sizes, constants = _on_levels(known, means, mesh), [], [], []
-    for name in names:
-        values = every[name] if name in PER_POPULATION else every[name][:, None]
-        found.append(values)
-        sizes.append(xp.full(values.shape[1], xp.max(xp.abs(values[-1, :, -1]))))
-        constants.append(known.opening_value if name in _OBJECTIVES else xp.zeros(values.shape[1]))
+    xp = library(sums)
+    every = _on_levels(known, [_Record.of(x.means(), len(known.opening_rate)) for x in sums], mesh)
+    wanted = [every[name] if name in PER_POPULATION else every[name][:, None] for name in names]
+    levels, order = Samples.of(xp.concatenate(wanted, axis=1), _ORDER)
+
+    # A statistic's size is its largest over the populations, on the finest level.
+    sizes = [xp.full(values.shape[1], xp.max(xp.abs(values[-1, :, -1]))) for values in wanted]
     # The opening value comes last, since the jackknife would amplify its rounding.
-    levels, order = Samples.of(xp.concatenate(found, axis=1), _ORDER)
+    constants = [
+        known.opening_value if name in _OBJECTIVES else xp.zeros_like(size)
+        for name, size in zip(names, sizes, strict=True)
+    ]
     return Samples(levels + xp.concatenate(constants)[:, None], order), xp.concatenate(sizes)
 
 
@@ -142,24 +140,25 @@ def _on_levels(
     known: _Known, means: list[_Record], mesh: Mesh
 ) -> dict[str, Float[Either, "L ... G+1"]]:
     """Every statistic on each level. The objectives leave out the opening value."""
-    xp, truth, summed = library(means), means[-1], functools.partial(estimates.on_levels, mesh)
-    at_half_time = mesh.fractions[mesh.visits[1:]] == 0.5
+    xp = library(means)
+    *under_beliefs, truth = means
+    summed = functools.partial(estimates.on_levels, mesh)
 
     def from_zero(values: Float[Either, "S G+1"]) -> Ends:
         return Ends(xp.pad(values[:-1], ((1, 0), (0, 0))), values)
 
     believed = truth.objective
-    if len(means) > 1:
-        believed = xp.stack([x.objective[:, k] for k, x in enumerate(means[:-1])], axis=1)
+    if under_beliefs:
+        believed = xp.stack([x.objective[:, k] for k, x in enumerate(under_beliefs)], axis=1)
     variance = truth.price_square - truth.price**2
-    half_time, volume = truth.inventory[at_half_time], summed(truth.volume)
+    half_time = truth.inventory[mesh.fractions[mesh.visits[1:]] == 0.5]
     return {
         "opening_rate": xp.broadcast_to(known.opening_rate[:, None], half_time.shape),
         "half_time_inventory": half_time,
         "objective": summed(believed - known.scatter_cost),
         "true_objective": summed(truth.objective - known.scatter_cost),
-        "volume": volume,
-        "trading_rate": volume / known.horizon,
+        "volume": summed(truth.volume),
+        "trading_rate": summed(truth.volume) / known.horizon,
         "price_variance": variance[mesh.closes],
         "price_std": summed(mesh.lengths[:, None] * _mean_root(from_zero(safe_sqrt(variance)))),
         "price_impact": summed(mesh.lengths[:, None] * from_zero(truth.impact).mean),

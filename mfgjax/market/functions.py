@@ -11,13 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Either, library, take, with_fields
-from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.tracing import compiled_if_traced
+from mfgjax.foundations.tracing import compiled_if_traced, reads_first
 from mfgjax.game import Game
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, engine, noise
-from mfgjax.market.batches import Batch, Brief, Sampling
+from mfgjax.market import engine, noise
+from mfgjax.market.batches import Batch, Sampler
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.paths import BY_PATH, Paths, assembled, blank
 from mfgjax.market.prepared import Prepared, prepare
@@ -47,9 +46,12 @@ class Functions(NamedTuple):
             example = '{"low": lambda path: path.price.min()}'
             raise InputError(f"functions must map names to functions of a path, as {example} does")
         shapes = {name: _shape(game, name, function) for name, function in given.items()}
-        wide = tuple(name for name, shape in shapes.items() if shape)
-        each = tuple(map(_hashable, given.values()))
-        return Functions(tuple(given), each, wide, game.names if given else ())
+        return Functions(
+            names=tuple(given),
+            each=tuple(map(_hashable, given.values())),
+            per_population=tuple(name for name, shape in shapes.items() if shape),
+            populations=game.names if given else (),
+        )
 
     def require_slopes(self, game: Game) -> None:
         """Refuse a function that only jumps as the path moves, as its derivative would read 0."""
@@ -63,17 +65,17 @@ class Functions(NamedTuple):
 
     def __call__(self, market: Prepared, batch: Batch) -> Sums:
         measure, visits, _ = market.run_batch(batch, quick=False)
-        mesh, count = market.mesh, visits.price.shape[-1]
+        mesh = market.mesh
         game = with_fields(market.game, names=self.populations)
-
+        count = visits.price.shape[-1]
         for_regimes = noise.for_regimes(batch.key, batch.number * count + jnp.arange(count), mesh)
-        values, first = [], 0
-        for nodes in mesh.levels:
+
+        # Each level's visits make whole paths, as a user would get them from `simulate`.
+        values = []
+        for nodes, first in zip(mesh.levels, np.flatnonzero(mesh.visits == 0), strict=True):
             level = take(visits, slice(first, first + len(nodes)))
             times = market.timetable.times[nodes]
-            paths = assembled(game, measure, times, level, for_regimes[:, nodes])
-            values.append(self._on(paths))
-            first += len(nodes)
+            values.append(self._on(assembled(game, measure, times, level, for_regimes[:, nodes])))
         return batch.sums(jnp.stack(values), take(visits.weight, mesh.visits == mesh.steps))
 
     def _on(self, paths: Paths) -> Float[Array, "R N"]:
@@ -84,22 +86,12 @@ class Functions(NamedTuple):
         return jax.vmap(on_one, out_axes=-1)({name: getattr(paths, name) for name in BY_PATH})
 
     def sample(
-        self,
-        eq: Equilibrium,
-        key: Array,
-        counts: Float[Array, "K"] | None,
-        paths: int,
-        steps: int,
-        layout: Layout,
-        label: str | None,
-        brief: Brief,
+        self, eq: Equilibrium, counts: Array | None, steps: int, sampler: Sampler
     ) -> tuple[Samples, Float[Either, "S"]]:
         """As `built_in.sample`, but on equal steps, as `simulate` takes them."""
-        game, mesh = eq.game, Mesh.nested(steps, len(eq.game.liquidity))
-        numbers, market = _STORED * engine.numbers_held(game), prepare(eq, counts, mesh)
-        sampling = Sampling.of(paths, mesh, numbers, layout, small=brief is not None)
-        (sums,) = batches.summed(self, market, key, sampling, [game.size], label, brief)
-        return _samples(sums)
+        mesh = Mesh.nested(steps, len(eq.game.liquidity))
+        sampling = sampler.sampling(mesh, _STORED * engine.numbers_held(eq.game))
+        return _samples(*sampler.summed(self, prepare(eq, counts, mesh), sampling, [eq.game.size]))
 
 
 @compiled_if_traced()
@@ -125,14 +117,6 @@ def _only_jumps(function: Function, path: Paths) -> bool:
 
     def slope(changes: dict[str, Array], fields: dict[str, Array], path: Paths) -> Array:
         return jax.jvp(lambda fields: value(fields, path), (fields,), (changes,))[1]
-
-    def reads_first(function: Callable, first: Any, *others: Any) -> bool:
-        program = jax.make_jaxpr(function)(first, *others).jaxpr
-        reached = set(map(id, program.invars[: len(jax.tree.leaves(first))]))
-        for equation in program.eqns:
-            if reached.intersection(map(id, equation.invars)):
-                reached.update(map(id, equation.outvars))
-        return id(program.outvars[0]) in reached
 
     moving = fields | {"regime": path.regime}
     return reads_first(value, moving, path) and not reads_first(slope, fields, fields, path)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, Scalar, epsilon, library, where
 from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.printing import Printed, Tables
@@ -19,8 +18,8 @@ from mfgjax.foundations.tracing import compiled, compiled_if_traced, concrete
 from mfgjax.game import Game
 from mfgjax.linear import agent, traders
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, deviator, engine, headcount, stepping
-from mfgjax.market.batches import Sampling
+from mfgjax.market import deviator, engine, headcount, stepping
+from mfgjax.market.batches import Sampler
 from mfgjax.market.crowd import Strategy
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.prepared import Prepared
@@ -127,19 +126,15 @@ def nash_gap(
         progress: Show a bar on standard error.
     """
     eq = ready(eq)
-    counts = headcount.counts(eq.game, agents)
-    counts = eq.game.agents if counts is None else counts
-    paths, key = checks.count("paths", paths, 2), checks.random_key(key)
     game = eq.game
-    label = "best responses" if progress else None
+    counts = game.agents if agents is None else headcount.counts(game, agents)
+    sampler = Sampler.of(key, paths, label="best responses" if progress else None)
 
     def run(steps: int) -> tuple[NashGap, dict[str, Array]]:
         mesh = Mesh.graded(steps, len(game.liquidity))
-        sampling = Sampling.of(paths, mesh, len(traders.Roles._fields) * engine.numbers_held(game))
+        sampling = sampler.sampling(mesh, len(traders.Roles._fields) * engine.numbers_held(game))
         market, known = _prepare(eq, counts, mesh)
-        sums = batches.summed(
-            deviator.simulate, (market, counts), key, sampling, range(game.size), label
-        )
+        sums = sampler.summed(deviator.simulate, (market, counts), sampling, range(game.size))
         return _estimate(known, sums, mesh)
 
     result, status = stepping.judged(eq, steps, stepping.graded_count(game), run)
@@ -170,8 +165,9 @@ class _Known(NamedTuple):
 
 
 @compiled("mesh")
-def _prepare(eq: Equilibrium, counts: PerPopulation, mesh: Mesh) -> tuple[Prepared, _Known]:
-    game, agents = eq.game, jnp.sum(counts)
+def _prepare(eq: Equilibrium, counts: Either, mesh: Mesh) -> tuple[Prepared, _Known]:
+    game = eq.game
+    agents = jnp.sum(counts)
     bounded = agent.is_bounded(game, agents)
     system = traders.with_deviators(game, agents, bounded)
     table = table_for(eq, system)
@@ -189,6 +185,8 @@ def _estimate(known: _Known, sums: list[Sums], mesh: Mesh) -> tuple[NashGap, dic
     xp = library(sums)
     totals = xp.stack([on_levels(mesh, x.means()) for x in sums], axis=2) * known.validity
     gaps, earnings, gains = xp.unstack(totals, axis=1)
+
+    # Step errors are negligible beside the largest earnings, as the finest level has them.
     earned = xp.max(xp.abs(earnings[-1, :, -1]))
     gap_size = _GAP_SIZE * gaps[-1, :, -1] + epsilon() * earned
     gap = Estimate.of(Samples.of(gaps, _ORDER), gap_size)

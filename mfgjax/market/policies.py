@@ -22,8 +22,8 @@ from mfgjax.foundations.tracing import anonymous, compiled_if_traced, concrete
 from mfgjax.game import Game, State, rules
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import batches, decay, engine, headcount, ledger, stepping
-from mfgjax.market.batches import Batch, Sampling
+from mfgjax.market import decay, engine, headcount, ledger, stepping
+from mfgjax.market.batches import Batch, Sampler
 from mfgjax.market.engine import Moment, Move
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.flow import Step
@@ -201,16 +201,16 @@ def score(
     named = isinstance(policies, Mapping) and "equilibrium" not in policies
     if not named or not all(map(callable, policies.values())):
         raise InputError("policies must map names other than 'equilibrium' to functions")
-    paths, key = checks.count("paths", paths, 2), checks.random_key(key)
+    sampler = Sampler.of(key, paths)
     loyal = Partial(_follow, anonymous(eq), k)
     every = [_Rule.of(policy) for policy in (loyal, *policies.values())]
     numbers = engine.numbers_held(eq.game) + _PER_POLICY * len(every)
 
     def run(steps: int) -> tuple[Score, dict[str, Array]]:
         mesh = Mesh.nested(steps, len(eq.game.liquidity))
+        sampling = sampler.sampling(mesh, numbers, large=True)  # A policy may solve for g2.
         given = prepare(eq, headcount.counts(eq.game, None), mesh), k, every
-        sampling = Sampling.of(paths, mesh, numbers, large=True)  # A policy may solve for g2.
-        (sums,) = batches.summed(_simulate, given, key, sampling, [k if believed else eq.game.size])
+        (sums,) = sampler.summed(_simulate, given, sampling, [k if believed else eq.game.size])
         return _estimate(sums, eq.game.inventory_mean, eq.game.market.price, k, mesh)
 
     stacked, status = stepping.judged(eq, steps, stepping.count(eq.game, None), run)

@@ -11,14 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, library
-from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, with_errors, without
 from mfgjax.foundations.tracing import compiled_if_traced, concrete
 from mfgjax.game import Game
 from mfgjax.market import built_in, headcount, stepping
-from mfgjax.market.batches import Brief
+from mfgjax.market.batches import Sampler
 from mfgjax.market.built_in import KNOWN, PER_POPULATION
 from mfgjax.market.estimates import Estimate, Samples
 from mfgjax.market.functions import Function, Functions
@@ -99,13 +98,13 @@ def statistics(
             paths of several numbers of equal steps, so it must read times from `path.time`.
         progress: Show a bar on standard error.
     """
-    eq, key = ready(eq), checks.random_key(key)
-    request = Request.of(eq.game, names, functions, paths)
-    counts, layout = headcount.counts(eq.game, agents), Layout.of(devices)
+    eq = ready(eq)
+    request = Request.of(eq.game, names, functions)
+    sampler = Sampler.of(key, paths, devices, "statistics" if progress else None)
+    counts = headcount.counts(eq.game, agents)
 
     def run(steps: int) -> tuple[Estimate, dict[str, Array]]:
-        samples = request.sample(eq, key, counts, steps, layout, "statistics" if progress else None)
-        found = _by_name(*samples, request)
+        found = _by_name(*request.sample(eq, counts, steps, sampler), request)
         return found, found.excess
 
     found, status = stepping.judged(eq, steps, request.usual_steps(eq.game), run)
@@ -113,30 +112,28 @@ def statistics(
         if (seen := concrete(value)) is not None and not np.isfinite(seen).all():
             remedy = "check that function" if name not in KNOWN else "use more steps, or float64"
             raise SolverError(f"the statistic {name!r} is not finite on some paths: {remedy}")
-    value, standard_error, step_error, _ = jax.device_put(found)
-    return Statistics(value, standard_error, step_error, status, eq.game.names)
+    found = jax.device_put(found)
+    return Statistics(found.value, found.standard_error, found.step_error, status, eq.game.names)
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """Which statistics are wanted, and from how many paths. Their S numbers stand side by side."""
+    """Which statistics are wanted. Their S numbers stand side by side."""
 
     names: tuple[str, ...]
     functions: Functions
-    paths: int
     populations: int
 
     @staticmethod
-    def of(
-        game: Game, names: Sequence[str], functions: Mapping[str, Function] | None, paths: int
-    ) -> "Request":
-        names, own = (names,) if isinstance(names, str) else names, Functions.of(game, functions)
+    def of(game: Game, names: Sequence[str], functions: Mapping | None = None) -> "Request":
+        names = (names,) if isinstance(names, str) else names
+        own = Functions.of(game, functions)
         checks.known(names, KNOWN, "statistics", "statistic")
         if taken := sorted(set(own.names) & set(KNOWN)):
             raise InputError(f"function {taken[0]!r} has the name of a statistic: choose another")
         if not len(names) + len(own.names):
             raise InputError("there is no statistic to estimate: name at least one")
-        return Request(tuple(dict.fromkeys(names)), own, checks.count("paths", paths, 2), game.size)
+        return Request(tuple(dict.fromkeys(names)), own, game.size)
 
     def _is_per_population(self) -> dict[str, bool]:
         wide = (*PER_POPULATION, *self.functions.per_population)
@@ -149,10 +146,11 @@ class Request:
         return labels
 
     def split(self, values: Float[Either, "S"]) -> dict[str, Either]:
-        found, first = {}, 0
+        """By name."""
+        found = {}
         for name, wide in self._is_per_population().items():
-            found[name] = values[first : first + self.populations] if wide else values[first, ...]
-            first += self.populations if wide else 1
+            found[name] = values[: self.populations] if wide else values[0, ...]
+            values = values[found[name].size :]
         return found
 
     def largest_alike(self, values: Float[np.ndarray, "S"]) -> Float[np.ndarray, "S"]:
@@ -165,31 +163,21 @@ class Request:
         return stepping.count(game, None) if self.functions.names else stepping.graded_count(game)
 
     def sample(
-        self,
-        eq: Equilibrium,
-        key: Array,
-        counts: Float[Array, "K"] | None,
-        steps: int,
-        layout: Layout,
-        label: str | None = None,
-        brief: Brief = None,
+        self, eq: Equilibrium, counts: Array | None, steps: int, sampler: Sampler
     ) -> tuple[Samples, Float[Either, "S"]]:
-        """The samples, and the sizes beside which step errors are negligible. With a `label` there
-        is a progress bar."""
-        parts, sizes = [], (self.paths, steps, layout, label, brief)
+        """The samples, and the sizes beside which step errors are negligible."""
+        parts = []
         if self.names:
-            parts.append(built_in.sample(eq, key, counts, self.names, *sizes))
+            parts.append(built_in.sample(eq, counts, self.names, steps, sampler))
         if self.functions.names:
-            parts.append(self.functions.sample(eq, key, counts, *sizes))
+            parts.append(self.functions.sample(eq, counts, steps, sampler))
         return _side_by_side(*parts) if len(parts) > 1 else parts[0]
 
 
 @compiled_if_traced()
 def _side_by_side(*parts: tuple[Samples, Either]) -> tuple[Samples, Either]:
-    xp = library(parts)
-    (one, size), (other, other_size) = parts
-    levels = xp.concatenate([one.levels, other.levels], axis=1)
-    return Samples(levels, xp.append(one.order, other.order)), xp.append(size, other_size)
+    # The statistics are the second axis of the levels, and the only one of the rest.
+    return jax.tree.map(lambda *each: library(each).hstack(each), *parts)
 
 
 @compiled_if_traced("request")

@@ -166,15 +166,15 @@ def calibrate(
     else:
         data = _targets(game, targets, paths)
 
-    request = Request.of(game, data.statistics, None, paths)
+    request = Request.of(game, data.statistics)
     is_simulated = targets is not None and request.names != ("opening_rate",)
     x, used = np.zeros(len(coordinates.parameters)), 0
     with bars.bar("calibration", None, progress) as bar:
         for last_round in (False, True):
             used_steps = steps or 1
             if is_simulated and steps is None:
-                used_steps = _simulated(eq, key, request, None)[1]
-            study, start = Study.of(eq, request), with_fields(game, pace=eq.game.pace)
+                used_steps = _simulated(eq, key, request, paths, None)[1]
+            study, start = Study.of(eq, request, paths), with_fields(game, pace=eq.game.pace)
             fixed = start, key, data.arrays, coordinates, study, used_steps, impacted
 
             def evaluate(x: np.ndarray, fixed: tuple = fixed) -> _Blocks:
@@ -189,7 +189,7 @@ def calibrate(
                 break
 
     if is_simulated and data.variances is not None:
-        chance = _simulated(eq, key, request, used_steps)[0][data.arrays[0]]
+        chance = _simulated(eq, key, request, paths, used_steps)[0][data.arrays[0]]
         data = data._replace(variances=data.variances + chance**2)
     _warn(data, blocks, converged, used)
     misfit = dict(zip(data.labels, np.sqrt(blocks.squares / data.sizes).tolist(), strict=True))
@@ -197,12 +197,12 @@ def calibrate(
 
 
 def _simulated(
-    eq: Equilibrium, key: Array, request: Request, steps: int | None
+    eq: Equilibrium, key: Array, request: Request, paths: int, steps: int | None
 ) -> tuple[Float[np.ndarray, "S"], int]:
     """The statistics' errors, and the steps that they took. It warns if those were too long."""
 
     def run(steps: int) -> tuple[tuple[np.ndarray, int], dict[str, Array]]:
-        found = Estimate.of(*Study.of(eq, request).sample(eq, key, steps))
+        found = Estimate.of(*Study.of(eq, request, paths).sample(eq, key, steps))
         errors = np.hypot(found.standard_error, found.step_error)
         return (errors, steps), request.split(found.excess)
 
@@ -248,9 +248,9 @@ def _flows(eq: Equilibrium, time: Any, price: Any, order_flow: Any) -> _Data:
 
 
 def _targets(game: Game, targets: Mapping[str, Any], paths: int) -> _Data:
-    checks.known(targets, Request.of(game, KNOWN, None, paths).labels(game), "targets", "statistic")
+    checks.known(targets, Request.of(game, KNOWN).labels(game), "targets", "statistic")
     names = list(dict.fromkeys(label.split("[")[0] for label in targets))
-    labels = Request.of(game, names, None, paths).labels(game)
+    labels = Request.of(game, names).labels(game)
     values, errors = [], []
     for label, target in targets.items():
         value, *error = np.atleast_1d(checks.array(label, target, (), (2,))).tolist()

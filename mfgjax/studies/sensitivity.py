@@ -156,11 +156,11 @@ def sensitivity(
     chosen = named.continuous(game, chosen)
     if {parameter.name for parameter in chosen} >= set(named.COUNTS):
         raise InputError("agents and shares are the same parameter: choose one")
-    request = Request.of(game, statistics, functions, paths)
+    request = Request.of(game, statistics, functions)
     request.functions.require_slopes(game)
     with bars.bar("derivatives", len(chosen), progress) as bar:
         eq = solve(named.freed(game, chosen), key=key, method=method, tolerance=tolerance)
-        study, game = Study.of(eq, request), eq.game
+        study, game = Study.of(eq, request, paths), eq.game
 
         def run(steps: int) -> tuple[_Column, dict[str, Array]]:
             bar.reset()

@@ -5,10 +5,10 @@ import dataclasses
 import jax
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.devices import Layout
+from mfgjax.foundations import checks
 from mfgjax.game import Game
 from mfgjax.market import headcount
-from mfgjax.market.batches import Brief
+from mfgjax.market.batches import Brief, Sampler
 from mfgjax.market.estimates import Samples
 from mfgjax.market.statistics import Request
 from mfgjax.solver.equilibrium import Equilibrium
@@ -22,11 +22,12 @@ class Study:
 
     method: Method
     tolerance: float
+    paths: int
     request: Request
 
     @staticmethod
-    def of(eq: Equilibrium, request: Request) -> "Study":
-        return Study(eq.method, eq.tolerance, request)
+    def of(eq: Equilibrium, request: Request, paths: int) -> "Study":
+        return Study(eq.method, eq.tolerance, checks.count("paths", paths, 2), request)
 
     def solve(self, game: Game, key: Array) -> Equilibrium:
         return solve(game, key=key, method=self.method, tolerance=self.tolerance, throw=False)
@@ -35,5 +36,5 @@ class Study:
         self, eq: Equilibrium, key: Array, steps: int, brief: Brief = None
     ) -> tuple[Samples, Float[Array, "S"]]:
         """As `Request.sample`, on paths that the solver has not seen."""
-        key, counts = jax.random.fold_in(key, 1), headcount.counts(eq.game, None)
-        return self.request.sample(eq, key, counts, steps, Layout(), brief=brief)
+        sampler = Sampler(jax.random.fold_in(key, 1), self.paths, brief=brief)
+        return self.request.sample(eq, headcount.counts(eq.game, None), steps, sampler)

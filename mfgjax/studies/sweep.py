@@ -186,7 +186,7 @@ def resumable(
     functions: Mapping[str, Function] | None = None,
 ) -> Sweep:
     game, key, layout = in_precision(game), checks.random_key(key), Layout.of(devices)
-    axes, request = _axes(game, grid), Request.of(game, statistics, functions, paths)
+    axes, request = _axes(game, grid), Request.of(game, statistics, functions)
     columns = [*(parameter.label for parameter in axes), "error_estimate", "status"]
     if taken := sorted(set(request.functions.names) & set(columns)):
         raise InputError(f"function {taken[0]!r} has the name of another column: choose another")
@@ -196,7 +196,7 @@ def resumable(
     game = with_fields(named.freed(game, list(axes)), pace=fastest)
     eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
     game = named.shiftable(game, list(axes))
-    study, points = Study.of(eq, request), list(itertools.product(*axes.values()))
+    study, points = Study.of(eq, request, paths), list(itertools.product(*axes.values()))
     steps = None if steps is None else checks.count("steps", steps)
     width = batch_width(len(points), batch or _usual_batch(eq, paths), len(layout.devices) or 1)
 
@@ -221,7 +221,7 @@ def resumable(
 
 def _fingerprint(game: Game, axes: Axes, key: Array, study: Study, steps: int | None) -> str:
     """What tells one sweep's journal from another's. Stored journals depend on this very text."""
-    sizes = f"method={study.method!r}, tolerance={study.tolerance!r}, paths={study.request.paths}"
+    sizes = f"method={study.method!r}, tolerance={study.tolerance!r}, paths={study.paths}"
     values = [*jax.tree.leaves(anonymous(game)), jax.random.key_data(key), *axes.values()]
     rest = stepping.count(game, steps), list(axes), game.names, game.market.name, game.players
     rest += ([np.asarray(x).tolist() for x in values],)
