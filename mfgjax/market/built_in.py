@@ -61,7 +61,7 @@ def _prepare(eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Prepare
         own_cost = game.temporary_impact[EVERY] / step.liquidity.mean
         cost = ledger.impact_cost(own_cost, Ends(0.0, 0.0), step.offset.rate, step.length)
         alone = step.payoff(game, EVERY, step.offset, gain=0.0, cost=cost)
-        return -(market.spread[EVERY] ** 2) * alone.objective
+        return -(market.own_spread[EVERY] ** 2) * alone.objective
 
     return market, _Known(
         horizon=game.horizon,

@@ -70,10 +70,10 @@ class Strategy(NamedTuple):
 
     def idle(self, inventory: Float[Array, "R *N"]) -> Crowd:
         """The crowd before it has looked at the market. A standing transition sets it trading."""
-        (costates, states), paths = self.system.terminal.shape, inventory.shape[1:]
-        displacement = jnp.zeros((states - len(inventory), *paths))
-        g1 = jnp.zeros((costates, *paths))
-        return Crowd(g1, inventory, displacement, jnp.zeros_like(inventory))
+        traders, *paths = inventory.shape
+        displacement = jnp.zeros((self.system.states - traders, *paths))
+        g1 = jnp.zeros((self.system.costates, *paths))
+        return Crowd(g1, inventory, displacement, unit_rate=jnp.zeros_like(inventory))
 
     def holding(self, node: Node, state: State, inventory: Float[Array, "R"]) -> Crowd:
         """The crowd at the opening."""
@@ -89,4 +89,5 @@ class Strategy(NamedTuple):
             + applied(transition.early, crowd.g1)
             + applied(transition.late, g1)
         )
-        return Crowd(g1, *jnp.split(moved, [len(crowd.inventory), len(x)]))
+        inventory, displacement, unit_rate = jnp.split(moved, [len(crowd.inventory), len(x)])
+        return Crowd(g1, inventory, displacement, unit_rate)

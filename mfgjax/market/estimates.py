@@ -49,9 +49,9 @@ def on_levels(mesh: Mesh, values: Float[Either, "S ..."]) -> Float[Either, "L ..
 
 def mean_and_error(samples: Float[Either, "S G"]) -> tuple[Float[Either, "S"], Float[Either, "S"]]:
     """Equal samples give their own value and no error, exactly."""
-    xp, apart = library(samples), samples - samples[:, :1]
-    variance = xp.var(frozen(apart), axis=1, ddof=1)
-    return samples[:, 0] + xp.mean(apart, axis=1), xp.sqrt(variance / samples.shape[1])
+    apart = samples - samples[:, :1]
+    variance = frozen(apart).var(axis=1, ddof=1)
+    return samples[:, 0] + apart.mean(axis=1), (variance / samples.shape[1]) ** 0.5
 
 
 class Samples(NamedTuple):
@@ -67,7 +67,8 @@ class Samples(NamedTuple):
         The samples are the jackknife's pseudo-values. They take out the bias of a statistic that
         is not linear in the means, such as a variance.
         """
-        xp, without, whole = library(statistics), statistics[..., :-1], statistics[..., -1:]
+        xp = library(statistics)
+        without, whole = xp.split(statistics, [statistics.shape[-1] - 1], axis=-1)
         levels = whole + (without.shape[-1] - 1) * (whole - without)
         if order is not None:
             return Samples(levels, xp.full(levels.shape[1], order))
@@ -76,16 +77,17 @@ class Samples(NamedTuple):
 
     def extrapolated(self) -> tuple[Float[Either, "S G"], Float[Either, "S G"]]:
         """From the two finer levels, and from the two coarser ones."""
-        (coarse, middle, fine), gain = self.levels, 2 ** self.order[:, None] - 1
-        xp, correction = library(self), (fine - middle) / gain
-        return fine + xp.where(xp.isfinite(correction), correction, 0.0), middle + (
-            middle - coarse
-        ) / gain
+        xp = library(self)
+        coarse, middle, fine = self.levels
+        gain = 2 ** self.order[:, None] - 1
+        correction = (fine - middle) / gain
+        best = fine + xp.where(xp.isfinite(correction), correction, 0.0)
+        return best, middle + (middle - coarse) / gain
 
     def _misfit(self) -> Float[Either, "S"]:
         """By how many standard errors the two extrapolations differ."""
-        xp, (best, rough) = library(self), self.extrapolated()
-        change, chance = mean_and_error(best - rough)
+        xp = library(self)
+        change, chance = mean_and_error(xp.subtract(*self.extrapolated()))
         return xp.where(change != 0, xp.abs(change) / xp.maximum(chance, 1e-9 * xp.abs(change)), 0)
 
     def shrinkage(self) -> Float[Either, "S"]:
@@ -111,10 +113,13 @@ class Estimate(NamedTuple):
         default it is that of the plain values, which is exact for a model that takes Euler steps.
         Most converge faster.
         """
-        xp, (best, rough) = library(samples), samples.extrapolated()
+        xp = library(samples)
+        best, rough = samples.extrapolated()
         value, standard_error = mean_and_error(best)
         shrinkage = samples.shrinkage()[:, None] if shrinkage is None else shrinkage
         change, chance = mean_and_error(frozen(best - rough) / (shrinkage - 1))
+
+        # A coarse level may overflow where the finest does not. The error is then unknown.
         unstable = xp.isfinite(value) & ~xp.isfinite(change + chance)
         step_error = xp.where(unstable, xp.inf, xp.abs(change))
         certain = xp.where(unstable, xp.inf, step_error - BY_CHANCE * chance)

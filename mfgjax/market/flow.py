@@ -15,7 +15,7 @@ from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import decay, ledger
 from mfgjax.market.crowd import Crowd
-from mfgjax.market.engine import Moment, Move
+from mfgjax.market.engine import Move
 from mfgjax.market.ledger import Amount, Ends, Payoff, Track
 
 #: As an index of the populations, it gives a column with a row for each, to meet the paths' axis.
@@ -70,19 +70,6 @@ class Step(NamedTuple):
 def shifted(mean: Track, offset: Track, distance: Amount) -> Track:
     """The track of agents who start this far from the mean."""
     return jax.tree.map(lambda mean, offset: mean + distance * offset, mean, offset)
-
-
-def realised(
-    game: Game, mesh: Mesh, offsets: Offsets, visits: Moment, unseen: Float[Array, "K N"]
-) -> Moment:
-    """The visits as they are if each population starts `unseen` from the mean that it expects."""
-    crowd, per_share = visits.crowd, take(offsets, mesh.visits)
-    crowd = crowd._replace(
-        inventory=crowd.inventory + per_share.inventory[..., None] * unseen,
-        unit_rate=crowd.unit_rate + per_share.unit_rate[..., None] * unseen,
-        displacement=crowd.displacement + (per_share.displacement.mT * game.shares) @ unseen,
-    )
-    return visits._replace(crowd=crowd)
 
 
 class Flow(NamedTuple):

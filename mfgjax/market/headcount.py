@@ -2,19 +2,18 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Game, rules
-
-PerPopulation = Float[Array, "K"]
+from mfgjax.game.fields import PerPopulation
 
 
 def _total(game: Game, agents: int) -> int:
-    agents, own = checks.count("agents", agents), concrete(game.agents)
+    agents = checks.count("agents", agents)
+    own = concrete(game.agents)
     if game.players == rules.FINITE and (own is None or round(own.sum()) != agents):
         raise InputError(
             f"agents = {agents} cannot be chosen here: with players = 'finite' the equilibrium "
@@ -50,9 +49,7 @@ def whole_counts(game: Game, agents: int | None) -> np.ndarray:
     return counts.round().astype(int)
 
 
-def spreads(game: Game, counts: PerPopulation | None) -> tuple[PerPopulation, PerPopulation]:
-    """The standard deviations of a population's luck, which is how far its realised mean starts
-    from its expectation, and of an agent's distance from that mean. The two are independent."""
-    if counts is None:
-        return jnp.zeros(game.size), game.inventory_std
+def spreads(game: Game, counts: PerPopulation) -> tuple[PerPopulation, PerPopulation]:
+    """The standard deviations of a population's realised mean at the start, and of an agent's
+    distance from that mean. The two are independent."""
     return game.inventory_std / jnp.sqrt(counts), game.inventory_std * safe_sqrt(1 - 1 / counts)

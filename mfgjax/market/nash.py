@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from mfgjax.foundations.arrays import Either, Scalar, epsilon, library, where
 from mfgjax.foundations.errors import SolverError
@@ -16,6 +16,7 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors, without
 from mfgjax.foundations.tracing import compiled, compiled_if_traced, concrete
 from mfgjax.game import Game
+from mfgjax.game.fields import PerPopulation
 from mfgjax.linear import agent, traders
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market import deviator, engine, headcount, stepping
@@ -27,7 +28,6 @@ from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.solve import table_for
 from mfgjax.solver.status import stated
 
-PerPopulation = Float[Array, "K"]
 _GAP_SIZE = 30  # In gaps, which are wanted to two digits where an objective is to three or four.
 _ORDER = 2.0  # Of the error in the step.
 _HALVINGS = 50  # The least number of agents is sought below 2 to this power.

@@ -67,11 +67,12 @@ class Net(NamedTuple):
     @staticmethod
     def of(paths: int, together: int) -> "Net":
         """For at least so many `paths`, of which a batch holds about so many `together`."""
-        groups, points = paths, 1
-        while math.ceil(groups / 2) >= GROUPS:
-            groups, points = math.ceil(groups / 2), 2 * points
+        points = 1
+        while math.ceil(paths / (2 * points)) >= GROUPS:
+            points *= 2
+        groups = math.ceil(paths / points)
         width = 2 ** int(math.log2(max(together // groups, 1)))
-        return Net(groups, points, min(points, width))
+        return Net(groups, points, width=min(points, width))
 
     @property
     def batches(self) -> int:
@@ -88,37 +89,37 @@ class Net(NamedTuple):
         The net goes on the Brownian path's principal components, which decide most of a statistic.
         What those leave out is plain noise.
         """
-        components = _components(mesh)
+        components = floats(_components(mesh))
         count = components.shape[1] * size
         plain = 0 if components.shape[1] == mesh.steps else mesh.steps * size
-        normals = self._normals(key, batch, count + extra, plain)
-        cuts = np.cumsum([min(_LEADING * size, count), extra])
-        leading, extras, later, rest = jnp.split(normals, [*cuts, count + extra])
 
-        weights = jnp.concatenate([leading, later]).reshape(components.shape[1], -1)
-        if plain:
+        # Sobol's first coordinates are its best, so they go to what matters most.
+        leading = min(_LEADING * size, count)
+        normals = self._normals(key, batch, count + extra, plain)
+        first, extras, later, rest = jnp.split(normals, [leading, leading + extra, count + extra])
+        weights = jnp.concatenate([first, later]).reshape(components.shape[1], -1)
+        if plain:  # Its own part along the components gives way to the net's.
             rest = rest.reshape(mesh.steps, -1)
-            finest = rest + floats(components) @ (weights - floats(components.T) @ rest)
+            finest = rest + components @ (weights - components.T @ rest)
         else:
-            finest = floats(components) @ weights
+            finest = components @ weights
         return on_levels(mesh, finest.reshape(mesh.steps, size, -1)), extras
 
     def _normals(self, key: Array, batch: Array, quasi: int, plain: int) -> Float[Array, "D N"]:
         """Each group shifts the net's digits at random, which gives every path the right law. It
         also scrambles those that place a point within its stratum, or all in a plain dimension."""
         sobol = _directions(quasi, self.points)
-        digits, outside = sobol.shape[1], quasi + plain - len(sobol)
-        kept = np.pad(np.full(len(sobol), digits, np.uint32), (0, outside))
-        sobol = np.pad(sobol, ((0, outside), (0, 0)))
-        shift, *scrambles = jax.random.bits(
-            key, (1 + digits, len(sobol), 1, self.groups), np.uint32
-        )
+        covered, digits = sobol.shape
+        # A Sobol dimension keeps its leading digits. Any other keeps none, and is plain noise.
+        kept = np.where(np.arange(quasi + plain) < covered, digits, 0).astype(np.uint32)
+        sobol = np.pad(sobol, ((0, len(kept) - covered), (0, 0)))
+        shift, *scrambles = jax.random.bits(key, (1 + digits, len(kept), 1, self.groups), np.uint32)
 
-        point = (batch * self.width + np.arange(self.width)[:, None]).astype(np.uint32)
+        index = (batch * self.width + np.arange(self.width)[:, None]).astype(np.uint32)
         bits = jnp.repeat(shift, self.width, axis=1)
         for digit, scramble in enumerate(scrambles):
             direction = sobol[:, digit, None, None] ^ (scramble >> kept[:, None, None])
-            bits ^= direction * (point >> digit & 1)
+            bits ^= direction * (index >> digit & 1)
         return _normal_quantile(bits.reshape(len(bits), -1))
 
 

@@ -111,7 +111,8 @@ class Paths(Printed, eqx.Module):
 
 @compiled()
 def _agents(paths: Paths, k: int, start: Float[Array, "A"]) -> tuple[Array, Array]:
-    game, offsets = paths.game, agent.offsets(paths.game, Mesh.even(len(paths.time) - 1))
+    game = paths.game
+    offsets = agent.offsets(game, Mesh.even(len(paths.time) - 1))
     distance = start - paths.inventory[..., :1, k, None]
     held = offsets.inventory[:, k, None] * distance
     traded = (offsets.unit_rate[:, k] * liquidity.at(game, paths.time))[:, None] * distance

@@ -299,7 +299,7 @@ def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
     """Each step's part of the payoff: its four parts in turn, with a row for each policy."""
     market, k, every = given
     game, (measure, visits, (draw,)) = market.game, market.run_batch(batch, extra=1)
-    moves, distance = Move.of(visits), market.spread[k] * draw
+    moves, distance = Move.of(visits), market.own_spread[k] * draw
     start = jnp.tile(visits.crowd.inventory[0, k] + distance, (len(every), 1))
     opening = _Position(start, jnp.zeros((len(game.resilience), *start.shape)))
 

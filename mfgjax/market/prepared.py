@@ -1,6 +1,7 @@
 """A market that is ready for batches of paths: all of a simulation that no noise enters."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,7 +12,7 @@ from mfgjax.game import Game, rules
 from mfgjax.linear import agent
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
-from mfgjax.market import engine, flow, headcount
+from mfgjax.market import engine, headcount
 from mfgjax.market.batches import Batch
 from mfgjax.market.crowd import Strategy, Timetable
 from mfgjax.market.engine import Measure, Moment
@@ -25,26 +26,27 @@ class Prepared(NamedTuple):
     offsets: Offsets
     steps: Step
     inventory: Float[Array, "K"]  # What each population is expected to start with.
-    luck: Float[Array, "K"] | None  # The standard deviation of its realised mean, among N agents.
-    spread: Float[Array, "K"]  # That of an agent's distance from the realised mean.
+    #: The standard deviation of its realised mean, among N agents. None in the mean-field limit.
+    mean_spread: Float[Array, "K"] | None
+    own_spread: Float[Array, "K"]  # That of an agent's distance from the realised mean.
 
     @staticmethod
     def of(
-        eq: Equilibrium,
-        counts: Float[Array, "K"] | None,
-        mesh: Mesh,
-        strategy: Strategy | None = None,
+        eq: Equilibrium, counts: Array | None, mesh: Mesh, strategy: Strategy | None = None
     ) -> "Prepared":
-        """For so many agents in each population, or with None in the mean-field limit."""
-        offsets, (luck, spread) = agent.offsets(eq.game, mesh), headcount.spreads(eq.game, counts)
+        """For so many agents in each population, or with None in the mean-field limit. By default
+        the crowd is the equilibrium's."""
+        game = eq.game
+        offsets = agent.offsets(game, mesh)
+        spreads = (None, game.inventory_std) if counts is None else headcount.spreads(game, counts)
         return Prepared(
             mesh=mesh,
             timetable=(strategy or Strategy.of(eq)).on_mesh(mesh),
             offsets=offsets,
-            steps=Step.of(eq.game, mesh, offsets),
-            inventory=eq.game.inventory_mean * eq.validity(),
-            luck=None if counts is None else luck,
-            spread=spread,
+            steps=Step.of(game, mesh, offsets),
+            inventory=game.inventory_mean * eq.validity(),
+            mean_spread=spreads[0],
+            own_spread=spreads[1],
         )
 
     @property
@@ -52,35 +54,36 @@ class Prepared(NamedTuple):
         return self.timetable.strategy.game
 
     def run(
-        self,
-        measure: Measure,
-        noise: Float[Array, "V W N"],
-        luck: Float[Array, "K N"] | None,
-        regimes: Float[Array, "S J"] | None = None,
-        quick: bool = False,
+        self, measure: Measure, noise: Array, shift: Float[Array, "K N"] | None, **options: Any
     ) -> Moment:
-        """As `engine.run`, where each population's mean starts `luck` from its expectation.
-
-        Finite players know each other's inventories, and respond. Others trade as if it were zero.
-        """
+        """As `engine.run`, where each population's mean starts `shift` from its expectation."""
+        run = functools.partial(engine.run, self.timetable, self.mesh, measure.model, noise)
         start = jnp.repeat(self.inventory[:, None], noise.shape[-1], axis=1)
-        if luck is not None and self.game.players == rules.FINITE:
-            start, luck = start + luck, None
-        given = self.timetable, self.mesh, measure.model, noise, start
-        visits = engine.run(*given, regimes=regimes, quick=quick)
-        if luck is None:
-            return visits
-        return flow.realised(self.game, self.mesh, self.offsets, visits, luck)
+        if shift is None:
+            return run(start, **options)
+        if self.game.players == rules.FINITE:  # They know each other's inventories, and respond.
+            return run(start + shift, **options)
+
+        # Mean-field agents trade as if it were zero, and each works off its own distance.
+        visits = run(start, **options)
+        per_share = take(self.offsets, self.mesh.visits)
+        crowd = visits.crowd
+        crowd = crowd._replace(
+            inventory=crowd.inventory + per_share.inventory[..., None] * shift,
+            unit_rate=crowd.unit_rate + per_share.unit_rate[..., None] * shift,
+            displacement=crowd.displacement + per_share.displacement.mT * self.game.shares @ shift,
+        )
+        return visits._replace(crowd=crowd)
 
     def run_batch(
         self, batch: Batch, quick: bool = True, extra: int = 0
     ) -> tuple[Measure, Moment, Float[Array, "E N"]]:
         """The batch's measure and visits, and `extra` standard normal numbers for each path."""
         measure = take(Measure.every(self.game), batch.measure)
-        lucky = 0 if self.luck is None else self.game.size
-        noise, draws = batch.draw(measure.model.noise_size, extra + lucky)
-        luck = None if self.luck is None else self.luck[:, None] * draws[extra:]
-        return measure, self.run(measure, noise, luck, quick=quick), draws[:extra]
+        for_shifts = 0 if self.mean_spread is None else self.game.size
+        noise, draws = batch.draw(measure.model.noise_size, extra + for_shifts)
+        shift = None if self.mean_spread is None else self.mean_spread[:, None] * draws[extra:]
+        return measure, self.run(measure, noise, shift, quick=quick), draws[:extra]
 
 
 prepare = compiled("mesh")(Prepared.of)

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks, memory, progress, threads
-from mfgjax.foundations.arrays import Scalar, floats, take
+from mfgjax.foundations.arrays import Either, Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import applied
@@ -23,7 +23,7 @@ from mfgjax.game import Game
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.transitions import Transition
 from mfgjax.market import engine, noise, stepping
-from mfgjax.market.batches import paths_together
+from mfgjax.market.batches import Sampler, paths_together
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.engine import Measure
 from mfgjax.market.paths import BY_PATH, Paths, assembled, averages, outcomes
@@ -42,21 +42,20 @@ def regime_weights(game: Game, regimes: Any, steps: int) -> Float[Array, "T J"] 
     if not (count := game.market._regimes()):
         raise InputError(f"regimes cannot be prescribed: {game.market.name} has none")
     changes = concrete(checks.array("regimes", regimes))
-    if (
-        changes is None
-        or changes.shape[1:] != (2,)
-        or len(changes) == 0
-        or changes[0, 0] != 0
-        or np.any(np.diff(changes[:, 0]) <= 0)
-        or not np.isin(changes[:, 1], np.arange(count)).all()
-    ):
+    if changes is None or not _is_path(changes, count):
         raise InputError(
             f"regimes = {checks.show(regimes)} must be fixed [time, regime] pairs, with times that "
             f"rise from 0 and regimes from 0 to {count - 1}, such as [[0, 1], [0.5, 0]]"
         )
-    return _regime_weights(
-        game.horizon, floats(changes[:, 0]), np.eye(count)[changes[:, 1].astype(int)], steps
-    )
+    starts, regime = changes.T
+    return _regime_weights(game.horizon, floats(starts), np.eye(count)[regime.astype(int)], steps)
+
+
+def _is_path(changes: np.ndarray, regimes: int) -> bool:
+    if changes.shape[1:] != (2,) or not len(changes):
+        return False
+    starts, regime = changes.T
+    return starts[0] == 0 and all(np.diff(starts) > 0) and set(regime) <= set(range(regimes))
 
 
 @compiled("steps")
@@ -102,11 +101,9 @@ class Simulation(NamedTuple):
     """The checked arguments of `simulate`."""
 
     eq: Equilibrium
-    key: Array
-    paths: int
+    sampler: Sampler
     measure: Measure
     regimes: Any
-    layout: Layout
 
     @staticmethod
     def of(
@@ -117,21 +114,23 @@ class Simulation(NamedTuple):
         regimes: Any = None,
         devices: Sequence[Any] | None = None,
     ) -> "Simulation":
-        eq, paths, key = ready(eq), checks.count("paths", paths), checks.random_key(key)
-        return Simulation(eq, key, paths, Measure.of(eq.game, under), regimes, Layout.of(devices))
+        eq = ready(eq)
+        sampler = Sampler(checks.random_key(key), checks.count("paths", paths), Layout.of(devices))
+        return Simulation(eq, sampler, Measure.of(eq.game, under), regimes)
 
     def stored(self, steps: int | None, multiple: int = 1) -> Paths:
         """Every path. Default steps are a `multiple`."""
-        game, memories = self.eq.game, jax.eval_shape(self.eq.game.market.opening).size
-        numbers = 5 + memories + len(game.resilience) + game.size * (3 + memories)
+        game = self.eq.game
+        memories = jax.eval_shape(game.market.opening).size
+        numbers = 5 + memories + len(game.resilience) + game.size * (3 + memories)  # In `Paths`.
 
         def run(steps: int) -> tuple[Paths, dict[str, Array]]:
             memory.must_fit(
-                f"storing {self.paths:,} paths of {steps:,} steps",
-                2.0 * self.paths * steps * numbers,
+                f"storing {self.sampler.paths:,} paths of {steps:,} steps",
+                2.0 * self.sampler.paths * steps * numbers,
                 "use fewer paths or steps, or mfgjax.statistics, which stores none",
             )
-            paths = _gathered(self._batches(steps, is_stored=True), self.paths)
+            paths = _gathered(self._batches(steps, is_stored=True), self.sampler.paths)
             return paths, _excess(paths)
 
         usual = stepping.count(game, None, multiple)
@@ -144,8 +143,8 @@ class Simulation(NamedTuple):
 
         def run(steps: int) -> tuple[tuple[Paths, dict], dict[str, Array]]:
             first = None
-            every = collections.defaultdict(lambda: np.empty((self.paths, game.size)))
-            with progress.bar("simulating", self.paths) as bar:
+            every = collections.defaultdict(lambda: np.empty((self.sampler.paths, game.size)))
+            with progress.bar("simulating", self.sampler.paths) as bar:
                 for start, some in self._batches(steps, is_stored=False):
                     first = first or some
                     end = start + len(some.weight)
@@ -164,16 +163,17 @@ class Simulation(NamedTuple):
 
         If all paths are stored, batches serve only to keep a CPU's cores busy.
         """
-        given = _timetable(self.eq, steps), self.measure, self.key
+        key, paths, layout, *_ = self.sampler
+        given = *_timetable(self.eq, steps), self.measure, key
         regimes = regime_weights(self.eq.game, self.regimes, steps)
-        is_threaded = threads.can_help(given) and not self.layout.devices
-        together = paths_together(engine.numbers_held(self.eq.game) * steps, not is_threaded)
-        rounds = 1 if is_stored and not is_threaded else math.ceil(self.paths / together)
-        width = math.ceil(self.paths / rounds)
-        starts = [min(start, self.paths - width) for start in range(0, self.paths, width)]
+        is_threaded = threads.can_help(given) and not layout.devices
+        together = paths_together(engine.numbers_held(self.eq.game) * steps, large=not is_threaded)
+        rounds = 1 if is_stored and not is_threaded else math.ceil(paths / together)
+        width = math.ceil(paths / rounds)
+        starts = [min(start, paths - width) for start in range(0, paths, width)]
 
         def batch(start: int) -> Paths:
-            return _simulate(*given, regimes, np.int32(start), width, self.layout)
+            return _simulate(*given, regimes, np.arange(start, start + width), layout)
 
         return zip(starts, threads.in_parallel(batch, starts, is_threaded), strict=True)
 
@@ -214,27 +214,26 @@ def _timetable(eq: Equilibrium, steps: int) -> tuple[Timetable, Float[Array, "K"
     return Strategy.of(eq).on_mesh(Mesh.even(steps)), eq.game.inventory_mean * eq.validity()
 
 
-@compiled("count", "layout")
+@compiled("layout")
 def _simulate(
-    prepared: tuple[Timetable, Float[Array, "K"]],
+    timetable: Timetable,
+    inventory: Float[Array, "K"],
     measure: Measure,
     key: Array,
     regimes: Float[Array, "T J"] | None,
-    start: Any,
-    count: int,
+    positions: Int[Either, "N"],
     layout: Layout,
 ) -> Paths:
-    (timetable, inventory), model = prepared, measure.model
-    mesh, positions = Mesh.even(len(timetable.times) - 1), start + jnp.arange(count)
-    normals = layout.split(noise.independent(key, positions, mesh, model.noise_size))
-    inventory = jnp.repeat(inventory[:, None], count, axis=1)
-    visits = engine.run(
-        timetable, mesh, model, normals, inventory, regimes=take(regimes, slice(-1))
-    )
-    error = _step_error(timetable.transitions, take(visits.crowd, (..., slice(_CHECKED_PATHS))))
+    mesh = Mesh.even(len(timetable.times) - 1)
+    normals = layout.split(noise.independent(key, positions, mesh, measure.model.noise_size))
+    inventory = jnp.repeat(inventory[:, None], len(positions), axis=1)
+    during = take(regimes, slice(-1))
+    visits = engine.run(timetable, mesh, measure.model, normals, inventory, regimes=during)
+
     uniform = noise.for_regimes(key, positions, mesh)
     paths = assembled(timetable.strategy.game, measure, timetable.times, visits, uniform, regimes)
-    paths = dataclasses.replace(paths, step_error=error)
+    checked = take(visits.crowd, (..., slice(_CHECKED_PATHS)))
+    paths = dataclasses.replace(paths, step_error=_step_error(timetable.transitions, checked))
     return layout.share(paths) if jax.process_count() > 1 else paths
 
 
@@ -246,18 +245,19 @@ def _step_error(transitions: Transition, crowd: Crowd) -> Scalar:
     alternates to cancel any trend. `early` weighs half of a step.
     """
     transitions, crowd = jax.lax.stop_gradient((transitions, crowd))
-    size, states = crowd.inventory.shape[1], transitions.forward.shape[-1]
+    _, traders, paths = crowd.inventory.shape
+    states = transitions.forward.shape[-1]
     signs = floats((-1.0) ** np.arange(len(transitions.start)))[:, None, None]
     strayed = 2 * signs * jnp.diff(crowd.g1, axis=0) / 12**0.5
 
     def step(missed: Float[Array, "X N"], given: tuple[Transition, Array]) -> tuple[Array, Array]:
         transition, strayed = given
-        both = applied(transition.forward, missed) + applied(transition.early, strayed)
-        return both[:states], jnp.concatenate([both[:size], both[states:]])
+        later = applied(transition.forward, missed) + applied(transition.early, strayed)
+        missed, of_rates = jnp.split(later, [states])
+        return missed, jnp.concatenate([missed[:traders], of_rates])
 
-    none = jnp.zeros((states, strayed.shape[-1]))
-    errors = jnp.sum(
-        scan_small_steps(step, none, (transitions, strayed), _TOGETHER)[1] ** 2, axis=(0, 2)
-    )
+    none = jnp.zeros((states, paths))
+    _, missed = scan_small_steps(step, none, (transitions, strayed), _TOGETHER)
+    errors = jnp.sum(missed**2, axis=(0, 2))
     sizes = jnp.sum(jnp.hstack([crowd.inventory, crowd.unit_rate])[1:] ** 2, axis=(0, 2))
     return jnp.sqrt(jnp.max(jnp.where(errors > 0, errors / sizes, 0.0)))

@@ -1,6 +1,7 @@
 """Choosing a simulation's steps in time, and judging the error that they leave."""
 
 import math
+import operator
 import warnings
 from collections.abc import Callable
 from typing import TypeVar
@@ -20,6 +21,7 @@ from mfgjax.solver.status import Status
 R = TypeVar("R")
 Named = dict[str, Array]
 MOST_DEFAULT_STEPS = 20_000
+_STEPS_FOR = Pace(signal=12, urgency=24, impact=4)  # In each of these time scales.
 _NEGLIGIBLE = 3e-4  # Of a figure's size, however small its standard error is.
 _EXTRAPOLATION_SAVES = 6.5  # A factor in the steps.
 _ROUND = 16  # Defaults are multiples of this, so that similar games share a program.
@@ -32,7 +34,7 @@ def count(game: Game, steps: int | None, multiple: int = 1) -> int:
     if steps is not None:
         return checks.count("steps", steps)
     pace = Pace(*map(max, game.pace, game.measure_pace() or game.pace))
-    wanted = max(4 * pace.impact, 24 * pace.urgency, 12 * pace.signal)
+    wanted = max(map(operator.mul, pace, _STEPS_FOR))
     return _capped(game, 100 * math.ceil(wanted / 100 - 0.5), multiple)
 
 
@@ -46,7 +48,7 @@ def graded_count(game: Game) -> int:
     refinement, so a strong impact then gets at once all the steps that it may need."""
     steps = _ROUND * math.ceil(count(game, None) / _EXTRAPOLATION_SAVES / _ROUND)
     if is_traced(frozen(game)):
-        return min(max(steps, 4 * game.pace.impact), MOST_DEFAULT_STEPS)
+        return min(max(steps, _STEPS_FOR.impact * game.pace.impact), MOST_DEFAULT_STEPS)
     return steps
 
 
@@ -81,8 +83,8 @@ def judged(
     used = usual if steps is None else checks.count("steps", steps)
     while True:
         result, excesses = run(used)
-        seen = {name: concrete(x) for name, x in excesses.items()}
-        worst, name = max((0.0 if x is None else float(np.max(x)), n) for n, x in seen.items())
+        known = ((concrete(excess), name) for name, excess in excesses.items())
+        worst, name = max((0.0 if x is None else float(x.max()), name) for x, name in known)
         if worst <= 1:
             break
         factor = 2 ** math.ceil(math.log2(min(worst, _MOST_FACTOR**2)) / 2)  # At second order.
