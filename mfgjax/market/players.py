@@ -6,6 +6,7 @@ carry every agent's accounts: nothing of size steps x agents is held, except on 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -19,7 +20,7 @@ from jaxtyping import Array, Float, Int
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.printing import Printed, Tables
-from mfgjax.foundations.tables import LEGEND, Labels, Part, Table, long, with_errors
+from mfgjax.foundations.tables import LEGEND, Labels, Part, Table, long, with_their_errors
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear.mesh import Mesh
@@ -96,12 +97,12 @@ class Players(Printed, eqx.Module):
     def _summary(self) -> list[Part]:
         """The first agent of each population, since all of one have the same expectation."""
         used, first, counts = np.unique(self.population, return_index=True, return_counts=True)
-        table, errors = {"population": [self.names[k] for k in used], "agents": counts}, {}
+        table = {"population": [self.names[k] for k in used], "agents": counts}
         for name, outcome in {"true": self.true, "believed": self.believed}.items():
             table[f"{name} objective"] = outcome.payoff.objective[first]
-            errors[f"{name} objective"] = outcome.standard_error[first]
+            table[f"{name} objective_error"] = outcome.standard_error[first]
         title = f"{counts.sum():,} agents, of whom the first of each population is shown."
-        return [f"{title} {stated(self.status)}", with_errors(table, errors), LEGEND]
+        return [f"{title} {stated(self.status)}", with_their_errors(table), LEGEND]
 
     def _tables(self) -> Tables:
         return {"paths": self._paths, "outcomes": self._outcomes}
@@ -147,15 +148,16 @@ def simulate_players(
         regimes: A path for the true regime, as in `simulate`.
     """
     eq = ready(eq)
-    counts, paths = headcount.whole_counts(eq.game, agents), checks.count("paths", paths)
-    keep, total = checks.count("keep", keep, 0, paths), int(counts.sum())
     key = checks.random_key(key)
+    paths = checks.count("paths", paths)
+    keep = checks.count("keep", keep, 0, paths)
+    counts = headcount.whole_counts(eq.game, agents)
     check_room(eq.game, paths)
 
     def run(steps: int) -> tuple[Players, dict[str, Array]]:
         memory.must_fit(
-            f"keeping {keep:,} paths of {total:,} agents",
-            total * (8.0 * keep * steps + 80),
+            f"keeping {keep:,} paths of {counts.sum():,} agents",
+            counts.sum() * (8.0 * keep * steps + 80),
             "use fewer agents or steps, or keep=0",
         )
         population = jax.device_put(np.repeat(np.arange(len(counts)), counts))
@@ -180,6 +182,12 @@ class _Standing(NamedTuple):
     inventory: Float[Array, "K"]  # Of an agent who started at its population's expected mean.
 
 
+class _Books(NamedTuple):
+    payoff: Payoff
+    inventory: Float[Array, "A"]
+    cash: Float[Array, "A"]
+
+
 class _Roster(NamedTuple):
     """The agents. Their starting inventories are drawn again whenever they are needed."""
 
@@ -191,14 +199,14 @@ class _Roster(NamedTuple):
         """Each agent's starting distance from its population's mean, in standard deviations."""
         return jax.random.normal(jax.random.fold_in(self.key, path), self.population.shape)
 
-    def luck(self, paths: Int[Array, "N"]) -> Float[Array, "K N"]:
+    def shifts(self, paths: Int[Array, "N"]) -> Float[Array, "K N"]:
         """How far each population's realised mean starts from its expectation."""
         members = (self.population[:, None] == jnp.arange(self.game.size)).astype(float)
         sums = jax.lax.map(lambda path: self.draw(path) @ members, paths)
         return (sums * self.game.inventory_std / jnp.sum(members, axis=0)).T
 
-    def position(self, x: Array, at: _Standing, left: Float[Array, "K"]) -> tuple:
-        """The payoffs, inventories and cash of agents who drew x, where `left` of it remains."""
+    def books(self, x: Float[Array, "A"], at: _Standing, left: Float[Array, "K"]) -> _Books:
+        """Of agents who drew x, where `left` of their distance remains."""
         game, population = self.game, self.population
         distance = x * game.inventory_std[population]
         start = game.inventory_mean[population] + distance
@@ -209,7 +217,7 @@ class _Roster(NamedTuple):
             terminal_penalty=ledger.terminal_penalty(game.terminal_penalty[population], held),
         )
         wealth = payoff.opening_value + payoff.trading_gain - payoff.impact_cost
-        return payoff, held, wealth - held * at.price
+        return _Books(payoff, held, cash=wealth - held * at.price)
 
 
 def _missed_cost(game: Game, own: Track, flow: Flow) -> Float[Array, "3 K N"]:
@@ -231,95 +239,87 @@ def _missed_cost(game: Game, own: Track, flow: Flow) -> Float[Array, "3 K N"]:
     return h**2 / 12 * slope / flow.step.liquidity.mean
 
 
-class _Simulated(NamedTuple):
-    """Under one measure. Every array has the paths last."""
+class _Ending(NamedTuple):
+    """How N paths end, under one measure. Every array has the paths last."""
 
-    last: _Standing
+    standing: _Standing
     weight: Float[Array, "N"]
     step_error: Float[Array, "K N"]  # What the coarser level adds to a typical agent's objective.
 
 
 def _simulate(
-    market: Prepared,
-    measure: Measure,
-    normals: Float[Array, "V W N"],
-    luck: Float[Array, "K N"],
-    regimes: Float[Array, "S J"] | None = None,
-    keep: int = 0,
-) -> tuple[_Simulated, tuple[_Standing, Float[Array, "T P"]]]:
-    """How the paths end; and the kept ones' standings and F at all times."""
+    market: Prepared, measure: Measure, normals: Array, shifts: Array, regimes: Array | None = None
+) -> tuple[_Ending, _Standing, Float[Array, "T N"]]:
+    """How the paths end; their standings at all times, with each step's own payoff; and F."""
     game, mesh = market.game, market.mesh
-    visits = market.run(measure, normals, luck, regimes)
+    visits = market.run(measure, normals, shifts, regimes=regimes)
     probes = jnp.array([-1.0, 0.0, 1.0])[:, None, None] * game.inventory_std[EVERY]
 
     def payoff(move: Move, step: Step, opens: Array) -> Payoff:
         flow = Flow.of(step, move)
-        own = shifted(flow.means, step.offset, probes - luck)
+        own = shifted(flow.means, step.offset, probes - shifts)
         gain = ledger.realised_gain(own.level, move.price, move.drift, step.length)
         entry = flow.payoff(game, measure.impact, EVERY, own, gain)
         cost = entry.impact_cost + jnp.where(opens, _missed_cost(game, own, flow), 0.0)
         return dataclasses.replace(entry, impact_cost=cost)
 
+    # The coarser level serves only to tell the step error, from the two outer probes.
     entries = jax.vmap(payoff)(Move.of(visits), market.steps, mesh.starts == 0)
-    coarse, fine = on_levels(mesh, (entries.objective[:, 0] + entries.objective[:, 2]) / 2)
+    coarse, fine = on_levels(mesh, entries.objective[:, ::2].mean(axis=1))
     entries = take(entries, slice(-mesh.steps, None))
     visits = take(visits, slice(-mesh.steps - 1, None))
 
-    expected = visits.crowd.inventory - market.offsets.inventory[..., None] * luck
-    price = visits.price + price_impact(game, measure.impact, visits.crowd)
-    last = _Standing(jax.tree.map(lambda x: x.sum(axis=0), entries), price[-1], expected[-1])
+    standings = _Standing(
+        payoff=entries,
+        price=visits.price + price_impact(game, measure.impact, visits.crowd),
+        inventory=visits.crowd.inventory - market.offsets.inventory[..., None] * shifts,
+    )
+    last = take(standings, -1)._replace(payoff=jax.tree.map(lambda x: x.sum(axis=0), entries))
     weight = jnp.ones_like(last.price) if visits.weight is None else visits.weight[-1]
-
-    entries, *kept = take((entries, price, expected, visits.price), (..., slice(keep)))
-    so_far = jax.tree.map(lambda x: jnp.cumulative_sum(x, axis=0, include_initial=True), entries)
-    return _Simulated(last, weight, coarse - fine), (_Standing(so_far, *kept[:2]), kept[2])
+    return _Ending(last, weight, step_error=coarse - fine), standings, visits.price
 
 
-def _own_beliefs(each: _Simulated) -> _Simulated:
-    """From a simulation under each belief, on the first axis, each population's part of its own."""
+def _own_beliefs(each: _Ending) -> _Ending:
+    """From an ending under each belief, on the first axis, each population's part of its own."""
 
     def own(values: Float[Array, "K ... K N"]) -> Float[Array, "... K N"]:
         return jnp.diagonal(values, 0, 0, -2).mT
 
-    last = _Standing(jax.tree.map(own, each.last.payoff), each.last.price, own(each.last.inventory))
-    return _Simulated(last, each.weight, own(each.step_error))
+    payoff, price, inventory = each.standing
+    standing = _Standing(jax.tree.map(own, payoff), price, own(inventory))
+    return _Ending(standing, each.weight, own(each.step_error))
 
 
-def _outcome(roster: _Roster, ends: _Simulated, left: Float[Array, "K"]) -> Outcome:
-    """Means over the paths, which are taken one at a time to hold nothing of size N x A."""
-    paths, zero = ends.weight.shape[-1], jnp.zeros(roster.population.shape)
+def _outcome(roster: _Roster, endings: _Ending, left: Float[Array, "K"]) -> Outcome:
+    """Means over the paths, which are first here. They are taken one at a time, to hold nothing of
+    size N x A."""
+    paths = len(endings.weight)
     usual = roster.game.inventory_mean[roster.population] * roster.game.market.price
 
     def by_agent(values: Float[Array, "*K"]) -> Float[Array, "*A"]:
         return values[roster.population] if values.ndim else values
 
-    def add_path(sums: tuple, given: tuple) -> tuple[tuple, None]:
-        path, (standing, weight, _) = given
-        standing, weight = standing._replace(price=by_agent(standing.price)), by_agent(weight)
-        payoff, held, cash = roster.position(roster.draw(path), standing, left)
-        parts = payoff, held, cash, (payoff.objective - usual) ** 2, 1.0
-        return jax.tree.map(lambda total, part: total + part * weight, sums, parts), None
+    def add_path(sums: tuple, given: tuple[Array, _Ending]) -> tuple[tuple, None]:
+        path, ending = given
+        standing = ending.standing._replace(price=by_agent(ending.standing.price))
+        books = roster.books(roster.draw(path), standing, left)
+        terms = books, (books.payoff.objective - usual) ** 2, 1.0
+        return jax.tree.map(lambda x, term: x + term * by_agent(ending.weight), sums, terms), None
 
-    nothing = Payoff(*[zero] * 5), zero, zero, zero, zero
-    sums, _ = jax.lax.scan(add_path, nothing, (jnp.arange(paths), _paths_first(ends)))
-    payoff, held, cash, spread = jax.tree.map(lambda x: x / sums[-1], sums[:-1])
-    variance = jax.lax.stop_gradient(spread - (payoff.objective - usual) ** 2)
+    zero = jnp.zeros_like(usual)
+    nothing = _Books(Payoff(*[zero] * 5), zero, zero), zero, zero
+    (*sums, weight), _ = jax.lax.scan(add_path, nothing, (jnp.arange(paths), endings))
+    books, mean_square = jax.tree.map(lambda x: x / weight, sums)
+
+    variance = jax.lax.stop_gradient(mean_square - (books.payoff.objective - usual) ** 2)
     error = jnp.sqrt(jnp.maximum(variance, 0) / (paths - 1)) if paths > 1 else zero + jnp.inf
-    step_error = jnp.abs(jnp.mean(jax.lax.stop_gradient(ends.step_error), axis=-1))
-    return Outcome(payoff, held, cash, error, by_agent(step_error))
+    step_error = jnp.abs(jax.lax.stop_gradient(endings.step_error).mean(axis=0))
+    return Outcome(**books._asdict(), standard_error=error, step_error=by_agent(step_error))
 
 
 def _first(stacked: T, count: int) -> T:
-    """So many paths, from arrays that are stacked by batch and have the paths last."""
-
-    def of(values: Float[Array, "B *shape N"]) -> Float[Array, "*shape _"]:
-        return jax.lax.collapse(jnp.moveaxis(values, 0, -2), -2)[..., :count]
-
-    return jax.tree.map(of, stacked)
-
-
-def _paths_first(tree: T) -> T:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+    """So many paths, on the first axis, from batches that have their paths last."""
+    return jax.tree.map(lambda x: jax.lax.collapse(jnp.moveaxis(x, -1, 1), 0, 2)[:count], stacked)
 
 
 def _excess(outcome: Outcome) -> Float[Array, "A"]:
@@ -337,30 +337,40 @@ def _players(
     keep: int,
     steps: int,
 ) -> tuple[Players, dict[str, Array]]:
-    game, mesh = eq.game, Mesh.even(steps, strides=(2, 1))
-    market, beliefs = Prepared.of(eq, None, mesh), take(Measure.every(game), slice(-1))
+    game = eq.game
+    mesh = Mesh.even(steps, strides=(2, 1))
+    market = Prepared.of(eq, None, mesh)
     roster = _Roster(game, population, jax.random.fold_in(key, steps + 1))
 
     def batch(positions: Int[Array, "N"]) -> tuple:
         normals = noise.independent(key, positions, mesh, game.market.noise_size)
-        luck, during = roster.luck(positions), take(regimes, mesh.starts)
-        each = jax.lax.map(lambda belief: _simulate(market, belief, normals, luck)[0], beliefs)
-        true, kept = _simulate(market, Measure.of(game, None), normals, luck, during, keep)
-        return (true, _own_beliefs(each)), kept
+        run = functools.partial(_simulate, market, normals=normals, shifts=roster.shifts(positions))
+        believed = jax.lax.map(lambda belief: run(belief)[0], take(Measure.every(game), slice(-1)))
+        true, *whole = run(Measure.of(game, None), regimes=take(regimes, mesh.starts))
+        return (true, _own_beliefs(believed)), take(whole, (..., slice(keep)))
 
     held = _PROBED * engine.numbers_held(game) * len(mesh.visits)
     rounds = math.ceil(paths / paths_together(held, large=True))
-    positions = jnp.arange(paths + -paths % rounds).reshape(rounds, -1)
-    ends, kept = jax.lax.map(batch, positions)
+    endings, kept = jax.lax.map(batch, jnp.arange(paths + -paths % rounds).reshape(rounds, -1))
     left = market.offsets.inventory
-    true, believed = (_outcome(roster, x, left[-1]) for x in _first(ends, paths))
+    true, believed = (_outcome(roster, x, left[-1]) for x in _first(endings, paths))
     if steps == 1:  # There is no coarser level to tell the step error.
         unknown = jnp.full(population.shape, jnp.inf)
         true, believed = (dataclasses.replace(x, step_error=unknown) for x in (true, believed))
 
-    standings, unimpacted = _paths_first(_first(kept, keep))
-    over_time = jax.vmap(jax.vmap(roster.position, (None, 0, 0)), (0, 0, None))
-    _, held, cash = over_time(jax.vmap(roster.draw)(jnp.arange(keep)), standings, left)
-    times = market.timetable.times
-    result = Players(population, true, believed, times, standings.price, unimpacted, held, cash)
+    standings, unimpacted = _first(kept, keep)
+    running_sum = functools.partial(jnp.cumulative_sum, axis=1, include_initial=True)
+    standings = standings._replace(payoff=jax.tree.map(running_sum, standings.payoff))
+    over_time = jax.vmap(jax.vmap(roster.books, (None, 0, 0)), (0, 0, None))
+    books = over_time(jax.vmap(roster.draw)(jnp.arange(keep)), standings, left)
+    result = Players(
+        population=population,
+        true=true,
+        believed=believed,
+        time=market.timetable.times,
+        price=standings.price,
+        unimpacted_price=unimpacted,
+        inventory=books.inventory,
+        cash=books.cash,
+    )
     return result, {"true objective": _excess(true), "believed objective": _excess(believed)}
