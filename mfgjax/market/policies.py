@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Scalar, library, take, with_fields
+from mfgjax.foundations.arrays import Either, Scalar, library, take, where, with_fields
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, measured, with_errors, without
@@ -120,29 +120,19 @@ def _almgren_chriss(
     return AlmgrenChriss.of(game, k).feedback(game.horizon - t) * own
 
 
-def _follow(
-    eq: Equilibrium,
-    k: int,
-    t: Scalar,
-    state: State,
-    own: Scalar,
-    crowd: Array,
-    displacement: Any = None,
-) -> Scalar:
-    return eq.agent_rate(t, state, crowd, own, displacement)[k]
+class _Following(eqx.Module):
+    """An equilibrium's rule for an agent of population k."""
 
+    eq: Equilibrium
+    k: int
+    projects: bool = eqx.field(static=True)  # Whether it takes everyone to hold its own belief.
 
-def _project(
-    eq: Equilibrium,
-    k: int,
-    t: Scalar,
-    state: State,
-    own: Scalar,
-    crowd: Array,
-    displacement: Any = None,
-) -> Scalar:
-    mine = jnp.broadcast_to(state.beliefs[k], state.beliefs.shape)
-    return _follow(eq, k, t, State(state.price, mine), own, crowd, displacement)
+    def __call__(
+        self, t: Scalar, state: State, own: Scalar, crowd: Array, displacement: Any = None
+    ) -> Scalar:
+        if self.projects:
+            state = State(state.price, jnp.broadcast_to(state.beliefs[self.k], state.beliefs.shape))
+        return self.eq.agent_rate(t, state, crowd, own, displacement)[self.k]
 
 
 def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Policy]:
@@ -153,7 +143,8 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
     game in which everyone holds this population's belief, applied to the crowd's actual state.
     """
     eq = ready(eq)
-    game, k = anonymous(eq.game), eq.game.index(population)
+    k = eq.game.index(population)
+    game = anonymous(eq.game)
     mine = np.full(game.size, k)
     agreed = with_fields(
         game, beliefs=take(game.beliefs, mine), permanent_impact=game.permanent_impact[mine]
@@ -162,7 +153,7 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
     return {
         "twap": Partial(_twap, game),
         "almgren-chriss": Partial(_almgren_chriss, game, k),
-        "shared-belief": Partial(_project, imagined, k),
+        "shared-belief": _Following(imagined, k, projects=True),
     }
 
 
@@ -202,7 +193,7 @@ def score(
     if not named or not all(map(callable, policies.values())):
         raise InputError("policies must map names other than 'equilibrium' to functions")
     sampler = Sampler.of(key, paths)
-    loyal = Partial(_follow, anonymous(eq), k)
+    loyal = _Following(anonymous(eq), k, projects=False)
     every = [_Rule.of(policy) for policy in (loyal, *policies.values())]
     numbers = engine.numbers_held(eq.game) + _PER_POLICY * len(every)
 
@@ -214,34 +205,32 @@ def score(
         return _estimate(sums, eq.game.inventory_mean, eq.game.market.price, k, mesh)
 
     stacked, status = stepping.judged(eq, steps, stepping.count(eq.game, None), run)
-    scores = {
-        name: dataclasses.replace(
-            jax.device_put(take(stacked, i)), status=status, population=eq.game.names[k]
-        )
-        for i, name in enumerate(["equilibrium", *policies])
-    }
-    for name, result in scores.items():
+    scores = Scores()
+    for i, name in enumerate(["equilibrium", *policies]):
+        result = jax.device_put(take(stacked, i))
         if (seen := concrete(result.advantage)) is not None and not np.isfinite(seen):
             raise SolverError(f"policy {name!r} gave a rate that is not finite, or is unstable")
-    return Scores(scores)
+        scores[name] = dataclasses.replace(result, status=status, population=eq.game.names[k])
+    return scores
 
 
 class _Rule(eqx.Module):
     """A policy, as an argument of compiled code."""
 
-    policy: Partial
+    policy: Policy
     wants_displacement: bool = eqx.field(static=True)
 
     @staticmethod
     def of(policy: Policy) -> "_Rule":
         wants = "displacement" in inspect.signature(policy).parameters
-        return _Rule(policy if isinstance(policy, Partial) else Partial(policy), wants)
+        return _Rule(policy if isinstance(policy, Partial | _Following) else Partial(policy), wants)
 
     def held(
         self, game: Game, before: Moment, t: Scalar, step: Step, own: Float[Array, "N"]
     ) -> Float[Array, "N"]:
         """The policy at the start of the step, to predict the middle; then the policy there."""
-        crowd, state = before.crowd, State(before.price, before.memories[:-1])
+        crowd = before.crowd
+        state = State(before.price, before.memories[:-1])
         rates = step.liquidity.mean * crowd.unit_rate
         displacing = decay.speed(game, crowd.displacement, ledger.mixed(game.shares, rates))
 
@@ -250,13 +239,12 @@ class _Rule(eqx.Module):
             return checks.array("a policy's rate", self.policy(t, state, own, means, **more), ())
 
         def ahead(rate: Float[Array, "N"], lead: Scalar) -> tuple[Float[Array, "N"], None]:
-            means, displaced = (
-                crowd.inventory + lead * rates,
-                crowd.displacement + lead * displacing,
-            )
+            means = crowd.inventory + lead * rates
+            displaced = crowd.displacement + lead * displacing
             policy = jax.vmap(functools.partial(on_path, t + lead), -1)
             return policy(state, own + lead * rate, means, displaced), None
 
+        # As a scan, the policy is compiled only once.
         return jax.lax.scan(ahead, jnp.zeros_like(own), step.length * jnp.array([0.0, 0.5]))[0]
 
 
@@ -267,7 +255,33 @@ class _Position(NamedTuple):
     displacement: Float[Array, "M P N"]  # What its departure from the equilibrium adds to Y.
 
 
-def _trade(
+def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
+    """Each step's part of the payoff: its parts in turn, each with a row for every policy."""
+    market, k, every = given
+    game = market.game
+    measure, visits, (draw,) = market.run_batch(batch, extra=1)
+    distance = market.own_spread[k] * draw
+    start = jnp.tile(visits.crowd.inventory[0, k] + distance, (len(every), 1))
+    opening = _Position(start, displacement=jnp.zeros((len(game.resilience), *start.shape)))
+
+    @jax.checkpoint  # pyright: ignore
+    def trade(now: _Position, given: tuple[Move, Scalar, Step, Array]) -> tuple[_Position, Array]:
+        move, t, step, opens = given
+        now = where(opens, opening, now)
+        each = zip(every, now.inventory, strict=True)
+        rate = jnp.stack([rule.held(game, move.before, t, step, own) for rule, own in each])
+        must_close = step.closes & jnp.isinf(game.terminal_penalty[k])
+        rate = jnp.where(must_close, -now.inventory / step.length, rate)
+        usual = step.track(move).level.change[k] + distance * step.offset.level.change[k]
+        later, payoff = _booked(game, measure.impact, k, now, rate, usual, move, step)
+        return later, jnp.vstack(jax.tree.leaves(payoff))
+
+    moves = Move.of(visits)
+    steps = moves, market.timetable.transitions.start, market.steps, market.mesh.starts == 0
+    return batch.sums(jax.lax.scan(trade, opening, steps)[1], moves.after.weight)
+
+
+def _booked(
     game: Game,
     permanent: Float[Array, "K"],
     k: int,
@@ -279,50 +293,20 @@ def _trade(
 ) -> tuple[_Position, Payoff]:
     """A step at constant rates, over which the equilibrium strategy buys `usual`."""
     h = step.length
-    before, after = move.before.crowd, move.after.crowd
     own = Track(Ends(now.inventory, now.inventory + h * rate), Ends(rate, rate))
-    bought = after.inventory - before.inventory
+    crowd = jax.tree.map(jnp.subtract, move.after.crowd, move.before.crowd)  # Its changes.
 
     # In a finite game, the agent's departure is part of the order flow.
     departure = h * rate - usual
     displacement = decay.after(game, now.displacement, rules.own_share(game) * departure, h)
-    impact = ledger.price_impact(game, permanent, bought, after.displacement - before.displacement)
+    impact = ledger.price_impact(game, permanent, crowd.inventory, crowd.displacement)
     impact += ledger.own_impact(game, permanent[k], departure, displacement - now.displacement)
 
     gain = ledger.expected_gain(own.level, move.drift, h)
     gain += ledger.impact_gain(own, Ends(0.0, impact), bend=0.0, h=h)
-    cost = Venue.of(game, k, bought, usual, step.liquidity, h).cost(h * rate, at_one_rate=True)
-    return _Position(own.level.after, displacement), step.payoff(game, k, own, gain, cost)
-
-
-def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
-    """Each step's part of the payoff: its four parts in turn, with a row for each policy."""
-    market, k, every = given
-    game, (measure, visits, (draw,)) = market.game, market.run_batch(batch, extra=1)
-    moves, distance = Move.of(visits), market.own_spread[k] * draw
-    start = jnp.tile(visits.crowd.inventory[0, k] + distance, (len(every), 1))
-    opening = _Position(start, jnp.zeros((len(game.resilience), *start.shape)))
-
-    @jax.checkpoint  # pyright: ignore
-    def trade(now: _Position, given: tuple[Move, Scalar, Step, Array]) -> tuple[_Position, Array]:
-        move, t, step, opens = given
-        now = jax.tree.map(functools.partial(jnp.where, opens), opening, now)
-        each = zip(every, now.inventory, strict=True)
-        rate = jnp.stack([rule.held(game, move.before, t, step, own) for rule, own in each])
-        must_close = step.closes & jnp.isinf(game.terminal_penalty[k])
-        rate = jnp.where(must_close, -now.inventory / step.length, rate)
-        usual = step.track(move).level.change[k] + distance * step.offset.level.change[k]
-        later, payoff = _trade(game, measure.impact, k, now, rate, usual, move, step)
-        parts = payoff.impact_cost, payoff.running_penalty, payoff.terminal_penalty
-        return later, jnp.vstack([payoff.trading_gain, *parts])
-
-    steps = (
-        moves,
-        market.timetable.transitions.start,
-        market.steps,
-        jnp.asarray(market.mesh.starts == 0),
-    )
-    return batch.sums(jax.lax.scan(trade, opening, steps)[1], moves.after.weight)
+    venue = Venue.of(game, k, crowd.inventory, usual, step.liquidity, h)
+    payoff = step.payoff(game, k, own, gain, venue.cost(h * rate, at_one_rate=True))
+    return _Position(own.level.after, displacement), payoff
 
 
 @compiled_if_traced("mesh")
@@ -331,17 +315,20 @@ def _estimate(
 ) -> tuple[Score, dict[str, Either]]:
     """With an entry for each policy, of which the first is the equilibrium strategy."""
     xp = library(sums)
-    parts = xp.split(on_levels(mesh, sums.means()), 4, axis=1)
-    earnings = Payoff(0.0, *parts).objective
+    totals = on_levels(mesh, sums.means())
+    parts = Payoff(*xp.split(totals, len(dataclasses.fields(Payoff)), axis=1))
+    earnings = parts.objective  # Without the opening value.
     earned = xp.abs(earnings[-1, :, -1])
 
     def estimate(totals: Float[Either, "L P G+1"]) -> Estimate:
         return Estimate.of(Samples.of(totals, _ORDER), earned, _SHRINKAGE)
 
-    earning, advantage = estimate(earnings), estimate(earnings - earnings[:, :1])
+    earning = estimate(earnings)
+    advantage = estimate(earnings - earnings[:, :1])
+    payoff = jax.tree.map(lambda part: estimate(part).value, parts)
     opening_value = xp.full_like(earned, inventory_mean[k] * price)
     result = Score(
-        payoff=Payoff(opening_value, *(estimate(part).value for part in parts)),
+        payoff=dataclasses.replace(payoff, opening_value=opening_value),
         advantage=advantage.value,
         standard_error=advantage.standard_error,
         objective_error=earning.standard_error,

@@ -29,6 +29,7 @@ from mfgjax.solver.equilibrium import PAST_HORIZON, Equilibrium
 
 POSITION = "inventory", "profit", "twap_inventory", "twap_profit"
 _NEWTON_STEPS = 8
+_ROUNDINGS = 1e3  # A price is matched to within so many.
 
 
 class Replay(Printed, eqx.Module):
@@ -114,7 +115,8 @@ def start(eq: Equilibrium, price: ArrayLike) -> Replay:
 
 
 def step(eq: Equilibrium, now: Replay, time: ArrayLike, price: ArrayLike, impacted: bool) -> Replay:
-    time, price = checks.on_host("time", time, ()), checks.on_host("price", price, ())
+    time = checks.on_host("time", time, ())
+    price = checks.on_host("price", price, ())
     if not is_traced(both := [now.time, time]):
         check_times(eq, np.array(both))
     later = _step(eq, now, time, price, impacted)
@@ -165,7 +167,8 @@ def _report(result: Replay, warn: bool = True) -> None:
 
 
 def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
-    game, state = eq.game, State(price, eq.game.priors)
+    game = eq.game
+    state = State(price, game.priors)
     held = game.inventory_mean * eq.validity()
     crowd = Strategy.of(eq).holding(node, state, held)
     return Replay(
@@ -191,37 +194,37 @@ def _respond(
     eq: Equilibrium, now: Replay, transition: Transition, node: Node, seen: Scalar, impacted: bool
 ) -> tuple[Scalar, tuple[State, Crowd]]:
     """S, the state and the crowd, after a transition that ends at the price `seen`."""
-    game, strategy = eq.game, Strategy.of(eq)
+    game = eq.game
     earlier = State(now.unimpacted_price, now.beliefs)
-    before = Crowd(
-        now._g1, now.inventory, now.displacement, now.rate / liquidity.at(game, now.time)
-    )
+    unit_rate = now.rate / liquidity.at(game, now.time)
+    before = Crowd(now._g1, now.inventory, now.displacement, unit_rate)
 
     def outcome(change: Scalar) -> tuple[Scalar, tuple[State, Crowd]]:
-        state, _ = dynamics.advance(
-            game, transition.start, transition.length, earlier, game.market.observe(change)
-        )
-        crowd = strategy.after(before, transition, node.g1, state)
+        observation = game.market.observe(change)
+        state, _ = dynamics.advance(game, transition.start, transition.length, earlier, observation)
+        crowd = Strategy.of(eq).after(before, transition, node.g1, state)
         bought = crowd.inventory - game.inventory_mean
-        moved = ledger.price_impact(game, game.true_permanent_impact, bought, crowd.displacement)
-        return state.price + moved, (state, crowd)
+        impact = ledger.price_impact(game, game.true_permanent_impact, bought, crowd.displacement)
+        return state.price + impact, (state, crowd)
 
+    if not impacted:
+        return outcome(seen - now.unimpacted_price)
+
+    # The step's own trades depend on the change in F that is sought, so Newton's method finds it.
     def newton(change: Scalar, _: None) -> tuple[Scalar, Scalar]:
         price, slope = jax.jvp(lambda x: outcome(x)[0], (change,), (jnp.ones_like(change),))
         return change - (price - seen) / slope, price - seen
 
-    change = seen - (now.price if impacted else now.unimpacted_price)
-    if impacted:  # The step's own trades depend on the change in F that is sought.
-        change, misses = jax.lax.scan(newton, change, length=_NEWTON_STEPS)
-        close = epsilon() ** 0.5 * jnp.abs(change) + 1e3 * epsilon() * jnp.abs(seen)
-        change = jnp.where(jnp.abs(misses[-1]) <= close, change, jnp.nan)
-    return outcome(change)
+    change, misses = jax.lax.scan(newton, seen - now.price, length=_NEWTON_STEPS)
+    close = epsilon() ** 0.5 * jnp.abs(change) + _ROUNDINGS * epsilon() * jnp.abs(seen)
+    return outcome(jnp.where(jnp.abs(misses[-1]) <= close, change, jnp.nan))
 
 
 def _advance(
     eq: Equilibrium, now: Replay, transition: Transition, node: Node, seen: Scalar, impacted: bool
 ) -> Replay:
-    game, t, h = eq.game, node.g1.t, transition.length
+    game = eq.game
+    t, h = node.g1.t, transition.length
     price, (state, crowd) = _respond(eq, now, transition, node, seen, impacted)
     held = Ends(now.inventory, crowd.inventory)
     step_liquidity = take(Liquidity.between(game, jnp.stack([now.time, t])), 0)
