@@ -250,7 +250,7 @@ def _traded(
     means = np.array([x.inventory for x in crowd], float)[None]
     market = Market(Agent(game, k), game.true_permanent_impact, day.time, price[None], means)
     held = {"plan": np.array([[np.asarray(x.inventory)[k] for x in own]], float)}
-    held |= benchmarks(market.agent, live.limits_of(opening, k), day.time)
+    held |= benchmarks(market.agent, live.limits_of(opening), day.time)
     unit = BASIS_POINT * abs(held["plan"][0, 0] * price[0])
     parts = {name: market.costs(name, x, spread).parts for name, x in held.items()}
     costs = {name: float(np.sum(list(each.values())) / unit) for name, each in parts.items()}

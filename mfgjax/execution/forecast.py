@@ -2,11 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.limits import ROUNDING
-from mfgjax.game import Game
+from mfgjax.game import Game, liquidity
+from mfgjax.market.simulate import simulate
+from mfgjax.solver.equilibrium import Equilibrium
 
 _NODES = 50  # Times at which a regression is made.
 #: In units of a feature's variance. Observed prices need not keep the near identities that hold
@@ -26,18 +30,20 @@ class Free(NamedTuple):
     def of(game: Game, k: int, market: Any) -> "Free":
         """From `Paths`, or one moment of a `Replay`."""
         time = np.atleast_1d(np.asarray(market.time, float))
-        paths, slices = np.size(market.price) // len(time), len(game.liquidity)
-        index = np.minimum(time / float(game.horizon) * slices + _STILL, slices - 1).astype(int)
-        columns = (
-            np.asarray(market.inventory),
-            np.asarray(market.rate) / np.asarray(game.liquidity)[index, None],
-            np.asarray(market.unimpacted_price),
-            np.asarray(market.beliefs)[..., k, :],
-            np.asarray(market.displacement),
-        )
-        shaped = [x.reshape(paths, len(time), x.size // (paths * len(time))) for x in columns]
+        unit_rate = np.asarray(market.rate) / liquidity.at(game, time)[:, None]
+        beliefs = np.asarray(market.beliefs)[..., k, :]
+        columns = market.inventory, unit_rate, market.unimpacted_price, beliefs, market.displacement
+        shape = np.size(market.price) // len(time), len(time)
+        shaped = [np.asarray(x).reshape(*shape, x.size // np.size(market.price)) for x in columns]
         features = np.concatenate(shaped, axis=-1, dtype=float)
-        return Free(time, features[..., k], features)
+        return Free(time, holding=features[..., k], features=features)
+
+    @staticmethod
+    def for_forecast(eq: Equilibrium, k: int, key: Array, paths: int, steps: int | None) -> "Free":
+        """Under the agent's belief, on other paths than those on which a plan is judged."""
+        key = jax.random.fold_in(key, 2**31 - 1)
+        drawn = simulate(eq, key=key, paths=paths, steps=steps, under=k)
+        return Free.of(in_numpy(eq.game), k, drawn)
 
     def mean(self) -> "Free":
         return Free(self.time, self.holding.mean(0)[None], self.features.mean(0)[None])
@@ -53,25 +59,30 @@ class Forecast(NamedTuple):
 
     @staticmethod
     def of(free: Free) -> "Forecast":
-        steps, mean = len(free.time) - 1, free.mean()
-        used = np.unique(np.linspace(0, steps, _NODES + 1).round().astype(int))
+        mean = free.mean()
+        used = np.unique(np.linspace(0, len(free.time) - 1, _NODES + 1).round().astype(int))
+
+        # Standardise the features, and drop those that do not vary.
         features = np.moveaxis(free.features[:, used] - mean.features[:, used], 1, 0)
         spread = np.sqrt(np.mean(features**2, axis=(0, 1)))
         varies = spread > _STILL * np.abs(mean.features).mean(axis=(0, 1))
         scale = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
         x = features * scale
+
+        # A ridge regression at each node.
         gram = x.mT @ x + _RIDGE * len(free.holding) * np.eye(len(scale))
         slopes = np.linalg.solve(gram, x.mT @ (free.holding - mean.holding)[:, used])
         size = np.sqrt(np.mean(free.holding**2, axis=0)).max()
-        return Forecast(mean, free.time[used], scale[:, None] * slopes, float(size))
+        return Forecast(mean, nodes=free.time[used], slopes=scale[:, None] * slopes, size=size)
 
     def holdings(
         self, edges: Float[np.ndarray, "N+1"], now: Float[np.ndarray, "P"], features: np.ndarray
     ) -> Float[np.ndarray, "P N+1"]:
         """At edges that run from the present to the horizon."""
-        t, time = edges[0], self.mean.time
-        usual = [np.interp(t, time, column) for column in self.mean.features[0].T]
+        t = edges[0]
+        usual = [np.interp(t, self.mean.time, column) for column in self.mean.features[0].T]
         node = np.searchsorted(self.nodes, t * (1 + ROUNDING), "right") - 1
         slopes = np.array([np.interp(edges, self.nodes, row) for row in self.slopes[node]])
-        found = np.interp(edges, time, self.mean.holding[0]) + (features - usual) @ slopes
+        found = np.interp(edges, self.mean.time, self.mean.holding[0]) + (features - usual) @ slopes
+        # The present holding is known, and what the regression misses of it fades by the horizon.
         return found + np.outer(now - found[:, 0], (edges[-1] - edges) / (edges[-1] - t))

@@ -1,12 +1,13 @@
 """What a trader may do."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.game.liquidity import integrals
 
 Amounts = Float[np.ndarray, "..."]
@@ -24,7 +25,8 @@ class Limits(NamedTuple):
     reserve: float = 0.0  # The part of its later capacity on which it does not count for that.
 
     @staticmethod
-    def of(order: float, horizon: float, max_rate: Any, one_way: Any) -> "Limits":
+    def of(order: Any, horizon: Any, max_rate: Any, one_way: Any) -> "Limits":
+        """From a user's arguments."""
         if not isinstance(one_way, bool | np.bool_):
             raise InputError(f"one_way = {checks.show(one_way)} must be True or False")
         max_rate = np.inf if max_rate is None else max_rate
@@ -33,7 +35,7 @@ class Limits(NamedTuple):
         if curve.ndim > 1:
             raise InputError(f"max_rate has shape {curve.shape}, but must be a number or a list")
         checks.count("the length of max_rate", len(curve), 1, checks.LIMITS["slices"])
-        return Limits(order, horizon, curve, bool(one_way))
+        return Limits(float(order), float(horizon), curve, bool(one_way))
 
     @property
     def exist(self) -> bool:
@@ -42,10 +44,6 @@ class Limits(NamedTuple):
     def capacity(self, edges: Float[np.ndarray, "N+1"]) -> Float[np.ndarray, "N"]:
         """The most that can be traded between each edge and the next."""
         return integrals(self.max_rate, self.horizon, edges)
-
-    def room(self, t: float) -> float:
-        """The most that can be traded from now on."""
-        return float(self.capacity(np.array([min(t, self.horizon), self.horizon]))[0])
 
     def sides(self, most: Amounts) -> tuple[Amounts, Amounts]:
         """The lowest and the highest trade, if its size may be `most`."""
@@ -63,9 +61,18 @@ class Limits(NamedTuple):
         low, high = self.sides(most)
         return np.clip(wanted, held + low, held + high)
 
+    def require_room(self) -> None:
+        """Refuse an order that must be completed and cannot be. A terminal penalty that lets some
+        of it remain brings only a warning."""
+        if (short := self.falls_short(self.order, 0.0)) is not None:
+            if self.finishes:
+                raise InputError(short)
+            warnings.warn(short, AccuracyWarning, stacklevel=3)
+
     def falls_short(self, held: float, t: float) -> str | None:
         """Why this holding cannot be closed in time, and what would do it; None if it can."""
-        room, left = self.room(t), abs(held)
+        left = abs(held)
+        room = float(self.capacity(np.array([min(t, self.horizon), self.horizon]))[0])
         slack = ROUNDING * max(abs(self.order), left)
         if self.one_way and held * self.order <= 0 and left > slack:
             return f"the holding of {held:,.6g} is past zero, and one_way forbids trading back"

@@ -33,44 +33,45 @@ _ROUNDS = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Desk:
+class _Orders:
     """The traders who may depart from the equilibrium, and the equilibrium as it stands."""
 
     game: Game  # In NumPy, as is all the rest.
     crowd: Replay
     traders: tuple[Trader, ...]
 
-    def pushed(self) -> float:
+    def impact(self) -> float:
         """What their departures add to the price."""
         return sum(trader.impact() for trader in self.traders)
 
-    def moved(self, crowd: Replay, held: list[float | None]) -> "_Desk":
+    def moved(self, crowd: Replay, held: list[float | None]) -> "_Orders":
         crowd = in_numpy(crowd)
         traders = (x.moved(crowd, own) for x, own in zip(self.traders, held, strict=True))
-        return _Desk(self.game, crowd, tuple(traders))
+        return _Orders(self.game, crowd, tuple(traders))
 
-    def planned(self, lasting: float | None = None) -> "_Desk":
-        traders = (x.planned(self.game, self.crowd, lasting) for x in self.traders)
-        return _Desk(self.game, self.crowd, tuple(traders))
+    def planned(self, lasting: float | None = None) -> "_Orders":
+        traders = (trader.planned(self.crowd, lasting) for trader in self.traders)
+        return _Orders(self.game, self.crowd, tuple(traders))
 
-    def shown(self, before: "_Desk | None" = None, earlier: Replay | None = None) -> Replay:
-        """The crowd's moment, with each trader in place of its population's mean. `earlier` is
-        what was shown `before`."""
-        game, crowd = self.game, self.crowd
-        held, rate = np.array(crowd.inventory), np.array(crowd.rate)
+    def shown(self) -> Replay:
+        """The crowd's moment, with each trader in place of its population's mean."""
+        held, rate = np.array(self.crowd.inventory), np.array(self.crowd.rate)
         for trader in self.traders:
             held[trader.k], rate[trader.k] = trader.held, trader.rate
-        price, profit = crowd.price + self.pushed(), crowd.profit
-        if before is not None and earlier is not None:
-            times = np.array([before.crowd.time, crowd.time])
-            own = Ends(np.asarray(earlier.inventory), held)
-            usual = crowd.inventory - before.crowd.inventory
-            bought = usual + rules.own_share(game) / game.shares * (own.change - usual)
-            liquidity = take(Liquidity.between(game, times), 0)
-            venue = Venue.of(game, slice(None), bought, own.change, liquidity, times[1] - times[0])
-            change = price - np.asarray(earlier.price)
-            profit = np.asarray(earlier.profit) + venue.profit(own, change, at_one_rate=False)
-        return dataclasses.replace(crowd, price=price, inventory=held, rate=rate, profit=profit)
+        price = self.crowd.price + self.impact()
+        return dataclasses.replace(self.crowd, price=price, inventory=held, rate=rate)
+
+    def shown_after(self, before: "_Orders", earlier: Replay) -> Replay:
+        """The same with each one's own profit, given what was shown `before`."""
+        game, now = self.game, self.shown()
+        times = np.array([earlier.time, now.time])
+        own = Ends(earlier.inventory, now.inventory)
+        usual = self.crowd.inventory - before.crowd.inventory
+        bought = usual + rules.own_share(game) / game.shares * (own.change - usual)
+        liquidity = take(Liquidity.between(game, times), 0)
+        venue = Venue.of(game, slice(None), bought, own.change, liquidity, times[1] - times[0])
+        profit = venue.profit(own, now.price - earlier.price, at_one_rate=False)
+        return dataclasses.replace(now, profit=earlier.profit + profit)
 
 
 class Trading(Printed, eqx.Module):
@@ -81,7 +82,9 @@ class Trading(Printed, eqx.Module):
     impacted: bool = eqx.field(static=True)
     #: The populations that have a trader whose fills can be reported.
     populations: tuple[int, ...] = eqx.field(static=True, default=())
-    _desk: _Desk | None = None  # Until there are limits or fills, everyone follows the equilibrium.
+    _orders: _Orders | None = (
+        None  # Until there are limits or fills, everyone follows the equilibrium.
+    )
 
     def step(self, time: ArrayLike, price: ArrayLike, inventory: Any = None) -> "Trading":
         """The position after a new price. This object is left as it was.
@@ -92,19 +95,24 @@ class Trading(Printed, eqx.Module):
             inventory: What the trader really holds, after its fills. The rest of the order is
                 planned from there. If it is left out, the trader has followed its plan.
         """
-        if inventory is None and self._desk is None:
+        if inventory is None and self._orders is None:
             now = crowds.step(self.eq, self.now, time, price, self.impacted)
             return Trading(self.eq, now, self.impacted, self.populations)
-        before, held = self._desk or self._without_limits(), self._holdings(inventory)
-        desk = before.moved(crowds.step(self.eq, before.crowd, time, price, self.impacted), held)
-        for _ in range(_ROUNDS if self.impacted and desk.pushed() else 0):
-            seen = np.asarray(price) - desk.pushed()
-            desk = before.moved(crowds.step(self.eq, before.crowd, time, seen, True), held)
-        desk = desk.planned(float(desk.crowd.time - before.crowd.time))
-        for old, new in zip(before.traders, desk.traders, strict=True):
+        before = self._orders or self._with_traders((None, False), reserve=0.0)
+        held = self._holdings(inventory)
+        orders = before.moved(crowds.step(self.eq, before.crowd, time, price, self.impacted), held)
+
+        # A price that holds the traders' own impact too is seen again without it.
+        for _ in range(_ROUNDS if self.impacted and orders.impact() else 0):
+            seen = np.asarray(price) - orders.impact()
+            orders = before.moved(crowds.step(self.eq, before.crowd, time, seen, True), held)
+
+        orders = orders.planned(lasting=float(orders.crowd.time - before.crowd.time))
+        for old, new in zip(before.traders, orders.traders, strict=True):
             if (short := new.shortage()) and not old.shortage():
-                warnings.warn(f"{desk.game.names[new.k]!r}: {short}", AccuracyWarning, stacklevel=2)
-        return Trading(self.eq, desk.shown(before, self.now), self.impacted, self.populations, desk)
+                warnings.warn(f"{self.now.names[new.k]!r}: {short}", AccuracyWarning, stacklevel=2)
+        now = orders.shown_after(before, self.now if self._orders else before.crowd)
+        return Trading(self.eq, now, self.impacted, self.populations, orders)
 
     def _holdings(self, inventory: Any) -> list[float | None]:
         count = len(self.populations)
@@ -117,23 +125,20 @@ class Trading(Printed, eqx.Module):
             raise InputError(f"inventory has shape {held.shape}: give {wanted}{hint}")
         return np.asarray(in_numpy(held)).reshape(-1).tolist()
 
-    def _without_limits(self) -> _Desk:
-        game, crowd, traders = in_numpy(self.eq.game), in_numpy(self.now), []
+    def _with_traders(self, terms: tuple, reserve: float) -> _Orders:
+        """From now on. The arguments are as in `Trader.of`."""
+        game, crowd = in_numpy((self.eq.game, self.now))
+        traders = []
         for k in self.populations:
-            trader = Trader.of(self.eq, k, _limits(game, k, None, False), 0.0)
-            position = trader.planner.opening(np.asarray(crowd.inventory)[k, None])
-            traders.append(trader._replace(position=position._replace(t=float(crowd.time))))
-        return _Desk(game, crowd, tuple(traders))
+            with checks.naming(f"population {game.names[k]!r}"):
+                traders.append(Trader.of(self.eq, k, crowd, terms, reserve))
+        return _Orders(game, crowd, tuple(traders))
 
     def _summary(self) -> list[Part]:
         return self.now._summary()
 
     def _tables(self) -> Tables:
         return {"now": self.now._rows}
-
-
-def _limits(game: Game, k: int, max_rate: Any, one_way: Any) -> Limits:
-    return Limits.of(float(game.inventory_mean[k]), float(game.horizon), max_rate, one_way)
 
 
 def start_trading(
@@ -156,29 +161,26 @@ def start_trading(
     if checks.amount("reserve", reserve) >= 1:
         raise InputError(f"reserve = {reserve} must be a fraction below 1")
     chosen = tuple(range(eq.game.size)) if population is None else (eq.game.index(population),)
-    now = crowds.start(eq, price)
+    live = Trading(eq, crowds.start(eq, price), impacted, chosen)
     if max_rate is None and one_way is False:
-        return Trading(eq, now, impacted, chosen)
-    (game, now), traders = in_numpy((eq.game, now)), []
-    for k in chosen:
-        with checks.naming(f"population {game.names[k]!r}"):
-            traders.append(Trader.of(eq, k, _limits(game, k, max_rate, one_way), float(reserve)))
-    desk = _Desk(game, now, tuple(traders)).planned()
-    return Trading(eq, desk.shown(), impacted, chosen, desk)
+        return live
+    orders = live._with_traders((max_rate, one_way), float(reserve)).planned()
+    return dataclasses.replace(live, now=orders.shown(), _orders=orders)
 
 
-def limits_of(live: Trading, k: int) -> Limits:
-    """Those of its only trader, who is of this population."""
-    if live._desk is None:
-        return _limits(in_numpy(live.eq.game), k, None, False)
-    return live._desk.traders[0].planner.limits
+def limits_of(live: Trading) -> Limits:
+    """Those of its first trader."""
+    if live._orders is not None:
+        return live._orders.traders[0].planner.limits
+    game = live.eq.game
+    return Limits.of(game.inventory_mean[live.populations[0]], game.horizon, None, False)
 
 
 def moments(live: Trading, time: Any, price: Any) -> Iterator[tuple[Replay, Replay]]:
     """At each price from the first: what `live` shows, and the equilibrium's crowd."""
     for i, (t, seen) in enumerate(zip(np.asarray(time), np.asarray(price), strict=True)):
         live = live.step(t, seen) if i else live
-        yield live.now, live.now if live._desk is None else live._desk.crowd
+        yield live.now, live.now if live._orders is None else live._orders.crowd
 
 
 def replay(
@@ -208,7 +210,8 @@ def replay(
         one_way: As in `schedule`.
         time_unit: The game's: "second", "minute", "hour" or "day".
     """
-    eq, time, price = ready(eq), series.elapsed(time, time_unit), series.column(price)
+    eq = ready(eq)
+    time, price = series.elapsed(time, time_unit), series.column(price)
     if max_rate is None and one_way is False:
         eq.game.index(population or 0)
         return crowds.along(eq, time, price, impacted)

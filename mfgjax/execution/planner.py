@@ -53,30 +53,35 @@ class Planner(NamedTuple):
     @staticmethod
     def of(agent: Agent, limits: Limits, sample: Free | None) -> "Planner":
         """`sample` holds paths under the agent's belief."""
-        finishes, forecast = math.isinf(agent.game.terminal_penalty[agent.k]), None
-        if sample is not None:
-            forecast = Forecast.of(sample)
+        finishes = math.isinf(agent.game.terminal_penalty[agent.k])
+        forecast = None if sample is None else Forecast.of(sample)
+        if sample is not None and forecast is not None:
             left = np.sqrt(np.mean(sample.holding[:, -1] ** 2))
             finishes |= bool(left <= _FINISHED * (abs(limits.order) or forecast.size))
+        # No cell crosses the edge of a slice, unless that would take too many.
         slices = math.lcm(len(agent.game.liquidity), len(limits.max_rate))
         cells = _CELLS + (-_CELLS % slices if slices <= 2 * _CELLS else 0)
         return Planner(agent, limits._replace(finishes=finishes), forecast, cells)
 
-    def opening(self, free: Float[np.ndarray, "P"]) -> Position:
-        return Position(0.0, free, free, np.zeros((len(self.agent.game.resilience), len(free))))
+    def opening(self, free: Float[np.ndarray, "P"], t: float = 0.0) -> Position:
+        """Of an agent who has so far kept to the equilibrium strategy."""
+        displacement = np.zeros((len(self.agent.game.resilience), len(free)))
+        return Position(t, held=free, free=free, displacement=displacement)
 
     def plan(self, now: Position, features: Float[np.ndarray, "P D"]) -> Plan:
         edges = self._edges(now.t)
-        if self.forecast is None:
+        if self.forecast is None:  # With no limits, any guess gives the same departure.
             free = np.outer(now.free, (edges[-1] - edges) / (edges[-1] - now.t))
         else:
             free = self.forecast.holdings(edges, now.free, features)
-        forecast, count = np.diff(free), len(edges) - 1
-        loss = self.agent.loss(edges, self.limits.finishes)[:count]
+        forecast = np.diff(free)
+
+        # For trades x, the departure is z = (x - forecast, the extra holding and displacements).
+        cells = len(edges) - 1
+        loss = self.agent.loss(edges, self.limits.finishes)[:cells]
         known = np.column_stack([-forecast, now.held - now.free, now.displacement.T])
-        program = Program(loss[:, :count], known @ loss.T, 2 * self.agent.friction(edges))
-        most = np.tile(self.limits.capacity(edges), (len(now.held), 1))
-        wanted = program.solved(self.limits, now.held, *self.limits.sides(most))
+        program = Program(loss[:, :cells], known @ loss.T, curvature=2 * self.agent.friction(edges))
+        wanted = program.solved(self.limits, now.held, self.limits.capacity(edges))
         return Plan(edges, forecast, wanted)
 
     def _edges(self, t: float) -> Float[np.ndarray, "N+1"]:
@@ -87,23 +92,25 @@ class Planner(NamedTuple):
 
     def rate(self, plan: Plan, now: Position, free_rate: float, lasting: float) -> Amounts:
         """At the start of the plan. It keeps to the limits even if it is held for `lasting`."""
-        instant, end = plan.edges[:2], min(now.t + lasting, self.agent.horizon)
+        instant = plan.edges[:2]
         rate = free_rate + (plan.wanted - plan.forecast)[:, 0] / np.diff(instant)
+        end = min(now.t + lasting, self.agent.horizon)
         later = self.limits.allowed(now.held, now.held + rate * (end - now.t), now.t, end)
         most = self.limits.capacity(instant) / np.diff(instant)
         return np.clip((later - now.held) / (end - now.t), -most, most)
 
     def followed(self, plan: Plan, now: Position, t: float, free: Amounts) -> Amounts:
         """The holding at a later time, when the equilibrium strategy holds `free`."""
+        # The cells that the step meets, and the part of each that lies within it.
         first = np.searchsorted(plan.edges, now.t, "right") - 1
-        last = np.searchsorted(plan.edges, t)
-        edges = plan.edges[first : last + 1]
+        cells = slice(first, np.searchsorted(plan.edges, t))
+        edges = plan.edges[first : cells.stop + 1]
         pieces = np.clip(edges, now.t, t)
         parts = np.diff(pieces) / np.diff(edges)
-        missed = free - now.free - plan.forecast[:, first:last] @ parts
-        wanted = plan.wanted[:, first:last] * parts + np.outer(
-            missed, np.diff(pieces) / (t - now.t)
-        )
+
+        # What the forecast missed is spread evenly over the step, and each piece is then cut.
+        missed = free - now.free - plan.forecast[:, cells] @ parts
+        wanted = plan.wanted[:, cells] * parts + np.outer(missed, np.diff(pieces) / (t - now.t))
         trade = np.clip(wanted, *self.limits.sides(self.limits.capacity(pieces))).sum(axis=1)
         return self.limits.allowed(now.held, now.held + trade, now.t, t)
 
@@ -115,18 +122,18 @@ class Planner(NamedTuple):
 
     def holdings(self, free: Free) -> Float[np.ndarray, "P T"]:
         """Along each path. With no signal, one program on the paths' own steps is exact."""
-        steps, size = len(free.time) - 1, np.abs(free.holding).max()
         if not self.limits.exist:
             return free.holding
-        if free.holding.std(axis=0).max() > _CERTAIN * size:
-            return self._along(free, self.cells)
-        exact = self._replace(cells=min(steps, _MOST_CELLS))
+        if free.holding.std(axis=0).max() > _CERTAIN * np.abs(free.holding).max():
+            return self._along(free, plans=self.cells)
+        exact = self._replace(cells=min(len(free.time) - 1, _MOST_CELLS))
         return np.broadcast_to(exact._along(free.mean(), _CERTAIN_PLANS), free.holding.shape)
 
     def _along(self, free: Free, plans: int) -> Float[np.ndarray, "P T"]:
-        steps, now = len(free.time) - 1, self.opening(free.holding[:, 0])
+        now = self.opening(free.holding[:, 0])
         held = [now.held]
-        for stretch in np.array_split(np.arange(1, steps + 1), min(plans, steps)):
+        nodes = np.arange(1, len(free.time))
+        for stretch in np.array_split(nodes, min(plans, len(nodes))):
             plan = self.plan(now, free.features[:, stretch[0] - 1])
             for t, later in zip(free.time[stretch], free.holding[:, stretch].T, strict=True):
                 now = self.moved(now, t, self.followed(plan, now, t, later), later)

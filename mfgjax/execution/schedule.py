@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ from mfgjax.execution.limits import Limits
 from mfgjax.execution.planner import Planner
 from mfgjax.execution.shortfall import Market, Shortfall
 from mfgjax.foundations import checks, memory, units
-from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, amounts, from_rows, measured, with_errors
 from mfgjax.foundations.tracing import compiled
@@ -252,8 +251,10 @@ def schedule(
     believed = _believed(eq, k, key, paths, steps, limits, intervals)
     sizes: dict[str, Any] = {"paths": paths, "steps": len(believed.time) - 1}
     free = Free.of(game, k, believed)
-    planner = Planner.of(agent, limits, training(eq, k, key, **sizes) if limits.exist else free)
-    require_room(limits := planner.limits)
+    planner = Planner.of(
+        agent, limits, Free.for_forecast(eq, k, key, **sizes) if limits.exist else free
+    )
+    (limits := planner.limits).require_room()
 
     decay = np.asarray(_decay(eq.game, sizes["steps"]), float)[:, k]
     held = _strategies(planner, free, decay)
@@ -287,21 +288,6 @@ def schedule(
         notes=(*_notes(game, limits, spread), *on_lots),
         status=Status(max(int(believed.status), int(true.status))),
     )
-
-
-def training(eq: Equilibrium, k: int, key: Array, paths: int, steps: int | None) -> Free:
-    """Paths for the forecast, apart from those on which a plan is judged."""
-    drawn = simulate(eq, key=jax.random.fold_in(key, 2**31 - 1), paths=paths, steps=steps, under=k)
-    return Free.of(in_numpy(eq.game), k, drawn)
-
-
-def require_room(limits: Limits) -> None:
-    """Refuse an order that must be completed and cannot be. A terminal penalty that lets some of
-    it remain brings only a warning."""
-    if (short := limits.falls_short(limits.order, 0.0)) is not None:
-        if limits.finishes:
-            raise InputError(short)
-        warnings.warn(short, AccuracyWarning, stacklevel=3)
 
 
 def _span(clock: Any) -> tuple[float, float] | None:

@@ -9,19 +9,17 @@ from mfgjax.execution.agent import Agent, in_numpy
 from mfgjax.execution.forecast import Free
 from mfgjax.execution.limits import ROUNDING, Limits
 from mfgjax.execution.planner import Plan, Planner, Position
-from mfgjax.execution.schedule import PATHS, require_room, training
-from mfgjax.game import Game
 from mfgjax.market import ledger
 from mfgjax.market.replay import Replay
 from mfgjax.solver.equilibrium import Equilibrium
 
+_PATHS = 1000  # For its forecast.
 _OPENING = 100  # The first rate is safe to hold for one of this many parts of the horizon.
 
 
 class Trader(NamedTuple):
     """It plans again at every price. `crowd` is always one moment of the equilibrium, in NumPy."""
 
-    k: int
     planner: Planner
     reserve: float  # It is kept once fills are reported.
     position: Position
@@ -29,12 +27,19 @@ class Trader(NamedTuple):
     rate: float = 0.0
 
     @staticmethod
-    def of(eq: Equilibrium, k: int, limits: Limits, reserve: float) -> "Trader":
-        """At the opening, before it has seen a price."""
-        sample = training(eq, k, jax.random.key(0), PATHS, None) if limits.exist else None
-        planner = Planner.of(Agent(in_numpy(eq.game), k), limits, sample)
-        require_room(planner.limits)
-        return Trader(k, planner, reserve, planner.opening(np.array([limits.order])))
+    def of(eq: Equilibrium, k: int, crowd: Replay, terms: tuple, reserve: float) -> "Trader":
+        """One who has so far kept to the equilibrium. `terms` are its max_rate and one_way."""
+        game = in_numpy(eq.game)
+        limits = Limits.of(game.inventory_mean[k], game.horizon, *terms)
+        sample = Free.for_forecast(eq, k, jax.random.key(0), _PATHS, None) if limits.exist else None
+        planner = Planner.of(Agent(game, k), limits, sample)
+        planner.limits.require_room()
+        held = np.asarray(crowd.inventory)[k, None]
+        return Trader(planner, reserve, planner.opening(held, float(crowd.time)))
+
+    @property
+    def k(self) -> int:
+        return self.planner.agent.k
 
     @property
     def held(self) -> float:
@@ -52,8 +57,9 @@ class Trader(NamedTuple):
 
     def moved(self, crowd: Replay, held: float | None) -> "Trader":
         """At a later moment, with what it really holds then, or else what it planned to."""
-        planner, now, free = self.planner, self.position, np.asarray(crowd.inventory)[self.k, None]
+        planner, now = self.planner, self.position
         t = float(crowd.time)
+        free = np.asarray(crowd.inventory)[self.k, None]
         if held is not None:
             planner = planner._replace(limits=planner.limits._replace(reserve=self.reserve))
             later = np.array([held])
@@ -62,11 +68,12 @@ class Trader(NamedTuple):
             later = now.held if self.plan is None else planner.followed(self.plan, now, end, free)
         return self._replace(planner=planner, position=planner.moved(now, t, later, free))
 
-    def planned(self, game: Game, crowd: Replay, lasting: float | None = None) -> "Trader":
+    def planned(self, crowd: Replay, lasting: float | None) -> "Trader":
         """With a new plan, and a rate that is safe to hold for `lasting`."""
-        planner, now, horizon = self.planner, self.position, self.planner.agent.horizon
-        if now.t >= horizon * (1 - ROUNDING):
+        agent = self.planner.agent
+        if self.position.t >= agent.horizon * (1 - ROUNDING):
             return self._replace(plan=None, rate=0.0)
-        plan = planner.plan(now, Free.of(game, self.k, crowd).features[:, 0])
-        rate = planner.rate(plan, now, float(crowd.rate[self.k]), lasting or horizon / _OPENING)
-        return self._replace(plan=plan, rate=float(rate[0]))
+        plan = self.planner.plan(self.position, Free.of(*agent, crowd).features[:, 0])
+        lasting = lasting or agent.horizon / _OPENING
+        (rate,) = self.planner.rate(plan, self.position, float(crowd.rate[self.k]), lasting)
+        return self._replace(plan=plan, rate=float(rate))
