@@ -1,7 +1,5 @@
 """Simple strategies to set a plan against, under the plan's limits."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from jaxtyping import Float
 
@@ -16,14 +14,14 @@ Curve = Float[np.ndarray, "T"]
 
 
 def tracking(
-    limits: Limits, time: Curve, decay: Curve, free: Float[np.ndarray, "P T"] | None = None
+    limits: Limits, time: Curve, shape: Curve, free: Float[np.ndarray, "P T"] | None = None
 ) -> Float[np.ndarray, "P T"]:
-    """Holdings whose distance from `free`, or from zero, shrinks as `decay` does.
+    """Holdings whose distance from `free`, or from zero, shrinks as `shape` does.
 
     Each step is cut to the limits when it comes. They are foreseen only so far as to finish.
     """
     free = np.zeros((1, len(time))) if free is None else free
-    kept = np.divide(decay[1:], decay[:-1], out=np.zeros(len(time) - 1), where=decay[:-1] > 0)
+    kept = np.divide(shape[1:], shape[:-1], out=np.zeros(len(time) - 1), where=shape[:-1] > 0)
     held = [np.full(len(free), limits.order)]
     for i, part in enumerate(np.clip(kept, 0, 1)):
         wanted = free[:, i + 1] + part * (held[-1] - free[:, i])
@@ -31,13 +29,12 @@ def tracking(
     return np.stack(held, axis=1)
 
 
-def benchmarks(agent: Agent, limits: Limits, time: Curve) -> Iterator[tuple[str, np.ndarray]]:
-    """Each one's name, and its holdings on one path. The volume follows the liquidity."""
+def benchmarks(agent: Agent, limits: Limits, time: Curve) -> dict[str, np.ndarray]:
+    """Each one's holdings, on one path. The volume follows the liquidity."""
     volume = integrals(agent.game.liquidity, agent.horizon, time)
     curves = {
         "twap": agent.horizon - time,
         "vwap": np.cumulative_sum(volume[::-1], include_initial=True)[::-1],
         "almgren-chriss": AlmgrenChriss.of(agent.game, agent.k).holding(agent.horizon, time)[0],
     }
-    for name, curve in curves.items():
-        yield name, tracking(limits, time, curve)
+    return {name: tracking(limits, time, curve) for name, curve in curves.items()}

@@ -19,29 +19,38 @@ def in_lots(
     limits: Limits, time: Float[np.ndarray, "N+1"], held: Float[np.ndarray, "N+1"], lot: float
 ) -> tuple[Float[np.ndarray, "N"], list[str]]:
     """Trades that follow these holdings, and notes on any rule that they cannot keep."""
-    side, notes = (-1 if held[0] > held[-1] or limits.order > 0 else 1), []
-    done, whole = side * (held - held[0]) / lot, abs(limits.order) / lot
-    most = np.minimum(limits.capacity(time) / lot, np.ceil(whole + np.ptp(done)) + 1)
-    goal = whole if limits.finishes else float(np.round(done[-1]))
-    goal = min(goal, whole) if limits.one_way else goal
+    # All amounts here are in lots, and count in the direction of the order.
+    side = -1 if held[0] > held[-1] or limits.order > 0 else 1
+    done = side * (held - held[0]) / lot
+    order = abs(limits.order) / lot
+    most = np.minimum(limits.capacity(time) / lot, np.ceil(order + np.ptp(done)) + 1)
+
+    # The goal is a total of whole lots, and perhaps an odd one.
+    goal = order if limits.finishes else float(np.round(done[-1]))
+    goal = min(goal, order) if limits.one_way else goal
     total = math.floor(goal + ROUNDING * abs(goal))
     odd = goal - total if goal - total > ROUNDING * abs(goal) else 0.0
 
-    fitting = np.floor(most * (1 + ROUNDING))
-    if fitting.sum() < abs(total) + (odd > 0 and np.all(most - fitting < odd)):
-        fitting = np.ceil(most)
+    notes = []
+    high = np.floor(most * (1 + ROUNDING))
+    odd_needs_a_lot = odd > 0 and np.all(most - high < odd)
+    if high.sum() < abs(total) + odd_needs_a_lot:
+        high = np.ceil(most)
         notes.append(
             f"Whole lots of {lot:g} do not fit under max_rate, so a trade may exceed it by less "
             "than a lot. Use smaller lots, or fewer intervals."
         )
-    low, high = (-fitting, fitting) if not limits.one_way else (np.zeros_like(fitting), fitting)
+    low = np.zeros_like(high) if limits.one_way else -high
     trades = _nearest(done, total, low, high)
+
+    # The odd lot joins the last trade that has room. If none has, it replaces a further whole lot.
     if odd:
         spare = most - np.abs(trades)
         fits = np.flatnonzero((spare >= odd) & (np.diff(done) > 0))
         if not len(fits) and spare.max() < odd:
             trades = _nearest(done, total + 1, low, high)
-            fits, odd = np.flatnonzero(trades > 0), odd - 1
+            fits = np.flatnonzero(trades > 0)
+            odd -= 1
         trades[fits[-1] if len(fits) else spare.argmax()] += odd
         notes.append(f"The order is not a whole number of lots of {lot:g}, so one trade is odd.")
     return side * lot * trades + 0.0, notes

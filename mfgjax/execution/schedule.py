@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from mfgjax.execution.limits import Limits
 from mfgjax.execution.planner import Planner
 from mfgjax.execution.shortfall import Market, Shortfall
 from mfgjax.foundations import checks, memory, units
+from mfgjax.foundations.arrays import standard_error
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, amounts, from_rows, measured, with_errors
@@ -31,9 +32,12 @@ from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.status import Status, stated
 
 QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
-PATHS = 1000
 _MOST_ROWS = 13  # Of a printed schedule.
 _PARTS = "temporary", "spread", "own", "others", "timing"  # Short headings.
+_READING = """\
+The mean is split into temporary impact, spread, the lasting impact of own and others' trades, and \
+timing.
+The plan's lead is in the objective, which also counts the penalty for holding."""
 _LONGEST_PATTERN = 2_000  # Steps are a multiple of the cap's slices, unless that needs more.
 _HELD = 25  # Numbers for each path and step, besides those for each population.
 
@@ -103,58 +107,49 @@ class Schedule(Printed):
         return 0.0 - free.plan_advantage, free.plan_advantage_error
 
     def _summary(self) -> list[Part]:
-        cost, relative = self.shortfall, bool(self.shortfall.notional)
-        unit = "basis points" if relative else "currency"
-        shown = {
-            measure: {name: x.basis_points if relative else x for name, x in each.items()}
-            for measure, each in self.costs.items()
-        }
-        own = shown["belief"]["plan"]
-        lines = [
+        unit = "basis points" if self.shortfall.notional else "currency"
+        parts: list[Part] = ["\n".join([*self._headlines(unit), *self.notes]), self._outline()]
+        titles = {"belief": "the trader's belief", "truth": "the truth"}
+        if self.costs["belief"] == self.costs["truth"]:
+            titles = {"belief": "the trader's belief, which is the truth"}
+        for measure, title in titles.items():
+            parts += [f"Shortfall in {unit}, under {title}:", _compared(self._shown(measure))]
+        return [*parts, f"{_READING}\n{LEGEND}"]
+
+    def _shown(self, measure: str) -> dict[str, Shortfall]:
+        """In basis points, if there is an order."""
+        costs = self.costs[measure]
+        return {name: x.basis_points if x.notional else x for name, x in costs.items()}
+
+    def _headlines(self, unit: str) -> Iterator[str]:
+        yield (
             f"{self.population!r} {order_in_words(self.order)}, from a price of "
-            f"{self.arrival_price:,.10g}. {stated(self.status)}",
-            f"Expected shortfall: {measured(cost.mean, cost.standard_error)} in currency"
-            + f", or {measured(own.mean, own.standard_error)} basis points" * relative
-            + ".",
-        ]
-        if (free := shown["belief"].get("free")) is not None:
-            lost = measured(-free.plan_advantage, free.plan_advantage_error)
-            lines.append(
-                f"The limits cost {lost} of the objective, in {unit}, against the free optimum."
-            )
+            f"{self.arrival_price:,.10g}. {stated(self.status)}"
+        )
+        shown = self._shown("belief")
+        absolute = measured(self.shortfall.mean, self.shortfall.standard_error)
+        relative = measured(shown["plan"].mean, shown["plan"].standard_error)
+        also = f", or {relative} basis points" if self.shortfall.notional else ""
+        yield f"Expected shortfall: {absolute} in currency{also}."
+        if "free" in shown:
+            lost = measured(-shown["free"].plan_advantage, shown["free"].plan_advantage_error)
+            yield f"The limits cost {lost} of the objective, in {unit}, against the free optimum."
         if self.reacts:
-            lines.append(
-                "The plan reacts to prices. Below are its expected trades, and their range."
-            )
-        same = shown["belief"] == shown["truth"]
-        titles = {
-            "belief": "the trader's belief" + ", which is the truth" * same,
-            "truth": "the truth",
-        }
-        parts: list[Part] = ["\n".join([*lines, *self.notes]), self._outline()]
-        for measure in ["belief"] if same else titles:
-            parts += [f"Shortfall in {unit}, under {titles[measure]}:", _compared(shown[measure])]
-        return [
-            *parts,
-            "The mean is split into temporary impact, spread, the lasting impact of own and "
-            "others' trades, and timing.\nThe plan's lead is in the objective, which also counts "
-            f"the penalty for holding.\n{LEGEND}",
-        ]
+            yield "The plan reacts to prices. Below are its expected trades, and their range."
 
     def _tables(self) -> Tables:
         return {"trades": self._trades, "costs": self._costs}
 
     def _trades(self) -> Table:
         """A row for each interval. The holdings are those at its end."""
-        edges, table = self.trade_time, {}
+        starts, ends = self.trade_time[:-1], self.trade_time[1:]
+        table: Table = {}
         if self.clock is not None:
-            table = {"start": self._times_of_day(edges[:-1]), "end": self._times_of_day(edges[1:])}
-        table |= {"start_time": edges[:-1], "end_time": edges[1:], "trade": self.trades}
+            table = {"start": self._times_of_day(starts), "end": self._times_of_day(ends)}
+        table |= {"start_time": starts, "end_time": ends, "trade": self.trades}
         table["remaining"] = self.order + np.cumsum(self.trades)
-        curves = {"expected_inventory": self.inventory} | {
-            f"{q:.0%}": x for q, x in self.band.items()
-        }
-        return table | {name: np.interp(edges[1:], self.time, x) for name, x in curves.items()}
+        table["expected_inventory"] = np.interp(ends, self.time, self.inventory)
+        return table | {f"{q:.0%}": np.interp(ends, self.time, x) for q, x in self.band.items()}
 
     def _costs(self) -> Table:
         """A row for each measure and strategy, in currency and, given an order, in basis points."""
@@ -171,10 +166,11 @@ class Schedule(Printed):
         """The trades, summed over a few longer intervals."""
         count = len(self.trades)
         rows = max(n for n in range(1, _MOST_ROWS + 1) if count % n == 0)
-        cuts = np.linspace(
-            0, count, (rows if 2 * rows > _MOST_ROWS else min(count, 10)) + 1
-        ).astype(int)
-        ends, digits = self.trade_time[cuts[1:]], max(-int(np.floor(np.log10(self.lot))), 0)
+        if 2 * rows <= _MOST_ROWS:  # No fair number of rows divides the intervals.
+            rows = min(count, 10)
+        cuts = np.linspace(0, count, rows + 1).astype(int)
+        ends = self.trade_time[cuts[1:]]
+        digits = max(-math.floor(math.log10(self.lot)), 0)
         done = np.cumulative_sum(self.trades, include_initial=True)[cuts]
         table = {
             "until": self._times_of_day(ends) if self.clock else ends,
@@ -192,9 +188,8 @@ class Schedule(Printed):
 
 
 def order_in_words(order: float) -> str:
-    return (
-        f"{'sells' if order > 0 else 'buys'} {abs(order):,.10g} shares" if order else "has no order"
-    )
+    verb = "sells" if order > 0 else "buys"
+    return f"{verb} {abs(order):,.10g} shares" if order else "has no order"
 
 
 def _compared(each: dict[str, Shortfall]) -> Table:
@@ -219,7 +214,7 @@ def schedule(
     lot: float | None = None,
     intervals: int | None = None,
     clock: Sequence[Any] | None = None,
-    paths: int = PATHS,
+    paths: int = 1000,
     steps: int | None = None,
 ) -> Schedule:
     """Plan the order of one agent, while all others keep their equilibrium strategies.
@@ -242,38 +237,41 @@ def schedule(
         paths: How many.
         steps: Equal steps in time. The default suits the game's time scales.
     """
-    eq, key = ready(eq), checks.random_key(key)
-    game, k, paths = in_numpy(eq.game), eq.game.index(population), checks.count("paths", paths, 2)
-    agent, spread, span = Agent(game, k), checks.amount("spread", spread), _span(clock)
-    limits = Limits.of(float(game.inventory_mean[k]), agent.horizon, max_rate, one_way)
+    eq = ready(eq)
+    key = checks.random_key(key)
+    paths = checks.count("paths", paths, 2)
+    spread = checks.amount("spread", spread)
+    span = _span(clock)
     if lot is not None:
         checks.positive("lot", checks.amount("lot", lot))
-    believed = _believed(eq, k, key, paths, steps, limits, intervals)
-    sizes: dict[str, Any] = {"paths": paths, "steps": len(believed.time) - 1}
-    free = Free.of(game, k, believed)
-    planner = Planner.of(
-        agent, limits, Free.for_forecast(eq, k, key, **sizes) if limits.exist else free
-    )
-    (limits := planner.limits).require_room()
+    game, k = agent = Agent(in_numpy(eq.game), eq.game.index(population))
+    limits = Limits.of(game.inventory_mean[k], game.horizon, max_rate, one_way)
 
-    decay = np.asarray(_decay(eq.game, sizes["steps"]), float)[:, k]
-    held = _strategies(planner, free, decay)
-    costs = {"belief": _costs(game, k, game.permanent_impact[k], believed, held, spread)}
-    true = believed if _is_right(game, k) else simulate(eq, key=key, **sizes)
-    in_truth = held if true is believed else _strategies(planner, Free.of(game, k, true), decay)
-    costs["truth"] = _costs(game, k, game.true_permanent_impact, true, in_truth, spread)
+    believed = _believed(Simulation.of(eq, key, paths, under=k), steps, limits, intervals)
+    steps = len(believed.time) - 1
+    free = Free.of(game, k, believed)
+    sample = Free.for_forecast(eq, k, key, paths, steps) if limits.exist else free
+    planner = Planner.of(agent, limits, sample)
+    limits = planner.limits
+    limits.require_room()
+
+    held, costs = _traded(eq, planner, believed, game.permanent_impact[k], spread)
+    true, true_costs = believed, costs
+    if not _is_right(game, k):
+        true = simulate(eq, key=key, paths=paths, steps=steps)
+        _, true_costs = _traded(eq, planner, true, game.true_permanent_impact, spread)
 
     plan = held.pop("plan")
-    edges, mean = np.linspace(0, agent.horizon, (intervals or sizes["steps"]) + 1), plan.mean(0)
-    lot = float(lot or lots.usual_lot(abs(limits.order) or np.abs(mean).max()))
-    trades, on_lots = lots.in_lots(limits, edges, np.interp(edges, free.time, mean), lot)
+    edges = np.linspace(0, agent.horizon, (intervals or steps) + 1)
+    lot = float(lot or lots.usual_lot(abs(limits.order) or np.abs(plan.mean(0)).max()))
+    trades, on_lots = lots.in_lots(limits, edges, np.interp(edges, free.time, plan.mean(0)), lot)
     return Schedule(
         population=game.names[k],
         order=limits.order,
         arrival_price=float(game.market.price),
         time=free.time,
-        inventory=mean,
-        inventory_error=plan.std(axis=0, ddof=1) / paths**0.5,
+        inventory=plan.mean(0),
+        inventory_error=standard_error(plan),
         band=dict(zip(QUANTILES, np.quantile(plan, QUANTILES, axis=0), strict=True)),
         paths=plan,
         benchmarks={name: x.mean(0) for name, x in held.items()},
@@ -283,7 +281,7 @@ def schedule(
         max_rate=limits.max_rate,
         one_way=limits.one_way,
         completes=bool(abs(limits.order + trades.sum()) < lot / 2),
-        costs=costs,
+        costs={"belief": costs, "truth": true_costs},
         clock=span,
         notes=(*_notes(game, limits, spread), *on_lots),
         status=Status(max(int(believed.status), int(true.status))),
@@ -299,30 +297,44 @@ def _span(clock: Any) -> tuple[float, float] | None:
     return start, start + units.between(start, end)
 
 
-def _believed(
-    eq: Equilibrium,
-    k: int,
-    key: Array,
-    paths: int,
-    steps: int | None,
-    limits: Limits,
-    intervals: int | None,
-) -> Paths:
+def _believed(under: Simulation, steps: int | None, limits: Limits, intervals: int | None) -> Paths:
     """By default, every edge of an interval or of a curve's slice ends a step."""
-    pattern = len(eq.game.liquidity)
+    game = under.eq.game
+    pattern = len(game.liquidity)
     if intervals is not None:
         checks.count("intervals", intervals, 1, checks.LIMITS["steps"])
     for count in (intervals or 1, len(limits.max_rate)):
         if math.lcm(pattern, count) <= _LONGEST_PATTERN:
             pattern = math.lcm(pattern, count)
-    believed = Simulation.of(eq, key, paths, under=k).stored(steps, multiple=pattern)
-    numbers = believed.price.size * (_HELD + 8 * eq.game.size)
-    memory.must_fit(f"planning on {paths:,} paths", numbers, "use fewer paths or steps")
-    return believed
+    paths = under.stored(steps, multiple=pattern)
+    numbers = paths.price.size * (_HELD + 8 * game.size)
+    memory.must_fit(f"planning on {len(paths.price):,} paths", numbers, "use fewer paths or steps")
+    return paths
+
+
+def _traded(
+    eq: Equilibrium, planner: Planner, paths: Paths, permanent: Any, spread: float
+) -> tuple[dict[str, Float[np.ndarray, "P T"]], dict[str, Shortfall]]:
+    """Each strategy's holdings and shortfall on these paths, where lambda is `permanent`."""
+    game, k = planner.agent
+    free = Free.of(game, k, paths)
+    held = {"plan": planner.holdings(free)} | benchmarks(planner.agent, planner.limits, free.time)
+    if planner.limits.exist:
+        left = np.asarray(_distance_left(eq.game, len(free.time) - 1), float)[:, k]
+        held["clipped"] = tracking(planner.limits, free.time, left, free.holding)
+        held["free"] = free.holding
+    held = {name: np.broadcast_to(x, free.holding.shape) for name, x in held.items()}
+
+    price, inventory, drift = in_numpy((paths.unimpacted_price, paths.inventory, paths.drift))
+    market = Market(planner.agent, permanent, free.time, price, inventory, drift)
+    costs = {name: market.costs(name, x, spread) for name, x in held.items()}
+    notional = abs(planner.limits.order * float(game.market.price))
+    return held, {name: Shortfall.of(x, costs["plan"], notional) for name, x in costs.items()}
 
 
 @compiled("steps")
-def _decay(game: Game, steps: int) -> Float[Array, "T K"]:
+def _distance_left(game: Game, steps: int) -> Float[Array, "T K"]:
+    """Of each share by which an agent starts above its population's mean."""
     return offsets(game, Mesh.even(steps)).inventory
 
 
@@ -331,25 +343,6 @@ def _is_right(game: Game, k: int) -> bool:
     truth = jax.tree.leaves((game.market, game.true_permanent_impact))
     beliefs = jax.tree.leaves((game.beliefs, game.permanent_impact))
     return all(np.array_equal(x, each[k]) for x, each in zip(truth, beliefs, strict=True))
-
-
-def _strategies(planner: Planner, free: Free, decay: np.ndarray) -> dict[str, np.ndarray]:
-    held = {"plan": planner.holdings(free)}
-    held |= benchmarks(planner.agent, planner.limits, free.time)
-    if planner.limits.exist:
-        held["clipped"] = tracking(planner.limits, free.time, decay, free.holding)
-        held["free"] = free.holding
-    return {name: np.broadcast_to(x, free.holding.shape) for name, x in held.items()}
-
-
-def _costs(
-    game: Game, k: int, impact: Any, paths: Paths, held: dict[str, np.ndarray], spread: float
-) -> dict[str, Shortfall]:
-    given = impact, paths.time, paths.unimpacted_price, paths.inventory, paths.drift
-    market = Market(Agent(game, k), *(np.asarray(x, float) for x in given))
-    costs = {name: market.costs(name, x, spread) for name, x in held.items()}
-    notional = abs(float(game.inventory_mean[k] * game.market.price))
-    return {name: Shortfall.of(x, costs["plan"], notional) for name, x in costs.items()}
 
 
 def _notes(game: Game, limits: Limits, spread: float) -> list[str]:

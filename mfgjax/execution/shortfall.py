@@ -12,7 +12,7 @@ from mfgjax.execution.limits import ROUNDING, Amounts
 from mfgjax.foundations.arrays import Either, standard_error
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import Printed, Tables
-from mfgjax.foundations.tables import Part, cell, from_rows, measured
+from mfgjax.foundations.tables import Part, cell, from_rows, measured, without
 from mfgjax.foundations.units import BASIS_POINT
 from mfgjax.game import Game, rules
 from mfgjax.game.liquidity import Liquidity
@@ -66,9 +66,9 @@ class Market:
         agent: Agent,
         permanent: Float[Either, "K"],
         time: Float[np.ndarray, "T"],
-        price: Float[np.ndarray, "P T"],
-        inventory: Float[np.ndarray, "P T K"],
-        drift: Float[np.ndarray, "P T"] | None = None,
+        price: Float[Either, "P T"],
+        inventory: Float[Either, "P T K"],
+        drift: Float[Either, "P T"] | None = None,
     ) -> None:
         game, k = agent
         self.agent, self.price, self.drift = agent, price, drift
@@ -82,7 +82,8 @@ class Market:
 
     def costs(self, strategy: str, held: Float[np.ndarray, "P T"], spread: float) -> Costs:
         """Of a strategy's holdings. What is left is valued at the last price."""
-        (game, k), h = self.agent, self.h
+        game, k = self.agent
+        h = self.h
         own = Track.even(Ends.of(held), h)
         trades = own.level.change
         flow = rules.own_share(game) * trades
@@ -169,9 +170,10 @@ class Shortfall(Printed):
         """The same, in hundredths of a percent of the notional."""
         if not self.notional:
             raise InputError("an order of no value has no cost in basis points")
-        unit, values = BASIS_POINT * self.notional, dataclasses.asdict(self)
-        parts = {name: x / unit for name, x in values.pop("parts").items()}
-        return Shortfall(parts=parts, **{name: x / unit for name, x in values.items()})
+        unit = BASIS_POINT * self.notional
+        parts = {name: x / unit for name, x in self.parts.items()}
+        rest = {name: x / unit for name, x in without(vars(self), "parts").items()}
+        return Shortfall(parts=parts, **rest)
 
     def _summary(self) -> list[Part]:
         title = f"Shortfall of {measured(self.mean, self.standard_error)} on a notional of "
@@ -185,6 +187,4 @@ class Shortfall(Printed):
         return {"costs": lambda: from_rows([self._flat()])}
 
     def _flat(self) -> dict[str, float]:
-        values = dataclasses.asdict(self)
-        parts, _ = values.pop("parts"), values.pop("notional")
-        return values | parts
+        return without(vars(self), "parts", "notional") | self.parts

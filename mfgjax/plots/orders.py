@@ -62,8 +62,7 @@ def _trades(axes: Any, plan: Schedule) -> None:
 
 
 def _costs(axes: Any, plan: Schedule) -> None:
-    relative = bool(plan.shortfall.notional)
-    each = {n: x.basis_points if relative else x for n, x in plan.costs["belief"].items()}
+    each = plan._shown("belief")
     above, below = np.zeros((2, len(each)))
     for i, name in enumerate(plan.shortfall.parts):
         part = np.array([cost.parts[name] for cost in each.values()])
@@ -75,7 +74,7 @@ def _costs(axes: Any, plan: Schedule) -> None:
     axes.errorbar(means, list(each), xerr=errors, fmt="ko", ms=4, label="total")
     axes.invert_yaxis()
     axes.use_sticky_edges = False
-    unit = "basis points" if relative else "currency"
+    unit = "basis points" if plan.shortfall.notional else "currency"
     finish(axes, xlabel=f"expected shortfall ({unit})", legend=False)
     axes.legend(fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
