@@ -25,7 +25,7 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Figure, Part, Table, amounts, from_rows, measured
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
 from mfgjax.game.editing import with_market
-from mfgjax.prices.clock import Clock
+from mfgjax.prices import series
 from mfgjax.prices.days import trading_days
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.solve import solve
@@ -44,7 +44,8 @@ class Difference(NamedTuple):
 
     @staticmethod
     def of(values: Float[np.ndarray, "D"]) -> "Difference":
-        mean, error = float(values.mean()), float(standard_error(values))
+        mean = float(values.mean())
+        error = float(standard_error(values))
         needed = stdtrit(max(len(values) - 1, 1), (1 + _CONFIDENCE) / 2) * error
         return Difference(mean, error, bool(abs(mean) <= max(needed, ROUNDING / BASIS_POINT)))
 
@@ -85,14 +86,17 @@ class Backtest(Printed):
         return {n: Difference.of(plan - x) for n, x in self.shortfall.items() if n != "plan"}
 
     def _summary(self) -> list[Part]:
-        found, count = self.differences, len(self.start)
+        found = self.differences
+        count = len(self.start)
         each: Table = {"start": list(self.start.strftime("%Y-%m-%d %H:%M"))}
         each |= {name: amounts(x, 2) for name, x in self.shortfall.items()}
         if fitted := set(self.model) != {"as given"}:
             each["model"] = list(self.model)
         verdicts = {
             "benchmark": list(found),
-            "plan less benchmark": [Figure(measured(*x[:2])) for x in found.values()],
+            "plan less benchmark": [
+                Figure(measured(x.mean, x.standard_error)) for x in found.values()
+            ],
             "verdict": [x._verdict() for x in found.values()],
         }
         notes = [
@@ -142,11 +146,12 @@ class _Day(NamedTuple):
         """None if the prices end too soon."""
         if len(prices) < 3:
             return None
-        time = Clock.of(prices, None, unit, None).time
-        step, first = np.median(np.diff(time)), int(np.searchsorted(time, delay * (1 - ROUNDING)))
+        time = series.elapsed(prices.index, unit)
+        usual_step = np.median(np.diff(time))
+        first = int(np.searchsorted(time, delay * (1 - ROUNDING)))
         time = time[first:] - time[min(first, len(time) - 1)]
         inside = time[time < horizon * (1 - _MARGIN)]
-        if len(inside) < 2 or time[-1] + _SLACK * step < horizon * (1 - _MARGIN):
+        if len(inside) < 2 or time[-1] + _SLACK * usual_step < horizon * (1 - _MARGIN):
             return None
         price = prices.to_numpy(float)[first:]
         last = price[np.searchsorted(time, horizon * (1 + _MARGIN)) - 1]
@@ -185,7 +190,8 @@ def backtest(
             repeat. By default the game's own model is used, which must not come from these days.
         progress: Show a bar on standard error.
     """
-    eq, days = ready(eq), trading_days(prices)
+    eq = ready(eq)
+    days = trading_days(prices)
     game, k = in_numpy(eq.game), eq.game.index(population)
     checks.known([time_unit], SECONDS, "the time units", "time_unit")
     spread, delay = checks.amount("spread", spread), checks.amount("delay", delay)
@@ -194,30 +200,31 @@ def backtest(
     first = 0 if fit_days is None else checks.count("fit_days", fit_days, 1, 100_000)
     windows = [_Day.of(day, time_unit, float(game.horizon), delay) for day in days]
     if not any(windows[first:]):
-        after, fewer = (text * bool(first) for text in (" after the first fit", ", or fit_days"))
+        after, fewer = (" after the first fit", ", or fit_days") if first else ("", "")
         raise InputError(
             f"none of the {len(days[first:])} days{after} has prices throughout the order's "
             f"{float(game.horizon):g} {time_unit}s: check the time unit, or cut the horizon{fewer}"
         )
-    terms, rows = {"population": k, "max_rate": max_rate, "one_way": one_way}, []
+
+    traded = []
+    terms = {"population": k, "max_rate": max_rate, "one_way": one_way}
     with bars.bar("days", sum(map(bool, windows[first:])), progress) as bar:
         for used, model, block in _models(eq, days, windows, time_unit, first):
             opening = live.start_trading(used, game.market.price, **terms)
             for day in block:
-                rows.append((day, model, *_traded(opening, k, day, spread)))
+                traded.append(_Traded.of(opening, model, day, spread))
                 bar.update()
-    traded, models, shortfalls, held, strange = zip(*rows, strict=True)
-    _warn_if_any(strange)
+    _warn_if_any([x.is_extrapolated for x in traded])
     causes = ["fitted to"] * first + ["" if x else "too short" for x in windows[first:]]
     return Backtest(
-        game.names[k],
-        float(game.inventory_mean[k]),
-        pd.DatetimeIndex([day.start for day in traded]),
-        np.array([day.price[0] for day in traded]),
-        {name: np.array([row[name] for row in shortfalls]) for name in shortfalls[0]},
-        held,
-        models,
-        {day.index[0]: cause for day, cause in zip(days, causes, strict=True) if cause},
+        population=game.names[k],
+        order=float(game.inventory_mean[k]),
+        start=pd.DatetimeIndex([x.day.start for x in traded]),
+        arrival_price=np.array([x.day.price[0] for x in traded]),
+        shortfall={name: np.array([x.costs[name] for x in traded]) for name in traded[0].costs},
+        inventory=tuple(x.held for x in traded),
+        model=tuple(x.model for x in traded),
+        skipped={day.index[0]: cause for day, cause in zip(days, causes, strict=True) if cause},
     )
 
 
@@ -238,26 +245,31 @@ def _models(
             yield solve(with_market(eq.game, found.preferred)), found.finding, block
 
 
-def _traded(
-    opening: live.Trading, k: int, day: _Day, spread: float
-) -> tuple[dict[str, float], pd.Series, bool]:
-    """Each strategy's shortfall, the plan's holdings, and whether they were extrapolated."""
-    game = in_numpy(opening.eq.game)
-    price = day.price * (float(game.market.price) / day.price[0])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* outside the region", AccuracyWarning)
-        own, crowd = zip(*live.moments(opening, day.time, price), strict=True)
-    means = np.array([x.inventory for x in crowd], float)[None]
-    market = Market(Agent(game, k), game.true_permanent_impact, day.time, price[None], means)
-    held = {"plan": np.array([[np.asarray(x.inventory)[k] for x in own]], float)}
-    held |= benchmarks(market.agent, live.limits_of(opening), day.time)
-    unit = BASIS_POINT * abs(held["plan"][0, 0] * price[0])
-    parts = {name: market.costs(name, x, spread).parts for name, x in held.items()}
-    costs = {name: float(np.sum(list(each.values())) / unit) for name, each in parts.items()}
-    return costs, pd.Series(held["plan"][0], day.time), any(bool(x.unfamiliar) for x in own)
+class _Traded(NamedTuple):
+    day: _Day
+    model: str
+    costs: dict[str, float]  # Each strategy's shortfall, in basis points.
+    held: pd.Series  # By the plan.
+    is_extrapolated: bool
+
+    @staticmethod
+    def of(opening: live.Trading, model: str, day: _Day, spread: float) -> "_Traded":
+        game, k = agent = Agent(in_numpy(opening.eq.game), opening.populations[0])
+        price = day.price * (float(game.market.price) / day.price[0])
+        with warnings.catch_warnings():  # One warning will speak for all the days.
+            warnings.filterwarnings("ignore", ".* outside the region", AccuracyWarning)
+            own, crowd = zip(*live.moments(opening, day.time, price), strict=True)
+        plan = np.array([x.inventory for x in own], float)[:, k]
+        held = {"plan": plan[None]} | benchmarks(agent, live.limits_of(opening), day.time)
+
+        means = np.array([x.inventory for x in crowd], float)
+        market = Market(agent, game.true_permanent_impact, day.time, price[None], means[None])
+        unit = BASIS_POINT * abs(plan[0] * price[0])
+        costs = {name: market.costs(name, x, spread).total[0] / unit for name, x in held.items()}
+        return _Traded(day, model, costs, pd.Series(plan, day.time), any(x.unfamiliar for x in own))
 
 
-def _warn_if_any(strange: tuple[bool, ...]) -> None:
+def _warn_if_any(strange: list[bool]) -> None:
     if any(strange):
         warnings.warn(
             f"on {sum(strange)} of {len(strange)} days the prices left the region on which the "

@@ -31,6 +31,11 @@ class Costs(NamedTuple):
     martingale: Float[np.ndarray, "P"]
     objective: Float[np.ndarray, "P"]  # The game's.
 
+    @property
+    def total(self) -> Float[np.ndarray, "P"]:
+        """The shortfall as it fell out."""
+        return sum(self.parts.values(), self.martingale)
+
 
 class _Impact(NamedTuple):
     """What some trading adds to S - F over each step."""
@@ -151,13 +156,12 @@ class Shortfall(Printed):
     def of(costs: Costs, plan: Costs, notional: float) -> "Shortfall":
         parts = {name: _steadied(part, costs.martingale) for name, part in costs.parts.items()}
         total = np.sum(list(parts.values()), axis=0)
-        realised = sum(costs.parts.values()) + costs.martingale
         lead = _steadied(plan.objective - costs.objective, plan.martingale - costs.martingale)
         return Shortfall(
             mean=float(total.mean()),
             standard_error=float(standard_error(total)),
-            std=float(np.std(realised, ddof=1)),
-            tail=float(np.quantile(realised, TAIL) - realised.mean() + total.mean()),
+            std=float(np.std(costs.total, ddof=1)),
+            tail=float(np.quantile(costs.total, TAIL) - costs.total.mean() + total.mean()),
             parts={name: float(part.mean()) for name, part in parts.items()},
             objective=float(_steadied(plan.objective, plan.martingale).mean() - lead.mean()),
             plan_advantage=float(lead.mean()),
