@@ -34,7 +34,7 @@ def test_every_bundled_and_random_game_returns_whole(back):
     st.lists(st.text(min_size=1).filter(str.strip), min_size=2, max_size=2, unique=True),
     st.floats(1e-300, 1e-3),
 )
-@example(['"\\n\n# [[x]]', "Ã©\u00a0\x7f\x00\u2028 =1+1 \U0001f4c8"], 1 / 3)
+@example(['"\\n\n# [[x]]', "Ã©\u00a0\x1b\x7f\x00\u2028 =1+1 \U0001f4c8"], 1 / 3)
 def test_names_and_numbers_are_exact(back, names, cost):
     back(with_fields(mfgjax.load("market"), names=tuple(names)).replace(temporary_impact=cost))
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import tomlkit
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
@@ -18,30 +19,16 @@ _EACH = "permanent_impact", "true_permanent_impact", "crowd_impact"
 _WHOLE = 1e15  # Below this, whole numbers are written without a point.
 
 
-def toml(value: Any) -> str:
-    """Text, or numbers with the fewest digits that read back exactly."""
+def _plain(value: Any) -> Any:
+    """As Python's own types, with the fewest digits that read back exactly."""
     if isinstance(value, str):
-        plain = (c if c.isprintable() and c not in '"\\' else _escaped(c) for c in value)
-        return f'"{"".join(plain)}"'
+        return value
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
     if np.ndim(value):
-        return f"[{', '.join(map(toml, np.asarray(value)))}]"
-    number = np.asarray(value)[()]
-    return str(int(number)) if abs(number) < _WHOLE and number == int(number) else str(number)
-
-
-def _escaped(character: str) -> str:
-    code = ord(character)
-    return (
-        f"\\{character}"
-        if character in '"\\'
-        else f"\\u{code:04x}"
-        if code < 2**16
-        else f"\\U{code:08x}"
-    )
-
-
-def _lines(values: dict[str, Any]) -> list[str]:
-    return [f"{key} = {toml(value)}" for key, value in values.items()]
+        return [_plain(entry) for entry in np.asarray(value)]
+    number = float(str(np.asarray(value)))
+    return int(number) if abs(number) < _WHOLE and number.is_integer() else number
 
 
 def _short(each: Any) -> Any:
@@ -53,9 +40,8 @@ def _short(each: Any) -> Any:
 def _market(game: Game) -> dict[str, Any]:
     """`permanent_impact` is what beliefs follow, which `replace` can part from the truth."""
     truth = np.asarray(game.true_permanent_impact)
-    followers = np.asarray(game.permanent_impact)[
-        np.asarray(game.restated["permanent_impact"]) == 0
-    ]
+    follows = np.asarray(game.restated["permanent_impact"]) == 0
+    followers = np.asarray(game.permanent_impact)[follows]
     values = game.market.parameters() | {"permanent_impact": [*followers, truth][0]}
     if not np.array_equal(values["permanent_impact"], truth):
         values["true_permanent_impact"] = truth
@@ -66,20 +52,16 @@ def _market(game: Game) -> dict[str, Any]:
     return values | ({} if np.array_equal(game.liquidity, [1]) else {"liquidity": game.liquidity})
 
 
-def _population(game: Game, k: int, market: dict[str, Any]) -> list[str]:
-    believed = game.belief(k).parameters() | {
-        "permanent_impact": np.asarray(game.permanent_impact)[k]
-    }
+def _population(game: Game, k: int, market: dict[str, Any]) -> dict[str, Any]:
+    believed = game.belief(k).parameters()
+    believed["permanent_impact"] = np.asarray(game.permanent_impact)[k]
     own = {
-        key: _short(x) if key == "permanent_impact" else x
+        key: _short(x) if key in _EACH else x
         for key, x in believed.items()
         if np.asarray(game.restated[key])[k] or not np.array_equal(x, market[key])
     }
-    values = {"name": game.names[k]} | {
-        key: np.asarray(getattr(game, key))[k] for key in PREFERENCES
-    }
-    belief = [f"belief = {{ {', '.join(_lines(own))} }}"] * bool(own)
-    return ["", "[[population]]", *_lines(values), *belief]
+    preferences = {key: np.asarray(getattr(game, key))[k] for key in PREFERENCES}
+    return {"name": game.names[k]} | preferences | ({"belief": own} if own else {})
 
 
 def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
@@ -102,13 +84,13 @@ def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
     if isinstance(path, str) and path in bundled():
         raise InputError(f"load({path!r}) reads the bundled scenario: save to {path}.toml")
     game = settled(game)
-    top = {"format": FORMAT, "horizon": game.horizon, "players": game.players}
-    top |= {} if time_unit is None else {"time_unit": time_unit}
     market = _market(game)
-    shown = {key: _short(x) if key in _EACH else x for key, x in market.items()}
-    lines = [*_lines(top), "", "[market]", *_lines({"model": game.market.name} | shown)]
-    for k in range(game.size):
-        lines += _population(game, k, market)
+    document = {"format": FORMAT, "horizon": game.horizon, "players": game.players}
+    document |= {} if time_unit is None else {"time_unit": time_unit}
+    document["market"] = {"model": game.market.name}
+    document["market"] |= {key: _short(x) if key in _EACH else x for key, x in market.items()}
+    document["population"] = [_population(game, k, market) for k in range(game.size)]
+    text = tomlkit.dumps(_plain(document))
     with checks.naming("this game cannot be saved"):
-        parse(text := "\n".join(lines) + "\n", path)
+        parse(text, path)
     write_text(path, text)

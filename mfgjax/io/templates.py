@@ -7,11 +7,11 @@ from importlib import resources
 from typing import Any
 
 import numpy as np
+import tomlkit
 
 from mfgjax.fitting.fit import Fit, fitted
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import BASIS_POINT, SECONDS, since_midnight, time_of_day
-from mfgjax.io.saving import toml
 from mfgjax.models.base import Model
 from mfgjax.prices.days import trading_days
 
@@ -25,6 +25,10 @@ def fitted_scenario(fit: Fit, stamps: Any) -> str:
     notes += ["The horizon is short, as the fitted model is fast."] * (horizon < fit.session_length)
     notes += ["The market below is that simpler model."] * (not fit.has_regimes)
     return _scenario(fit.preferred, horizon, fit.time_unit, notes, stamps[-1])
+
+
+def _listed(numbers: Any) -> str:
+    return tomlkit.item(np.asarray(numbers).tolist()).as_string()
 
 
 def _fitted_until(last: Any) -> str:
@@ -54,7 +58,7 @@ def _signal(levels: Any, half_life: float, stays: Any, chances: Any) -> str:
         f"levels_bp = {rounded(levels)}  # From the arrival price.",
         f"half_life_minutes = {half_life:.4g}  # Of the distance to the level.",
         f"regime_minutes = {rounded(stays)}  # How long each regime lasts, on average.",
-        f"chances = {toml(chances)}  # Of each regime at the start.",
+        f"chances = {_listed(chances)}  # Of each regime at the start.",
     ]
     return "\n".join(lines if len(levels) > 1 else lines[:3])
 
@@ -111,7 +115,7 @@ def _scenario(
         "",
         "[market]",
         f'model = "{model.name}"',
-        *(f"{key} = {toml(value)}" for key, value in values.items()),
+        *(f"{key} = {_listed(value)}" for key, value in values.items()),
         f"permanent_impact = {0.2 * spread / 1000:.3g}  # EDIT",
     ]
     for name, inventory, urgency, sign in (("sellers", 1000, 4, -1), ("speculators", 0, 1, 1)):
@@ -126,6 +130,6 @@ def _scenario(
             f"terminal_penalty = {1e4 * a / horizon:.3g}",
             f"inventory_mean = {inventory}",
             "inventory_std = 200",
-            f"belief = {{ prior = {toml(belief / belief.sum())} }}",
+            f"belief = {{ prior = {_listed(belief / belief.sum())} }}",
         ]
     return "\n".join(lines) + "\n"
