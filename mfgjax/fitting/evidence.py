@@ -7,13 +7,13 @@ splits, all of which a normal likelihood takes for regimes.
 
 import dataclasses
 import math
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
+from scipy.special import chdtri
 
 from mfgjax.fitting import likelihood
 from mfgjax.fitting.likelihood import Series
@@ -113,11 +113,9 @@ def _bounce(moves: PerStep, scale: PerStep) -> list[PerStep]:
 
 
 def _needed(parameters: int) -> float:
-    """The root of a chi-squared quantile, by Wilson and Hilferty's formula: a fit can buy one
-    degree of freedom's agreement with each of its parameters."""
-    variance = 2 / (9 * parameters)
-    root = 1 - variance + NormalDist().inv_cdf(1 - _LEVEL) * math.sqrt(variance)
-    return math.sqrt(parameters * root**3)
+    """The root of a chi-squared quantile: a fit can buy one degree of freedom's agreement with each
+    of its parameters."""
+    return math.sqrt(chdtri(parameters, _LEVEL))
 
 
 def carriers(run: Run, rival: PerStep, series: Series) -> Int[np.ndarray, "_"]:
