@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from games import load
+from games import load, opening_rates
 
 import mfgjax
 from mfgjax.studies import parameters
@@ -57,3 +57,15 @@ def test_coordinates_keep_a_prior_on_the_simplex():
 def test_a_bad_grid_is_refused(key, grid, message):
     with pytest.raises(mfgjax.InputError, match=message):
         mfgjax.sweep(load("market"), grid, key=key, statistics=TRENDS)
+
+
+def test_calibration_steps_back_from_games_with_no_equilibrium(key):
+    """The target lies close to the horizon at which this game meets its pole."""
+    game = load("blow-up").replace(horizon=0.22)
+    wanted = float(opening_rates(game)[0])
+    targets = {f"opening_rate[{game.names[0]}]": (wanted, 1e-3 * abs(wanted))}
+    start = game.replace(horizon=0.15)
+    result = mfgjax.calibrate(start, ["horizon"], key=key, targets=targets)
+    assert result.converged and result.value["horizon"] == pytest.approx(0.22, rel=1e-3)
+    with pytest.warns(mfgjax.AccuracyWarning, match="did not converge in 1 iterations"):
+        mfgjax.calibrate(start, ["horizon"], key=key, targets=targets, iterations=1)

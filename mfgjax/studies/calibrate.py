@@ -1,19 +1,21 @@
 """Parameters from order flow, or from target statistics."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
+from scipy.optimize import minimize
 
 from mfgjax.foundations import checks
 from mfgjax.foundations import progress as bars
-from mfgjax.foundations.arrays import floats, with_fields
+from mfgjax.foundations.arrays import Either, floats, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors
@@ -34,6 +36,10 @@ from mfgjax.studies.study import Study
 _SOLVER_ERROR = 1e-3  # An effect on the predictions that is smaller than this identifies nothing.
 _VAGUE = 100.0  # The standard deviation of a coordinate about which the data say nothing.
 _EXACT = 1e-10  # A relative sum of squares below this counts as a perfect fit.
+_LONGEST_STEP = 1.5  # In the coordinates.
+#: A fit has converged if Newton's step would gain less than the first in twice the log-likelihood,
+#: or is shorter than the second.
+_LEAST_GAIN, _LEAST_STEP = 1e-3, 1e-6
 _MISSED = 5  # A target that is this many standard errors away has not been met.
 
 
@@ -91,15 +97,33 @@ class _Blocks(NamedTuple):
     curvature: Any
 
 
+class _Flows(eqx.Module):
+    time: Float[Array, "T"]
+    price: Float[Array, "N T"]
+    values: Float[Array, "N T K"]
+    impacted: bool = eqx.field(static=True)
+
+    def predicted(self, eq: Equilibrium, study: Study, key: Array, steps: int) -> Array:
+        return jax.vmap(lambda price: along(eq, self.time, price, self.impacted).rate)(self.price)
+
+
+class _Targets(eqx.Module):
+    places: Int[np.ndarray, "B"]  # Among the numbers of the request.
+    values: Float[Array, "B"]
+
+    def predicted(self, eq: Equilibrium, study: Study, key: Array, steps: int) -> Array:
+        return Estimate.of(*study.sample(eq, key, steps)).value[self.places]
+
+
 class _Data(NamedTuple):
     """What is to be matched, in B blocks: each population's order flow, or each target."""
 
     labels: list[str]
-    statistics: Sequence[str]  # Those that the predictions need.
-    arrays: tuple[Any, ...]  # As `_blocks` takes them.
+    request: Request  # The statistics that the predictions need.
+    observed: _Flows | _Targets
     sizes: Float[np.ndarray, "B"]  # The sum of squares of each block's data.
     length: int  # Of a block.
-    variances: Float[np.ndarray, "B"] | None  # None if they are to be estimated.
+    variances: Float[Either, "B"]  # None if they are to be estimated.
 
     def weigh(self, blocks: _Blocks) -> tuple[float, np.ndarray]:
         """The negative log-likelihood, and each block's weight in it."""
@@ -107,6 +131,16 @@ class _Data(NamedTuple):
             return float(np.sum(blocks.squares / self.variances) / 2), 1 / self.variances
         squares = blocks.squares + _EXACT * self.sizes
         return float(self.length * np.sum(np.log(squares)) / 2), self.length / squares
+
+    def quadratic(self, blocks: _Blocks) -> tuple[float, np.ndarray, np.ndarray]:
+        """That, its gradient and its curvature. A game with no equilibrium is infinitely bad."""
+        identity = np.eye(blocks.gradient.shape[1])
+        if not all(np.isfinite(part).all() for part in blocks):
+            return np.inf, np.zeros(len(identity)), identity
+        loss, weights = self.weigh(blocks)
+        curvature = np.tensordot(weights, blocks.curvature, 1)
+        floor = 1e-8 * np.trace(curvature) + 1 / _VAGUE**2  # Some parameters change nothing.
+        return loss, weights @ blocks.gradient, curvature + floor * identity
 
 
 def calibrate(
@@ -149,64 +183,53 @@ def calibrate(
         iterations: The most to use.
         progress: Show a bar on standard error.
     """
-    key, tied = checks.random_key(key), [tied] if isinstance(tied, str) else tied
+    key = checks.random_key(key)
     steps = None if steps is None else checks.count("steps", steps)
     iterations = checks.count("iterations", iterations, 1, 100_000)
     chosen = named.expand(game, parameters) if parameters or not tied else []
-    chosen += [named.one(game, name) for name in tied]
-    flows_given = [x is not None for x in (time, price, order_flow)]
-    if any(flows_given) if targets is not None else not all(flows_given):
+    chosen += [named.one(game, name) for name in ([tied] if isinstance(tied, str) else tied)]
+    flows = time, price, order_flow
+    if any((x is None) == (targets is None) for x in flows):
         raise InputError("give either time, price and order_flow, or targets")
     coordinates = Coordinates.of(game, named.continuous(game, chosen))
     game = named.freed(game, chosen)
     eq = solve(game, key=key, method=method)
+    data = _flows(eq, *flows, impacted) if targets is None else _targets(game, targets)
+    is_simulated = targets is not None and data.request.names != ("opening_rate",)
 
-    if targets is None:
-        data = _flows(eq, time, price, order_flow)
-    else:
-        data = _targets(game, targets, paths)
-
-    request = Request.of(game, data.statistics)
-    is_simulated = targets is not None and request.names != ("opening_rate",)
     x, used = np.zeros(len(coordinates.parameters)), 0
     with bars.bar("calibration", None, progress) as bar:
         for last_round in (False, True):
-            used_steps = steps or 1
-            if is_simulated and steps is None:
-                used_steps = _simulated(eq, key, request, paths, None)[1]
-            study, start = Study.of(eq, request, paths), with_fields(game, pace=eq.game.pace)
-            fixed = start, key, data.arrays, coordinates, study, used_steps, impacted
-
-            def evaluate(x: np.ndarray, fixed: tuple = fixed) -> _Blocks:
-                bar.update()
-                return _Blocks(*(np.asarray(part, float) for part in _blocks(floats(x), *fixed)))
-
-            x, blocks, converged, taken = _minimise(evaluate, data.weigh, x, iterations - used)
+            study = Study.of(eq, data.request, paths)
+            used_steps = steps or (_simulated(eq, key, study, None)[1] if is_simulated else 1)
+            start = with_fields(game, pace=eq.game.pace)
+            fixed = start, key, data.observed, coordinates, study, used_steps
+            x, blocks, converged, taken = _minimise(fixed, data, x, iterations - used, bar.update)
             used += taken
             # Far from its start, the game may need other sizes: if so, go on with those.
             eq = solve(coordinates.game(start, floats(x)), key=key, method=method)
             if last_round or eq.method == study.method:
                 break
 
-    if is_simulated and data.variances is not None:
-        chance = _simulated(eq, key, request, paths, used_steps)[0][data.arrays[0]]
-        data = data._replace(variances=data.variances + chance**2)
+    if is_simulated and isinstance(data.observed, _Targets):
+        chance, _ = _simulated(eq, key, study, used_steps)
+        data = data._replace(variances=data.variances + chance[data.observed.places] ** 2)
     _warn(data, blocks, converged, used)
     misfit = dict(zip(data.labels, np.sqrt(blocks.squares / data.sizes).tolist(), strict=True))
     return Calibration(eq.game, *_estimates(coordinates, x, data, blocks), converged, used, misfit)
 
 
 def _simulated(
-    eq: Equilibrium, key: Array, request: Request, paths: int, steps: int | None
+    eq: Equilibrium, key: Array, study: Study, steps: int | None
 ) -> tuple[Float[np.ndarray, "S"], int]:
     """The statistics' errors, and the steps that they took. It warns if those were too long."""
 
     def run(steps: int) -> tuple[tuple[np.ndarray, int], dict[str, Array]]:
-        found = Estimate.of(*Study.of(eq, request, paths).sample(eq, key, steps))
+        found = Estimate.of(*study.sample(eq, key, steps))
         errors = np.hypot(found.standard_error, found.step_error)
-        return (errors, steps), request.split(found.excess)
+        return (errors, steps), study.request.split(found.excess)
 
-    return stepping.judged(eq, steps, request.usual_steps(eq.game), run)[0]
+    return stepping.judged(eq, steps, study.request.usual_steps(eq.game), run)[0]
 
 
 def _estimates(
@@ -236,21 +259,21 @@ def _warn(data: _Data, blocks: _Blocks, converged: bool, used: int) -> None:
         warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
-def _flows(eq: Equilibrium, time: Any, price: Any, order_flow: Any) -> _Data:
-    game, time, price = eq.game, checks.array("time", time), checks.array("price", price)
+def _flows(eq: Equilibrium, time: Any, price: Any, order_flow: Any, impacted: bool) -> _Data:
+    time, price = checks.array("time", time), checks.array("price", price)
     if time.ndim != 1 or price.ndim not in (1, 2) or price.shape[-1] != len(time):
         raise InputError(f"price has shape {price.shape}, but needs one entry for each time")
-    flow = checks.array("order_flow", order_flow, (*price.shape, game.size))
+    flow = checks.array("order_flow", order_flow, (*price.shape, eq.game.size))
     check_times(eq, time)
-    arrays = time, price.reshape(-1, len(time)), flow.reshape(-1, len(time), game.size)
-    sizes = np.maximum(np.sum(np.asarray(arrays[2]) ** 2, axis=(0, 1)), 1e-30)
-    return _Data(list(game.names), NAMES, arrays, sizes, price.size, None)
+    flow = flow.reshape(-1, len(time), eq.game.size)
+    observed = _Flows(time, price.reshape(-1, len(time)), flow, impacted)
+    sizes = np.maximum(np.sum(np.asarray(flow) ** 2, axis=(0, 1)), 1e-30)
+    return _Data(list(eq.game.names), Request.of(eq.game, NAMES), observed, sizes, price.size, None)
 
 
-def _targets(game: Game, targets: Mapping[str, Any], paths: int) -> _Data:
+def _targets(game: Game, targets: Mapping[str, Any]) -> _Data:
     checks.known(targets, Request.of(game, KNOWN).labels(game), "targets", "statistic")
-    names = list(dict.fromkeys(label.split("[")[0] for label in targets))
-    labels = Request.of(game, names).labels(game)
+    request = Request.of(game, [label.split("[")[0] for label in targets])
     values, errors = [], []
     for label, target in targets.items():
         value, *error = np.atleast_1d(checks.array(label, target, (), (2,))).tolist()
@@ -258,29 +281,26 @@ def _targets(game: Game, targets: Mapping[str, Any], paths: int) -> _Data:
         errors.append(error[0] if error else abs(value) / 100)
         if errors[-1] <= 0:
             raise InputError(f"the target {label} = {value:g} needs a positive standard error")
-    arrays = np.array([labels.index(x) for x in targets]), floats(values)
+    places = np.array([request.labels(game).index(label) for label in targets])
     sizes = np.maximum(np.maximum(np.abs(values), errors) ** 2, 1e-30)
-    return _Data(list(targets), names, arrays, sizes, 1, np.square(errors))
+    observed = _Targets(places, floats(values))
+    return _Data(list(targets), request, observed, sizes, 1, np.square(errors))
 
 
-@compiled("coordinates", "study", "steps", "impacted")
+@compiled("coordinates", "study", "steps")
 def _blocks(
     x: Float[Array, "P"],
     game: Game,
     key: Array,
-    data: tuple[Array, ...],
+    observed: _Flows | _Targets,
     coordinates: Coordinates,
     study: Study,
     steps: int,
-    impacted: bool,
 ) -> _Blocks:
     def residuals(x: Array) -> tuple[Float[Array, "N B"], Float[Array, "N B"]]:
         eq = study.solve(coordinates.game(game, x), key)
-        if len(data) == 2:
-            predicted = Estimate.of(*study.sample(eq, key, steps)).value[data[0]]
-        else:
-            predicted = jax.vmap(lambda price: along(eq, data[0], price, impacted).rate)(data[1])
-        missed = (predicted - data[-1]).reshape(-1, data[-1].shape[-1])
+        missed = observed.predicted(eq, study, key, steps) - observed.values
+        missed = missed.reshape(-1, missed.shape[-1])
         return missed, missed
 
     jacobian, r = jax.jacfwd(residuals, has_aux=True)(x)
@@ -288,39 +308,36 @@ def _blocks(
     return _Blocks(jnp.sum(r**2, axis=0), jnp.einsum("nbp,nb->bp", jacobian, r), curvature)
 
 
-def _scale_by_curvature() -> optax.GradientTransformationExtraArgs:
-    def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> tuple[Any, Any]:
-        return np.linalg.solve(extra_args["curvature"], updates), state
-
-    return optax.GradientTransformationExtraArgs(optax.identity().init, update)
-
-
 def _minimise(
-    evaluate: Callable[[np.ndarray], _Blocks],
-    weigh: Callable[[_Blocks], tuple[float, np.ndarray]],
-    x: np.ndarray,
-    iterations: int,
+    fixed: tuple, data: _Data, x: np.ndarray, iterations: int, done: Callable[[], object]
 ) -> tuple[np.ndarray, _Blocks, bool, int]:
-    """Levenberg-Marquardt. A step to a game with no equilibrium is rejected like any bad one."""
-    optimiser = optax.chain(_scale_by_curvature(), optax.clip_by_global_norm(1.5), optax.scale(-1))
-    state, blocks, damping = optimiser.init(x), evaluate(x), 1e-3
-    if not all(np.isfinite(part).all() for part in blocks):
+    """Gauss-Newton steps within a trust region. `fixed` holds the other arguments of `_blocks`."""
+
+    @functools.cache
+    def blocks_at(*x: float) -> _Blocks:
+        done()
+        return _Blocks._make(np.asarray(part, float) for part in _blocks(floats(x), *fixed))
+
+    def has_converged(x: np.ndarray) -> bool:
+        _, gradient, curvature = data.quadratic(blocks_at(*x))
+        newton = np.linalg.solve(curvature, gradient)
+        return bool(gradient @ newton < _LEAST_GAIN or np.max(np.abs(newton)) < _LEAST_STEP)
+
+    def stop_if_converged(x: np.ndarray) -> None:
+        if has_converged(x):
+            raise StopIteration
+
+    if np.isinf(data.quadratic(blocks_at(*x))[0]):
         raise SolverError("the starting game gives no finite prediction for these data")
-    for taken in range(iterations + 1):
-        loss, weights = weigh(blocks)
-        gradient, curvature = weights @ blocks.gradient, np.tensordot(weights, blocks.curvature, 1)
-        floor = (1e-8 * np.trace(curvature) + 1e-4) * np.eye(len(x))
-        newton = np.linalg.solve(curvature + floor, gradient)
-        if gradient @ newton < 1e-3 or np.max(np.abs(newton)) < 1e-6:
-            return x, blocks, True, taken
-        if taken == iterations or damping > 1e8:
-            return x, blocks, False, taken
-        damped = curvature + damping * np.diag(np.diag(curvature)) + floor * (1 + 1e3 * damping)
-        step, state = optimiser.update(gradient, state, curvature=damped)
-        proposal = np.asarray(optax.apply_updates(x, step), float)
-        trial = evaluate(proposal)
-        if weigh(trial)[0] < loss and np.isfinite(trial.curvature).all():
-            x, blocks, damping = proposal, trial, damping / 5
-        else:
-            damping = max(damping * 10, 1e-3)
-    raise AssertionError("unreachable")
+    if has_converged(x) or not iterations:
+        return x, blocks_at(*x), has_converged(x), 0
+    found = minimize(
+        lambda x: data.quadratic(blocks_at(*x))[:2],
+        x,
+        method="trust-exact",
+        jac=True,
+        hess=lambda x: data.quadratic(blocks_at(*x))[2],
+        callback=stop_if_converged,
+        options={"maxiter": iterations, "gtol": 0, "max_trust_radius": _LONGEST_STEP},
+    )
+    return found.x, blocks_at(*found.x), has_converged(found.x), found.nit
