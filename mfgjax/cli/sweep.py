@@ -50,9 +50,9 @@ def _axis(text: str) -> tuple[str, Any]:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
-    from mfgjax.io.journal import FileJournal
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
+    from mfgjax.studies.journal import FileJournal
     from mfgjax.studies.sweep import resumable
 
     grid = dict(map(_axis, options.vary))
