@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+import inspect
 from typing import Any
 
 
@@ -121,19 +122,7 @@ def read_prices(options: argparse.Namespace) -> Any:
     from mfgjax.cli.output import say
     from mfgjax.prices.read import read_prices
 
-    names = (
-        "price_column",
-        "time_column",
-        "time_format",
-        "dayfirst",
-        "decimal",
-        "separator",
-        "encoding",
-        "instrument",
-        "timezone",
-        "date",
-        "price_divisor",
-    )
+    _, *names = inspect.signature(read_prices).parameters  # Each has a flag of its name.
     prices = read_prices(options.prices, **{name: getattr(options, name) for name in names})
     how = prices.attrs
     say(

@@ -13,6 +13,9 @@ from mfgjax.cli import orders, runtime
 from mfgjax.cli.output import Output, records, say, stage
 from mfgjax.foundations.errors import InputError
 
+_IMPACTED = "S, which holds the populations' impact"
+_UNIMPACTED = "F, to which the populations' impact is added"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_scenario(parser)
@@ -35,9 +38,8 @@ def _from(prices: Any, start: str | None) -> Any:
         return prices
     try:
         moment: Any = pd.to_datetime(start, format="ISO8601")
-        later = prices[
-            prices.index >= (moment if moment.tz else moment.tz_localize(prices.index.tz))
-        ]
+        moment = moment if moment.tz else moment.tz_localize(prices.index.tz)
+        later = prices[prices.index >= moment]
     except (ValueError, TypeError, AttributeError):
         raise InputError(
             f"--start {start} must be a time like the file's first, {prices.index[0]}"
@@ -76,19 +78,9 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         result = jax.device_get(replay(eq, time, prices.to_numpy(), **terms))
 
     final = result._position()
-    meaning = (
-        "S, which holds the populations' impact"
-        if options.impacted
-        else "F, to which the populations' impact is added"
-    )
-    output.result(
-        {
-            "start": str(prices.index[0]),
-            "end": str(prices.index[-1]),
-            "populations": records(final),
-        },
-        f"From {prices.index[0]} to {prices.index[-1]}, with the prices taken as {meaning}:",
-        final,
-    )
+    start, end = str(prices.index[0]), str(prices.index[-1])
+    meaning = _IMPACTED if options.impacted else _UNIMPACTED
+    title = f"From {start} to {end}, with the prices taken as {meaning}:"
+    output.result({"start": start, "end": end, "populations": records(final)}, title, final)
     output.csv("replay.csv", reports.trades(prices.index, result))
     output.figure("replay.png", lambda: market.replay(result))

@@ -41,9 +41,8 @@ def _axis(text: str) -> tuple[str, Any]:
         if name and ":" not in values:
             return name, [float(value) for value in values.split(",")]
         first, last, count = values.split(":")
-        return name, np.linspace(
-            float(first), float(last), checks.count("count", int(count), 1, 100_000)
-        )
+        count = checks.count("count", int(count), 1, 100_000)
+        return name, np.linspace(float(first), float(last), count)
     except ValueError:
         raise InputError(f"--vary {text} must be NAME=A,B,C or NAME=FIRST:LAST:COUNT") from None
 
@@ -52,21 +51,21 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     from mfgjax.market.statistics import NAMES
     from mfgjax.plots import studies
-    from mfgjax.studies.journal import FileJournal
-    from mfgjax.studies.sweep import resumable
+    from mfgjax.studies.journal import Journal
+    from mfgjax.studies.sweep import sweep
 
     grid = dict(map(_axis, options.vary))
     if len(grid) < len(options.vary):
         raise InputError("--vary names the same parameter twice")
-    result = resumable(
-        None if output.folder is None else FileJournal(output.folder / "sweep.jsonl", output.leads),
+    result = sweep(
         job.scenario.game,
         grid,
-        job.key,
-        options.statistic or NAMES,
+        key=job.key,
+        statistics=options.statistic or NAMES,
         batch=options.batch,
         devices=job.devices,
         progress=output.leads,
+        _journal=output.folder and Journal(output.folder / "sweep.jsonl", output.leads),
         **job.sizes,
         **job.solver,
     )

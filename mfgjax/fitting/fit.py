@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -131,14 +131,7 @@ def fit(
     checks.known([model], MODELS, "fit", "model")
     shape = Shape(model == "regime-ou", checks.count("regimes", regimes, 1, 8))
     starts = checks.count("starts", starts, 1, 1000)
-    prices, time = series.column(prices), series.column(time)
-    if series.is_stamped(time):
-        if len(time) != len(prices):
-            raise InputError(f"there are {len(time)} times for {len(prices)} prices")
-        prices, time = pd.Series(np.asarray(prices, float), pd.Index(time)), None
-    if time is None and isinstance(prices, pd.Series) and not series.is_stamped(prices.index):
-        time = prices.index
-    clock = Clock.of(prices, time, time_unit, longest_step)
+    prices, clock = _on_a_clock(prices, time, time_unit, longest_step)
     sample = Sample.of(clock, np.asarray(prices, float), shape)
     single, best = search(sample, shape, starts, progress)
 
@@ -150,21 +143,14 @@ def fit(
     errors, at_peak = uncertainty(best.x, sample.series, shape, slopes)
     comparison = _comparison(sample, shape, single, best)
     run = Run.of(found, sample.raw)
-    flaws = verdict.Flaws.of(
-        found, run.beliefs, sample.h, best.log_likelihood - single.log_likelihood
-    )
-    stamps = prices.index if time is None else clock.time
+    gain = best.log_likelihood - single.log_likelihood
+    flaws = verdict.Flaws.of(found, run.beliefs, sample.h, gain)
+    stamps = prices.index if clock.unit else clock.time
     winner, lead, support = _judged(run, Run.of(alike, sample.raw), comparison, sample, stamps)
     winner = "regimes" if lead > 0 and support.holds and not flaws.regimes else winner
     preferred = found if winner == "regimes" else _simpler(winner, alike, sample)
-    words = [verdict.finding(winner, lead, support, flaws)]
     causes = flaws.regimes + flaws.bounds or ["try more starts"] * (not at_peak)
-    if causes:
-        message = f"did not converge: {'; '.join(causes)}"
-        words.append(f"The fit of {regimes} regime{'s' * (regimes > 1)} {message}.")
-        if winner == "regimes":
-            message = f"the fit {message}. Fewer regimes may do as well"
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+    words = [verdict.finding(winner, lead, support, flaws), *_unconverged(causes, regimes, winner)]
     return Fit(
         model=found,
         standard_error=errors,
@@ -181,6 +167,28 @@ def fit(
         finding=winner,
         prices=pd.Series(np.asarray(prices, float), stamps, name=getattr(prices, "name", None)),
     )
+
+
+def _on_a_clock(prices: Any, time: Any, unit: str, longest: float | None) -> tuple[Any, Clock]:
+    """The prices and their times, however they came."""
+    prices, time = series.column(prices), series.column(time)
+    if series.is_stamped(time):
+        if len(time) != len(prices):
+            raise InputError(f"there are {len(time)} times for {len(prices)} prices")
+        prices, time = pd.Series(np.asarray(prices, float), pd.Index(time)), None
+    if time is None and isinstance(prices, pd.Series) and not series.is_stamped(prices.index):
+        time = prices.index
+    return prices, Clock.of(prices, time, unit, longest)
+
+
+def _unconverged(causes: list[str], regimes: int, winner: str) -> Iterator[str]:
+    """A sentence if there are causes, and a warning too if that fit is the one to be used."""
+    if causes:
+        message = f"did not converge: {'; '.join(causes)}"
+        yield f"The fit of {regimes} regime{'s' * (regimes > 1)} {message}."
+        if winner == "regimes":
+            message = f"the fit {message}. Fewer regimes may do as well"
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
 def _judged(

@@ -79,7 +79,7 @@ def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
             f"this game's {type(game.market).__name__} is code, which a scenario cannot hold: keep "
             "it in a Python file. save_equilibrium can store its numbers"
         )
-    if is_traced(game) or np.ndim(game.horizon):
+    if is_traced(game) or not game._is_single():
         raise InputError("a traced game, or a batch of them, cannot be saved")
     if isinstance(path, str) and path in bundled():
         raise InputError(f"load({path!r}) reads the bundled scenario: save to {path}.toml")

@@ -110,6 +110,23 @@ def _populations(entries: Any) -> list[Population]:
     return populations
 
 
+def _game(top: dict[str, Any]) -> Game:
+    kind = keys.choice(top["market"], "model", BUNDLED, "[market]")
+    names = [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
+    required = "model", *names, "permanent_impact"
+    optional, truth = ("crowd_impact", *rules.LISTS), "true_permanent_impact"
+    market = keys.table(top["market"], "[market]", required, [*optional, truth])
+    game = Game(
+        top["horizon"],
+        kind(**{key: market[key] for key in names}),
+        _populations(top["population"]),
+        market["permanent_impact"],
+        players=top.get("players", rules.MEAN_FIELD),
+        **{key: market[key] for key in optional if key in market},
+    )
+    return game.replace(**{truth: market[truth]}) if truth in market else game
+
+
 def _parse(document: dict[str, Any]) -> Scenario:
     document, desk = converted(document) if "desk" in document else (document, None)
     optional = "solver", "simulation", "time_unit", "format", "players", "fitted_until"
@@ -119,22 +136,7 @@ def _parse(document: dict[str, Any]) -> Scenario:
     if "time_unit" in top:
         checks.known([top["time_unit"]], SECONDS, "the scenario", "time_unit")
 
-    kind = keys.choice(top["market"], "model", BUNDLED, "[market]")
-    names = [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
-    optional, truth = ("crowd_impact", *rules.LISTS), "true_permanent_impact"
-    market = keys.table(
-        top["market"], "[market]", ["model", *names, "permanent_impact"], [*optional, truth]
-    )
-    game = Game(
-        top["horizon"],
-        kind(**{key: market[key] for key in names}),
-        _populations(top["population"]),
-        market["permanent_impact"],
-        players=top.get("players", rules.MEAN_FIELD),
-        **{key: market[key] for key in optional if key in market},
-    )
-    game = game.replace(**{truth: market[truth]}) if truth in market else game
-
+    game = _game(top)
     method = keys.choice(top.get("solver", {}), "method", METHODS, "[solver]", "lsmc")
     sizes = [field.name for field in dataclasses.fields(method)]
     solver = keys.table(top.get("solver", {}), "[solver]", (), ["method", "tolerance", *sizes])

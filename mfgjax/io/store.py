@@ -1,6 +1,7 @@
 """Saved equilibria: plain arrays and a JSON header in a .npz, as docs/formats.md lays out."""
 
 import dataclasses
+import functools
 import json
 import warnings
 import zipfile
@@ -57,10 +58,16 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
     """Write an equilibrium with its game. An existing file is replaced only by a complete one."""
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # It is saved too.
         ready(eq)
-    game = settled(eq.game)
-    if np.ndim(eq.status):
+    if not eq._is_single():
         raise InputError("a batch of equilibria cannot be saved: save them one at a time")
-    header = {
+    header = np.array(json.dumps(_header(eq), default=int))
+    with atomically(path) as file:
+        np.savez(file, header=header, **_arrays(eq), allow_pickle=False)
+
+
+def _header(eq: Equilibrium) -> dict[str, Any]:
+    game = eq.game
+    return {
         "format": FORMAT,
         "version": VERSION,
         "model": game.market.name if is_plain(game.market) else None,
@@ -74,6 +81,10 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
         "breaks": eq.table.breaks,
         "tolerance": eq.tolerance,
     }
+
+
+def _arrays(eq: Equilibrium) -> dict[str, Any]:
+    game = settled(eq.game)
     groups = {
         "game": {name: getattr(game, name) for name in _GAME},
         "market": game.market.parameters(),
@@ -85,15 +96,12 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
         "basis": _fields(eq.table.basis, static=False),
         "result": {name: getattr(eq, name) for name in _RESULT},
     }
-    arrays = {
+    return {
         f"{title}.{name}": np.asarray(x)
         for title, group in groups.items()
         for name, x in group.items()
         if x is not None
     }
-    text = np.array(json.dumps(header, default=int))
-    with atomically(path) as file:
-        np.savez(file, header=text, **arrays, allow_pickle=False)
 
 
 def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibrium:
@@ -120,7 +128,7 @@ def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibri
                 arrays |= {f"game.{key}": np.ones(int(key == "liquidity")) for key in rules.LISTS}
             if header["version"] < 3 and header["basis"]["kind"] == "kernels":
                 arrays["basis.margin"] = np.zeros(())  # Its features saw the beliefs as they were.
-            return _rebuild(header, arrays, model)
+            return _equilibrium(header, arrays, reviewed(_game(header, arrays, model)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
@@ -129,45 +137,47 @@ def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibri
         raise InputError(f"{path} is not a saved equilibrium, or is damaged") from None
 
 
-def _rebuild(
-    header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | None
-) -> Equilibrium:
-    def group(name: str) -> dict[str, Any]:
-        return {
-            key.removeprefix(f"{name}."): floats(x) if x.dtype.kind == "f" else jax.device_put(x)
-            for key, x in arrays.items()
-            if key.startswith(f"{name}.")
-        }
+def _group(arrays: dict[str, np.ndarray], name: str) -> dict[str, Any]:
+    return {
+        key.removeprefix(f"{name}."): floats(x) if x.dtype.kind == "f" else jax.device_put(x)
+        for key, x in arrays.items()
+        if key.startswith(f"{name}.")
+    }
 
+
+def _game(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | None) -> Game:
+    parameters = _group(arrays, "market")
     if header["model"] is not None:
-        market = BUNDLED[header["model"]](**group("market"))
-    elif isinstance(model, Model) and set(model.parameters()) == set(group("market")):
-        market = model.replace(**group("market"))
+        market = BUNDLED[header["model"]](**parameters)
+    elif isinstance(model, Model) and set(model.parameters()) == set(parameters):
+        market = model.replace(**parameters)
     else:
         raise InputError(
             "it was solved on a model or a drift function that is not bundled: pass an instance "
-            f"as model=, with the parameters {', '.join(group('market'))}"
+            f"as model=, with the parameters {', '.join(parameters)}"
         )
     populations = [
         Population(name, **{key: arrays[f"game.{key}"][k] for key in PREFERENCES})
         for k, name in enumerate(header["names"])
     ]
     given = {key: arrays[f"game.{key}"] for key in _MARKET}
-    game = with_fields(
+    return with_fields(
         Game(arrays["game.horizon"], market, populations, players=header["players"], **given),
-        **group("game"),
-        beliefs=market.replace(**group("beliefs")),
-        restated=group("restated"),
+        **_group(arrays, "game"),
+        beliefs=market.replace(**_group(arrays, "beliefs")),
+        restated=_group(arrays, "restated"),
         affine_in_price=header["affine_in_price"],
         pace=Pace(**header["pace"]),
     )
-    game = reviewed(game)
+
+
+def _equilibrium(header: dict[str, Any], arrays: dict[str, np.ndarray], game: Game) -> Equilibrium:
+    group = functools.partial(_group, arrays)
     basis = _BASES[header["basis"].pop("kind")](**group("basis"), **header["basis"])
-    table = G1Table(
-        **group("table"), basis=basis, width=header["width"], breaks=tuple(header["breaks"])
-    )
+    breaks = tuple(header["breaks"])
+    table = G1Table(**group("table"), basis=basis, width=header["width"], breaks=breaks)
     size = jax.eval_shape(lambda: basis(game, game.horizon, dynamics.opening(game))).size
-    costates = len(jax.eval_shape(traders.means, game).beliefs)
+    costates = jax.eval_shape(traders.means, game).costates
     if table.coefficients.shape != (len(table.times), costates, size):
         raise ValueError("the coefficients do not suit the basis")
     method = METHODS[header["method"].pop("kind")](**header["method"])

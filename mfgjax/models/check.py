@@ -1,5 +1,6 @@
 """Checks that the parts of a user's model agree with one another."""
 
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -8,12 +9,13 @@ import numpy as np
 from jaxtyping import Array
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, epsilon, floats
+from mfgjax.foundations.arrays import Scalar, epsilon, floats, take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled
 from mfgjax.models.base import Memory, Model
 
 _DRAWS, _STATES, _STEPS = 8192, 8, 32
+_SHORT_STEPS = 400  # In the horizon, or in eight of the model's time scales if that is less.
 
 
 def check_model(model: Model, *, horizon: float = 1.0, key: Array | int | None = None) -> None:
@@ -64,56 +66,54 @@ def _shape_faults(model: Model) -> Iterator[str]:
 
 @compiled()
 def _measure(model: Model, horizon: Scalar, scale: Scalar, key: Array) -> dict[str, Array]:
+    """`_examine`, at some states along one path."""
     path_key, draw_key = jax.random.split(key)
     half = jax.random.normal(draw_key, (_DRAWS // 2, model.noise_size))
     draws = jnp.concatenate([half, -half]) / jnp.sqrt(jnp.mean(half**2, axis=0))
 
     def walk(state: tuple, noise: Array) -> tuple[tuple, tuple]:
         t, price, memory = state
-        given = t, horizon / _STEPS, price, memory
-        seen = model.sample(*given, noise)
-        return (t + given[1], price + model.move(seen), model.update(*given, seen)[0]), state
-
-    def examine(t: Scalar, price: Scalar, memory: Memory) -> dict[str, Array]:
-        h = scale / 400
-        given = t, h, price, memory
-
-        def density(seen: Array) -> Array:
-            return jnp.exp(jax.vmap(lambda y: model.update(*given, y)[1])(seen))
-
-        seen = jax.vmap(lambda noise: model.sample(*given, noise))(draws)
-        moves = jax.vmap(model.move)(seen)
-        pairs = (moves[: _DRAWS // 2] + moves[_DRAWS // 2 :]) / 2
-        result = {
-            "finite": jnp.isfinite(
-                jnp.concatenate([seen.ravel(), density(seen), *model.features(memory)])
-            ).all(),
-            "drift": model.drift(t, price, memory),
-            "sampled drift": jnp.mean(moves) / h,
-            "noise": jnp.std(pairs) / h / (_DRAWS / 2) ** 0.5
-            + 1e3 * epsilon() * jnp.std(moves) / h,
-            "sampled std": jnp.std(moves),
-            "scatter": jnp.allclose(
-                model.scatter(memory, jnp.zeros_like(memory)), memory, 1e-4, 1e-12
-            ),
-        }
-        rules = {}
-        if (nodes := model.nodes(*given, 9)) is not None:
-            rules["over the nodes"] = nodes[0], jnp.exp(nodes[1])
-        if seen.shape[1] == 1 and not model.discrete:
-            line = jnp.mean(seen) + jnp.std(seen) * jnp.linspace(-12, 12, 2001)
-            rules["over a fine grid"] = line[:, None], line[1] - line[0]
-        for name, (points, weights) in rules.items():
-            mass, moves = weights * density(points), jax.vmap(model.move)(points)
-            mean = mass @ moves / jnp.sum(mass)
-            result[name] = jnp.stack(
-                [jnp.sum(mass), mean / h, jnp.sqrt(mass @ (moves - mean) ** 2 / jnp.sum(mass))]
-            )
-        return result
+        h = horizon / _STEPS
+        seen = model.sample(t, h, price, memory, noise)
+        return (t + h, price + model.move(seen), model.update(t, h, price, memory, seen)[0]), state
 
     noise = jax.random.normal(path_key, (_STEPS, model.noise_size))
     _, states = jax.lax.scan(walk, (jnp.zeros(()), model.price, model.opening()), noise)
-    return jax.vmap(examine)(*jax.tree.map(lambda x: x[:: _STEPS // _STATES], states))
+    examine = functools.partial(_examine, model, draws, scale / _SHORT_STEPS)
+    return jax.vmap(examine)(*take(states, slice(None, None, _STEPS // _STATES)))
+
+
+def _examine(
+    model: Model, draws: Array, h: Scalar, t: Scalar, price: Scalar, memory: Memory
+) -> dict[str, Array]:
+    """The moments of a short step, as each part of the model has them."""
+    given = t, h, price, memory
+    density = jax.vmap(lambda y: jnp.exp(model.update(*given, y)[1]))
+    seen = jax.vmap(functools.partial(model.sample, *given))(draws)
+    moves = jax.vmap(model.move)(seen)
+    pairs = moves.reshape(2, -1).mean(axis=0)
+    values = jnp.concatenate([seen.ravel(), density(seen), *model.features(memory)])
+    result = {
+        "finite": jnp.isfinite(values).all(),
+        "drift": model.drift(t, price, memory),
+        "sampled drift": jnp.mean(moves) / h,
+        "noise": (jnp.std(pairs) / len(pairs) ** 0.5 + 1e3 * epsilon() * jnp.std(moves)) / h,
+        "sampled std": jnp.std(moves),
+        "scatter": jnp.allclose(model.scatter(memory, jnp.zeros_like(memory)), memory, 1e-4, 1e-12),
+    }
+    rules = {}
+    if (nodes := model.nodes(*given, 9)) is not None:
+        rules["over the nodes"] = nodes[0], jnp.exp(nodes[1])
+    if seen.shape[1] == 1 and not model.discrete:
+        line = jnp.mean(seen) + jnp.std(seen) * jnp.linspace(-12, 12, 2001)
+        rules["over a fine grid"] = line[:, None], line[1] - line[0]
+    for name, (points, weights) in rules.items():
+        mass = weights * density(points)
+        moves = jax.vmap(model.move)(points)
+        mean = jnp.average(moves, weights=mass)
+        std = jnp.sqrt(jnp.average((moves - mean) ** 2, weights=mass))
+        result[name] = jnp.stack([jnp.sum(mass), mean / h, std])
+    return result
 
 
 def _value_faults(measured: dict[str, np.ndarray]) -> Iterator[str]:

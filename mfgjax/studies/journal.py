@@ -8,7 +8,7 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import write_text
 
 
-class FileJournal:
+class Journal:
     """The first line identifies the sweep; each later one is a row of numbers."""
 
     def __init__(self, path: Path, writes: bool = True) -> None:

@@ -6,7 +6,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -31,20 +31,13 @@ from mfgjax.solver.methods import Method
 from mfgjax.solver.solve import solve
 from mfgjax.solver.status import Status
 from mfgjax.studies import parameters as named
+from mfgjax.studies.journal import Journal
 from mfgjax.studies.study import Study
 
 _MOST_POINTS = 100_000
 _MEMORY_BUDGET = 2**26  # Numbers held by the games of one batch on one device.
 
 Axes = dict[named.Parameter, np.ndarray]
-
-
-class Journal(Protocol):
-    """Where a sweep keeps finished rows, so that it can resume."""
-
-    def restore(self, fingerprint: str) -> list[list[float]]: ...
-
-    def record(self, rows: list[list[float]]) -> None: ...
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -107,6 +100,7 @@ def sweep(
     devices: Sequence[Any] | None = None,
     functions: Mapping[str, Function] | None = None,
     progress: bool = False,
+    _journal: Journal | None = None,
 ) -> Sweep:
     """Solve and simulate at every point of a grid, compiled once, with common random numbers.
 
@@ -126,8 +120,42 @@ def sweep(
         functions: Further statistics, as in `statistics`.
         progress: Show a bar on standard error.
     """
-    sizes = statistics, paths, steps, method, tolerance, batch
-    return resumable(None, game, grid, key, *sizes, devices, progress, functions)
+    game = in_precision(game)
+    key = checks.random_key(key)
+    layout = Layout.of(devices)
+    axes = _axes(game, grid)
+    request = Request.of(game, statistics, functions)
+    columns = [*(parameter.label for parameter in axes), "error_estimate", "status"]
+    if taken := sorted(set(request.functions.names) & set(columns)):
+        raise InputError(f"function {taken[0]!r} has the name of another column: choose another")
+    batch = None if batch is None else checks.count("batch", batch, 1, _MOST_POINTS)
+    steps = None if steps is None else checks.count("steps", steps)
+
+    # One solve, at the pace of the fastest corner, fixes the sizes for every point.
+    automatic = not isinstance(method, Method) or method.is_automatic()
+    fastest = _fastest(named.shiftable(game, list(axes)), axes, automatic)
+    game = with_fields(named.freed(game, list(axes)), pace=fastest)
+    eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
+    game = named.shiftable(game, list(axes))
+    study = Study.of(eq, request, paths)
+    points = list(itertools.product(*axes.values()))
+    width = batch_width(len(points), batch or _usual_batch(eq, paths), len(layout.devices) or 1)
+
+    rows = _journal.restore(_fingerprint(game, axes, key, study, steps)) if _journal else []
+    with bars.bar("sweep", len(points), progress, done=len(rows)) as bar:
+        while some := points[len(rows) : len(rows) + width]:
+            padded = [_shifts(game, axes, x) for x in some + some[-1:] * (width - len(some))]
+            rows += _rows(game, padded, key, study, layout, steps)[: len(some)]
+            if _journal:
+                _journal.record(rows[-len(some) :])
+            bar.update(len(some))
+
+    table = np.array(rows).reshape(*map(len, axes.values()), -1)
+    value, error, step_error = np.split(table[..., :-2], 3, axis=-1)
+    status = table[..., -1].astype(int)
+    _warn(status)
+    labelled = {parameter.label: values for parameter, values in axes.items()}
+    return Sweep(labelled, request.labels(game), value, error, table[..., -2], status, step_error)
 
 
 def _axes(game: Game, grid: Mapping[str, Any]) -> Axes:
@@ -146,9 +174,7 @@ def _axes(game: Game, grid: Mapping[str, Any]) -> Axes:
         apart = first.index and second.index and first != second
         if not apart or first.direction(game)[second.index] or second.direction(game)[first.index]:
             raise InputError(f"{first.label} and {second.label} cannot be varied independently")
-    checks.count(
-        "the number of grid points", int(np.prod([len(x) for x in axes.values()])), 1, _MOST_POINTS
-    )
+    checks.count("the number of grid points", math.prod(map(len, axes.values())), 1, _MOST_POINTS)
     return axes
 
 
@@ -168,55 +194,6 @@ def _fastest(game: Game, axes: Axes, limited: bool) -> Pace:
     for corner in corners if limited else ():
         pace.check_units(corner)
     return Pace(*map(max, zip(*(corner.repaced().pace for corner in corners), strict=True)))
-
-
-def resumable(
-    journal: Journal | None,
-    game: Game,
-    grid: Mapping[str, Any],
-    key: Array | int,
-    statistics: Sequence[str],
-    paths: int,
-    steps: int | None,
-    method: Method | None,
-    tolerance: float | None,
-    batch: int | None,
-    devices: Sequence[Any] | None,
-    progress: bool,
-    functions: Mapping[str, Function] | None = None,
-) -> Sweep:
-    game, key, layout = in_precision(game), checks.random_key(key), Layout.of(devices)
-    axes, request = _axes(game, grid), Request.of(game, statistics, functions)
-    columns = [*(parameter.label for parameter in axes), "error_estimate", "status"]
-    if taken := sorted(set(request.functions.names) & set(columns)):
-        raise InputError(f"function {taken[0]!r} has the name of another column: choose another")
-    batch = None if batch is None else checks.count("batch", batch, 1, _MOST_POINTS)
-    automatic = not isinstance(method, Method) or method.is_automatic()
-    fastest = _fastest(named.shiftable(game, list(axes)), axes, automatic)
-    game = with_fields(named.freed(game, list(axes)), pace=fastest)
-    eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
-    game = named.shiftable(game, list(axes))
-    study, points = Study.of(eq, request, paths), list(itertools.product(*axes.values()))
-    steps = None if steps is None else checks.count("steps", steps)
-    width = batch_width(len(points), batch or _usual_batch(eq, paths), len(layout.devices) or 1)
-
-    rows = [] if journal is None else journal.restore(_fingerprint(game, axes, key, study, steps))
-    with bars.bar("sweep", len(points), progress, done=len(rows)) as bar:
-        while len(rows) < len(points):
-            some = points[len(rows) : len(rows) + width]
-            padded = [_shifts(game, axes, x) for x in some + some[-1:] * (width - len(some))]
-            new = _rows(game, padded, key, study, layout, steps)[: len(some)]
-            rows += new
-            if journal is not None:
-                journal.record(new)
-            bar.update(len(some))
-
-    table = np.array(rows).reshape(*map(len, axes.values()), -1)
-    value, error, step_error = np.split(table[..., :-2], 3, axis=-1)
-    status = table[..., -1].astype(int)
-    _warn(status)
-    labelled = {parameter.label: values for parameter, values in axes.items()}
-    return Sweep(labelled, request.labels(game), value, error, table[..., -2], status, step_error)
 
 
 def _fingerprint(game: Game, axes: Axes, key: Array, study: Study, steps: int | None) -> str:
@@ -261,9 +238,8 @@ def _rows(
             status = max(status, Status.INACCURATE if is_coarse else Status.SOLVED)
             if status < Status.POLE and not np.isfinite(value).all():
                 status = Status.FAILED
-            rows[i] = np.hstack(
-                [value, standard_error, step_error, error_estimate, status]
-            ).tolist()
+            row = np.hstack([value, standard_error, step_error, error_estimate, status])
+            rows[i] = row.tolist()
             if is_final or not is_coarse:
                 waiting.remove(i)
         used = min(2 * used, stepping.MOST_DEFAULT_STEPS)
@@ -280,9 +256,8 @@ def _warn(status: np.ndarray) -> None:
     }
     for code, reason in reasons.items():
         if count := int(np.sum(status == code)):
-            warnings.warn(
-                f"at {count} of {status.size} points {reason}", AccuracyWarning, stacklevel=4
-            )
+            message = f"at {count} of {status.size} points {reason}"
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
 @compiled("study", "layout", "steps")
