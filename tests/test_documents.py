@@ -28,7 +28,7 @@ NUMBER = re.compile(r"-?\d[\d,]*(?:\.(\d*))?(?:e([-+]?\d+))?")
 RESULTS = [
     *("Game", "Equilibrium", "Paths", "Statistics", "Players", "Outcome", "Gaps", "Scores"),
     *("Replay", "Trading", "Schedule", "Shortfall", "Backtest", "Sensitivity", "Sweep"),
-    *("Calibration", "Fit", "Errors", "MarketPath", "Trends"),
+    *("Calibration", "Fit", "MethodErrors", "MarketPath", "Trends"),
 ]
 page_run = functools.cache(pages.run)
 

@@ -2,8 +2,7 @@ import jax
 import numpy as np
 import pytest
 from games import load
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from independent import stepwise_riccati
 from numpy.linalg import multi_dot
 from scipy.integrate import solve_ivp

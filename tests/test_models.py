@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from games import REFERENCE, crowd, five_by_three, load, same
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from independent import assert_is_equilibrium
 from scipy import stats
 from scipy.linalg import expm

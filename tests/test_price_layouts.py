@@ -6,8 +6,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
+from hypothesis import Phase, given, settings, strategies as st
 
 import mfgjax
 

@@ -4,8 +4,7 @@ import jax
 import numpy as np
 import pytest
 from games import crowd, random_games, same, wider_games
-from hypothesis import example, given
-from hypothesis import strategies as st
+from hypothesis import example, given, strategies as st
 
 import mfgjax
 from mfgjax.foundations.arrays import with_fields

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 import pytest
 from games import load
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.optimize import brentq, lsq_linear
 
 import mfgjax

@@ -6,8 +6,7 @@ The order starts at each day's first price. The prices are observed, but impact 
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from mfgjax.cli import options as shared
-from mfgjax.cli import orders, runtime
+from mfgjax.cli import options as shared, orders, runtime
 from mfgjax.cli.output import Output, records, say
 
 if TYPE_CHECKING:

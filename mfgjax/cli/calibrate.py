@@ -6,8 +6,7 @@ The scenario's values are the starting point.
 import argparse
 from typing import Any
 
-from mfgjax.cli import options as shared
-from mfgjax.cli import runtime
+from mfgjax.cli import options as shared, runtime
 from mfgjax.cli.output import Output, as_json, records
 from mfgjax.foundations.errors import InputError
 

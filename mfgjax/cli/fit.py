@@ -2,8 +2,7 @@
 
 import argparse
 
-from mfgjax.cli import options as shared
-from mfgjax.cli import runtime
+from mfgjax.cli import options as shared, runtime
 from mfgjax.cli.output import Output, records
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS

@@ -4,8 +4,7 @@ import argparse
 from importlib import resources
 from pathlib import Path
 
-from mfgjax.cli import options as shared
-from mfgjax.cli import runtime
+from mfgjax.cli import options as shared, runtime
 from mfgjax.cli.output import Output, say
 from mfgjax.foundations.errors import InputError
 

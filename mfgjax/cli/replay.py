@@ -8,8 +8,7 @@ populations, whose permanent impact is added to give the price at which they tra
 import argparse
 from typing import Any
 
-from mfgjax.cli import options as shared
-from mfgjax.cli import orders, runtime
+from mfgjax.cli import options as shared, orders, runtime
 from mfgjax.cli.output import Output, records, say, stage
 from mfgjax.foundations.errors import InputError
 

@@ -3,8 +3,7 @@
 import argparse
 import functools
 
-from mfgjax.cli import options as shared
-from mfgjax.cli import runtime
+from mfgjax.cli import options as shared, runtime
 from mfgjax.cli.output import Output, records
 
 
@@ -26,14 +25,14 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.io import reports
     from mfgjax.io.experiments import reproduce
     from mfgjax.plots.any import plot
-    from mfgjax.studies.experiments import Errors, MarketPath
+    from mfgjax.studies.experiments import MarketPath, MethodErrors
 
     data, parts, sizes = {}, [], {"paths": options.paths, "steps": options.steps}
     for number in sorted(set(options.experiment or (1, 2, 3))):
         result = reproduce(number, key=runtime.key(options), progress=True, **sizes)
         whole = result._brief()
         data[f"experiment{number}"] = records(whole)
-        if isinstance(result, Errors):
+        if isinstance(result, MethodErrors):
             whole = reports.errors_in_time(result)
         elif isinstance(result, MarketPath):
             whole = reports.agents_path(result.paths, result.players)

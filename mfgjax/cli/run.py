@@ -3,8 +3,7 @@
 import argparse
 import dataclasses
 
-from mfgjax.cli import options as shared
-from mfgjax.cli import runtime
+from mfgjax.cli import options as shared, runtime
 from mfgjax.cli.output import Output, records
 
 

@@ -7,8 +7,7 @@ To state it in a desk's terms, start from: mfgjax init --desk
 import argparse
 from typing import TYPE_CHECKING
 
-from mfgjax.cli import options as shared
-from mfgjax.cli import orders, runtime
+from mfgjax.cli import options as shared, orders, runtime
 from mfgjax.cli.output import Output, records, say, stage
 from mfgjax.foundations import units
 

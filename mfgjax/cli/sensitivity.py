@@ -6,8 +6,7 @@ theirs, so the prior stays on the simplex.
 
 import argparse
 
-from mfgjax.cli import options as shared
-from mfgjax.cli import runtime
+from mfgjax.cli import options as shared, runtime
 from mfgjax.cli.output import Output, as_json, records
 
 

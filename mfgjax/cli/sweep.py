@@ -7,8 +7,7 @@ from there.
 import argparse
 from typing import Any
 
-from mfgjax.cli import options as shared
-from mfgjax.cli import runtime
+from mfgjax.cli import options as shared, runtime
 from mfgjax.cli.output import Output, records
 from mfgjax.foundations.errors import InputError
 

@@ -17,8 +17,7 @@ from mfgjax.execution.limits import ROUNDING
 from mfgjax.execution.schedule import order_in_words
 from mfgjax.execution.shortfall import Market
 from mfgjax.fitting.fit import MODELS, fitted
-from mfgjax.foundations import checks
-from mfgjax.foundations import progress as bars
+from mfgjax.foundations import checks, progress as bars
 from mfgjax.foundations.arrays import standard_error
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import Printed, Tables

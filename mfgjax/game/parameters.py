@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import floats, row, stack, with_fields
+from mfgjax.foundations.arrays import Either, floats, row, stack, with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Figure, Part, Table, cell
@@ -26,8 +26,8 @@ _PAPERS = {"crowd_impact": 0, "transient_impact": 0, "resilience": 0, "liquidity
 class State(Printed, eqx.Module):
     """All that g1 depends on besides time: the un-impacted price and each population's filter."""
 
-    price: Float[Array, "..."]
-    beliefs: Float[Array, "... K D"]
+    price: Float[Either, "..."]
+    beliefs: Float[Either, "... K D"]
 
 
 class Game(Printed, Fields):

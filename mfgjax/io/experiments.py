@@ -2,11 +2,10 @@
 
 from jaxtyping import Array
 
-from mfgjax.foundations import checks
-from mfgjax.foundations import progress as bars
+from mfgjax.foundations import checks, progress as bars
 from mfgjax.io.scenario import load
 from mfgjax.studies import experiments
-from mfgjax.studies.experiments import Errors, MarketPath, Trends
+from mfgjax.studies.experiments import MarketPath, MethodErrors, Trends
 
 
 def reproduce(
@@ -16,7 +15,7 @@ def reproduce(
     paths: int = 10_000,
     steps: int = 3_600,
     progress: bool = False,
-) -> Errors | MarketPath | Trends:
+) -> MethodErrors | MarketPath | Trends:
     """Run one of the paper's experiments. Pass the result to `print`, `to_frame` or `plot`.
 
     Args:

@@ -9,7 +9,7 @@ from mfgjax.foundations.tables import Table
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
 from mfgjax.market.replay import POSITION, Replay
-from mfgjax.studies.experiments import Errors
+from mfgjax.studies.experiments import MethodErrors
 
 Names = Sequence[str]
 
@@ -62,7 +62,7 @@ def trades(stamps: Any, replay: Replay) -> Table:
     return columns | _beliefs(names, replay.beliefs) | _displacements(replay.displacement)
 
 
-def errors_in_time(errors: Errors) -> Table:
+def errors_in_time(errors: MethodErrors) -> Table:
     names = errors.names
     columns: Table = {"time": errors.time}
     for method in errors.std:

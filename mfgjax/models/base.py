@@ -12,11 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.arrays import Either, Scalar, floats
 from mfgjax.foundations.kernels import total
 from mfgjax.foundations.printing import Printed, holds_numbers
 from mfgjax.models import quadrature
 
+#: A parameter may be given as Python's numbers, and is an array once it is in a game.
+Number = Float[Either, ""]
 Memory = Float[Array, "D"]
 Observation = Float[Array, "O"]
 Nodes = tuple[Float[Array, "Q O"], Float[Array, "Q"]]
@@ -42,7 +44,7 @@ class Model(Printed, eqx.Module):
     called under `jit` and `vmap`, with the time `t` at which a step starts and its length `h`.
     """
 
-    price: Scalar
+    price: Number
 
     #: The model's name in scenario files.
     name: ClassVar[str] = "custom"
@@ -198,7 +200,7 @@ def normal_log_density(x: Array, mean: Array, std: Array) -> Array:
     return -0.5 * ((x - mean) / std) ** 2 - jnp.log(std) - 0.5 * math.log(2 * math.pi)
 
 
-def gaussian_nodes(mean: Float[Array, "*O"], std: Float[Array, "*O"], count: int) -> Nodes:
+def gaussian_nodes(mean: Float[Either, "*O"], std: Float[Either, "*O"], count: int) -> Nodes:
     """Gauss-Hermite `Model.nodes` for an observation that is close to normal: one number, or a
     vector of independent ones with these means and standard deviations."""
     mean, std = jnp.broadcast_arrays(jnp.atleast_1d(floats(mean)), floats(std))

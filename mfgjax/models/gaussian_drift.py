@@ -14,6 +14,7 @@ from mfgjax.models.base import (
     Memory,
     Model,
     Nodes,
+    Number,
     Observation,
     gaussian_nodes,
     normal_log_density,
@@ -27,12 +28,12 @@ class GaussianDrift(Model):
     The variance of that estimate is a known function of time, so it is not carried.
     """
 
-    sigma: Scalar
-    kappa: Scalar
-    level: Scalar
-    drift_sigma: Scalar
-    prior_mean: Scalar
-    prior_std: Scalar
+    sigma: Number
+    kappa: Number
+    level: Number
+    drift_sigma: Number
+    prior_mean: Number
+    prior_std: Number
 
     name: ClassVar[str] = "gaussian-drift"
     affine_if_shared: ClassVar[tuple[str, ...] | None] = ()

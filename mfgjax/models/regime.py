@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats, with_fields
+from mfgjax.foundations.arrays import Either, Scalar, floats, with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import decay_mean, largest, product, total, weighted
 from mfgjax.foundations.tracing import concrete, is_traced, scan_small_steps
@@ -25,6 +25,7 @@ from mfgjax.models.base import (
     Memory,
     Model,
     Nodes,
+    Number,
     Observation,
     gaussian_nodes,
     normal_log_density,
@@ -57,8 +58,8 @@ class RegimeModel(Model):
     The memory is the filtered probability of each regime.
     """
 
-    generator: Float[Array, "J J"]
-    prior: PerRegime
+    generator: Float[Either, "J J"]
+    prior: Float[Either, "J"]
 
     #: Further parameters with one entry for each regime.
     per_regime: ClassVar[tuple[str, ...]] = ()
@@ -254,7 +255,7 @@ class RegimeModel(Model):
 class RegimeDiffusion(RegimeModel):
     """A regime model in which the change in price over a step is normal in each regime."""
 
-    sigma: Scalar
+    sigma: Number
 
     @abc.abstractmethod
     def moments(self, t: Scalar, h: Scalar, price: Scalar) -> tuple[PerRegime, PerRegime]:

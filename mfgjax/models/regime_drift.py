@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.arrays import Either, Scalar, floats
 from mfgjax.models.base import Linear
 from mfgjax.models.regime import PerRegime, RegimeDiffusion
 
@@ -23,7 +23,7 @@ class RegimeDrift(RegimeDiffusion):
     must be twice differentiable: a step expands it to second order.
     """
 
-    drifts: Float[Array, "J ..."]
+    drifts: Float[Either, "J ..."]
     function: Callable[[Scalar, Scalar, Array], Scalar] | None = eqx.field(
         static=True, default=None
     )

@@ -9,9 +9,9 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.arrays import Either, Scalar
 from mfgjax.models import draws
-from mfgjax.models.base import Linear, Memory, Nodes, Observation
+from mfgjax.models.base import Linear, Memory, Nodes, Number, Observation
 from mfgjax.models.regime import PerRegime, RegimeModel
 
 
@@ -31,9 +31,9 @@ class RegimeJump(RegimeModel):
     An observation is the pair of counts over a step.
     """
 
-    tick: Scalar
-    up: PerRegime
-    down: PerRegime
+    tick: Number
+    up: Float[Either, "J"]
+    down: Float[Either, "J"]
 
     name: ClassVar[str] = "regime-jump"
     common: ClassVar[tuple[str, ...]] = ("price", "tick")

@@ -4,19 +4,20 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.arrays import Either, Scalar
 from mfgjax.foundations.kernels import decay_mean
-from mfgjax.models.base import Linear
+from mfgjax.models.base import Linear, Number
 from mfgjax.models.regime import PerRegime, RegimeDiffusion
 
 
 class RegimeOU(RegimeDiffusion):
     """dF = kappa (levels[regime] - F) dt + sigma dW, with exact transitions in each regime."""
 
-    kappa: Scalar
-    levels: PerRegime
+    kappa: Number
+    levels: Float[Either, "J"]
 
     name: ClassVar[str] = "regime-ou"
     per_regime: ClassVar[tuple[str, ...]] = ("levels",)

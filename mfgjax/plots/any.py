@@ -21,7 +21,7 @@ from mfgjax.market.statistics import Statistics
 from mfgjax.plots import equilibrium, estimates, fit, market, orders, studies
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.studies.calibrate import Calibration
-from mfgjax.studies.experiments import Errors, MarketPath, Trends
+from mfgjax.studies.experiments import MarketPath, MethodErrors, Trends
 from mfgjax.studies.sensitivity import Sensitivity
 from mfgjax.studies.sweep import Sweep
 
@@ -45,7 +45,7 @@ _LARGE: dict[type, Callable[[Any], Figure]] = {
     Schedule: orders.schedule,
     Backtest: orders.backtest,
     Fit: fit.filtered_regime,
-    Errors: studies.lsmc_errors,
+    MethodErrors: studies.lsmc_errors,
     MarketPath: market.market_path,
     Trends: studies.disagreement_trends,
 }

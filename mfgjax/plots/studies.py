@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from mfgjax.market.nash import NashGap
 from mfgjax.plots.style import colour, finish, new_figure, panels, plain
-from mfgjax.studies.experiments import TRENDS, Errors, Trends
+from mfgjax.studies.experiments import TRENDS, MethodErrors, Trends
 from mfgjax.studies.sensitivity import Sensitivity
 from mfgjax.studies.sweep import Sweep
 
@@ -93,7 +93,7 @@ def nash(each: Sequence[NashGap], ax: Any = None) -> Figure:
     return figure
 
 
-def lsmc_errors(errors: Errors) -> Figure:
+def lsmc_errors(errors: MethodErrors) -> Figure:
     figure = new_figure(7.5, 6)
     measures = {
         "standard deviation of the error": errors.std,

@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.optimize import minimize
 
-from mfgjax.foundations import checks
-from mfgjax.foundations import progress as bars
+from mfgjax.foundations import checks, progress as bars
 from mfgjax.foundations.arrays import Either, floats, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
@@ -156,7 +155,7 @@ def calibrate(
     tied: Sequence[str] = (),
     paths: int = 1000,
     steps: int | None = None,
-    method: Method | None = None,
+    method: Method | str | None = None,
     iterations: int = 60,
     progress: bool = False,
 ) -> Calibration:

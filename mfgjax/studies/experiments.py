@@ -29,7 +29,7 @@ _TREND_STEPS = 2048  # Four for each time scale of the third experiment's strong
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Errors(Printed):
+class MethodErrors(Printed):
     """For each method, at each time before T and for each population."""
 
     time: Float[np.ndarray, "T"]
@@ -129,7 +129,7 @@ def g1_along(eq: Equilibrium, paths: Paths) -> Float[Array, "T P K"]:
     return jax.lax.map(at, (paths.time, states))
 
 
-def lsmc_errors(game: Game, key: Array, paths: int = 10_000, steps: int = 3_600) -> Errors:
+def lsmc_errors(game: Game, key: Array, paths: int = 10_000, steps: int = 3_600) -> MethodErrors:
     """The first experiment: both solvers against the closed form, on a game of one belief."""
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # It is the subject.
         paper = solve(game, key=key, method=Algorithm1(paths, steps, degree=2))
@@ -139,7 +139,7 @@ def lsmc_errors(game: Game, key: Array, paths: int = 10_000, steps: int = 3_600)
     errors = {name: np.asarray(g1_along(eq, states))[:-1] - exact for name, eq in solutions.items()}
     kept = np.arange(paths) % _GROUPS != np.arange(min(_GROUPS, paths))[:, None]
     size = (kept @ abs(exact)).swapaxes(0, 1)
-    return Errors(
+    return MethodErrors(
         np.asarray(states.time)[:-1],
         {name: error.std(axis=1) for name, error in errors.items()},
         {name: abs(error).mean(axis=1) / abs(exact).mean(axis=1) for name, error in errors.items()},

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations import checks
-from mfgjax.foundations import progress as bars
+from mfgjax.foundations import checks, progress as bars
 from mfgjax.foundations.arrays import Either, floats, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
@@ -70,9 +69,9 @@ class Sensitivity(Printed):
     parameter_value: Float[np.ndarray, "P"]
     derivative: Float[np.ndarray, "S P"]
     standard_error: Float[np.ndarray, "S P"]
-    step_error: Float[np.ndarray, "S P"] | float = np.nan
+    step_error: Float[Either, "S P"] = np.nan
     status: Status = Status.SOLVED
-    solver_error: Float[np.ndarray, "S P"] | float = np.nan
+    solver_error: Float[Either, "S P"] = np.nan
 
     @property
     def elasticity(self) -> Float[np.ndarray, "S P"]:
@@ -127,7 +126,7 @@ def sensitivity(
     statistics: Sequence[str] = NAMES,
     paths: int = 1000,
     steps: int | None = None,
-    method: Method | None = None,
+    method: Method | str | None = None,
     tolerance: float | None = None,
     functions: Mapping[str, Function] | None = None,
     progress: bool = False,

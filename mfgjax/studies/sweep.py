@@ -12,9 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax.foundations import checks
-from mfgjax.foundations import progress as bars
-from mfgjax.foundations.arrays import floats, in_precision, take, with_fields
+from mfgjax.foundations import checks, progress as bars
+from mfgjax.foundations.arrays import Either, floats, in_precision, take, with_fields
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import Printed, Tables
@@ -60,7 +59,7 @@ class Sweep(Printed):
     standard_error: Float[np.ndarray, "*grid S"]
     error_estimate: Float[np.ndarray, "*grid"]
     status: Int[np.ndarray, "*grid"]
-    step_error: Float[np.ndarray, "*grid S"] | float = np.nan
+    step_error: Float[Either, "*grid S"] = np.nan
 
     def columns(self) -> dict[str, Any]:
         """The table, one row for each point. `pandas.DataFrame` accepts it."""
@@ -94,7 +93,7 @@ def sweep(
     statistics: Sequence[str] = NAMES,
     paths: int = 1000,
     steps: int | None = None,
-    method: Method | None = None,
+    method: Method | str | None = None,
     tolerance: float | None = None,
     batch: int | None = None,
     devices: Sequence[Any] | None = None,
