@@ -1,6 +1,7 @@
 """The manual and the notebooks, executed; then all that they made is printed, listed and drawn."""
 
 import contextlib
+import doctest
 import functools
 import io
 import pickle
@@ -64,6 +65,13 @@ def test_a_page_runs_and_prints_what_it_shows(page):
     assert words == said
     for (found, digit), (wanted, other) in zip(numbers, shown, strict=True):
         assert abs(found - wanted) <= 0.01 * abs(wanted) + max(digit, other), (found, wanted)
+
+
+@pytest.mark.parametrize("name", mfgjax.__all__)
+def test_the_examples_in_help_run(name):
+    """They are here so that they share the pages' compiled programs."""
+    for example in doctest.DocTestFinder().find(getattr(mfgjax, name), name):
+        assert not doctest.DocTestRunner().run(example).failed
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -1,5 +1,6 @@
 """What `help`, an editor and a type checker tell a user."""
 
+import doctest
 import inspect
 import re
 import subprocess
@@ -31,7 +32,15 @@ def test_every_class_that_a_function_returns_is_public(name):
     assert set(classes(PUBLIC[name].__annotations__["return"])) <= set(PUBLIC.values())
 
 
-def test_the_manuals_examples_pass_pyright(tmp_path):
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_help_says_what_a_function_returns_and_raises(name):
+    assert re.search(r"Returns:.*Raises:.*Example:.*>>> ", PUBLIC[name].__doc__, re.DOTALL)
+
+
+def test_all_the_examples_pass_pyright(tmp_path):
+    for name in FUNCTIONS:
+        examples = doctest.DocTestParser().get_examples(PUBLIC[name].__doc__)
+        (tmp_path / f"help_{name}.py").write_text("".join(x.source for x in examples))
     for page in pages.PAGES:
         blocks = pages.BLOCK.findall(page.read_text())
         code = "".join(code for kind, code, _ in blocks if kind == "python")

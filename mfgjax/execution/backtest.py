@@ -188,6 +188,22 @@ def backtest(
         fit_days: Fit the price model to this many days, trade on it for as many again, and
             repeat. By default the game's own model is used, which must not come from these days.
         progress: Show a bar on standard error.
+
+    Returns:
+        A `Backtest`: each day's shortfalls, and the days that were left out.
+
+    Raises:
+        InputError: An argument cannot be used, or no day has prices throughout the order.
+        SolverError: `eq` is a solve that failed, or so does a later fit or solve.
+
+    Example:
+        >>> import mfgjax
+        >>> import pandas as pd
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> times = pd.date_range("2025-03-03 09:00", periods=5, freq="15min")
+        >>> prices = pd.Series([5.0, 5.01, 4.98, 5.0, 5.02], times)
+        >>> list(mfgjax.backtest(eq, "sellers", prices, time_unit="hour").shortfall)
+        ['plan', 'twap', 'vwap', 'almgren-chriss']
     """
     eq = ready(eq)
     days = trading_days(prices)

@@ -94,6 +94,13 @@ class Trading(Printed, eqx.Module):
             price: The price now.
             inventory: What the trader really holds, after its fills. The rest of the order is
                 planned from there. If it is left out, the trader has followed its plan.
+
+        Returns:
+            A new `Trading`. If a missed fill cannot be made up, there is an `AccuracyWarning`.
+
+        Raises:
+            InputError: The time is not later than the last, or is past the horizon.
+            SolverError: No un-impacted price explains this one.
         """
         if inventory is None and self._orders is None:
             now = crowds.step(self.eq, self.now, time, price, self.impacted)
@@ -156,6 +163,20 @@ def start_trading(
     Args:
         reserve: Once fills are reported, the trader keeps this part of what `max_rate` still
             allows in hand, so that it can make up those that it misses.
+
+    Returns:
+        `Trading`, whose `now` says what to do and whose `step` takes the next price.
+
+    Raises:
+        InputError: An argument cannot be used, or the order cannot be completed within the limits.
+        SolverError: `eq` is a solve that failed.
+
+    Example:
+        >>> import mfgjax
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> live = mfgjax.start_trading(eq, price=5.0)
+        >>> round(float(live.step(time=0.01, price=5.02).now.inventory[0]))
+        89
     """
     eq = ready(eq)
     if checks.amount("reserve", reserve) >= 1:
@@ -209,6 +230,21 @@ def replay(
         max_rate: As in `schedule`.
         one_way: As in `schedule`.
         time_unit: The game's: "second", "minute", "hour" or "day".
+
+    Returns:
+        A `Replay`, with time as the first axis. If the prices leave the region on which the
+        solution was fitted, there is an `AccuracyWarning`.
+
+    Raises:
+        InputError: An argument cannot be used, or the order cannot be completed within the limits.
+        SolverError: `eq` is a solve that failed, or no un-impacted price explains these prices.
+
+    Example:
+        >>> import mfgjax
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> traded = mfgjax.replay(eq, time=[0, 0.1, 0.2], price=[5.0, 5.02, 4.99])
+        >>> [round(held) for held in traded.inventory[:, 0].tolist()]
+        [100, 30, 10]
     """
     eq = ready(eq)
     time, price = series.elapsed(time, time_unit), series.column(price)

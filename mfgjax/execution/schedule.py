@@ -236,6 +236,20 @@ def schedule(
         clock: The times of day at the start and the end, such as ("09:30", "16:00").
         paths: How many.
         steps: Equal steps in time. The default suits the game's time scales.
+
+    Returns:
+        A `Schedule`: the plan, its trades, and its costs beside those of other strategies.
+
+    Raises:
+        InputError: An argument cannot be used, or the order cannot be completed within the limits.
+        SolverError: `eq` is a solve that failed, or no plan within the limits was found.
+
+    Example:
+        >>> import mfgjax
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> plan = mfgjax.schedule(eq, "sellers", key=0, lot=1, intervals=4)
+        >>> plan.completes, float(plan.trades.sum())
+        (True, -100.0)
     """
     eq = ready(eq)
     key = checks.random_key(key)

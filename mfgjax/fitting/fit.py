@@ -127,6 +127,20 @@ def fit(
             least 30 minutes.
         starts: How many starting points to try.
         progress: Show a bar on standard error.
+
+    Returns:
+        A `Fit`. If it prefers regimes whose fit has not converged, there is an `AccuracyWarning`.
+
+    Raises:
+        InputError: An argument cannot be used, or there are too few prices.
+        SolverError: The likelihood is not finite from any start.
+
+    Example:
+        >>> import mfgjax
+        >>> import numpy as np
+        >>> walk = 100 + np.random.default_rng(0).normal(0, 0.1, 200).cumsum()
+        >>> mfgjax.fit(walk, time=np.arange(200), starts=1).finding
+        'random walk'
     """
     checks.known([model], MODELS, "fit", "model")
     shape = Shape(model == "regime-ou", checks.count("regimes", regimes, 1, 8))

@@ -110,6 +110,18 @@ def log_likelihood(
     A step longer than `longest_step` is a break between sessions: the change in price across it
     is ignored, and the filter starts again from the model's opening. With the model's
     `time_unit`, such as "hour", the times may be time stamps.
+
+    Returns:
+        One number, as a JAX array.
+
+    Raises:
+        InputError: The model is inadmissible, or the times do not rise, or a price is not finite.
+
+    Example:
+        >>> import mfgjax
+        >>> model = mfgjax.load("market").market
+        >>> round(float(mfgjax.log_likelihood(model, [0, 0.1, 0.2], [5.0, 5.02, 4.99])), 2)
+        3.94
     """
     time, price = elapsed(time, time_unit), column(price)
     return of_series(model.checked(), Series.of(time, price, longest_step))

@@ -151,6 +151,12 @@ class Game(Printed, Fields):
         """A state at which to evaluate an equilibrium. What is left out is as at the opening.
 
         Arrays of prices, or of beliefs, give an array of states: their leading axes broadcast.
+
+        Returns:
+            A `State`.
+
+        Raises:
+            InputError: A shape does not suit the game, or a belief is inadmissible.
         """
         price = checks.array("price", self.market.price if price is None else price)
         filters = self.priors
@@ -169,6 +175,18 @@ class Game(Printed, Fields):
         number or K numbers. A K x K `permanent_impact`, `priors`, or `believed_kappa` and its
         like, which have a row for each population, change the beliefs alone. Another
         `players`, or a list of another length, gives a game that is compiled anew.
+
+        Returns:
+            A new `Game`.
+
+        Raises:
+            InputError: A name is unknown, or a value that is not traced is inadmissible.
+
+        Example:
+            >>> import mfgjax
+            >>> game = mfgjax.load("market")
+            >>> game.replace(kappa=4.0).believed_kappa.tolist()
+            [4.0, 4.0]
         """
         return editing.replace(self, changes)
 

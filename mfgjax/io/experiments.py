@@ -25,6 +25,18 @@ def reproduce(
         paths: For 1 and 3. The default is the paper's.
         steps: Of Algorithm 1, for 1. The default is the paper's.
         progress: Show a bar on standard error.
+
+    Returns:
+        `MethodErrors` for 1, a `MarketPath` for 2, and `Trends` for 3.
+
+    Raises:
+        InputError: An argument cannot be used, or the work does not fit in memory.
+        SolverError: A solve has no finite answer.
+
+    Example:
+        >>> import mfgjax
+        >>> type(mfgjax.reproduce(2, key=0)).__name__
+        'MarketPath'
     """
     number, key = checks.count("experiment", experiment, 1, 3), checks.random_key(key)
     gaps = experiments.GAPS

@@ -19,6 +19,17 @@ def to_frame(result: Any, table: str | None = None) -> pd.DataFrame:
         table: For a result that has several: "trades" or "costs" of a schedule; "days" or
             "differences" of a back-test; "estimates", "comparison" or "beliefs" of a fit; "paths"
             or "outcomes" of players. The default is the first.
+
+    Returns:
+        A DataFrame.
+
+    Raises:
+        InputError: It is no result, or is traced or a batch, or has no such table.
+
+    Example:
+        >>> import mfgjax
+        >>> mfgjax.to_frame(mfgjax.load("market"))["agents"].tolist()
+        [20.0, 10.0]
     """
     result = results.single(result, "to_frame")
     tables = result._tables()

@@ -71,6 +71,21 @@ def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
         game: The game, on a bundled model.
         path: The file. An existing one is replaced only by a complete one.
         time_unit: "second", "minute", "hour" or "day", for commands that read price files.
+
+    Returns:
+        Nothing.
+
+    Raises:
+        InputError: A scenario cannot hold this game, or the file cannot be written.
+
+    Example:
+        >>> import mfgjax
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> mfgjax.save(mfgjax.load("market").replace(kappa=4), f"{folder.name}/game.toml")
+        >>> float(mfgjax.load(f"{folder.name}/game.toml").kappa)
+        4.0
+        >>> folder.cleanup()
     """
     if not isinstance(game, Game):
         raise InputError("save takes a Game: pass eq.game, or use save_equilibrium")

@@ -52,13 +52,37 @@ def bundled() -> dict[str, Any]:
 
 
 def load(source: PathLike) -> Game:
-    """The game in a scenario, given by a bundled name such as "market" or by a path."""
+    """The game in a scenario, given by a bundled name such as "market" or by a path.
+
+    Returns:
+        A `Game`.
+
+    Raises:
+        InputError: The file cannot be read, or a key or a value in it cannot be used.
+
+    Example:
+        >>> import mfgjax
+        >>> mfgjax.load("market").names
+        ('sellers', 'speculators')
+    """
     return read_scenario(source).game
 
 
 def load_terms(source: PathLike) -> dict[str, Any]:
     """What a desk's scenario says of its order, in the game's units, as arguments of `schedule`:
-    max_rate, one_way, spread, lot, intervals and clock. Other scenarios give an empty dict."""
+    max_rate, one_way, spread, lot, intervals and clock. Other scenarios give an empty dict.
+
+    Returns:
+        The arguments, by name.
+
+    Raises:
+        InputError: As in `load`.
+
+    Example:
+        >>> import mfgjax
+        >>> mfgjax.load_terms("market")  # It states no order.
+        {}
+    """
     desk = read_scenario(source).desk
     return desk.terms if desk else {}
 

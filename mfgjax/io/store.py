@@ -55,7 +55,25 @@ def is_plain(model: Model) -> bool:
 
 
 def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
-    """Write an equilibrium with its game. An existing file is replaced only by a complete one."""
+    """Write an equilibrium with its game. An existing file is replaced only by a complete one.
+
+    Returns:
+        Nothing.
+
+    Raises:
+        InputError: It is a batch, or the file cannot be written.
+        SolverError: `eq` is a solve that failed.
+
+    Example:
+        >>> import mfgjax
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> mfgjax.save_equilibrium(eq, f"{folder.name}/eq.npz")
+        >>> mfgjax.load_equilibrium(f"{folder.name}/eq.npz").game.names
+        ('sellers', 'speculators')
+        >>> folder.cleanup()
+    """
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # It is saved too.
         ready(eq)
     if not eq._is_single():
@@ -111,6 +129,22 @@ def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibri
         path: The file.
         model: For a game on a model or a drift function of your own, an instance of it. It
             supplies the code; the parameters come from the file.
+
+    Returns:
+        An `Equilibrium`.
+
+    Raises:
+        InputError: The file cannot be read, is damaged or too new, or needs a `model`.
+
+    Example:
+        >>> import mfgjax
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> mfgjax.save_equilibrium(eq, f"{folder.name}/eq.npz")
+        >>> mfgjax.load_equilibrium(f"{folder.name}/eq.npz").game.names
+        ('sellers', 'speculators')
+        >>> folder.cleanup()
     """
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:

@@ -124,6 +124,20 @@ def nash_gap(
         paths: Under each belief, as in `statistics`.
         steps: As in `statistics`.
         progress: Show a bar on standard error.
+
+    Returns:
+        A `NashGap`, with an entry for each population.
+
+    Raises:
+        InputError: An argument cannot be used, or the work does not fit in memory.
+        SolverError: `eq` is a solve that failed, or the best response is not finite.
+
+    Example:
+        >>> import mfgjax
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> few, many = (mfgjax.nash_gap(eq, key=0, agents=n).gap for n in (30, 300))
+        >>> (many < few).tolist()
+        [True, True]
     """
     eq = ready(eq)
     game = eq.game

@@ -76,7 +76,14 @@ class Paths(Printed, eqx.Module):
     def agents(
         self, population: int | str, starting_inventory: Any
     ) -> tuple[Float[Array, "P T A"], Float[Array, "P T A"]]:
-        """The inventories and rates of a population's agents who start with these inventories."""
+        """The inventories and rates of a population's agents who start with these inventories.
+
+        Returns:
+            The inventories, and the rates.
+
+        Raises:
+            InputError: There is no such population, or its only agent starts elsewhere.
+        """
         k = self.game.index(population)
         start = checks.array("starting_inventory", starting_inventory).reshape(-1)
         counts, means = concrete(self.game.agents), concrete(self.game.inventory_mean)

@@ -146,6 +146,20 @@ def simulate_players(
         steps: Equal steps in time. The default suits the game's time scales.
         keep: How many paths to return whole.
         regimes: A path for the true regime, as in `simulate`.
+
+    Returns:
+        `Players`: every agent's mean outcome, and the paths that were kept.
+
+    Raises:
+        InputError: An argument cannot be used, or the work does not fit in memory.
+        SolverError: `eq` is a solve that failed.
+
+    Example:
+        >>> import mfgjax
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> players = mfgjax.simulate_players(eq, key=0, paths=200)
+        >>> players.true.payoff.objective.shape  # One for each agent.
+        (30,)
     """
     eq = ready(eq)
     key = checks.random_key(key)

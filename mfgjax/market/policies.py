@@ -141,6 +141,19 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
     "twap" sells evenly down to zero. "almgren-chriss" is optimal for the agent's own costs at the
     mean liquidity, with no signal, crowd or decay. "shared-belief" is the equilibrium rule of the
     game in which everyone holds this population's belief, applied to the crowd's actual state.
+
+    Returns:
+        The policies by name, as `score` takes them.
+
+    Raises:
+        InputError: There is no such population.
+        SolverError: `eq` is a solve that failed, or the game of one belief has no equilibrium.
+
+    Example:
+        >>> import mfgjax
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> list(mfgjax.comparison_policies(eq, "sellers"))
+        ['twap', 'almgren-chriss', 'shared-belief']
     """
     eq = ready(eq)
     k = eq.game.index(population)
@@ -185,6 +198,21 @@ def score(
         steps: Equal steps in time, rounded up so that each slice of the liquidity curve holds a
             multiple of four. The default suits the game's time scales.
         believed: Score under the population's own belief. Otherwise, under the truth.
+
+    Returns:
+        `Scores`: a dictionary with a `Score` for "equilibrium" and for each policy.
+
+    Raises:
+        InputError: An argument cannot be used, or the work does not fit in memory.
+        SolverError: `eq` is a solve that failed, or a policy's rate is not finite.
+
+    Example:
+        >>> import mfgjax
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> hold = {"hold": lambda t, state, inventory, crowd_inventory: 0 * inventory}
+        >>> scores = mfgjax.score(eq, "sellers", hold, key=0, paths=200)
+        >>> bool(scores["hold"].advantage < 0)
+        True
     """
     eq = ready(eq)
     k = eq.game.index(population)

@@ -93,6 +93,19 @@ def simulate(
         regimes: A path for the regime, as [time, regime] pairs: [[0, 1], [0.5, 0]] starts in
             regime 1 and drops to regime 0 at t = 0.5.
         devices: Spread the paths across these.
+
+    Returns:
+        `Paths`. If the steps are too long, there is an `AccuracyWarning`.
+
+    Raises:
+        InputError: An argument cannot be used, or the work does not fit in memory.
+        SolverError: `eq` is a solve that failed.
+
+    Example:
+        >>> import mfgjax
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> mfgjax.simulate(eq, key=0).inventory.shape  # Paths, times and populations.
+        (1000, 401, 2)
     """
     return Simulation.of(eq, key, paths, under, regimes, devices).stored(steps)
 

@@ -97,6 +97,20 @@ def statistics(
             path of `Paths`. It gives one number, or one for each population. It is called on
             paths of several numbers of equal steps, so it must read times from `path.time`.
         progress: Show a bar on standard error.
+
+    Returns:
+        `Statistics`. If the steps are too long, there is an `AccuracyWarning`.
+
+    Raises:
+        InputError: An argument cannot be used, or the work does not fit in memory.
+        SolverError: `eq` is a solve that failed, or a statistic is not finite.
+
+    Example:
+        >>> import mfgjax
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> found = mfgjax.statistics(eq, key=0, paths=200, steps=80)
+        >>> round(float(found.value["price_std"]), 2)
+        0.05
     """
     eq = ready(eq)
     request = Request.of(eq.game, names, functions)

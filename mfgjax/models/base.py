@@ -202,7 +202,20 @@ def normal_log_density(x: Array, mean: Array, std: Array) -> Array:
 
 def gaussian_nodes(mean: Float[Either, "*O"], std: Float[Either, "*O"], count: int) -> Nodes:
     """Gauss-Hermite `Model.nodes` for an observation that is close to normal: one number, or a
-    vector of independent ones with these means and standard deviations."""
+    vector of independent ones with these means and standard deviations.
+
+    Returns:
+        The observations and their log-weights. The density is divided out of the weights.
+
+    Raises:
+        ValueError: The shapes of `mean` and `std` do not broadcast.
+
+    Example:
+        >>> import mfgjax
+        >>> observations, log_weights = mfgjax.gaussian_nodes(mean=1.0, std=2.0, count=3)
+        >>> [round(x, 2) for x in observations.ravel().tolist()]
+        [-2.46, 1.0, 4.46]
+    """
     mean, std = jnp.broadcast_arrays(jnp.atleast_1d(floats(mean)), floats(std))
     z, weights = quadrature.standard(len(mean), count)
     without_density = np.log(weights) + np.sum(z**2 + math.log(2 * math.pi), axis=1) / 2

@@ -25,6 +25,16 @@ def check_model(model: Model, *, horizon: float = 1.0, key: Array | int | None =
     values finite; that the likelihood integrates to one; that `sample` draws from it; that
     `nodes` integrate it; that `drift` is the mean change in price per unit time; and that
     `scatter` leaves a memory alone at zero noise.
+
+    Returns:
+        Nothing.
+
+    Raises:
+        InputError: The model is inconsistent, or a parameter is inadmissible.
+
+    Example:
+        >>> import mfgjax
+        >>> mfgjax.check_model(mfgjax.load("market").market)
     """
     key = jax.random.key(0) if key is None else checks.random_key(key)
     checks.positive("horizon", checks.array("horizon", horizon, ()))

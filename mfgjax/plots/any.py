@@ -59,6 +59,19 @@ def plot(result: Any, ax: Any = None) -> Figure:
         result: Anything that the library returns, or a list of Nash gaps.
         ax: Axes to draw on, if the figure has one panel: that of Nash gaps, scores or a shortfall;
             of statistics, a sweep or sensitivities for one statistic; or of one calibrated value.
+
+    Returns:
+        A Matplotlib `Figure`.
+
+    Raises:
+        InputError: It is no result, or is traced or a batch, or has several panels for one `ax`.
+
+    Example:
+        >>> import mfgjax
+        >>> eq = mfgjax.solve(mfgjax.load("market"))
+        >>> figure = mfgjax.plot(mfgjax.simulate(eq, key=0))
+        >>> figure.axes[0].get_ylabel()
+        'inventory'
     """
     result = results.single(result, "plot")
     kind = type(result)

@@ -75,6 +75,22 @@ def read_prices(
         timezone: Such as "America/New_York": that of times which name none, and of the result.
         date: Such as "2024-03-14", for a file that has only times of day.
         price_divisor: Such as 1e4, for prices written as whole numbers of a small unit.
+
+    Returns:
+        A Series of prices on a time index.
+
+    Raises:
+        InputError: The file cannot be read, or is ambiguous.
+
+    Example:
+        >>> import mfgjax
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> with open(f"{folder.name}/closes.csv", "w") as file:
+        ...     print("date,close", "2025-03-13,12.5", "2025-03-14,12.75", sep="\\n", file=file)
+        >>> mfgjax.read_prices(file.name).tolist()
+        [12.5, 12.75]
+        >>> folder.cleanup()
     """
     hints = times.Hints(time_format, dayfirst, date)
     options = _Options(

@@ -66,15 +66,36 @@ class Equilibrium(Printed, eqx.Module):
     _regression: Regression | None = None  # With which `table_for` solves other systems.
 
     def g1(self, t: Any, state: State) -> Float[Array, "... K"]:
-        """The part of the costate that carries the signal."""
+        """The part of the costate that carries the signal.
+
+        Returns:
+            An entry for each population.
+
+        Raises:
+            InputError: A time is outside the horizon, or shapes do not suit the game.
+        """
         return self._at(self._time(t), state, self.game.inventory_mean, None).g1
 
     def g2(self, t: Any) -> Float[Array, "... K K+M"]:
-        """The solution of the Riccati equation: the response to inventories and displacements."""
+        """The solution of the Riccati equation: the response to inventories and displacements.
+
+        Returns:
+            A row for each population.
+
+        Raises:
+            InputError: A time is outside the horizon.
+        """
         return _g2(self, self._time(t))
 
     def h2(self, t: Any) -> Float[Array, "... K"]:
-        """An agent's response to its own distance from its population's mean."""
+        """An agent's response to its own distance from its population's mean.
+
+        Returns:
+            An entry for each population.
+
+        Raises:
+            InputError: A time is outside the horizon.
+        """
         h2, _ = _feedback(self, self._time(t))
         return h2
 
@@ -82,7 +103,14 @@ class Equilibrium(Printed, eqx.Module):
         self, t: Any, state: State, inventory: Any, displacement: Any = None
     ) -> Float[Array, "... K"]:
         """The populations' mean rates, given their mean inventories and the displacement of the
-        price for each rate of decay, which is zero if it is left out."""
+        price for each rate of decay, which is zero if it is left out.
+
+        Returns:
+            Shares for each unit of time, for each population. Buying is positive.
+
+        Raises:
+            InputError: A time is outside the horizon, or shapes do not suit the game.
+        """
         t = self._time(t)
         inventory = checks.rows("inventory", inventory, (self.game.size,))
         penalty, horizon = map(concrete, (self.game.terminal_penalty, self.game.horizon))
@@ -95,7 +123,14 @@ class Equilibrium(Printed, eqx.Module):
         self, t: Any, state: State, inventory: Any, own_inventory: Any, displacement: Any = None
     ) -> Float[Array, "... K"]:
         """The rate of an agent of each population who holds `own_inventory`: one number, or an
-        array whose last axis has one entry, or one for each population."""
+        array whose last axis has one entry, or one for each population.
+
+        Returns:
+            A rate for each population.
+
+        Raises:
+            InputError: A time is outside the horizon, or shapes do not suit the game.
+        """
         mean = self.rate(t, state, inventory, displacement)
         own = checks.array("own_inventory", own_inventory)
         if own.shape[-1:] not in ((), (1,), (self.game.size,)):

@@ -60,6 +60,21 @@ def solve(
         devices: Spread the paths across these, for example `jax.devices()`.
         throw: Raise on failure and warn on inaccuracy. Otherwise, and always under `jit` or
             `vmap`, they are reported in `Equilibrium.status`.
+
+    Returns:
+        An `Equilibrium`. If its estimated error is too large, there is an `AccuracyWarning`.
+
+    Raises:
+        InputError: An argument cannot be used, or the work does not fit in memory.
+        RiccatiPoleError: The game has no equilibrium.
+        SolverError: The solve has no finite answer.
+
+    Example:
+        >>> import mfgjax
+        >>> game = mfgjax.load("market")
+        >>> eq = mfgjax.solve(game)
+        >>> [round(rate) for rate in eq.rate(0.0, game.state(), [100, 0]).tolist()]
+        [-1172, -420]
     """
     if not isinstance(game, Game):
         raise InputError(f"game = {checks.show(game)} must be a Game: see mfgjax.load")

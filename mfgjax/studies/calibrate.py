@@ -181,6 +181,21 @@ def calibrate(
         method: As in `solve`.
         iterations: The most to use.
         progress: Show a bar on standard error.
+
+    Returns:
+        A `Calibration`. If it has not converged, or misses a target, there is an `AccuracyWarning`.
+
+    Raises:
+        InputError: An argument cannot be used, or a parameter starts on the edge of its range.
+        SolverError: The starting game has no equilibrium, or gives no finite prediction.
+
+    Example:
+        >>> import mfgjax
+        >>> game = mfgjax.load("market")
+        >>> targets = {"opening_rate[sellers]": (-1500, 1)}
+        >>> found = mfgjax.calibrate(game, ["inventory_mean[sellers]"], key=0, targets=targets)
+        >>> round(found.value["inventory_mean[sellers]"])
+        127
     """
     key = checks.random_key(key)
     steps = None if steps is None else checks.count("steps", steps)

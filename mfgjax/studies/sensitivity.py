@@ -149,6 +149,21 @@ def sensitivity(
         functions: Further statistics, as in `statistics`. Each must be continuous in the path:
             a jump, such as an indicator's, adds nothing to a derivative.
         progress: Show a bar on standard error.
+
+    Returns:
+        A `Sensitivity`. If an error is too large, there is an `AccuracyWarning`.
+
+    Raises:
+        InputError: An argument cannot be used, or a parameter has no derivative.
+        RiccatiPoleError: The game has no equilibrium.
+        SolverError: A statistic or a derivative is not finite.
+
+    Example:
+        >>> import mfgjax
+        >>> game = mfgjax.load("market")
+        >>> table = mfgjax.sensitivity(game, ["priors[sellers,1]"], key=0, paths=200, steps=80)
+        >>> table.statistics[0], round(float(table.derivative[0, 0]))
+        ('opening_rate[sellers]', 126)
     """
     key = checks.random_key(key)
     chosen = named.usual(game) if parameters is None else named.expand(game, parameters)

@@ -118,6 +118,21 @@ def sweep(
         devices: Spread the points across these.
         functions: Further statistics, as in `statistics`.
         progress: Show a bar on standard error.
+
+    Returns:
+        A `Sweep`. A point that fails raises nothing: it has NaN and its status, and there is an
+        `AccuracyWarning`.
+
+    Raises:
+        InputError: An argument cannot be used, or some point of the grid is inadmissible.
+
+    Example:
+        >>> import mfgjax
+        >>> game = mfgjax.load("market")
+        >>> grid = {"inventory_mean[sellers]": [100, 200]}
+        >>> found = mfgjax.sweep(game, grid, key=0, statistics=["opening_rate"], paths=2)
+        >>> [round(rate, -1) for rate in found.value[:, 0].tolist()]
+        [-1170.0, -2370.0]
     """
     game = in_precision(game)
     key = checks.random_key(key)
