@@ -22,11 +22,11 @@ class Gaps(Printed, list[NashGap]):
 
 def single(result: Any, caller: str) -> Printed:
     """One result with known values. Nash gaps become `Gaps`, and scores `Scores`."""
-    if is_traced(result):
-        raise InputError(f"{caller} needs values: call it outside jit, vmap and grad")
     result = _gathered(result)
     if not isinstance(result, Printed) or not result._tables():
         raise not_a_result(result, caller)
+    if is_traced(list(result) if isinstance(result, Gaps) else result):
+        raise InputError(f"{caller} needs values: call it outside jit, vmap and grad")
     if not result._is_single():
         raise InputError(
             f"{caller} takes one result, not a batch: index it with jax.tree.map first"
