@@ -68,10 +68,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         **given,
         **job.sizes,
     )
-    data = {
-        name: getattr(result, name)
-        for name in ("converged", "iterations", "unidentified", "misfit")
-    }
+    names = "converged", "iterations", "unidentified", "misfit"
+    data = {name: getattr(result, name) for name in names}
     data["parameters"] = records(result._estimates())
     output.result(data, *result._summary())
     output.text("calibration.json", as_json(data))

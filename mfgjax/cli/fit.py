@@ -27,24 +27,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     runtime.start(options, output)
-    if (
-        output.folder is not None
-        and (output.folder / "scenario.toml").exists()
-        and not options.force
-    ):
-        raise InputError(
-            f"{output.folder / 'scenario.toml'} exists: choose another --out, or --force"
-        )
+    if output.folder and (path := output.folder / "scenario.toml").exists() and not options.force:
+        raise InputError(f"{path} exists: choose another --out, or --force")
     prices = shared.read_prices(options)
     from mfgjax.fitting.fit import fit
     from mfgjax.io.templates import fitted_scenario
     from mfgjax.plots.fit import filtered_regime
 
-    settings = {
-        name: getattr(options, name)
-        for name in ("model", "regimes", "time_unit", "longest_step", "starts")
-    }
-    result = fit(prices, progress=True, **settings)
+    names = "model", "regimes", "time_unit", "longest_step", "starts"
+    result = fit(prices, progress=True, **{name: getattr(options, name) for name in names})
     estimates, comparison = result._estimates(), result._comparison()
     data = {
         name: getattr(result, name) for name in ("time_unit", "converged", "has_regimes", "verdict")

@@ -30,11 +30,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     simulation = Simulation.of(eq, job.key, job.sizes["paths"], None, regimes, job.devices)
     paths, table = simulation.averaged(job.sizes["steps"])
     method = {"name": type(eq.method).__name__, **dataclasses.asdict(eq.method)}
-    sizes = ", ".join(
-        f"{name} {method[name]}"
-        for name in ("paths", "steps", "centres", "degree")
-        if name in method
-    )
+    shown = (name for name in ("paths", "steps", "centres", "degree") if name in method)
+    sizes = ", ".join(f"{name} {method[name]}" for name in shown)
     data = {"error_estimate": eq.error_estimate, "method": method, "populations": records(table)}
     data |= {"steps": len(paths.time) - 1, "step_error": paths.step_error}
     prescribed = "" if regimes is None else ", with the scenario's regime path"

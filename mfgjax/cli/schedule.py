@@ -57,10 +57,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     data |= {name: getattr(plan, name) for name in ("completes", "lot", "max_rate", "one_way")}
     data |= dict(zip(("cost_of_limits", "cost_of_limits_error"), plan.cost_of_limits, strict=True))
     data |= {"notes": plan.notes, "status": plan.status.name, "costs": records(costs)}
-    data |= {
-        "schedule": records(trades),
-        "model": {x: getattr(eq.game, x) for x in eq.game.parameter_names()},
-    }
+    data["schedule"] = records(trades)
+    data["model"] = {name: getattr(eq.game, name) for name in eq.game.parameter_names()}
     converted = [f"In the model's terms, with time in {scenario.time_unit}s:", *eq.game._summary()]
     output.result(data, *converted * bool(scenario.desk), *plan._summary())
     output.csv("schedule.csv", trades)

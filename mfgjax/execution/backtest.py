@@ -109,10 +109,9 @@ class Backtest(Printed):
         if causes:
             counts = (f"{causes.count(cause)} {cause}" for cause in dict.fromkeys(causes))
             notes.append(f"Days not traded: {', '.join(counts)}.")
-        title = (
-            f"{self.population!r} {order_in_words(self.order)} on {count} day{'s' * (count > 1)}."
-        )
-        return [f"{title} Shortfall in basis points:", each, verdicts, "\n".join(notes)]
+        title = f"{self.population!r} {order_in_words(self.order)} on {count} day"
+        title += f"{'s' * (count > 1)}. Shortfall in basis points:"
+        return [title, each, verdicts, "\n".join(notes)]
 
     def _tables(self) -> Tables:
         return {
@@ -128,9 +127,8 @@ class Backtest(Printed):
         return table | {"plan_currency": self.shortfall["plan"] * BASIS_POINT * notional}
 
     def _differences(self) -> Table:
-        return from_rows(
-            [{"benchmark": name} | x._asdict() for name, x in self.differences.items()]
-        )
+        rows = [{"benchmark": name} | x._asdict() for name, x in self.differences.items()]
+        return from_rows(rows)
 
 
 class _Day(NamedTuple):

@@ -82,9 +82,8 @@ class Trading(Printed, eqx.Module):
     impacted: bool = eqx.field(static=True)
     #: The populations that have a trader whose fills can be reported.
     populations: tuple[int, ...] = eqx.field(static=True, default=())
-    _orders: _Orders | None = (
-        None  # Until there are limits or fills, everyone follows the equilibrium.
-    )
+    #: Until there are limits or fills, everyone follows the equilibrium.
+    _orders: _Orders | None = None
 
     def step(self, time: ArrayLike, price: ArrayLike, inventory: Any = None) -> "Trading":
         """The position after a new price. This object is left as it was.

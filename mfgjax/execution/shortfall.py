@@ -180,12 +180,12 @@ class Shortfall(Printed):
         return Shortfall(parts=parts, **rest)
 
     def _summary(self) -> list[Part]:
-        title = f"Shortfall of {measured(self.mean, self.standard_error)} on a notional of "
-        title += (
+        title = (
+            f"Shortfall of {measured(self.mean, self.standard_error)} on a notional of "
             f"{cell(self.notional)}. Its standard deviation is {self.std:.3g}, and one path in "
+            f"twenty exceeds {self.tail:.3g}."
         )
-        table = {"part": list(self.parts), "mean": list(self.parts.values())}
-        return [f"{title}twenty exceeds {self.tail:.3g}.", table]
+        return [title, {"part": list(self.parts), "mean": list(self.parts.values())}]
 
     def _tables(self) -> Tables:
         return {"costs": lambda: from_rows([self._flat()])}

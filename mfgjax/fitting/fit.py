@@ -259,6 +259,5 @@ def fitted(days: Sequence[pd.Series], price: float, time_unit: str, **settings: 
     clock = Clock.of(joined, None, time_unit, None)
     assert clock.longest_step is not None
     nights = np.repeat(np.arange(len(days)), [len(day) for day in days]) * 2 * clock.longest_step
-    return fit(
-        joined.to_numpy(), time=clock.time + nights, longest_step=clock.longest_step, **settings
-    )
+    time = clock.time + nights
+    return fit(joined.to_numpy(), time=time, longest_step=clock.longest_step, **settings)

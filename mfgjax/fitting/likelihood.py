@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.arrays import Scalar, floats, where
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled
 from mfgjax.models.base import Memory, Model
@@ -35,21 +35,17 @@ class Series(NamedTuple):
             )
         checks.require("price", price, np.isfinite, "finite")
         h = np.diff(time)
-        checks.require(
-            "time", time, lambda t: np.isfinite(t).all() and h.min() > 0, "strictly rising"
-        )
+        rises = np.isfinite(time).all() and h.min() > 0
+        checks.require("time", time, lambda _: rises, "strictly rising")
         is_break = h > (np.inf if longest_step is None else longest_step)
         steps = time[:-1], np.where(is_break, h.min(), h), price[:-1], np.diff(price)
         return Series._make([*map(floats, steps), jax.device_put(is_break)])
 
 
 def _step(model: Model, memory: Memory, step: Series) -> tuple[Memory, Scalar]:
-    later, log_likelihood = model.update(
-        step.t, step.h, step.price, memory, model.observe(step.change)
-    )
-    return jnp.where(step.is_break, model.opening(), later), jnp.where(
-        step.is_break, 0, log_likelihood
-    )
+    seen = model.observe(step.change)
+    later, log_likelihood = model.update(step.t, step.h, step.price, memory, seen)
+    return where(step.is_break, (model.opening(), jnp.zeros(())), (later, log_likelihood))
 
 
 @compiled()

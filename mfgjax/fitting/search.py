@@ -43,11 +43,8 @@ class Shape(NamedTuple):
     ) -> RegimeDiffusion:
         """`step`, `move` and `centre` are the units of time and price in which x is expressed."""
         size, positive = self.regimes, jnp.exp(_RANGE * jnp.tanh(x / _RANGE))
-        rates = (
-            jnp.zeros((size, size))
-            .at[np.nonzero(1 - np.eye(size))]
-            .set(positive[size + 1 : size**2 + 1])
-        )
+        off_diagonal = np.nonzero(1 - np.eye(size))
+        rates = jnp.zeros((size, size)).at[off_diagonal].set(positive[size + 1 : size**2 + 1])
         # The stationary distribution, by elimination without subtraction (Grassmann's method).
         reduced, prior = rates, jnp.ones(1)
         for n in range(size - 1, 0, -1):
@@ -121,9 +118,8 @@ def search(sample: Sample, shape: Shape, starts: int, progress: bool) -> tuple[P
         results = []
         for point in bars.each("fitting", points, progress):
             slope = _slope(floats(point), floats(tie), series, shape)
-            results.append(
-                jax.device_get(_optimise(floats(point), slope, floats(tie), series, shape))
-            )
+            found = _optimise(floats(point), slope, floats(tie), series, shape)
+            results.append(jax.device_get(found))
         x, loss = min(results, key=lambda result: np.nan_to_num(result[1], nan=np.inf))
         if not np.isfinite(loss):
             raise SolverError("the likelihood is not finite from any start: use float64")
@@ -192,9 +188,8 @@ def uncertainty(
         return count * np.asarray(_slope(floats(x), floats(basis), series, shape)[1], float)
 
     delta = epsilon() ** (1 / 3)
-    hessian = np.array([gradient(x + delta * e) - gradient(x - delta * e) for e in basis]) / (
-        2 * delta
-    )
+    changes = [gradient(x + delta * e) - gradient(x - delta * e) for e in basis]
+    hessian = np.array(changes) / (2 * delta)
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     flat = curvatures < 1e-3
     covariance = (axes / np.maximum(curvatures, 1e-3)) @ axes.T

@@ -46,9 +46,8 @@ def with_errors(columns: Columns, errors: Mapping[str, str | Any]) -> dict[str, 
     used = [error for error in errors.values() if isinstance(error, str)]
     table = {name: column for name, column in columns.items() if name not in used}
     for name, error in errors.items():
-        pairs = rows_of(
-            {"value": columns[name], "": columns[error] if isinstance(error, str) else error}
-        )
+        error = columns[error] if isinstance(error, str) else error
+        pairs = rows_of({"value": columns[name], "error": error})
         table[name] = [Figure(measured(float(x), float(y))) for x, y in pairs]
     return table
 
@@ -67,9 +66,8 @@ def cell(value: Any) -> str:
     """Text stays on one line, and a large array is given by its shape."""
     if isinstance(value, np.ndarray | np.generic):
         if value.size > _MOST_ENTRIES:
-            return (
-                f"{_plain(float(value.min()))} to {_plain(float(value.max()))}, shape {value.shape}"
-            )
+            low, high = _plain(float(value.min())), _plain(float(value.max()))
+            return f"{low} to {high}, shape {value.shape}"
         value = value.tolist()
     if isinstance(value, float):
         return _plain(value)

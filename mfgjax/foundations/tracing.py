@@ -9,21 +9,10 @@ import numpy as np
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_MARK = 7919
-_KINKS = {
-    "abs",
-    "ceil",
-    "clamp",
-    "floor",
-    "max",
-    "min",
-    "reduce_max",
-    "reduce_min",
-    "rem",
-    "round",
-    "sign",
-    "sort",
-}
+_MARK = 7919  # A length that no other axis has.
+#: Primitives whose result bends, and those whose result jumps.
+_KINKS = {"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "sort"}
+_JUMPS = {"ceil", "floor", "rem", "round", "sign"}
 
 
 def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -137,7 +126,7 @@ def branches_on(function: Callable[[Any, Any], Any], given: Any, shape: tuple[in
         for result in (variable.aval for variable in equation.outvars):
             if _MARK in getattr(result, "shape", ()):
                 is_real = jax.numpy.issubdtype(result.dtype, np.floating)
-                if not is_real or equation.primitive.name in _KINKS:
+                if not is_real or equation.primitive.name in _KINKS | _JUMPS:
                     return True
     return False
 

@@ -95,6 +95,5 @@ def _probed(game: G, probes: Probes) -> G:
         agents = frozen(game.agents)  # They are whole numbers, and a step must leave them so.
     else:
         agents = (game.agents + jnp.sum(game.agents) * shares) / (1 + jnp.sum(shares))
-    return with_fields(
-        game, beliefs=with_fields(game.beliefs, **beliefs), agents=agents, _probes=Probes.of(game)
-    )
+    probed = with_fields(game.beliefs, **beliefs)
+    return with_fields(game, beliefs=probed, agents=agents, _probes=Probes.of(game))

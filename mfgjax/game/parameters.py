@@ -97,9 +97,8 @@ class Game(Printed, Fields):
         self.restated = {key: floats([key in p.belief for p in populations]) for key in keys}
         self._probes = Probes.of(self)
         shared = market.affine_if_shared
-        self.affine_in_price = shared is not None and not any(
-            key in population.belief for key in shared for population in populations
-        )
+        restated = {key for population in populations for key in population.belief}
+        self.affine_in_price = shared is not None and restated.isdisjoint(shared)
         rules.check(self)
         self.pace = self.measure_pace() or Pace()
         self._keeps_zeros = bool(editing.keeps_zeros(self))

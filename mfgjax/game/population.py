@@ -76,9 +76,8 @@ def checked(
     with checks.naming(f"population {population.name!r}"):
         row = {}
         for key, check in PREFERENCES.items():
-            row[key] = checks.array(
-                key, getattr(population, key), (), infinite=key == MAY_BE_INFINITE
-            )
+            value = getattr(population, key)
+            row[key] = checks.array(key, value, (), infinite=key == MAY_BE_INFINITE)
             check(key, row[key])
         if not isinstance(population.belief, Mapping):
             raise InputError("belief must be a table of the keys that it sees differently")

@@ -161,13 +161,11 @@ def _populations(order: dict, rivals: Any, day: _Day, cost: float, regimes: int)
         found = [_population(order, TRADER, day, cost, regimes)]
     for number, entry in enumerate(rivals, start=1):
         where = f"[[rival]] number {number}"
-        entry = keys.table(
-            entry, where, ("side", "shares"), ("name", "agents", "urgency", "chances")
-        )
+        optional = "name", "agents", "urgency", "chances"
+        entry = keys.table(entry, where, ("side", "shares"), optional)
         with checks.naming(where):
-            found.append(
-                _population(entry, entry.get("name", f"rival {number}"), day, cost, regimes)
-            )
+            name = entry.get("name", f"rival {number}")
+            found.append(_population(entry, name, day, cost, regimes))
     return found
 
 

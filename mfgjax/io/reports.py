@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfgjax.foundations.tables import Table
+from mfgjax.foundations.tables import Table, by_entry
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
 from mfgjax.market.replay import POSITION, Replay
@@ -25,10 +25,6 @@ def _beliefs(names: Names, beliefs: Any) -> Table:
     return {f"belief[{names[k]},{j}]": beliefs[:, k, j] for k, j in indices}
 
 
-def _displacements(values: Any) -> Table:
-    return {f"displacement[{m}]": column for m, column in enumerate(np.asarray(values).T)}
-
-
 def first_path(paths: Paths) -> Table:
     """A row for each time."""
     names, columns = paths.game.names, {"time": paths.time}
@@ -37,11 +33,8 @@ def first_path(paths: Paths) -> Table:
             columns[name] = np.asarray(getattr(paths, name))[0]
     for name in ("inventory", "rate", "likelihood_ratio"):
         columns |= _by_population(name, names, np.asarray(getattr(paths, name))[0])
-    return (
-        columns
-        | _beliefs(names, np.asarray(paths.beliefs)[0])
-        | _displacements(paths.displacement[0])
-    )
+    columns |= _beliefs(names, np.asarray(paths.beliefs)[0])
+    return columns | by_entry("displacement", np.asarray(paths.displacement)[0])
 
 
 def agents_path(paths: Paths, players: Players) -> Table:
@@ -59,7 +52,7 @@ def trades(stamps: Any, replay: Replay) -> Table:
         columns[name] = getattr(replay, name)
     for name in ("rate", *POSITION):
         columns |= _by_population(name, names, getattr(replay, name))
-    return columns | _beliefs(names, replay.beliefs) | _displacements(replay.displacement)
+    return columns | _beliefs(names, replay.beliefs) | by_entry("displacement", replay.displacement)
 
 
 def errors_in_time(errors: MethodErrors) -> Table:

@@ -168,9 +168,8 @@ def _parse(document: dict[str, Any]) -> Scenario:
         checks.positive("tolerance", checks.array("tolerance", solver["tolerance"], ()))
     chosen = method(**{key: solver[key] for key in sizes if key in solver})
 
-    simulation = keys.table(
-        top.get("simulation", {}), "[simulation]", (), ("paths", "steps", "regimes")
-    )
+    optional = "paths", "steps", "regimes"
+    simulation = keys.table(top.get("simulation", {}), "[simulation]", (), optional)
     for key in ("paths", "steps"):
         checks.count(key, simulation.get(key, 1))
     if type(until := top.get("fitted_until")) not in (datetime.date, type(None)):

@@ -87,9 +87,8 @@ def desk_scenario_for(prices: Any) -> tuple[str, str]:
     if model["kappa"] > 0:
         levels, leaving = (model["levels"] / price - 1) / BASIS_POINT, -np.diag(model["generator"])
         stays = [1 / x if x else math.inf for x in leaving]
-        values["signal"] = _signal(
-            levels, math.log(2) / float(model["kappa"]), stays, model["prior"]
-        )
+        half_life = math.log(2) / float(model["kappa"])
+        values["signal"] = _signal(levels, half_life, stays, model["prior"])
     return desk_scenario(**values), found.verdict
 
 

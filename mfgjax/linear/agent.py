@@ -30,9 +30,8 @@ def feedback(
     """For each share of distance: h2, which is the costate, and the rate at a liquidity of 1.
     `ends` is as in `riccati.at`."""
     if rules.is_the_papers(game):
-        unit_rate = (
-            AlmgrenChriss.of(game).feedback(jnp.maximum(game.horizon - t, 0)) / game.liquidity
-        )
+        left = jnp.maximum(game.horizon - t, 0)
+        unit_rate = AlmgrenChriss.of(game).feedback(left) / game.liquidity
         return 2 * game.temporary_impact * unit_rate, unit_rate
     system = traders.distances(game)
     g2 = riccati.g2(system, riccati.at(system, t, ends))[:, : game.size]

@@ -93,9 +93,7 @@ def gaps_summary(each: Sequence[NashGap]) -> list[Part]:
         f"The gap of {name!r} is infinite below N = {n:.0f}. An agent's own impact offsets its "
         "terminal penalty, and with so few agents it gains without bound by pushing up the price "
         "at which its inventory is marked."
-        for name, n, holds in zip(
-            each[0].names, np.asarray(each[0].least_agents), infinite, strict=True
-        )
+        for name, n, holds in zip(each[0].names, each[0].least_agents, infinite, strict=True)
         if holds
     ]
     return [with_errors(without(table, "step_error"), errors), *reasons]

@@ -89,9 +89,8 @@ class Paths(Printed, eqx.Module):
         counts, means = concrete(self.game.agents), concrete(self.game.inventory_mean)
         if self.game.players == rules.FINITE and counts is not None and means is not None:
             wanted = f"{means[k]:g}, as this population's only agent is its inventory_mean"
-            checks.require(
-                "starting_inventory", start, lambda x: (x == means[k]) | (counts[k] > 1.5), wanted
-            )
+            many = counts[k] > 1.5
+            checks.require("starting_inventory", start, lambda x: (x == means[k]) | many, wanted)
         return _agents(self, k, start)
 
     def _anonymous(self) -> "Paths":

@@ -67,9 +67,8 @@ class Score(Printed, eqx.Module):
         objective = measured(float(self.payoff.objective), float(self.objective_error))
         advantage = measured(float(self.advantage), float(self.standard_error))
         status = Status(int(self.status)).name
-        return [
-            f"Score({self.population!r}, objective={objective}, advantage={advantage}, {status})"
-        ]
+        figures = f"objective={objective}, advantage={advantage}"
+        return [f"Score({self.population!r}, {figures}, {status})"]
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -159,9 +158,8 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
     k = eq.game.index(population)
     game = anonymous(eq.game)
     mine = np.full(game.size, k)
-    agreed = with_fields(
-        game, beliefs=take(game.beliefs, mine), permanent_impact=game.permanent_impact[mine]
-    )
+    beliefs, impact = take((game.beliefs, game.permanent_impact), mine)
+    agreed = with_fields(game, beliefs=beliefs, permanent_impact=impact)
     imagined = solve(agreed, method=eq.method if isinstance(eq.method, LSMC) else None)
     return {
         "twap": Partial(_twap, game),

@@ -133,9 +133,8 @@ class RegimeModel(Model):
         return -largest(-memory)
 
     def _balanced(self) -> Self:
-        prior, rates = (
-            None if is_traced(x) else np.asarray(x) for x in (self.prior, self.generator)
-        )
+        prior = None if is_traced(self.prior) else np.asarray(self.prior)
+        rates = None if is_traced(self.generator) else np.asarray(self.generator)
         changes = {}
         if prior is not None and not checks.sums_to_one(prior).all():
             changes["prior"] = floats(prior / prior.sum(-1, keepdims=True))

@@ -32,9 +32,8 @@ def _drawn(each: list[_Panel], ax: Any) -> Figure:
         known = np.where(np.isfinite(error), error, 0.0)
         axes.errorbar(value, range(len(value)), xerr=2 * known, fmt="o", ms=5, capsize=3)
         notes = np.where(np.isfinite(error), "", " (unidentified)")
-        axes.set_yticks(
-            range(len(value)), [plain(x) + y for x, y in zip(labels, notes, strict=True)]
-        )
+        labels = [plain(label) + note for label, note in zip(labels, notes, strict=True)]
+        axes.set_yticks(range(len(value)), labels)
         axes.set_ylim(len(value) - 0.5, -0.5)
         axes.locator_params(axis="x", nbins=3)
         axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 6))
@@ -57,17 +56,15 @@ def scores(found: Mapping[str, Score], ax: Any = None) -> Figure:
 
 def calibration(found: Calibration, ax: Any = None) -> Figure:
     errors = found.standard_error
-    return _drawn(
-        [_Panel("estimate", [name], x, errors[name]) for name, x in found.value.items()], ax
-    )
+    each = [_Panel("estimate", [name], x, errors[name]) for name, x in found.value.items()]
+    return _drawn(each, ax)
 
 
 def shortfall(cost: Shortfall, ax: Any = None) -> Figure:
     labels = [name.replace("_", " ") for name in (*cost.parts, "total")]
     errors = [0.0] * len(cost.parts) + [cost.standard_error]
-    return _drawn(
-        [_Panel("expected shortfall", labels, [*cost.parts.values(), cost.mean], errors)], ax
-    )
+    values = [*cost.parts.values(), cost.mean]
+    return _drawn([_Panel("expected shortfall", labels, values, errors)], ax)
 
 
 def moment(now: Replay, ax: Any = None) -> Figure:

@@ -91,9 +91,8 @@ def market(
     if paths.regime is not None:
         regime = np.asarray(paths.regime)[0]
         if (levels := getattr(game.market, "levels", None)) is not None:
-            prices.step(
-                time, np.asarray(levels)[regime], where="post", color="C3", label="regime's level"
-            )
+            level = np.asarray(levels)[regime]
+            prices.step(time, level, where="post", color="C3", label="regime's level")
         else:
             beside = prices.twinx()
             beside.step(time, regime, where="post", color="C3", lw=1, alpha=0.6)
@@ -168,14 +167,8 @@ def replay(result: Replay) -> Figure:
             (profits, result.profit, result.twap_profit),
         ):
             axes.plot(time, np.asarray(own)[:, k], color=colour(k), label=plain(name))
-            axes.plot(
-                time,
-                np.asarray(twap)[:, k],
-                "--",
-                color=colour(k),
-                lw=1,
-                label=f"{plain(name)}: TWAP",
-            )
+            label = f"{plain(name)}: TWAP"
+            axes.plot(time, np.asarray(twap)[:, k], "--", color=colour(k), lw=1, label=label)
     _liquidity(rates, time, result.liquidity)
     finish(rates, "rate")
     finish(held, "inventory", "time")

@@ -24,9 +24,8 @@ def _times(axes: Any, plan: Schedule) -> str:
     start, end = plan.clock
     step = next(x for x in _TICKS if (end - start) / x <= 7)
     ticks = np.arange(np.ceil(start / step) * step, end + 1, step)
-    axes.set_xticks(
-        (ticks - start) / (end - start) * plan.time[-1], [time_of_day(x)[:5] for x in ticks]
-    )
+    places = (ticks - start) / (end - start) * plan.time[-1]
+    axes.set_xticks(places, [time_of_day(x)[:5] for x in ticks])
     return "time of day"
 
 
@@ -34,12 +33,8 @@ def _holdings(axes: Any, plan: Schedule) -> None:
     levels = sorted(plan.band)
     for low, high in zip(levels[:2], levels[:-3:-1], strict=True):
         if plan.reacts:
-            style = {
-                "color": "C0",
-                "alpha": 0.12 + low / 2,
-                "lw": 0,
-                "label": f"{low:.0%} to {high:.0%}",
-            }
+            label = f"{low:.0%} to {high:.0%}"
+            style = {"color": "C0", "alpha": 0.12 + low / 2, "lw": 0, "label": label}
             axes.fill_between(plan.time, plan.band[low], plan.band[high], **style)
     axes.plot(plan.time, plan.inventory, color="C0", lw=2.2, label="plan")
     for name, held in plan.benchmarks.items():

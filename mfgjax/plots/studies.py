@@ -20,9 +20,8 @@ def sensitivity(result: Sensitivity, ax: Any = None) -> Figure:
     two standard errors."""
     figure, each = panels(len(result.statistics), 5.2, 2.7, ax)
     for i, axes in enumerate(each):
-        effect, error = (
-            x[i] * result.parameter_value / 100 for x in (result.derivative, result.standard_error)
-        )
+        effect = result.derivative[i] * result.parameter_value / 100
+        error = result.standard_error[i] * result.parameter_value / 100
         shown = np.argsort(-np.abs(effect))[:_BARS][::-1]
         colours = np.where(effect[shown] > 0, "C0", "C1")
         axes.barh(range(len(shown)), effect[shown], xerr=2 * np.abs(error[shown]), color=colours)
@@ -69,20 +68,11 @@ def nash(each: Sequence[NashGap], ax: Any = None) -> Figure:
     figure, (axes,) = panels(1, 6.5, 4.4, ax)
     for k, name in enumerate(names):
         finite = np.isfinite(gap[:, k]) & (gap[:, k] > 0)
-        x = np.array(agents)[finite]
-        axes.errorbar(
-            x,
-            gap[finite, k],
-            2 * error[finite, k],
-            fmt="o-",
-            ms=4,
-            color=colour(k),
-            label=plain(name),
-        )
+        style = {"fmt": "o-", "ms": 4, "color": colour(k), "label": plain(name)}
+        axes.errorbar(np.array(agents)[finite], gap[finite, k], 2 * error[finite, k], **style)
     if np.isinf(gap).any():
-        axes.axvspan(
-            min(agents), max(least), color="0.9", label=f"infinite below N = {max(least):.0f}"
-        )
+        label = f"infinite below N = {max(least):.0f}"
+        axes.axvspan(min(agents), max(least), color="0.9", label=label)
     axes.set_xscale("log")
     if len(agents) == 1 and np.isfinite(gap).all():
         axes.set_xticks(agents, [f"{agents[0]:,.0f}"])

@@ -50,9 +50,8 @@ def features(
 
     def of_belief(model: Model, memory: Memory) -> tuple[Array, Array]:
         margins = jnp.full(len(memory), margin)
-        return dynamics.on_paths(lambda x: model.features(model._softened(x, margins)), state)(
-            memory
-        )
+        softened = dynamics.on_paths(lambda x: model.features(model._softened(x, margins)), state)
+        return softened(memory)
 
     each = jax.vmap(of_belief)(game.beliefs, state.beliefs)
     price = (state.price - game.market.price)[None]

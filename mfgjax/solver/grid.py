@@ -51,9 +51,8 @@ class Grid(NamedTuple):
     def octaves(self) -> Int[np.ndarray, "S"]:
         """For every step, the binary logarithm of half its length in `integer_times`."""
         starts, ends = self.steps()
-        return (
-            np.log2(self.integer_times[ends] - self.integer_times[starts]).round().astype(int) - 1
-        )
+        lengths = self.integer_times[ends] - self.integer_times[starts]
+        return np.log2(lengths).round().astype(int) - 1
 
 
 def _scales(pace: Pace) -> tuple[float, float, float]:

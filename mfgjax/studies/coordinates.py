@@ -71,9 +71,8 @@ class Coordinates:
                 for other in self.parameters:
                     if other != parameter and _same_row(other, parameter):
                         towards = towards.at[other.index].set(0)
-                towards = jnp.where(
-                    towards < 0, -towards / jnp.sum(jnp.minimum(towards, 0)), towards
-                )
+                given_up = -jnp.sum(jnp.minimum(towards, 0))
+                towards = jnp.where(towards < 0, towards / given_up, towards)
             shift = towards * (value - base[parameter.index])
             shifts[parameter.name] = shifts.get(parameter.name, 0) + shift
         return named.moved(game, shifts)

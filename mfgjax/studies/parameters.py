@@ -84,9 +84,8 @@ def entries(game: Game, name: str) -> list[Parameter]:
     shape = np.shape(getattr(game, name))
     labels, found = _axis_labels(game, name, shape), []
     for index in np.ndindex(shape):
-        fixed = (name in SIMPLEX and shape[-1] == 1) or (
-            name.endswith("generator") and index[-1] == index[-2]
-        )
+        is_diagonal = name.endswith("generator") and index[-1] == index[-2]
+        fixed = is_diagonal or (name in SIMPLEX and shape[-1] == 1)
         if not fixed:
             inside = ",".join(axis[i] for axis, i in zip(labels, index, strict=True))
             found.append(Parameter(name, index, f"{name}[{inside}]" if index else name))
@@ -163,12 +162,8 @@ def usual(game: Game) -> list[Parameter]:
 
 def freed(game: Game, chosen: Sequence[Parameter]) -> Game:
     """The same game, with a basis that will still do once these parameters have moved."""
-    return with_fields(
-        game,
-        affine_in_price=moved(
-            game, {p.name: 0 * p.direction(game) for p in chosen}
-        ).affine_in_price,
-    )
+    shifted = moved(game, {p.name: 0 * p.direction(game) for p in chosen})
+    return with_fields(game, affine_in_price=shifted.affine_in_price)
 
 
 def shiftable(game: Game, chosen: Sequence[Parameter]) -> Game:

@@ -89,9 +89,8 @@ class Algorithm1(Method):
 
 def _randomised(game: Game, model: Model, states: State, key: Array) -> State:
     def one(state: State, shift: Array, noise: Array) -> State:
-        seen = model.sketch(
-            jnp.zeros(()), game.horizon * _SCATTER_TIME, state.price, model.opening(), noise
-        )
+        h = game.horizon * _SCATTER_TIME
+        seen = model.sketch(jnp.zeros(()), h, state.price, model.opening(), noise)
         nudge = jax.vmap(lambda belief, memory: belief.scatter(memory, shift * _SCATTER))
         return State(state.price + model.move(seen), nudge(game.beliefs, state.beliefs))
 
