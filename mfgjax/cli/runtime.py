@@ -88,7 +88,7 @@ class Job(NamedTuple):
         return Job(scenario, key(options), solver, sizes, jax.devices() if spread else None)
 
     def solve(self) -> "Equilibrium":
-        from mfgjax.solver.solve import solve
+        from mfgjax.solver.driver import solve
 
         with stage("solving (the first run of a size also compiles)"):
             return solve(self.scenario.game, key=self.key, devices=self.devices, **self.solver)

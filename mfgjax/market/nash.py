@@ -24,8 +24,8 @@ from mfgjax.market.batches import Sampler
 from mfgjax.market.crowd import Strategy
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.prepared import Prepared
+from mfgjax.solver.driver import table_for
 from mfgjax.solver.equilibrium import Equilibrium, ready
-from mfgjax.solver.solve import table_for
 from mfgjax.solver.status import stated
 
 _GAP_SIZE = 30  # In gaps, which are wanted to two digits where an objective is to three or four.

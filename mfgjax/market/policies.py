@@ -29,9 +29,9 @@ from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.flow import Step
 from mfgjax.market.ledger import Ends, Payoff, Track, Venue
 from mfgjax.market.prepared import Prepared, prepare
+from mfgjax.solver.driver import solve
 from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.methods import LSMC
-from mfgjax.solver.solve import solve
 from mfgjax.solver.status import Status, stated
 
 #: policy(t, state, own inventory, the crowd's mean inventories) gives the agent's rate. A policy
