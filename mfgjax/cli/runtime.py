@@ -12,7 +12,7 @@ from mfgjax.foundations.errors import InputError
 
 if TYPE_CHECKING:
     from mfgjax.io.scenario import Scenario
-    from mfgjax.solver.equilibrium import Equilibrium
+    from mfgjax.solver import Equilibrium
 
 
 def _use_cache() -> None:
@@ -88,7 +88,7 @@ class Job(NamedTuple):
         return Job(scenario, key(options), solver, sizes, jax.devices() if spread else None)
 
     def solve(self) -> "Equilibrium":
-        from mfgjax.solver.driver import solve
+        from mfgjax.solver import solve
 
         with stage("solving (the first run of a size also compiles)"):
             return solve(self.scenario.game, key=self.key, devices=self.devices, **self.solver)

@@ -26,8 +26,7 @@ from mfgjax.foundations.units import BASIS_POINT, SECONDS
 from mfgjax.game.editing import with_market
 from mfgjax.prices import series
 from mfgjax.prices.days import trading_days
-from mfgjax.solver.driver import solve
-from mfgjax.solver.equilibrium import Equilibrium, ready
+from mfgjax.solver import Equilibrium, ready, solve
 
 _SLACK = 2  # A day may end this many of its usual steps before the order does.
 _MARGIN = 1e-6  # Of the horizon: a time this near to it is at it.

@@ -10,7 +10,7 @@ from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.limits import ROUNDING
 from mfgjax.game import Game, liquidity
 from mfgjax.market.simulate import simulate
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver import Equilibrium
 
 _NODES = 50  # Times at which a regression is made.
 #: In units of a feature's variance. Observed prices need not keep the near identities that hold

@@ -24,7 +24,7 @@ from mfgjax.market import replay as crowds
 from mfgjax.market.ledger import Ends, Venue
 from mfgjax.market.replay import Replay
 from mfgjax.prices import series
-from mfgjax.solver.equilibrium import Equilibrium, ready
+from mfgjax.solver import Equilibrium, ready
 
 _RESERVE = 0.05
 #: A trader's own impact and the crowd's reply depend on each other, but so weakly that this many

@@ -24,12 +24,11 @@ from mfgjax.foundations.tables import LEGEND, Part, Table, amounts, from_rows, m
 from mfgjax.foundations.tracing import compiled
 from mfgjax.foundations.units import time_of_day
 from mfgjax.game import Game, rules
+from mfgjax.linear import Mesh
 from mfgjax.linear.agent import offsets
-from mfgjax.linear.mesh import Mesh
 from mfgjax.market.paths import Paths
 from mfgjax.market.simulate import Simulation, simulate
-from mfgjax.solver.equilibrium import Equilibrium, ready
-from mfgjax.solver.status import Status, stated
+from mfgjax.solver import Equilibrium, Status, ready, stated
 
 QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
 _MOST_ROWS = 13  # Of a printed schedule.

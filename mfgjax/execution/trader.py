@@ -11,7 +11,7 @@ from mfgjax.execution.limits import ROUNDING, Limits
 from mfgjax.execution.planner import Plan, Planner, Position
 from mfgjax.market import ledger
 from mfgjax.market.replay import Replay
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver import Equilibrium
 
 _PATHS = 1000  # For its forecast.
 _OPENING = 100  # The first rate is safe to hold for one of this many parts of the horizon.

@@ -13,6 +13,7 @@ from mfgjax.foundations.tracing import is_traced
 
 Scalar = Float[Array, ""]
 Either = Any  # An array of JAX or of NumPy.
+Number = Float[Either, ""]  # As a user gives it: one of Python's will do.
 T = TypeVar("T")
 
 

@@ -20,7 +20,8 @@ from mfgjax.game.population import Population
 from mfgjax.io import keys
 from mfgjax.io.desk import Desk, converted
 from mfgjax.models import BUNDLED
-from mfgjax.solver.methods import METHODS, Method
+from mfgjax.solver import Method
+from mfgjax.solver.methods import METHODS
 
 _SIZE_LIMIT = 1_000_000
 FORMAT = 1

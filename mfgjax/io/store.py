@@ -21,9 +21,8 @@ from mfgjax.game.leaves import settled
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.linear import traders
 from mfgjax.models import BUNDLED, Model
-from mfgjax.solver import dynamics
+from mfgjax.solver import Equilibrium, dynamics, ready
 from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials
-from mfgjax.solver.equilibrium import Equilibrium, ready
 from mfgjax.solver.expectations import Regression
 from mfgjax.solver.methods import METHODS
 from mfgjax.solver.table import G1Table

@@ -14,7 +14,7 @@ from mfgjax.foundations.arrays import Either, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.threads import in_parallel
 from mfgjax.foundations.tracing import compiled, compiled_if_traced, is_traced
-from mfgjax.linear.mesh import Mesh
+from mfgjax.linear import Mesh
 from mfgjax.market.estimates import Sums
 from mfgjax.market.noise import Net
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import Either, Scalar, library, take
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.tracing import compiled, compiled_if_traced
-from mfgjax.linear.mesh import Mesh
+from mfgjax.linear import Mesh
 from mfgjax.market import engine, estimates, ledger
 from mfgjax.market.batches import Batch, Sampler
 from mfgjax.market.engine import Move
@@ -18,8 +18,7 @@ from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.flow import EVERY, Flow, Step, price_impact
 from mfgjax.market.ledger import Ends, mixed
 from mfgjax.market.prepared import Prepared
-from mfgjax.solver import dynamics
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver import Equilibrium, dynamics
 
 _OBJECTIVES = ("objective", "true_objective")
 PER_POPULATION = ("opening_rate", "half_time_inventory", *_OBJECTIVES)

@@ -8,11 +8,8 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import Either, floats
 from mfgjax.foundations.kernels import applied
 from mfgjax.game import Game, State
-from mfgjax.linear import riccati, traders, transitions
-from mfgjax.linear.mesh import Mesh
-from mfgjax.linear.system import System
-from mfgjax.linear.transitions import Transition
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.linear import Mesh, System, Transition, riccati, traders, transitions
+from mfgjax.solver import Equilibrium
 from mfgjax.solver.table import G1Row, G1Table
 
 

@@ -20,8 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.game import Game, rules
-from mfgjax.linear import transitions
-from mfgjax.linear.agent import Offsets
+from mfgjax.linear import Offsets, transitions
 from mfgjax.linear.traders import Roles
 from mfgjax.market import engine, headcount, ledger
 from mfgjax.market.batches import Batch

@@ -12,9 +12,7 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations.arrays import Scalar, joined, take, where
 from mfgjax.foundations.tracing import scan_paths
 from mfgjax.game import Game, State
-from mfgjax.linear import transitions
-from mfgjax.linear.mesh import Mesh
-from mfgjax.linear.transitions import Transition
+from mfgjax.linear import Mesh, Transition, transitions
 from mfgjax.market.crowd import Crowd, Timetable
 from mfgjax.market.ledger import Ends
 from mfgjax.models.base import Model

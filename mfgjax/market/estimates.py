@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.tracing import frozen
-from mfgjax.linear.mesh import Mesh
+from mfgjax.linear import Mesh
 from mfgjax.market import stepping
 
 #: The orders in the step that the error of a statistic may have. That of an extreme is a half.

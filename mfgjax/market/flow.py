@@ -11,8 +11,7 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.game import Game
 from mfgjax.game.liquidity import Liquidity
-from mfgjax.linear.agent import Offsets
-from mfgjax.linear.mesh import Mesh
+from mfgjax.linear import Mesh, Offsets
 from mfgjax.market import decay, ledger
 from mfgjax.market.crowd import Crowd
 from mfgjax.market.engine import Move

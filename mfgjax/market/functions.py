@@ -14,13 +14,13 @@ from mfgjax.foundations.arrays import Either, library, take, with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled_if_traced, reads_first
 from mfgjax.game import Game
-from mfgjax.linear.mesh import Mesh
+from mfgjax.linear import Mesh
 from mfgjax.market import engine, noise
 from mfgjax.market.batches import Batch, Sampler
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.paths import BY_PATH, Paths, assembled, blank
 from mfgjax.market.prepared import Prepared, prepare
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver import Equilibrium
 
 Function = Callable[[Paths], Any]
 _STORED = 3  # Whole paths multiply the numbers that a simulation holds by about this.

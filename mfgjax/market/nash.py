@@ -17,16 +17,14 @@ from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors, without
 from mfgjax.foundations.tracing import compiled, compiled_if_traced, concrete
 from mfgjax.game import Game
 from mfgjax.game.fields import PerPopulation
-from mfgjax.linear import agent, traders
-from mfgjax.linear.mesh import Mesh
+from mfgjax.linear import Mesh, agent, traders
 from mfgjax.market import deviator, engine, headcount, stepping
 from mfgjax.market.batches import Sampler
 from mfgjax.market.crowd import Strategy
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.prepared import Prepared
+from mfgjax.solver import Equilibrium, ready, stated
 from mfgjax.solver.driver import table_for
-from mfgjax.solver.equilibrium import Equilibrium, ready
-from mfgjax.solver.status import stated
 
 _GAP_SIZE = 30  # In gaps, which are wanted to two digits where an objective is to three or four.
 _ORDER = 2.0  # Of the error in the step.

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.kernels import total
-from mfgjax.linear.mesh import Mesh
+from mfgjax.linear import Mesh
 
 GROUPS = 16  # With fewer, their scatter is too uncertain a standard error.
 _COMPONENTS = 64  # Principal components of a Brownian path that get a Sobol coordinate.

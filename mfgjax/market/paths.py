@@ -23,11 +23,10 @@ from mfgjax.foundations.tables import (
 )
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, liquidity, rules
-from mfgjax.linear import agent
-from mfgjax.linear.mesh import Mesh
+from mfgjax.linear import Mesh, agent
 from mfgjax.market import flow
 from mfgjax.market.engine import Measure, Moment
-from mfgjax.solver.status import stated
+from mfgjax.solver import stated
 
 #: The fields of `Paths` that have an entry for each path.
 BY_PATH = (

@@ -23,7 +23,7 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Labels, Part, Table, long, with_their_errors
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
-from mfgjax.linear.mesh import Mesh
+from mfgjax.linear import Mesh
 from mfgjax.market import engine, headcount, ledger, noise, stepping
 from mfgjax.market.batches import paths_together
 from mfgjax.market.engine import Measure, Move
@@ -32,8 +32,7 @@ from mfgjax.market.flow import EVERY, Flow, Step, price_impact, shifted
 from mfgjax.market.ledger import Payoff, Track
 from mfgjax.market.prepared import Prepared
 from mfgjax.market.simulate import check_room, regime_weights
-from mfgjax.solver.equilibrium import Equilibrium, ready
-from mfgjax.solver.status import stated
+from mfgjax.solver import Equilibrium, ready, stated
 
 T = TypeVar("T")
 _PROBED = 4  # The probes' accounts multiply the numbers that a simulation holds by about this.

@@ -20,8 +20,8 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, measured, with_errors, without
 from mfgjax.foundations.tracing import anonymous, compiled_if_traced, concrete
 from mfgjax.game import Game, State, rules
+from mfgjax.linear import Mesh
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
-from mfgjax.linear.mesh import Mesh
 from mfgjax.market import decay, engine, headcount, ledger, stepping
 from mfgjax.market.batches import Batch, Sampler
 from mfgjax.market.engine import Moment, Move
@@ -29,10 +29,8 @@ from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.flow import Step
 from mfgjax.market.ledger import Ends, Payoff, Track, Venue
 from mfgjax.market.prepared import Prepared, prepare
-from mfgjax.solver.driver import solve
-from mfgjax.solver.equilibrium import Equilibrium, ready
+from mfgjax.solver import Equilibrium, Status, ready, solve, stated
 from mfgjax.solver.methods import LSMC
-from mfgjax.solver.status import Status, stated
 
 #: policy(t, state, own inventory, the crowd's mean inventories) gives the agent's rate. A policy
 #: with an argument called `displacement` is given that too.

@@ -9,15 +9,13 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, rules
-from mfgjax.linear import agent
-from mfgjax.linear.agent import Offsets
-from mfgjax.linear.mesh import Mesh
+from mfgjax.linear import Mesh, Offsets, agent
 from mfgjax.market import engine, headcount
 from mfgjax.market.batches import Batch
 from mfgjax.market.crowd import Strategy, Timetable
 from mfgjax.market.engine import Measure, Moment
 from mfgjax.market.flow import Step
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver import Equilibrium
 
 
 class Prepared(NamedTuple):

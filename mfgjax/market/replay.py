@@ -19,13 +19,12 @@ from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import compiled, concrete, is_traced
 from mfgjax.game import State, liquidity, rules
 from mfgjax.game.liquidity import Liquidity
-from mfgjax.linear.mesh import Mesh
-from mfgjax.linear.transitions import Transition
+from mfgjax.linear import Mesh, Transition
 from mfgjax.market import decay, ledger
 from mfgjax.market.crowd import Crowd, Node, Strategy
 from mfgjax.market.ledger import Ends, Venue
-from mfgjax.solver import dynamics
-from mfgjax.solver.equilibrium import PAST_HORIZON, Equilibrium
+from mfgjax.solver import Equilibrium, dynamics
+from mfgjax.solver.equilibrium import PAST_HORIZON
 
 POSITION = "inventory", "profit", "twap_inventory", "twap_profit"
 _NEWTON_STEPS = 8

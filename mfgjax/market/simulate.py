@@ -20,14 +20,13 @@ from mfgjax.foundations.kernels import applied
 from mfgjax.foundations.tables import Table
 from mfgjax.foundations.tracing import compiled, concrete, scan_small_steps
 from mfgjax.game import Game
-from mfgjax.linear.mesh import Mesh
-from mfgjax.linear.transitions import Transition
+from mfgjax.linear import Mesh, Transition
 from mfgjax.market import engine, noise, stepping
 from mfgjax.market.batches import Sampler, paths_together
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.engine import Measure
 from mfgjax.market.paths import BY_PATH, Paths, assembled, averages, outcomes
-from mfgjax.solver.equilibrium import Equilibrium, ready
+from mfgjax.solver import Equilibrium, ready
 
 _ACCEPTED = 0.05  # A step error of the paths.
 _OUTCOMES = 100  # Numbers that a path leaves for each population, at most.

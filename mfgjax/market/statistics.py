@@ -21,8 +21,7 @@ from mfgjax.market.batches import Sampler
 from mfgjax.market.built_in import KNOWN, PER_POPULATION
 from mfgjax.market.estimates import Estimate, Samples
 from mfgjax.market.functions import Function, Functions
-from mfgjax.solver.equilibrium import Equilibrium, ready
-from mfgjax.solver.status import stated
+from mfgjax.solver import Equilibrium, ready, stated
 
 NAMES = tuple(name for name in KNOWN if name != "true_objective")  # The default.
 _COLUMNS = "value", "standard_error", "step_error"

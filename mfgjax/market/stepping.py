@@ -15,8 +15,7 @@ from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.errors import AccuracyWarning
 from mfgjax.foundations.tracing import compiled_if_traced, concrete, frozen, is_traced
 from mfgjax.game import Game, Pace
-from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.solver.status import Status
+from mfgjax.solver import Equilibrium, Status
 
 R = TypeVar("R")
 Named = dict[str, Array]

@@ -12,13 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Scalar, floats
+from mfgjax.foundations.arrays import Either, Number, Scalar, floats
 from mfgjax.foundations.kernels import total
 from mfgjax.foundations.printing import Printed, holds_numbers
 from mfgjax.models import quadrature
 
-#: A parameter may be given as Python's numbers, and is an array once it is in a game.
-Number = Float[Either, ""]
 Memory = Float[Array, "D"]
 Observation = Float[Array, "O"]
 Nodes = tuple[Float[Array, "Q O"], Float[Array, "Q"]]

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.arrays import Number, Scalar
 from mfgjax.foundations.kernels import decay_mean, tanh_ratio
 from mfgjax.models.base import (
     Linear,
     Memory,
     Model,
     Nodes,
-    Number,
     Observation,
     gaussian_nodes,
     normal_log_density,

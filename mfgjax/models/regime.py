@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Scalar, floats, with_fields
+from mfgjax.foundations.arrays import Either, Number, Scalar, floats, with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import decay_mean, largest, product, total, weighted
 from mfgjax.foundations.tracing import concrete, is_traced, scan_small_steps
@@ -25,7 +25,6 @@ from mfgjax.models.base import (
     Memory,
     Model,
     Nodes,
-    Number,
     Observation,
     gaussian_nodes,
     normal_log_density,

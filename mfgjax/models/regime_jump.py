@@ -9,9 +9,9 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Scalar
+from mfgjax.foundations.arrays import Either, Number, Scalar
 from mfgjax.models import draws
-from mfgjax.models.base import Linear, Memory, Nodes, Number, Observation
+from mfgjax.models.base import Linear, Memory, Nodes, Observation
 from mfgjax.models.regime import PerRegime, RegimeModel
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Scalar
+from mfgjax.foundations.arrays import Either, Number, Scalar
 from mfgjax.foundations.kernels import decay_mean
-from mfgjax.models.base import Linear, Number
+from mfgjax.models.base import Linear
 from mfgjax.models.regime import PerRegime, RegimeDiffusion
 
 

@@ -6,48 +6,33 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgjax.execution.backtest import Backtest
-from mfgjax.execution.live import Trading
-from mfgjax.execution.schedule import Schedule
-from mfgjax.execution.shortfall import Shortfall
-from mfgjax.fitting.fit import Fit
 from mfgjax.foundations.errors import InputError
 from mfgjax.io import results
-from mfgjax.market.paths import Paths
-from mfgjax.market.players import Outcome, Players
-from mfgjax.market.policies import Scores
-from mfgjax.market.replay import Replay
-from mfgjax.market.statistics import Statistics
 from mfgjax.plots import equilibrium, estimates, fit, market, orders, studies
-from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.studies.calibrate import Calibration
-from mfgjax.studies.experiments import MarketPath, MethodErrors, Trends
-from mfgjax.studies.sensitivity import Sensitivity
-from mfgjax.studies.sweep import Sweep
 
-#: These may have one panel, and so take axes.
-_SMALL: dict[type, Callable[[Any, Any], Figure]] = {
-    Statistics: estimates.statistics,
-    Outcome: estimates.outcome,
-    results.Gaps: studies.nash,
-    Scores: estimates.scores,
-    Shortfall: estimates.shortfall,
-    Sensitivity: studies.sensitivity,
-    Sweep: studies.sweep,
-    Calibration: estimates.calibration,
+#: By the result's class. These may have one panel, and so take axes.
+_SMALL: dict[str, Callable[[Any, Any], Figure]] = {
+    "Statistics": estimates.statistics,
+    "Outcome": estimates.outcome,
+    "Gaps": studies.nash,
+    "Scores": estimates.scores,
+    "Shortfall": estimates.shortfall,
+    "Sensitivity": studies.sensitivity,
+    "Sweep": studies.sweep,
+    "Calibration": estimates.calibration,
 }
-_LARGE: dict[type, Callable[[Any], Figure]] = {
-    Equilibrium: equilibrium.equilibrium,
-    Paths: market.first_path,
-    Players: lambda x: market.players(x) if len(x.price) else estimates.outcome(x.true),
-    Replay: lambda x: market.replay(x) if np.ndim(x.time) else estimates.moment(x),
-    Trading: lambda live: estimates.moment(live.now),
-    Schedule: orders.schedule,
-    Backtest: orders.backtest,
-    Fit: fit.filtered_regime,
-    MethodErrors: studies.lsmc_errors,
-    MarketPath: market.market_path,
-    Trends: studies.disagreement_trends,
+_LARGE: dict[str, Callable[[Any], Figure]] = {
+    "Equilibrium": equilibrium.equilibrium,
+    "Paths": market.first_path,
+    "Players": lambda x: market.players(x) if len(x.price) else estimates.outcome(x.true),
+    "Replay": lambda x: market.replay(x) if np.ndim(x.time) else estimates.moment(x),
+    "Trading": lambda live: estimates.moment(live.now),
+    "Schedule": orders.schedule,
+    "Backtest": orders.backtest,
+    "Fit": fit.filtered_regime,
+    "MethodErrors": studies.lsmc_errors,
+    "MarketPath": market.market_path,
+    "Trends": studies.disagreement_trends,
 }
 
 
@@ -74,11 +59,11 @@ def plot(result: Any, ax: Any = None) -> Figure:
         'inventory'
     """
     result = results.single(result, "plot")
-    kind = type(result)
+    kind = type(result).__name__
     if kind in _SMALL:
         return _SMALL[kind](result, ax)
     if kind not in _LARGE:
         raise results.not_a_result(result, "plot")
     if ax is not None:
-        raise InputError(f"this {kind.__name__} has several panels, so it takes no ax")
+        raise InputError(f"this {kind} has several panels, so it takes no ax")
     return _LARGE[kind](result)

@@ -8,7 +8,8 @@ from mfgjax.foundations.arrays import floats
 from mfgjax.game import State
 from mfgjax.market.simulate import simulate
 from mfgjax.plots.style import colour, finish, panels, plain
-from mfgjax.solver.equilibrium import Equilibrium, evaluate
+from mfgjax.solver import Equilibrium
+from mfgjax.solver.equilibrium import evaluate
 
 _POINTS = 25
 _RARE = 0.025  # The chance of a price beyond each end of the figure.

@@ -1,1 +1,8 @@
-"""From a game to its equilibrium."""
+"""From a game to its equilibrium. These names are all that most layers above need."""
+
+from mfgjax.solver.driver import solve
+from mfgjax.solver.equilibrium import Equilibrium, ready
+from mfgjax.solver.methods import Method
+from mfgjax.solver.status import Status, stated
+
+__all__ = ["Equilibrium", "Method", "Status", "ready", "solve", "stated"]

@@ -15,8 +15,7 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import by_shape, compiled, concrete
 from mfgjax.game import Game, editing, leaves, pace, rules
-from mfgjax.linear import agent, riccati, traders
-from mfgjax.linear.system import System
+from mfgjax.linear import System, agent, riccati, traders
 from mfgjax.solver import grid, scheme
 from mfgjax.solver.equilibrium import Equilibrium, slice_ends
 from mfgjax.solver.methods import LSMC, METHODS, Method

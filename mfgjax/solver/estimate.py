@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import Scalar, epsilon, take
 from mfgjax.foundations.kernels import product
 from mfgjax.game import Game, rules
-from mfgjax.linear.system import System
+from mfgjax.linear import System
 from mfgjax.models import BUNDLED
 from mfgjax.solver.cloud import stretches
 from mfgjax.solver.expectations import Fitted, Outlook

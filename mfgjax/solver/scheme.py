@@ -16,8 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mfgjax.foundations.arrays import floats, take
 from mfgjax.foundations.kernels import product
 from mfgjax.game import Game
-from mfgjax.linear import riccati, traders
-from mfgjax.linear.system import System
+from mfgjax.linear import System, riccati, traders
 from mfgjax.solver import grid
 from mfgjax.solver.grid import Grid
 from mfgjax.solver.interpolation import Stencil

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import single_precision
 from mfgjax.foundations.kernels import applied
 from mfgjax.game import Game, State
-from mfgjax.linear.system import System
+from mfgjax.linear import System
 from mfgjax.solver import dynamics
 from mfgjax.solver.bases import Basis
 from mfgjax.solver.interpolation import WIDTH, Stencil

@@ -25,9 +25,7 @@ from mfgjax.market.built_in import KNOWN
 from mfgjax.market.estimates import Estimate
 from mfgjax.market.replay import along, check_times
 from mfgjax.market.statistics import NAMES, Request
-from mfgjax.solver.driver import solve
-from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.solver.methods import Method
+from mfgjax.solver import Equilibrium, Method, solve
 from mfgjax.studies import parameters as named
 from mfgjax.studies.coordinates import Coordinates
 from mfgjax.studies.study import Study

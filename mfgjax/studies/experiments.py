@@ -18,8 +18,7 @@ from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players, simulate_players
 from mfgjax.market.simulate import simulate
 from mfgjax.market.statistics import Statistics, statistics
-from mfgjax.solver.driver import solve
-from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver import Equilibrium, solve
 from mfgjax.solver.methods import Algorithm1, Exact
 
 GAPS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.45)

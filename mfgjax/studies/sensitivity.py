@@ -23,10 +23,7 @@ from mfgjax.market import stepping
 from mfgjax.market.estimates import BY_CHANCE, Estimate, Samples, mean_and_error
 from mfgjax.market.functions import Function
 from mfgjax.market.statistics import NAMES, Request
-from mfgjax.solver.driver import solve
-from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.solver.methods import Method
-from mfgjax.solver.status import Status, stated
+from mfgjax.solver import Equilibrium, Method, Status, solve, stated
 from mfgjax.studies import parameters as named
 from mfgjax.studies.study import Study
 

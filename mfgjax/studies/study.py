@@ -11,9 +11,7 @@ from mfgjax.market import headcount
 from mfgjax.market.batches import Brief, Sampler
 from mfgjax.market.estimates import Samples
 from mfgjax.market.statistics import Request
-from mfgjax.solver.driver import solve
-from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.solver.methods import Method
+from mfgjax.solver import Equilibrium, Method, solve
 
 
 @dataclasses.dataclass(frozen=True)

@@ -25,10 +25,7 @@ from mfgjax.market import engine, stepping
 from mfgjax.market.estimates import Estimate
 from mfgjax.market.functions import Function
 from mfgjax.market.statistics import NAMES, Request
-from mfgjax.solver.driver import solve
-from mfgjax.solver.equilibrium import Equilibrium
-from mfgjax.solver.methods import Method
-from mfgjax.solver.status import Status
+from mfgjax.solver import Equilibrium, Method, Status, solve
 from mfgjax.studies import parameters as named
 from mfgjax.studies.journal import Journal
 from mfgjax.studies.study import Study

@@ -15,9 +15,7 @@ from mfgjax.foundations.arrays import Scalar, floats, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game, State
-from mfgjax.linear import riccati
-from mfgjax.linear.mesh import Mesh
-from mfgjax.linear.system import System
+from mfgjax.linear import Mesh, System, riccati
 from mfgjax.models.base import Model
 from mfgjax.solver import dynamics, estimate
 from mfgjax.solver.bases import FAMILIES, Polynomials, state_sizes

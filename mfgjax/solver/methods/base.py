@@ -10,7 +10,7 @@ from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.printing import Printed
 from mfgjax.game import Game
-from mfgjax.linear.system import System
+from mfgjax.linear import System
 from mfgjax.solver.expectations import Regression
 from mfgjax.solver.table import G1Table
 

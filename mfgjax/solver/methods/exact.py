@@ -16,8 +16,7 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete, is_traced
 from mfgjax.game import Game
-from mfgjax.linear import riccati
-from mfgjax.linear.system import System
+from mfgjax.linear import System, riccati
 from mfgjax.solver import dynamics, estimate, grid, scheme
 from mfgjax.solver.bases import Affine
 from mfgjax.solver.methods.base import Attempt, Method

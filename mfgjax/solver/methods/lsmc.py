@@ -13,7 +13,7 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import frozen
 from mfgjax.game import Game
-from mfgjax.linear.system import System
+from mfgjax.linear import System
 from mfgjax.solver import cloud, dynamics, estimate, expectations, grid, scheme
 from mfgjax.solver.bases import Kernels, state_sizes
 from mfgjax.solver.methods.base import Attempt, Method
