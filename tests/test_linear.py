@@ -1,4 +1,6 @@
+import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from games import load
@@ -49,6 +51,34 @@ def test_g2_agrees_with_the_stepwise_exponential(a, phi, psi, impact, crowd_impa
     exact = stepwise_riccati(game, 8000)[0][::800]
     for found, _ in three_ways(traders.means(game)):
         assert np.all(np.abs(found - exact).max((1, 2)) <= 1e-7 * np.abs(exact).max((1, 2)))
+
+
+@pytest.mark.parametrize("name", ["market", "asymmetric"])
+def test_g2_agrees_with_an_adaptive_stiff_solver(name, solved):
+    """In the time that is left, dg2/ds = Lambda J g2 + g2 J g2 - 2 phi, with J = (2a + b p)^-1."""
+    game = load(name)
+    inertia = jnp.diag(2 * game.temporary_impact) + game.crowd_impact * game.shares
+
+    def field(s, g2, args):
+        rates = jnp.linalg.solve(inertia, g2)
+        return (game.permanent_impact * game.shares + g2) @ rates - jnp.diag(
+            2 * game.running_penalty
+        )
+
+    left = game.horizon * np.array([1e-5, 1e-3, 0.1, 0.5, 1.0])
+    exact = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        diffrax.Kvaerno5(),
+        t0=0.0,
+        t1=game.horizon,
+        dt0=None,
+        y0=jnp.diag(-2 * game.terminal_penalty),
+        saveat=diffrax.SaveAt(ts=left),
+        stepsize_controller=diffrax.PIDController(rtol=1e-10, atol=1e-14, step_ts=left),
+        max_steps=100_000,
+    ).ys
+    found = jax.jit(jax.vmap(solved(name).g2))(game.horizon - left)
+    assert np.all(np.abs(found - exact).max((1, 2)) < 1e-7 * np.abs(exact).max((1, 2)))
 
 
 @pytest.mark.parametrize("phi", [0.0, 1e-9, 1e-2, 1e3])
