@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 from price_series import NULLS, REGIMES
 from scipy.linalg import expm
-from scipy.stats import chi2
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import mfgjax
@@ -110,7 +109,7 @@ def test_faint_regimes_are_found_in_any_units(name, optimised):
     price = REGIMES[name][1](np.random.default_rng(0))
     result = fitted(price)
     assert result.has_regimes and result.converged and not result.evidence.carried_by
-    assert result.evidence.needed == pytest.approx(chi2.isf(0.05, 5) ** 0.5, rel=2e-3)
+    assert result.evidence.needed**2 == pytest.approx(11.070, abs=1e-3)  # Tables of chi-squared.
     other = fitted(1e4 * price + 7, time_unit="day")
     assert other.evidence.score == pytest.approx(result.evidence.score, rel=1e-3)
 

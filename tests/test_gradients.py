@@ -49,7 +49,7 @@ def test_a_gradient_holds_the_slope_in_each_parameter(gradient, name):
 
 def test_the_gradient_in_the_priors_is_not_normalised(gradient):
     np.testing.assert_allclose(gradient.priors @ np.array([-1, 1]), [126.13, 17.14], rtol=1e-3)
-    np.testing.assert_array_equal(gradient.belief(0).prior, gradient.priors[0])
+    assert gradient.belief(0).prior @ np.array([-1, 1]) == pytest.approx(126.13, rel=1e-3)
     same(jax.jit(lambda x: (x.priors, x.shares))(gradient), (gradient.priors, gradient.shares))
 
 

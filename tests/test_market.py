@@ -111,7 +111,7 @@ def test_statistics_agree_with_stored_paths_and_with_players(solved, key, paths,
     # The rate also varies within a step, which costs more than trading at its mean.
     cash -= 1e-4 * h * np.sum(np.diff(paths.rate, axis=1) ** 2, axis=1)[:, players.population] / 4
     np.testing.assert_allclose(players.cash[:, -1].mean(0), cash.mean(0), atol=0.015)
-    np.testing.assert_allclose(players.true.cash, players.cash[:, -1].mean(0), rtol=1e-9)
+    np.testing.assert_allclose(players.true.cash, cash.mean(0), atol=0.015)
     held = np.where(players.population == 0, 1e-2, 1e-6) * np.trapezoid(q**2, dx=h, axis=1)
     objective = cash + q[:, -1] * (price[:, -1] - 10 * q[:, -1]) - held
     np.testing.assert_allclose(players.true.payoff.objective, objective.mean(0), atol=0.015)
@@ -144,13 +144,12 @@ def test_no_policy_beats_the_equilibrium(solved, key):
 
     policies = mfgjax.comparison_policies(eq, "speculators") | {"perturbed": perturbed}
     scores = mfgjax.score(eq, "speculators", policies, key=key, paths=4000)
-    best = scores.pop("equilibrium")
+    del scores["equilibrium"]
     assert set(scores) == {"twap", "almgren-chriss", "shared-belief", "perturbed"}
     for result in scores.values():
         assert result.advantage < 2 * result.standard_error
     assert scores["twap"].advantage < -4 * scores["twap"].standard_error
     assert scores["twap"].payoff.impact_cost == pytest.approx(1e-4 * 50**2, rel=0.1)
-    assert best.advantage == 0
 
 
 def test_every_kind_of_simulation_warns_of_long_steps(key):

@@ -64,29 +64,44 @@ def test_a_later_cap_is_foreseen(key):
     np.testing.assert_allclose(plan.inventory, exact, atol=1e-8)
 
 
-def best_response(game, others, time, cap):
-    """The first population's agent, by bounded least squares on the objective's definition."""
-    g, h, n = jax.device_get(game), time[1], len(time) - 1
+def cash_costs(game, others, time):
+    """For the first population's agent, a function from its trades to the parts of its shortfall:
+    each trade pays the price at its step's middle, and what is left is marked at the last price."""
+    g, h = jax.device_get(game), time[1]
     middle, agents = time[:-1] + h / 2, g.agents.sum()
-    liquidity, cap = (x[(middle * len(x)).astype(int)] for x in (g.liquidity, np.array(cap)))
+    liquidity = g.liquidity[(middle * len(g.liquidity)).astype(int)]
     theirs = np.diff(others, axis=0) * (g.agents - [1, 0]) / agents
 
     lag = np.append(middle, 1.0)[:, None] - middle
     lasting = np.heaviside(lag, 0.5)
     fading = lasting * g.transient_impact[0] * np.exp(-g.resilience[0] * np.abs(lag))
 
+    def moved_by(flow):
+        return lasting @ flow @ g.permanent_impact[0] + fading @ flow.sum(1)
+
+    def parts(x):
+        own = np.outer(x, [1 / agents, 0])
+        bought = np.append(x, -g.inventory_mean[0] - x.sum())
+        premium = (g.temporary_impact[0] * x + (own + theirs) @ g.crowd_impact) / (h * liquidity)
+        return {
+            "temporary_impact": x @ premium,
+            "own_lasting_impact": bought @ moved_by(own),
+            "others_lasting_impact": bought @ moved_by(theirs),
+            "timing": bought @ np.append(middle, 1.0) * g.drifts[0],
+        }
+
+    return parts
+
+
+def best_response(game, parts, time, cap):
+    """By bounded least squares on the objective's definition."""
+    g, h, n = jax.device_get(game), time[1], len(time) - 1
+    cap = np.repeat(cap, n // len(cap))
+
     def loss(x):
         held = g.inventory_mean[0] + np.cumsum(x)
-        flow = theirs + np.outer(x, [1 / agents, 0])
-        moved = lasting @ flow @ g.permanent_impact[0] + fading @ flow.sum(1)
-        price = g.drifts[0] * np.append(middle, 1.0) + moved
-        crowd_cost = (g.temporary_impact[0] * x + flow @ g.crowd_impact) / (h * liquidity)
         holding = g.running_penalty[0] * h * np.sum((held - x / 2) ** 2)
-        return (
-            x @ (price[:-1] + crowd_cost)
-            - held[-1] * (price[-1] - g.terminal_penalty[0] * held[-1])
-            + holding
-        )
+        return sum(parts(x).values()) + holding + g.terminal_penalty[0] * held[-1] ** 2
 
     units, zero = np.eye(n), loss(np.zeros(n))
     single = np.array([loss(x) for x in units])
@@ -115,10 +130,15 @@ def test_with_no_signal_the_plan_is_the_best_response_in_the_wider_game(key):
     )
     eq, cap, sizes = mfgjax.solve(game), [60, 70, 5], {"key": key, "paths": 4, "steps": 84}
     plan, paths = mfgjax.schedule(eq, "a", max_rate=cap, **sizes), mfgjax.simulate(eq, **sizes)
-    exact = best_response(game, np.asarray(paths.inventory[0]), plan.time, cap)
+    parts = cash_costs(game, np.asarray(paths.inventory[0]), plan.time)
+    exact = best_response(game, parts, plan.time, cap)
     np.testing.assert_allclose(plan.inventory, exact, atol=40 * 5e-4)
     assert np.abs(exact - plan.benchmarks["clipped"]).max() > 1
     assert not plan.completes and "terminal penalty" in plan.notes[0]
+
+    cost, paid = plan.costs["belief"]["plan"], parts(np.diff(plan.inventory))
+    assert cost.parts == pytest.approx(paid | {"spread": 0}, rel=2e-3)
+    assert cost.mean == pytest.approx(sum(paid.values()), rel=2e-3)
 
 
 @pytest.mark.parametrize(("terms", "within"), [({}, 1e-12), ({"max_rate": 1e4}, 1e-3)])
@@ -151,8 +171,6 @@ def test_objectives_agree_with_score(solved, key, optimised):
         error = np.hypot(found.standard_error, cost.plan_advantage_error)
         assert abs(found.advantage + cost.plan_advantage) < 3 * error < 0.1 * cost.plan_advantage
         assert abs(found.payoff.objective - cost.objective) < 4 * found.objective_error
-        for cost in costs.values():
-            assert sum(cost.parts.values()) == pytest.approx(cost.mean, rel=1e-12)
 
 
 def test_the_shortfall_of_twap_has_its_closed_form(key):

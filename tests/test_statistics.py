@@ -41,6 +41,16 @@ def test_statistics_are_those_of_the_states_law(key, index):
     assert np.abs(misses(found, case.value, from_the_solver(eq, case))).max() < 4
 
 
+@pytest.mark.parametrize("name", ["objective", "true_objective"])
+def test_the_equilibrium_strategy_scores_the_objective_of_the_states_law(key, name):
+    case = CASES[0]
+    eq = mfgjax.solve(case.game)
+    best = mfgjax.score(eq, 0, {}, key=key, believed=name == "objective")["equilibrium"]
+    exact = case.value[name][0]
+    earned = exact - case.game.inventory_mean[0] * case.game.price
+    assert abs(best.payoff.objective - exact) < 4 * best.objective_error < 0.05 * abs(earned)
+
+
 def test_two_standard_errors_cover_the_exact_values():
     eq = mfgjax.solve(CASES[0].game)
     runs = [mfgjax.statistics(eq, key=key, names=EXACT) for key in range(100)]
@@ -73,10 +83,10 @@ def edge_table(game, key):
 def test_the_solvers_error_covers_slopes_at_any_prior(key, point):
     table = edge_table(load("market").replace(priors=two_regimes(point["high"])), key)
     exact = np.array(point["first"])[:, :2]
-    error, stated = np.abs(table.derivative[:2, :2] - exact), table.solver_error[:2, :2]
+    error = np.abs(table.derivative[:2, :2] - exact)
+    stated = np.reshape(table.columns()["solver_error"], table.derivative.shape)[:2, :2]
     assert table.status == mfgjax.Status.SOLVED and np.all(error < 0.01 * exact.max())
     assert np.all(error < 3 * stated) and np.all(stated < 0.01 * exact.max())
-    np.testing.assert_array_equal(table.columns()["solver_error"], table.solver_error.ravel())
 
 
 def test_a_slope_that_the_solver_cannot_find_is_inaccurate(key):

@@ -78,7 +78,8 @@ def test_a_finite_equilibrium_has_no_nash_gap_and_its_books_agree(eq, key):
     assert np.all(gap.relative_gap < 1e-12)
     players = mfgjax.simulate_players(eq, key=key, **SIZES)
     payoff = players.believed.payoff
-    assert players.true.inventory[0] == payoff.terminal_penalty[0] == 0
+    np.testing.assert_allclose(players.inventory[:, -1, 0], 0, atol=1e-9)
+    assert payoff.terminal_penalty[0] == 0  # And not infinity times zero.
     earned = (payoff.objective - payoff.opening_value)[:2]
     np.testing.assert_allclose(earned, gap.objective - 100.2 * np.array([40, -10]), atol=1.5)
     for call in (mfgjax.nash_gap, mfgjax.statistics, mfgjax.simulate_players):
