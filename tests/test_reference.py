@@ -2,7 +2,7 @@
 
 import numpy as np
 import regenerate
-from games import REFERENCE, relative_error, wider_games
+from games import REFERENCE, load, relative_error, wider_games
 from reference import outcomes
 from reference.spec import Spec
 
