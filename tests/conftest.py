@@ -1,6 +1,5 @@
 import gc
 import os
-import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -12,9 +11,8 @@ os.environ.setdefault(
 )
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # Workers and subprocesses inherit it.
-    _cache = tempfile.TemporaryDirectory(prefix="mfgjax-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+# Workers, subprocesses and later runs share it.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 
 import functools
