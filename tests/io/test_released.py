@@ -39,7 +39,9 @@ def test_every_name_argument_and_flag_is_still_offered(capsys):
             with pytest.raises(SystemExit):
                 main([name.split()[1], "--help"])
             return re.findall(r"--[\w-]+", capsys.readouterr().out)
-        thing = getattr(mfgjax, name)
+        thing = getattr(mfgjax, name.removeprefix("result of "))
+        if name.startswith("result of "):
+            thing = thing.__annotations__["return"]
         if not inspect.isclass(thing):
             return inspect.signature(thing).parameters
         fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
