@@ -146,16 +146,17 @@ def trends(solution, paths):
     pull = np.repeat(truth.pull, np.round(truth.prior * paths).astype(int))
     x, moved, held = 0 * pull, 0 * pull, np.tile(spec.inventory, (len(pull), 1))
     rows = []
-    for g1, g2 in zip(solution.g1[:-1], solution.g2[:-1], strict=True):
+    for t, g1, g2 in zip(solution.times[:-1], solution.g1, solution.g2, strict=False):
         costates = space.at_x(x, spec.price + moved, g1) + held @ g2.T
         impact = (held - spec.inventory) @ (spec.impact[-1] * spec.shares)
-        speed = np.abs(costates @ system.unit_rates.T) @ spec.shares
+        pulls = np.array([space.filter(k, t, x) @ spec.beliefs[k].pull for k in range(spec.size)])
+        now = np.column_stack([held, costates, (pulls - truth.kappa * moved).T])
+        later = now @ system.flow(1.0, h)[: spec.size].T
+
+        # The rate just after a whole step's news overstates the step's own.
+        speed = np.abs(later - held) @ spec.shares / h
         rows.append([np.std(moved + impact), np.abs(impact).mean(), speed.mean()])
-        drifts = np.array(
-            [space.filter(k, len(rows) * h - h, x) @ spec.beliefs[k].pull for k in range(spec.size)]
-        )
-        now = np.column_stack([held, costates, (drifts - truth.kappa * moved).T])
-        held = now @ system.flow(1.0, h)[: spec.size].T
+        held = later
         change = pull * h + spec.sigma * h**0.5 * random.standard_normal(len(pull))
         x, moved = x + change, moved + change - truth.kappa * moved * h
     return dict(
