@@ -191,7 +191,7 @@ def test_a_fault_in_a_summary_is_not_hidden(results):
 
 def test_scores_are_a_dictionary_and_a_tree(results):
     scores = results["Scores"]
-    assert isinstance(scores, dict) and scores == dict(scores) and "twap" in repr(scores)
+    assert isinstance(scores, dict) and scores == dict(scores) and "equilibrium" in repr(scores)
     for copy in (jax.jit(lambda x: x)(scores), pickle.loads(pickle.dumps(scores))):
         assert list(copy) == list(scores) and repr(copy) == repr(scores)
     assert mfgjax.to_frame(dict(scores)).equals(mfgjax.to_frame(scores))

@@ -51,6 +51,11 @@ class Statistics(Printed, eqx.Module):
     status: Int[Array, ""] = eqx.field(default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())
 
+    def _is_single(self) -> bool:
+        """The annotations cannot say which statistics have a number for each population."""
+        wide = [x for name, x in self.value.items() if name in PER_POPULATION]
+        return super()._is_single() and all(np.shape(x) == (len(self.names),) for x in wide)
+
     def _summary(self) -> list[Part]:
         table = with_errors(without(self._estimates(), "step_error"), {"value": "standard_error"})
         return [f"Statistics. {stated(self.status)}", table, LEGEND]
