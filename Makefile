@@ -2,16 +2,27 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 
-.PHONY: demo test test-newest test-oldest
+# The tests that compile least for what they cover.
+QUICK := tests/io tests/prices tests/game tests/linear tests/test_imports.py \
+	tests/solver/test_solver.py tests/solver/test_grid.py tests/execution/test_live.py \
+	tests/market/test_estimates.py tests/market/test_ledger.py tests/market/test_noise.py \
+	tests/market/test_published.py tests/foundations/test_text.py
+
+.PHONY: demo lint check test test-newest test-oldest
 
 demo: .venv/installed
 	$(BIN)/mfgjax run market --out out
 
-test: .venv/installed-dev
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+check: lint
+	$(BIN)/pytest -n 2 --dist loadfile $(QUICK)
+
+test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
 
 # JAX goes in first, and is then held, so that a dependency that would replace it is an error.
