@@ -1,10 +1,10 @@
 """Compute the answers in tests/data again, from the PDE solver in tests/reference.
 
-    python tests/regenerate.py [--write] [FILE ...]
+    python tests/regenerate.py [--write | --rough] [FILE ...]
 
 The games and states in each file are its inputs, and stay as they are. To add a game, add its entry
 and write. Each line of output says how far a new answer is from the stored one, as a part of its
-largest entry. A `doubt` is an answer's change on a coarser grid.
+largest entry. A `doubt` is an answer's change on a coarser grid. All the files take some hours.
 """
 
 import argparse
@@ -22,10 +22,12 @@ from mfgjax.io.scenario import _parse
 from mfgjax.studies.experiments import with_gap
 
 FINE, COARSE = 1.0, 0.75  # Multiples of the sizes below.
+ROUGH = 0.6  # A further multiple, with --rough.
 STEPS = 400
 DEGREES = {2: 30, 3: 14, 4: 8}  # Of each filter, by the number of coordinates.
 PRICE_DEGREE = 8  # If beliefs differ on kappa.
 NUDGE = 1e-3  # For central differences.
+scale = 1.0
 
 
 def spec_of(row):
@@ -33,6 +35,7 @@ def spec_of(row):
 
 
 def solved(spec, size=FINE, times=(), on_a_line=None):
+    size *= scale
     beliefs = spec.beliefs[: spec.size]
     is_affine = len({float(belief.kappa) for belief in beliefs}) == 1
     if on_a_line is None:
@@ -185,6 +188,7 @@ def slopes(stored):
 
 
 def statistics(spec, size=FINE):
+    size *= scale
     return outcomes.statistics(spec, round(14 * size), round(STEPS / 2 * size))
 
 
@@ -243,8 +247,11 @@ def regenerate(name, write):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", metavar="FILE", help=f"of {', '.join(FILES)}")
-    parser.add_argument("--write", action="store_true", help="replace the stored answers")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--write", action="store_true", help="replace the stored answers")
+    mode.add_argument("--rough", action="store_true", help="compare sooner, on small grids")
     options = parser.parse_args()
+    scale = ROUGH if options.rough else 1.0
     jax.config.update("jax_enable_x64", True)
     for name in options.files or FILES:
         regenerate(name, options.write)
