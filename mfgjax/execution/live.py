@@ -14,7 +14,7 @@ from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.limits import Limits
 from mfgjax.execution.trader import Trader
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import take
+from mfgjax.foundations.arrays import take, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part
@@ -59,7 +59,7 @@ class _Orders:
         for trader in self.traders:
             held[trader.k], rate[trader.k] = trader.held, trader.rate
         price = self.crowd.price + self.impact()
-        return dataclasses.replace(self.crowd, price=price, inventory=held, rate=rate)
+        return with_fields(self.crowd, price=price, inventory=held, rate=rate)
 
     def shown_after(self, before: "_Orders", earlier: Replay) -> Replay:
         """The same with each one's own profit, given what was shown `before`."""
@@ -71,7 +71,7 @@ class _Orders:
         liquidity = take(Liquidity.between(game, times), 0)
         venue = Venue.of(game, slice(None), bought, own.change, liquidity, times[1] - times[0])
         profit = venue.profit(own, now.price - earlier.price, at_one_rate=False)
-        return dataclasses.replace(now, profit=earlier.profit + profit)
+        return with_fields(now, profit=earlier.profit + profit)
 
 
 class Trading(Printed, eqx.Module):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -38,7 +38,8 @@ def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
 def anonymous(value: T) -> T:
     """Without the populations' names, which are static: other names would compile anew."""
-    return cast(Any, value)._anonymous() if hasattr(type(value), "_anonymous") else value
+    method = getattr(type(value), "_anonymous", None)  # Binding a module's method is slow.
+    return method(value) if method else value
 
 
 def compiled_if_traced(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
