@@ -48,18 +48,20 @@ class Agent(NamedTuple):
         alone = Venue(own_cost, 0.0, Liquidity.between(self.game, edges), np.diff(edges))
         return alone.cost(1.0, at_one_rate=True)
 
-    def loss(self, edges: Float[np.ndarray, "N+1"], finishes: bool) -> Float[np.ndarray, "Z Z"]:
+    def loss(
+        self, h: Float[np.ndarray, "N"], friction: Float[np.ndarray, "N"], finishes: bool
+    ) -> Float[np.ndarray, "Z Z"]:
         """H, for which a departure from the equilibrium loses z' H z / 2 of the objective.
 
-        z holds the extra trade between each edge and the next, then the present extra holding D,
-        then the present extra displacements W. The equilibrium is the agent's optimum, so no term
-        is of first order, and neither the signal nor the crowd enters. The loss is
+        N cells of time have the lengths h, and this `friction`. z holds the extra trade in each,
+        then the present extra holding D, then the present extra displacements W. The equilibrium
+        is the agent's optimum, so no term is of first order, and neither the signal nor the crowd
+        enters. The loss is
 
             integral of (a D'^2 / liquidity + phi D^2 + W D') dt
                 + (Psi - lambda / 2) D(T)^2 - W(T) D(T).
         """
         game = self.game
-        h = np.diff(edges)
 
         # Each quantity is linear in z, and has its coefficients on the first axis.
         z = np.eye(len(h) + 1 + len(game.resilience))
@@ -73,7 +75,7 @@ class Agent(NamedTuple):
         of_holding = ledger.running_penalty(phi, Track.even(Ends(1.0, 1.0), h), h)
         of_trading = ledger.running_penalty(phi, Track.even(Ends(-0.5, 0.5), h), h)
         form = (middle * of_holding) @ middle.T
-        form += (trades * (of_trading + self.friction(edges))) @ trades.T
+        form += (trades * (of_trading + friction)) @ trades.T
         form += self._terminal_weight(finishes) * np.outer(last, last)
 
         if len(game.resilience):

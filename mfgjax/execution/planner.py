@@ -78,9 +78,10 @@ class Planner(NamedTuple):
 
         # For trades x, the departure is z = (x - forecast, the extra holding and displacements).
         cells = len(edges) - 1
-        loss = self.agent.loss(edges, self.limits.finishes)[:cells]
+        friction = self.agent.friction(edges)
+        loss = self.agent.loss(np.diff(edges), friction, self.limits.finishes)[:cells]
         known = np.column_stack([-forecast, now.held - now.free, now.displacement.T])
-        program = Program(loss[:, :cells], known @ loss.T, curvature=2 * self.agent.friction(edges))
+        program = Program(loss[:, :cells], known @ loss.T, curvature=2 * friction)
         wanted = program.solved(self.limits, now.held, self.limits.capacity(edges))
         return Plan(edges, forecast, wanted)
 
