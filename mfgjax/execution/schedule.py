@@ -268,11 +268,12 @@ def schedule(
     limits = planner.limits
     limits.require_room()
 
-    held, costs = _traded(eq, planner, believed, game.permanent_impact[k], spread)
+    held, costs = _traded(eq, planner, believed, free, game.permanent_impact[k], spread)
     true, true_costs = believed, costs
     if not _is_right(game, k):
         true = simulate(eq, key=key, paths=paths, steps=steps)
-        _, true_costs = _traded(eq, planner, true, game.true_permanent_impact, spread)
+        free = Free.of(game, k, true)
+        _, true_costs = _traded(eq, planner, true, free, game.true_permanent_impact, spread)
 
     plan = held.pop("plan")
     edges = np.linspace(0, agent.horizon, (intervals or steps) + 1)
@@ -326,11 +327,10 @@ def _believed(under: Simulation, steps: int | None, limits: Limits, intervals: i
 
 
 def _traded(
-    eq: Equilibrium, planner: Planner, paths: Paths, permanent: Any, spread: float
+    eq: Equilibrium, planner: Planner, paths: Paths, free: Free, permanent: Any, spread: float
 ) -> tuple[dict[str, Float[np.ndarray, "P T"]], dict[str, Shortfall]]:
     """Each strategy's holdings and shortfall on these paths, where lambda is `permanent`."""
     game, k = planner.agent
-    free = Free.of(game, k, paths)
     held = {"plan": planner.holdings(free)} | benchmarks(planner.agent, planner.limits, free.time)
     if planner.limits.exist:
         left = np.asarray(_distance_left(eq.game, len(free.time) - 1), float)[:, k]
