@@ -1,6 +1,6 @@
 """Making one game from another."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,12 +9,14 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, row, stack, with_fields
+from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
-from mfgjax.game import rules
+from mfgjax.game import rules, targets
 from mfgjax.game.fields import Fields, G, Probes
 from mfgjax.game.leaves import following, settled
 from mfgjax.game.pace import pace_of
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, refuse_common
+from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
 
 
@@ -41,7 +43,8 @@ def parameter_names(game: Fields) -> list[str]:
     believed = [f"believed_{key}" for key in own if key not in game.market.common]
     impacts = ["permanent_impact", "true_permanent_impact", "crowd_impact", *rules.LISTS]
     believed = ["priors" if name == "believed_prior" else name for name in believed]
-    return ["horizon", *PREFERENCES, "shares", *impacts, *own, *believed]
+    aims = () if game._targets is None else targets.NAMES
+    return ["horizon", *PREFERENCES, *aims, "shares", *impacts, *own, *believed]
 
 
 def with_market(game: G, model: Model) -> G:
@@ -66,12 +69,13 @@ def replace(game: G, changes: Mapping[str, Any]) -> G:
     for name in changes:
         if name.startswith("believed_"):
             refuse_common(game.market, name.removeprefix("believed_"))
-    checks.known(changes, [*parameter_names(game), "players"], "replace", "parameter")
+    allowed = dict.fromkeys([*parameter_names(game), *targets.NAMES, "players"])
+    checks.known(changes, allowed, "replace", "parameter")
     game, form = settled(game), _form(game)
     # The truth goes first, so that beliefs which are given as well have the last word.
     for name in sorted(changes, key=lambda n: n == "priors" or n.startswith("believed_")):
         game = _with_parameter(game, name, changes[name])
-    if any(name not in vars(game) and name != "shares" for name in changes):
+    if any(name not in (*vars(game), "shares", *targets.NAMES) for name in changes):
         with checks.naming("market"):
             game.market.validate()
         for k, name in enumerate(game.names):
@@ -94,6 +98,8 @@ def _with_parameter(game: G, name: str, value: Any) -> G:
         return with_fields(game, horizon=horizon)
     if name == "players":
         return with_fields(game, players=rules.players(value))
+    if name in targets.NAMES:
+        return with_fields(game, _targets=_with_targets(game, name, value))
     if name in rules.LISTS:
         return with_fields(game, **{name: rules.listed(name, value, len(getattr(game, name)))})
     if name == "shares":
@@ -108,6 +114,38 @@ def _with_parameter(game: G, name: str, value: Any) -> G:
     if name == "permanent_impact":
         return _with_impact(game, checks.array(name, value, (), (size,), (size, size)))
     return _with_model_parameter(game, name, value)
+
+
+def _with_targets(game: Fields, name: str, value: Any) -> Targets | None:
+    """With another `target` or `final_target`. A final target that followed the last knot still
+    does, unless it is given."""
+    now = game._targets or Targets.zero(game.size)
+    if name == "target":
+        given = _for_each(game, name, value, now.knots)
+        changed = now.with_knots(game.names, given)
+        is_needed = not all(now.follows)
+    else:
+        stated = [None if follows else x for follows, x in zip(now.follows, now.final, strict=True)]
+        given = _for_each(game, name, value, stated)
+        changed = now.with_finals(game.names, given)
+        is_needed = game._targets is not None
+    return changed if is_needed or any(x is not None for x in given) else None
+
+
+def _for_each(game: Fields, name: str, value: Any, present: Sequence) -> list:
+    """An entry for each population, from one for all, a list, or a dictionary with some."""
+    if isinstance(value, Mapping):
+        checks.known(value, game.names, name, "population")
+        return [value.get(who, old) for who, old in zip(game.names, present, strict=True)]
+    if not isinstance(value, list | tuple) and not np.ndim(value):
+        return [value] * game.size
+    if len(value) != game.size:
+        example = "[100, 60, 0]" if name == "target" else "20"
+        raise InputError(
+            f"{name} has {len(value)} entries, but needs one for each of the {game.size} "
+            f"populations. For one of them, write {{{game.names[0]!r}: {example}}}"
+        )
+    return list(value)
 
 
 def _restating(game: Fields, key: str) -> dict[str, Float[Array, "K"]]:

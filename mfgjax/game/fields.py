@@ -1,13 +1,14 @@
 """What a game holds. The rest of this folder works on these fields, and `Game` adds the methods."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.arrays import Either, Scalar, floats
+from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
 
 PerPopulation = Float[Array, "K"]
@@ -57,6 +58,7 @@ class Fields(eqx.Module):
     transient_impact: Float[Array, "M"]
     resilience: Float[Array, "M"]
     liquidity: Float[Array, "L"]
+    _targets: Targets | None  # None if no population has one.
     #: 1 where a belief has its own value, 0 where the market's.
     restated: dict[str, PerPopulation] = eqx.field(repr=False)
     _probes: Probes | None = eqx.field(repr=False)
@@ -71,3 +73,7 @@ class Fields(eqx.Module):
     def size(self) -> int:
         """K, the number of populations."""
         return len(self.names)
+
+    def _final(self, k: Any = slice(None)) -> Either:
+        """The final target of each population that `k` picks, or a plain zero if there is none."""
+        return 0.0 if self._targets is None else self._targets.final[k]

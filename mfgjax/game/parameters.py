@@ -18,6 +18,7 @@ from mfgjax.game import editing, leaves, rules
 from mfgjax.game.fields import Fields, Pace, PerPopulation, Probes
 from mfgjax.game.pace import pace_of
 from mfgjax.game.population import PREFERENCES, Population, checked, names_of
+from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
 
 _PAPERS = {"crowd_impact": 0, "transient_impact": 0, "resilience": 0, "liquidity": 1}
@@ -87,6 +88,8 @@ class Game(Printed, Fields):
         read = [checked(one, market, impact) for one in populations]
         for key, column in stack([own for own, _ in read]).items():
             setattr(self, key, column)
+        finals = [one.final_target for one in populations]
+        self._targets = Targets.of(self.names, [one.target for one in populations], finals)
         stated = [market, *(belief for _, belief in read)]
         self.market, *beliefs = (model.padded(stated) for model in stated)
         for key, value in self.market.parameters().items():
@@ -119,6 +122,17 @@ class Game(Printed, Fields):
             return openings(leaves.settled(self))
         return leaves.read(self, openings, lambda probes: probes.believed["prior"])
 
+    @property
+    def target(self) -> tuple[Float[Array, "_"], ...] | None:
+        """Each population's knots, or None in a game without targets."""
+        return self._targets and self._targets.knots
+
+    @property
+    def final_target(self) -> PerPopulation | None:
+        """What each population aims to end with, or None in a game without targets."""
+        targets = self._targets
+        return targets and leaves.read(self, lambda _: targets.final, lambda _: targets.beyond)
+
     def _believed(self) -> Model:
         return leaves.read(
             self, lambda game: game.beliefs, lambda x: with_fields(self.beliefs, **x.believed)
@@ -143,7 +157,8 @@ class Game(Printed, Fields):
         return checks.count("population", population, 0, len(self.names) - 1)
 
     def parameter_names(self) -> list[str]:
-        """The names of all the numbers that `replace` accepts. It accepts `players` too."""
+        """The names of all the numbers that `replace` accepts. It accepts `players` too, and
+        targets for a game that has none."""
         return editing.parameter_names(self)
 
     def state(self, price: Any = None, beliefs: Any = None) -> State:
@@ -172,8 +187,9 @@ class Game(Printed, Fields):
         A market key such as `kappa` or `prior` acts as it does in a scenario file: it changes the
         truth, and each belief that does not restate it. So does a `permanent_impact` that is one
         number or K numbers. A K x K `permanent_impact`, `priors`, or `believed_kappa` and its
-        like, which have a row for each population, change the beliefs alone. Another
-        `players`, or a list of another length, gives a game that is compiled anew.
+        like, which have a row for each population, change the beliefs alone. `target`
+        and `final_target` have an entry for each population, or are a dictionary with entries for
+        some. Another `players`, or a list of another length, gives a game that is compiled anew.
 
         Returns:
             A new `Game`.
@@ -215,6 +231,9 @@ class Game(Printed, Fields):
     def _tables(self) -> Tables:
         columns = *PREFERENCES, "true_permanent_impact", "crowd_impact"
         table = {"population": list(self.names)} | {key: getattr(self, key) for key in columns}
+        if self.target is not None:
+            table["target"] = [np.asarray(knots).tolist() for knots in self.target]
+            table["final_target"] = self.final_target
         return {"populations": lambda: table}
 
 
@@ -236,7 +255,9 @@ def _market_table(game: Game) -> Table:
 
 def _population_table(game: Game) -> Table:
     """A column for each. Beliefs are listed where they are not simply the truth."""
-    rows = {key: getattr(game, key) for key in PREFERENCES}
+    rows: dict[str, Any] = {key: np.asarray(getattr(game, key)) for key in PREFERENCES}
+    if game.target is not None:
+        rows |= {"target": game.target, "final_target": game.final_target}
     if leaves.is_gradient(game):
         rows["shares"] = game.shares
     for key, true in _truth(game).items():
@@ -247,5 +268,5 @@ def _population_table(game: Game) -> Table:
             rows[f"believed {key}"] = believed
     table: Table = {"": list(rows)}
     for k, name in enumerate(game.names):
-        table[name] = [Figure(cell(np.asarray(x)[k])) for x in rows.values()]
+        table[name] = [Figure(cell(np.asarray(x[k]))) for x in rows.values()]
     return table

@@ -26,7 +26,9 @@ MAY_BE_INFINITE = "terminal_penalty"
 class Population(Printed, eqx.Module):
     """Agents who share preferences and a belief. Each maximises, under that belief,
 
-        E[ X(T) + q(T) (S(T) - Psi q(T)) - phi * integral of q^2 ],   dX = -(S + a rate) rate dt.
+        E[ X(T) + q(T) S(T) - Psi (q(T) - final_target)^2 - phi * integral of (q - target)^2 ],
+
+    where dX = -(S + a rate) rate dt.
 
     Attributes:
         name: Labels the population in tables and figures.
@@ -34,10 +36,13 @@ class Population(Printed, eqx.Module):
             finite game needs a whole number.
         temporary_impact: a. In a finite game it may be zero, if the crowd's impact is not.
         running_penalty: phi.
-        terminal_penalty: Psi. With `inf` the agent must end at zero, and the term is left out.
+        terminal_penalty: Psi. With `inf` the agent must end at its final target.
         inventory_mean: The mean of an agent's starting inventory.
         inventory_std: Its standard deviation; starting inventories are normal.
         belief: The market's parameters that this population sees differently, by name.
+        target: What it aims to hold: one number, or knots at equal times from 0 to T, which are
+            joined by lines. It is zero if left out.
+        final_target: What it aims to hold at the end. It is the last knot if left out.
     """
 
     name: str = eqx.field(static=True)
@@ -48,6 +53,8 @@ class Population(Printed, eqx.Module):
     inventory_mean: ArrayLike = 0.0
     inventory_std: ArrayLike = 0.0
     belief: Mapping[str, Any] = eqx.field(default_factory=dict)
+    target: ArrayLike | Sequence[Any] | None = None
+    final_target: ArrayLike | None = None
 
 
 def names_of(populations: Sequence[Population]) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import PathLike
 from mfgjax.foundations.text import read_text
 from mfgjax.foundations.units import SECONDS
-from mfgjax.game import Game, rules
+from mfgjax.game import Game, rules, targets
 from mfgjax.game.population import Population
 from mfgjax.io import keys
 from mfgjax.io.desk import Desk, converted
@@ -127,7 +127,7 @@ def _populations(entries: Any) -> list[Population]:
     if not isinstance(entries, list):
         raise InputError("each population must be headed [[population]], with double brackets")
     required = "agents", "temporary_impact", "running_penalty", "terminal_penalty"
-    optional = "name", "inventory_mean", "inventory_std", "belief"
+    optional = "name", "inventory_mean", "inventory_std", "belief", *targets.NAMES
     populations = []
     for number, entry in enumerate(entries, start=1):
         table = keys.table(entry, f"[[population]] number {number}", required, optional)

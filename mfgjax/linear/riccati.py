@@ -140,12 +140,14 @@ def close(span: Span, relation: Relation) -> Closed:
     )
 
 
-def forward(system: System, span: Span, closed: Closed) -> Float[Array, "X F+Y"]:
-    """x at the end of a span, as a matrix times (x(0), z(0), g1(h)): E f(0) + B w(h)."""
+def forward(system: System, span: Span, closed: Closed, later: Relation) -> Float[Array, "X F+Y"]:
+    """x at the end of a span, as a matrix times (x(0), z(0), g1(h)): E f(0) + B w(h). A state that
+    the `later` relation holds at zero is left with no rounding."""
     rows = span.change[: system.states]
     w = slice(-system.costates, None)
     e = jnp.eye(system.states, rows.shape[1]) + rows.at[:, w].set(0)
-    return e + product(rows[:, w], closed.at_end)
+    must_be_zero = jnp.any(jnp.isinf(later[:, : system.states]), axis=0)
+    return jnp.where(must_be_zero[:, None], 0.0, e + product(rows[:, w], closed.at_end))
 
 
 def g2(system: System, relation: Relation) -> Float[Array, "*N Y X"]:
@@ -162,7 +164,9 @@ def unforced(system: System, relation: Relation) -> Relation:
     return jnp.where(np.arange(relation.shape[-1]) < system.states, relation, 0)
 
 
-def _span(system: System, motion: Motion, forcing: Forcing, length: Scalar, doublings: int) -> Span:
+def span_of(
+    system: System, motion: Motion, forcing: Forcing, length: Scalar, doublings: int = _RUNGS
+) -> Span:
     first = _shortest(system, motion, forcing, length / 2**doublings)
     return jax.lax.fori_loop(0, doublings, lambda _, span: _joined(system, span, span), first)
 
@@ -206,7 +210,7 @@ def on_grid(
 
     def lowest_rung(motion: Motion) -> Span:
         unit = system.horizon / int(integer_times[-1])
-        return _span(system, motion, forcing, unit, doublings=_RUNGS - rungs)
+        return span_of(system, motion, forcing, unit, doublings=_RUNGS - rungs)
 
     def back_through_slice(last: Relation, given: tuple) -> tuple[Relation, tuple]:
         relations, ladder = _climb(system, last, *given)
@@ -243,7 +247,7 @@ def _between(system: System, times: Float[Array, "T"]) -> Span:
     """The spans between rising times, for a constant drift."""
 
     def span(motion: Motion, length: Scalar) -> Span:
-        return _span(system, motion, constant(system), length, _RUNGS)
+        return span_of(system, motion, constant(system), length)
 
     if system.slices == 1:
         return jax.vmap(span, (None, 0))(system.motion[0], jnp.diff(times))

@@ -19,7 +19,9 @@ from mfgjax.linear.system import System
 
 
 class Transition(NamedTuple):
-    """(x, rates) at the end = forward x(start) + early g1(start) + late g1(end).
+    """(x, rates) at the end = forward x(start) + early g1(start) + late g1(end) + constant.
+
+    Here g1 is the signal's part alone. The targets' part is in the constant.
 
     The rates come from here and not from g2, which is infinite at T if a state must end at zero.
     """
@@ -29,6 +31,12 @@ class Transition(NamedTuple):
     forward: Float[Array, "*S X+R X"]
     early: Float[Array, "*S X+R Y"]
     late: Float[Array, "*S X+R Y"]
+    constant: Float[Array, "*S X+R"] | None = None
+
+    def guided(self, start: Float[Array, "*S X+R"], end: Float[Array, "*S X+R"]) -> "Transition":
+        """With targets, given the guide of `tracking.py` at both ends."""
+        states = start[..., None, : self.forward.shape[-1]]
+        return self._replace(constant=end - jnp.sum(self.forward * states, axis=-1))
 
 
 def on_mesh(system: System, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
@@ -52,8 +60,7 @@ def _over(
 ) -> Transition:
     # The states and rates at the end, as matrices on x(start), a constant drift and g1(end).
     closed = riccati.close(span, riccati.unforced(system, later))
-    must_be_zero = jnp.any(jnp.isinf(later[:, : system.states]), axis=0)
-    x = jnp.where(must_be_zero[:, None], 0.0, riccati.forward(system, span, closed))
+    x = riccati.forward(system, span, closed, later)
     rates = product(system.rates, closed.at_end + product(system.reference, x))
     cuts = [system.states, system.states + system.costates]
     forward, of_drift, of_g1 = jnp.split(jnp.vstack([x, rates]), cuts, axis=1)
@@ -73,7 +80,7 @@ def standing(system: System, g2: Float[Array, "Y X"]) -> Transition:
 def without_signal(
     system: System, steps: Transition, g2: Float[Array, "Y X"], inventory: Float[Array, "R *N"]
 ) -> tuple[Float[Array, "T R *N"], Float[Array, "T X-R *N"], Float[Array, "T R *N"]]:
-    """The inventories, displacements and rates if g1 is zero, given g2 at the start."""
+    """The inventories, displacements and rates with no signal or target, given g2 at the start."""
 
     def step(x: Array, forward: Array) -> tuple[Array, Array]:
         moved = forward @ x

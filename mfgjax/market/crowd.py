@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Either, floats
 from mfgjax.foundations.kernels import applied
 from mfgjax.game import Game, State
-from mfgjax.linear import Mesh, System, Transition, riccati, traders, transitions
+from mfgjax.linear import Mesh, System, Tracking, Transition, riccati, traders, transitions
 from mfgjax.solver import Equilibrium
 from mfgjax.solver.table import G1Row, G1Table
 
@@ -18,6 +19,7 @@ class Node(NamedTuple):
 
     g1: G1Row
     g2: Float[Array, "*T Y X"]
+    guide: Float[Array, "*T X+R"] | None  # As in `Tracking`, if there are targets.
 
 
 class Crowd(NamedTuple):
@@ -47,23 +49,37 @@ class Strategy(NamedTuple):
     game: Game
     system: System
     table: G1Table
+    tracking: Tracking | None
 
     @staticmethod
     def of(eq: Equilibrium) -> "Strategy":
-        return Strategy(eq.game, traders.means(eq.game), eq.table)
+        return Strategy(eq.game, traders.means(eq.game), eq.table, eq._tracking)
 
     def on_mesh(self, mesh: Mesh) -> Timetable:
         relations, steps = transitions.on_mesh(self.system, mesh)
-        times = self.game.horizon * floats(mesh.fractions)
-        return Timetable(self, self._nodes(times, relations), steps)
+        nodes = self._nodes(self.game.horizon * floats(mesh.fractions), relations)
+        if nodes.guide is not None:
+            steps = steps.guided(nodes.guide[mesh.starts], nodes.guide[mesh.ends])
+        return Timetable(self, nodes, steps)
 
     def on_times(self, times: Float[Array, "T"]) -> Timetable:
         relations, steps = transitions.on_times(self.system, times)
-        return Timetable(self, self._nodes(times, relations), steps)
+        nodes = self._nodes(times, relations)
+        if nodes.guide is not None:
+            steps = steps.guided(nodes.guide[:-1], nodes.guide[1:])
+        return Timetable(self, nodes, steps)
 
     def _nodes(self, times: Float[Array, "T"], relations: riccati.Relation) -> Node:
         g1 = self.table.rows(self.system, times, riccati.forced(self.system, relations))
-        return Node(g1, riccati.g2(self.system, relations))
+        guide = None
+        if self.tracking is not None:
+            guide = jax.vmap(self.tracking.guide_at, (None, None, 0))(self.game, self.system, times)
+        return Node(g1, riccati.g2(self.system, relations), guide)
+
+    def standing(self, opening: Node) -> Transition:
+        """As `transitions.standing`."""
+        step = transitions.standing(self.system, opening.g2)
+        return step if opening.guide is None else step.guided(opening.guide, opening.guide)
 
     def idle(self, inventory: Float[Array, "R *N"]) -> Crowd:
         """The crowd before it has looked at the market. A standing transition sets it trading."""
@@ -74,8 +90,7 @@ class Strategy(NamedTuple):
 
     def holding(self, node: Node, state: State, inventory: Float[Array, "R"]) -> Crowd:
         """The crowd at the opening."""
-        transition = transitions.standing(self.system, node.g2)
-        return self.after(self.idle(inventory), transition, node.g1, state)
+        return self.after(self.idle(inventory), self.standing(node), node.g1, state)
 
     def after(self, crowd: Crowd, transition: Transition, at: G1Row, state: State) -> Crowd:
         """The crowd at the end of a step, where g1 is as in `at` and the market is in `state`."""
@@ -86,5 +101,7 @@ class Strategy(NamedTuple):
             + applied(transition.early, crowd.g1)
             + applied(transition.late, g1)
         )
+        if transition.constant is not None:
+            moved += transition.constant.reshape(-1, *[1] * (moved.ndim - 1))
         inventory, displacement, unit_rate = jnp.split(moved, [len(crowd.inventory), len(x)])
         return Crowd(g1, inventory, displacement, unit_rate)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations.arrays import Scalar, joined, take, where
 from mfgjax.foundations.tracing import scan_paths
 from mfgjax.game import Game, State
-from mfgjax.linear import Mesh, Transition, transitions
+from mfgjax.linear import Mesh, Transition
 from mfgjax.market.crowd import Crowd, Timetable
 from mfgjax.market.ledger import Ends
 from mfgjax.models.base import Model
@@ -129,7 +129,7 @@ def _visits(timetable: Timetable, mesh: Mesh, regimes: Float[Array, "S J"] | Non
     price takes the first step again, which is thrown away."""
     arrival = np.where(mesh.visits > 0, np.arange(len(mesh.visits)), 0)
     departure = np.append(np.arange(len(mesh.starts)), 0)
-    standing = transitions.standing(timetable.strategy.system, timetable.nodes.g2[0])
+    standing = timetable.strategy.standing(take(timetable.nodes, 0))
     return _Visit(
         g1=take(timetable.nodes.g1, mesh.visits),
         transition=take(joined(take(standing, None), timetable.transitions), arrival),

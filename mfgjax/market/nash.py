@@ -17,7 +17,7 @@ from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors, without
 from mfgjax.foundations.tracing import compiled, compiled_if_traced, concrete
 from mfgjax.game import Game
 from mfgjax.game.fields import PerPopulation
-from mfgjax.linear import Mesh, agent, traders
+from mfgjax.linear import Mesh, Tracking, agent, traders
 from mfgjax.market import deviator, engine, headcount, stepping
 from mfgjax.market.batches import Sampler
 from mfgjax.market.crowd import Strategy
@@ -180,8 +180,8 @@ def _prepare(eq: Equilibrium, counts: Either, mesh: Mesh) -> tuple[Prepared, _Kn
     agents = jnp.sum(counts)
     bounded = agent.is_bounded(game, agents)
     system = traders.with_deviators(game, agents, bounded)
-    table = table_for(eq, system)
-    return Prepared.of(eq, None, mesh, Strategy(game, system, table)), _Known(
+    strategy = Strategy(game, system, table_for(eq, system), Tracking.of(game, system))
+    return Prepared.of(eq, None, mesh, strategy), _Known(
         validity=eq.validity(),
         opening_value=game.inventory_mean * game.market.price,
         is_bounded=bounded,

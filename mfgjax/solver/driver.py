@@ -15,7 +15,7 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import by_shape, compiled, concrete
 from mfgjax.game import Game, editing, leaves, pace, rules
-from mfgjax.linear import System, agent, riccati, traders
+from mfgjax.linear import System, Tracking, agent, riccati, traders
 from mfgjax.solver import grid, scheme
 from mfgjax.solver.equilibrium import Equilibrium, slice_ends
 from mfgjax.solver.methods import LSMC, METHODS, Method
@@ -45,8 +45,8 @@ def solve(
         -dg1[k] = (Ahat[k] + (G g1)[k]) dt - dM[k],        g1(T) = 0,
 
     where M[k] is a martingale under belief k. Finite players, decays and a liquidity curve give a
-    larger system of the same form. It can be used under `jit`, `vmap` and both modes of
-    differentiation.
+    larger system of the same form, and targets add a known term to g1. It can be used under `jit`,
+    `vmap` and both modes of differentiation.
 
     Args:
         game: The game.
@@ -158,6 +158,8 @@ def _solve(
     if game.players == rules.FINITE:
         has_pole |= ~jnp.all(agent.is_bounded(game, jnp.sum(game.agents)))
     is_finite = jnp.isfinite(error) & jnp.all(jnp.isfinite(found.table.coefficients))
+    if (tracking := Tracking.of(game, system)) is not None:
+        is_finite &= jnp.all(jnp.isfinite(tracking.guide))
 
     # Each later verdict overrules the earlier.
     status = jnp.where(error > tolerance, Status.INACCURATE.value, Status.SOLVED.value)
@@ -166,7 +168,8 @@ def _solve(
     status = jnp.where(rules.admissible(game) & admissible, status, Status.FAILED.value)
     fields = {"table": found.table, "error_estimate": error, "status": status.astype(jnp.int32)}
     fields |= {"pole_interval": found.pole_interval, "key_data": key_data}
-    return layout.share(fields | {"_ends": slice_ends(game), "_regression": found.regression})
+    fields |= {"_ends": slice_ends(game), "_regression": found.regression, "_tracking": tracking}
+    return layout.share(fields)
 
 
 def table_for(eq: Equilibrium, system: System) -> G1Table:

@@ -15,7 +15,7 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import compiled, concrete
 from mfgjax.game import Game, State, liquidity
-from mfgjax.linear import agent, riccati, traders
+from mfgjax.linear import Tracking, agent, riccati, traders
 from mfgjax.solver import poles
 from mfgjax.solver.expectations import Regression
 from mfgjax.solver.methods import Method
@@ -64,9 +64,10 @@ class Equilibrium(Printed, eqx.Module):
     #: From `slice_ends`.
     _ends: dict[str, Float[Array, "L Y F"]] = eqx.field(default_factory=dict)
     _regression: Regression | None = None  # With which `table_for` solves other systems.
+    _tracking: Tracking | None = None  # If there are targets.
 
     def g1(self, t: Any, state: State) -> Float[Array, "... K"]:
-        """The part of the costate that carries the signal.
+        """The part of the costate that carries the signal and the targets.
 
         Returns:
             An entry for each population.
@@ -272,7 +273,10 @@ def evaluate(
         state = State(price, beliefs)
         relation = riccati.at(system, t, eq._ends.get("means"))
         row = take(eq.table.rows(system, t[None], riccati.forced(system, relation)[None]), 0)
-        g1 = eq.table.g1(game, system, row, state) * eq.validity(t)
+        g1 = eq.table.g1(game, system, row, state)
+        if eq._tracking is not None:
+            g1 += eq._tracking.g1(game, system, t)
+        g1 *= eq.validity(t)
         costates = g1 + riccati.g2(system, relation) @ jnp.concatenate(x)
         rate = system.rates @ costates * liquidity.at(game, t)
         return Values(g1[: game.size], rate, eq.table.basis.is_unfamiliar(game, t, state))
