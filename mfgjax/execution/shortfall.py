@@ -103,7 +103,7 @@ class Market:
         parts = {name: cost.sum(axis=1) for name, cost in each_step.items()}
         paid = sum(parts.values()) - parts["spread"]
         paid += ledger.running_penalty(game.running_penalty[k], own, h).sum(axis=1)
-        paid += ledger.terminal_penalty(game.terminal_penalty[k], held[:, -1])
+        paid += ledger.terminal_penalty(game, k, held[:, -1])
         return Costs(parts, -unforeseen, objective=held[:, 0] * self.price[:, 0] - paid)
 
     def _gains(self, held: Ends) -> tuple[Float[np.ndarray, "P S"], Float[np.ndarray, "P"]]:

@@ -66,6 +66,11 @@ class Targets(eqx.Module):
         each = [_joined_by_lines(knots, times) for knots in self.knots]
         return library(each).stack(each, axis=-1)
 
+    def above_final(self, k: int) -> Float[Either, "N"]:
+        """A population's knots less its final target. There are at least two."""
+        knots = self.knots[k] - self.final[k]
+        return knots if len(knots) > 1 else library(knots).tile(knots, 2)
+
     def over(self, starts: Float[np.ndarray, "S"], ends: Float[np.ndarray, "S"]) -> Line:
         """For each step and population, by Gauss's rule between one corner and the next."""
         corners = self.corners

@@ -5,9 +5,14 @@ With gamma = sqrt(phi / a) and s the time that is left, its holding is in propor
     a cosh(gamma s) + Psi sinh(gamma s) / gamma.
 
 That is divided through by the cosh here, so that phi = 0 and a large gamma s are both safe.
+
+A target pulls on the holding at each of its bends, and the last is where it ends.
 """
 
 from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
 
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.kernels import log_cosh, tanh_ratio
@@ -37,6 +42,26 @@ class AlmgrenChriss(NamedTuple):
         level, slope = self._shape(left)
         return slope / level
 
+    def led(self, horizon: Either, t: Float[Either, "T"], target: Float[Either, "N"]) -> Either:
+        """The holding at these times, from a start of zero. `target` is its knots, less the final
+        target. The distance from them is a sum of Green's functions."""
+        xp = library((self, t, target))
+        knots, bends = _bends(horizon, target)
+        early, late = xp.minimum(t[:, None], knots), xp.maximum(t[:, None], knots)
+        level, slope = self._shape(horizon - late)
+        growth = self._log_cosh(early) + self._log_cosh(horizon - late) - self._log_cosh(horizon)
+        scale = self._reach(early) * xp.exp(growth) / self._shape(horizon)[0]
+        pulled = (scale * level) @ bends + (scale * slope)[:, -1] * target[-1]
+        return xp.interp(t, knots, target) - target[0] * self.holding(horizon, t)[0] + pulled
+
+    def pull(self, horizon: Either, t: Either, target: Float[Either, "N"]) -> Either:
+        """What that target adds to the rate at one time, beside the `feedback`."""
+        xp = library((self, t, target))
+        knots, bends = _bends(horizon, target)
+        left, slope = self.holding(horizon - t, xp.maximum(knots - t, 0))
+        now = self.feedback(horizon - t) * xp.interp(t, knots, target)
+        return left @ bends + slope[-1] * target[-1] - now
+
     def is_bounded(self, horizon: Either) -> Either:
         """Whether the objective is bounded above, which takes a Psi that is not too negative."""
         return self._shape(horizon)[0] > 0
@@ -46,8 +71,19 @@ class AlmgrenChriss(NamedTuple):
         xp = library(self)
         psi = xp.where(xp.isinf(self.psi), 1.0, self.psi)
         unit = xp.where(xp.isinf(self.psi), 0.0, 1.0)
-        reach = left * tanh_ratio(self.phi / self.a * left**2)  # tanh(gamma s) / gamma.
+        reach = self._reach(left)
         return unit * self.a + psi * reach, -(psi + unit * self.phi * reach)
+
+    def _reach(self, left: Either) -> Either:
+        """tanh(gamma s) / gamma."""
+        return left * tanh_ratio(self.phi / self.a * left**2)
 
     def _log_cosh(self, left: Either) -> Either:
         return log_cosh(self.phi / self.a * left**2)
+
+
+def _bends(horizon: Either, target: Float[Either, "N"]) -> tuple[Either, Either]:
+    """The knots' times, and the rise in slope at each, if the target is flat outside them."""
+    xp = library((horizon, target))
+    knots = horizon * np.linspace(0, 1, len(target))
+    return knots, xp.diff(xp.pad(xp.diff(target) / xp.diff(knots), 1))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Either, Scalar, library, take
+from mfgjax.foundations.arrays import Either, Scalar, library, take, with_fields
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.tracing import compiled, compiled_if_traced
 from mfgjax.linear import Mesh
@@ -59,7 +59,8 @@ def _prepare(eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Prepare
         """A payoff is quadratic in the distance, whose mean is zero, so only its square counts."""
         own_cost = game.temporary_impact[EVERY] / step.liquidity.mean
         cost = ledger.impact_cost(own_cost, Ends(0.0, 0.0), step.offset.rate, step.length)
-        alone = step.payoff(game, EVERY, step.offset, gain=0.0, cost=cost)
+        aimless = with_fields(game, _targets=None)
+        alone = step._replace(target=None).payoff(aimless, EVERY, step.offset, gain=0.0, cost=cost)
         return -(market.own_spread[EVERY] ** 2) * alone.objective
 
     return market, _Known(

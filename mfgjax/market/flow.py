@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.game import Game
 from mfgjax.game.liquidity import Liquidity
+from mfgjax.game.targets import Line
 from mfgjax.linear import Mesh, Offsets
 from mfgjax.market import decay, ledger
 from mfgjax.market.crowd import Crowd
@@ -30,6 +31,7 @@ class Step(NamedTuple):
     liquidity: Liquidity
     #: Of shape (K, 1): for each share by which an agent starts above its population's mean.
     offset: Track
+    target: Line | None  # Of shape (K,), if there are targets.
 
     @staticmethod
     def of(game: Game, mesh: Mesh, offsets: Offsets) -> "Step":
@@ -38,7 +40,8 @@ class Step(NamedTuple):
         def at_ends(values: Float[Array, "T K"]) -> Ends:
             return Ends(values[mesh.starts, :, None], values[mesh.ends, :, None])
 
-        times = game.horizon * floats(mesh.fractions[np.stack([mesh.starts, mesh.ends], axis=1)])
+        fractions = mesh.fractions[mesh.starts], mesh.fractions[mesh.ends]
+        times = game.horizon * floats(np.stack(fractions, axis=1))
         liquidity = take(Liquidity.between(game, times), (..., 0))
         rate = at_ends(offsets.unit_rate).scaled(liquidity.mean[:, None, None])
         return Step(
@@ -46,6 +49,7 @@ class Step(NamedTuple):
             closes=jnp.asarray(mesh.closes),
             liquidity=liquidity,
             offset=Track(at_ends(offsets.inventory), rate),
+            target=game._targets and game._targets.over(*fractions),
         )
 
     def track(self, move: Move) -> Track:
@@ -56,12 +60,13 @@ class Step(NamedTuple):
 
     def payoff(self, game: Game, k: Any, own: Track, gain: Amount, cost: Amount) -> Payoff:
         """This step's part of a payoff, given its trading gain and its impact cost."""
-        left = ledger.terminal_penalty(game.terminal_penalty[k], own.level.after)
+        left = ledger.terminal_penalty(game, k, own.level.after)
+        phi = game.running_penalty[k]
         return Payoff(
             opening_value=jnp.zeros_like(left),
             trading_gain=gain,
             impact_cost=cost,
-            running_penalty=ledger.running_penalty(game.running_penalty[k], own, self.length),
+            running_penalty=ledger.running_penalty(phi, own, self.length, take(self.target, k)),
             terminal_penalty=jnp.where(self.closes, left, 0.0),
         )
 

@@ -5,15 +5,18 @@ Each integral is exact for a trader who trades evenly over the step, and otherwi
 An index `k` picks the trader's population, or with a slice a trader of each.
 """
 
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Float
 
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.printing import Printed
 from mfgjax.game import Game, rules
 from mfgjax.game.liquidity import Liquidity
+from mfgjax.game.targets import Line
 from mfgjax.market.decay import Displacement
 
 Amount = Any  # A number, or an array of either library.
@@ -26,8 +29,8 @@ class Payoff(Printed, eqx.Module):
         opening_value: The starting inventory at the opening price.
         trading_gain: The integral of q dS.
         impact_cost: What was paid above S, to the trader's own impact and the crowd's.
-        running_penalty: phi times the integral of q^2.
-        terminal_penalty: Psi q(T)^2, or zero if Psi is infinite.
+        running_penalty: phi times the integral of (q - target)^2.
+        terminal_penalty: Psi (q(T) - final target)^2, or zero if Psi is infinite.
     """
 
     opening_value: Amount
@@ -144,17 +147,22 @@ class Venue(NamedTuple):
         return filled_gain(held, price_change) - self.cost(held.change, at_one_rate=at_one_rate)
 
 
-def running_penalty(phi: Amount, own: Track, h: Amount) -> Amount:
-    """phi times the integral of q^2: the trapezoid rule, with its first correction."""
+def running_penalty(phi: Amount, own: Track, h: Amount, target: Line | None = None) -> Amount:
+    """phi times the integral of (q - target)^2: the trapezoid rule, with its first correction."""
+    if target is not None:
+        aim = Track.even(Ends(target.start, target.end), h)
+        distance = jax.tree.map(operator.sub, own, aim)
+        return running_penalty(phi, distance, h) + phi * h * target.missed
     q, rate = own.level, own.rate
     trapezoid = h * (q.before**2 + q.after**2) / 2
     return phi * (trapezoid - h**2 * (q.after * rate.after - q.before * rate.before) / 6)
 
 
-def terminal_penalty(psi: Amount, held: Amount) -> Amount:
+def terminal_penalty(game: Game, k: Any, held: Amount) -> Amount:
     """An infinite Psi leaves nothing to pay it on."""
+    psi = game.terminal_penalty[k]
     xp = library(psi)
-    return xp.where(xp.isinf(psi), 0.0, psi) * held**2
+    return xp.where(xp.isinf(psi), 0.0, psi) * (held - game._final(k)) ** 2
 
 
 def impact_gain(own: Track, impact: Ends, bend: Amount, h: Amount) -> Amount:

@@ -227,7 +227,7 @@ class _Roster(NamedTuple):
         payoff = dataclasses.replace(
             jax.tree.map(lambda part: _between_probes(part, x, population), at.payoff),
             opening_value=start * game.market.price,
-            terminal_penalty=ledger.terminal_penalty(game.terminal_penalty[population], held),
+            terminal_penalty=ledger.terminal_penalty(game, population, held),
         )
         wealth = payoff.opening_value + payoff.trading_gain - payoff.impact_cost
         return _Books(payoff, held, cash=wealth - held * at.price)

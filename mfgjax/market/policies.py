@@ -107,14 +107,16 @@ def briefly(rows: list[dict[str, Any]]) -> Table:
     return with_errors(without(from_rows(rows), "step_error"), errors)
 
 
-def _twap(game: Game, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:
-    return -own / (game.horizon - t)
+def _twap(game: Game, k: int, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:
+    return (game._final(k) - own) / (game.horizon - t)
 
 
 def _almgren_chriss(
-    game: Game, k: int, t: Scalar, state: State, own: Scalar, crowd: Array
+    game: Game, k: int, target: Array | None, t: Scalar, state: State, own: Scalar, crowd: Array
 ) -> Scalar:
-    return AlmgrenChriss.of(game, k).feedback(game.horizon - t) * own
+    alone = AlmgrenChriss.of(game, k)
+    rate = alone.feedback(game.horizon - t) * (own - game._final(k))
+    return rate if target is None else rate + alone.pull(game.horizon, t, target)
 
 
 class _Following(eqx.Module):
@@ -135,9 +137,10 @@ class _Following(eqx.Module):
 def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Policy]:
     """Three rules that an agent of this population might follow instead of the equilibrium.
 
-    "twap" sells evenly down to zero. "almgren-chriss" is optimal for the agent's own costs at the
-    mean liquidity, with no signal, crowd or decay. "shared-belief" is the equilibrium rule of the
-    game in which everyone holds this population's belief, applied to the crowd's actual state.
+    "twap" trades evenly to the final target. "almgren-chriss" is optimal for the agent's own costs
+    and target at the mean liquidity, with no signal, crowd or decay. "shared-belief" is the
+    equilibrium rule of the game in which everyone holds this population's belief, applied to the
+    crowd's actual state.
 
     Returns:
         The policies by name, as `score` takes them.
@@ -159,9 +162,10 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
     beliefs, impact = take((game.beliefs, game.permanent_impact), mine)
     agreed = with_fields(game, beliefs=beliefs, permanent_impact=impact)
     imagined = solve(agreed, method=eq.method if isinstance(eq.method, LSMC) else None)
+    target = game._targets and game._targets.above_final(k)
     return {
-        "twap": Partial(_twap, game),
-        "almgren-chriss": Partial(_almgren_chriss, game, k),
+        "twap": Partial(_twap, game, k),
+        "almgren-chriss": Partial(_almgren_chriss, game, k, target),
         "shared-belief": _Following(imagined, k, projects=True),
     }
 
@@ -295,7 +299,7 @@ def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
         each = zip(every, now.inventory, strict=True)
         rate = jnp.stack([rule.held(game, move.before, t, step, own) for rule, own in each])
         must_close = step.closes & jnp.isinf(game.terminal_penalty[k])
-        rate = jnp.where(must_close, -now.inventory / step.length, rate)
+        rate = jnp.where(must_close, (game._final(k) - now.inventory) / step.length, rate)
         usual = step.track(move).level.change[k] + distance * step.offset.level.change[k]
         later, payoff = _booked(game, measure.impact, k, now, rate, usual, move, step)
         return later, jnp.vstack(jax.tree.leaves(payoff))

@@ -47,12 +47,14 @@ class Replay(Printed, eqx.Module):
         rate: Each population's mean trading rate from now on.
         profit: The change in cash plus inventory marked at S, before penalties. Each step's
             trade is filled at the S that ends the step, plus temporary impact.
-        twap_inventory: The inventory of an agent who sells the same start evenly to zero at T.
+        twap_inventory: The inventory of an agent who trades evenly from the same start to its
+            final target at T.
         twap_profit: That agent's profit, while all others trade as they do. In a finite game its
             own trades move the price.
         unfamiliar: Whether the state is outside the region on which the solution was fitted.
         displacement: Y, the part of S - F that is decaying, for each rate of decay.
         liquidity: The game's, from now on.
+        target: What each population aims to hold, or None in a game without targets.
         names: The populations'.
     """
 
@@ -71,6 +73,7 @@ class Replay(Printed, eqx.Module):
     #: What that agent's departure from the equilibrium adds to the displacements.
     _twap_displacement: Float[Array, "*T M K"] = eqx.field(default=None)
     liquidity: Float[Array, "*T"] = eqx.field(default=None)
+    target: Float[Array, "*T K"] | None = None
     names: tuple[str, ...] = eqx.field(static=True, default=())
     _has_regimes: bool = eqx.field(static=True, default=False)
 
@@ -101,7 +104,7 @@ class Replay(Printed, eqx.Module):
 
     def _rows(self) -> Table:
         path = self if np.ndim(self.time) else take(jax.tree.map(np.asarray, self), None)
-        names = "price", "unimpacted_price", "unfamiliar", "rate", *POSITION
+        names = "price", "unimpacted_price", "unfamiliar", "rate", *POSITION, "target"
         values = {name: getattr(path, name) for name in names}
         values |= by_entry("belief", path.beliefs) | by_entry("displacement", path.displacement)
         return long({"time": path.time, "population": path.names}, values)
@@ -185,6 +188,7 @@ def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
         displacement=crowd.displacement,
         _twap_displacement=jnp.zeros((len(game.resilience), game.size)),
         liquidity=game.liquidity[0],
+        target=game._targets and game._targets.at(np.zeros(())),
         _has_regimes=game.market._regimes() > 0,
     )
 
@@ -231,7 +235,8 @@ def _advance(
     profit = venue.profit(held, price - now.price, at_one_rate=False)
 
     # In a finite game, the TWAP agent's departure from the equilibrium moves its price.
-    twap = Ends(now.twap_inventory, game.inventory_mean * (1 - t / game.horizon))
+    order = game.inventory_mean - game._final()
+    twap = Ends(now.twap_inventory, game._final() + order * (1 - t / game.horizon))
     departure = twap.change - held.change
     added = decay.after(game, now._twap_displacement, rules.own_share(game) * departure, h)
     decaying = added - now._twap_displacement
@@ -253,6 +258,7 @@ def _advance(
         displacement=crowd.displacement,
         _twap_displacement=added,
         liquidity=liquidity.at(game, t),
+        target=game._targets and game._targets.at(t / game.horizon),
     )
 
 

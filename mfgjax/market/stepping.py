@@ -21,6 +21,7 @@ R = TypeVar("R")
 Named = dict[str, Array]
 MOST_DEFAULT_STEPS = 20_000
 _STEPS_FOR = Pace(signal=12, urgency=24, impact=4)  # In each of these time scales.
+_STEPS_PER_KNOT = 4  # Of a target, so that no wiggle in it can hide between steps.
 _NEGLIGIBLE = 3e-4  # Of a figure's size, however small its standard error is.
 _EXTRAPOLATION_SAVES = 6.5  # A factor in the steps.
 _ROUND = 16  # Defaults are multiples of this, so that similar games share a program.
@@ -33,7 +34,8 @@ def count(game: Game, steps: int | None, multiple: int = 1) -> int:
     if steps is not None:
         return checks.count("steps", steps)
     pace = Pace(*map(max, game.pace, game.measure_pace() or game.pace))
-    wanted = max(map(operator.mul, pace, _STEPS_FOR))
+    knots = max((x.shape[-1] for x in game.target or ()), default=0)
+    wanted = max(*map(operator.mul, pace, _STEPS_FOR), _STEPS_PER_KNOT * knots)
     return _capped(game, 100 * math.ceil(wanted / 100 - 0.5), multiple)
 
 

@@ -35,7 +35,8 @@ def test_even_trading_has_exact_accounts_in_either_library(library):
         assert found.__array_namespace__() is library
     profit = Venue(0.1, 0.2, Liquidity(1.0, 1.0), H).profit(own.level, 0.02, at_one_rate=True)
     assert float(profit) == pytest.approx(5 * 0.02 + 7 * H * (0.2 - 0.7), rel=1e-12)
-    assert ledger.terminal_penalty(library.asarray([3, np.inf]), 2.0).tolist() == [12, 0]
+    game = jax.tree.map(library.asarray, load("market").replace(terminal_penalty=[3, np.inf]))
+    assert ledger.terminal_penalty(game, slice(None), 2.0).tolist() == [12, 0]
 
 
 def test_the_law_of_decay_solves_its_equation():
