@@ -29,7 +29,7 @@ def add_limits(parser: argparse.ArgumentParser, default: str) -> argparse._Argum
     group.add_argument(
         "--one-way",
         action=argparse.BooleanOptionalAction,
-        help="never trade against the order, or past zero",
+        help="never trade against the order, or past its end",
     )
     return group
 

@@ -1,6 +1,7 @@
 """Plan one agent's order within its limits, and say what it will cost.
 
-The order is to close the population's inventory_mean, while all others trade as in equilibrium.
+The order runs from the population's inventory_mean to its final target, which is zero unless it is
+given. All others trade as in equilibrium.
 To state it in a desk's terms, start from: mfgjax init --desk
 """
 

@@ -42,6 +42,16 @@ class Agent(NamedTuple):
     def horizon(self) -> float:
         return float(self.game.horizon)
 
+    @property
+    def final(self) -> float:
+        """Its final target."""
+        return float(self.game._final(self.k))
+
+    @property
+    def order(self) -> float:
+        """Positive for a sale."""
+        return float(self.game.inventory_mean[self.k]) - self.final
+
     def friction(self, edges: Float[np.ndarray, "N+1"]) -> Float[np.ndarray, "N"]:
         """The cost of buying one share at a constant rate between each edge and the next."""
         own_cost = rules.own_cost(self.game)[self.k]

@@ -58,7 +58,7 @@ class Backtest(Printed):
 
     Attributes:
         population: The trader's.
-        order: Its starting inventory.
+        order: Its starting inventory less its final target.
         start: When the order started, on each day that was traded.
         arrival_price: The price then.
         shortfall: Each day's, in basis points, for "plan", "twap", "vwap" and "almgren-chriss".
@@ -204,11 +204,14 @@ def backtest(
     """
     eq = ready(eq)
     days = trading_days(prices)
-    game, k = in_numpy(eq.game), eq.game.index(population)
+    game, k = agent = Agent(in_numpy(eq.game), eq.game.index(population))
     checks.known([time_unit], SECONDS, "the time units", "time_unit")
     spread, delay = checks.amount("spread", spread), checks.amount("delay", delay)
-    if not (game.inventory_mean[k] and game.market.price > 0):
-        raise InputError("a back-test needs an order, in inventory_mean, and a positive price")
+    if not (agent.order and game.market.price > 0):
+        raise InputError(
+            "a back-test needs an order, from inventory_mean to another final target, and a "
+            "positive price"
+        )
     first = 0 if fit_days is None else checks.count("fit_days", fit_days, 1, 100_000)
     windows = [_Day.of(day, time_unit, float(game.horizon), delay) for day in days]
     if not any(windows[first:]):
@@ -230,7 +233,7 @@ def backtest(
     causes = ["fitted to"] * first + ["" if x else "too short" for x in windows[first:]]
     return Backtest(
         population=game.names[k],
-        order=float(game.inventory_mean[k]),
+        order=agent.order,
         start=pd.DatetimeIndex([x.day.start for x in traded]),
         arrival_price=np.array([x.day.price[0] for x in traded]),
         shortfall={name: np.array([x.costs[name] for x in traded]) for name in traded[0].costs},
@@ -272,11 +275,13 @@ class _Traded(NamedTuple):
             warnings.filterwarnings("ignore", ".* outside the region", AccuracyWarning)
             own, crowd = zip(*live.moments(opening, day.time, price), strict=True)
         plan = np.array([x.inventory for x in own], float)[:, k]
-        held = {"plan": plan[None]} | benchmarks(agent, live.limits_of(opening), day.time)
+        held = {"plan": plan[None] - agent.final} | benchmarks(
+            agent, live.limits_of(opening), day.time
+        )
 
         means = np.array([x.inventory for x in crowd], float)
         market = Market(agent, game.true_permanent_impact, day.time, price[None], means[None])
-        unit = BASIS_POINT * abs(plan[0] * price[0])
+        unit = BASIS_POINT * abs(agent.order * price[0])
         costs = {name: market.costs(name, x, spread).total[0] / unit for name, x in held.items()}
         return _Traded(day, model, costs, pd.Series(plan, day.time), any(x.unfamiliar for x in own))
 

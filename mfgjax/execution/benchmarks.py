@@ -13,7 +13,7 @@ AT_ONE_RATE = "twap", "almgren-chriss"
 Curve = Float[np.ndarray, "T"]
 
 
-def tracking(
+def within(
     limits: Limits, time: Curve, shape: Curve, free: Float[np.ndarray, "P T"] | None = None
 ) -> Float[np.ndarray, "P T"]:
     """Holdings whose distance from `free`, or from zero, shrinks as `shape` does.
@@ -32,9 +32,12 @@ def tracking(
 def benchmarks(agent: Agent, limits: Limits, time: Curve) -> dict[str, np.ndarray]:
     """Each one's holdings, on one path. The volume follows the liquidity."""
     volume = integrals(agent.game.liquidity, agent.horizon, time)
-    curves = {
-        "twap": agent.horizon - time,
-        "vwap": np.cumulative_sum(volume[::-1], include_initial=True)[::-1],
-        "almgren-chriss": AlmgrenChriss.of(agent.game, agent.k).holding(agent.horizon, time)[0],
+    volume_left = np.cumulative_sum(volume[::-1], include_initial=True)[::-1]
+    alone = AlmgrenChriss.of(agent.game, agent.k)
+    targets = agent.game._targets
+    led = targets and alone.led(agent.horizon, time, targets.above_final(agent.k))[None]
+    return {
+        "twap": within(limits, time, agent.horizon - time),
+        "vwap": within(limits, time, volume_left),
+        "almgren-chriss": within(limits, time, alone.holding(agent.horizon, time)[0], led),
     }
-    return {name: tracking(limits, time, curve) for name, curve in curves.items()}

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from mfgjax.execution.agent import in_numpy
+from mfgjax.execution.agent import Agent, in_numpy
 from mfgjax.execution.limits import Limits
 from mfgjax.execution.trader import Trader
 from mfgjax.foundations import checks
@@ -57,7 +57,7 @@ class _Orders:
         """The crowd's moment, with each trader in place of its population's mean."""
         held, rate = np.array(self.crowd.inventory), np.array(self.crowd.rate)
         for trader in self.traders:
-            held[trader.k], rate[trader.k] = trader.held, trader.rate
+            held[trader.k], rate[trader.k] = trader.inventory, trader.rate
         price = self.crowd.price + self.impact()
         return with_fields(self.crowd, price=price, inventory=held, rate=rate)
 
@@ -192,8 +192,8 @@ def limits_of(live: Trading) -> Limits:
     """Those of its first trader."""
     if live._orders is not None:
         return live._orders.traders[0].planner.limits
-    game = live.eq.game
-    return Limits.of(game.inventory_mean[live.populations[0]], game.horizon, None, False)
+    agent = Agent(in_numpy(live.eq.game), live.populations[0])
+    return Limits.of(agent.order, agent.horizon, None, False)
 
 
 def moments(live: Trading, time: Any, price: Any) -> Iterator[tuple[Replay, Replay]]:

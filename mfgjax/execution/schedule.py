@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.execution import lots
 from mfgjax.execution.agent import Agent, in_numpy
-from mfgjax.execution.benchmarks import benchmarks, tracking
+from mfgjax.execution.benchmarks import benchmarks, within
 from mfgjax.execution.forecast import Free
 from mfgjax.execution.limits import Limits
 from mfgjax.execution.planner import Planner
@@ -47,7 +47,7 @@ class Schedule(Printed):
 
     Attributes:
         population: The trader's.
-        order: Its starting inventory: positive for a sale.
+        order: Its starting inventory less its final target: positive for a sale.
         arrival_price: The opening price.
         time: From 0 to T.
         inventory: The expected holding.
@@ -59,7 +59,7 @@ class Schedule(Printed):
         trades: The expected trade in each interval, in whole lots. A sale is negative.
         lot: The shares in a lot.
         max_rate: Over equal slices of the horizon. It is infinite where there is no limit.
-        one_way: Whether trading against the order, or past zero, was forbidden.
+        one_way: Whether trading against the order, or past its end, was forbidden.
         completes: Whether the trades close the order.
         costs: `costs[measure][strategy]` is a `Shortfall`. The measure is "belief" or "truth".
             The strategy is "plan"; "twap", "vwap" or "almgren-chriss"; and with limits, "clipped",
@@ -67,6 +67,7 @@ class Schedule(Printed):
         clock: The seconds from midnight to the start and to the end, if they were given.
         notes: What else a reader should know.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
+        target: What the trader aims to hold at each time, or None in a game without targets.
     """
 
     population: str
@@ -88,6 +89,7 @@ class Schedule(Printed):
     clock: tuple[float, float] | None
     notes: tuple[str, ...]
     status: Status
+    target: Float[np.ndarray, "T"] | None = None
 
     @property
     def shortfall(self) -> Shortfall:
@@ -148,6 +150,8 @@ class Schedule(Printed):
         table |= {"start_time": starts, "end_time": ends, "trade": self.trades}
         table["remaining"] = self.order + np.cumsum(self.trades)
         table["expected_inventory"] = np.interp(ends, self.time, self.inventory)
+        if self.target is not None:
+            table["target"] = np.interp(ends, self.time, self.target)
         return table | {f"{q:.0%}": np.interp(ends, self.time, x) for q, x in self.band.items()}
 
     def _costs(self) -> Table:
@@ -176,9 +180,9 @@ class Schedule(Printed):
             "trade": amounts(np.diff(done), digits),
             "remaining": amounts(self.order + done[1:], digits),
         }
-        if self.reacts:
-            for q in (min(self.band), max(self.band)):
-                table[f"{q:.0%}"] = amounts(np.interp(ends, self.time, self.band[q]), digits)
+        final = self.inventory[0] - self.order
+        for q in (min(self.band), max(self.band)) if self.reacts else ():
+            table[f"{q:.0%}"] = amounts(np.interp(ends, self.time, self.band[q]) - final, digits)
         return table
 
     def _times_of_day(self, times: np.ndarray) -> list[str]:
@@ -218,17 +222,17 @@ def schedule(
 ) -> Schedule:
     """Plan the order of one agent, while all others keep their equilibrium strategies.
 
-    The order is to close the population's `inventory_mean`. With no limits the plan is the
-    equilibrium's, and with no signal it is the exact optimum within them. Otherwise the agent
-    plans again about fifty times, on what it then expects. It is worked out in NumPy, so it cannot
-    be traced or differentiated.
+    The order runs from the population's `inventory_mean` to its final target, which is zero unless
+    it is given. With no limits the plan is the equilibrium's, and with no signal it is the exact
+    optimum within them. Otherwise the agent plans again about fifty times, on what it then
+    expects. It is worked out in NumPy, so it cannot be traced or differentiated.
 
     Args:
         eq: The equilibrium.
         population: The agent's, by name or position.
         key: Seeds the paths. They are those of `simulate`, with the same key and sizes.
         max_rate: In shares per unit of time: a number, or a list over equal slices of the horizon.
-        one_way: Never trade against the order, or past zero.
+        one_way: Never trade against the order, or past its end.
         spread: From bid to ask, in the price's currency. Each share pays half of it.
         lot: Trades are multiples of this. The default is one share, or less for a small order.
         intervals: How many equal intervals to list trades for. The default is one for each step.
@@ -258,7 +262,7 @@ def schedule(
     if lot is not None:
         checks.positive("lot", checks.amount("lot", lot))
     game, k = agent = Agent(in_numpy(eq.game), eq.game.index(population))
-    limits = Limits.of(game.inventory_mean[k], game.horizon, max_rate, one_way)
+    limits = Limits.of(agent.order, agent.horizon, max_rate, one_way)
 
     believed = _believed(Simulation.of(eq, key, paths, under=k), steps, limits, intervals)
     steps = len(believed.time) - 1
@@ -279,6 +283,7 @@ def schedule(
     edges = np.linspace(0, agent.horizon, (intervals or steps) + 1)
     lot = float(lot or lots.usual_lot(abs(limits.order) or np.abs(plan.mean(0)).max()))
     trades, on_lots = lots.in_lots(limits, edges, np.interp(edges, free.time, plan.mean(0)), lot)
+    plan = plan + agent.final
     return Schedule(
         population=game.names[k],
         order=limits.order,
@@ -288,7 +293,7 @@ def schedule(
         inventory_error=standard_error(plan),
         band=dict(zip(QUANTILES, np.quantile(plan, QUANTILES, axis=0), strict=True)),
         paths=plan,
-        benchmarks={name: x.mean(0) for name, x in held.items()},
+        benchmarks={name: x.mean(0) + agent.final for name, x in held.items()},
         trade_time=edges,
         trades=trades,
         lot=lot,
@@ -299,6 +304,7 @@ def schedule(
         clock=span,
         notes=(*_notes(game, limits, spread), *on_lots),
         status=Status(max(int(believed.status), int(true.status))),
+        target=game._targets and game._targets.at(free.time / agent.horizon)[:, k],
     )
 
 
@@ -334,7 +340,7 @@ def _traded(
     held = {"plan": planner.holdings(free)} | benchmarks(planner.agent, planner.limits, free.time)
     if planner.limits.exist:
         left = np.asarray(_distance_left(eq.game, len(free.time) - 1), float)[:, k]
-        held["clipped"] = tracking(planner.limits, free.time, left, free.holding)
+        held["clipped"] = within(planner.limits, free.time, left, free.holding)
         held["free"] = free.holding
     held = {name: np.broadcast_to(x, free.holding.shape) for name, x in held.items()}
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from mfgjax.execution.agent import Agent
 from mfgjax.execution.benchmarks import AT_ONE_RATE
 from mfgjax.execution.limits import ROUNDING, Amounts
-from mfgjax.foundations.arrays import Either, standard_error
+from mfgjax.foundations.arrays import Either, standard_error, take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part, cell, from_rows, measured, without
@@ -79,6 +79,8 @@ class Market:
         self.agent, self.price, self.drift = agent, price, drift
         self.own_lambda = permanent[k]
         self.h = np.diff(time)
+        fractions = Ends.of(time / agent.horizon)
+        self.target = game._targets and take(game._targets.over(*fractions), (..., k))
         bought = np.moveaxis(np.diff(inventory, axis=1), -1, 0)
         self.venue = Venue.of(game, k, bought, bought[k], Liquidity.between(game, time), self.h)
         others = game.shares - rules.own_share(game) * np.eye(game.size)[k]
@@ -86,25 +88,37 @@ class Market:
         self.others = _Impact.of(game, self.h, lasting, ledger.mixed(others, bought))
 
     def costs(self, strategy: str, held: Float[np.ndarray, "P T"], spread: float) -> Costs:
-        """Of a strategy's holdings. What is left is valued at the last price."""
+        """Of a strategy's holdings. What is left of the order is valued at the last price."""
         game, k = self.agent
         h = self.h
         own = Track.even(Ends.of(held), h)
         trades = own.level.change
         flow = rules.own_share(game) * trades
+        own_impact = _Impact.of(game, h, self.own_lambda * flow, flow)
         gain, unforeseen = self._gains(own.level)
         each_step = {
             "temporary_impact": self.venue.cost(trades, at_one_rate=strategy in AT_ONE_RATE),
             "spread": spread / 2 * np.abs(trades),
-            "own_lasting_impact": _Impact.of(game, h, self.own_lambda * flow, flow).cost(own, h),
+            "own_lasting_impact": own_impact.cost(own, h),
             "others_lasting_impact": self.others.cost(own, h),
             "timing": -gain,
         }
         parts = {name: cost.sum(axis=1) for name, cost in each_step.items()}
         paid = sum(parts.values()) - parts["spread"]
-        paid += ledger.running_penalty(game.running_penalty[k], own, h).sum(axis=1)
-        paid += ledger.terminal_penalty(game, k, held[:, -1])
-        return Costs(parts, -unforeseen, objective=held[:, 0] * self.price[:, 0] - paid)
+        return Costs(parts, -unforeseen, objective=self._worth(held, own_impact) - paid)
+
+    def _worth(self, held: Float[np.ndarray, "P T"], own_impact: _Impact) -> Float[np.ndarray, "P"]:
+        """The part of the objective that is no part of the shortfall."""
+        game, k = self.agent
+        inventory = held + self.agent.final
+        own = Track.even(Ends.of(inventory), self.h)
+        penalty = ledger.running_penalty(game.running_penalty[k], own, self.h, self.target).sum(1)
+        penalty += ledger.terminal_penalty(game, k, inventory[:, -1])
+
+        # The final target is held throughout, and gains whatever the price does.
+        moves = np.diff(self.price) if self.drift is None else self.h * Ends.of(self.drift).mean
+        moves = moves + own_impact.level.change + self.others.level.change
+        return inventory[:, 0] * self.price[:, 0] + self.agent.final * moves.sum(1) - penalty
 
     def _gains(self, held: Ends) -> tuple[Float[np.ndarray, "P S"], Float[np.ndarray, "P"]]:
         """The integral of q dF: each step's part that the drift foretells, and all the rest."""

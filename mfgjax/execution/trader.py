@@ -29,12 +29,12 @@ class Trader(NamedTuple):
     @staticmethod
     def of(eq: Equilibrium, k: int, crowd: Replay, terms: tuple, reserve: float) -> "Trader":
         """One who has so far kept to the equilibrium. `terms` are its max_rate and one_way."""
-        game = in_numpy(eq.game)
-        limits = Limits.of(game.inventory_mean[k], game.horizon, *terms)
+        agent = Agent(in_numpy(eq.game), k)
+        limits = Limits.of(agent.order, agent.horizon, *terms)
         sample = Free.for_forecast(eq, k, jax.random.key(0), _PATHS, None) if limits.exist else None
-        planner = Planner.of(Agent(game, k), limits, sample)
+        planner = Planner.of(agent, limits, sample)
         planner.limits.require_room()
-        held = np.asarray(crowd.inventory)[k, None]
+        held = np.asarray(crowd.inventory)[k, None] - agent.final
         return Trader(planner, reserve, planner.opening(held, float(crowd.time)))
 
     @property
@@ -42,8 +42,8 @@ class Trader(NamedTuple):
         return self.planner.agent.k
 
     @property
-    def held(self) -> float:
-        return float(self.position.held[0])
+    def inventory(self) -> float:
+        return float(self.position.held[0]) + self.planner.agent.final
 
     def impact(self) -> float:
         """What its departure from the equilibrium strategy has added to the price."""
@@ -52,17 +52,17 @@ class Trader(NamedTuple):
         return float(ledger.own_impact(game, permanent, now.held - now.free, now.displacement)[0])
 
     def shortage(self) -> str | None:
-        limits = self.planner.limits
-        return limits.falls_short(self.held, self.position.t) if limits.finishes else None
+        limits, now = self.planner.limits, self.position
+        return limits.falls_short(float(now.held[0]), now.t) if limits.finishes else None
 
-    def moved(self, crowd: Replay, held: float | None) -> "Trader":
+    def moved(self, crowd: Replay, inventory: float | None) -> "Trader":
         """At a later moment, with what it really holds then, or else what it planned to."""
         planner, now = self.planner, self.position
         t = float(crowd.time)
-        free = np.asarray(crowd.inventory)[self.k, None]
-        if held is not None:
+        free = np.asarray(crowd.inventory)[self.k, None] - planner.agent.final
+        if inventory is not None:
             planner = planner._replace(limits=planner.limits._replace(reserve=self.reserve))
-            later = np.array([held])
+            later = np.array([inventory - planner.agent.final])
         else:
             end = min(t, planner.agent.horizon)  # Rounding may leave t a little past it.
             later = now.held if self.plan is None else planner.followed(self.plan, now, end, free)
