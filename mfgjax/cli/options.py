@@ -25,7 +25,7 @@ def add_scenario(
         "scenario",
         metavar="SCENARIO",
         help="a TOML file, or one of consensus, market, disagreement, decay, three-players, "
-        "bull-bear, gaussian and ticks",
+        "tracking, bull-bear, gaussian and ticks",
     )
     if tolerance:
         parser.add_argument(

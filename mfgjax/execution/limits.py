@@ -75,7 +75,7 @@ class Limits(NamedTuple):
         room = float(self.capacity(np.array([min(t, self.horizon), self.horizon]))[0])
         slack = ROUNDING * max(abs(self.order), left)
         if self.one_way and held * self.order <= 0 and left > slack:
-            return f"the order is overdone by {left:,.6g} shares, and one_way forbids trading back"
+            return f"the order's rest, {held:,.6g}, is past zero, and one_way forbids trading back"
         if left <= room + slack:
             return None
         found = f"max_rate allows {room:,.6g} of the {left:,.6g} shares that are left at t = {t:g}"

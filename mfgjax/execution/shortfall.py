@@ -89,8 +89,7 @@ class Market:
 
     def costs(self, strategy: str, held: Float[np.ndarray, "P T"], spread: float) -> Costs:
         """Of a strategy's holdings. What is left of the order is valued at the last price."""
-        game, k = self.agent
-        h = self.h
+        game, h = self.agent.game, self.h
         own = Track.even(Ends.of(held), h)
         trades = own.level.change
         flow = rules.own_share(game) * trades

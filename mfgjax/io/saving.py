@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import tomlkit
 
@@ -61,7 +62,17 @@ def _population(game: Game, k: int, market: dict[str, Any]) -> dict[str, Any]:
         if np.asarray(game.restated[key])[k] or not np.array_equal(x, market[key])
     }
     preferences = {key: np.asarray(getattr(game, key))[k] for key in PREFERENCES}
-    return {"name": game.names[k]} | preferences | ({"belief": own} if own else {})
+    return {"name": game.names[k]} | preferences | _aims(game, k) | ({"belief": own} if own else {})
+
+
+def _aims(game: Game, k: int) -> dict[str, Any]:
+    """A final target that follows the last knot still does."""
+    if (targets := jax.device_get(game._targets)) is None:
+        return {}
+    knots = targets.knots[k]
+    is_stated = not targets.follows[k] or targets.beyond[k]
+    final = {"final_target": targets.final[k]} if is_stated else {}
+    return {"target": knots if len(knots) > 1 else knots[0]} | final
 
 
 def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:

@@ -19,7 +19,8 @@ from mfgjax.game import Game, Pace, rules
 from mfgjax.game.editing import reviewed
 from mfgjax.game.leaves import settled
 from mfgjax.game.population import PREFERENCES, Population
-from mfgjax.linear import traders
+from mfgjax.game.targets import Targets
+from mfgjax.linear import Tracking, traders
 from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import Equilibrium, dynamics, ready
 from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials
@@ -90,6 +91,7 @@ def _header(eq: Equilibrium) -> dict[str, Any]:
         "model": game.market.name if is_plain(game.market) else None,
         "names": game.names,
         "players": game.players,
+        "follows": game._targets and game._targets.follows,
         "affine_in_price": game.affine_in_price,
         "pace": game.pace._asdict(),
         "method": _described(eq.method, METHODS),
@@ -107,6 +109,9 @@ def _arrays(eq: Equilibrium) -> dict[str, Any]:
         "market": game.market.parameters(),
         "beliefs": game.beliefs.parameters(),
         "restated": game.restated,
+        "targets": {"beyond": game._targets and game._targets.beyond},
+        "knots": dict(enumerate(game.target or ())),
+        "tracking": eq._tracking._asdict() if eq._tracking else {},
         "table": {name: getattr(eq.table, name) for name in _TABLE},
         "ends": eq._ends,
         "regression": eq._regression._asdict() if eq._regression else {},
@@ -194,11 +199,16 @@ def _game(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | 
         for k, name in enumerate(header["names"])
     ]
     given = {key: arrays[f"game.{key}"] for key in _MARKET}
+    targets = None
+    if header.get("follows"):
+        knots = tuple(floats(arrays[f"knots.{k}"]) for k in range(len(populations)))
+        targets = Targets(knots, floats(arrays["targets.beyond"]), tuple(header["follows"]))
     return with_fields(
         Game(arrays["game.horizon"], market, populations, players=header["players"], **given),
         **_group(arrays, "game"),
         beliefs=market.replace(**_group(arrays, "beliefs")),
         restated=_group(arrays, "restated"),
+        _targets=targets,
         affine_in_price=header["affine_in_price"],
         pace=Pace(**header["pace"]),
     )
@@ -215,5 +225,6 @@ def _equilibrium(header: dict[str, Any], arrays: dict[str, np.ndarray], game: Ga
         raise ValueError("the coefficients do not suit the basis")
     method = METHODS[header["method"].pop("kind")](**header["method"])
     result = group("result") | {"tolerance": header["tolerance"], "_ends": group("ends")}
-    regression = Regression(**group("regression")) if group("regression") else None
-    return Equilibrium(game, table, method=method, _regression=regression, **result)
+    result["_regression"] = Regression(**group("regression")) if group("regression") else None
+    result["_tracking"] = game._targets and Tracking(**group("tracking"))
+    return Equilibrium(game, table, method=method, **result)

@@ -92,6 +92,7 @@ class Players(Printed, eqx.Module):
     cash: Float[Array, "P T A"]
     status: Int[Array, ""] = eqx.field(default=None)
     names: tuple[str, ...] = eqx.field(static=True, default=())
+    _target: Float[Array, "T K"] | None = None
 
     def _summary(self) -> list[Part]:
         """The first agent of each population, since all of one have the same expectation."""
@@ -385,5 +386,6 @@ def _players(
         unimpacted_price=unimpacted,
         inventory=books.inventory,
         cash=books.cash,
+        _target=game._targets and game._targets.at(mesh.fractions),
     )
     return result, {"true objective": _excess(true), "believed objective": _excess(believed)}

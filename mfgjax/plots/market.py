@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
+from mfgjax.foundations.arrays import Either
 from mfgjax.game import rules
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
@@ -50,6 +51,17 @@ def _liquidity(axes: Any, time: Any, curve: Any) -> None:
         axes.fill_between(time, heights, step="post", lw=0, **style)
 
 
+def _targets(
+    axes: Any, time: Any, targets: Float[Either, "T K"] | None, names: Sequence[str]
+) -> None:
+    """Those that are not simply zero."""
+    for k, target in enumerate(() if targets is None else np.asarray(targets).T):
+        if target.any():
+            axes.plot(
+                time, target, ":", color=colour(k), lw=1.8, label=f"{plain(names[k])}: target"
+            )
+
+
 def _inventories(axes: Any, paths: Paths, agents: Sequence[np.ndarray], realised: bool) -> None:
     game, time = paths.game, np.asarray(paths.time)
     kind = "mean" if game.players == rules.FINITE else "mean field"
@@ -60,6 +72,7 @@ def _inventories(axes: Any, paths: Paths, agents: Sequence[np.ndarray], realised
         if realised:
             label = None if k else "agents' means"
             axes.plot(time, own.mean(1), "--", color="k", lw=1, zorder=4, label=label)
+    _targets(axes, time, game._targets and game._targets.at(time / time[-1]), game.names)
     curve = np.asarray(game.liquidity)
     _liquidity(axes, np.linspace(0, time[-1], len(curve) + 1), np.append(curve, curve[-1]))
     finish(axes, "inventory", "time")
@@ -141,6 +154,7 @@ def players(result: Players) -> Figure:
         if own.size:
             held.plot(time, own[:, :_MOST_DRAWN], color=colour(k), lw=0.5, alpha=0.4)
             held.plot(time, own.mean(1), color=colour(k), lw=2.2, label=f"{plain(name)}: mean")
+    _targets(held, time, result._target, result.names)
     finish(held, "inventory", "time")
     _prices(prices, time, np.asarray(result.unimpacted_price)[0], np.asarray(result.price)[0], ())
     finish(prices, "price", "time")
@@ -169,6 +183,7 @@ def replay(result: Replay) -> Figure:
             axes.plot(time, np.asarray(own)[:, k], color=colour(k), label=plain(name))
             label = f"{plain(name)}: TWAP"
             axes.plot(time, np.asarray(twap)[:, k], "--", color=colour(k), lw=1, label=label)
+    _targets(held, time, result.target, result.names)
     _liquidity(rates, time, result.liquidity)
     finish(rates, "rate")
     finish(held, "inventory", "time")

@@ -37,6 +37,8 @@ def _holdings(axes: Any, plan: Schedule) -> None:
             style = {"color": "C0", "alpha": 0.12 + low / 2, "lw": 0, "label": label}
             axes.fill_between(plan.time, plan.band[low], plan.band[high], **style)
     axes.plot(plan.time, plan.inventory, color="C0", lw=2.2, label="plan")
+    if plan.target is not None:
+        axes.plot(plan.time, plan.target, ":", color="k", lw=1.8, label="target")
     for name, held in plan.benchmarks.items():
         if name in _COLOURS:
             axes.plot(plan.time, held, "--", color=_COLOURS[name], lw=1, label=name)

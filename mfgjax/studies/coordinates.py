@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.game import Game
+from mfgjax.game import Game, targets
 from mfgjax.studies import parameters as named
 from mfgjax.studies.parameters import SIMPLEX, Parameter
 
 #: Parameters that take either sign. Others are kept positive, unless they start negative.
-_SIGNED = ("inventory_mean", "price", "levels", "level", "drifts", "prior_mean")
+_SIGNED = ("inventory_mean", "price", "levels", "level", "drifts", "prior_mean", *targets.NAMES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Coordinates:
             self.parameters, self.directions, self.values(x), strict=True
         ):
             tied = parameter.name == "permanent_impact" and not parameter.index
-            base = game.true_permanent_impact if tied else getattr(game, parameter.name)
+            base = named.array(game, "true_permanent_impact" if tied else parameter.name)
             towards = jnp.reshape(jnp.asarray(direction), base.shape)
             if parameter.name in SIMPLEX:  # Only entries that are not chosen give up mass.
                 for other in self.parameters:

@@ -3,6 +3,7 @@
 A prior stays on the simplex. Raising the probability of regime j takes the same mass from the
 other regimes in proportion to theirs, or equally if they hold none. Raising a population's share
 does the same to the other shares. Raising a rate in a generator lowers the diagonal of its row.
+Populations differ in their numbers of knots, so `target` is here one array of them all, end to end.
 """
 
 import dataclasses
@@ -14,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import with_fields
+from mfgjax.foundations.arrays import Either, library, with_fields
 from mfgjax.foundations.errors import InputError
-from mfgjax.game import Game, rules
+from mfgjax.game import Game, rules, targets
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES
 
 SIMPLEX = ("prior", "priors", "shares")
 COUNTS = ("agents", "shares")
-_PER_POPULATION = (*PREFERENCES, "shares", "true_permanent_impact", "crowd_impact")
+_PER_POPULATION = (*PREFERENCES, "shares", "true_permanent_impact", "crowd_impact", "final_target")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Parameter:
 
     def _base(self, game: Game) -> np.ndarray:
         tied_impact = self.name == "permanent_impact" and not self.index
-        return np.asarray(game.true_permanent_impact if tied_impact else getattr(game, self.name))
+        return np.asarray(array(game, "true_permanent_impact" if tied_impact else self.name))
 
     def value(self, game: Game) -> float:
         return float(np.mean(self._base(game)[self.index]))
@@ -43,6 +44,8 @@ class Parameter:
         """The size of a large change, or 0 if nothing tells it."""
         if self.name in SIMPLEX:
             return 1.0
+        if self.name in targets.NAMES:  # A knot's own value tells little: it is often zero.
+            return float(np.abs([*array(game, "target"), *game.inventory_mean]).max())
         least = 1 / float(game.horizon) if self.name.endswith("generator") else 0.0
         return max(abs(self.value(game)), least)
 
@@ -71,7 +74,21 @@ class Parameter:
         return "it is infinite" if np.isinf(self.value(game)) else None
 
 
+def _knots(game: Game) -> tuple[Either, ...]:
+    return game.target or (np.zeros(1),) * game.size
+
+
+def array(game: Game, name: str) -> Either:
+    """A parameter's values. In a game without targets, those are zero."""
+    if name in targets.NAMES and game.target is None:
+        return np.zeros(game.size)
+    return library(game).concatenate(_knots(game)) if name == "target" else getattr(game, name)
+
+
 def _axis_labels(game: Game, name: str, shape: tuple[int, ...]) -> list[list[str]]:
+    if name == "target":
+        each = zip(game.names, _knots(game), strict=True)
+        return [[f"{who},{j}" for who, knots in each for j in range(len(knots))]]
     believed = name == "priors" or name.startswith("believed_")
     named = 2 if name == "permanent_impact" else int(believed or name in _PER_POPULATION)
     return [
@@ -81,7 +98,7 @@ def _axis_labels(game: Game, name: str, shape: tuple[int, ...]) -> list[list[str
 
 def entries(game: Game, name: str) -> list[Parameter]:
     """Each number of an array that can move on its own."""
-    shape = np.shape(getattr(game, name))
+    shape = np.shape(array(game, name))
     labels, found = _axis_labels(game, name, shape), []
     for index in np.ndindex(shape):
         is_diagonal = name.endswith("generator") and index[-1] == index[-2]
@@ -96,8 +113,9 @@ def _split(game: Game, text: str) -> tuple[str, str | None]:
     match = re.fullmatch(r"\s*(\w+)\s*(?:\[(.*)\])?\s*", text) if isinstance(text, str) else None
     if match is None:
         raise InputError(f"parameter {text!r} must be a name, or a name with an index in brackets")
-    checks.known([match[1]], game.parameter_names(), "this game", "parameter")
-    if not np.size(getattr(game, match[1])):
+    names = dict.fromkeys([*game.parameter_names(), *targets.NAMES])
+    checks.known([match[1]], names, "this game", "parameter")
+    if not np.size(array(game, match[1])):
         raise InputError(
             f"this game has no {match[1]}: give it a transient_impact and a resilience"
         )
@@ -115,10 +133,18 @@ def one(game: Game, text: str) -> Parameter:
         if entry.label == f"{name}[{inside}]" or entry.label == f"{name}[{wanted}]":
             return entry
     for entry in every:
-        if entry.index and ",".join(map(str, entry.index)) == wanted:
+        if entry.index and ",".join(map(str, _position(game, entry))) == wanted:
             return entry
     choices = ", ".join(entry.label for entry in every[:8]) or "none"
     raise InputError(f"{text!r} is not one adjustable number of this game; such are: {choices}")
+
+
+def _position(game: Game, entry: Parameter) -> tuple[int, ...]:
+    """Its index as a user counts."""
+    if entry.name != "target":
+        return entry.index
+    places = [(k, j) for k, knots in enumerate(_knots(game)) for j in range(len(knots))]
+    return places[entry.index[0]]
 
 
 def expand(game: Game, texts: Sequence[str]) -> list[Parameter]:
@@ -148,11 +174,13 @@ def continuous(game: Game, chosen: list[Parameter]) -> list[Parameter]:
 
 
 def usual(game: Game) -> list[Parameter]:
-    """Every continuous parameter, with beliefs other than priors only where they are restated."""
+    """Every continuous parameter but the knots, which may be many. Beliefs other than priors count
+    only where they are restated."""
     names = ["permanent_impact", "priors"] if "prior" in game.restated else ["permanent_impact"]
     names += [name for name in PREFERENCES if name != "agents"] + ["shares"]
     names += ["transient_impact", "resilience"] if len(game.resilience) else []
     names += ["liquidity"] if len(game.liquidity) > 1 else []
+    names += [] if game.target is None else ["final_target"]
     for key in game.market.parameters():
         if key != "price":
             restated = key != "prior" and np.any(game.restated[key])
@@ -177,15 +205,19 @@ def shiftable(game: Game, chosen: Sequence[Parameter]) -> Game:
 
 def moved(game: Game, shifts: Mapping[str, Any]) -> Game:
     """The game with these added to its arrays. A shift of K numbers moves every lambda."""
-    changes = {name: getattr(game, name) + shift for name, shift in shifts.items()}
-    result = game.replace(**{n: x for n, x in changes.items() if not _is_believed(n)})
-    believed = {n: getattr(result, n) + shifts[n] for n in shifts if _is_believed(n)}
+    changes = {n: array(game, n) + shifts[n] for n in shifts if not _may_follow(n)}
+    if "target" in changes:
+        ends = np.cumsum([len(knots) for knots in _knots(game)])
+        changes["target"] = library(changes).split(changes["target"], ends[:-1])
+    result = game.replace(**changes)
+    followers = {n: array(result, n) + shifts[n] for n in shifts if _may_follow(n)}
     if jnp.ndim(shifts.get("permanent_impact", 0)) == 1:
         truth = result.true_permanent_impact + shifts["permanent_impact"]
         result = result.replace(permanent_impact=truth)
-        del believed["permanent_impact"]
-    return result.replace(**believed)
+        del followers["permanent_impact"]
+    return result.replace(**followers)
 
 
-def _is_believed(name: str) -> bool:
-    return name in ("priors", "permanent_impact") or name.startswith("believed_")
+def _may_follow(name: str) -> bool:
+    """Whether another parameter may move it."""
+    return name in ("priors", "permanent_impact", "final_target") or name.startswith("believed_")
