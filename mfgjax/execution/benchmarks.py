@@ -1,5 +1,7 @@
 """Simple strategies to set a plan against, under the plan's limits."""
 
+import math
+
 import numpy as np
 from jaxtyping import Float
 
@@ -10,6 +12,7 @@ from mfgjax.linear.almgren_chriss import AlmgrenChriss
 
 #: These ignore the liquidity within a step. VWAP and the plans follow it.
 AT_ONE_RATE = "twap", "almgren-chriss"
+_TIMES_TOGETHER = 500  # Each of them holds a few numbers for every knot of a target.
 Curve = Float[np.ndarray, "T"]
 
 
@@ -34,8 +37,11 @@ def benchmarks(agent: Agent, limits: Limits, time: Curve) -> dict[str, np.ndarra
     volume = integrals(agent.game.liquidity, agent.horizon, time)
     volume_left = np.cumulative_sum(volume[::-1], include_initial=True)[::-1]
     alone = AlmgrenChriss.of(agent.game, agent.k)
-    targets = agent.game._targets
-    led = targets and alone.led(agent.horizon, time, targets.above_final(agent.k))[None]
+    led = None
+    if agent.game._targets is not None:
+        target = agent.game._targets.above_final(agent.k)
+        parts = np.array_split(time, math.ceil(len(time) / _TIMES_TOGETHER))
+        led = np.hstack([alone.led(agent.horizon, part, target) for part in parts])[None]
     return {
         "twap": within(limits, time, agent.horizon - time),
         "vwap": within(limits, time, volume_left),

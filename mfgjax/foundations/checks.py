@@ -20,6 +20,7 @@ LIMITS = {
     "regimes": 32,
     "rates of decay": 16,
     "slices": 1_440,
+    "knots": 10_001,
     "paths": 10_000_000,
     "steps": 1_000_000,
     "agents": 1_000_000_000,

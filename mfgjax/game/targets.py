@@ -120,5 +120,5 @@ def _knots(value: Any) -> Float[Array, "N"]:
     knots = checks.array("target", value)
     if knots.ndim > 1:
         raise InputError(f"target has shape {knots.shape}, but must be a number or a list")
-    checks.count("the number of knots in target", knots.size, 1, checks.LIMITS["slices"] + 1)
+    checks.count("the number of knots in target", knots.size, 1, checks.LIMITS["knots"])
     return knots if knots.ndim else stack([knots])
