@@ -38,6 +38,7 @@ from .market.simulate import simulate as simulate
 from .market.statistics import Statistics as Statistics, statistics as statistics
 from .models import (
     GaussianDrift as GaussianDrift,
+    ObservedSignal as ObservedSignal,
     RegimeDrift as RegimeDrift,
     RegimeJump as RegimeJump,
     RegimeOU as RegimeOU,

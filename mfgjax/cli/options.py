@@ -25,7 +25,7 @@ def add_scenario(
         "scenario",
         metavar="SCENARIO",
         help="a TOML file, or one of consensus, market, disagreement, decay, three-players, "
-        "tracking, bull-bear, gaussian and ticks",
+        "tracking, signals, bull-bear, gaussian and ticks",
     )
     if tolerance:
         parser.add_argument(

@@ -21,6 +21,7 @@ LIMITS = {
     "rates of decay": 16,
     "slices": 1_440,
     "knots": 10_001,
+    "signals": 256,
     "paths": 10_000_000,
     "steps": 1_000_000,
     "agents": 1_000_000_000,

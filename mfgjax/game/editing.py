@@ -165,7 +165,7 @@ def _with_model_parameter(game: G, name: str, value: Any) -> G:
     key = "prior" if name == "priors" else name.removeprefix("believed_")
     believed = getattr(game.beliefs, key)
     if key == name:
-        truth = checks.array(name, value, believed.shape[1:])
+        truth = _shaped(name, value, believed.shape[1:])
         return with_fields(
             game,
             market=game.market.replace(**{key: truth}),
@@ -173,7 +173,13 @@ def _with_model_parameter(game: G, name: str, value: Any) -> G:
         )
     return with_fields(
         game,
-        beliefs=game.beliefs.replace(**{key: checks.array(name, value, believed.shape)}),
+        beliefs=game.beliefs.replace(**{key: _shaped(name, value, believed.shape)}),
         restated=_restating(game, key),
         affine_in_price=game.affine_in_price and key not in (game.market.affine_if_shared or ()),
     )
+
+
+def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """A last axis of length one, as a single signal has, may be left out."""
+    values = checks.array(name, value, shape, *[shape[:-1]] * (shape[-1:] == (1,)))
+    return values if values.shape == shape else values[..., None]

@@ -39,7 +39,7 @@ def check_units(given: Fields) -> None:
         return
     rates = {}
     if type(game.market) in BUNDLED.values():
-        for key in {"kappa", "generator"} & set(game.market.parameters()):
+        for key in {"kappa", "generator", "signal_decay"} & set(game.market.parameters()):
             rates[key] = max(np.abs(getattr(x, key)).max() for x in (game.market, game.beliefs))
     else:
         rates["the model's pace"] = game.market.pace()

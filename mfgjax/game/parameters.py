@@ -161,10 +161,11 @@ class Game(Printed, Fields):
         targets for a game that has none."""
         return editing.parameter_names(self)
 
-    def state(self, price: Any = None, beliefs: Any = None) -> State:
+    def state(self, price: Any = None, beliefs: Any = None, *, signal: Any = None) -> State:
         """A state at which to evaluate an equilibrium. What is left out is as at the opening.
 
-        Arrays of prices, or of beliefs, give an array of states: their leading axes broadcast.
+        Arrays of prices, or of beliefs, give an array of states: their leading axes broadcast. For
+        an `ObservedSignal`, give `signal` in place of beliefs, with the signals on its last axis.
 
         Returns:
             A `State`.
@@ -175,11 +176,23 @@ class Game(Printed, Fields):
         price = checks.array("price", self.market.price if price is None else price)
         filters = self.priors
         one = filters.shape
+        if signal is not None:
+            beliefs = self._seen_by_all(signal, beliefs)
         if beliefs is not None:
             filters = checks.rows("beliefs", beliefs, one)
             self.market.validate_memory("beliefs", filters.reshape(-1, one[1]))
         shape = checks.common_shape({"price": price.shape, "beliefs": filters.shape[:-2]})
         return State(jnp.broadcast_to(price, shape), jnp.broadcast_to(filters, shape + one))
+
+    def _seen_by_all(self, signal: Any, beliefs: Any) -> Float[Either, "... K S"]:
+        if beliefs is not None or not self.market._is_observed:
+            raise InputError("signal stands in place of beliefs, and only for an ObservedSignal")
+        signal = checks.on_host("signal", signal)
+        count = self.priors.shape[1]
+        if count == 1 and signal.shape[-1:] != (1,):
+            signal = signal[..., None]
+        signal = checks.rows("signal", signal, (count,))
+        return jnp.repeat(signal[..., None, :], self.size, axis=-2)
 
     def replace(self, **changes: Any) -> "Game":
         """A game with other values, which may be traced, for some parameters.

@@ -21,7 +21,7 @@ from mfgjax.io import keys
 from mfgjax.io.desk import Desk, converted
 from mfgjax.models import BUNDLED
 from mfgjax.solver import Method
-from mfgjax.solver.methods import METHODS
+from mfgjax.solver.methods import METHODS, usual_method
 
 _SIZE_LIMIT = 1_000_000
 FORMAT = 1
@@ -137,13 +137,17 @@ def _populations(entries: Any) -> list[Population]:
 
 def _game(top: dict[str, Any]) -> Game:
     kind = keys.choice(top["market"], "model", BUNDLED, "[market]")
-    names = [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
-    required = "model", *names, "permanent_impact"
+    fields = [field for field in dataclasses.fields(kind) if not field.metadata.get("static")]
+    names = [field.name for field in fields]
+    needed = [field.name for field in fields if field.default is dataclasses.MISSING]
+    required = "model", *needed, "permanent_impact"
     optional, truth = ("crowd_impact", *rules.LISTS), "true_permanent_impact"
-    market = keys.table(top["market"], "[market]", required, [*optional, truth])
+    market = keys.table(
+        top["market"], "[market]", required, [*names[len(needed) :], *optional, truth]
+    )
     game = Game(
         top["horizon"],
-        kind(**{key: market[key] for key in names}),
+        kind(**{key: market[key] for key in names if key in market}),
         _populations(top["population"]),
         market["permanent_impact"],
         players=top.get("players", rules.MEAN_FIELD),
@@ -162,7 +166,7 @@ def _parse(document: dict[str, Any]) -> Scenario:
         checks.known([top["time_unit"]], SECONDS, "the scenario", "time_unit")
 
     game = _game(top)
-    method = keys.choice(top.get("solver", {}), "method", METHODS, "[solver]", "lsmc")
+    method = keys.choice(top.get("solver", {}), "method", METHODS, "[solver]", usual_method(game))
     sizes = [field.name for field in dataclasses.fields(method)]
     solver = keys.table(top.get("solver", {}), "[solver]", (), ["method", "tolerance", *sizes])
     if "tolerance" in solver:

@@ -23,13 +23,18 @@ from mfgjax.game.targets import Targets
 from mfgjax.linear import Tracking, traders
 from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import Equilibrium, dynamics, ready
-from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials
+from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials, Signals
 from mfgjax.solver.expectations import Regression
 from mfgjax.solver.methods import METHODS
 from mfgjax.solver.table import G1Table
 
 FORMAT, VERSION = "mfgjax-equilibrium", 3
-_BASES: dict[str, type[Basis]] = {"kernels": Kernels, "polynomials": Polynomials, "affine": Affine}
+_BASES: dict[str, type[Basis]] = {
+    "kernels": Kernels,
+    "polynomials": Polynomials,
+    "affine": Affine,
+    "signals": Signals,
+}
 _MARKET = ("crowd_impact", *rules.LISTS)
 _GAME = ("horizon", *PREFERENCES, "permanent_impact", "true_permanent_impact", *_MARKET)
 _TABLE = ("times", "coefficients", "steady")

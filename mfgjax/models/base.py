@@ -19,6 +19,7 @@ from mfgjax.models import quadrature
 
 Memory = Float[Array, "D"]
 Observation = Float[Array, "O"]
+Signal = Float[Array, "S"]
 Nodes = tuple[Float[Array, "Q O"], Float[Array, "Q"]]
 
 
@@ -54,6 +55,8 @@ class Model(Printed, eqx.Module):
     noise_size: ClassVar[int] = 1
     #: Whether `sample` jumps as parameters change. Derivatives then come from `Paths.weight`.
     discrete: ClassVar[bool] = False
+    #: Whether the memory is signals that everyone sees, each of which decays on its own.
+    _is_observed: ClassVar[bool] = False
 
     @abc.abstractmethod
     def opening(self) -> Memory:
@@ -149,6 +152,15 @@ class Model(Printed, eqx.Module):
     def observe(self, change: Scalar) -> Observation:
         """The observation that a recorded change in price stands for."""
         return change[None]
+
+    def observe_signal(self, change: Scalar, before: Signal, after: Signal) -> Observation:
+        """In place of `observe`, if an observation holds S numbers beside the change in price. It
+        is given S signals as they were recorded at both ends of the step."""
+        return jnp.concatenate([change[None], after - before])
+
+    def opening_from(self, signal: Signal) -> Memory:
+        """The memory at t = 0, given the signals that were recorded then."""
+        return self.opening()
 
     def pace(self) -> float:
         """The fastest rate at which the drift or the filter changes. It sets default sizes."""

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
 from mfgjax.foundations.tracing import by_shape
 from mfgjax.game import Game, State
+from mfgjax.models import ObservedSignal
 from mfgjax.models.base import Memory, Model
 from mfgjax.solver import dynamics, faces
 from mfgjax.solver.cloud import Cloud
@@ -210,6 +211,14 @@ class Affine(Basis):
         moved = state.price - game.market.price
         memories = jax.lax.collapse(state.beliefs, 0, 2)
         return jnp.concatenate([jnp.stack([jnp.ones_like(moved), moved]), memories])
+
+
+class Signals(Basis):
+    """The distance of each observed signal from its mean. Every population holds a copy of it."""
+
+    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
+        assert isinstance(game.market, ObservedSignal)
+        return (state.beliefs[0].T - game.market.signal_mean).T
 
 
 class Sizes(NamedTuple):

@@ -18,11 +18,11 @@ from mfgjax.game import Game, editing, leaves, pace, rules
 from mfgjax.linear import System, Tracking, agent, riccati, traders
 from mfgjax.solver import grid, scheme
 from mfgjax.solver.equilibrium import Equilibrium, slice_ends
-from mfgjax.solver.methods import LSMC, METHODS, Method
+from mfgjax.solver.methods import LSMC, METHODS, Method, usual_method
 from mfgjax.solver.status import Status
 from mfgjax.solver.table import G1Table
 
-_DEFAULT = LSMC()
+_USUAL = {name: kind() for name, kind in METHODS.items()}
 _DEFAULT_KEY = np.zeros(2, np.uint32)
 #: Without a tolerance, sizes grow until the estimate meets the first. The second brings a warning.
 _AIM, _ACCEPTED = 1e-3, 5e-3
@@ -51,8 +51,8 @@ def solve(
     Args:
         game: The game.
         key: Seeds the paths: a JAX key, or a whole number as here and everywhere. The default is 0.
-        method: `LSMC()`, which is the default, `Algorithm1()` or `Exact()`, or such a name in
-            lower case.
+        method: `LSMC()`, `Algorithm1()` or `Exact()`, or such a name in lower case. The default is
+            the first, or the last for an `ObservedSignal`.
         tolerance: The error of g1 to aim for. The default aims for 1e-3 and warns above 5e-3.
             If no size is given, the solve is repeated with larger ones until its estimate is met;
             under `jit` or `vmap` it runs once, with sizes that suit the tolerance.
@@ -77,14 +77,14 @@ def solve(
     """
     if not isinstance(game, Game):
         raise InputError(f"game = {checks.show(game)} must be a Game: see mfgjax.load")
-    method = _checked(method)
+    method = _checked(usual_method(game) if method is None else method)
     if tolerance is not None:
         checks.positive("tolerance", checks.array("tolerance", tolerance, ()))
     key_data = _DEFAULT_KEY if key is None else jax.random.key_data(checks.random_key(key))
     layout = Layout.of(devices)
     game = editing.reviewed(leaves.settled(in_precision(game)))
     admissible = method.admits(game)
-    if method.is_automatic():
+    if method.is_automatic(game):
         pace.check_units(game)
     accepted = _ACCEPTED if tolerance is None else float(tolerance)
 
@@ -93,19 +93,19 @@ def solve(
         found = _solve(game, key_data, admissible, accepted, sized, layout)
         return Equilibrium(game=game, method=sized, tolerance=accepted, **found)
 
-    eq = _refined(attempt, game, tolerance, may_grow=method.is_automatic())
+    eq = _refined(attempt, game, tolerance, may_grow=method.is_automatic(game))
     if throw:
         eq.check()
     return eq
 
 
-def _checked(method: Method | str | None) -> Method:
+def _checked(method: Method | str) -> Method:
     if isinstance(method, str):
         checks.known([method], METHODS, "solve", "method")
-        return METHODS[method]()
-    if method is not None and not isinstance(method, Method):
+        return _USUAL[method]
+    if not isinstance(method, Method):
         raise InputError(f"method = {checks.show(method)} must be LSMC, Algorithm1 or Exact")
-    return method or _DEFAULT
+    return method
 
 
 def _refined(
@@ -173,10 +173,11 @@ def _solve(
 
 
 def table_for(eq: Equilibrium, system: System) -> G1Table:
-    """g1 of another system under the same beliefs, by LSMC. If the equilibrium has kept its
-    regression, only the backward pass is made again."""
-    method = eq.method if isinstance(eq.method, LSMC) else LSMC().sized(eq.game, 0)
-    if eq._regression is None or method.steps is None:
+    """g1 of another system under the same beliefs, by the usual method. If the equilibrium has kept
+    its regression, only the backward pass is made again."""
+    usual = _USUAL[usual_method(eq.game)]
+    method = eq.method if isinstance(eq.method, LSMC | type(usual)) else usual.sized(eq.game, 0)
+    if eq._regression is None or not isinstance(method, LSMC) or method.steps is None:
         return method.run(eq.game, system, jax.random.wrap_key_data(eq.key_data), Layout()).table
     coupling = scheme.Coupling.of(system, grid.graded(eq.game.pace, method.steps, system.slices))
     passes = scheme.backward(system, coupling, eq._regression.on_grid(coupling.grid))

@@ -67,7 +67,10 @@ def error(game: Game, system: System, coupling: Coupling, fitted: Fitted, passes
     g1 = magnitudes(solution)
     size = g1.mean(axis=-1).at[0].set(g1[0, :, 0])  # At t = 0, one path stands for the opening.
 
-    timing = _change_on_half_the_steps(system, coupling, fitted, passes) / _gain(game, fitted)
+    step_from_node = np.minimum(np.arange(len(solution)), len(solution) - 2)
+    drifts = jax.vmap(system.signal)(fitted.expectations.drift)
+    drifts = drifts[fitted.expectations.used[step_from_node]]
+    timing = _change_on_half_the_steps(coupling, drifts, passes) / _gain(game, fitted)
     time_error = magnitudes(timing @ fitted.combinations).mean(axis=-1)
 
     # This is known only at the start of a long step. It shrinks with g1 towards T.
@@ -77,6 +80,17 @@ def error(game: Game, system: System, coupling: Coupling, fitted: Fitted, passes
     return relative(errors, size, coupling.grid.fractions[:-1])
 
 
+def of_gains(game: Game, system: System, coupling: Coupling, passes: Passes) -> Scalar:
+    """The error of a g1 that is linear in observed signals. Their units are their own, so each is
+    judged alone."""
+    loading = system.signal(game.beliefs.parameters()["loading"])
+    drifts = jnp.broadcast_to(loading, passes.solution.shape)
+    errors = judged(game, system, _change_on_half_the_steps(coupling, drifts, passes) / GAIN)
+    sizes = jnp.abs(judged(game, system, passes.solution)).max(axis=0)
+    sizes = jnp.maximum(sizes, _LEAST * sizes.max(axis=0))
+    return jnp.max(jnp.abs(errors) / jnp.maximum(sizes, 1e-30))
+
+
 def _gain(game: Game, fitted: Fitted) -> int:
     if fitted.pooled is not None:
         return GAIN
@@ -84,13 +98,11 @@ def _gain(game: Game, fitted: Fitted) -> int:
 
 
 def _change_on_half_the_steps(
-    system: System, coupling: Coupling, fitted: Fitted, passes: Passes
+    coupling: Coupling, drifts: Coefficients, passes: Passes
 ) -> Coefficients:
     """The layer at T is taken out before interpolating and then put back, as in a `G1Table`."""
     fractions = coupling.grid.fractions
-    step_from_node = np.minimum(np.arange(len(fractions)), len(fractions) - 2)
-    drifts = jax.vmap(system.signal)(fitted.expectations.drift)
-    layer = product(coupling.steady, drifts[fitted.expectations.used[step_from_node]])
+    layer = product(coupling.steady, drifts)
     stencil = Stencil.of(fractions[::2], fractions, coupling.grid.breaks(2))
     return stencil(passes.coarser - layer[::2]) + layer - passes.solution
 

@@ -12,7 +12,8 @@ from mfgjax.studies import parameters as named
 from mfgjax.studies.parameters import SIMPLEX, Parameter
 
 #: Parameters that take either sign. Others are kept positive, unless they start negative.
-_SIGNED = ("inventory_mean", "price", "levels", "level", "drifts", "prior_mean", *targets.NAMES)
+_SIGNED = ("inventory_mean", "price", "levels", "level", "drifts", "prior_mean")
+_SIGNED += ("signal", "signal_mean", "loading", *targets.NAMES)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -46,6 +46,6 @@ class Method(Printed, eqx.Module):
         """Whether the method applies. It raises `InputError` if it is known now not to."""
         return True
 
-    def is_automatic(self) -> bool:
+    def is_automatic(self, game: Game) -> bool:
         """Whether `solve` may choose larger sizes to meet a tolerance."""
         return False

@@ -11,24 +11,27 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations import checks, memory
-from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.tracing import concrete, is_traced
+from mfgjax.foundations.tracing import concrete, frozen, is_traced
 from mfgjax.game import Game
 from mfgjax.linear import System, riccati
+from mfgjax.models import ObservedSignal
 from mfgjax.solver import dynamics, estimate, grid, scheme
-from mfgjax.solver.bases import Affine
+from mfgjax.solver.bases import Affine, Signals
 from mfgjax.solver.methods.base import Attempt, Method
 from mfgjax.solver.scheme import Coupling, Passes
 from mfgjax.solver.table import G1Table
 
 _FINER = 12  # Steps are cheap here, so there are this many times those of the default method.
+#: The same for observed signals, the fewest that they get, and a factor for each further level.
+_FOR_SIGNALS, _FEWEST, _MORE_STEPS = 1.5, 160, 1.6
 _SLIGHT = 1e-6  # A coefficient this much smaller than the largest is judged as if it were not.
 
 
 class Exact(Method):
-    """No regression: for `gaussian-drift`, and for linear models on which everyone agrees.
+    """No regression: for `signal` and `gaussian-drift`, and for linear models on which all agree.
 
     Attributes:
         steps: Steps of the grid on which g1's coefficients are tabulated.
@@ -41,16 +44,21 @@ class Exact(Method):
             checks.count("steps", self.steps, 8)
 
     def sized(self, game: Game, level: int) -> "Exact":
-        steps = self.steps or _FINER * grid.default_steps(game.pace)
+        usual = grid.default_steps(game.pace)
+        for_signals = round(max(_FOR_SIGNALS * usual, _FEWEST) * _MORE_STEPS**level)
+        steps = self.steps or (for_signals if has_exact_gains(game) else _FINER * usual)
         memory.must_fit(f"{steps:,} steps", scheme.numbers_held(game, steps), "use fewer steps")
         return dataclasses.replace(self, steps=steps)
+
+    def is_automatic(self, game: Game) -> bool:
+        return self.steps is None and has_exact_gains(game)
 
     def admits(self, game: Game) -> Bool[Array, ""]:
         """Whether g1 is affine. Raises if it is known now that it is not."""
         linear = dynamics.linear_shapes(game)
         if linear is None:
             raise InputError(f"the model {game.market.name} has no exact solution: use LSMC")
-        if linear.gain is not None:
+        if linear.gain is not None or has_exact_gains(game):
             return jnp.asarray(True)
         agreed = jnp.asarray(True)
         for key, believed in game.beliefs.parameters().items():
@@ -68,6 +76,8 @@ class Exact(Method):
     def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
         assert self.steps is not None
         coupling = Coupling.of(system, grid.graded(game.pace, self.steps, system.slices))
+        if has_exact_gains(game):
+            return _signals(game, system, coupling)
         has_gain = dynamics.linear_shapes(game).gain is not None  # pyright: ignore
         passes = (_gaussian if has_gain else _consensus)(game, system, coupling)
 
@@ -83,6 +93,31 @@ class Exact(Method):
 
     def remedy(self) -> str:
         return "use more steps"
+
+
+def has_exact_gains(game: Game) -> bool:
+    """Whether g1 is linear in observed signals. A user's subclass may have other equations."""
+    return type(game.market) is ObservedSignal
+
+
+def _signals(game: Game, system: System, coupling: Coupling) -> Attempt:
+    """The default scheme, for one signal at a time. Each belief has it decay at its own rate."""
+    assert isinstance(game.beliefs, ObservedSignal)
+    octaves = coupling.grid.octaves()
+    h = game.horizon * floats(
+        2.0 ** np.arange(1, octaves.max() + 2) / coupling.grid.integer_times[-1]
+    )
+
+    def gains(loading: Float[Array, "K"], decay: Float[Array, "K"]) -> Passes:
+        change = jnp.expm1(-h[:, None] * decay)[..., None, None]
+        drift = jnp.tile(loading[:, None], (len(h), 1, 1))
+        expectations = scheme.Expectations(change, drift, next_drift=drift, used=octaves)
+        return take(scheme.backward(system, coupling, expectations), (..., 0))
+
+    passes = jax.vmap(gains, 1, -1)(game.beliefs.loading, game.beliefs.signal_decay)
+    error = estimate.of_gains(*frozen((game, system, coupling, passes)))
+    table = G1Table.of(coupling, passes.solution, Signals())
+    return Attempt(table, error, coupling.pole_interval())
 
 
 def _consensus(game: Game, system: System, coupling: Coupling) -> Passes:
