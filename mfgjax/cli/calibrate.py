@@ -49,9 +49,12 @@ def _target(text: str) -> tuple[str, Any]:
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     from mfgjax.io.flows import read_flows
+    from mfgjax.models.recorded import signal_count
     from mfgjax.studies.calibrate import calibrate
 
     game = job.scenario.game
+    if options.flow and signal_count(game.market):
+        raise InputError("--flow reads no signals: in Python, give calibrate the flow and signal=")
     given = (
         read_flows(options.flow, game.names)
         if options.flow

@@ -24,6 +24,7 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Figure, Part, Table, amounts, from_rows, measured
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
 from mfgjax.game.editing import with_market
+from mfgjax.market.replay import Seen
 from mfgjax.prices import series
 from mfgjax.prices.days import trading_days
 from mfgjax.solver import Equilibrium, ready, solve
@@ -273,7 +274,7 @@ class _Traded(NamedTuple):
         price = day.price * (float(game.market.price) / day.price[0])
         with warnings.catch_warnings():  # One warning will speak for all the days.
             warnings.filterwarnings("ignore", ".* outside the region", AccuracyWarning)
-            own, crowd = zip(*live.moments(opening, day.time, price), strict=True)
+            own, crowd = zip(*live.moments(opening, day.time, Seen(price, None)), strict=True)
         plan = np.array([x.inventory for x in own], float)[:, k]
         held = {"plan": plan[None] - agent.final} | benchmarks(
             agent, live.limits_of(opening), day.time

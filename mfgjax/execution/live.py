@@ -22,7 +22,7 @@ from mfgjax.game import Game, rules
 from mfgjax.game.liquidity import Liquidity
 from mfgjax.market import replay as crowds
 from mfgjax.market.ledger import Ends, Venue
-from mfgjax.market.replay import Replay
+from mfgjax.market.replay import Replay, Seen
 from mfgjax.prices import series
 from mfgjax.solver import Equilibrium, ready
 
@@ -85,7 +85,9 @@ class Trading(Printed, eqx.Module):
     #: Until there are limits or fills, everyone follows the equilibrium.
     _orders: _Orders | None = None
 
-    def step(self, time: ArrayLike, price: ArrayLike, inventory: Any = None) -> "Trading":
+    def step(
+        self, time: ArrayLike, price: ArrayLike, inventory: Any = None, *, signal: Any = None
+    ) -> "Trading":
         """The position after a new price. This object is left as it was.
 
         Args:
@@ -93,6 +95,7 @@ class Trading(Printed, eqx.Module):
             price: The price now.
             inventory: What the trader really holds, after its fills. The rest of the order is
                 planned from there. If it is left out, the trader has followed its plan.
+            signal: The last known value of each signal, if the model observes any.
 
         Returns:
             A new `Trading`. If a missed fill cannot be made up, there is an `AccuracyWarning`.
@@ -101,17 +104,18 @@ class Trading(Printed, eqx.Module):
             InputError: The time is not later than the last, or is past the horizon.
             SolverError: No un-impacted price explains this one.
         """
+        seen = Seen.of(self.eq, price, signal)
         if inventory is None and self._orders is None:
-            now = crowds.step(self.eq, self.now, time, price, self.impacted)
+            now = crowds.step(self.eq, self.now, time, seen, self.impacted)
             return Trading(self.eq, now, self.impacted, self.populations)
         before = self._orders or self._with_traders((None, False), reserve=0.0)
         held = self._holdings(inventory)
-        orders = before.moved(crowds.step(self.eq, before.crowd, time, price, self.impacted), held)
+        orders = before.moved(crowds.step(self.eq, before.crowd, time, seen, self.impacted), held)
 
         # A price that holds the traders' own impact too is seen again without it.
         for _ in range(_ROUNDS if self.impacted and orders.impact() else 0):
-            seen = np.asarray(price) - orders.impact()
-            orders = before.moved(crowds.step(self.eq, before.crowd, time, seen, True), held)
+            without = Seen.of(self.eq, np.asarray(price) - orders.impact(), signal)
+            orders = before.moved(crowds.step(self.eq, before.crowd, time, without, True), held)
 
         orders = orders.planned(lasting=float(orders.crowd.time - before.crowd.time))
         for old, new in zip(before.traders, orders.traders, strict=True):
@@ -156,12 +160,14 @@ def start_trading(
     max_rate: Any = None,
     one_way: bool = False,
     reserve: float = _RESERVE,
+    signal: Any = None,
 ) -> Trading:
     """Begin at t = 0 with this price. The arguments that are not listed are as in `replay`.
 
     Args:
         reserve: Once fills are reported, the trader keeps this part of what `max_rate` still
             allows in hand, so that it can make up those that it misses.
+        signal: The value of each signal now, if the model observes any.
 
     Returns:
         `Trading`, whose `now` says what to do and whose `step` takes the next price.
@@ -181,7 +187,7 @@ def start_trading(
     if checks.amount("reserve", reserve) >= 1:
         raise InputError(f"reserve = {reserve} must be a fraction below 1")
     chosen = tuple(range(eq.game.size)) if population is None else (eq.game.index(population),)
-    live = Trading(eq, crowds.start(eq, price), impacted, chosen)
+    live = Trading(eq, crowds.start(eq, Seen.of(eq, price, signal)), impacted, chosen)
     if max_rate is None and one_way is False:
         return live
     orders = live._with_traders((max_rate, one_way), float(reserve)).planned()
@@ -196,10 +202,11 @@ def limits_of(live: Trading) -> Limits:
     return Limits.of(agent.order, agent.horizon, None, False)
 
 
-def moments(live: Trading, time: Any, price: Any) -> Iterator[tuple[Replay, Replay]]:
+def moments(live: Trading, time: Any, seen: Seen) -> Iterator[tuple[Replay, Replay]]:
     """At each price from the first: what `live` shows, and the equilibrium's crowd."""
-    for i, (t, seen) in enumerate(zip(np.asarray(time), np.asarray(price), strict=True)):
-        live = live.step(t, seen) if i else live
+    for i, t in enumerate(np.asarray(time)):
+        price, signal = take(seen, i)
+        live = live.step(t, price, signal=signal) if i else live
         yield live.now, live.now if live._orders is None else live._orders.crowd
 
 
@@ -213,6 +220,7 @@ def replay(
     max_rate: Any = None,
     one_way: bool = False,
     time_unit: str | None = None,
+    signal: Any = None,
 ) -> Replay:
     """Follow the equilibrium along one path of prices. No trade depends on a later price.
 
@@ -229,6 +237,9 @@ def replay(
         max_rate: As in `schedule`.
         one_way: As in `schedule`.
         time_unit: The game's: "second", "minute", "hour" or "day".
+        signal: For a model that observes signals: a row for each time, and a column for each
+            signal. If it and the prices have time stamps, it may have other rows, and each price
+            gets the last value known by then. A gap brings an `AccuracyWarning`.
 
     Returns:
         A `Replay`, with time as the first axis. If the prices leave the region on which the
@@ -246,11 +257,14 @@ def replay(
         [100, 30, 10]
     """
     eq = ready(eq)
-    time, price = series.elapsed(time, time_unit), series.column(price)
+    signal = series.signal_at(signal, time, price)
+    time = series.elapsed(time, time_unit)
+    time, seen = crowds.checked_path(eq, time, series.column(price), signal)
     if max_rate is None and one_way is False:
         eq.game.index(population or 0)
-        return crowds.along(eq, time, price, impacted)
-    time, price = in_numpy(crowds.checked_path(eq, time, price))
+        return crowds.along(eq, time, seen, impacted)
+    time, seen = in_numpy((time, seen))
     terms = {"population": population, "max_rate": max_rate, "one_way": one_way}
-    live = start_trading(eq, price[0], impacted=impacted, **terms)
-    return jax.tree.map(lambda *x: np.stack(x), *(now for now, _ in moments(live, time, price)))
+    first = take(seen, 0)
+    live = start_trading(eq, first.price, impacted=impacted, signal=first.signal, **terms)
+    return jax.tree.map(lambda *x: np.stack(x), *(now for now, _ in moments(live, time, seen)))

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats, where
+from mfgjax.foundations.arrays import Scalar, floats, take, where
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled
+from mfgjax.models import recorded
 from mfgjax.models.base import Memory, Model
 from mfgjax.models.regime import RegimeModel, condition, propagate
-from mfgjax.prices.series import column, elapsed
+from mfgjax.prices.series import column, elapsed, signal_at
 
 
 class Series(NamedTuple):
@@ -25,9 +26,12 @@ class Series(NamedTuple):
     price: Float[Array, "*S"]
     change: Float[Array, "*S"]
     is_break: Bool[Array, "*S"]
+    #: Any signals, at the start of each step and at its end.
+    before: Float[Array, "*S N"] | None = None
+    after: Float[Array, "*S N"] | None = None
 
     @staticmethod
-    def of(time: Any, price: Any, longest_step: float | None) -> "Series":
+    def of(time: Any, price: Any, longest_step: float | None, signal: Any = None) -> "Series":
         time, price = np.asarray(time, float), np.asarray(price, float)
         if time.ndim != 1 or len(time) < 2 or price.shape != time.shape:
             raise InputError(
@@ -39,13 +43,18 @@ class Series(NamedTuple):
         checks.require("time", time, lambda _: rises, "strictly rising")
         is_break = h > (np.inf if longest_step is None else longest_step)
         steps = time[:-1], np.where(is_break, h.min(), h), price[:-1], np.diff(price)
-        return Series._make([*map(floats, steps), jax.device_put(is_break)])
+        series = Series._make([*map(floats, steps), jax.device_put(is_break), None, None])
+        if signal is None:
+            return series
+        return series._replace(before=floats(signal[:-1]), after=floats(signal[1:]))
 
 
 def _step(model: Model, memory: Memory, step: Series) -> tuple[Memory, Scalar]:
-    seen = model.observe(step.change)
+    seen = recorded.observation(model, step.change, step.before, step.after)
     later, log_likelihood = model.update(step.t, step.h, step.price, memory, seen)
-    return where(step.is_break, (model.opening(), jnp.zeros(())), (later, log_likelihood))
+    return where(
+        step.is_break, (recorded.opening(model, step.after), jnp.zeros(())), (later, log_likelihood)
+    )
 
 
 @compiled()
@@ -56,8 +65,9 @@ def filtered(model: Model, series: Series) -> tuple[Float[Array, "T D"], Float[A
         memory, log_likelihood = _step(model, memory, step)
         return memory, (memory, log_likelihood)
 
-    _, (memories, each) = jax.lax.scan(step, model.opening(), series)
-    return jnp.concatenate([model.opening()[None], memories]), each
+    first = recorded.opening(model, take(series.before, 0))
+    _, (memories, each) = jax.lax.scan(step, first, series)
+    return jnp.concatenate([first[None], memories]), each
 
 
 @compiled()
@@ -74,7 +84,7 @@ def of_series(model: Model, series: Series) -> Scalar:
         return jnp.pad(values, (0, extra), mode="edge").reshape(-1, length).T
 
     is_break = jnp.pad(series.is_break, (0, extra), constant_values=True).reshape(-1, length).T
-    pieces = Series(*map(in_pieces, series))._replace(is_break=is_break)
+    pieces = jax.tree.map(in_pieces, series)._replace(is_break=is_break)
 
     def from_each(memories: Array, sums: Array, step: Series) -> tuple[Array, Array]:
         memories, each = jax.vmap(_step, (None, 0, None))(model, memories, step)
@@ -100,12 +110,14 @@ def log_likelihood(
     *,
     longest_step: float | None = None,
     time_unit: str | None = None,
+    signal: Any = None,
 ) -> Scalar:
     """The log-likelihood of the prices after the first. It is differentiable in the model.
 
     A step longer than `longest_step` is a break between sessions: the change in price across it
     is ignored, and the filter starts again from the model's opening. With the model's
-    `time_unit`, such as "hour", the times may be time stamps.
+    `time_unit`, such as "hour", the times may be time stamps. A model that observes signals needs
+    `signal`, as in `replay`, and the likelihood is then that of the prices and the signals.
 
     Returns:
         One number, as a JAX array.
@@ -119,5 +131,9 @@ def log_likelihood(
         >>> round(float(mfgjax.log_likelihood(model, [0, 0.1, 0.2], [5.0, 5.02, 4.99])), 2)
         3.94
     """
-    time, price = elapsed(time, time_unit), column(price)
-    return of_series(model.checked(), Series.of(time, price, longest_step))
+    model = model.checked()
+    signal = recorded.checked(model, signal_at(signal, time, price), *np.shape(time)[:1])
+    recorded.require_changes(model)
+    return of_series(
+        model, Series.of(elapsed(time, time_unit), column(price), longest_step, signal)
+    )

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, epsilon, joined, take, with_fields
+from mfgjax.foundations.arrays import Either, Scalar, epsilon, joined, take, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part, Table, by_entry, long
@@ -23,6 +23,7 @@ from mfgjax.linear import Mesh, Transition
 from mfgjax.market import decay, ledger
 from mfgjax.market.crowd import Crowd, Node, Strategy
 from mfgjax.market.ledger import Ends, Venue
+from mfgjax.models import recorded
 from mfgjax.solver import Equilibrium, dynamics
 from mfgjax.solver.equilibrium import PAST_HORIZON
 
@@ -42,7 +43,7 @@ class Replay(Printed, eqx.Module):
         time: Time since the start, in the game's units.
         price: S.
         unimpacted_price: F.
-        beliefs: Each population's filter.
+        beliefs: Each population's filter. For an `ObservedSignal`, it is the signals.
         inventory: Each population's mean inventory.
         rate: Each population's mean trading rate from now on.
         profit: The change in cash plus inventory marked at S, before penalties. Each step's
@@ -76,6 +77,7 @@ class Replay(Printed, eqx.Module):
     target: Float[Array, "*T K"] | None = None
     names: tuple[str, ...] = eqx.field(static=True, default=())
     _has_regimes: bool = eqx.field(static=True, default=False)
+    _signal: Float[Array, "*T S"] | None = None  # As it was recorded.
 
     def _anonymous(self) -> "Replay":
         return with_fields(self, names=())
@@ -110,33 +112,47 @@ class Replay(Printed, eqx.Module):
         return long({"time": path.time, "population": path.names}, values)
 
 
-def start(eq: Equilibrium, price: ArrayLike) -> Replay:
-    now = _start(eq, checks.array("price", price, ()))
+class Seen(NamedTuple):
+    """What was recorded, at one time or at each of T."""
+
+    price: Float[Either, "*T"]
+    signal: Float[Either, "*T S"] | None
+
+    @staticmethod
+    def of(eq: Equilibrium, price: Any, signal: Any, *times: int) -> "Seen":
+        """From a user's arguments."""
+        price = checks.on_host("price", price, times)
+        return Seen(price, recorded.checked(eq.game.market, signal, *times))
+
+
+def start(eq: Equilibrium, seen: Seen) -> Replay:
+    recorded.require_changes(eq.game.market)
+    now = _start(eq, seen)
     _report(now)
     return with_fields(now, names=eq.game.names)
 
 
-def step(eq: Equilibrium, now: Replay, time: ArrayLike, price: ArrayLike, impacted: bool) -> Replay:
+def step(eq: Equilibrium, now: Replay, time: ArrayLike, seen: Seen, impacted: bool) -> Replay:
     time = checks.on_host("time", time, ())
-    price = checks.on_host("price", price, ())
     if not is_traced(both := [now.time, time]):
         check_times(eq, np.array(both))
-    later = _step(eq, now, time, price, impacted)
+    later = _step(eq, now, time, seen, impacted)
     _report(later, warn=not np.all(concrete(now.unfamiliar)))
     return with_fields(later, names=eq.game.names)
 
 
-def checked_path(eq: Equilibrium, time: Any, price: Any) -> tuple[Array, Array]:
+def checked_path(eq: Equilibrium, time: Any, price: Any, signal: Any) -> tuple[Array, Seen]:
     time = checks.array("time", time)
     if time.ndim != 1 or len(time) < 2:
         raise InputError(f"time has shape {time.shape}, but must list at least two times")
     checks.require("time", time, lambda t: t[0] == 0, "a list that starts at 0")
     check_times(eq, time)
-    return time, checks.array("price", price, time.shape)
+    return time, Seen.of(eq, price, signal, len(time))
 
 
-def along(eq: Equilibrium, time: Any, price: Any, impacted: bool) -> Replay:
-    result = _replay(eq, *checked_path(eq, time, price), impacted)
+def along(eq: Equilibrium, time: Float[Array, "T"], seen: Seen, impacted: bool) -> Replay:
+    recorded.require_changes(eq.game.market)
+    result = _replay(eq, time, seen, impacted)
     _report(result)
     return with_fields(result, names=eq.game.names)
 
@@ -168,15 +184,15 @@ def _report(result: Replay, warn: bool = True) -> None:
         )
 
 
-def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
+def _open(eq: Equilibrium, node: Node, seen: Seen) -> Replay:
     game = eq.game
-    state = State(price, game.priors)
+    state = State(seen.price, jax.vmap(recorded.opening, (0, None))(game.beliefs, seen.signal))
     held = game.inventory_mean * eq.validity()
     crowd = Strategy.of(eq).holding(node, state, held)
     return Replay(
         time=jnp.zeros(()),
-        price=price,
-        unimpacted_price=price,
+        price=seen.price,
+        unimpacted_price=seen.price,
         beliefs=state.beliefs,
         inventory=held,
         rate=crowd.unit_rate * game.liquidity[0],
@@ -190,20 +206,21 @@ def _open(eq: Equilibrium, node: Node, price: Scalar) -> Replay:
         liquidity=game.liquidity[0],
         target=game._targets and game._targets.at(np.zeros(())),
         _has_regimes=game.market._regimes() > 0,
+        _signal=seen.signal,
     )
 
 
 def _respond(
-    eq: Equilibrium, now: Replay, transition: Transition, node: Node, seen: Scalar, impacted: bool
+    eq: Equilibrium, now: Replay, transition: Transition, node: Node, seen: Seen, impacted: bool
 ) -> tuple[Scalar, tuple[State, Crowd]]:
-    """S, the state and the crowd, after a transition that ends at the price `seen`."""
+    """S, the state and the crowd, after a transition that ends with what is `seen`."""
     game = eq.game
     earlier = State(now.unimpacted_price, now.beliefs)
     unit_rate = now.rate / liquidity.at(game, now.time)
     before = Crowd(now._g1, now.inventory, now.displacement, unit_rate)
 
     def outcome(change: Scalar) -> tuple[Scalar, tuple[State, Crowd]]:
-        observation = game.market.observe(change)
+        observation = recorded.observation(game.market, change, now._signal, seen.signal)
         state, _ = dynamics.advance(game, transition.start, transition.length, earlier, observation)
         crowd = Strategy.of(eq).after(before, transition, node.g1, state)
         bought = crowd.inventory - game.inventory_mean
@@ -211,20 +228,20 @@ def _respond(
         return state.price + impact, (state, crowd)
 
     if not impacted:
-        return outcome(seen - now.unimpacted_price)
+        return outcome(seen.price - now.unimpacted_price)
 
     # The step's own trades depend on the change in F that is sought, so Newton's method finds it.
     def newton(change: Scalar, _: None) -> tuple[Scalar, Scalar]:
         price, slope = jax.jvp(lambda x: outcome(x)[0], (change,), (jnp.ones_like(change),))
-        return change - (price - seen) / slope, price - seen
+        return change - (price - seen.price) / slope, price - seen.price
 
-    change, misses = jax.lax.scan(newton, seen - now.price, length=_NEWTON_STEPS)
-    close = epsilon() ** 0.5 * jnp.abs(change) + _ROUNDINGS * epsilon() * jnp.abs(seen)
+    change, misses = jax.lax.scan(newton, seen.price - now.price, length=_NEWTON_STEPS)
+    close = epsilon() ** 0.5 * jnp.abs(change) + _ROUNDINGS * epsilon() * jnp.abs(seen.price)
     return outcome(jnp.where(jnp.abs(misses[-1]) <= close, change, jnp.nan))
 
 
 def _advance(
-    eq: Equilibrium, now: Replay, transition: Transition, node: Node, seen: Scalar, impacted: bool
+    eq: Equilibrium, now: Replay, transition: Transition, node: Node, seen: Seen, impacted: bool
 ) -> Replay:
     game = eq.game
     t, h = node.g1.t, transition.length
@@ -257,31 +274,32 @@ def _advance(
         _g1=crowd.g1,
         displacement=crowd.displacement,
         _twap_displacement=added,
+        _signal=seen.signal,
         liquidity=liquidity.at(game, t),
         target=game._targets and game._targets.at(t / game.horizon),
     )
 
 
 @compiled()
-def _start(eq: Equilibrium, price: Scalar) -> Replay:
+def _start(eq: Equilibrium, seen: Seen) -> Replay:
     nodes = Strategy.of(eq).on_mesh(Mesh.even(1)).nodes
-    return _open(eq, take(nodes, 0), price)
+    return _open(eq, take(nodes, 0), seen)
 
 
 @compiled("impacted")
-def _step(eq: Equilibrium, now: Replay, time: Scalar, price: Scalar, impacted: bool) -> Replay:
+def _step(eq: Equilibrium, now: Replay, time: Scalar, seen: Seen, impacted: bool) -> Replay:
     _, nodes, transitions = Strategy.of(eq).on_times(jnp.stack([now.time, time]))
-    return _advance(eq, now, take(transitions, 0), take(nodes, 1), price, impacted)
+    return _advance(eq, now, take(transitions, 0), take(nodes, 1), seen, impacted)
 
 
 @compiled("impacted")
-def _replay(eq: Equilibrium, time: Array, price: Array, impacted: bool) -> Replay:
+def _replay(eq: Equilibrium, time: Array, seen: Seen, impacted: bool) -> Replay:
     _, nodes, transitions = Strategy.of(eq).on_times(time)
 
     @jax.checkpoint  # pyright: ignore
-    def step(now: Replay, given: tuple[Transition, Node, Scalar]) -> tuple[Replay, Replay]:
+    def step(now: Replay, given: tuple[Transition, Node, Seen]) -> tuple[Replay, Replay]:
         return _advance(eq, now, *given, impacted), now
 
-    given = transitions, take(nodes, slice(1, None)), price[1:]
-    last, earlier = jax.lax.scan(step, _open(eq, take(nodes, 0), price[0]), given)
+    given = transitions, *take((nodes, seen), slice(1, None))
+    last, earlier = jax.lax.scan(step, _open(eq, *take((nodes, seen), 0)), given)
     return joined(earlier, take(last, None))

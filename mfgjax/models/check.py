@@ -12,6 +12,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, epsilon, floats, take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import compiled
+from mfgjax.models import recorded
 from mfgjax.models.base import Memory, Model
 
 _DRAWS, _STATES, _STEPS = 8192, 8, 32
@@ -72,6 +73,13 @@ def _shape_faults(model: Model) -> Iterator[str]:
             yield f"{name} has shape {found}, but must have shape {wanted}"
     if any(part.ndim != 1 for part in jax.eval_shape(model.features, memory)):
         yield "features must return two vectors"
+    try:
+        signals = jnp.zeros(recorded.signal_count(model))
+    except InputError as error:
+        yield str(error)
+    else:
+        if signals.size and jax.eval_shape(model.opening_from, signals).shape != memory.shape:
+            yield f"opening_from must return a memory, of shape {memory.shape}"
 
 
 @compiled()

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from scipy.optimize import minimize
 
 from mfgjax.foundations import checks, progress as bars
-from mfgjax.foundations.arrays import Either, floats, with_fields
+from mfgjax.foundations.arrays import Either, floats, take, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors
@@ -23,8 +23,9 @@ from mfgjax.game import Game
 from mfgjax.market import stepping
 from mfgjax.market.built_in import KNOWN
 from mfgjax.market.estimates import Estimate
-from mfgjax.market.replay import along, check_times
+from mfgjax.market.replay import Seen, along, check_times
 from mfgjax.market.statistics import NAMES, Request
+from mfgjax.models import recorded
 from mfgjax.solver import Equilibrium, Method, solve
 from mfgjax.studies import parameters as named
 from mfgjax.studies.coordinates import Coordinates
@@ -96,12 +97,12 @@ class _Blocks(NamedTuple):
 
 class _Flows(eqx.Module):
     time: Float[Array, "T"]
-    price: Float[Array, "N T"]
+    seen: Seen  # On each of N paths.
     values: Float[Array, "N T K"]
     impacted: bool = eqx.field(static=True)
 
     def predicted(self, eq: Equilibrium, study: Study, key: Array, steps: int) -> Array:
-        return jax.vmap(lambda price: along(eq, self.time, price, self.impacted).rate)(self.price)
+        return jax.vmap(lambda seen: along(eq, self.time, seen, self.impacted).rate)(self.seen)
 
 
 class _Targets(eqx.Module):
@@ -156,6 +157,7 @@ def calibrate(
     method: Method | str | None = None,
     iterations: int = 60,
     progress: bool = False,
+    signal: Any = None,
 ) -> Calibration:
     """Fit parameters by least squares, starting from their values in `game`.
 
@@ -179,6 +181,7 @@ def calibrate(
         method: As in `solve`.
         iterations: The most to use.
         progress: Show a bar on standard error.
+        signal: (T, S) or (paths, T, S), with the prices, if the model observes S signals.
 
     Returns:
         A `Calibration`. If it has not converged, or misses a target, there is an `AccuracyWarning`.
@@ -206,7 +209,7 @@ def calibrate(
     coordinates = Coordinates.of(game, named.continuous(game, chosen))
     game = named.freed(game, chosen)
     eq = solve(game, key=key, method=method)
-    data = _flows(eq, *flows, impacted) if targets is None else _targets(game, targets)
+    data = _flows(eq, *flows, signal, impacted) if targets is None else _targets(game, targets)
     is_simulated = targets is not None and data.request.names != ("opening_rate",)
 
     x, used = np.zeros(len(coordinates.parameters)), 0
@@ -271,14 +274,18 @@ def _warn(data: _Data, blocks: _Blocks, converged: bool, used: int) -> None:
         warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
-def _flows(eq: Equilibrium, time: Any, price: Any, order_flow: Any, impacted: bool) -> _Data:
+def _flows(
+    eq: Equilibrium, time: Any, price: Any, order_flow: Any, signal: Any, impacted: bool
+) -> _Data:
     time, price = checks.array("time", time), checks.array("price", price)
     if time.ndim != 1 or price.ndim not in (1, 2) or price.shape[-1] != len(time):
         raise InputError(f"price has shape {price.shape}, but needs one entry for each time")
     flow = checks.array("order_flow", order_flow, (*price.shape, eq.game.size))
     check_times(eq, time)
     flow = flow.reshape(-1, len(time), eq.game.size)
-    observed = _Flows(time, price.reshape(-1, len(time)), flow, impacted)
+    recorded.require_changes(eq.game.market)
+    seen = Seen.of(eq, price, signal, *price.shape)
+    observed = _Flows(time, seen if price.ndim == 2 else take(seen, None), flow, impacted)
     sizes = np.maximum(np.sum(np.asarray(flow) ** 2, axis=(0, 1)), 1e-30)
     return _Data(list(eq.game.names), Request.of(eq.game, NAMES), observed, sizes, price.size, None)
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from games import REFERENCE, crowd, five_by_three, load, same
 from hypothesis import given, strategies as st
 from independent import assert_is_equilibrium
@@ -142,6 +143,31 @@ class Signal(mfgjax.Model):
     def update(self, t, h, price, memory, observation):
         density = jax.scipy.stats.norm.logpdf(observation, *self.moments(h, memory))
         return memory + observation[1:], density.sum()
+
+
+def test_a_model_of_ones_own_is_given_the_changes_in_its_recorded_signal():
+    model = Signal(10.0, 0.3, 0.7, 2.0)
+    time, price, signal = np.array([[0, 0.1, 0.3], [10, 10.1, 9.9], [0.2, 0.5, 0.1]])
+    h = np.diff(time)
+    wanted = scipy.stats.norm.logpdf(np.diff(price), 0.7 * signal[:-1] * h, 0.3 * h**0.5).sum()
+    wanted += scipy.stats.norm.logpdf(np.diff(signal), -2 * signal[:-1] * h, 0.8 * h**0.5).sum()
+    assert mfgjax.log_likelihood(model, time, price, signal=signal) == pytest.approx(wanted)
+    with pytest.raises(mfgjax.InputError, match="Signal observes 1 signal beside the price"):
+        mfgjax.log_likelihood(model, time, price)
+
+    class OfLevels(Signal):
+        def sample(self, t, h, price, memory, noise):
+            return super().sample(t, h, price, memory, noise) + jnp.append(0, memory)
+
+    with pytest.raises(mfgjax.InputError, match="say what it is in observe_signal"):
+        mfgjax.log_likelihood(OfLevels(10.0, 0.3, 0.7, 2.0), time, price, signal=signal)
+
+
+@pytest.mark.parametrize("name", ["observe", "observe_signal"])
+def test_an_observation_of_the_wrong_shape_is_caught(name):
+    wrong = type("Wrong", (Signal,), {name: lambda self, change, *signals: change[None]})
+    with pytest.raises(mfgjax.InputError, match=rf"{name} has shape \(1,\), but must .* \(2,\)"):
+        mfgjax.check_model(wrong(10.0, 0.3, 0.7, 2.0))
 
 
 class SignalWithNodes(Signal):

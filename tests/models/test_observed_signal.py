@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from games import load, same
 from reference import forced
@@ -128,3 +129,54 @@ def test_it_is_saved_and_opened(solved, tmp_path):
 def test_bad_values_are_refused(call, cause):
     with pytest.raises(mfgjax.InputError, match=cause):
         call(load("signals"))
+
+
+@pytest.fixture(scope="module")
+def path(solved):
+    """Times, prices, signals and inventories. The signals do not start where the game's do."""
+    eq = mfgjax.solve(solved("signals").game.replace(signal=[-2, 0.3]))
+    paths = jax.device_get(mfgjax.simulate(eq, key=0, paths=2, steps=400))
+    return paths.time, paths.unimpacted_price[0], paths.beliefs[0, :, 0], paths.inventory[0]
+
+
+def test_a_replay_and_live_trading_follow_the_recorded_signals(solved, path):
+    eq, (time, price, signal, held) = solved("signals"), path
+    stamps = pd.Timestamp("2025-03-03 09:00") + pd.to_timedelta(np.arange(401) * 9, "s")
+    frame = pd.DataFrame(signal, stamps - pd.Timedelta(seconds=1))
+    replayed = mfgjax.replay(eq, stamps, price, signal=frame, time_unit="hour")
+    np.testing.assert_allclose(replayed.inventory, held, atol=1e-8)
+    live = mfgjax.start_trading(eq, price[0], signal=signal[0])
+    for n in range(1, 4):
+        live = live.step(time[n], price[n], signal=frame.iloc[n])
+    np.testing.assert_allclose(live.now.inventory, held[3], atol=1e-8)
+
+    later = mfgjax.replay(eq, time, price, signal=signal + (time > time[250])[:, None])
+    np.testing.assert_allclose(later.rate[:251], replayed.rate[:251], atol=1e-7)
+    assert np.all(np.abs(later.rate[251] - replayed.rate[251]) > 1)
+
+
+def test_the_likelihood_starts_again_from_the_signals_after_a_break(path):
+    model, (time, price, signal, _) = load("signals").market, path
+    days = (slice(0, 20), slice(300, 320))
+    each = [mfgjax.log_likelihood(model, time[x], price[x], signal=signal[x]) for x in days]
+    rows = np.r_[days]
+    both = mfgjax.log_likelihood(
+        model, time[rows], price[rows], signal=signal[rows], longest_step=0.1
+    )
+    assert both == pytest.approx(sum(each))
+
+
+def test_a_signal_is_needed_where_it_is_observed_and_nowhere_else(solved, path):
+    eq, (time, price, signal, _) = solved("signals"), path
+    for call in (
+        lambda: mfgjax.replay(eq, time, price),
+        lambda: mfgjax.start_trading(eq, 5.0),
+        lambda: mfgjax.start_trading(eq, 5.0, signal=[0, 0]).step(0.1, 5.0),
+        lambda: mfgjax.log_likelihood(eq.game.market, time, price),
+    ):
+        with pytest.raises(mfgjax.InputError, match=r"2 signals .* pass signal=.* --signal COLUMN"):
+            call()
+    with pytest.raises(mfgjax.InputError, match=r"must be of shape \(401, 2\)"):
+        mfgjax.replay(eq, time, price, signal=signal[:, 0])
+    with pytest.raises(mfgjax.InputError, match="no use for a signal"):
+        mfgjax.replay(solved("market"), time, price, signal=signal)
