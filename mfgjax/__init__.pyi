@@ -4,8 +4,9 @@ from .execution.live import Trading as Trading, replay as replay, start_trading 
 from .execution.schedule import Schedule as Schedule, schedule as schedule
 from .execution.shortfall import Shortfall as Shortfall
 from .fitting.evidence import Evidence as Evidence
-from .fitting.fit import Fit as Fit, fit as fit
+from .fitting.fit import fit as fit
 from .fitting.likelihood import log_likelihood as log_likelihood
+from .fitting.result import Fit as Fit
 from .foundations.errors import (
     AccuracyWarning as AccuracyWarning,
     InputError as InputError,

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from mfgjax.fitting.fit import Fit, fitted
+from mfgjax.fitting.fit import fitted
+from mfgjax.fitting.result import Fit
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import BASIS_POINT, SECONDS, since_midnight, time_of_day
 from mfgjax.models.base import Model

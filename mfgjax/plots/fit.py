@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mfgjax.fitting.fit import Fit
+from mfgjax.fitting.result import Fit
 from mfgjax.foundations.tables import cell
 from mfgjax.plots.style import finish, legend_above, new_figure, plain
 

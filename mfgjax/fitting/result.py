@@ -1,0 +1,88 @@
+"""What a fit found."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from mfgjax.fitting.evidence import Evidence
+from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.tables import LEGEND, Part, Table, by_entry, from_rows, with_errors
+from mfgjax.models.regime import RegimeDiffusion
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit(Printed):
+    """The result of `fit`. Rates are per `time_unit`.
+
+    Attributes:
+        model: The fitted model, with its regimes in rising order, its stationary distribution as
+            the prior and the first price as the opening one.
+        standard_error: Of each fitted parameter; infinite where the likelihood is flat.
+        log_likelihood: Of `model`.
+        converged: Whether the optimiser stopped at a maximum that is not degenerate, as one is if
+            a regime lasts one step or is never visited, or a parameter is at its bound.
+        comparison: For "random walk", "one regime" and "regimes": log_likelihood, parameters, bic.
+        has_regimes: Whether "regimes" has the lowest BIC, and the `evidence` holds.
+        preferred: `model` if there are regimes, and otherwise the better simpler one.
+        verdict: The finding and the next step, in words.
+        time_unit: None if times were given as numbers.
+        session_length: The median time between breaks.
+        beliefs: The filtered probability of each regime, at each price.
+        evidence: Whether the regimes foretell the moves, however fat their tails.
+        finding: What `preferred` is: "regimes", "one regime" or "random walk".
+        prices: Those that were fitted, on an index of their times.
+    """
+
+    model: RegimeDiffusion
+    standard_error: dict[str, np.ndarray]
+    log_likelihood: float
+    converged: bool
+    comparison: dict[str, dict[str, float]]
+    has_regimes: bool
+    preferred: RegimeDiffusion
+    verdict: str
+    time_unit: str | None
+    session_length: float
+    beliefs: Float[np.ndarray, "T J"]
+    evidence: Evidence
+    finding: str = ""
+    prices: pd.Series = dataclasses.field(default_factory=pd.Series)
+
+    def _summary(self) -> list[Part]:
+        return [
+            f"{self.model.name} with rates per {self.time_unit or 'unit of time'}: the fit "
+            f"{'converged' if self.converged else 'did not converge'}.",
+            with_errors(self._estimates(), {"estimate": "standard_error"}),
+            LEGEND,
+            {name: [str(x) for x in column] for name, column in self._comparison().items()},
+            self.verdict,
+        ]
+
+    def _tables(self) -> Tables:
+        return {
+            "estimates": self._estimates,
+            "comparison": self._comparison,
+            "beliefs": self._beliefs,
+        }
+
+    def _estimates(self) -> Table:
+        rows = [
+            {
+                "parameter": name + (str(list(index)).replace(" ", "") if index else ""),
+                "estimate": float(np.asarray(getattr(self.model, name))[index]),
+                "standard_error": float(errors[index]),
+            }
+            for name, errors in self.standard_error.items()
+            for index in np.ndindex(errors.shape)
+        ]
+        return from_rows(rows)
+
+    def _comparison(self) -> Table:
+        columns, rows = ("log_likelihood", "parameters", "bic"), self.comparison
+        return {"model": list(rows)} | {c: [round(r[c], 2) for r in rows.values()] for c in columns}
+
+    def _beliefs(self) -> Table:
+        table = {"time": self.prices.index, "price": self.prices.to_numpy()}
+        return table | by_entry("belief", self.beliefs)
