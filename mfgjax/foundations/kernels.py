@@ -94,6 +94,15 @@ def decay_mean(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
     return xp.where(small, series, -xp.expm1(-safe)) / safe
 
 
+def wander(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
+    """The variance of the integral over unit time of y, where dy = -x y dt + dB and y(0) = 0."""
+    xp = library(x)
+    small = xp.abs(x) < 0.05
+    safe = xp.where(small, 1.0, x)
+    series = 1 / 3 - x * (1 / 4 - x * (7 / 60 - x * (1 / 24 - x * 31 / 2520)))
+    return xp.where(small, series, (1 - 2 * decay_mean(safe) + decay_mean(2 * safe)) / safe**2)
+
+
 def tanh_ratio(square: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
     """tanh(x) / x as a function of x^2, in which it is smooth at zero."""
     xp = library(square)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Number, Scalar
-from mfgjax.foundations.kernels import decay_mean, tanh_ratio
+from mfgjax.foundations.kernels import decay_mean, tanh_ratio, wander
 from mfgjax.models.base import (
     Linear,
     Memory,
@@ -48,16 +48,9 @@ class GaussianDrift(Model):
         """The mean and standard deviation of the change in price, and its covariance with mu."""
         x = self.kappa * h
         reach = h * decay_mean(x)
-        small = jnp.abs(x) < 0.05
-        safe = jnp.where(small, 1.0, x)
-        wander = jnp.where(  # The variance of the integral of mu, over drift_sigma^2 h^3.
-            small,
-            1 / 3 - x * (1 / 4 - x * (7 / 60 - x * (1 / 24 - x * 31 / 2520))),
-            (1 - 2 * decay_mean(safe) + decay_mean(2 * safe)) / safe**2,
-        )
         doubt, feed = self.variance(t), self.drift_sigma**2
         mean = self.level * h + (memory[0] - self.level) * reach
-        variance = self.sigma**2 * h + doubt * reach**2 + feed * h**3 * wander
+        variance = self.sigma**2 * h + doubt * reach**2 + feed * h**3 * wander(x)
         return mean, jnp.sqrt(variance), doubt * jnp.exp(-x) * reach + feed * reach**2 / 2
 
     def opening(self) -> Memory:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, Number, Scalar
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.kernels import decay_mean, tanh_ratio, total
+from mfgjax.foundations.kernels import decay_mean, tanh_ratio, total, wander
 from mfgjax.models.base import Linear, Memory, Model, Observation, Signal, normal_log_density
 
 PER_SIGNAL = "signal", "signal_sigma", "signal_decay", "loading", "signal_mean"
@@ -56,10 +56,11 @@ class ObservedSignal(Model):
 
     def _change(self, h: Scalar, before: Signal, after: Signal) -> tuple[Scalar, Scalar]:
         """The mean and standard deviation of the price's, given the signals at both ends."""
-        square = (self.signal_decay * h / 2) ** 2
-        middle = (before + after) / 2 - self.signal_mean
-        mean = total(self.loading * middle * h * tanh_ratio(square))
-        unseen = (self.loading * self.signal_sigma) ** 2 * h**3 * _bridge_variance(square)
+        x = self.signal_decay * h
+        weight = tanh_ratio(x**2 / 4) / 2  # Of each end, in a signal's mean over the step.
+        mean = total(self.loading * h * weight * (before + after - 2 * self.signal_mean))
+        between_ends = wander(x) - weight**2 * decay_mean(2 * x)
+        unseen = (self.loading * self.signal_sigma) ** 2 * h**3 * between_ends
         return mean, jnp.sqrt(self.sigma**2 * h + total(unseen))
 
     def opening(self) -> Memory:
@@ -119,11 +120,3 @@ class ObservedSignal(Model):
         checks.positive("sigma", self.sigma)
         checks.positive("signal_sigma", self.signal_sigma)
         checks.non_negative("signal_decay", self.signal_decay)
-
-
-def _bridge_variance(square: Float[Array, "S"]) -> Float[Array, "S"]:
-    """That of a signal's integral over a step, given its ends, over signal_sigma^2 h^3. `square` is
-    that of half the step's decay."""
-    small = square < 1e-3
-    series = 1 / 3 - square * (2 / 15 - square * 17 / 315)
-    return jnp.where(small, series, (1 - tanh_ratio(square)) / jnp.where(small, 1.0, square)) / 4
