@@ -32,7 +32,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     prices = shared.read_prices(options)
     from mfgjax.fitting.fit import fit
     from mfgjax.io.templates import fitted_scenario
-    from mfgjax.plots.fit import filtered_regime
+    from mfgjax.plots import fit as plots
 
     names = "model", "regimes", "time_unit", "longest_step", "starts"
     result = fit(prices, progress=True, **{name: getattr(options, name) for name in names})
@@ -48,4 +48,4 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         *result._summary(),
     )
     output.text("scenario.toml", fitted_scenario(result, prices.index))
-    output.figure("fit.png", lambda: filtered_regime(result))
+    output.figure("fit.png", lambda: plots.fit(result))

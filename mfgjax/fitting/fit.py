@@ -1,4 +1,4 @@
-"""Maximum likelihood for the regime diffusions."""
+"""`fit`, and maximum likelihood for the regime diffusions."""
 
 import dataclasses
 import math
@@ -13,14 +13,16 @@ from jaxtyping import Array
 
 from mfgjax.fitting import evidence, verdict
 from mfgjax.fitting.evidence import Evidence, Run
-from mfgjax.fitting.result import Fit
+from mfgjax.fitting.result import Fit, compared
 from mfgjax.fitting.search import Peak, Sample, Shape, search, uncertainty
+from mfgjax.fitting.signal_fit import fit_signals
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
 from mfgjax.prices import series
+from mfgjax.prices.alignment import Aligned, aligned
 from mfgjax.prices.clock import Clock
 
 MODELS = ("regime-ou", "regime-drift")
@@ -36,8 +38,10 @@ def fit(
     longest_step: float | None = None,
     starts: int = 8,
     progress: bool = False,
+    signal: Any = None,
 ) -> Fit:
-    """Fit a regime model to prices, and say whether they show regimes at all.
+    """Fit a regime model to prices, and say whether they show regimes at all. Or with `signal`, fit
+    an `ObservedSignal`, and say which signals foretell the price.
 
     Args:
         prices: A Series on a time index, as from `read_prices`; or numbers, with `time`.
@@ -50,9 +54,11 @@ def fit(
             least 30 minutes.
         starts: How many starting points to try.
         progress: Show a bar on standard error.
+        signal: As in `replay`. `model`, `regimes` and `starts` then play no part.
 
     Returns:
         A `Fit`. If it prefers regimes whose fit has not converged, there is an `AccuracyWarning`.
+        There is one too if a signal seems to hold the return that it is meant to foretell.
 
     Raises:
         InputError: An argument cannot be used, or there are too few prices.
@@ -65,11 +71,18 @@ def fit(
         >>> mfgjax.fit(walk, time=np.arange(200), starts=1).finding
         'random walk'
     """
-    checks.known([model], MODELS, "fit", "model")
+    checks.known([model], MODELS if signal is None else (*MODELS, "signal"), "fit", "model")
     shape = Shape(model == "regime-ou", checks.count("regimes", regimes, 1, 8))
     starts = checks.count("starts", starts, 1, 1000)
     prices, clock = _on_a_clock(prices, time, time_unit, longest_step)
-    sample = Sample.of(clock, np.asarray(prices, float), shape)
+    if signal is None:
+        return _fit_regimes(prices, clock, shape, starts, progress)
+    signals = signal if isinstance(signal, Aligned) else aligned(signal, prices.index)
+    return fit_signals(prices, clock, signals)
+
+
+def _fit_regimes(prices: pd.Series, clock: Clock, shape: Shape, starts: int, progress: bool) -> Fit:
+    sample = Sample.of(clock, prices.to_numpy(), shape)
     single, best = search(sample, shape, starts, progress)
 
     def in_own_units(x: Array) -> RegimeDiffusion:
@@ -82,12 +95,15 @@ def fit(
     run = Run.of(found, sample.raw)
     gain = best.log_likelihood - single.log_likelihood
     flaws = verdict.Flaws.of(found, run.beliefs, sample.h, gain)
-    stamps = prices.index if clock.unit else clock.time
+    stamps = prices.index
     winner, lead, support = _judged(run, Run.of(alike, sample.raw), comparison, sample, stamps)
     winner = "regimes" if lead > 0 and support.holds and not flaws.regimes else winner
     preferred = found if winner == "regimes" else _simpler(winner, alike, sample)
     causes = flaws.regimes + flaws.bounds or ["try more starts"] * (not at_peak)
-    words = [verdict.finding(winner, lead, support, flaws), *_unconverged(causes, regimes, winner)]
+    words = [
+        verdict.finding(winner, lead, support, flaws),
+        *_unconverged(causes, shape.regimes, winner),
+    ]
     return Fit(
         model=found,
         standard_error=errors,
@@ -102,12 +118,14 @@ def fit(
         beliefs=run.beliefs,
         evidence=support,
         finding=winner,
-        prices=pd.Series(np.asarray(prices, float), stamps, name=getattr(prices, "name", None)),
+        prices=prices,
     )
 
 
-def _on_a_clock(prices: Any, time: Any, unit: str, longest: float | None) -> tuple[Any, Clock]:
-    """The prices and their times, however they came."""
+def _on_a_clock(
+    prices: Any, time: Any, unit: str, longest: float | None
+) -> tuple[pd.Series, Clock]:
+    """The prices on an index of their times, however they came."""
     prices, time = series.column(prices), series.column(time)
     if series.is_stamped(time):
         if len(time) != len(prices):
@@ -115,7 +133,11 @@ def _on_a_clock(prices: Any, time: Any, unit: str, longest: float | None) -> tup
         prices, time = pd.Series(np.asarray(prices, float), pd.Index(time)), None
     if time is None and isinstance(prices, pd.Series) and not series.is_stamped(prices.index):
         time = prices.index
-    return prices, Clock.of(prices, time, unit, longest)
+    clock, values = Clock.of(prices, time, unit, longest), np.asarray(prices, float)
+    if clock.time.ndim != 1 or values.shape != clock.time.shape:
+        raise InputError("time and price must be lists of equal length, with two entries or more")
+    stamps = prices.index if clock.unit else clock.time
+    return pd.Series(values, stamps, name=getattr(prices, "name", None)), clock
 
 
 def _unconverged(causes: list[str], regimes: int, winner: str) -> Iterator[str]:
@@ -125,7 +147,7 @@ def _unconverged(causes: list[str], regimes: int, winner: str) -> Iterator[str]:
         yield f"The fit of {regimes} regime{'s' * (regimes > 1)} {message}."
         if winner == "regimes":
             message = f"the fit {message}. Fewer regimes may do as well"
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def _judged(
@@ -154,14 +176,7 @@ def _comparison(
         "one regime": (single.log_likelihood, 2 + shape.reverting),
     }
     fits |= {"regimes": (best.log_likelihood, shape.size)} if shape.regimes > 1 else {}
-    return {
-        name: {
-            "log_likelihood": float(value),
-            "parameters": n,
-            "bic": float(n * math.log(count) - 2 * value),
-        }
-        for name, (value, n) in fits.items()
-    }
+    return {name: compared(value, n, count) for name, (value, n) in fits.items()}
 
 
 def _simpler(winner: str, alike: RegimeDiffusion, sample: Sample) -> RegimeDiffusion:

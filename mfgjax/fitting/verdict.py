@@ -12,7 +12,7 @@ _FEWEST = 2  # The steps that a regime must hold in all.
 _LEAST_GAIN, _ALIKE = 0.01, 1e-3  # In log-likelihood, and as a share of the drifts' range.
 _SLOWEST = 0.05  # A rate times the whole series' length: below it, the rate might as well be zero.
 _FASTEST = 5.0  # kappa times a step: above it, kappa might as well be infinite.
-_TRADABLE = 3  # The steps that a drift must last for anyone to act on it.
+TRADABLE = 3  # The steps that a drift must last for anyone to act on it.
 
 
 class Flaws(NamedTuple):
@@ -74,7 +74,7 @@ def finding(winner: str, lead: float, evidence: Evidence, flaws: Flaws) -> str:
 def advice(winner: str, model: RegimeDiffusion, step: float) -> str:
     """What to do with the preferred model."""
     pace = max(float(np.max(np.abs(model.generator))), float(getattr(model, "kappa", 0)))
-    if pace * step > 1 / _TRADABLE:
+    if pace * step > 1 / TRADABLE:
         return (
             "The fitted drift fades within three observations, too soon to trade on, and may be "
             "noise in the quotes: fit mid prices, or prices at other intervals."

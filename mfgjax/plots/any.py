@@ -29,7 +29,7 @@ _LARGE: dict[str, Callable[[Any], Figure]] = {
     "Trading": lambda live: estimates.moment(live.now),
     "Schedule": orders.schedule,
     "Backtest": orders.backtest,
-    "Fit": fit.filtered_regime,
+    "Fit": fit.fit,
     "MethodErrors": studies.lsmc_errors,
     "MarketPath": market.market_path,
     "Trends": studies.disagreement_trends,

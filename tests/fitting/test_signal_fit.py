@@ -1,0 +1,117 @@
+"""Fitting signals. All series have one length, so that they share a compiled likelihood."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+import mfgjax
+
+STEPS = 1500
+TIME = np.arange(STEPS + 1.0)
+
+
+def reverting(rng, decay, steps=STEPS):
+    """With a variance of one."""
+    kept = np.exp(-decay)
+    shocks = rng.normal(size=steps + 1) * np.append(1, np.full(steps, np.sqrt(1 - kept**2)))
+    return lfilter([1], [1, -kept], shocks)
+
+
+def wild(rng):
+    """Moves with fat tails, whose volatility changes by a factor of ten or so."""
+    return rng.standard_t(3, STEPS) * np.exp(0.6 * reverting(rng, 0.01)[1:])
+
+
+def prices(moves):
+    return 100 + 0.01 * np.cumulative_sum(moves, include_initial=True)
+
+
+def foretold(rng, noise, decay=0.05, loading=0.2):
+    """Prices and a signal, which moves ten times between one price and the next."""
+    fine = reverting(rng, decay / 10, 10 * STEPS)
+    drift = loading * (fine[1:] + fine[:-1]).reshape(STEPS, 10).mean(axis=1) / 2
+    return prices(noise + drift), fine[::10]
+
+
+@pytest.mark.parametrize("decay", [0.05, 0.3])
+def test_the_inputs_are_recovered_within_errors_that_are_right(decay):
+    truth = {"loading": 0.002 / 7, "signal_decay": decay, "signal_sigma": 7 * (2 * decay) ** 0.5}
+    truth |= {"sigma": 0.01, "signal_mean": 50}
+    misses = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        shape = 1 + np.cos(TIME[1:] / 150 * 2 * np.pi) * 0.6  # As through a day.
+        noise = rng.standard_t(5, STEPS) * shape / np.sqrt(5 / 3 * np.mean(shape**2))
+        price, signal = foretold(rng, noise, decay)
+        found = mfgjax.fit(price, time=TIME, signal=50 + 7 * signal)
+        assert found.finding == "signal" and found.converged and found.evidence.holds
+        each = ((getattr(found.model, x) - truth[x]) / found.standard_error[x] for x in truth)
+        misses.append(np.hstack(list(each)))
+    assert np.all(np.abs(np.mean(misses, axis=0)) < 0.5)
+    assert np.all((np.std(misses, axis=0) > 0.6) & (np.std(misses, axis=0) < 1.25))
+
+
+@pytest.mark.filterwarnings("ignore:.*lasts less than one step")
+def test_useless_signals_are_seldom_claimed():
+    claims = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        moves = wild(rng)
+        past = np.append(0, moves)
+        for signal in (
+            reverting(rng, 0.05),
+            rng.standard_t(3, STEPS + 1),
+            lfilter([1], [1, -0.98], past),  # Momentum.
+            lfilter([1], [1, -0.9], np.abs(past)),  # Volatility.
+            prices(moves),
+        ):
+            found = mfgjax.fit(prices(moves), time=TIME, signal=signal)
+            claims.append(found.finding == "signal")
+            assert claims[-1] or (
+                "foretells nothing" in found.verdict and not found.preferred.loading
+            )
+    assert np.mean(claims) <= 0.07
+
+
+def test_only_the_useful_signal_is_kept_and_its_name_stays_text():
+    rng = np.random.default_rng(0)
+    price, signal = foretold(rng, rng.normal(size=STEPS))
+    stamps = pd.Timestamp("2025-03-03") + pd.to_timedelta(TIME, "min")
+    frame = pd.DataFrame({"$\\oops$": reverting(rng, 1.0), "alpha": signal}, stamps)
+    found = mfgjax.fit(pd.Series(price, stamps), signal=frame)
+    assert found.preferred.loading[0] == 0 and found.model.signal_mean.tolist() == [0, 0]
+    assert found.preferred.loading[1] == pytest.approx(0.002 * 60, rel=0.3)
+    assert "loading[alpha]" in repr(found) and found.time_unit == "hour"
+    given = found.model, stamps, price
+    assert found.log_likelihood == mfgjax.log_likelihood(*given, signal=frame, time_unit="hour")
+    mfgjax.plot(found).savefig(io.BytesIO(), format="raw", dpi=30)
+
+
+@pytest.mark.parametrize("kind", ["next", "noisy", "forward", "centred", "added"])
+def test_a_signal_that_holds_later_returns_brings_a_warning(kind):
+    rng = np.random.default_rng(1)
+    moves = wild(rng)
+    coming = np.append(moves, 0) / moves.std()
+    signal = {
+        "next": coming,
+        "noisy": coming + 3 * rng.normal(size=STEPS + 1),
+        "forward": np.convolve(coming, np.ones(20))[19:],
+        "centred": np.convolve(coming, np.ones(21), "same"),
+        "added": reverting(rng, 0.05) + 0.2 * coming,
+    }[kind]
+    with pytest.warns(mfgjax.AccuracyWarning) as caught:
+        found = mfgjax.fit(prices(moves), time=TIME, signal=signal)
+    assert "seems to hold the return" in str(caught[0].message) and "look-ahead" in found.verdict
+
+
+def test_what_cannot_be_fitted_is_refused():
+    price, signal = foretold(np.random.default_rng(0), np.zeros(STEPS))
+    with pytest.raises(mfgjax.InputError, match="repeats another"):
+        mfgjax.fit(price, time=TIME, signal=np.column_stack([signal, -3 * signal]))
+    with pytest.raises(mfgjax.InputError, match="too few to fit"):
+        mfgjax.fit(price[:20], time=TIME[:20], signal=signal[:20])
+    with pytest.warns(mfgjax.AccuracyWarning), pytest.raises(mfgjax.InputError, match="never"):
+        mfgjax.fit(price, time=TIME, signal=np.ones(STEPS + 1))
