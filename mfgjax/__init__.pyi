@@ -48,6 +48,7 @@ from .models.base import Linear as Linear, Model as Model, gaussian_nodes as gau
 from .models.check import check_model as check_model
 from .plots.any import plot as plot
 from .prices.read import read_prices as read_prices
+from .prices.signals import read_signals as read_signals
 from .solver.driver import solve as solve
 from .solver.equilibrium import Equilibrium as Equilibrium
 from .solver.methods import LSMC as LSMC, Algorithm1 as Algorithm1, Exact as Exact

@@ -22,7 +22,7 @@ from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
 from mfgjax.prices import series
-from mfgjax.prices.alignment import Aligned, aligned
+from mfgjax.prices.alignment import aligned
 from mfgjax.prices.clock import Clock
 
 MODELS = ("regime-ou", "regime-drift")
@@ -77,8 +77,7 @@ def fit(
     prices, clock = _on_a_clock(prices, time, time_unit, longest_step)
     if signal is None:
         return _fit_regimes(prices, clock, shape, starts, progress)
-    signals = signal if isinstance(signal, Aligned) else aligned(signal, prices.index)
-    return fit_signals(prices, clock, signals)
+    return fit_signals(prices, clock, aligned(signal, prices.index))
 
 
 def _fit_regimes(prices: pd.Series, clock: Clock, shape: Shape, starts: int, progress: bool) -> Fit:

@@ -1,7 +1,7 @@
 """Signals at the times of prices. Each gets the last value known by then, never a later one."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,7 +77,15 @@ class _Column(NamedTuple):
 def aligned(signal: Any, times: Any) -> Aligned:
     """By time if both have time stamps, and otherwise row by row. `times` are the prices'. What is
     doubtful brings an `AccuracyWarning`."""
-    table = _table(signal)
+    if isinstance(signal, Mapping):  # Each may have times of its own.
+        checks.count("signals", len(signal))
+        parts = [_aligned(_table(x, name), times) for name, x in signal.items()]
+        values, fresh, names = zip(*parts, strict=True)
+        return Aligned(np.hstack(values), np.all(fresh, axis=0), sum(names, ()))
+    return signal if isinstance(signal, Aligned) else _aligned(_table(signal), times)
+
+
+def _aligned(table: pd.DataFrame, times: Any) -> Aligned:
     stamps = pd.Index(times)
     is_stamped = isinstance(stamps, pd.DatetimeIndex)
     if is_stamped and isinstance(table.index, pd.DatetimeIndex):
@@ -99,15 +107,15 @@ def aligned(signal: Any, times: Any) -> Aligned:
     return Aligned(np.column_stack(values), np.all(fresh, axis=0), names)
 
 
-def _table(signal: Any) -> pd.DataFrame:
+def _table(signal: Any, label: Any = None) -> pd.DataFrame:
     """With a column of floats for each signal."""
-    is_labelled = isinstance(signal, pd.Series | pd.DataFrame | dict)
+    is_labelled = isinstance(signal, pd.Series | pd.DataFrame)
     try:
         table = pd.DataFrame(signal if is_labelled else np.asarray(signal))
     except ValueError:
         raise InputError("signal must have a row for each time, and a column for each") from None
     checks.count("signals", table.shape[1])
-    table = table.rename(columns=lambda x: f"signal {x}" if isinstance(x, int) else x)
+    table = table.rename(columns=lambda x: label or (f"signal {x}" if isinstance(x, int) else x))
     for name, column in table.items():
         if not pd.api.types.is_numeric_dtype(column) or pd.api.types.is_complex_dtype(column):
             raise InputError(f"the signal {name!r} must hold real numbers, not {column.dtype}")
@@ -151,7 +159,7 @@ def _one(
         "is stuck at one value, and so may be stale": stuck,
     }
     if found := "; ".join(_described(doubts, stamps)):
-        warnings.warn(f"the signal {name!r} {found}{zone}", AccuracyWarning, stacklevel=5)
+        warnings.warn(f"the signal {name!r} {found}{zone}", AccuracyWarning, stacklevel=6)
     return np.where(last >= 0, column.value[last], np.nan), fresh
 
 

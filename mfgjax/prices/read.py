@@ -115,7 +115,7 @@ def _read(sheet: Sheet, options: _Options, notes: list[str]) -> tuple[pd.Series,
     sheet, settled = instruments.selected(sheet, options.instrument)
     layout, total = _layout(sheet, options), len(sheet.cells)
     sheet = _priced_rows(sheet, layout)
-    moments = _moments(sheet, layout.time, options, notes)
+    moments = moments_of(sheet, layout.time, options.hints, options.timezone, notes)
     layout, price = _price(sheet, layout, moments, options, notes)
     if len(price) < total:
         notes.append(f"{total - len(price)} rows without a price were left out")
@@ -136,7 +136,7 @@ def _read(sheet: Sheet, options: _Options, notes: list[str]) -> tuple[pd.Series,
     return prices, list(filter(None, (doubt, values.describe_jumps(scaled, single))))
 
 
-def _given(sheet: Sheet, wanted: Names, option: str) -> list[int]:
+def given_columns(sheet: Sheet, wanted: Names, option: str) -> list[int]:
     if wanted is None:
         return []
     names = [wanted] if isinstance(wanted, str | int) else list(wanted)
@@ -145,36 +145,43 @@ def _given(sheet: Sheet, wanted: Names, option: str) -> list[int]:
 
 
 def _layout(sheet: Sheet, options: _Options) -> _Layout:
-    when = _given(sheet, options.time_column, "time_column")
+    when = given_columns(sheet, options.time_column, "time_column")
     clocks = [when] if when else columns.clocks(sheet)
     timed = [i for clock in clocks for i in clock]
     numeric = columns.numeric(sheet, timed)
-    price = _given(sheet, options.price_column, "price_column")
+    price = given_columns(sheet, options.price_column, "price_column")
     price = price or columns.price_by_header(sheet, numeric, timed)
     return _Layout(columns.time_of(sheet, clocks, price), price, numeric)
 
 
+def without_totals(sheet: Sheet, time: int) -> pd.DataFrame:
+    """The cells, without those rows or the footer."""
+    cells = times.without_footer(sheet, time).cells
+    words = (cells[i].str.fullmatch(r"(?i)(?:totals?|sum|average)\W*") for i in {0, time})
+    return cells[~np.any([x.to_numpy(bool) for x in words], axis=0)]
+
+
 def _priced_rows(sheet: Sheet, layout: _Layout) -> Sheet:
     """Without the footer, totals, and rows that say that the price is missing."""
-    cells = times.without_footer(sheet, layout.time[0]).cells
+    cells = without_totals(sheet, layout.time[0])
     empty = np.all([delimited.is_missing(cells[i]) for i in layout.price or layout.numeric[:4]], 0)
-    for i in {0, layout.time[0]}:
-        empty |= cells[i].str.fullmatch(r"(?i)(?:totals?|sum|average)\W*").to_numpy(bool)
     if (~empty).sum() < 2:
         raise InputError("it holds fewer than two prices")
     return sheet._replace(cells=cells[~empty])
 
 
-def _moments(sheet: Sheet, when: list[int], options: _Options, notes: list[str]) -> pd.Series:
+def moments_of(
+    sheet: Sheet, when: list[int], hints: times.Hints, zone: str | None, notes: list[str]
+) -> pd.Series:
     """Each row's time, in rising order."""
-    stated = times.parse(sheet, when, options.hints, notes)
+    stated = times.parse(sheet, when, hints, notes)
     for i in columns.headed(sheet, range(len(sheet.headers)), vocabulary.ZONE):
         stated = stated._replace(zone=stated.zone.where(stated.zone != "", sheet.cells[i]))
     if np.sign(np.diff(stated.wall.to_numpy().astype(np.int64))).sum() < 0:
         notes.append("the newest row came first")
         stated = times.Stated(stated.wall.iloc[::-1], stated.zone.iloc[::-1])
     headed = zones.in_headers([name for i in when for name in sheet.headers[i]])
-    moments = zones.moments(stated, headed, zones.given(options.timezone), notes)
+    moments = zones.moments(stated, headed, zones.given(zone), notes)
     if not moments.is_monotonic_increasing:
         notes.append("rows that were out of order were sorted")
     return moments.sort_values(kind="stable")

@@ -71,3 +71,28 @@ def test_what_cannot_be_aligned_is_refused(signal, cause):
 def test_no_later_value_stands_in_at_the_start():
     with pytest.warns(mfgjax.AccuracyWarning), pytest.raises(mfgjax.InputError, match="first 3"):
         aligned(SIGNAL[3:], TIMES).known()
+
+
+def test_signals_in_a_dictionary_keep_their_own_times():
+    found = aligned({"fast": SIGNAL, "slow": SIGNAL[::30]}, TIMES)
+    assert found.names == ("fast", "slow") and found.values[31, 1] == SIGNAL.iloc[30]
+
+
+def test_signals_are_read_at_the_times_of_the_prices_beside_them(tmp_path):
+    rows = ["Datum;Zeit;Symbol;Schluss;Alpha;Seite", "17.03.2025;09:32;B;7,5;9;1"]
+    rows += ["17.03.2025;09:32;A;41,25;-1,5e-3;1", "17.03.2025;09:31;A;41,20;;-1"]
+    rows += ["17.03.2025;09:30;A;41,30;0,125;1", "Total;;;;0,1235;1"]
+    (path := tmp_path / "bars.csv").write_text("\r\n".join(rows), "utf-8-sig")
+    options = {"instrument": "A", "timezone": "Europe/Berlin"}
+    found = mfgjax.read_signals(path, ["alpha", 6], **options)
+    assert found.index.equals(mfgjax.read_prices(path, **options).index)
+    np.testing.assert_array_equal(found, [[0.125, 1], [np.nan, -1], [-1.5e-3, 1]])
+    assert list(found) == ["Alpha", "Seite"]
+    for names, given, cause in [
+        ("alpha", {}, "several instruments"),
+        ("beta", options, r"'beta' must name one column.* 5 \(Alpha\)"),
+        ("Zeit", options, "holds the times"),
+        ("Symbol", options, "line 3: 'A' in Symbol is not a number"),
+    ]:
+        with pytest.raises(mfgjax.InputError, match=cause):
+            mfgjax.read_signals(path, names, **given)
