@@ -194,6 +194,15 @@ def start_trading(
     return dataclasses.replace(live, now=orders.shown(), _orders=orders)
 
 
+def restarted(live: Trading, seen: Seen) -> Trading:
+    """The same opening with other signals. Its traders keep their forecasts."""
+    now = crowds.start(live.eq, seen)
+    if live._orders is None:
+        return dataclasses.replace(live, now=now)
+    orders = dataclasses.replace(live._orders, crowd=in_numpy(now)).planned()
+    return dataclasses.replace(live, now=orders.shown(), _orders=orders)
+
+
 def limits_of(live: Trading) -> Limits:
     """Those of its first trader."""
     if live._orders is not None:

@@ -22,8 +22,9 @@ from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
 from mfgjax.prices import series
-from mfgjax.prices.alignment import aligned
+from mfgjax.prices.alignment import Aligned, aligned
 from mfgjax.prices.clock import Clock
+from mfgjax.prices.days import Day
 
 MODELS = ("regime-ou", "regime-drift")
 
@@ -190,11 +191,14 @@ def _simpler(winner: str, alike: RegimeDiffusion, sample: Sample) -> RegimeDiffu
     return one.replace(drifts=floats([0]))
 
 
-def fitted(days: Sequence[pd.Series], price: float, time_unit: str, **settings: Any) -> Fit:
+def fitted(days: Sequence[Day], price: float, time_unit: str, **settings: Any) -> Fit:
     """A fit to these days, each scaled to open at `price`. Levels are then relative to the open."""
-    joined = pd.concat([day * (price / day.iloc[0]) for day in days])
+    each = [day.prices * (price / day.prices.iloc[0]) for day in days]
+    joined = pd.concat(each)
     clock = Clock.of(joined, None, time_unit, None)
     assert clock.longest_step is not None
-    nights = np.repeat(np.arange(len(days)), [len(day) for day in days]) * 2 * clock.longest_step
+    nights = np.repeat(np.arange(len(days)), list(map(len, each))) * 2 * clock.longest_step
+    if signals := [day.signals for day in days if day.signals is not None]:
+        settings = {"signal": Aligned.end_to_end(signals)}
     time = clock.time + nights
     return fit(joined.to_numpy(), time=time, longest_step=clock.longest_step, **settings)

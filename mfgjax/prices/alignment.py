@@ -1,7 +1,7 @@
 """Signals at the times of prices. Each gets the last value known by then, never a later one."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,11 @@ class Aligned(NamedTuple):
     values: Float[np.ndarray, "T S"]  # NaN before a signal's first value.
     is_fresh: Bool[np.ndarray, "T"]  # Whether all of them are known, and none is stale.
     names: tuple[str, ...]
+
+    @staticmethod
+    def end_to_end(parts: Sequence["Aligned"]) -> "Aligned":
+        values, fresh, names = zip(*parts, strict=True)
+        return Aligned(np.concatenate(values), np.concatenate(fresh), names[0])
 
     def rows(self, chosen: Any) -> "Aligned":
         return Aligned(self.values[chosen], self.is_fresh[chosen], self.names)

@@ -1,6 +1,6 @@
 """Prices by trading day."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.prices import series
+from mfgjax.prices.alignment import Aligned, aligned
 
 _NIGHT = pd.Timedelta(hours=4)  # Longer than any lunch break.
 _DAY = pd.Timedelta(days=1)
@@ -29,3 +30,27 @@ def trading_days(prices: Any) -> list[pd.Series]:
         is_long = times[-1] - times[0] >= _DAY
         days += [day for _, day in run.groupby(times.date)] if is_long else [run]
     return days
+
+
+class Day(NamedTuple):
+    """One trading day."""
+
+    prices: pd.Series
+    signals: Aligned | None
+
+    @property
+    def lacks_signal(self) -> bool:
+        signals = self.signals
+        return signals is not None and not signals.is_fresh.any()
+
+
+def with_signals(prices: Any, signal: Any) -> list[Day]:
+    """The `trading_days`, each with its rows of a user's `signal`, if there is one."""
+    days = trading_days(prices)
+    if signal is None:
+        return [Day(day, None) for day in days]
+    signals = aligned(signal, prices.index)
+    ends = np.cumsum([len(day) for day in days])
+    return [
+        Day(x, signals.rows(slice(end - len(x), end))) for x, end in zip(days, ends, strict=True)
+    ]
