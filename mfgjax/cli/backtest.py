@@ -59,6 +59,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     usual_delay = scenario.desk.delay if scenario.desk else 0.0
     settings["delay"] = usual_delay if options.delay is None else options.delay
     prices = shared.read_prices(options)
+    settings["signal"] = orders.signals(options, scenario)
     fit_days = _fit_days(scenario, prices) if options.fit_days is None else options.fit_days
     result = backtest(job.solve(), k, prices, fit_days=fit_days, progress=True, **settings)
     days = result._days()

@@ -1,4 +1,4 @@
-"""Fit a regime model to a price file, and write a scenario."""
+"""Fit a regime model to a price file, or with --signal a model of signals, and write a scenario."""
 
 import argparse
 
@@ -35,10 +35,12 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.plots import fit as plots
 
     names = "model", "regimes", "time_unit", "longest_step", "starts"
-    result = fit(prices, progress=True, **{name: getattr(options, name) for name in names})
+    settings = {name: getattr(options, name) for name in names}
+    result = fit(prices, signal=shared.read_signals(options), progress=True, **settings)
     estimates, comparison = result._estimates(), result._comparison()
     data = {
-        name: getattr(result, name) for name in ("time_unit", "converged", "has_regimes", "verdict")
+        name: getattr(result, name)
+        for name in ("time_unit", "converged", "has_regimes", "finding", "verdict")
     }
     found = result.evidence
     times = [str(time) for time in found.carried_by]

@@ -31,7 +31,8 @@ def _desk(options: argparse.Namespace, output: Output) -> tuple[str, str]:
     if options.prices is None:
         text = templates.desk_scenario()
     else:
-        text, verdict = templates.desk_scenario_for(shared.read_prices(options))
+        prices = shared.read_prices(options)
+        text, verdict = templates.desk_scenario_for(prices, shared.read_signals(options))
         say(verdict)
     values = parse(text, options.path).game
     return text, f"In the model's terms, with time in hours:\n\n{values}\n\n"
@@ -42,6 +43,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
 
     if Path(options.path).exists() and not options.force:
         raise InputError(f"{options.path} exists: give another name, or --force to replace it")
+    if options.signal and options.prices is None:
+        raise InputError("--signal needs --desk and --prices")
     if options.desk:
         text, values = _desk(options, output)
     elif options.prices is not None:

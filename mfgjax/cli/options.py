@@ -1,7 +1,10 @@
 """Options that several commands share."""
 
 import argparse
+import functools
 import inspect
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 
@@ -88,6 +91,15 @@ def add_prices(
             help="a longer step, in the time unit, is a break between sessions (default: ten "
             "median steps, and at least 30 minutes)",
         )
+    parser.add_argument(
+        "--signal",
+        action="append",
+        metavar="COLUMN",
+        help="a signal's column in the price file, or FILE:COLUMN; give it once for each signal",
+    )
+    parser.add_argument(
+        "--signal-timezone", metavar="ZONE", help="of such a FILE's times (default: --timezone)"
+    )
     group = parser.add_argument_group("for a price file that is ambiguous")
     column = "a header or a position from 1; give it twice for"
     group.add_argument("--price-column", action="append", metavar="COLUMN", help=f"{column} a mid")
@@ -130,3 +142,53 @@ def read_prices(options: argparse.Namespace) -> Any:
         f"{how['price_columns']}; time: {how['time_columns']}; {'; '.join(how['notes'])}"
     )
     return prices
+
+
+def read_signals(options: argparse.Namespace, order: Sequence[str] = ()) -> dict[str, Any] | None:
+    """By name, having said how they were read. If these are their names, they come in `order`."""
+    from mfgjax.cli.output import say
+    from mfgjax.foundations.errors import InputError
+
+    texts = options.signal or []
+    places = [_place(text) for text in texts]
+    if options.signal_timezone and not any(file for file, _ in places):
+        raise InputError("--signal-timezone is used only with --signal FILE:COLUMN")
+    columns = {}
+    for file in dict.fromkeys(file for file, _ in places):
+        wanted = [column for own, column in places if own == file]
+        table = _signal_table(options, file, wanted)
+        columns |= {(file, column): table.iloc[:, i] for i, column in enumerate(wanted)}
+        span = f"from {table.index[0]} to {table.index[-1]}"
+        read = f"read {len(table):,} rows of {', '.join(map(repr, table))} {span}"
+        say("; ".join([read, *table.attrs["notes"] * bool(file)]))
+    signals = {columns[place].name: columns[place] for place in places}
+    if len(signals) < len(places):
+        raise InputError(f"two of the signals {', '.join(texts)} have the same header")
+    return {
+        name: signals[name] for name in (order if set(order) == set(signals) else signals)
+    } or None
+
+
+def _place(text: str) -> tuple[str, str]:
+    """The file, which is empty for the prices', and the column. A header may hold a colon."""
+    file, _, column = text.rpartition(":")
+    return (file, column) if Path(file).suffix or Path(file).is_file() else ("", text)
+
+
+def _signal_table(options: argparse.Namespace, file: str, columns: list[str]) -> Any:
+    """The options for a file's layout are those of the price file alone."""
+    from mfgjax.foundations.errors import InputError
+    from mfgjax.prices.signals import read_signals
+
+    if not file:
+        _, _, *names = inspect.signature(read_signals).parameters
+        return read_signals(options.prices, columns, **{x: getattr(options, x) for x in names})
+    zone = options.signal_timezone or options.timezone
+    read = functools.partial(read_signals, file, columns, timezone=zone, dayfirst=options.dayfirst)
+    try:
+        return read(date=options.date)
+    except InputError as error:
+        if options.instrument is not None:  # It may hold several too.
+            return read(date=options.date, instrument=options.instrument)
+        hint = ". Such an option is for the price file alone, so make this file plainer"
+        raise InputError(f"{error}{hint * (': set ' in str(error))}") from None

@@ -3,6 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
+from mfgjax.cli import options as shared
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
 
@@ -49,6 +50,10 @@ def time_unit(options: argparse.Namespace, scenario: "Scenario") -> str:
             "or --time-unit"
         )
     return unit
+
+
+def signals(options: argparse.Namespace, scenario: "Scenario") -> dict[str, Any] | None:
+    return shared.read_signals(options, scenario.desk.signals if scenario.desk else ())
 
 
 def population(options: argparse.Namespace, scenario: "Scenario") -> int:

@@ -63,6 +63,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     terms = orders.terms(options, job.scenario) | {"impacted": options.impacted}
     terms["population"] = orders.population(options, job.scenario)
     prices = _from(shared.read_prices(options), options.start)
+    terms["signal"] = orders.signals(options, job.scenario)
     clock, horizon = Clock.of(prices, None, unit, options.longest_step), float(game.horizon)
     first, time = clock.first_stretch(horizon)
     if first:
@@ -74,7 +75,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     job = job._replace(scenario=job.scenario.opening_at(float(prices.iloc[0])))
     eq = job.solve()
     with stage("replaying"):
-        result = jax.device_get(replay(eq, time, prices.to_numpy(), **terms))
+        result = jax.device_get(replay(eq, time, prices, **terms))
 
     final = result._position()
     start, end = str(prices.index[0]), str(prices.index[-1])

@@ -15,6 +15,7 @@ from mfgjax.io import keys
 TRADER = "desk"
 _SIDES = {"sell": 1, "buy": -1}  # The sign of the inventory that the order closes.
 _SHARED = "time_unit", "format", "solver", "simulation", "fitted_until"
+_VIEWS = "chances", "move_bp"  # In which a trader may differ from the market.
 _MOST_SLICES = 80  # For an order's window. Beyond that, the curve is averaged over fewer.
 _MOST_VOLATILITY = 0.5  # Anything higher was surely meant as a percentage.
 _MINUTE = SECONDS["minute"]
@@ -27,6 +28,7 @@ class Desk(NamedTuple):
     volume: float  # Over the horizon.
     delay: float  # From the open to the order's start, in the time unit.
     document: dict[str, Any]  # As it was written.
+    signals: tuple[str, ...]  # The names of any that are observed.
 
 
 def _number(table: dict, key: str, default: float | None = None, most: float = math.inf) -> float:
@@ -138,10 +140,64 @@ def _model(signal: Any, day: _Day) -> dict[str, Any]:
         }
 
 
-def _population(table: dict, name: Any, day: _Day, cost: float, regimes: int) -> dict[str, Any]:
+def _observed_tables(document: dict[str, Any]) -> dict[str, dict]:
+    """By the signal's name."""
+    entries = document.get("observed_signal", [])
+    if not isinstance(entries, list):
+        raise InputError("each signal must be headed [[observed_signal]], with double brackets")
+    if entries and "signal" in document:
+        raise InputError("give either a hidden [signal] or any [[observed_signal]], but not both")
+    tables = {}
+    for number, entry in enumerate(entries, start=1):
+        where = f"[[observed_signal]] number {number}"
+        required = "std", "half_life_minutes", "move_bp"
+        table = keys.table(entry, where, required, ("name", "mean", "start"))
+        name = table.get("name", f"signal {number}")
+        if not isinstance(name, str) or name in tables:
+            raise InputError(f"{where}: name = {name!r} must be text, and used only once")
+        tables[name] = table
+    return tables
+
+
+def _observed(tables: dict[str, dict], day: _Day) -> dict[str, Any]:
+    rows = []
+    for name, table in tables.items():
+        with checks.naming(f"[[observed_signal]] {name!r}"):
+            decay = math.log(2) * day.rate(_number(table, "half_life_minutes"))
+            mean = float(checks.array("mean", table.get("mean", 0), ()))
+            start = float(checks.array("start", table.get("start", mean), ()))
+            move = float(checks.array("move_bp", table["move_bp"], ()))
+            rows.append((start, _number(table, "std") * math.sqrt(2 * decay), decay, mean, move))
+    *columns, moves = np.array(rows).T
+    market = dict(
+        zip(("signal", "signal_sigma", "signal_decay", "signal_mean"), columns, strict=True)
+    )
+    return {"model": "signal", "loading": _loading(moves, market, day)} | market
+
+
+def _loading(move_bp: Any, market: dict, day: _Day) -> Float[np.ndarray, "S"]:
+    """That by which one standard deviation of each signal foretells this move in all."""
+    decay = market["signal_decay"]
+    std = market["signal_sigma"] / np.sqrt(2 * decay)
+    return np.asarray(move_bp) * BASIS_POINT * day.price * decay / std
+
+
+def _belief(table: dict, market: dict, day: _Day) -> dict[str, Any]:
+    belief = {}
+    if "chances" in table:
+        if len(market.get("prior", ())) < 2:
+            raise InputError("chances needs a [signal] with two levels or more")
+        belief["prior"] = _chances(table, len(market["prior"]))
+    if "move_bp" in table:
+        if "loading" not in market:
+            raise InputError("move_bp needs an [[observed_signal]]")
+        moves = checks.each("move_bp", table["move_bp"], len(market["loading"]))
+        belief["loading"] = _loading(moves, market, day)
+    return belief
+
+
+def _population(table: dict, name: Any, day: _Day, cost: float, market: dict) -> dict[str, Any]:
     checks.known([table["side"]], _SIDES, "side", "value")
-    if "chances" in table and regimes == 1:
-        raise InputError("chances needs a [signal] with two levels or more")
     urgency = _number(table, "urgency", 0) / day.horizon
     return {
         "name": name,
@@ -150,22 +206,22 @@ def _population(table: dict, name: Any, day: _Day, cost: float, regimes: int) ->
         "running_penalty": cost / day.liquidity.mean() * urgency**2,
         "terminal_penalty": math.inf,
         "inventory_mean": _SIDES[table["side"]] * _number(table, "shares", 0),
-        "belief": {"prior": _chances(table, regimes)} if "chances" in table else {},
+        "belief": _belief(table, market, day),
     }
 
 
-def _populations(order: dict, rivals: Any, day: _Day, cost: float, regimes: int) -> list[dict]:
+def _populations(order: dict, rivals: Any, day: _Day, cost: float, market: dict) -> list[dict]:
     if not isinstance(rivals, list):
         raise InputError("each rival must be headed [[rival]], with double brackets")
     with checks.naming("[order]"):
-        found = [_population(order, TRADER, day, cost, regimes)]
+        found = [_population(order, TRADER, day, cost, market)]
     for number, entry in enumerate(rivals, start=1):
         where = f"[[rival]] number {number}"
-        optional = "name", "agents", "urgency", "chances"
+        optional = "name", "agents", "urgency", *_VIEWS
         entry = keys.table(entry, where, ("side", "shares"), optional)
         with checks.naming(where):
             name = entry.get("name", f"rival {number}")
-            found.append(_population(entry, name, day, cost, regimes))
+            found.append(_population(entry, name, day, cost, market))
     return found
 
 
@@ -188,22 +244,24 @@ def _terms(desk: dict, order: dict, day: _Day) -> dict[str, Any]:
 
 def converted(document: dict[str, Any]) -> tuple[dict[str, Any], Desk]:
     """The same scenario as a finite game in the model's terms, in which all orders must finish."""
-    keys.table(document, "the scenario", ("desk", "impact", "order"), ("signal", "rival", *_SHARED))
+    optional = "signal", "observed_signal", "rival", *_SHARED
+    keys.table(document, "the scenario", ("desk", "impact", "order"), optional)
     required = "price", "daily_volatility", "daily_volume", "open", "close"
     desk = keys.table(document["desk"], "[desk]", required, ("volume_curve", "spread_bp", "lot"))
     optional = "exponent", "decaying_bp", "half_life_minutes"
     required = "share_of_volume", "temporary_bp", "permanent_bp"
     impact = keys.table(document["impact"], "[impact]", required, optional)
     optional = "start", "end", "max_share_of_volume", "one_way", "urgency", "interval_minutes"
-    order = keys.table(document["order"], "[order]", ("side", "shares"), (*optional, "chances"))
+    order = keys.table(document["order"], "[order]", ("side", "shares"), (*optional, *_VIEWS))
     shared = {"time_unit": "hour"} | {key: document[key] for key in _SHARED if key in document}
     checks.known([shared["time_unit"]], SECONDS, "the scenario", "time_unit")
 
     day = _Day.of(desk, order, SECONDS[shared["time_unit"]])
     volatility = _number(desk, "daily_volatility", most=_MOST_VOLATILITY)
-    market = _model(document.get("signal"), day)
+    observed = _observed_tables(document)
+    market = _observed(observed, day) if observed else _model(document.get("signal"), day)
     cost = _temporary_impact(impact, day, _number(order, "shares"))
-    populations = _populations(order, document.get("rival", []), day, cost, len(market["prior"]))
+    populations = _populations(order, document.get("rival", []), day, cost, market)
     market |= _lasting_impact(impact, day, sum(one["agents"] for one in populations))
     sigma = volatility * day.price * math.sqrt(day.unit / day.length)
     market |= {"price": day.price, "sigma": sigma, "liquidity": day.liquidity}
@@ -214,4 +272,6 @@ def converted(document: dict[str, Any]) -> tuple[dict[str, Any], Desk]:
         "population": populations,
     }
     terms = _terms(desk, order, day)
-    return shared | game, Desk(terms, day.window_volume, day.delay / day.unit, document)
+    return shared | game, Desk(
+        terms, day.window_volume, day.delay / day.unit, document, tuple(observed)
+    )

@@ -13,8 +13,9 @@ from mfgjax.fitting.fit import fitted
 from mfgjax.fitting.result import Fit
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import BASIS_POINT, SECONDS, since_midnight, time_of_day
+from mfgjax.models import ObservedSignal
 from mfgjax.models.base import Model
-from mfgjax.prices.days import trading_days
+from mfgjax.prices.days import with_signals
 
 _MOST_PACE = 500  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
 
@@ -24,8 +25,13 @@ def fitted_scenario(fit: Fit, stamps: Any) -> str:
     horizon = min(fit.session_length, _MOST_PACE / max(fit.preferred.pace(), 1e-300))
     notes = [f"Fitted to {len(stamps):,} prices from {stamps[0]} to {stamps[-1]}.", fit.verdict]
     notes += ["The horizon is short, as the fitted model is fast."] * (horizon < fit.session_length)
-    notes += ["The market below is that simpler model."] * (not fit.has_regimes)
-    return _scenario(fit.preferred, horizon, fit.time_unit, notes, stamps[-1])
+    model = fit.preferred
+    if isinstance(model, ObservedSignal):
+        notes.append(f"The signals are, in order, {', '.join(map(repr, fit.signals))}.")
+        model = model.replace(signal=model.signal_mean)
+    elif not fit.has_regimes:
+        notes.append("The market below is that simpler model.")
+    return _scenario(model, horizon, fit.time_unit, notes, stamps[-1])
 
 
 def _listed(numbers: Any) -> str:
@@ -47,6 +53,9 @@ def desk_scenario(**values: str) -> str:
         "close": "16:00",
     }
     usual["signal"] = textwrap.indent(example, "# ")
+    usual["observed"] = textwrap.indent(
+        _observed_signal("imbalance", 0, 0.3, math.log(2) / 10, 2), "# "
+    )
     return string.Template(template).substitute(usual | values)
 
 
@@ -64,13 +73,40 @@ def _signal(levels: Any, half_life: float, stays: Any, chances: Any) -> str:
     return "\n".join(lines if len(levels) > 1 else lines[:3])
 
 
-def desk_scenario_for(prices: Any) -> tuple[str, str]:
+def _observed_signals(found: Fit, price: float) -> str:
+    """From a fit whose unit of time is the minute."""
+    model, tables = found.preferred, []
+    assert isinstance(model, ObservedSignal) and isinstance(found.model, ObservedSignal)
+    for j, name in enumerate(found.signals):
+        decay = float(model.signal_decay[j])
+        std = float(found.model.signal_sigma[j]) / math.sqrt(2 * float(found.model.signal_decay[j]))
+        move = float(model.loading[j]) * std / decay / price / BASIS_POINT
+        tables.append(_observed_signal(name, float(model.signal_mean[j]), std, decay, move))
+    return "\n\n".join(tables)
+
+
+def _observed_signal(name: str, mean: float, std: float, decay: float, move: float) -> str:
+    finding = "that one std above the mean foretells" if move else "foretold: the fit found none"
+    lines = [
+        "[[observed_signal]]",
+        f"name = {tomlkit.string(name).as_string()}",
+        f"mean = {mean:.8g}",
+        f"std = {std:.4g}",
+        f"half_life_minutes = {math.log(2) / decay:.4g}",
+        f"move_bp = {move:.4g}  # The whole move {finding}.",
+        f"start = {mean:.8g}  # Its value when the order starts, for a schedule.",
+    ]
+    return "\n".join(lines)
+
+
+def desk_scenario_for(prices: Any, signal: Any = None) -> tuple[str, str]:
     """With the last price, and the hours, volatility and signal of these days; and the fit's
     verdict. A day closes one usual step after its last price."""
-    days, price = [day for day in trading_days(prices) if len(day) > 1], float(prices.iloc[-1])
+    days = [day for day in with_signals(prices, signal) if len(day.prices) > 1]
+    price = float(prices.iloc[-1])
     if not days:
         raise InputError("no day has two prices: an order within a day needs prices within days")
-    usual = sorted(days, key=len)[len(days) * 3 // 4].index
+    usual = sorted((day.prices for day in days), key=len)[len(days) * 3 // 4].index
     opens = since_midnight("open", usual[0].floor("min"))
     length = (usual[-1] - usual[0] + usual.to_series().diff().median()).total_seconds()
     minutes = min(max(round(length / 60), 1), SECONDS["day"] // 60)
@@ -85,7 +121,9 @@ def desk_scenario_for(prices: Any) -> tuple[str, str]:
         "open": time_of_day(opens)[:5],
         "close": time_of_day(opens + 60 * minutes)[:5],
     }
-    if model["kappa"] > 0:
+    if found.signals:
+        values["observed"] = _observed_signals(found, price)
+    elif model["kappa"] > 0:
         levels, leaving = (model["levels"] / price - 1) / BASIS_POINT, -np.diag(model["generator"])
         stays = [1 / x if x else math.inf for x in leaving]
         half_life = math.log(2) / float(model["kappa"])
@@ -104,8 +142,6 @@ def _scenario(
     values = model.parameters()
     spread = float(values["sigma"]) * math.sqrt(horizon)
     a = 0.1 * spread * horizon / 1000
-    prior = np.asarray(values["prior"], float)
-    tilt = np.linspace(-1, 1, len(prior))
     lines = [f"# {' '.join(note.split())}" for note in notes]
     lines += [
         "# Prices cannot reveal the values marked EDIT. They are placeholders.",
@@ -119,7 +155,6 @@ def _scenario(
         f"permanent_impact = {0.2 * spread / 1000:.3g}  # EDIT",
     ]
     for name, inventory, urgency, sign in (("sellers", 1000, 4, -1), ("speculators", 0, 1, 1)):
-        belief = (prior + 0.05) * np.exp(sign * tilt)
         lines += [
             "",
             "[[population]]  # EDIT: every value, and how many populations there are.",
@@ -130,6 +165,15 @@ def _scenario(
             f"terminal_penalty = {1e4 * a / horizon:.3g}",
             f"inventory_mean = {inventory}",
             "inventory_std = 200",
-            f"belief = {{ prior = {_listed(belief / belief.sum())} }}",
+            f"belief = {{ {_view(values, sign)} }}",
         ]
     return "\n".join(lines) + "\n"
+
+
+def _view(market: dict[str, Any], sign: int) -> str:
+    """A belief that leans one way or the other from the truth."""
+    if "loading" in market:
+        return f"loading = {_listed(market['loading'] * (1 + sign / 2))}"
+    prior = np.asarray(market["prior"], float)
+    belief = (prior + 0.05) * np.exp(sign * np.linspace(-1, 1, len(prior)))
+    return f"prior = {_listed(belief / belief.sum())}"

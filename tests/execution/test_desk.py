@@ -1,6 +1,7 @@
 """Scenarios in a desk's terms, and back-tests."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,7 @@ def edited(*changes, text=None):
 def everything():
     """With the examples that the template comments out."""
     head, tail = desk_scenario().split("[order]")
+    tail = re.sub(r"(?s)# \[\[observed_signal.*?\n\n", "", tail)  # It excludes a hidden one.
     lines = (head + "[order]" + tail).splitlines()
     return "\n".join(
         x[2:] if x.startswith("# [") or (" = " in x[:24] and x[0] == "#") else x for x in lines
@@ -165,7 +167,7 @@ def test_a_scenario_from_prices_is_fitted_again_to_earlier_days_only(capsys, mon
 
     fitted = backtest.fitted
     monkeypatch.setattr(
-        backtest, "fitted", lambda x, *a: seen.append(x[-1].index[-1]) or fitted(x, *a)
+        backtest, "fitted", lambda x, *a: seen.append(x[-1].prices.index[-1]) or fitted(x, *a)
     )
     capsys.readouterr()
     assert main(["backtest", "scenario.toml", "prices.csv", "--out", "out"]) == 0
