@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.optimize import minimize_scalar
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from mfgjax.fitting.evidence import Evidence, PerStep
 from mfgjax.foundations.errors import InputError
@@ -23,7 +23,7 @@ _AT_BOUND = 1.01  # A rate within this factor of a bound is at it.
 _OFF_CENTRE = 4.0  # In standard errors. A mean that is nearer to zero is taken to be zero.
 _WINDOW = 50  # The steps over which recent volatility is measured.
 _CALMEST = 0.2  # No volatility counts as less than this part of the mean.
-_BLOCKS = 20  # Of steps. Their sums of squares are nearly independent, even if volatility lasts.
+_BLOCKS = 20  # Of steps. Their sums are nearly independent, even if volatility or a drift lasts.
 _ALIKE = 1e-6  # Signals that are this near to a combination of each other cannot be told apart.
 _LEVEL = 0.025  # The chance that any of a fit's useless signals reaches the needed score.
 #: A decay is overestimated by about the first of these over the series' length, and is seldom found
@@ -60,9 +60,15 @@ def volatility(squares: PerStep, h: PerStep) -> Estimate:
     """The sigma for which the `squares` have the means sigma^2 h."""
     variance = squares.sum() / h.sum()
     misses = squares - variance * h
-    in_blocks = np.array([block.sum() for block in np.array_split(misses, _BLOCKS)])
-    spread = max(np.sum(misses**2), np.sum(in_blocks**2) * _BLOCKS / (_BLOCKS - 1))
-    return Estimate(math.sqrt(variance), math.sqrt(spread / variance) / (2 * h.sum()))
+    error = np.linalg.norm(misses) * _clustering(misses) / h.sum()
+    return Estimate(math.sqrt(variance), float(error) / (2 * math.sqrt(variance)))
+
+
+def _clustering(terms: Float[np.ndarray, "*N S"]) -> Float[np.ndarray, "*N"]:
+    """The factor by which the error of their sum grows because neighbours are alike."""
+    blocks = np.stack([x.sum(axis=-1) for x in np.array_split(terms, _BLOCKS, axis=-1)])
+    together = _BLOCKS * blocks.var(axis=0, ddof=1)
+    return np.sqrt(np.maximum(together / np.sum(terms**2, axis=-1), 1))
 
 
 class Motion(NamedTuple):
@@ -154,7 +160,10 @@ class Regression(NamedTuple):
         own_part = influence / np.sum(influence**2, axis=1, keepdims=True)
         without = missed + loading[:, None] * own_part
         score = np.abs(loading) / np.linalg.norm(influence * without, axis=1)
-        return Regression(design, moves, loading, error, score)
+
+        # A drift that no signal explains would lend its own persistence to any slow one.
+        clustering = _clustering(influence * missed)
+        return Regression(design, moves, loading, error * clustering, score / clustering)
 
     @property
     def missed(self) -> PerStep:
@@ -177,7 +186,7 @@ def useful(
     The weakest is dropped until all the rest hold, since signals that are alike hide each other.
     """
     count = len(head_starts)
-    needed = float(ndtri(1 - _LEVEL / (2 * count)))
+    needed = float(stdtrit(_BLOCKS - 1, 1 - _LEVEL / (2 * count)))
     kept, loading, scores = np.ones(count, bool), np.zeros(count), np.zeros(count)
     while kept.any():
         found = Regression.of(every.design[:, kept], every.moves)

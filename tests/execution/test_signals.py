@@ -64,8 +64,8 @@ def test_a_real_signal_beats_twap_by_what_the_model_expects(eq, key, optimised):
     found = mfgjax.backtest(eq, "desk", table["close"], signal=table["alpha"]).differences["twap"]
     costs = mfgjax.schedule(eq, "desk", key=key).costs["truth"]
     expected = costs["plan"].basis_points.mean - costs["twap"].basis_points.mean
-    assert abs(found.mean - expected) < 2 * found.standard_error < abs(expected) / 2
-    assert not found.within_noise
+    assert abs(found.mean - expected) < 2 * found.standard_error
+    assert 3 * found.standard_error < -expected and not found.within_noise
 
 
 def test_a_useless_signal_is_not_traded_on(eq):
