@@ -78,7 +78,9 @@ class Motion(NamedTuple):
     decay: Estimate
     sigma: Estimate
     news: PerStep  # What its last value did not foretell of each next one.
-    flaw: str  # Empty, unless the decay is at a bound.
+    #: Whether the decay is at its lower bound, and at its upper.
+    is_endless: bool
+    is_fleeting: bool
 
     @staticmethod
     def of(steps: Steps, j: int) -> "Motion":
@@ -121,7 +123,8 @@ class Motion(NamedTuple):
             decay=Estimate(decay, errors[0]),
             sigma=Estimate(sigma.value, math.hypot(sigma.error, through_decay)),
             news=news,
-            flaw="does not decay" * bool(near[0]) + "lasts less than one step" * bool(near[1]),
+            is_endless=bool(near[0]),
+            is_fleeting=bool(near[1]),
         )
 
     def reach(self, h: PerStep, errors: float = 0.0) -> PerStep:
@@ -172,7 +175,9 @@ class Regression(NamedTuple):
 
 def head_start(motion: Motion, steps: Steps) -> float:
     """The score that a useless signal gains by moving with the price and outlasting much of the
-    series, as the price itself does (Stambaugh's bias)."""
+    series, as the price itself does (Stambaugh's bias). No score is enough for a fleeting one."""
+    if motion.is_fleeting:
+        return math.inf
     lifetimes = max(motion.decay.value * steps.h.sum(), _LEAST_LIFETIMES)
     together = np.corrcoef(motion.news, steps.change)[0, 1]
     return abs(together) * _DECAY_BIAS / math.sqrt(2 * lifetimes)

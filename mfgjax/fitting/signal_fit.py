@@ -22,7 +22,7 @@ from mfgjax.prices.clock import Clock
 
 _STEPS_PER_SIGNAL = 30  # The fewest that are worth fitting.
 _LEAST_NOISE = 0.01  # The part of the unexplained variance that is always left to the price itself.
-_IDLE_DECAY = 8.0  # In a session. An unused signal gets no more, since the solver would follow it.
+_IDLE_DECAY = 128  # In a session. An unused signal gets no more, since the solver would follow it.
 
 
 def fit_signals(prices: pd.Series, clock: Clock, signals: Aligned) -> Fit:
@@ -47,7 +47,7 @@ def fit_signals(prices: pd.Series, clock: Clock, signals: Aligned) -> Fit:
         model=model,
         standard_error=found.errors(),
         log_likelihood=comparison["signal"]["log_likelihood"],
-        converged=not any(motion.flaw for motion in found.motions),
+        converged=not any(motion.is_endless or motion.is_fleeting for motion in found.motions),
         comparison=comparison,
         has_regimes=False,
         preferred=found.model(*opening, loading).checked(signal_decay=decay),
@@ -133,8 +133,12 @@ def _verdict(found: _Found, names: tuple[str, ...], evidence: list[Evidence]) ->
     else:
         yield "There is no evidence that any signal foretells the price."
     for j, (name, one) in enumerate(zip(names, evidence, strict=True)):
-        outcome = "so it is used" if one.holds else "so it foretells nothing, and gets no loading"
-        yield f"{name!r} scores {one.score:.1f} where {one.needed:.1f} is needed, {outcome}."
+        cause = f"scores {one.score:.1f} where {one.needed:.1f} is needed"
+        cause = (
+            "does not last from one price to the next" if found.motions[j].is_fleeting else cause
+        )
+        outcome = "is used" if one.holds else "foretells nothing to trade on, and gets no loading"
+        yield f"{name!r} {cause}, so it {outcome}."
         yield from _remarks(found, j, name, is_used=one.holds)
     yield (
         "Before trading on this, check that a fit to other days agrees."
@@ -154,8 +158,10 @@ def _remarks(found: _Found, j: int, name: str, is_used: bool) -> Iterator[str]:
         yield f"But {message}."
     if not is_used:
         return
-    if motion.flaw:
-        message = f"the fit did not converge: the signal {name!r} {motion.flaw}"
+    if motion.is_endless:
+        message = (
+            f"the fit did not converge: the signal {name!r} does not decay within these prices"
+        )
         warnings.warn(message, AccuracyWarning, stacklevel=5)
         yield f"But {message}."
     if motion.decay.value * np.median(found.steps.h) > 1 / TRADABLE:
