@@ -233,9 +233,10 @@ class Game(Printed, Fields):
     def _summary(self) -> list[Part]:
         game = leaves.settled(self)
         kind = "Finite" if game.players == rules.FINITE else "Mean-field"
+        model = type(game.market).__name__
         heading = (
-            f"{kind} game of {', '.join(map(repr, game.names))} on a {type(game.market).__name__} "
-            f"price, until time {cell(np.asarray(game.horizon))}"
+            f"{kind} game of {', '.join(map(repr, game.names))} on a{'n' * (model[0] in 'AEIO')} "
+            f"{model} price, until time {cell(np.asarray(game.horizon))}"
         )
         if leaves.is_gradient(game):
             heading = f"Derivatives in the parameters of a {kind.lower()} game"

@@ -41,6 +41,7 @@ def equilibrium(eq: Equilibrium) -> Figure:
     by_price.ticklabel_format(axis="x", useOffset=False)
     by_price.locator_params(axis="x", nbins=6)
     finish(by_price, "rate (buying is positive)", "un-impacted price")
-    finish(by_belief, "rate", f"own probability of regime {j}" if regimes else "own filter")
+    memory = "signal 0" if eq.game.market._is_observed else "own filter"
+    finish(by_belief, "rate", f"own probability of regime {j}" if regimes else memory)
     figure.suptitle(f"Rates at time {paths.time[step]:.3g}, at the mean inventories", fontsize=10)
     return figure

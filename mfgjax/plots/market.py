@@ -17,6 +17,7 @@ from mfgjax.plots.style import colour, finish, legend_above, new_figure, panels,
 from mfgjax.studies.experiments import MarketPath
 
 _MOST_DRAWN = 40  # Agents of a population.
+_LIGHTEST = 0.65  # Of the greys, where 1 is white.
 _BAR = 0.15  # The height of the largest liquidity, as a fraction of its panel's.
 
 
@@ -32,6 +33,14 @@ def _beliefs(
     if regimes:
         axes.set_ylim(-0.03, 1.03)
     finish(axes, "filter" if len(shown) > 1 or not regimes else f"P(regime {size - 1})")
+
+
+def _signals(axes: Any, time: Any, signals: Float[np.ndarray, "T S"]) -> None:
+    """In greys, since the colours are the populations'."""
+    greys = np.linspace(0, _LIGHTEST, signals.shape[1])
+    for j, (values, grey) in enumerate(zip(signals.T, greys, strict=True)):
+        axes.plot(time, values, color=str(grey), lw=1, label=f"signal {j}")
+    finish(axes, "signal")
 
 
 def _prices(axes: Any, time: Any, unimpacted: Any, price: Any, displacement: Any) -> None:
@@ -113,8 +122,11 @@ def market(
             beside.set_ylabel("regime", color="C3")
             cells.update(right=0.95)
     finish(prices, "price")
-    regimes = game.market._regimes() > 0
-    _beliefs(filters, game.names, regimes, time, np.asarray(paths.beliefs)[0])
+    beliefs = np.asarray(paths.beliefs)[0]
+    if game.market._is_observed:
+        _signals(filters, time, beliefs[:, 0])
+    else:
+        _beliefs(filters, game.names, game.market._regimes() > 0, time, beliefs)
     finish(ratios, "likelihood ratio Z", "time")
     for axes in (prices, filters):
         axes.tick_params(labelbottom=False)
@@ -173,7 +185,10 @@ def replay(result: Replay) -> Figure:
         marked = np.asarray(result.unimpacted_price)[strange]
         prices.plot(time[strange], marked, ".", color="C3", ms=3, label="outside the fitted region")
     finish(prices, "price")
-    _beliefs(filters, result.names, result._has_regimes, time, np.asarray(result.beliefs))
+    if result._signal is not None:
+        _signals(filters, time, np.asarray(result._signal))
+    else:
+        _beliefs(filters, result.names, result._has_regimes, time, np.asarray(result.beliefs))
     for k, name in enumerate(result.names):
         rates.plot(time, np.asarray(result.rate)[:, k], color=colour(k), lw=1, label=plain(name))
         for axes, own, twap in (
