@@ -1,5 +1,7 @@
 """How time and memory grow: with sizes, with gradients, in batches, and with agents."""
 
+import functools
+
 import jax
 import jax.flatten_util
 import jax.numpy as jnp
@@ -42,6 +44,38 @@ def sizes(quick):
             "MB": held,
             "memory ratio": held / memory,
         }
+
+
+def _on_signals(size, count):
+    """Every population has its own loadings and decays. The fastest is 30 in a horizon."""
+    rng = np.random.default_rng(0)
+
+    def view():
+        decay = rng.permutation(np.geomspace(30, 0.5, count))
+        return {"loading": rng.normal(0, 0.3, count), "signal_decay": decay}
+
+    market = mfgjax.ObservedSignal(5.0, 0.2, signal=0.0, signal_sigma=2.0, **view())
+    populations = [
+        mfgjax.Population(
+            f"group {k}", 10, 1e-4 * (1 + k % 3), 1e-2, 10, 50 - 10 * k, belief=view()
+        )
+        for k in range(size)
+    ]
+    return mfgjax.Game(1.0, market, populations, 2e-3)
+
+
+def signals_and_targets(quick):
+    """Each solve alternates with one of `market`, so that both meet the same noise."""
+    market = load("market")
+    mfgjax.solve(market)
+    cases = {f"8 populations, signals: {n}": _on_signals(8, n) for n in (1, 10, 100)}
+    for knots in (5, 1001):
+        cases[f"market, {knots} knots"] = market.replace(target=[np.linspace(100, 0, knots), 0])
+    for name, game in cases.items():
+        solves = [functools.partial(mfgjax.solve, x) for x in (game, market)]
+        first = timed(solves[0], 1)[2]
+        own, usual = np.median([[timed(x, 3)[1] for x in solves] for _ in range(7)], axis=0)
+        yield {"case": name, "first call": first, "seconds": own, "time / market's": own / usual}
 
 
 def _opening_rate(game, method=None):

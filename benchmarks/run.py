@@ -18,6 +18,7 @@ SECTIONS = {
     "derivatives": "accuracy",
     "edges": "accuracy",
     "sizes": "growth",
+    "signals_and_targets": "growth",
     "gradients": "growth",
     "batches": "growth",
     "players": "growth",
@@ -25,6 +26,7 @@ SECTIONS = {
     "likelihood": "filtering",
     "reading": "price_files",
     "claims": "false_claims",
+    "signal_claims": "false_claims",
     "variations": "third_experiment",
 }
 

@@ -5,35 +5,9 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.signal import lfilter
+from signal_series import STEPS, TIME, USELESS, foretold, prices, reverting, wild
 
 import mfgjax
-
-STEPS = 1500
-TIME = np.arange(STEPS + 1.0)
-
-
-def reverting(rng, decay, steps=STEPS):
-    """With a variance of one."""
-    kept = np.exp(-decay)
-    shocks = rng.normal(size=steps + 1) * np.append(1, np.full(steps, np.sqrt(1 - kept**2)))
-    return lfilter([1], [1, -kept], shocks)
-
-
-def wild(rng):
-    """Moves with fat tails, whose volatility changes by a factor of ten or so."""
-    return rng.standard_t(3, STEPS) * np.exp(0.6 * reverting(rng, 0.01)[1:])
-
-
-def prices(moves):
-    return 100 + 0.01 * np.cumulative_sum(moves, include_initial=True)
-
-
-def foretold(rng, noise, decay=0.05, loading=0.2):
-    """Prices and a signal, which moves ten times between one price and the next."""
-    fine = reverting(rng, decay / 10, 10 * STEPS)
-    drift = loading * (fine[1:] + fine[:-1]).reshape(STEPS, 10).mean(axis=1) / 2
-    return prices(noise + drift), fine[::10]
 
 
 @pytest.mark.parametrize("decay", [0.05, 0.3])
@@ -59,14 +33,7 @@ def test_useless_signals_are_seldom_claimed():
     for seed in range(40):
         rng = np.random.default_rng(seed)
         moves = wild(rng)
-        past = np.append(0, moves)
-        for signal in (
-            reverting(rng, 0.05),
-            rng.standard_t(3, STEPS + 1),
-            lfilter([1], [1, -0.98], past),  # Momentum.
-            lfilter([1], [1, -0.9], np.abs(past)),  # Volatility.
-            prices(moves),
-        ):
+        for signal in (draw(rng, moves) for draw in USELESS.values()):
             found = mfgjax.fit(prices(moves), time=TIME, signal=signal)
             claims.append(found.finding == "signal")
             assert claims[-1] or (
