@@ -1,6 +1,6 @@
 """Running the manual's examples. `python tests/pages.py [PAGE ...]` writes their output anew.
 
-A page's Python blocks run from top to bottom, in an empty folder with the sample prices. What a
+A page's Python blocks run from top to bottom, in an empty folder with the sample files. What a
 block prints stands in the `text` block that follows it. Of the commands, only `init` is run.
 """
 
@@ -44,7 +44,8 @@ def run(page):
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("docs").mkdir()
-        shutil.copy(ROOT / "docs/prices.csv", "docs")
+        for sample in ROOT.glob("docs/*.csv"):
+            shutil.copy(sample, "docs")
         return BLOCK.sub(block, page.read_text()), names
 
 
