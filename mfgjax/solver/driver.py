@@ -84,7 +84,7 @@ def solve(
     layout = Layout.of(devices)
     game = editing.reviewed(leaves.settled(in_precision(game)))
     admissible = method.admits(game)
-    if method.is_automatic(game):
+    if method._may_grow(game):
         pace.check_units(game)
     accepted = _ACCEPTED if tolerance is None else float(tolerance)
 
@@ -93,7 +93,7 @@ def solve(
         found = _solve(game, key_data, admissible, accepted, sized, layout)
         return Equilibrium(game=game, method=sized, tolerance=accepted, **found)
 
-    eq = _refined(attempt, game, tolerance, may_grow=method.is_automatic(game))
+    eq = _refined(attempt, game, tolerance, may_grow=method._may_grow(game))
     if throw:
         eq.check()
     return eq

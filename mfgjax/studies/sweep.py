@@ -143,7 +143,7 @@ def sweep(
     steps = None if steps is None else checks.count("steps", steps)
 
     # One solve, at the pace of the fastest corner, fixes the sizes for every point.
-    automatic = not isinstance(method, Method) or method.is_automatic(game)
+    automatic = not isinstance(method, Method) or method._may_grow(game)
     fastest = _fastest(named.shiftable(game, list(axes)), axes, automatic)
     game = with_fields(named.freed(game, list(axes)), pace=fastest)
     eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)

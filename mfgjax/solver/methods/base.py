@@ -46,6 +46,10 @@ class Method(Printed, eqx.Module):
         """Whether the method applies. It raises `InputError` if it is known now not to."""
         return True
 
-    def is_automatic(self, game: Game) -> bool:
-        """Whether `solve` may choose larger sizes to meet a tolerance."""
+    def is_automatic(self) -> bool:
+        """Whether `solve` may choose larger sizes to meet a tolerance, in any game."""
         return False
+
+    def _may_grow(self, game: Game) -> bool:
+        """The same in this game."""
+        return self.is_automatic()

@@ -50,7 +50,7 @@ class Exact(Method):
         memory.must_fit(f"{steps:,} steps", scheme.numbers_held(game, steps), "use fewer steps")
         return dataclasses.replace(self, steps=steps)
 
-    def is_automatic(self, game: Game) -> bool:
+    def _may_grow(self, game: Game) -> bool:
         return self.steps is None and has_exact_gains(game)
 
     def admits(self, game: Game) -> Bool[Array, ""]:

@@ -75,7 +75,7 @@ class LSMC(Method):
         if self.paths and self.centres and self.centres > self.paths:
             raise InputError(f"centres = {self.centres} must not exceed paths = {self.paths}")
 
-    def is_automatic(self, game: Game) -> bool:
+    def is_automatic(self) -> bool:
         return all(size is None for size in (self.paths, self.steps, self.centres, self.nodes))
 
     def sized(self, game: Game, level: int) -> "LSMC":
