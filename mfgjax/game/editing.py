@@ -11,7 +11,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, row, stack, with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
-from mfgjax.game import rules, targets
+from mfgjax.game import rules
 from mfgjax.game.fields import Fields, G, Probes
 from mfgjax.game.leaves import following, settled
 from mfgjax.game.pace import pace_of
@@ -43,7 +43,7 @@ def parameter_names(game: Fields) -> list[str]:
     believed = [f"believed_{key}" for key in own if key not in game.market.common]
     impacts = ["permanent_impact", "true_permanent_impact", "crowd_impact", *rules.LISTS]
     believed = ["priors" if name == "believed_prior" else name for name in believed]
-    aims = () if game._targets is None else targets.NAMES
+    aims = () if game._targets is None else game._aims
     return ["horizon", *PREFERENCES, *aims, "shares", *impacts, *own, *believed]
 
 
@@ -69,13 +69,13 @@ def replace(game: G, changes: Mapping[str, Any]) -> G:
     for name in changes:
         if name.startswith("believed_"):
             refuse_common(game.market, name.removeprefix("believed_"))
-    allowed = dict.fromkeys([*parameter_names(game), *targets.NAMES, "players"])
+    allowed = dict.fromkeys([*parameter_names(game), *game._aims, "players"])
     checks.known(changes, allowed, "replace", "parameter")
     game, form = settled(game), _form(game)
     # The truth goes first, so that beliefs which are given as well have the last word.
     for name in sorted(changes, key=lambda n: n == "priors" or n.startswith("believed_")):
         game = _with_parameter(game, name, changes[name])
-    if any(name not in (*vars(game), "shares", *targets.NAMES) for name in changes):
+    if set(changes) - {*vars(game), "shares", *game._aims}:
         with checks.naming("market"):
             game.market.validate()
         for k, name in enumerate(game.names):
@@ -98,7 +98,7 @@ def _with_parameter(game: G, name: str, value: Any) -> G:
         return with_fields(game, horizon=horizon)
     if name == "players":
         return with_fields(game, players=rules.players(value))
-    if name in targets.NAMES:
+    if name in game._aims:
         return with_fields(game, _targets=_with_targets(game, name, value))
     if name in rules.LISTS:
         return with_fields(game, **{name: rules.listed(name, value, len(getattr(game, name)))})
@@ -181,5 +181,6 @@ def _with_model_parameter(game: G, name: str, value: Any) -> G:
 
 def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """A last axis of length one, as a single signal has, may be left out."""
-    values = checks.array(name, value, shape, *[shape[:-1]] * (shape[-1:] == (1,)))
+    shapes = [shape, shape[:-1]] if shape[-1:] == (1,) else [shape]
+    values = checks.array(name, value, *shapes)
     return values if values.shape == shape else values[..., None]

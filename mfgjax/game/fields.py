@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Either, Scalar, floats
-from mfgjax.game.targets import Targets
+from mfgjax.game.targets import NAMES, Targets
 from mfgjax.models.base import Model
 
 PerPopulation = Float[Array, "K"]
@@ -73,6 +73,12 @@ class Fields(eqx.Module):
     def size(self) -> int:
         """K, the number of populations."""
         return len(self.names)
+
+    @property
+    def _aims(self) -> list[str]:
+        """The names of the targets. A user's model may have a parameter of such a name, and then
+        keeps it."""
+        return [name for name in NAMES if name not in self.market.parameters()]
 
     def _final(self, k: Any = slice(None)) -> Either:
         """The final target of each population that `k` picks, or a plain zero if there is none."""

@@ -125,11 +125,15 @@ class Game(Printed, Fields):
     @property
     def target(self) -> tuple[Float[Array, "_"], ...] | None:
         """Each population's knots, or None in a game without targets."""
+        if "target" not in self._aims:
+            return self.__getattr__("target")
         return self._targets and self._targets.knots
 
     @property
     def final_target(self) -> PerPopulation | None:
         """What each population aims to end with, or None in a game without targets."""
+        if "final_target" not in self._aims:
+            return self.__getattr__("final_target")
         targets = self._targets
         return targets and leaves.read(self, lambda _: targets.final, lambda _: targets.beyond)
 
@@ -245,9 +249,9 @@ class Game(Printed, Fields):
     def _tables(self) -> Tables:
         columns = *PREFERENCES, "true_permanent_impact", "crowd_impact"
         table = {"population": list(self.names)} | {key: getattr(self, key) for key in columns}
-        if self.target is not None:
-            table["target"] = [np.asarray(knots).tolist() for knots in self.target]
-            table["final_target"] = self.final_target
+        if self._targets is not None:
+            table["target"] = [np.asarray(knots).tolist() for knots in self._targets.knots]
+            table["final_target"] = self._targets.final
         return {"populations": lambda: table}
 
 
@@ -270,8 +274,8 @@ def _market_table(game: Game) -> Table:
 def _population_table(game: Game) -> Table:
     """A column for each. Beliefs are listed where they are not simply the truth."""
     rows: dict[str, Any] = {key: np.asarray(getattr(game, key)) for key in PREFERENCES}
-    if game.target is not None:
-        rows |= {"target": game.target, "final_target": game.final_target}
+    if game._targets is not None:
+        rows |= {name: getattr(game, name) for name in game._aims}
     if leaves.is_gradient(game):
         rows["shares"] = game.shares
     for key, true in _truth(game).items():

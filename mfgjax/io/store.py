@@ -115,7 +115,7 @@ def _arrays(eq: Equilibrium) -> dict[str, Any]:
         "beliefs": game.beliefs.parameters(),
         "restated": game.restated,
         "targets": {"beyond": game._targets and game._targets.beyond},
-        "knots": dict(enumerate(game.target or ())),
+        "knots": dict(enumerate(game._targets.knots)) if game._targets else {},
         "tracking": eq._tracking._asdict() if eq._tracking else {},
         "table": {name: getattr(eq.table, name) for name in _TABLE},
         "ends": eq._ends,

@@ -34,7 +34,7 @@ def count(game: Game, steps: int | None, multiple: int = 1) -> int:
     if steps is not None:
         return checks.count("steps", steps)
     pace = Pace(*map(max, game.pace, game.measure_pace() or game.pace))
-    knots = max((x.shape[-1] for x in game.target or ()), default=0)
+    knots = max(x.shape[-1] for x in game._targets.knots) if game._targets else 0
     wanted = max(*map(operator.mul, pace, _STEPS_FOR), _STEPS_PER_KNOT * knots)
     return _capped(game, 100 * math.ceil(wanted / 100 - 0.5), multiple)
 

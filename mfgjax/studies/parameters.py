@@ -17,12 +17,12 @@ import numpy as np
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, library, with_fields
 from mfgjax.foundations.errors import InputError
-from mfgjax.game import Game, rules, targets
+from mfgjax.game import Game, rules
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES
 
 SIMPLEX = ("prior", "priors", "shares")
 COUNTS = ("agents", "shares")
-_PER_POPULATION = (*PREFERENCES, "shares", "true_permanent_impact", "crowd_impact", "final_target")
+_PER_POPULATION = (*PREFERENCES, "shares", "true_permanent_impact", "crowd_impact")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +44,8 @@ class Parameter:
         """The size of a large change, or 0 if nothing tells it."""
         if self.name in SIMPLEX:
             return 1.0
-        if self.name in targets.NAMES:  # A knot's own value tells little: it is often zero.
-            return float(np.abs([*array(game, "target"), *game.inventory_mean]).max())
+        if self.name in game._aims:  # A knot's own value tells little: it is often zero.
+            return float(np.abs([*np.hstack(_knots(game)), *game.inventory_mean]).max())
         least = 1 / float(game.horizon) if self.name.endswith("generator") else 0.0
         return max(abs(self.value(game)), least)
 
@@ -75,22 +75,27 @@ class Parameter:
 
 
 def _knots(game: Game) -> tuple[Either, ...]:
-    return game.target or (np.zeros(1),) * game.size
+    return game._targets.knots if game._targets else (np.zeros(1),) * game.size
+
+
+def _is_knots(game: Game, name: str) -> bool:
+    return name == "target" and name in game._aims
 
 
 def array(game: Game, name: str) -> Either:
     """A parameter's values. In a game without targets, those are zero."""
-    if name in targets.NAMES and game.target is None:
+    if name in game._aims and game._targets is None:
         return np.zeros(game.size)
-    return library(game).concatenate(_knots(game)) if name == "target" else getattr(game, name)
+    return library(game).concatenate(_knots(game)) if _is_knots(game, name) else getattr(game, name)
 
 
 def _axis_labels(game: Game, name: str, shape: tuple[int, ...]) -> list[list[str]]:
-    if name == "target":
+    if _is_knots(game, name):
         each = zip(game.names, _knots(game), strict=True)
         return [[f"{who},{j}" for who, knots in each for j in range(len(knots))]]
     believed = name == "priors" or name.startswith("believed_")
-    named = 2 if name == "permanent_impact" else int(believed or name in _PER_POPULATION)
+    by_population = believed or name in (*_PER_POPULATION, *game._aims)
+    named = 2 if name == "permanent_impact" else int(by_population)
     return [
         list(game.names) if i < named else list(map(str, range(n))) for i, n in enumerate(shape)
     ]
@@ -113,7 +118,7 @@ def _split(game: Game, text: str) -> tuple[str, str | None]:
     match = re.fullmatch(r"\s*(\w+)\s*(?:\[(.*)\])?\s*", text) if isinstance(text, str) else None
     if match is None:
         raise InputError(f"parameter {text!r} must be a name, or a name with an index in brackets")
-    names = dict.fromkeys([*game.parameter_names(), *targets.NAMES])
+    names = dict.fromkeys([*game.parameter_names(), *game._aims])
     checks.known([match[1]], names, "this game", "parameter")
     if not np.size(array(game, match[1])):
         raise InputError(
@@ -141,7 +146,7 @@ def one(game: Game, text: str) -> Parameter:
 
 def _position(game: Game, entry: Parameter) -> tuple[int, ...]:
     """Its index as a user counts."""
-    if entry.name != "target":
+    if not _is_knots(game, entry.name):
         return entry.index
     places = [(k, j) for k, knots in enumerate(_knots(game)) for j in range(len(knots))]
     return places[entry.index[0]]
@@ -180,7 +185,7 @@ def usual(game: Game) -> list[Parameter]:
     names += [name for name in PREFERENCES if name != "agents"] + ["shares"]
     names += ["transient_impact", "resilience"] if len(game.resilience) else []
     names += ["liquidity"] if len(game.liquidity) > 1 else []
-    names += [] if game.target is None else ["final_target"]
+    names += [] if game._targets is None else ["final_target"]
     for key in game.market.parameters():
         if key != "price":
             restated = key != "prior" and np.any(game.restated[key])
@@ -206,7 +211,7 @@ def shiftable(game: Game, chosen: Sequence[Parameter]) -> Game:
 def moved(game: Game, shifts: Mapping[str, Any]) -> Game:
     """The game with these added to its arrays. A shift of K numbers moves every lambda."""
     changes = {n: array(game, n) + shifts[n] for n in shifts if not _may_follow(n)}
-    if "target" in changes:
+    if any(_is_knots(game, name) for name in changes):
         ends = np.cumsum([len(knots) for knots in _knots(game)])
         changes["target"] = library(changes).split(changes["target"], ends[:-1])
     result = game.replace(**changes)
