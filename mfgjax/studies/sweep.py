@@ -213,6 +213,7 @@ def _fingerprint(game: Game, axes: Axes, key: Array, study: Study, steps: int | 
     values = [*jax.tree.leaves(anonymous(game)), jax.random.key_data(key), *axes.values()]
     rest = stepping.count(game, steps), list(axes), game.names, game.market.name, game.players
     rest += ([np.asarray(x).tolist() for x in values],)
+    rest += () if game._targets is None else (game._targets.follows,)
     text = f"(Study({sizes}, names={study.request.names!r}), {repr(rest)[1:]}"
     return hashlib.sha256(text.encode()).hexdigest()
 
