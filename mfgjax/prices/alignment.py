@@ -147,7 +147,8 @@ def _one(
     """A signal that has these values at its `own` times: at each price, and whether it is fresh."""
     column = _Column.of(own, values, price_step=np.median(np.diff(at)) if len(at) > 1 else 0)
     last, fresh = column.last(at), column.is_fresh(at)
-    zone = _other_zone(column, at) if isinstance(stamps, pd.DatetimeIndex) and own is not at else ""
+    is_by_time = own is not at
+    zone = _other_zone(column, at) if is_by_time else ""
     if not fresh.any():
         raise InputError(
             f"the signal {name!r} has no recent value at any of the prices, which run from "
@@ -156,7 +157,7 @@ def _one(
 
     # A column that is mostly empty merely has fewer updates than the file has rows.
     is_empty = np.isnan(values) & (np.mean(np.isnan(values)) < 1 - _USUAL)
-    stuck = column.is_stuck()[last] & fresh
+    stuck = column.is_stuck()[last] & fresh & is_by_time  # A plain array may be held on purpose.
     doubts = {
         "has no value yet": last < 0,
         "has a gap, or has ended, so a stale value stands in": ~fresh & (last >= 0),

@@ -79,5 +79,5 @@ def test_what_cannot_be_fitted_is_refused():
         mfgjax.fit(price, time=TIME, signal=np.column_stack([signal, -3 * signal]))
     with pytest.raises(mfgjax.InputError, match="too few to fit"):
         mfgjax.fit(price[:20], time=TIME[:20], signal=signal[:20])
-    with pytest.warns(mfgjax.AccuracyWarning), pytest.raises(mfgjax.InputError, match="never"):
+    with pytest.raises(mfgjax.InputError, match="never"):
         mfgjax.fit(price, time=TIME, signal=np.ones(STEPS + 1))
