@@ -6,7 +6,7 @@ The order starts at each day's first price. The prices are observed, but impact 
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from mfgjax.cli import options as shared, orders, runtime
+from mfgjax.cli import options as shared, orders, reading, runtime
 from mfgjax.cli.output import Output, records, say
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     settings["time_unit"] = orders.time_unit(options, scenario)
     usual_delay = scenario.desk.delay if scenario.desk else 0.0
     settings["delay"] = usual_delay if options.delay is None else options.delay
-    prices = shared.read_prices(options)
+    prices = reading.read_prices(options)
     settings["signal"] = orders.signals(options, scenario)
     fit_days = _fit_days(scenario, prices) if options.fit_days is None else options.fit_days
     result = backtest(job.solve(), k, prices, fit_days=fit_days, progress=True, **settings)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from mfgjax.cli import options as shared, runtime
+from mfgjax.cli import options as shared, reading, runtime
 from mfgjax.cli.output import Output, records
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
@@ -29,14 +29,14 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     runtime.start(options, output)
     if output.folder and (path := output.folder / "scenario.toml").exists() and not options.force:
         raise InputError(f"{path} exists: choose another --out, or --force")
-    prices = shared.read_prices(options)
+    prices = reading.read_prices(options)
     from mfgjax.fitting.fit import fit
     from mfgjax.io.templates import fitted_scenario
     from mfgjax.plots import fit as plots
 
     names = "model", "regimes", "time_unit", "longest_step", "starts"
     settings = {name: getattr(options, name) for name in names}
-    result = fit(prices, signal=shared.read_signals(options), progress=True, **settings)
+    result = fit(prices, signal=reading.read_signals(options), progress=True, **settings)
     estimates, comparison = result._estimates(), result._comparison()
     data = {
         name: getattr(result, name)

@@ -4,7 +4,7 @@ import argparse
 from importlib import resources
 from pathlib import Path
 
-from mfgjax.cli import options as shared, runtime
+from mfgjax.cli import options as shared, reading, runtime
 from mfgjax.cli.output import Output, say
 from mfgjax.foundations.errors import InputError
 
@@ -31,8 +31,8 @@ def _desk(options: argparse.Namespace, output: Output) -> tuple[str, str]:
     if options.prices is None:
         text = templates.desk_scenario()
     else:
-        prices = shared.read_prices(options)
-        text, verdict = templates.desk_scenario_for(prices, shared.read_signals(options))
+        prices = reading.read_prices(options)
+        text, verdict = templates.desk_scenario_for(prices, reading.read_signals(options))
         say(verdict)
     values = parse(text, options.path).game
     return text, f"In the model's terms, with time in hours:\n\n{values}\n\n"

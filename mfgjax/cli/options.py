@@ -1,11 +1,6 @@
 """Options that several commands share."""
 
 import argparse
-import functools
-import inspect
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 
 def add_runtime(parser: argparse.ArgumentParser, out: str) -> None:
@@ -127,68 +122,3 @@ def add_prices(
     group.add_argument(
         "--price-divisor", type=float, metavar="NUMBER", help="such as 1e4, if 412000 means 41.2"
     )
-
-
-def read_prices(options: argparse.Namespace) -> Any:
-    """The price file, having said how it was read."""
-    from mfgjax.cli.output import say
-    from mfgjax.prices.read import read_prices
-
-    _, *names = inspect.signature(read_prices).parameters  # Each has a flag of its name.
-    prices = read_prices(options.prices, **{name: getattr(options, name) for name in names})
-    how = prices.attrs
-    say(
-        f"read {len(prices):,} prices from {prices.index[0]} to {prices.index[-1]}; price: "
-        f"{how['price_columns']}; time: {how['time_columns']}; {'; '.join(how['notes'])}"
-    )
-    return prices
-
-
-def read_signals(options: argparse.Namespace, order: Sequence[str] = ()) -> dict[str, Any] | None:
-    """By name, having said how they were read. If these are their names, they come in `order`."""
-    from mfgjax.cli.output import say
-    from mfgjax.foundations.errors import InputError
-
-    texts = options.signal or []
-    places = [_place(text) for text in texts]
-    if options.signal_timezone and not any(file for file, _ in places):
-        raise InputError("--signal-timezone is used only with --signal FILE:COLUMN")
-    columns = {}
-    for file in dict.fromkeys(file for file, _ in places):
-        wanted = [column for own, column in places if own == file]
-        table = _signal_table(options, file, wanted)
-        columns |= {(file, column): table.iloc[:, i] for i, column in enumerate(wanted)}
-        span = f"from {table.index[0]} to {table.index[-1]}"
-        read = f"read {len(table):,} rows of {', '.join(map(repr, table))} {span}"
-        say("; ".join([read, *table.attrs["notes"] * bool(file)]))
-    signals = {columns[place].name: columns[place] for place in places}
-    if len(signals) < len(places):
-        raise InputError(f"two of the signals {', '.join(texts)} have the same header")
-    return {
-        name: signals[name] for name in (order if set(order) == set(signals) else signals)
-    } or None
-
-
-def _place(text: str) -> tuple[str, str]:
-    """The file, which is empty for the prices', and the column. A header may hold a colon."""
-    file, _, column = text.rpartition(":")
-    return (file, column) if Path(file).suffix or Path(file).is_file() else ("", text)
-
-
-def _signal_table(options: argparse.Namespace, file: str, columns: list[str]) -> Any:
-    """The options for a file's layout are those of the price file alone."""
-    from mfgjax.foundations.errors import InputError
-    from mfgjax.prices.signals import read_signals
-
-    if not file:
-        _, _, *names = inspect.signature(read_signals).parameters
-        return read_signals(options.prices, columns, **{x: getattr(options, x) for x in names})
-    zone = options.signal_timezone or options.timezone
-    read = functools.partial(read_signals, file, columns, timezone=zone, dayfirst=options.dayfirst)
-    try:
-        return read(date=options.date)
-    except InputError as error:
-        if options.instrument is not None:  # It may hold several too.
-            return read(date=options.date, instrument=options.instrument)
-        hint = ". Such an option is for the price file alone, so make this file plainer"
-        raise InputError(f"{error}{hint * (': set ' in str(error))}") from None

@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from mfgjax.cli import options as shared
+from mfgjax.cli import reading
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
 
@@ -53,7 +53,7 @@ def time_unit(options: argparse.Namespace, scenario: "Scenario") -> str:
 
 
 def signals(options: argparse.Namespace, scenario: "Scenario") -> dict[str, Any] | None:
-    return shared.read_signals(options, scenario.desk.signals if scenario.desk else ())
+    return reading.read_signals(options, scenario.desk.signals if scenario.desk else ())
 
 
 def population(options: argparse.Namespace, scenario: "Scenario") -> int:

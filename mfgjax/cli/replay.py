@@ -8,7 +8,7 @@ populations, whose permanent impact is added to give the price at which they tra
 import argparse
 from typing import Any
 
-from mfgjax.cli import options as shared, orders, runtime
+from mfgjax.cli import options as shared, orders, reading, runtime
 from mfgjax.cli.output import Output, records, say, stage
 from mfgjax.foundations.errors import InputError
 
@@ -62,7 +62,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     unit, game = orders.time_unit(options, job.scenario), job.scenario.game
     terms = orders.terms(options, job.scenario) | {"impacted": options.impacted}
     terms["population"] = orders.population(options, job.scenario)
-    prices = _from(shared.read_prices(options), options.start)
+    prices = _from(reading.read_prices(options), options.start)
     terms["signal"] = orders.signals(options, job.scenario)
     clock, horizon = Clock.of(prices, None, unit, options.longest_step), float(game.horizon)
     first, time = clock.first_stretch(horizon)
