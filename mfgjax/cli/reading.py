@@ -43,9 +43,8 @@ def read_signals(options: argparse.Namespace, order: Sequence[str] = ()) -> dict
     signals = {columns[place].name: columns[place] for place in places}
     if len(signals) < len(places):
         raise InputError(f"two of the signals {', '.join(texts)} have the same header")
-    return {
-        name: signals[name] for name in (order if set(order) == set(signals) else signals)
-    } or None
+    names = order if set(order) == set(signals) else signals
+    return {name: signals[name] for name in names} or None
 
 
 def _place(text: str) -> tuple[str, str]:

@@ -253,7 +253,7 @@ def backtest(
 
 
 def _opening_signal(days: list[Day]) -> Float[np.ndarray, "S"] | None:
-    """Something of its shape."""
+    """Zeros in its shape, to check against the model before any day is traded."""
     signals = days[0].signals if days else None
     return signals and np.zeros(len(signals.names))
 

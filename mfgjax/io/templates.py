@@ -53,9 +53,8 @@ def desk_scenario(**values: str) -> str:
         "close": "16:00",
     }
     usual["signal"] = textwrap.indent(example, "# ")
-    usual["observed"] = textwrap.indent(
-        _observed_signal("imbalance", 0, 0.3, math.log(2) / 10, 2), "# "
-    )
+    example = _observed_signal("imbalance", mean=0, std=0.3, decay=math.log(2) / 10, move=2)
+    usual["observed"] = textwrap.indent(example, "# ")
     return string.Template(template).substitute(usual | values)
 
 

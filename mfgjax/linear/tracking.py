@@ -62,9 +62,8 @@ class Tracking(NamedTuple):
         """The guide's states, and its rates at a liquidity of 1."""
         pieces = _Pieces.of(game, system)
         piece, passed, _ = pieces.around(t)
-        over = _Over.of(
-            system, pieces.span(piece, jnp.zeros(()), passed), self._relation(pieces, t)
-        )
+        so_far = pieces.span(piece, jnp.zeros(()), passed)
+        over = _Over.of(system, so_far, self._relation(pieces, t))
         start = jnp.append(self.guide[piece], 1.0)
         rates = system.rates @ over.costates @ start
         return jnp.concatenate([over.states @ start + _final(game, system), rates])

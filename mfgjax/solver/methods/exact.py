@@ -104,9 +104,8 @@ def _signals(game: Game, system: System, coupling: Coupling) -> Attempt:
     """The default scheme, for one signal at a time. Each belief has it decay at its own rate."""
     assert isinstance(game.beliefs, ObservedSignal)
     octaves = coupling.grid.octaves()
-    h = game.horizon * floats(
-        2.0 ** np.arange(1, octaves.max() + 2) / coupling.grid.integer_times[-1]
-    )
+    shortest = game.horizon * 2 / int(coupling.grid.integer_times[-1])
+    h = shortest * floats(2.0 ** np.arange(octaves.max() + 1))  # Every length that a step has.
 
     def gains(loading: Float[Array, "K"], decay: Float[Array, "K"]) -> Passes:
         change = jnp.expm1(-h[:, None] * decay)[..., None, None]
