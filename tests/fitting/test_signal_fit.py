@@ -28,6 +28,7 @@ def test_the_inputs_are_recovered_within_errors_that_are_right(decay):
     assert np.all((np.std(misses, axis=0) > 0.6) & (np.std(misses, axis=0) < 1.25))
 
 
+@pytest.mark.filterwarnings("ignore:.*does not decay")  # Such a claim is counted all the same.
 def test_useless_signals_are_seldom_claimed():
     claims = []
     for seed in range(40):

@@ -48,7 +48,9 @@ def test_batching_across_time_changes_only_rounding(solved):
     np.testing.assert_allclose(*(x.g1(0.0, eq.game.state()) for x in (batched, eq)), rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["market", "bull-bear", "ticks", "gaussian", "three-players"])
+@pytest.mark.parametrize(
+    "name", ["market", "bull-bear", "ticks", "gaussian", "three-players", "tracking", "signals"]
+)
 def test_no_loop_has_a_conditional_or_an_unknown_length(name, key):
     """On a GPU, the host would wait at each. The platform's own branch is chosen beforehand."""
 
