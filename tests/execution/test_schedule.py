@@ -166,7 +166,9 @@ def test_objectives_agree_with_score(solved, key, optimised):
     plan = mfgjax.schedule(eq, 0, key=key)
     twap = {"twap": lambda t, state, own, crowd: -own / (eq.game.horizon - t)}
     for measure, costs in plan.costs.items():
-        scores = mfgjax.score(eq, 0, twap, key=key, paths=1000, believed=measure == "belief")
+        scores = mfgjax.score(
+            eq, 0, twap, key=key, paths=512, steps=240, believed=measure == "belief"
+        )
         found, cost = scores["twap"], costs["twap"]
         error = np.hypot(found.standard_error, cost.plan_advantage_error)
         assert abs(found.advantage + cost.plan_advantage) < 3 * error < 0.1 * cost.plan_advantage

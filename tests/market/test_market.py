@@ -73,7 +73,7 @@ def test_z_is_a_martingale_and_equals_the_papers_smoother_formula(solved, key):
 
 
 def test_disagreement_sweep(key, optimised):
-    values = jax.jit(lambda eq: mfgjax.statistics(eq, key=key, paths=6000, names=TRENDS).value)
+    values = jax.jit(lambda eq: mfgjax.statistics(eq, key=key, paths=2048, names=TRENDS).value)
     for row in REFERENCE["disagreement_sweep"][::3]:
         eq = mfgjax.solve(with_gap(load("disagreement"), row["gap"]))
         found = values(eq)

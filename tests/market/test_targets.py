@@ -143,12 +143,15 @@ def test_every_objective_is_measured_from_the_target(calm, game, key):
         assert plan.order == [85, 4][k] and plan.target[-1] == [20, 5][k]
 
 
+def test_a_finite_game_has_no_nash_gap(eq, key):
+    assert np.all(mfgjax.nash_gap(eq, key=key, paths=16).relative_gap < 1e-12)
+
+
 def test_no_deviation_gains(eq, key, optimised):
     def nudged(weights, eq, t, state, own, crowd, displacement):
         nudge = weights @ jax.numpy.stack([30 * jax.numpy.sin(5 * t), 200 * (state.price - 5), own])
         return eq.agent_rate(t, state, crowd, own, displacement)[0] + nudge * (1 - t)
 
-    assert np.all(mfgjax.nash_gap(eq, key=key, paths=16).relative_gap < 1e-12)
     for weights in np.vstack([np.eye(3), -np.eye(3)]):
         policies = {"nudged": jax.tree_util.Partial(nudged, weights, eq)}
         result = mfgjax.score(eq, 0, policies, key=key, paths=256, steps=192)["nudged"]
