@@ -45,7 +45,7 @@ class Agent(NamedTuple):
     @property
     def final(self) -> float:
         """Its final target."""
-        return float(self.game._final(self.k))
+        return float(rules.final_target(self.game, self.k))
 
     @property
     def order(self) -> float:

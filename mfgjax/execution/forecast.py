@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.limits import ROUNDING
-from mfgjax.game import Game, liquidity
+from mfgjax.game import Game, liquidity, rules
 from mfgjax.market.simulate import simulate
 from mfgjax.solver import Equilibrium
 
@@ -36,7 +36,7 @@ class Free(NamedTuple):
         shape = np.size(market.price) // len(time), len(time)
         shaped = [np.asarray(x).reshape(*shape, x.size // np.size(market.price)) for x in columns]
         features = np.concatenate(shaped, axis=-1, dtype=float)
-        return Free(time, holding=features[..., k] - game._final(k), features=features)
+        return Free(time, holding=features[..., k] - rules.final_target(game, k), features=features)
 
     @staticmethod
     def for_forecast(eq: Equilibrium, k: int, key: Array, paths: int, steps: int | None) -> "Free":

@@ -1,13 +1,13 @@
 """What a game holds. The rest of this folder works on these fields, and `Game` adds the methods."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Either, Scalar, floats
+from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.game.targets import NAMES, Targets
 from mfgjax.models.base import Model
 
@@ -79,7 +79,3 @@ class Fields(eqx.Module):
         """The names of the targets. A user's model may have a parameter of such a name, and then
         keeps it."""
         return [name for name in NAMES if name not in self.market.parameters()]
-
-    def _final(self, k: Any = slice(None)) -> Either:
-        """The final target of each population that `k` picks, or a plain zero if there is none."""
-        return 0.0 if self._targets is None else self._targets.final[k]

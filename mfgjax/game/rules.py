@@ -55,6 +55,11 @@ def own_cost(game: Fields) -> Float[Array, "K"]:
     return game.temporary_impact + own_share(game) * game.crowd_impact
 
 
+def final_target(game: Fields, k: Any = slice(None)) -> Either:
+    """That of each population that `k` picks, or a plain zero in a game without targets."""
+    return 0.0 if game._targets is None else game._targets.final[k]
+
+
 def is_whole(counts: Any) -> Any:
     return abs(counts - counts.round()) <= _WHOLE * counts
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.kernels import applied
-from mfgjax.game import Game
+from mfgjax.game import Game, rules
 from mfgjax.linear import riccati
 from mfgjax.linear.system import System
 
@@ -87,7 +87,7 @@ class _Pieces(NamedTuple):
     def of(game: Game, system: System) -> "_Pieces":
         assert game._targets is not None
         corners = np.union1d(game._targets.corners, np.arange(system.slices) / system.slices)
-        pull = 2 * game.running_penalty * (game._targets.at(corners) - game._final())
+        pull = 2 * game.running_penalty * (game._targets.at(corners) - rules.final_target(game))
         return _Pieces(system, corners, drift=system.signal(pull.T).T)
 
     def around(self, t: Scalar) -> tuple[Int[Array, ""], Scalar, Scalar]:
@@ -125,12 +125,12 @@ class _Over(NamedTuple):
 def _final(game: Game, system: System) -> Float[Array, "X"]:
     """Each trader's final target, and a zero for each displacement."""
     traders = len(system.rates)
-    return jnp.pad(system.signal(game._final())[:traders], (0, system.states - traders))
+    return jnp.pad(system.signal(rules.final_target(game))[:traders], (0, system.states - traders))
 
 
 def _at_the_end(game: Game, system: System) -> Relation:
     """y(T) = terminal x(T) + 2 Psi final. A state that is held at its target needs no constant."""
     terminal = jnp.where(jnp.isinf(system.terminal), 0.0, system.terminal)
     psi = jnp.where(jnp.isinf(game.terminal_penalty), 0.0, game.terminal_penalty)
-    constant = terminal @ _final(game, system) + system.signal(2 * psi * game._final())
+    constant = terminal @ _final(game, system) + system.signal(2 * psi * rules.final_target(game))
     return jnp.column_stack([system.terminal - system.reference, constant])

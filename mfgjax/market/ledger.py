@@ -162,7 +162,7 @@ def terminal_penalty(game: Game, k: Any, held: Amount) -> Amount:
     """An infinite Psi leaves nothing to pay it on."""
     psi = game.terminal_penalty[k]
     xp = library(psi)
-    return xp.where(xp.isinf(psi), 0.0, psi) * (held - game._final(k)) ** 2
+    return xp.where(xp.isinf(psi), 0.0, psi) * (held - rules.final_target(game, k)) ** 2
 
 
 def impact_gain(own: Track, impact: Ends, bend: Amount, h: Amount) -> Amount:

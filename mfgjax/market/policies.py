@@ -108,14 +108,14 @@ def briefly(rows: list[dict[str, Any]]) -> Table:
 
 
 def _twap(game: Game, k: int, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:
-    return (game._final(k) - own) / (game.horizon - t)
+    return (rules.final_target(game, k) - own) / (game.horizon - t)
 
 
 def _almgren_chriss(
     game: Game, k: int, target: Array | None, t: Scalar, state: State, own: Scalar, crowd: Array
 ) -> Scalar:
     alone = AlmgrenChriss.of(game, k)
-    rate = alone.feedback(game.horizon - t) * (own - game._final(k))
+    rate = alone.feedback(game.horizon - t) * (own - rules.final_target(game, k))
     return rate if target is None else rate + alone.pull(game.horizon, t, target)
 
 
@@ -299,7 +299,9 @@ def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
         each = zip(every, now.inventory, strict=True)
         rate = jnp.stack([rule.held(game, move.before, t, step, own) for rule, own in each])
         must_close = step.closes & jnp.isinf(game.terminal_penalty[k])
-        rate = jnp.where(must_close, (game._final(k) - now.inventory) / step.length, rate)
+        rate = jnp.where(
+            must_close, (rules.final_target(game, k) - now.inventory) / step.length, rate
+        )
         usual = step.track(move).level.change[k] + distance * step.offset.level.change[k]
         later, payoff = _booked(game, measure.impact, k, now, rate, usual, move, step)
         return later, jnp.vstack(jax.tree.leaves(payoff))

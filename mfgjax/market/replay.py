@@ -252,8 +252,8 @@ def _advance(
     profit = venue.profit(held, price - now.price, at_one_rate=False)
 
     # In a finite game, the TWAP agent's departure from the equilibrium moves its price.
-    order = game.inventory_mean - game._final()
-    twap = Ends(now.twap_inventory, game._final() + order * (1 - t / game.horizon))
+    order = game.inventory_mean - rules.final_target(game)
+    twap = Ends(now.twap_inventory, rules.final_target(game) + order * (1 - t / game.horizon))
     departure = twap.change - held.change
     added = decay.after(game, now._twap_displacement, rules.own_share(game) * departure, h)
     decaying = added - now._twap_displacement
