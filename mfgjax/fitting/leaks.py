@@ -55,8 +55,11 @@ def _matched(steps: Steps, every: Regression, j: int, motion: Motion) -> str | N
         moves = moves - own * (older @ moves) / (older @ own)
         chance /= kept
 
+    # Bounce lets the last move foretell the next, and a signal may honestly hold the last move.
+    last = _tamed(np.roll(every.moves, 1) * follows)
+    moves, news = _tamed(moves), _tamed(news)
     count = len(moves)
-    by_lead = correlate(_tamed(moves), _tamed(news))[count - 1 :] / count
+    by_lead = correlate(moves - last * (last @ moves) / count, news)[count - 1 :] / count
     lead = int(np.argmax(np.abs(by_lead)))
     if not abs(by_lead[lead]) > max(_MATCH, _BEYOND_CHANCE * chance):
         return None

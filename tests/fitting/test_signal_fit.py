@@ -74,6 +74,13 @@ def test_a_signal_that_holds_later_returns_brings_a_warning(kind):
     assert "seems to hold the return" in str(caught[0].message) and "look-ahead" in found.verdict
 
 
+def test_bounce_is_not_taken_for_look_ahead():
+    rng = np.random.default_rng(0)
+    price = prices(rng.normal(size=STEPS)) + 0.01 * rng.choice([-1, 1], STEPS + 1)
+    momentum = price - pd.Series(price).ewm(span=30).mean()
+    assert "look-ahead" not in mfgjax.fit(price, time=TIME, signal=momentum).verdict
+
+
 def test_what_cannot_be_fitted_is_refused():
     price, signal = foretold(np.random.default_rng(0), np.zeros(STEPS))
     with pytest.raises(mfgjax.InputError, match="repeats another"):
