@@ -11,9 +11,10 @@ from scipy.signal import correlate
 from mfgjax.fitting.evidence import PerStep
 from mfgjax.fitting.signal_estimates import Motion, Regression, Steps
 
-#: No honest signal explains this part of the variance of the moves that follow it. A price that
-#: does nothing but return to a known level comes near.
-_TOO_MUCH = 0.5
+#: No honest signal explains the first of these parts of the variance of the moves that follow it.
+#: The second is enough if each move uses the signal up, as it would a window of later returns.
+_TOO_MUCH, _TOO_MUCH_IF_USED_UP = 0.5, 0.25
+_USED_UP = -0.3  # The correlation of a move with the change in what the signal foretells.
 _FEWEST_WINDOWS = 30
 #: A change in the signal matches one later move if their correlation is above the first of these,
 #: and above the second in standard deviations of chance.
@@ -24,19 +25,22 @@ _CLIP = 3.0  # In standard deviations, so that two outliers make no match.
 
 def suspicion(steps: Steps, every: Regression, j: int, motion: Motion) -> str | None:
     """What is suspect about signal j, if anything is."""
-    if (found := _explained(every.design[:, j], every.moves)) is not None:
+    change = np.sign(every.loading[j]) * motion.news
+    is_used_up = np.mean(_tamed(change) * _tamed(every.moves)) < _USED_UP
+    most = _TOO_MUCH_IF_USED_UP if is_used_up else _TOO_MUCH
+    if (found := _explained(every.design[:, j], every.moves, most)) is not None:
         return found
     return _matched(steps, every, j, motion)
 
 
-def _explained(signal: PerStep, moves: PerStep) -> str | None:
+def _explained(signal: PerStep, moves: PerStep, most: float) -> str | None:
     so_far = np.cumulative_sum(moves, include_initial=True)
     longest = max(len(moves) // _FEWEST_WINDOWS, 1)
     lengths = 2 ** np.arange(longest.bit_length())
     parts = [
         np.corrcoef(signal[: len(so_far) - n], so_far[n:] - so_far[:-n])[0, 1] ** 2 for n in lengths
     ]
-    if not max(parts) > _TOO_MUCH:
+    if not max(parts) > most:
         return None
     count = lengths[np.argmax(parts)]
     over = f"the next {count} moves" if count > 1 else "the next move"

@@ -57,7 +57,7 @@ def test_only_the_useful_signal_is_kept_and_its_name_stays_text():
     mfgjax.plot(found).savefig(io.BytesIO(), format="raw", dpi=30)
 
 
-@pytest.mark.parametrize("kind", ["next", "noisy", "forward", "centred", "added"])
+@pytest.mark.parametrize("kind", ["next", "noisy", "forward", "centred", "smoothed", "added"])
 def test_a_signal_that_holds_later_returns_brings_a_warning(kind):
     rng = np.random.default_rng(1)
     moves = wild(rng)
@@ -67,6 +67,7 @@ def test_a_signal_that_holds_later_returns_brings_a_warning(kind):
         "noisy": coming + 3 * rng.normal(size=STEPS + 1),
         "forward": np.convolve(coming, np.ones(20))[19:],
         "centred": np.convolve(coming, np.ones(21), "same"),
+        "smoothed": np.convolve(coming, [1, 2, 3, 4, 5, -5, -4, -3, -2, -1])[4:-5],
         "added": reverting(rng, 0.05) + 0.2 * coming,
     }[kind]
     with pytest.warns(mfgjax.AccuracyWarning) as caught:
