@@ -1,13 +1,16 @@
 """A plan's trades in whole lots."""
 
 import math
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.execution.limits import ROUNDING, Limits
+from mfgjax.execution.limits import ROUNDING, Amounts, Limits
 
 _FEWEST = 10_000  # Default lots in an order.
+_WHOLE = 4 * np.finfo(float).eps  # A count of lots is whole if only a division's rounding says not.
 
 
 def usual_lot(size: float) -> float:
@@ -28,8 +31,8 @@ def in_lots(
     # The goal is a total of whole lots, and perhaps an odd one.
     goal = order if limits.finishes else float(np.round(done[-1]))
     goal = min(goal, order) if limits.one_way else goal
-    total = math.floor(goal + ROUNDING * abs(goal))
-    odd = goal - total if goal - total > ROUNDING * abs(goal) else 0.0
+    total = math.floor(goal + _WHOLE * abs(goal))
+    odd = goal - total if goal - total > _WHOLE * abs(goal) else 0.0
 
     notes = []
     high = np.floor(most * (1 + ROUNDING))
@@ -53,7 +56,19 @@ def in_lots(
             odd -= 1
         trades[fits[-1] if len(fits) else spare.argmax()] += odd
         notes.append(f"The order is not a whole number of lots of {lot:g}, so one trade is odd.")
-    return side * lot * trades + 0.0, notes
+    return without_dust(side * lot * trades, limits.order, lot), notes
+
+
+def without_dust(amounts: Amounts, order: float, lot: float) -> Amounts:
+    """Sums of an order and its lots, with no more decimals than those two have."""
+    decimals = max(len(np.format_float_positional(x).partition(".")[2]) for x in (order, lot))
+    return np.array([round(amount, decimals) for amount in amounts.tolist()]) + 0.0
+
+
+def as_written(start: Any, final: Any) -> float:
+    """The order between two holdings, each read as the shortest decimal that its precision gives."""
+    start, final = (Decimal(str(np.asarray(x))) for x in (start, final))
+    return float(start - final)
 
 
 def _nearest(done: np.ndarray, total: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:

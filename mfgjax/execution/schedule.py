@@ -148,7 +148,9 @@ class Schedule(Printed):
         if self.clock is not None:
             table = {"start": self._times_of_day(starts), "end": self._times_of_day(ends)}
         table |= {"start_time": starts, "end_time": ends, "trade": self.trades}
-        table["remaining"] = self.order + np.cumsum(self.trades)
+        table["remaining"] = lots.without_dust(
+            self.order + np.cumsum(self.trades), self.order, self.lot
+        )
         table["expected_inventory"] = np.interp(ends, self.time, self.inventory)
         if self.target is not None:
             table["target"] = np.interp(ends, self.time, self.target)
@@ -282,11 +284,14 @@ def schedule(
     plan = held.pop("plan")
     edges = np.linspace(0, agent.horizon, (intervals or steps) + 1)
     lot = float(lot or lots.usual_lot(abs(limits.order) or np.abs(plan.mean(0)).max()))
-    trades, on_lots = lots.in_lots(limits, edges, np.interp(edges, free.time, plan.mean(0)), lot)
+    order = lots.as_written(eq.game.inventory_mean[k], rules.final_target(eq.game, k))
+    trades, on_lots = lots.in_lots(
+        limits._replace(order=order), edges, np.interp(edges, free.time, plan.mean(0)), lot
+    )
     plan = plan + agent.final
     return Schedule(
         population=game.names[k],
-        order=limits.order,
+        order=order,
         arrival_price=float(game.market.price),
         time=free.time,
         inventory=plan.mean(0),
@@ -299,7 +304,7 @@ def schedule(
         lot=lot,
         max_rate=limits.max_rate,
         one_way=limits.one_way,
-        completes=bool(abs(limits.order + trades.sum()) < lot / 2),
+        completes=bool(abs(order + trades.sum()) < lot / 2),
         costs={"belief": costs, "truth": true_costs},
         clock=span,
         notes=(*_notes(game, limits, spread), *on_lots),

@@ -1,6 +1,7 @@
 """Plans within limits, against closed forms and a quadratic program written from the objective."""
 
 import functools
+from decimal import Decimal
 
 import jax
 import numpy as np
@@ -255,3 +256,15 @@ def test_lots_without_a_cap(order, end, one_way, finishes, total):
     limits = Limits.of(order, 1.0, None, one_way)._replace(finishes=finishes)
     trades, _ = in_lots(limits, np.linspace(0, 1, 5), np.linspace(order, end, 5), 100)
     assert trades.sum() == total
+
+
+@pytest.mark.parametrize(
+    ("order", "lot"), [(5e10, 1), (-7e14 - 1, 1), (12_345, 100), (0.75, 0.001), (1e10 + 3, 100)]
+)
+def test_trades_are_exact_decimals_at_any_size(order, lot):
+    limits = Limits.of(order, 1.0, None, True)._replace(finishes=True)
+    time = np.linspace(0, 1, 79)
+    trades, _ = in_lots(limits, time, order * (1 - time) ** 2, lot)
+    written = [Decimal(str(x)) for x in trades]
+    assert sum(written) == -Decimal(str(order))
+    assert sum(x % Decimal(str(lot)) != 0 for x in written) <= 1
