@@ -57,15 +57,15 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.execution.live import replay
     from mfgjax.io import reports
     from mfgjax.plots import market
-    from mfgjax.prices.clock import Clock
+    from mfgjax.prices.timeline import Timeline
 
     unit, game = orders.time_unit(options, job.scenario), job.scenario.game
     terms = orders.terms(options, job.scenario) | {"impacted": options.impacted}
     terms["population"] = orders.population(options, job.scenario)
     prices = _from(reading.read_prices(options), options.start)
     terms["signal"] = orders.signals(options, job.scenario)
-    clock, horizon = Clock.of(prices, None, unit, options.longest_step), float(game.horizon)
-    first, time = clock.first_stretch(horizon)
+    timeline, horizon = Timeline.of(prices, None, unit, options.longest_step), float(game.horizon)
+    first, time = timeline.first_stretch(horizon)
     if first:
         say(f"starting at {prices.index[first]}, the first price that another follows in time")
     if time[-1] < 0.99 * horizon:

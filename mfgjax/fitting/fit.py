@@ -23,8 +23,8 @@ from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
 from mfgjax.prices import series
 from mfgjax.prices.alignment import Aligned, aligned
-from mfgjax.prices.clock import Clock
 from mfgjax.prices.days import Day
+from mfgjax.prices.timeline import Timeline
 
 MODELS = ("regime-ou", "regime-drift")
 
@@ -75,14 +75,16 @@ def fit(
     checks.known([model], MODELS if signal is None else (*MODELS, "signal"), "fit", "model")
     shape = Shape(model == "regime-ou", checks.count("regimes", regimes, 1, 8))
     starts = checks.count("starts", starts, 1, 1000)
-    prices, clock = _on_a_clock(prices, time, time_unit, longest_step)
+    prices, timeline = _on_a_timeline(prices, time, time_unit, longest_step)
     if signal is None:
-        return _fit_regimes(prices, clock, shape, starts, progress)
-    return fit_signals(prices, clock, aligned(signal, prices.index))
+        return _fit_regimes(prices, timeline, shape, starts, progress)
+    return fit_signals(prices, timeline, aligned(signal, prices.index))
 
 
-def _fit_regimes(prices: pd.Series, clock: Clock, shape: Shape, starts: int, progress: bool) -> Fit:
-    sample = Sample.of(clock, prices.to_numpy(), shape)
+def _fit_regimes(
+    prices: pd.Series, timeline: Timeline, shape: Shape, starts: int, progress: bool
+) -> Fit:
+    sample = Sample.of(timeline, prices.to_numpy(), shape)
     single, best = search(sample, shape, starts, progress)
 
     def in_own_units(x: Array) -> RegimeDiffusion:
@@ -113,8 +115,8 @@ def _fit_regimes(prices: pd.Series, clock: Clock, shape: Shape, starts: int, pro
         has_regimes=winner == "regimes",
         preferred=preferred,
         verdict=" ".join([*words, verdict.advice(winner, preferred, float(sample.h.mean()))]),
-        time_unit=clock.unit,
-        session_length=clock.session_length(),
+        time_unit=timeline.unit,
+        session_length=timeline.session_length(),
         beliefs=run.beliefs,
         evidence=support,
         finding=winner,
@@ -122,9 +124,9 @@ def _fit_regimes(prices: pd.Series, clock: Clock, shape: Shape, starts: int, pro
     )
 
 
-def _on_a_clock(
+def _on_a_timeline(
     prices: Any, time: Any, unit: str, longest: float | None
-) -> tuple[pd.Series, Clock]:
+) -> tuple[pd.Series, Timeline]:
     """The prices on an index of their times, however they came."""
     prices, time = series.column(prices), series.column(time)
     if series.is_stamped(time):
@@ -133,11 +135,11 @@ def _on_a_clock(
         prices, time = pd.Series(np.asarray(prices, float), pd.Index(time)), None
     if time is None and isinstance(prices, pd.Series) and not series.is_stamped(prices.index):
         time = prices.index
-    clock, values = Clock.of(prices, time, unit, longest), np.asarray(prices, float)
-    if clock.time.ndim != 1 or values.shape != clock.time.shape:
+    timeline, values = Timeline.of(prices, time, unit, longest), np.asarray(prices, float)
+    if timeline.time.ndim != 1 or values.shape != timeline.time.shape:
         raise InputError("time and price must be lists of equal length, with two entries or more")
-    stamps = prices.index if clock.unit else clock.time
-    return pd.Series(values, stamps, name=getattr(prices, "name", None)), clock
+    stamps = prices.index if timeline.unit else timeline.time
+    return pd.Series(values, stamps, name=getattr(prices, "name", None)), timeline
 
 
 def _unconverged(causes: list[str], regimes: int, winner: str) -> Iterator[str]:
@@ -195,10 +197,10 @@ def fitted(days: Sequence[Day], price: float, time_unit: str, **settings: Any) -
     """A fit to these days, each scaled to open at `price`. Levels are then relative to the open."""
     each = [day.prices * (price / day.prices.iloc[0]) for day in days]
     joined = pd.concat(each)
-    clock = Clock.of(joined, None, time_unit, None)
-    assert clock.longest_step is not None
-    nights = np.repeat(np.arange(len(days)), list(map(len, each))) * 2 * clock.longest_step
+    timeline = Timeline.of(joined, None, time_unit, None)
+    assert timeline.longest_step is not None
+    nights = np.repeat(np.arange(len(days)), list(map(len, each))) * 2 * timeline.longest_step
     if signals := [day.signals for day in days if day.signals is not None]:
         settings = {"signal": Aligned.end_to_end(signals)}
-    time = clock.time + nights
-    return fit(joined.to_numpy(), time=time, longest_step=clock.longest_step, **settings)
+    time = timeline.time + nights
+    return fit(joined.to_numpy(), time=time, longest_step=timeline.longest_step, **settings)

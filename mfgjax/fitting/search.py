@@ -17,7 +17,7 @@ from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.tracing import compiled
 from mfgjax.models import RegimeDrift, RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
-from mfgjax.prices.clock import Clock
+from mfgjax.prices.timeline import Timeline
 
 _MOST_ITERATIONS = 400
 _STEPS_PER_PARAMETER = 5  # The fewest that are worth fitting.
@@ -77,9 +77,9 @@ class Sample(NamedTuple):
     spread: float  # The prices' standard deviation, in moves.
 
     @staticmethod
-    def of(clock: Clock, price: Float[np.ndarray, "T"], shape: Shape) -> "Sample":
-        raw = Series.of(clock.time, price, clock.longest_step)
-        h, change = (x[~np.asarray(raw.is_break)] for x in (np.diff(clock.time), np.diff(price)))
+    def of(timeline: Timeline, price: Float[np.ndarray, "T"], shape: Shape) -> "Sample":
+        raw = Series.of(timeline.time, price, timeline.longest_step)
+        h, change = (x[~np.asarray(raw.is_break)] for x in (np.diff(timeline.time), np.diff(price)))
         if len(h) < (least := _STEPS_PER_PARAMETER * shape.size):
             raise InputError(
                 f"{len(h)} steps within sessions are too few to fit: {least} are needed"
@@ -88,8 +88,10 @@ class Sample(NamedTuple):
             raise InputError("the price never changes within a session, so there is nothing to fit")
         step, centre = float(np.median(h)), float(price.mean())
         move = math.sqrt(np.mean(change**2 / h) * step)
-        longest = None if clock.longest_step is None else clock.longest_step / step
-        series = Series.of((clock.time - clock.time[0]) / step, (price - centre) / move, longest)
+        longest = None if timeline.longest_step is None else timeline.longest_step / step
+        series = Series.of(
+            (timeline.time - timeline.time[0]) / step, (price - centre) / move, longest
+        )
         return Sample(raw, series, h, price[0], step, move, centre, float(np.std(price)) / move)
 
     @property

@@ -18,27 +18,27 @@ from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.kernels import wander
 from mfgjax.models import ObservedSignal
 from mfgjax.prices.alignment import Aligned
-from mfgjax.prices.clock import Clock
+from mfgjax.prices.timeline import Timeline
 
 _STEPS_PER_SIGNAL = 30  # The fewest that are worth fitting.
 _LEAST_NOISE = 0.01  # The part of the unexplained variance that is always left to the price itself.
 _IDLE_DECAY = 128  # In a session. An unused signal gets no more, since the solver would follow it.
 
 
-def fit_signals(prices: pd.Series, clock: Clock, signals: Aligned) -> Fit:
+def fit_signals(prices: pd.Series, timeline: Timeline, signals: Aligned) -> Fit:
     """Prices that come before a signal's first value are left out."""
     known = signals.is_known
     prices, signals = prices[known], signals.rows(known)
-    clock = clock._replace(time=clock.time[known])
-    series = Series.of(clock.time, prices, clock.longest_step, signals.values)
-    steps = _steps(clock, prices.to_numpy(), signals, np.asarray(series.is_break))
+    timeline = timeline._replace(time=timeline.time[known])
+    series = Series.of(timeline.time, prices, timeline.longest_step, signals.values)
+    steps = _steps(timeline, prices.to_numpy(), signals, np.asarray(series.is_break))
     found = _Found.of(steps)
     kept, loading, evidence = estimates.useful(found.every, found.head_starts())
 
     opening = prices.iloc[0], signals.values[0]
     model, walk = (found.model(*opening, x) for x in (found.every.loading, 0 * loading))
     decay = np.asarray(model.signal_decay)
-    decay = np.where(kept, decay, np.minimum(decay, _IDLE_DECAY / clock.session_length()))
+    decay = np.where(kept, decay, np.minimum(decay, _IDLE_DECAY / timeline.session_length()))
     comparison = {
         name: compared(float(likelihood.of_series(x, series)), count * len(kept) + 1, len(steps.h))
         for name, x, count in (("random walk", walk, 2), ("signal", model, 3))
@@ -52,8 +52,8 @@ def fit_signals(prices: pd.Series, clock: Clock, signals: Aligned) -> Fit:
         has_regimes=False,
         preferred=found.model(*opening, loading).checked(signal_decay=decay),
         verdict=" ".join(_verdict(found, signals.names, evidence)),
-        time_unit=clock.unit,
-        session_length=clock.session_length(),
+        time_unit=timeline.unit,
+        session_length=timeline.session_length(),
         beliefs=signals.values,
         evidence=max(evidence, key=lambda one: one.score),
         finding="signal" if kept.any() else "random walk",
@@ -62,10 +62,10 @@ def fit_signals(prices: pd.Series, clock: Clock, signals: Aligned) -> Fit:
     )
 
 
-def _steps(clock: Clock, price: np.ndarray, signals: Aligned, is_break: np.ndarray) -> Steps:
+def _steps(timeline: Timeline, price: np.ndarray, signals: Aligned, is_break: np.ndarray) -> Steps:
     used = ~is_break & signals.is_fresh[:-1] & signals.is_fresh[1:]
     before, after = signals.values[:-1][used], signals.values[1:][used]
-    steps = Steps(np.diff(clock.time)[used], np.diff(price)[used], before, after)
+    steps = Steps(np.diff(timeline.time)[used], np.diff(price)[used], before, after)
     if len(steps.h) < (least := _STEPS_PER_SIGNAL * len(signals.names)):
         raise InputError(
             f"{len(steps.h)} steps within sessions have fresh signals, which is too few to fit: "

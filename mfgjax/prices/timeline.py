@@ -11,17 +11,17 @@ from mfgjax.foundations.units import SECONDS
 from mfgjax.prices import series
 
 
-class Clock(NamedTuple):
+class Timeline(NamedTuple):
     time: Float[np.ndarray, "T"]
     unit: str | None
     longest_step: float | None
 
     @staticmethod
-    def of(prices: Any, time: Any, unit: str, longest_step: float | None) -> "Clock":
+    def of(prices: Any, time: Any, unit: str, longest_step: float | None) -> "Timeline":
         if longest_step is not None:
             checks.positive("longest_step", checks.array("longest_step", longest_step, ()))
         if time is not None:
-            return Clock(np.asarray(time, float), None, longest_step)
+            return Timeline(np.asarray(time, float), None, longest_step)
         index = getattr(prices, "index", None)
         if not series.is_stamped(index) or index is None or len(index) < 2:
             raise InputError(
@@ -29,7 +29,7 @@ class Clock(NamedTuple):
             )
         elapsed = series.elapsed(index, unit)
         usual = max(10 * float(np.median(np.diff(elapsed))), 1800 / SECONDS[unit])
-        return Clock(elapsed, unit, usual if longest_step is None else longest_step)
+        return Timeline(elapsed, unit, usual if longest_step is None else longest_step)
 
     def sessions(self) -> list[Float[np.ndarray, "_"]]:
         breaks = np.diff(self.time) > (np.inf if self.longest_step is None else self.longest_step)
