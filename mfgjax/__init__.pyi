@@ -47,6 +47,7 @@ from .models import (
 from .models.base import Linear as Linear, Model as Model, gaussian_nodes as gaussian_nodes
 from .models.check import check_model as check_model
 from .plots.any import plot as plot
+from .prices.clock import Clock as Clock
 from .prices.read import read_prices as read_prices
 from .prices.signals import read_signals as read_signals
 from .solver.driver import solve as solve

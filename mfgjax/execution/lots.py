@@ -66,7 +66,7 @@ def without_dust(amounts: Amounts, order: float, lot: float) -> Amounts:
 
 
 def as_written(start: Any, final: Any) -> float:
-    """The order between two holdings, each read as the shortest decimal that its precision gives."""
+    """The order between two holdings, each read as the shortest decimal in its precision."""
     start, final = (Decimal(str(np.asarray(x))) for x in (start, final))
     return float(start - final)
 
