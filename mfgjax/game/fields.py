@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.game.mandate import Mandate
 from mfgjax.game.targets import NAMES, Targets
 from mfgjax.models.base import Model
 
@@ -68,6 +69,7 @@ class Fields(eqx.Module):
     pace: Pace = eqx.field(static=True, repr=False)
     #: Whether a belief may rule a regime out for good, as far as its values were ever known.
     _keeps_zeros: bool = eqx.field(static=True, repr=False)
+    _mandate: Mandate = eqx.field(static=True, repr=False)
 
     @property
     def size(self) -> int:

@@ -16,10 +16,12 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Figure, Part, Table, cell
 from mfgjax.game import editing, leaves, rules
 from mfgjax.game.fields import Fields, Pace, PerPopulation, Probes
+from mfgjax.game.mandate import Mandate
 from mfgjax.game.pace import pace_of
 from mfgjax.game.population import PREFERENCES, Population, checked, names_of
 from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
+from mfgjax.prices.clock import Clock
 
 _PAPERS = {"crowd_impact": 0, "transient_impact": 0, "resilience": 0, "liquidity": 1}
 
@@ -105,6 +107,12 @@ class Game(Printed, Fields):
         rules.check(self)
         self.pace = self.measure_pace() or Pace()
         self._keeps_zeros = bool(editing.keeps_zeros(self))
+        self._mandate = Mandate()
+
+    @property
+    def clock(self) -> Clock | None:
+        """The market's trading hours, if its scenario states them."""
+        return self._mandate.clock
 
     @property
     def shares(self) -> PerPopulation:
@@ -232,7 +240,8 @@ class Game(Printed, Fields):
 
     def _anonymous(self) -> "Game":
         """For compiled code, which is given only settled games."""
-        return with_fields(self, names=tuple(map(str, range(self.size))), _probes=None)
+        names = tuple(map(str, range(self.size)))
+        return with_fields(self, names=names, _probes=None, _mandate=Mandate())
 
     def _summary(self) -> list[Part]:
         game = leaves.settled(self)

@@ -13,6 +13,7 @@ from mfgjax.foundations.tracing import is_traced
 from mfgjax.game import Game
 from mfgjax.game.leaves import settled
 from mfgjax.game.population import PREFERENCES
+from mfgjax.io import mandates
 from mfgjax.io.scenario import FORMAT, bundled, parse
 from mfgjax.io.store import is_plain
 
@@ -112,7 +113,9 @@ def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
     game = settled(game)
     market = _market(game)
     document = {"format": FORMAT, "horizon": game.horizon, "players": game.players}
+    time_unit = time_unit or game._mandate.time_unit
     document |= {} if time_unit is None else {"time_unit": time_unit}
+    document |= {} if game.clock is None else {"trading": mandates.written(game._mandate)}
     document["market"] = {"model": game.market.name}
     document["market"] |= {key: _short(x) if key in _EACH else x for key, x in market.items()}
     document["population"] = [_population(game, k, market) for k in range(game.size)]

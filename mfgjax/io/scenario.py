@@ -11,13 +11,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import PathLike
 from mfgjax.foundations.text import read_text
 from mfgjax.foundations.units import SECONDS
 from mfgjax.game import Game, rules, targets
 from mfgjax.game.population import Population
-from mfgjax.io import keys
+from mfgjax.io import keys, mandates
 from mfgjax.io.desk import Desk, converted
 from mfgjax.models import BUNDLED
 from mfgjax.solver import Method
@@ -158,14 +159,15 @@ def _game(top: dict[str, Any]) -> Game:
 
 def _parse(document: dict[str, Any]) -> Scenario:
     document, desk = converted(document) if "desk" in document else (document, None)
-    optional = "solver", "simulation", "time_unit", "format", "players", "fitted_until"
+    optional = "solver", "simulation", "time_unit", "format", "players", "fitted_until", "trading"
     top = keys.table(document, "the scenario", ("horizon", "market", "population"), optional)
     if top.get("format", FORMAT) != FORMAT:
         raise InputError(f"format = {top['format']!r} is not known to this release: upgrade mfgjax")
     if "time_unit" in top:
         checks.known([top["time_unit"]], SECONDS, "the scenario", "time_unit")
 
-    game = _game(top)
+    mandate = mandates.read(top.get("trading"), top.get("time_unit"))
+    game = with_fields(_game(top), _mandate=mandate)
     method = keys.choice(top.get("solver", {}), "method", METHODS, "[solver]", usual_method(game))
     sizes = [field.name for field in dataclasses.fields(method)]
     solver = keys.table(top.get("solver", {}), "[solver]", (), ["method", "tolerance", *sizes])

@@ -20,6 +20,7 @@ from mfgjax.game.editing import reviewed
 from mfgjax.game.leaves import settled
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.game.targets import Targets
+from mfgjax.io import mandates
 from mfgjax.linear import Tracking, traders
 from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import Equilibrium, dynamics, ready
@@ -104,6 +105,8 @@ def _header(eq: Equilibrium) -> dict[str, Any]:
         "width": eq.table.width,
         "breaks": eq.table.breaks,
         "tolerance": eq.tolerance,
+        "time_unit": game._mandate.time_unit,
+        "trading": mandates.written(game._mandate),
     }
 
 
@@ -214,6 +217,7 @@ def _game(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | 
         beliefs=market.replace(**_group(arrays, "beliefs")),
         restated=_group(arrays, "restated"),
         _targets=targets,
+        _mandate=mandates.read(header.get("trading"), header.get("time_unit")),
         affine_in_price=header["affine_in_price"],
         pace=Pace(**header["pace"]),
     )

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from games import crowd, random_games, same, wider_games
+from games import DATA, crowd, random_games, same, wider_games
 from hypothesis import example, given, strategies as st
 
 import mfgjax
@@ -65,3 +65,22 @@ def test_what_a_scenario_cannot_hold_is_refused(tmp_path):
         with pytest.raises(mfgjax.InputError, match=cause):
             attempt()
     assert not path.exists()
+
+
+def test_trading_hours_are_saved_with_a_game_and_with_its_equilibrium(tmp_path):
+    trading = """
+[trading]
+calendar = "XHKG"
+start = "13:00"
+volume = 1e6
+benchmark = "close"
+"""
+    (path := tmp_path / "game.toml").write_text(
+        f'time_unit = "hour"\n{(DATA / "market.toml").read_text()}{trading}'
+    )
+    game = mfgjax.load(path)
+    assert game._mandate[1:] == ("hour", 9000, 1e6, "close")
+    mfgjax.save(game.replace(kappa=4), path)
+    mfgjax.save_equilibrium(mfgjax.solve(game), tmp_path / "eq.npz")
+    for back in (mfgjax.load(path), mfgjax.load_equilibrium(tmp_path / "eq.npz").game):
+        assert back._mandate == game._mandate and back.clock == mfgjax.Clock(calendar="XHKG")

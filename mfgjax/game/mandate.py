@@ -1,0 +1,44 @@
+"""What a scenario says of an order besides the game's numbers."""
+
+from typing import Any, NamedTuple
+
+from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.units import SECONDS, short_time
+from mfgjax.prices.clock import Clock, hours_of
+from mfgjax.prices.hours import Hours
+
+ARRIVAL, VWAP, CLOSE = BENCHMARKS = "arrival", "vwap", "close"
+_DIGITS = 6  # Of a horizon in seconds. In float32, the rest is rounding.
+_SLACK = 0.1  # In seconds.
+
+
+class Mandate(NamedTuple):
+    """It is static, and no compiled code sees it."""
+
+    clock: Clock | None = None
+    time_unit: str | None = None
+    delay: float = 0.0  # The seconds of trading time from the open until t = 0.
+    volume: float | None = None  # What the market is expected to trade over the horizon.
+    benchmark: str = ARRIVAL  # The price against which the first population's order is judged.
+
+    def benchmark_of(self, k: int) -> str:
+        return ARRIVAL if k else self.benchmark
+
+    def seconds(self, horizon: Any) -> float:
+        if self.time_unit is None:
+            raise InputError("clock times need the game's time_unit, such as 'hour'")
+        return float(horizon) * SECONDS[self.time_unit]
+
+    def hours(self, horizon: Any) -> Hours:
+        """The order's."""
+        assert self.clock is not None
+        day, length = hours_of(self.clock), self.seconds(horizon)
+        rest = day.length - self.delay
+        if length > rest + _SLACK:
+            raise InputError(
+                f"the horizon, {float(horizon):g} {self.time_unit}s from "
+                f"{short_time(float(day.at(self.delay)))}, runs past the close at "
+                f"{self.clock.close}: check the time unit, or cut the horizon"
+            )
+        is_whole = length > rest - _SLACK
+        return day.part(self.delay, rest if is_whole else float(f"{length:.{_DIGITS}g}"))
