@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mfgjax.cli import options as shared, orders, reading, runtime
 from mfgjax.cli.output import Output, records, say
+from mfgjax.foundations.units import SECONDS
 
 if TYPE_CHECKING:
     from mfgjax.io.scenario import Scenario
@@ -56,7 +57,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     scenario, k = job.scenario, orders.population(options, job.scenario)
     settings = orders.terms(options, scenario, "spread")
     settings["time_unit"] = orders.time_unit(options, scenario)
-    usual_delay = scenario.desk.delay if scenario.desk else 0.0
+    usual_delay = scenario.game._mandate.delay / SECONDS[settings["time_unit"]]
     settings["delay"] = usual_delay if options.delay is None else options.delay
     prices = reading.read_prices(options)
     settings["signal"] = orders.signals(options, scenario)

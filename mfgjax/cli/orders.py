@@ -87,7 +87,7 @@ def _cap(options: argparse.Namespace, scenario: "Scenario") -> Any:
         except ValueError:
             raise InputError(f"--max-rate {options.max_rate} must be like 40 or 60,20,60") from None
     checks.require("--max-share", options.max_share, lambda x: 0 < x <= 1, "a fraction: 0.1 is 10%")
-    volume = scenario.desk.volume if options.volume is None and scenario.desk else options.volume
+    volume = scenario.game._mandate.volume if options.volume is None else options.volume
     if volume is None:
         raise InputError("--max-share needs the market's volume over the horizon: give --volume")
     curve, horizon = np.asarray(scenario.game.liquidity, float), float(scenario.game.horizon)

@@ -2,6 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
+from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS, short_time
 from mfgjax.prices.clock import Clock, hours_of
@@ -42,3 +46,18 @@ class Mandate(NamedTuple):
             )
         is_whole = length > rest - _SLACK
         return day.part(self.delay, rest if is_whole else float(f"{length:.{_DIGITS}g}"))
+
+
+def benchmark_holding(benchmark: str, volume: Float[np.ndarray, "N"]) -> Float[np.ndarray, "N+1"]:
+    """The part of an order that is held by one who gets the benchmark's price, at the edges of
+    intervals with these volumes. For the close, it is all traded at the last."""
+    checks.known([benchmark], BENCHMARKS, "benchmark", "value")
+    if benchmark == VWAP:
+        return np.cumulative_sum(volume[::-1], include_initial=True)[::-1] / volume.sum()
+    return np.full(len(volume) + 1, float(benchmark == CLOSE))
+
+
+def targets(benchmark: str, order: float, liquidity: Float[np.ndarray, "L"]) -> dict[str, Any]:
+    """Those of a population whose risk is its distance from that holding."""
+    knots = order * benchmark_holding(benchmark, liquidity)
+    return {} if benchmark == ARRIVAL else {"target": knots, "final_target": 0.0}

@@ -1,5 +1,6 @@
 """A scenario in a desk's terms, converted to the model's."""
 
+import datetime
 import math
 from typing import Any, NamedTuple
 
@@ -9,78 +10,104 @@ from jaxtyping import Float
 from mfgjax.foundations import checks, units
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
-from mfgjax.game.liquidity import integrals
-from mfgjax.io import keys
+from mfgjax.game import mandate
+from mfgjax.io import keys, mandates
+from mfgjax.io.volume_curve import VolumeCurve
+from mfgjax.prices import calendars, clock as clocks
+from mfgjax.prices.clock import Clock
+from mfgjax.prices.hours import Hours
 
 TRADER = "desk"
 _SIDES = {"sell": 1, "buy": -1}  # The sign of the inventory that the order closes.
 _SHARED = "time_unit", "format", "solver", "simulation", "fitted_until"
+_OF_ORDER = (
+    *("start", "end", "date", "benchmark"),
+    *("max_share_of_volume", "one_way", "urgency", "interval_minutes"),
+)
 _VIEWS = "chances", "move_bp"  # In which a trader may differ from the market.
-_MOST_SLICES = 80  # For an order's window. Beyond that, the curve is averaged over fewer.
 _MOST_VOLATILITY = 0.5  # Anything higher was surely meant as a percentage.
 _MINUTE = SECONDS["minute"]
+_HALF_DAY = SECONDS["day"] / 2
 
 
 class Desk(NamedTuple):
     """What such a scenario says besides the game."""
 
     terms: dict[str, Any]  # Arguments of `schedule`.
-    volume: float  # Over the horizon.
-    delay: float  # From the open to the order's start, in the time unit.
     document: dict[str, Any]  # As it was written.
     signals: tuple[str, ...]  # The names of any that are observed.
 
 
 def _number(table: dict, key: str, default: float | None = None, most: float = math.inf) -> float:
     """Zero is allowed only where it is the default."""
-    value = checks.amount(key, table.get(key, default))
+    value = table.get(key, default)
     if default != 0:
-        checks.positive(key, value)
+        checks.positive(key, checks.array(key, value, ()))
+    value = checks.amount(key, value)
     checks.require(key, value, lambda x: x <= most, f"a fraction of at most {most:g}: 0.01 is 1%")
     return value
 
 
+def _price(desk: dict) -> float:
+    wanted = "positive, since basis points are of the price. A spread cannot be planned"
+    checks.require("price", checks.array("price", desk["price"], ()), lambda x: x > 0, wanted)
+    return float(desk["price"])
+
+
+def _order_hours(order: dict, clock: Clock) -> Hours:
+    day = _hours_on(order["date"], clock) if "date" in order else clocks.hours_of(clock)
+    opens, closes = map(units.time_of_day, (day.start, day.end))
+    times = order.get("start", opens), order.get("end", closes)
+    start, end = clocks.span_after(day.start, ("start", "end"), times)
+    hours = day.within(start, end)
+    if end > day.end or not hours.spans:
+        raise InputError(
+            f"the order runs from {units.short_time(start)} to {units.short_time(end)}, which is "
+            f"not within the day, {clocks.with_hours(clock, day)}"
+        )
+    return hours
+
+
+def _hours_on(date: Any, clock: Clock) -> Hours:
+    """A half day's are the first part of a usual day's."""
+    if type(date) is not datetime.date or clock.calendar is None:
+        raise InputError(f"date = {date} needs a calendar, and must be like 2025-11-28, unquoted")
+    hours = clocks.hours_of(clock)
+    times = calendars.hours_on(clock.calendar, date)
+    length = units.between(*times)
+    ends = hours.end + (times[1] - hours.end + _HALF_DAY) % SECONDS["day"] - _HALF_DAY
+    if not (hours := hours.within(ends - length, ends)).spans:
+        raise InputError(f"{clock.calendar} is closed from {clock} on {date}")
+    return hours
+
+
 class _Day(NamedTuple):
-    """The market, and the order's window in it. Times are in seconds."""
+    """The market, and the order's window in it."""
 
     price: float
     volume: float  # A day's.
-    length: float
-    delay: float
-    window: float
-    liquidity: Float[np.ndarray, "L"]  # Over the window, as a multiple of the day's mean.
-    clock: tuple[str, str]
-    unit: int
+    clock: Clock
+    hours: Hours  # The order's.
+    liquidity: Float[np.ndarray, "L"]  # Over those, as a multiple of the day's mean.
+    unit: int  # In seconds.
 
     @staticmethod
     def of(desk: dict, order: dict, unit: int) -> "_Day":
-        opens, closes = (units.since_midnight(key, desk[key]) for key in ("open", "close"))
-        start = units.since_midnight("start", order.get("start", desk["open"]))
-        end = units.since_midnight("end", order.get("end", desk["close"]))
-        clock = units.time_of_day(start), units.time_of_day(end)
-        length, delay = units.between(opens, closes), (start - opens) % SECONDS["day"]
-        if delay + (window := units.between(start, end)) > length:
-            raise InputError(
-                f"the order runs from {clock[0]} to {clock[1]}, which is not within the day from "
-                f"open = {desk['open']} to close = {desk['close']}"
-            )
-        curve = np.atleast_1d(checks.array("volume_curve", desk.get("volume_curve", 1.0)))
-        if curve.ndim > 1 or not curve.size:
-            raise InputError("volume_curve must be a list of numbers")
-        checks.positive("volume_curve", curve)
-        curve, size = np.array(desk.get("volume_curve", 1.0), float, ndmin=1), len(curve)
-        common = math.gcd(round(length), round(delay * size), round(window * size)) / size
-        slices = round(window / common)
-        if slices > max(_MOST_SLICES, size):
-            slices = math.ceil(window / length * size)
-        edges = delay + np.linspace(0, window, 1 + (slices if size > 1 else 1))
-        liquidity = integrals(curve / curve.mean(), length, edges) / np.diff(edges)
-        price, volume = _number(desk, "price"), _number(desk, "daily_volume")
-        return _Day(price, volume, length, delay, window, liquidity, clock, unit)
+        stated = mandates.clock_in(desk)
+        curve = VolumeCurve.of(desk.get("volume_curve", 1.0), clocks.hours_of(stated))
+        clock = clocks.with_hours(stated, curve.hours)
+        hours, day = _order_hours(order, clock), clocks.hours_of(clock)
+        liquidity = curve.liquidity(float(day.elapsed(hours.start)), hours.length)
+        return _Day(_price(desk), _number(desk, "daily_volume"), clock, hours, liquidity, unit)
+
+    @property
+    def length(self) -> float:
+        """The day's seconds of trading time."""
+        return clocks.hours_of(self.clock).length
 
     @property
     def horizon(self) -> float:
-        return self.window / self.unit
+        return self.hours.length / self.unit
 
     @property
     def volume_rate(self) -> float:
@@ -215,6 +242,8 @@ def _populations(order: dict, rivals: Any, day: _Day, cost: float, market: dict)
         raise InputError("each rival must be headed [[rival]], with double brackets")
     with checks.naming("[order]"):
         found = [_population(order, TRADER, day, cost, market)]
+        benchmark = order.get("benchmark", mandate.ARRIVAL)
+        found[0] |= mandate.targets(benchmark, found[0]["inventory_mean"], day.liquidity)
     for number, entry in enumerate(rivals, start=1):
         where = f"[[rival]] number {number}"
         optional = "name", "agents", "urgency", *_VIEWS
@@ -233,8 +262,10 @@ def _terms(desk: dict, order: dict, day: _Day) -> dict[str, Any]:
         "one_way": one_way,
         "spread": _number(desk, "spread_bp", 0) * BASIS_POINT * day.price,
         "lot": _number(desk, "lot", 1.0),
-        "intervals": max(round(day.window / _MINUTE / _number(order, "interval_minutes", 5.0)), 1),
-        "clock": day.clock,
+        "intervals": max(
+            round(day.hours.length / _MINUTE / _number(order, "interval_minutes", 5.0)), 1
+        ),
+        "clock": (units.time_of_day(day.hours.start), units.time_of_day(day.hours.end)),
     }
     if "max_share_of_volume" in order:
         share = _number(order, "max_share_of_volume", most=1)
@@ -242,17 +273,23 @@ def _terms(desk: dict, order: dict, day: _Day) -> dict[str, Any]:
     return terms
 
 
+def _trading(order: dict, day: _Day) -> dict[str, Any]:
+    table = vars(day.clock) | {"start": units.time_of_day(day.hours.start)}
+    table |= {"volume": day.window_volume, "benchmark": order.get("benchmark", mandate.ARRIVAL)}
+    return table
+
+
 def converted(document: dict[str, Any]) -> tuple[dict[str, Any], Desk]:
     """The same scenario as a finite game in the model's terms, in which all orders must finish."""
     optional = "signal", "observed_signal", "rival", *_SHARED
     keys.table(document, "the scenario", ("desk", "impact", "order"), optional)
-    required = "price", "daily_volatility", "daily_volume", "open", "close"
-    desk = keys.table(document["desk"], "[desk]", required, ("volume_curve", "spread_bp", "lot"))
+    required = "price", "daily_volatility", "daily_volume"
+    optional = *clocks.KEYS, "volume_curve", "spread_bp", "lot"
+    desk = keys.table(document["desk"], "[desk]", required, optional)
     optional = "exponent", "decaying_bp", "half_life_minutes"
     required = "share_of_volume", "temporary_bp", "permanent_bp"
     impact = keys.table(document["impact"], "[impact]", required, optional)
-    optional = "start", "end", "max_share_of_volume", "one_way", "urgency", "interval_minutes"
-    order = keys.table(document["order"], "[order]", ("side", "shares"), (*optional, *_VIEWS))
+    order = keys.table(document["order"], "[order]", ("side", "shares"), (*_OF_ORDER, *_VIEWS))
     shared = {"time_unit": "hour"} | {key: document[key] for key in _SHARED if key in document}
     checks.known([shared["time_unit"]], SECONDS, "the scenario", "time_unit")
 
@@ -270,8 +307,6 @@ def converted(document: dict[str, Any]) -> tuple[dict[str, Any], Desk]:
         "players": "finite",
         "market": market,
         "population": populations,
+        "trading": _trading(order, day),
     }
-    terms = _terms(desk, order, day)
-    return shared | game, Desk(
-        terms, day.window_volume, day.delay / day.unit, document, tuple(observed)
-    )
+    return shared | game, Desk(_terms(desk, order, day), document, tuple(observed))

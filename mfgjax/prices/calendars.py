@@ -7,6 +7,7 @@ from typing import Any
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.units import since_midnight
 
 _ANY_YEAR = 2024  # Every calendar covers it.
 
@@ -48,3 +49,13 @@ def sessions(name: str, first: datetime.date, last: datetime.date) -> Any:
     """A DataFrame of each session's `open` and `close` in UTC, by its date. It covers at least the
     days from `first` to `last`."""
     return _calendar(name, first.year, last.year).schedule[["open", "close"]]
+
+
+def hours_on(name: str, date: datetime.date) -> tuple[float, float]:
+    """That day's open and close, in seconds since midnight."""
+    calendar = _calendar(name, date.year, date.year)
+    if date.isoformat() not in calendar.schedule.index:
+        raise InputError(f"date = {date} is not a trading day of {name}")
+    row = calendar.schedule.loc[date.isoformat()]
+    opens, closes = (row[edge].tz_convert(calendar.tz) for edge in ("open", "close"))
+    return since_midnight("open", opens), since_midnight("close", closes)

@@ -94,6 +94,28 @@ def test_every_term_is_converted():
     assert terms["intervals"] == 57 and terms["clock"] == ("10:15:00", "15:00:00")
 
 
+def test_a_break_is_stated_or_is_a_zero_in_the_curve():
+    def game(curve, breaks=""):
+        text = re.sub(r"(?m)^volume_curve.*", f"volume_curve = {curve}\n{breaks}", desk_scenario())
+        return mfgjax.load(edited(('close = "16:00"', 'close = "15:00"'), text=text))
+
+    lunch, zeros = 'breaks = [["11:30", "13:00"]]', [20, 12, 10, 8, 0, 0, 0, 12, 10, 12, 16]
+    for found in (game(zeros), game(zeros, lunch), game([x for x in zeros if x], lunch)):
+        assert found.clock.breaks == (("11:30", "13:00"),) and found.horizon == 4
+        np.testing.assert_allclose(found.liquidity * 12.5, [20, 12, 10, 8, 12, 10, 12, 16])
+        assert found.sigma * 2 == pytest.approx(182 * 0.0157)
+
+
+def test_a_calendar_gives_a_date_its_hours():
+    def horizon(date):
+        hours = 'open = "09:30"\nclose = "16:00"', 'calendar = "XNYS"'
+        return mfgjax.load(edited(hours, ("[order]", f"[order]\ndate = {date}"))).horizon
+
+    assert (horizon("2025-11-26"), horizon("2025-11-28")) == (6.5, 3.5)
+    with pytest.raises(mfgjax.InputError, match="2025-11-27 is not a trading day of XNYS"):
+        horizon("2025-11-27")
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
@@ -103,7 +125,11 @@ def test_every_term_is_converted():
         ("shares = 500_000", "shares = -5", "shares = -5"),
         ('# end = "15:00"', 'end = "17:00"', "not within the day"),
         ('"09:30"', "9.30", "open = 9.3 must be a time of day"),
-        ("[14.9,", "[0,", "volume_curve"),
+        ("[14.9,", "[-1,", "volume_curve"),
+        ("182.0", "-17.0", "price = -17.0 must be positive, since basis points"),
+        ("182.0", "0.0", "price = 0.0 must be positive, since basis points"),
+        ("[order]", "[order]\nbenchmark = 'twap'", "did you mean 'vwap'"),
+        ("[order]", "[order]\ndate = 2025-11-28", "needs a calendar"),
         ("spread_bp", "spread", "did you mean 'spread_bp'"),
         ("# chances = [0.7", "chances = [0.7", "needs a .signal."),
         ("# decaying_bp", "decaying_bp", "together"),
