@@ -47,7 +47,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
 
     scenario, k = job.scenario, orders.population(options, job.scenario)
     terms = orders.terms(options, scenario, "spread", "lot", "intervals", "clock")
-    if options.start is not None or "clock" not in terms:
+    if options.start is not None or scenario.game.clock is None:
         terms["clock"] = _clock(options, scenario)
     check_room(scenario.game, job.sizes["paths"])
     eq = job.solve()

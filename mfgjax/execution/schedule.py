@@ -1,6 +1,7 @@
 """A plan for one agent's order, and what it will cost."""
 
 import dataclasses
+import datetime
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,12 +14,12 @@ from mfgjax.execution import lots
 from mfgjax.execution.agent import Agent, in_numpy
 from mfgjax.execution.benchmarks import benchmarks, within
 from mfgjax.execution.forecast import Free
+from mfgjax.execution.intervals import Intervals, order_hours
 from mfgjax.execution.limits import Limits
 from mfgjax.execution.planner import Planner
 from mfgjax.execution.shortfall import Market, Shortfall
-from mfgjax.foundations import checks, memory, units
+from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import standard_error
-from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, amounts, from_rows, measured, with_errors
 from mfgjax.foundations.tracing import compiled
@@ -28,6 +29,8 @@ from mfgjax.linear import Mesh
 from mfgjax.linear.agent import offsets
 from mfgjax.market.paths import Paths
 from mfgjax.market.simulate import Simulation, simulate
+from mfgjax.prices.clock import Clock
+from mfgjax.prices.hours import Hours
 from mfgjax.solver import Equilibrium, Status, ready, stated
 
 QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
@@ -55,7 +58,7 @@ class Schedule(Printed):
         band: The holding's quantiles, by their level from 0.05 to 0.95.
         paths: The holding on every path.
         benchmarks: The expected holdings of the other strategies in `costs`.
-        trade_time: The edges of the intervals.
+        trade_time: The edges of the intervals. Time stands still in a break, so they repeat there.
         trades: The expected trade in each interval, in whole lots. A sale is negative.
         lot: The shares in a lot.
         max_rate: Over equal slices of the horizon. It is infinite where there is no limit.
@@ -90,6 +93,8 @@ class Schedule(Printed):
     notes: tuple[str, ...]
     status: Status
     target: Float[np.ndarray, "T"] | None = None
+    _hours: Hours | None = None
+    _times_on_clock: Float[np.ndarray, "N+1"] | None = None  # Those of `trade_time`.
 
     @property
     def shortfall(self) -> Shortfall:
@@ -145,8 +150,8 @@ class Schedule(Printed):
         """A row for each interval. The holdings are those at its end."""
         starts, ends = self.trade_time[:-1], self.trade_time[1:]
         table: Table = {}
-        if self.clock is not None:
-            table = {"start": self._times_of_day(starts), "end": self._times_of_day(ends)}
+        if times := self._times_of_day():
+            table = {"start": times[:-1], "end": times[1:]}
         table |= {"start_time": starts, "end_time": ends, "trade": self.trades}
         table["remaining"] = lots.without_dust(
             self.order + np.cumsum(self.trades), self.order, self.lot
@@ -178,7 +183,7 @@ class Schedule(Printed):
         digits = max(-math.floor(math.log10(self.lot)), 0)
         done = np.cumulative_sum(self.trades, include_initial=True)[cuts]
         table = {
-            "until": self._times_of_day(ends) if self.clock else ends,
+            "until": [self._times_of_day()[i] for i in cuts[1:]] if self.clock else ends,
             "trade": amounts(np.diff(done), digits),
             "remaining": amounts(self.order + done[1:], digits),
         }
@@ -187,9 +192,8 @@ class Schedule(Printed):
             table[f"{q:.0%}"] = amounts(np.interp(ends, self.time, self.band[q]) - final, digits)
         return table
 
-    def _times_of_day(self, times: np.ndarray) -> list[str]:
-        start, end = self.clock or (0, 0)
-        return [time_of_day(start + (end - start) * t / self.time[-1]) for t in times]
+    def _times_of_day(self) -> list[str]:
+        return [] if self._times_on_clock is None else list(map(time_of_day, self._times_on_clock))
 
 
 def order_in_words(order: float) -> str:
@@ -217,8 +221,8 @@ def schedule(
     one_way: bool = False,
     spread: float = 0.0,
     lot: float | None = None,
-    intervals: int | None = None,
-    clock: Sequence[Any] | None = None,
+    intervals: int | datetime.timedelta | None = None,
+    clock: Clock | Sequence[Any] | None = None,
     paths: int = 1000,
     steps: int | None = None,
 ) -> Schedule:
@@ -237,8 +241,10 @@ def schedule(
         one_way: Never trade against the order, or past its end.
         spread: From bid to ask, in the price's currency. Each share pays half of it.
         lot: Trades are multiples of this. The default is one share, or less for a small order.
-        intervals: How many equal intervals to list trades for. The default is one for each step.
-        clock: The times of day at the start and the end, such as ("09:30", "16:00").
+        intervals: How many equal intervals to list trades for, or on a clock how long each is. The
+            default is one for each step.
+        clock: The times of day at the start and the end, such as ("09:30", "16:00"), or a `Clock`
+            whose day is the horizon. The default is the game's own hours, if it has any.
         paths: How many.
         steps: Equal steps in time. The default suits the game's time scales.
 
@@ -260,13 +266,14 @@ def schedule(
     key = checks.random_key(key)
     paths = checks.count("paths", paths, 2)
     spread = checks.amount("spread", spread)
-    span = _span(clock)
+    hours = order_hours(clock, eq.game)
     if lot is not None:
         checks.positive("lot", checks.amount("lot", lot))
     game, k = agent = Agent(in_numpy(eq.game), eq.game.index(population))
     limits = Limits.of(agent.order, agent.horizon, max_rate, one_way)
 
-    believed = _believed(Simulation.of(eq, key, paths, under=k), steps, limits, intervals)
+    rows = Intervals.of(1 if intervals is None else intervals, hours, agent.horizon)
+    believed = _believed(Simulation.of(eq, key, paths, under=k), steps, limits, rows)
     steps = len(believed.time) - 1
     free = Free.of(game, k, believed)
     sample = Free.for_forecast(eq, k, key, paths, steps) if limits.exist else free
@@ -282,7 +289,7 @@ def schedule(
         _, true_costs = _traded(eq, planner, true, free, game.true_permanent_impact, spread)
 
     plan = held.pop("plan")
-    edges = np.linspace(0, agent.horizon, (intervals or steps) + 1)
+    edges, on_clock = Intervals.of(steps, hours, agent.horizon) if intervals is None else rows
     lot = float(lot or lots.usual_lot(abs(limits.order) or np.abs(plan.mean(0)).max()))
     order = lots.as_written(eq.game.inventory_mean[k], rules.final_target(eq.game, k))
     trades, on_lots = lots.in_lots(
@@ -306,29 +313,20 @@ def schedule(
         one_way=limits.one_way,
         completes=bool(abs(order + trades.sum()) < lot / 2),
         costs={"belief": costs, "truth": true_costs},
-        clock=span,
+        clock=hours and (hours.start, hours.end),
         notes=(*_notes(game, limits, spread), *on_lots),
         status=Status(max(int(believed.status), int(true.status))),
         target=game._targets and game._targets.at(free.time / agent.horizon)[:, k],
+        _hours=hours,
+        _times_on_clock=on_clock,
     )
 
 
-def _span(clock: Any) -> tuple[float, float] | None:
-    if clock is None:
-        return None
-    if not isinstance(clock, list | tuple) or len(clock) != 2:
-        raise InputError(f'clock = {checks.show(clock)} must be like ("09:30", "16:00")')
-    start, end = (units.since_midnight("clock", x) for x in clock)
-    return start, start + units.between(start, end)
-
-
-def _believed(under: Simulation, steps: int | None, limits: Limits, intervals: int | None) -> Paths:
+def _believed(under: Simulation, steps: int | None, limits: Limits, rows: Intervals) -> Paths:
     """By default, every edge of an interval or of a curve's slice ends a step."""
     game = under.eq.game
     pattern = len(game.liquidity)
-    if intervals is not None:
-        checks.count("intervals", intervals, 1, checks.LIMITS["steps"])
-    for count in (intervals or 1, len(limits.max_rate)):
+    for count in (rows.pattern(_LONGEST_PATTERN), len(limits.max_rate)):
         if math.lcm(pattern, count) <= _LONGEST_PATTERN:
             pattern = math.lcm(pattern, count)
     paths = under.stored(steps, multiple=pattern)

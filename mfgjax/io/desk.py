@@ -27,6 +27,7 @@ _OF_ORDER = (
 _VIEWS = "chances", "move_bp"  # In which a trader may differ from the market.
 _MOST_VOLATILITY = 0.5  # Anything higher was surely meant as a percentage.
 _MINUTE = SECONDS["minute"]
+_DAY_MINUTES = SECONDS["day"] / _MINUTE
 _HALF_DAY = SECONDS["day"] / 2
 
 
@@ -254,6 +255,13 @@ def _populations(order: dict, rivals: Any, day: _Day, cost: float, market: dict)
     return found
 
 
+def _intervals(order: dict, hours: Hours) -> int | datetime.timedelta:
+    """A count, if that says the same."""
+    step = datetime.timedelta(minutes=min(_number(order, "interval_minutes", 5.0), _DAY_MINUTES))
+    count = hours.length / max(step.total_seconds(), 1e-6)
+    return int(count) if count.is_integer() and not hours.breaks else step
+
+
 def _terms(desk: dict, order: dict, day: _Day) -> dict[str, Any]:
     if not isinstance(one_way := order.get("one_way", False), bool):
         raise InputError(f"one_way = {checks.show(one_way)} must be true or false")
@@ -262,9 +270,7 @@ def _terms(desk: dict, order: dict, day: _Day) -> dict[str, Any]:
         "one_way": one_way,
         "spread": _number(desk, "spread_bp", 0) * BASIS_POINT * day.price,
         "lot": _number(desk, "lot", 1.0),
-        "intervals": max(
-            round(day.hours.length / _MINUTE / _number(order, "interval_minutes", 5.0)), 1
-        ),
+        "intervals": _intervals(order, day.hours),
         "clock": (units.time_of_day(day.hours.start), units.time_of_day(day.hours.end)),
     }
     if "max_share_of_volume" in order:

@@ -19,14 +19,17 @@ _TICKS = 60, 300, 900, 1800, 3600, 7200, 14400  # Seconds between labelled times
 
 def _times(axes: Any, plan: Schedule) -> str:
     """Label the axis with the clock, if there is one. Returns its name."""
-    if plan.clock is None:
+    if (hours := plan._hours) is None:
         return "time"
-    start, end = plan.clock
+    start, end = hours.start, hours.end
     step = next(x for x in _TICKS if (end - start) / x <= 7)
     ticks = np.arange(np.ceil(start / step) * step, end + 1, step)
-    places = (ticks - start) / (end - start) * plan.time[-1]
+    ticks = [x for x in ticks if hours.is_open(x) or x == end]
+    places = hours.elapsed(ticks) / hours.length * plan.time[-1]
+    for pause, _ in hours.breaks:
+        axes.axvline(hours.elapsed(pause) / hours.length * plan.time[-1], color="0.6", lw=0.8)
     axes.set_xticks(places, [time_of_day(x)[:5] for x in ticks])
-    return "time of day"
+    return "time of day" + ", with a line at each break" * bool(hours.breaks)
 
 
 def _holdings(axes: Any, plan: Schedule) -> None:
@@ -48,12 +51,13 @@ def _holdings(axes: Any, plan: Schedule) -> None:
 
 def _trades(axes: Any, plan: Schedule) -> None:
     side = -1 if plan.order > 0 else 1
-    axes.stairs(side * plan.trades, plan.trade_time, fill=True, alpha=0.7)
-    most = integrals(plan.max_rate, plan.time[-1], plan.trade_time)
+    edges, is_open = np.unique(plan.trade_time), np.diff(plan.trade_time) > 0
+    axes.stairs(side * plan.trades[is_open], edges, fill=True, alpha=0.7)
+    most = integrals(plan.max_rate, plan.time[-1], edges)
     near = most <= 3 * np.abs(plan.trades).max()
     if near.any():
         shown = np.where(near, most, np.nan)
-        axes.stairs(shown, plan.trade_time, baseline=None, color="C3", label="limit")
+        axes.stairs(shown, edges, baseline=None, color="C3", label="limit")
     axes.margins(y=0.25)
     finish(axes, f"shares {'sold' if side < 0 else 'bought'} in an interval", _times(axes, plan))
 

@@ -1,0 +1,41 @@
+"""A desk's schedule, on its clock and against its benchmark."""
+
+import datetime
+
+import numpy as np
+import pytest
+from desks import LUNCH, SHORT_DAY, order
+
+import mfgjax
+
+
+def planned(*changes, **more):
+    eq, terms = order(*changes)
+    return mfgjax.schedule(eq, "desk", key=0, **terms | more)
+
+
+def test_nothing_is_scheduled_in_a_break():
+    plan = planned(SHORT_DAY, LUNCH)
+    rows = mfgjax.to_frame(plan)
+    lunch = rows[(rows.start >= "11:30:00") & (rows.end <= "13:00:00")]
+    assert len(lunch) == 18 and not lunch.trade.any() and rows.trade.sum() == -500_000
+    assert np.count_nonzero(rows.trade) == 48 and (rows.end.iloc[-1], len(rows)) == ("15:00:00", 66)
+    ticks = [x.get_text() for x in mfgjax.plot(plan).axes[0].get_xticklabels()]
+    assert ticks == ["10:00", "11:00", "13:00", "14:00", "15:00"]
+
+
+def test_intervals_keep_to_the_clocks_own_minutes():
+    plan = planned(("interval_minutes = 5", "interval_minutes = 60"))
+    ends = [f"{hour}:30:00" for hour in range(10, 16)]
+    assert list(mfgjax.to_frame(plan).end) == [*ends, "16:00:00"]
+    with pytest.raises(mfgjax.InputError, match="too short"):
+        planned(intervals=datetime.timedelta(0))
+
+
+def test_a_day_may_close_at_24_00_and_trade_fractions():
+    hours = ('"09:30"', '"00:00"'), ('"16:00"', '"24:00"'), ("minutes = 5", "minutes = 120")
+    sizes = ("8_000_000", "20000"), ("500_000", "0.75"), ("lot = 100", "lot = 0.001")
+    plan = planned(*hours, *sizes)
+    rows = mfgjax.to_frame(plan)
+    assert plan.shortfall.basis_points.mean == pytest.approx(1.1618, abs=1e-4)
+    assert all(len(str(x).partition(".")[2]) <= 3 for x in (*rows.trade, *rows.remaining))
