@@ -54,7 +54,9 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     with stage("planning"):
         plan = schedule(eq, k, key=job.key, **terms, **job.sizes)
     trades, costs = plan._trades(), plan._costs()
-    data = {name: getattr(plan, name) for name in ("population", "order", "arrival_price")}
+    data = {
+        name: getattr(plan, name) for name in ("population", "order", "arrival_price", "benchmark")
+    }
     data |= {name: getattr(plan, name) for name in ("completes", "lot", "max_rate", "one_way")}
     data |= dict(zip(("cost_of_limits", "cost_of_limits_error"), plan.cost_of_limits, strict=True))
     data |= {"notes": plan.notes, "status": plan.status.name, "costs": records(costs)}

@@ -9,7 +9,8 @@ from jaxtyping import Float
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import is_traced
 from mfgjax.game import Game, rules
-from mfgjax.game.liquidity import Liquidity
+from mfgjax.game.liquidity import Liquidity, integrals
+from mfgjax.game.mandate import benchmark_holding
 from mfgjax.market import decay, ledger
 from mfgjax.market.ledger import Ends, Track, Venue
 
@@ -51,6 +52,15 @@ class Agent(NamedTuple):
     def order(self) -> float:
         """Positive for a sale."""
         return float(self.game.inventory_mean[self.k]) - self.final
+
+    @property
+    def benchmark(self) -> str:
+        return self.game._mandate.benchmark_of(self.k)
+
+    def holding_for(self, benchmark: str, time: Float[np.ndarray, "T"]) -> Float[np.ndarray, "T"]:
+        """That which gets the benchmark's price, if the volume follows the liquidity."""
+        volume = integrals(self.game.liquidity, self.horizon, time)
+        return self.order * benchmark_holding(benchmark, volume)
 
     def friction(self, edges: Float[np.ndarray, "N+1"]) -> Float[np.ndarray, "N"]:
         """The cost of buying one share at a constant rate between each edge and the next."""

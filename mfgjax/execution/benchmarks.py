@@ -8,6 +8,7 @@ from jaxtyping import Float
 from mfgjax.execution.agent import Agent
 from mfgjax.execution.limits import Limits
 from mfgjax.game.liquidity import integrals
+from mfgjax.game.mandate import VWAP, benchmark_holding
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
 
 #: These ignore the liquidity within a step. VWAP and the plans follow it.
@@ -34,8 +35,7 @@ def within(
 
 def benchmarks(agent: Agent, limits: Limits, time: Curve) -> dict[str, np.ndarray]:
     """Each one's holdings, on one path. The volume follows the liquidity."""
-    volume = integrals(agent.game.liquidity, agent.horizon, time)
-    volume_left = np.cumulative_sum(volume[::-1], include_initial=True)[::-1]
+    volume_left = benchmark_holding(VWAP, integrals(agent.game.liquidity, agent.horizon, time))
     alone = AlmgrenChriss.of(agent.game, agent.k)
     led = None
     if agent.game._targets is not None:

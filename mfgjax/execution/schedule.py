@@ -25,6 +25,7 @@ from mfgjax.foundations.tables import LEGEND, Part, Table, amounts, from_rows, m
 from mfgjax.foundations.tracing import compiled
 from mfgjax.foundations.units import time_of_day
 from mfgjax.game import Game, rules
+from mfgjax.game.mandate import ARRIVAL, CLOSE, VWAP
 from mfgjax.linear import Mesh
 from mfgjax.linear.agent import offsets
 from mfgjax.market.paths import Paths
@@ -71,6 +72,7 @@ class Schedule(Printed):
         notes: What else a reader should know.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
         target: What the trader aims to hold at each time, or None in a game without targets.
+        benchmark: The price against which `costs` count: "arrival", "vwap" or "close".
     """
 
     population: str
@@ -93,6 +95,7 @@ class Schedule(Printed):
     notes: tuple[str, ...]
     status: Status
     target: Float[np.ndarray, "T"] | None = None
+    benchmark: str = ARRIVAL
     _hours: Hours | None = None
     _times_on_clock: Float[np.ndarray, "N+1"] | None = None  # Those of `trade_time`.
 
@@ -118,8 +121,9 @@ class Schedule(Printed):
         titles = {"belief": "the trader's belief", "truth": "the truth"}
         if self.costs["belief"] == self.costs["truth"]:
             titles = {"belief": "the trader's belief, which is the truth"}
+        heading = f"Shortfall{against(self.benchmark)} in {unit}"
         for measure, title in titles.items():
-            parts += [f"Shortfall in {unit}, under {title}:", _compared(self._shown(measure))]
+            parts += [f"{heading}, under {title}:", _compared(self._shown(measure))]
         return [*parts, f"{_READING}\n{LEGEND}"]
 
     def _shown(self, measure: str) -> dict[str, Shortfall]:
@@ -136,7 +140,7 @@ class Schedule(Printed):
         absolute = measured(self.shortfall.mean, self.shortfall.standard_error)
         relative = measured(shown["plan"].mean, shown["plan"].standard_error)
         also = f", or {relative} basis points" if self.shortfall.notional else ""
-        yield f"Expected shortfall: {absolute} in currency{also}."
+        yield f"Expected shortfall{against(self.benchmark)}: {absolute} in currency{also}."
         if "free" in shown:
             lost = measured(-shown["free"].plan_advantage, shown["free"].plan_advantage_error)
             yield f"The limits cost {lost} of the objective, in {unit}, against the free optimum."
@@ -199,6 +203,11 @@ class Schedule(Printed):
 def order_in_words(order: float) -> str:
     verb = "sells" if order > 0 else "buys"
     return f"{verb} {abs(order):,.10g} shares" if order else "has no order"
+
+
+def against(benchmark: str) -> str:
+    """Words to follow "shortfall", which by itself is against the arrival price."""
+    return {ARRIVAL: "", VWAP: " against VWAP", CLOSE: " against the close"}[benchmark]
 
 
 def _compared(each: dict[str, Shortfall]) -> Table:
@@ -317,6 +326,7 @@ def schedule(
         notes=(*_notes(game, limits, spread), *on_lots),
         status=Status(max(int(believed.status), int(true.status))),
         target=game._targets and game._targets.at(free.time / agent.horizon)[:, k],
+        benchmark=agent.benchmark,
         _hours=hours,
         _times_on_clock=on_clock,
     )
@@ -348,7 +358,9 @@ def _traded(
     held = {name: np.broadcast_to(x, free.holding.shape) for name, x in held.items()}
 
     price, inventory, drift = in_numpy((paths.unimpacted_price, paths.inventory, paths.drift))
-    market = Market(planner.agent, permanent, free.time, price, inventory, drift)
+    market = Market(
+        planner.agent, permanent, free.time, price, inventory, drift, planner.agent.benchmark
+    )
     costs = {name: market.costs(name, x, spread) for name, x in held.items()}
     notional = abs(planner.limits.order * float(game.market.price))
     return held, {name: Shortfall.of(x, costs["plan"], notional) for name, x in costs.items()}

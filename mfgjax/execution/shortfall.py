@@ -1,4 +1,4 @@
-"""What trading an order costs against the arrival price, path by path and on average."""
+"""What trading an order costs against its benchmark, path by path and on average."""
 
 import dataclasses
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from mfgjax.foundations.tables import Part, cell, from_rows, measured, without
 from mfgjax.foundations.units import BASIS_POINT
 from mfgjax.game import Game, rules
 from mfgjax.game.liquidity import Liquidity
+from mfgjax.game.mandate import ARRIVAL
 from mfgjax.market import decay, ledger
 from mfgjax.market.ledger import Ends, Track, Venue
 
@@ -54,6 +55,14 @@ class _Impact(NamedTuple):
         return -ledger.impact_gain(own, self.level, self.bend, h)
 
 
+class _Moves(NamedTuple):
+    """What a holding loses to moves in the price that it did not cause."""
+
+    others: Float[np.ndarray, "P"]  # Their lasting impact.
+    timing: Float[np.ndarray, "P"]  # The part of dF that the drift foretells.
+    martingale: Float[np.ndarray, "P"]  # The rest of dF.
+
+
 class Market:
     """All that an agent pays for and does not control.
 
@@ -64,6 +73,8 @@ class Market:
         price: F.
         inventory: The populations' means, in equilibrium.
         drift: That of F. Without it, each trade is filled at the F that ends its step.
+        benchmark: The price against which costs count. It holds the others' lasting impact, and
+            none of the agent's own.
     """
 
     def __init__(
@@ -74,6 +85,7 @@ class Market:
         price: Float[Either, "P T"],
         inventory: Float[Either, "P T K"],
         drift: Float[Either, "P T"] | None = None,
+        benchmark: str = ARRIVAL,
     ) -> None:
         game, k = agent
         self.agent, self.price, self.drift = agent, price, drift
@@ -86,6 +98,7 @@ class Market:
         others = game.shares - rules.own_share(game) * np.eye(game.size)[k]
         lasting = ledger.mixed(permanent * others, bought)
         self.others = _Impact.of(game, self.h, lasting, ledger.mixed(others, bought))
+        self.benchmark = self._moves(agent.holding_for(benchmark, time)[None])
 
     def costs(self, strategy: str, held: Float[np.ndarray, "P T"], spread: float) -> Costs:
         """Of a strategy's holdings. What is left of the order is valued at the last price."""
@@ -94,17 +107,18 @@ class Market:
         trades = own.level.change
         flow = rules.own_share(game) * trades
         own_impact = _Impact.of(game, h, self.own_lambda * flow, flow)
-        gain, unforeseen = self._gains(own.level)
         each_step = {
             "temporary_impact": self.venue.cost(trades, at_one_rate=strategy in AT_ONE_RATE),
             "spread": spread / 2 * np.abs(trades),
             "own_lasting_impact": own_impact.cost(own, h),
-            "others_lasting_impact": self.others.cost(own, h),
-            "timing": -gain,
         }
         parts = {name: cost.sum(axis=1) for name, cost in each_step.items()}
-        paid = sum(parts.values()) - parts["spread"]
-        return Costs(parts, -unforeseen, objective=self._worth(held, own_impact) - paid)
+        moves = self._moves(held)
+        paid = sum(parts.values()) - parts["spread"] + moves.others + moves.timing
+        parts["others_lasting_impact"] = moves.others - self.benchmark.others
+        parts["timing"] = moves.timing - self.benchmark.timing
+        martingale = moves.martingale - self.benchmark.martingale
+        return Costs(parts, martingale, objective=self._worth(held, own_impact) - paid)
 
     def _worth(self, held: Float[np.ndarray, "P T"], own_impact: _Impact) -> Float[np.ndarray, "P"]:
         """The part of the objective that is no part of the shortfall."""
@@ -119,14 +133,17 @@ class Market:
         moves = moves + own_impact.level.change + self.others.level.change
         return inventory[:, 0] * self.price[:, 0] + self.agent.final * moves.sum(1) - penalty
 
-    def _gains(self, held: Ends) -> tuple[Float[np.ndarray, "P S"], Float[np.ndarray, "P"]]:
-        """The integral of q dF: each step's part that the drift foretells, and all the rest."""
-        moves = np.diff(self.price)
+    def _moves(self, held: Float[np.ndarray, "P T"]) -> _Moves:
+        own, moves = Track.even(Ends.of(held), self.h), np.diff(self.price)
+        others = self.others.cost(own, self.h).sum(axis=1)
         if self.drift is None:
-            return ledger.filled_gain(held, moves), np.zeros(len(held.before))
+            return _Moves(
+                others, -ledger.filled_gain(own.level, moves).sum(1), np.zeros(len(moves))
+            )
         drift = Ends.of(self.drift)
-        unforeseen = ledger.filled_gain(held, moves - self.h * drift.mean)
-        return ledger.expected_gain(held, drift, self.h), unforeseen.sum(axis=1)
+        foretold = ledger.expected_gain(own.level, drift, self.h)
+        unforeseen = ledger.filled_gain(own.level, moves - self.h * drift.mean)
+        return _Moves(others, -foretold.sum(axis=1), -unforeseen.sum(axis=1))
 
 
 def _steadied(values: Float[np.ndarray, "P"], martingale: Float[np.ndarray, "P"]) -> Amounts:
@@ -140,7 +157,8 @@ def _steadied(values: Float[np.ndarray, "P"], martingale: Float[np.ndarray, "P"]
 @dataclasses.dataclass(frozen=True, repr=False)
 class Shortfall(Printed):
     """The implementation shortfall of a strategy: what it loses against trading the whole order
-    at the arrival price. A cost is positive, and is in the price's currency.
+    at the arrival price, or at the scenario's other `benchmark`. A cost is positive, and is in the
+    price's currency.
 
     Attributes:
         mean: Its expectation. The price's unforeseeable moves serve as a control variate, so this

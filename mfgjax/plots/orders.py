@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgjax.execution.schedule import Schedule
+from mfgjax.execution.schedule import Schedule, against
 from mfgjax.foundations.units import time_of_day
 from mfgjax.game.liquidity import integrals
 from mfgjax.plots.style import colour, finish, legend_above, new_figure, plain
@@ -76,7 +76,7 @@ def _costs(axes: Any, plan: Schedule) -> None:
     axes.invert_yaxis()
     axes.use_sticky_edges = False
     unit = "basis points" if plan.shortfall.notional else "currency"
-    finish(axes, xlabel=f"expected shortfall ({unit})", legend=False)
+    finish(axes, xlabel=f"expected shortfall{against(plan.benchmark)} ({unit})", legend=False)
     axes.legend(fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 

@@ -4,9 +4,11 @@ import datetime
 
 import numpy as np
 import pytest
-from desks import LUNCH, SHORT_DAY, order
+from desks import LUNCH, SHORT_DAY, in_order, order
 
 import mfgjax
+
+CURVE = [14.9, 9.6, 8.3, 7.1, 6.3, 5.0, 4.3, 4.5, 4.2, 5.1, 4.2, 6.9, 19.6]
 
 
 def planned(*changes, **more):
@@ -39,3 +41,24 @@ def test_a_day_may_close_at_24_00_and_trade_fractions():
     rows = mfgjax.to_frame(plan)
     assert plan.shortfall.basis_points.mean == pytest.approx(1.1618, abs=1e-4)
     assert all(len(str(x).partition(".")[2]) <= 3 for x in (*rows.trade, *rows.remaining))
+
+
+@pytest.mark.parametrize("urgency", [0, 2, 30])
+def test_a_vwap_order_follows_the_volume_and_bears_no_risk(urgency):
+    plan = planned(in_order('benchmark = "vwap"'), ("urgency = 2", f"urgency = {urgency}"))
+    done = np.interp(plan.time, np.arange(14) / 2, np.cumsum([0, *CURVE]) / 100)
+    np.testing.assert_allclose(plan.inventory, 500_000 * (1 - done), atol=50)
+    costs = {name: x.basis_points for name, x in plan.costs["belief"].items()}
+    assert costs["plan"].mean == pytest.approx(5.5 * 0.625**0.6 + 1.1 + 6.25, rel=1e-5)
+    apart = np.sqrt(np.mean((plan.benchmarks["twap"] / 500_000 - 1 + done) ** 2))
+    assert costs["plan"].std < 0.01 and costs["twap"].std == pytest.approx(157 * apart, rel=0.1)
+    assert "against VWAP" in str(plan)
+
+
+def test_a_close_order_mirrors_an_arrival_order():
+    usual = planned(("urgency = 2", "urgency = 4"))
+    mirrored = str(CURVE), str(CURVE[::-1])
+    close = planned(in_order('benchmark = "close"'), ("urgency = 2", "urgency = 4"), mirrored)
+    np.testing.assert_allclose(close.inventory, 500_000 - usual.inventory[::-1], atol=50)
+    assert close.shortfall.mean == pytest.approx(usual.shortfall.mean, rel=1e-4)
+    assert close.shortfall.std == pytest.approx(usual.shortfall.std, rel=0.1)
