@@ -4,6 +4,7 @@ import functools
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from games import DATA
 
 import mfgjax
@@ -42,3 +43,12 @@ def order(*changes):
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "desk.toml")).write_text(text(*changes))
         return mfgjax.solve(mfgjax.load(path)), mfgjax.load_terms(path)
+
+
+def flat(drift):
+    return mfgjax.RegimeDrift(price=100.0, generator=[[0]], prior=[1], sigma=0.3, drifts=[drift])
+
+
+def lone(a, phi, drift=0.0, psi=np.inf, order=1.0, horizon=1.0, impact=0.0):
+    trader = mfgjax.Population("desk", 1, a, phi, psi, order)
+    return mfgjax.solve(mfgjax.Game(horizon, flat(drift), [trader], impact, players="finite"))

@@ -20,7 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_scenario(parser)
     shared.add_prices(parser, sessions=False)
     group = orders.add_limits(parser, "the first")
-    orders.add_spread(group)
     group.add_argument(
         "--delay", type=float, metavar="TIME", help="from a day's first price to the order's start"
     )

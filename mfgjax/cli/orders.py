@@ -32,11 +32,11 @@ def add_limits(parser: argparse.ArgumentParser, default: str) -> argparse._Argum
         action=argparse.BooleanOptionalAction,
         help="never trade against the order, or past its end",
     )
-    return group
-
-
-def add_spread(group: argparse._ArgumentGroup) -> None:
     group.add_argument("--spread", type=float, help="from bid to ask, in the price's currency")
+    group.add_argument(
+        "--exponent", type=float, help="of the rate in a share's cost, such as 0.6 (default: 1)"
+    )
+    return group
 
 
 def add_time_unit(parser: argparse.ArgumentParser) -> None:
@@ -66,8 +66,8 @@ def terms(options: argparse.Namespace, scenario: "Scenario", *names: str) -> dic
     """The limits, and these further arguments of `schedule`, where they are given."""
     desk = scenario.desk
     found = dict(desk.terms) if desk else {}
-    if population(options, scenario) > 0:  # The desk's limits are not its rivals'.
-        found |= {"max_rate": None, "one_way": False}
+    if population(options, scenario) > 0:  # The desk's limits and pace are not its rivals'.
+        found |= {"max_rate": None, "one_way": False, "exponent": 1.0}
     found |= {n: x for n in ("one_way", *names) if (x := getattr(options, n, None)) is not None}
     if (cap := _cap(options, scenario)) is not None:
         found["max_rate"] = cap

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_scenario(parser, paths=1000)
     group = orders.add_limits(parser, "the first")
-    orders.add_spread(group)
     group.add_argument("--lot", type=float, metavar="SHARES", help="trades are multiples of this")
     group.add_argument("--intervals", type=int, help="rows of the schedule (default: one a step)")
     group.add_argument("--start", metavar="TIME", help="of day, such as 09:30 (default: 00:00)")
@@ -46,7 +45,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.plots import orders as plots
 
     scenario, k = job.scenario, orders.population(options, job.scenario)
-    terms = orders.terms(options, scenario, "spread", "lot", "intervals", "clock")
+    terms = orders.terms(options, scenario, "spread", "exponent", "lot", "intervals", "clock")
     if options.start is not None or scenario.game.clock is None:
         terms["clock"] = _clock(options, scenario)
     check_room(scenario.game, job.sizes["paths"])

@@ -14,8 +14,10 @@ from mfgjax.execution import live
 from mfgjax.execution.agent import Agent, in_numpy
 from mfgjax.execution.benchmarks import benchmarks
 from mfgjax.execution.limits import ROUNDING
+from mfgjax.execution.planner import Planner
 from mfgjax.execution.schedule import order_in_words
 from mfgjax.execution.shortfall import Market
+from mfgjax.execution.tariff import Tariff
 from mfgjax.fitting.fit import MODELS, fitted
 from mfgjax.foundations import checks, progress as bars
 from mfgjax.foundations.arrays import standard_error, take
@@ -310,12 +312,17 @@ class _Traded(NamedTuple):
                 opening = live.restarted(opening, Seen.of(opening.eq, price[0], signal[0]))
             own, crowd = zip(*live.moments(opening, time, Seen(price, signal)), strict=True)
         plan = np.array([x.inventory for x in own], float)[:, k]
-        held = {"plan": plan[None] - agent.final} | benchmarks(agent, live.limits_of(opening), time)
+        limits = live.limits_of(opening)
+        planner = Planner.of(agent, limits, Tariff.of(agent, 1, spread), None)
+        planner = planner._replace(limits=limits)
+        held = {"plan": plan[None] - agent.final} | benchmarks(planner, time)
 
         means = np.array([x.inventory for x in crowd], float)
-        market = Market(agent, game.true_permanent_impact, time, price[None], means[None])
+        market = Market(
+            agent, planner.tariff, game.true_permanent_impact, time, price[None], means[None]
+        )
         unit = BASIS_POINT * abs(agent.order * price[0])
-        costs = {name: market.costs(name, x, spread).total[0] / unit for name, x in held.items()}
+        costs = {name: market.costs(name, x).total[0] / unit for name, x in held.items()}
         return _Traded(window, model, costs, pd.Series(plan, time), any(x.unfamiliar for x in own))
 
 

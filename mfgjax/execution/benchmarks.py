@@ -6,7 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from mfgjax.execution.agent import Agent
+from mfgjax.execution.forecast import Free
 from mfgjax.execution.limits import Limits
+from mfgjax.execution.planner import Planner
+from mfgjax.foundations.arrays import with_fields
 from mfgjax.game.liquidity import integrals
 from mfgjax.game.mandate import VWAP, benchmark_holding
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
@@ -14,6 +17,7 @@ from mfgjax.linear.almgren_chriss import AlmgrenChriss
 #: These ignore the liquidity within a step. VWAP and the plans follow it.
 AT_ONE_RATE = "twap", "almgren-chriss"
 _TIMES_TOGETHER = 500  # Each of them holds a few numbers for every knot of a target.
+_STEPS = 200  # Of Almgren-Chriss under a power law.
 Curve = Float[np.ndarray, "T"]
 
 
@@ -33,17 +37,43 @@ def within(
     return np.stack(held, axis=1)
 
 
-def benchmarks(agent: Agent, limits: Limits, time: Curve) -> dict[str, np.ndarray]:
+def benchmarks(planner: Planner, time: Curve) -> dict[str, np.ndarray]:
     """Each one's holdings, on one path. The volume follows the liquidity."""
+    agent, limits = planner.agent, planner.limits
     volume_left = benchmark_holding(VWAP, integrals(agent.game.liquidity, agent.horizon, time))
-    alone = AlmgrenChriss.of(agent.game, agent.k)
-    led = None
-    if agent.game._targets is not None:
-        target = agent.game._targets.above_final(agent.k)
-        parts = np.array_split(time, math.ceil(len(time) / _TIMES_TOGETHER))
-        led = np.hstack([alone.led(agent.horizon, part, target) for part in parts])[None]
+    shape, led = _almgren_chriss(agent, time)
+    if planner.tariff.exponent != 1:
+        led = _under_power_law(planner, time)
     return {
         "twap": within(limits, time, agent.horizon - time),
         "vwap": within(limits, time, volume_left),
-        "almgren-chriss": within(limits, time, alone.holding(agent.horizon, time)[0], led),
+        "almgren-chriss": within(limits, time, shape, led[None]),
     }
+
+
+def _almgren_chriss(agent: Agent, time: Curve) -> tuple[Curve, Curve]:
+    """The part of the order that it still holds, and what a target adds."""
+    alone = AlmgrenChriss.of(agent.game, agent.k)
+    shape = np.asarray(alone.holding(agent.horizon, time)[0])
+    if agent.game._targets is None:
+        return shape, np.zeros(len(time))
+    target = agent.game._targets.above_final(agent.k)
+    parts = np.array_split(time, math.ceil(len(time) / _TIMES_TOGETHER))
+    return shape, np.hstack([alone.led(agent.horizon, part, target) for part in parts])
+
+
+def _under_power_law(planner: Planner, time: Curve) -> Curve:
+    """Its holdings at the tariff's exponent, which have no closed form."""
+    game, k = planner.agent
+    lasting = {name: getattr(game, name)[:0] for name in ("resilience", "transient_impact")}
+    lasting["permanent_impact"] = 0 * game.permanent_impact
+    alone = Agent(with_fields(game, liquidity=game.liquidity.mean()[None], **lasting), k)
+
+    nodes = np.linspace(0, alone.horizon, _STEPS + 1)
+    shape, led = _almgren_chriss(alone, nodes)
+    linear = Free(nodes, (alone.order * shape + led)[None], features=np.zeros((1, len(nodes), 1)))
+    limits = Limits.of(alone.order, alone.horizon, max_rate=None, one_way=False)
+    (held,) = Planner.of(alone, limits, planner.tariff._replace(spread=0.0), linear).holdings(
+        linear
+    )
+    return np.interp(time, nodes, held)

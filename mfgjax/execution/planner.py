@@ -4,6 +4,9 @@ The objective is quadratic, so the best plan is the one that departs least from 
 strategy, in the sense of `Agent.loss`. That strategy's future is replaced by its forecast, which
 leaves a quadratic program. Until the next plan, whatever the forecast missed is passed on to the
 trades, as far as the limits allow. So limits that never bind change nothing.
+
+Under a `Tariff`, the loss counts that cost in place of the game's. News then moves what a share is
+worth at the margin, and the trades respond to that.
 """
 
 import math
@@ -14,8 +17,10 @@ from jaxtyping import Float
 
 from mfgjax.execution.agent import Agent
 from mfgjax.execution.forecast import Forecast, Free
-from mfgjax.execution.limits import Amounts, Limits
+from mfgjax.execution.limits import ROUNDING, Amounts, Limits
 from mfgjax.execution.program import Program
+from mfgjax.execution.tariff import Tariff
+from mfgjax.foundations.errors import InputError
 from mfgjax.game import rules
 from mfgjax.market import decay
 
@@ -40,18 +45,22 @@ class Position(NamedTuple):
 class Plan(NamedTuple):
     edges: Float[np.ndarray, "N+1"]
     forecast: Float[np.ndarray, "P N"]  # Of the equilibrium strategy's trades.
-    #: The planned trades. Where a limit binds, this lies beyond it by as much as it presses.
+    #: The planned trades. Where a limit binds, this lies beyond it by as much as it presses. Under
+    #: a tariff, they are its response to this.
     wanted: Float[np.ndarray, "P N"]
+    steady: Float[np.ndarray, "N"]  # The tariff's.
 
 
 class Planner(NamedTuple):
     agent: Agent
     limits: Limits
-    forecast: Forecast | None  # Only limits need one.
+    tariff: Tariff
+    weighed: Tariff  # As much of it as plans count.
+    forecast: Forecast | None  # Only limits and tariffs need one.
     cells: int
 
     @staticmethod
-    def of(agent: Agent, limits: Limits, sample: Free | None) -> "Planner":
+    def of(agent: Agent, limits: Limits, tariff: Tariff, sample: Free | None) -> "Planner":
         """`sample` holds paths under the agent's belief."""
         finishes = math.isinf(agent.game.terminal_penalty[agent.k])
         forecast = None if sample is None else Forecast.of(sample)
@@ -59,9 +68,19 @@ class Planner(NamedTuple):
             left = np.sqrt(np.mean(sample.holding[:, -1] ** 2))
             finishes |= bool(left <= _FINISHED * (abs(limits.order) or forecast.size))
         # No cell crosses the edge of a slice, unless that would take too many.
-        slices = math.lcm(len(agent.game.liquidity), len(limits.max_rate))
+        slices = _slices(agent, limits)
         cells = _CELLS + (-_CELLS % slices if slices <= 2 * _CELLS else 0)
-        return Planner(agent, limits._replace(finishes=finishes), forecast, cells)
+        limits = limits._replace(finishes=finishes)
+        return Planner(agent, limits, tariff, _weighed(tariff, agent, limits), forecast, cells)
+
+    @property
+    def departs(self) -> bool:
+        """Whether its plans may differ from the equilibrium strategy."""
+        return self.limits.exist or not self.weighed.is_linear
+
+    def without_limits(self) -> "Planner":
+        limits = self.limits._replace(max_rate=np.array([np.inf]), one_way=False)
+        return self._replace(limits=limits, weighed=_weighed(self.tariff, self.agent, limits))
 
     def opening(self, free: Float[np.ndarray, "P"], t: float = 0.0) -> Position:
         """Of an agent who has so far kept to the equilibrium strategy."""
@@ -81,9 +100,9 @@ class Planner(NamedTuple):
         friction = self.agent.friction(edges)
         loss = self.agent.loss(np.diff(edges), friction, self.limits.finishes)[:cells]
         known = np.column_stack([-forecast, now.held - now.free, now.displacement.T])
-        program = Program(loss[:, :cells], known @ loss.T, curvature=2 * friction)
+        program = Program(loss[:, :cells], known @ loss.T, 2 * friction, self.weighed)
         wanted = program.solved(self.limits, now.held, self.limits.capacity(edges))
-        return Plan(edges, forecast, wanted)
+        return Plan(edges, forecast, wanted, self.tariff.steady(self.agent, edges))
 
     def _edges(self, t: float) -> Float[np.ndarray, "N+1"]:
         horizon = self.agent.horizon
@@ -94,7 +113,8 @@ class Planner(NamedTuple):
     def rate(self, plan: Plan, now: Position, free_rate: float, lasting: float) -> Amounts:
         """At the start of the plan. It keeps to the limits even if it is held for `lasting`."""
         instant = plan.edges[:2]
-        rate = free_rate + (plan.wanted - plan.forecast)[:, 0] / np.diff(instant)
+        wanted = free_rate * np.diff(instant) + (plan.wanted - plan.forecast)[:, 0]
+        rate = self.weighed.trades(wanted, plan.steady[0]) / np.diff(instant)
         end = min(now.t + lasting, self.agent.horizon)
         later = self.limits.allowed(now.held, now.held + rate * (end - now.t), now.t, end)
         most = self.limits.capacity(instant) / np.diff(instant)
@@ -112,6 +132,7 @@ class Planner(NamedTuple):
         # What the forecast missed is spread evenly over the step, and each piece is then cut.
         missed = free - now.free - plan.forecast[:, cells] @ parts
         wanted = plan.wanted[:, cells] * parts + np.outer(missed, np.diff(pieces) / (t - now.t))
+        wanted = self.weighed.trades(wanted, plan.steady[cells] * parts)
         trade = np.clip(wanted, *self.limits.sides(self.limits.capacity(pieces))).sum(axis=1)
         return self.limits.allowed(now.held, now.held + trade, now.t, t)
 
@@ -123,11 +144,12 @@ class Planner(NamedTuple):
 
     def holdings(self, free: Free) -> Float[np.ndarray, "P T"]:
         """Along each path. With no signal, one program on the paths' own steps is exact."""
-        if not self.limits.exist:
+        if not self.departs:
             return free.holding
         if free.holding.std(axis=0).max() > _CERTAIN * np.abs(free.holding).max():
             return self._along(free, plans=self.cells)
-        exact = self._replace(cells=min(len(free.time) - 1, _MOST_CELLS))
+        most = _MOST_CELLS - _MOST_CELLS % _slices(self.agent, self.limits) or _MOST_CELLS
+        exact = self._replace(cells=min(len(free.time) - 1, most))
         return np.broadcast_to(exact._along(free.mean(), _CERTAIN_PLANS), free.holding.shape)
 
     def _along(self, free: Free, plans: int) -> Float[np.ndarray, "P T"]:
@@ -140,3 +162,26 @@ class Planner(NamedTuple):
                 now = self.moved(now, t, self.followed(plan, now, t, later), later)
                 held.append(now.held)
         return np.stack(held, axis=1)
+
+
+def _slices(agent: Agent, limits: Limits) -> int:
+    """The fewest equal ones over which both the liquidity and the cap are constant."""
+    return math.lcm(len(agent.game.liquidity), len(limits.max_rate))
+
+
+def _weighed(tariff: Tariff, agent: Agent, limits: Limits) -> Tariff:
+    """An order that is completed one way pays the same spread whatever its plan."""
+    if limits.finishes or tariff.is_linear:
+        return tariff._replace(spread=0.0) if limits.one_way else tariff
+
+    # A tariff needs the rest of the loss to be convex without the linear cost.
+    h = np.full(_CELLS, agent.horizon / _CELLS)
+    rest = np.linalg.eigvalsh(agent.loss(h, np.zeros(_CELLS), finishes=False)[:_CELLS, :_CELLS])
+    if rest[0] >= -ROUNDING * rest[-1]:
+        return tariff
+    if tariff.exponent != 1:
+        raise InputError(
+            f"exponent = {tariff.exponent:g} needs a higher terminal_penalty, such as inf: this "
+            "one would pay the trader to push the price of what it keeps"
+        )
+    return tariff._replace(spread=0.0)

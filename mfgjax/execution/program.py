@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from mfgjax.execution.limits import ROUNDING, Amounts, Limits
+from mfgjax.execution.power_law import PowerLaw
+from mfgjax.execution.tariff import Tariff
 from mfgjax.foundations.errors import SolverError
 
 _EQUALITY = 5  # DAQP's mark for one.
@@ -18,26 +20,45 @@ class Program(NamedTuple):
     hessian: Float[np.ndarray, "N N"]
     linear: Float[np.ndarray, "P N"]
     curvature: Float[np.ndarray, "N"]  # The temporary impact's part of the hessian's diagonal.
+    tariff: Tariff  # It takes the place of that part.
 
     def solved(self, limits: Limits, held: Amounts, capacity: Float[np.ndarray, "N"]) -> Amounts:
-        """`Plan.wanted`. Paths on which no limit binds, or all do, need no search."""
+        """`Plan.wanted`."""
         low, high = limits.sides(capacity)
-        wanted = self._unlimited(held if limits.finishes else None)
 
         # A one-way order that is done trades no more. One that needs all its room trades flat out.
         done = limits.one_way & (limits.order * held <= ROUNDING * limits.order**2)
         room = np.where(held > 0, -low.sum(), high.sum())
         rushed = limits.finishes & ~done & (held != 0) & (room <= np.abs(held) * (1 + ROUNDING))
 
-        ends_past_zero = np.sign(limits.order) * (held + wanted.sum(axis=1)) < 0
-        overshoots = limits.one_way & (not limits.finishes) & ends_past_zero
-        binds = (overshoots | np.any((wanted < low) | (wanted > high), axis=1)) & ~done & ~rushed
+        wanted = np.zeros_like(self.linear)
+        wanted[rushed] = np.copysign(np.inf, -held[rushed, None])
+        if (has_choice := ~done & ~rushed).any():
+            some = self._replace(linear=self.linear[has_choice])
+            solve = some._quadratic if self.tariff.is_linear else some._under_tariff
+            wanted[has_choice] = solve(limits, held[has_choice], capacity)
+        return wanted
+
+    def _under_tariff(self, limits: Limits, held: Amounts, capacity: Amounts) -> Amounts:
+        unit = 2 * self.tariff.premium
+        coupling = (self.hessian - np.diag(self.curvature)) / unit
+        steady = unit / self.curvature[:, None]
+        program = PowerLaw(self.tariff, coupling, steady, *limits.sides(capacity[:, None]))
+        linear = np.ascontiguousarray(self.linear.T) / unit
+        found = program.solved(linear, -held if limits.finishes else None)
+        if (past := _overshoots(limits, held, found.trades.T)).any():
+            found.push[:, past] = program.solved(linear[:, past], -held[past]).push
+        return (steady * found.push).T
+
+    def _quadratic(self, limits: Limits, held: Amounts, capacity: Amounts) -> Amounts:
+        """Paths on which no limit binds need no search."""
+        low, high = limits.sides(capacity)
+        wanted = self._unlimited(held if limits.finishes else None)
+        binds = _overshoots(limits, held, wanted) | np.any((wanted < low) | (wanted > high), axis=1)
         if binds.any():
             size = max(np.abs(held).max(), np.abs(np.clip(wanted, low, high)).sum(axis=1).max())
             some = self._replace(linear=self.linear[binds])
             wanted[binds] = some._searched(limits, held[binds], capacity, size or 1)
-        wanted[done] = 0.0
-        wanted[rushed] = np.copysign(np.inf, -held[rushed, None])
         return wanted
 
     def _unlimited(self, held: Amounts | None) -> Float[np.ndarray, "P N"]:
@@ -79,3 +100,9 @@ class Program(NamedTuple):
                 )
             wanted[path] = x + found["lam"][:-1]  # A multiplier says how hard its bound presses.
         return wanted * unit
+
+
+def _overshoots(limits: Limits, held: Amounts, trades: Float[np.ndarray, "P N"]) -> np.ndarray:
+    """Whether a one-way order that need not be completed would end past zero."""
+    ends_past_zero = np.sign(limits.order) * (held + trades.sum(axis=1)) < 0
+    return limits.one_way & (not limits.finishes) & ends_past_zero

@@ -1,5 +1,6 @@
 """A plan for one agent's order, and what it will cost."""
 
+import contextlib
 import dataclasses
 import datetime
 import math
@@ -18,8 +19,10 @@ from mfgjax.execution.intervals import Intervals, order_hours
 from mfgjax.execution.limits import Limits
 from mfgjax.execution.planner import Planner
 from mfgjax.execution.shortfall import Market, Shortfall
+from mfgjax.execution.tariff import Tariff
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import standard_error
+from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, amounts, from_rows, measured, with_errors
 from mfgjax.foundations.tracing import compiled
@@ -67,7 +70,7 @@ class Schedule(Printed):
         completes: Whether the trades close the order.
         costs: `costs[measure][strategy]` is a `Shortfall`. The measure is "belief" or "truth".
             The strategy is "plan"; "twap", "vwap" or "almgren-chriss"; and with limits, "clipped",
-            which is the equilibrium strategy cut to them, or "free", which ignores them.
+            which is "free" cut to them, or "free", which is the plan without them.
         clock: The seconds from midnight to the start and to the end, if they were given.
         notes: What else a reader should know.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
@@ -112,6 +115,9 @@ class Schedule(Printed):
     @property
     def cost_of_limits(self) -> tuple[float, float]:
         """The objective that they take from the free optimum, and its standard error."""
+        has_limits = self.one_way or np.isfinite(self.max_rate).any()
+        if has_limits and "free" not in self.costs["belief"]:
+            return math.inf, 0.0
         free = self.costs["belief"].get("free", self.shortfall)
         return 0.0 - free.plan_advantage, free.plan_advantage_error
 
@@ -229,6 +235,7 @@ def schedule(
     max_rate: Any = None,
     one_way: bool = False,
     spread: float = 0.0,
+    exponent: float = 1.0,
     lot: float | None = None,
     intervals: int | datetime.timedelta | None = None,
     clock: Clock | Sequence[Any] | None = None,
@@ -238,8 +245,8 @@ def schedule(
     """Plan the order of one agent, while all others keep their equilibrium strategies.
 
     The order runs from the population's `inventory_mean` to its final target, which is zero unless
-    it is given. With no limits the plan is the equilibrium's, and with no signal it is the exact
-    optimum within them. Otherwise the agent plans again about fifty times, on what it then
+    it is given. With no limits, spread or exponent, the plan is the equilibrium's. With no signal
+    it is the exact optimum. Otherwise the agent plans again about fifty times, on what it then
     expects. It is worked out in NumPy, so it cannot be traced or differentiated.
 
     Args:
@@ -249,6 +256,8 @@ def schedule(
         max_rate: In shares per unit of time: a number, or a list over equal slices of the horizon.
         one_way: Never trade against the order, or past its end.
         spread: From bid to ask, in the price's currency. Each share pays half of it.
+        exponent: The power of the rate by which the cost of a share grows, such as 0.6. At the
+            pace that finishes the order in step with the liquidity, it is the game's linear cost.
         lot: Trades are multiples of this. The default is one share, or less for a small order.
         intervals: How many equal intervals to list trades for, or on a clock how long each is. The
             default is one for each step.
@@ -274,28 +283,29 @@ def schedule(
     eq = ready(eq)
     key = checks.random_key(key)
     paths = checks.count("paths", paths, 2)
-    spread = checks.amount("spread", spread)
     hours = order_hours(clock, eq.game)
     if lot is not None:
         checks.positive("lot", checks.amount("lot", lot))
     game, k = agent = Agent(in_numpy(eq.game), eq.game.index(population))
     limits = Limits.of(agent.order, agent.horizon, max_rate, one_way)
+    tariff = Tariff.of(agent, exponent, spread)
 
     rows = Intervals.of(1 if intervals is None else intervals, hours, agent.horizon)
     believed = _believed(Simulation.of(eq, key, paths, under=k), steps, limits, rows)
     steps = len(believed.time) - 1
     free = Free.of(game, k, believed)
-    sample = Free.for_forecast(eq, k, key, paths, steps) if limits.exist else free
-    planner = Planner.of(agent, limits, sample)
+    may_depart = limits.exist or not tariff.is_linear
+    sample = Free.for_forecast(eq, k, key, paths, steps) if may_depart else free
+    planner = Planner.of(agent, limits, tariff, sample)
     limits = planner.limits
     limits.require_room()
 
-    held, costs = _traded(eq, planner, believed, free, game.permanent_impact[k], spread)
+    held, costs = _traded(eq, planner, believed, free, game.permanent_impact[k])
     true, true_costs = believed, costs
     if not _is_right(game, k):
         true = simulate(eq, key=key, paths=paths, steps=steps)
         free = Free.of(game, k, true)
-        _, true_costs = _traded(eq, planner, true, free, game.true_permanent_impact, spread)
+        _, true_costs = _traded(eq, planner, true, free, game.true_permanent_impact)
 
     plan = held.pop("plan")
     edges, on_clock = Intervals.of(steps, hours, agent.horizon) if intervals is None else rows
@@ -323,7 +333,7 @@ def schedule(
         completes=bool(abs(order + trades.sum()) < lot / 2),
         costs={"belief": costs, "truth": true_costs},
         clock=hours and (hours.start, hours.end),
-        notes=(*_notes(game, limits, spread), *on_lots),
+        notes=(*_notes(planner, costs), *on_lots),
         status=Status(max(int(believed.status), int(true.status))),
         target=game._targets and game._targets.at(free.time / agent.horizon)[:, k],
         benchmark=agent.benchmark,
@@ -346,22 +356,31 @@ def _believed(under: Simulation, steps: int | None, limits: Limits, rows: Interv
 
 
 def _traded(
-    eq: Equilibrium, planner: Planner, paths: Paths, free: Free, permanent: Any, spread: float
+    eq: Equilibrium, planner: Planner, paths: Paths, free: Free, permanent: Any
 ) -> tuple[dict[str, Float[np.ndarray, "P T"]], dict[str, Shortfall]]:
     """Each strategy's holdings and shortfall on these paths, where lambda is `permanent`."""
     game, k = planner.agent
-    held = {"plan": planner.holdings(free)} | benchmarks(planner.agent, planner.limits, free.time)
+    held = {"plan": planner.holdings(free)} | benchmarks(planner, free.time)
     if planner.limits.exist:
         left = np.asarray(_distance_left(eq.game, len(free.time) - 1), float)[:, k]
-        held["clipped"] = within(planner.limits, free.time, left, free.holding)
-        held["free"] = free.holding
+        with contextlib.suppress(SolverError):  # A low exponent may make its trades astronomical.
+            unlimited = planner.without_limits().holdings(free)
+            held["clipped"] = within(planner.limits, free.time, left, unlimited)
+            held["free"] = unlimited
     held = {name: np.broadcast_to(x, free.holding.shape) for name, x in held.items()}
 
     price, inventory, drift = in_numpy((paths.unimpacted_price, paths.inventory, paths.drift))
     market = Market(
-        planner.agent, permanent, free.time, price, inventory, drift, planner.agent.benchmark
+        planner.agent,
+        planner.tariff,
+        permanent,
+        free.time,
+        price,
+        inventory,
+        drift,
+        planner.agent.benchmark,
     )
-    costs = {name: market.costs(name, x, spread) for name, x in held.items()}
+    costs = {name: market.costs(name, x) for name, x in held.items()}
     notional = abs(planner.limits.order * float(game.market.price))
     return held, {name: Shortfall.of(x, costs["plan"], notional) for name, x in costs.items()}
 
@@ -379,13 +398,16 @@ def _is_right(game: Game, k: int) -> bool:
     return all(np.array_equal(x, each[k]) for x, each in zip(truth, beliefs, strict=True))
 
 
-def _notes(game: Game, limits: Limits, spread: float) -> list[str]:
+def _notes(planner: Planner, costs: dict[str, Shortfall]) -> list[str]:
+    game, limits = planner.agent.game, planner.limits
+    ignores_spread = planner.tariff.spread > planner.weighed.spread and not limits.finishes
+    lacks_free = limits.exist and "free" not in costs
     notes = {
         "The terminal penalty is low enough to leave some of the order, which is valued at the "
         "last price. Set terminal_penalty = inf to complete it.": not limits.finishes,
         "In a mean-field game one agent moves no price, so all lasting impact counts as others'. "
         "With players = 'finite' it counts its own.": game.players == rules.MEAN_FIELD,
-        "The plan pays the spread on round trips without weighing it. With one_way there are "
-        "none.": spread > 0 and not limits.one_way,
+        "Under so low a penalty, the plan does not weigh the spread.": ignores_spread,
+        "Without its limits, the order has no best plan at this exponent.": lacks_free,
     }
     return [note for note, holds in notes.items() if holds]

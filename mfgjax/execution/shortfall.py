@@ -9,6 +9,7 @@ from jaxtyping import Float
 from mfgjax.execution.agent import Agent
 from mfgjax.execution.benchmarks import AT_ONE_RATE
 from mfgjax.execution.limits import ROUNDING, Amounts
+from mfgjax.execution.tariff import Tariff
 from mfgjax.foundations.arrays import Either, standard_error, take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.printing import Printed, Tables
@@ -68,6 +69,7 @@ class Market:
 
     Args:
         agent: The agent.
+        tariff: Its own costs.
         permanent: The lambda that holds.
         time: The times.
         price: F.
@@ -80,6 +82,7 @@ class Market:
     def __init__(
         self,
         agent: Agent,
+        tariff: Tariff,
         permanent: Float[Either, "K"],
         time: Float[np.ndarray, "T"],
         price: Float[Either, "P T"],
@@ -89,32 +92,35 @@ class Market:
     ) -> None:
         game, k = agent
         self.agent, self.price, self.drift = agent, price, drift
+        self.tariff, self.time = tariff, time
         self.own_lambda = permanent[k]
         self.h = np.diff(time)
         fractions = Ends.of(time / agent.horizon)
         self.target = game._targets and take(game._targets.over(*fractions), (..., k))
         bought = np.moveaxis(np.diff(inventory, axis=1), -1, 0)
-        self.venue = Venue.of(game, k, bought, bought[k], Liquidity.between(game, time), self.h)
+        venue = Venue.of(game, k, bought, bought[k], Liquidity.between(game, time), self.h)
+        self.crowd_cost = venue.others
         others = game.shares - rules.own_share(game) * np.eye(game.size)[k]
         lasting = ledger.mixed(permanent * others, bought)
         self.others = _Impact.of(game, self.h, lasting, ledger.mixed(others, bought))
         self.benchmark = self._moves(agent.holding_for(benchmark, time)[None])
 
-    def costs(self, strategy: str, held: Float[np.ndarray, "P T"], spread: float) -> Costs:
+    def costs(self, strategy: str, held: Float[np.ndarray, "P T"]) -> Costs:
         """Of a strategy's holdings. What is left of the order is valued at the last price."""
         game, h = self.agent.game, self.h
         own = Track.even(Ends.of(held), h)
         trades = own.level.change
         flow = rules.own_share(game) * trades
         own_impact = _Impact.of(game, h, self.own_lambda * flow, flow)
+        steady = self.tariff.steady(self.agent, self.time, at_one_rate=strategy in AT_ONE_RATE)
         each_step = {
-            "temporary_impact": self.venue.cost(trades, at_one_rate=strategy in AT_ONE_RATE),
-            "spread": spread / 2 * np.abs(trades),
+            "temporary_impact": self.tariff.impact(trades, steady) + trades * self.crowd_cost,
+            "spread": self.tariff.spread / 2 * np.abs(trades),
             "own_lasting_impact": own_impact.cost(own, h),
         }
         parts = {name: cost.sum(axis=1) for name, cost in each_step.items()}
         moves = self._moves(held)
-        paid = sum(parts.values()) - parts["spread"] + moves.others + moves.timing
+        paid = sum(parts.values()) + moves.others + moves.timing
         parts["others_lasting_impact"] = moves.others - self.benchmark.others
         parts["timing"] = moves.timing - self.benchmark.timing
         martingale = moves.martingale - self.benchmark.martingale
@@ -167,7 +173,7 @@ class Shortfall(Printed):
         std: Its standard deviation from path to path.
         tail: The value that it exceeds on one path in twenty.
         parts: By name. They add up to the mean.
-        objective: The game's, which counts the penalties and not the spread.
+        objective: The game's, which counts the penalties, less the spread.
         plan_advantage: The plan's objective less this one, on the same paths.
         plan_advantage_error: Its standard error.
         notional: The order's value at the arrival price.

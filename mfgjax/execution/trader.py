@@ -9,6 +9,7 @@ from mfgjax.execution.agent import Agent, in_numpy
 from mfgjax.execution.forecast import Free
 from mfgjax.execution.limits import ROUNDING, Limits
 from mfgjax.execution.planner import Plan, Planner, Position
+from mfgjax.execution.tariff import Tariff
 from mfgjax.market import ledger
 from mfgjax.market.replay import Replay
 from mfgjax.solver import Equilibrium
@@ -32,7 +33,7 @@ class Trader(NamedTuple):
         agent = Agent(in_numpy(eq.game), k)
         limits = Limits.of(agent.order, agent.horizon, *terms)
         sample = Free.for_forecast(eq, k, jax.random.key(0), _PATHS, None) if limits.exist else None
-        planner = Planner.of(agent, limits, sample)
+        planner = Planner.of(agent, limits, Tariff.of(agent), sample)
         planner.limits.require_room()
         held = np.asarray(crowd.inventory)[k, None] - agent.final
         return Trader(planner, reserve, planner.opening(held, float(crowd.time)))

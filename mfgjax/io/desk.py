@@ -125,7 +125,7 @@ class _Day(NamedTuple):
 
 
 def _temporary_impact(impact: dict, day: _Day, shares: float) -> float:
-    """The linear impact that costs what the power law does at the order's own share of volume."""
+    """The game's linear impact, which costs what the power law does at the order's steady pace."""
     stated, own = _number(impact, "share_of_volume", most=1), shares / day.window_volume
     cost = _number(impact, "temporary_bp") * (own / stated) ** _number(impact, "exponent", 1.0)
     return cost * BASIS_POINT * day.price / (own * day.volume_rate)
@@ -262,13 +262,14 @@ def _intervals(order: dict, hours: Hours) -> int | datetime.timedelta:
     return int(count) if count.is_integer() and not hours.breaks else step
 
 
-def _terms(desk: dict, order: dict, day: _Day) -> dict[str, Any]:
+def _terms(desk: dict, impact: dict, order: dict, day: _Day) -> dict[str, Any]:
     if not isinstance(one_way := order.get("one_way", False), bool):
         raise InputError(f"one_way = {checks.show(one_way)} must be true or false")
     terms = {
         "max_rate": None,
         "one_way": one_way,
         "spread": _number(desk, "spread_bp", 0) * BASIS_POINT * day.price,
+        "exponent": _number(impact, "exponent", 1.0),
         "lot": _number(desk, "lot", 1.0),
         "intervals": _intervals(order, day.hours),
         "clock": (units.time_of_day(day.hours.start), units.time_of_day(day.hours.end)),
@@ -315,4 +316,4 @@ def converted(document: dict[str, Any]) -> tuple[dict[str, Any], Desk]:
         "population": populations,
         "trading": _trading(order, day),
     }
-    return shared | game, Desk(_terms(desk, order, day), document, tuple(observed))
+    return shared | game, Desk(_terms(desk, impact, order, day), document, tuple(observed))

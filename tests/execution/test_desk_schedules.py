@@ -37,13 +37,13 @@ def test_intervals_keep_to_the_clocks_own_minutes():
 def test_a_day_may_close_at_24_00_and_trade_fractions():
     hours = ('"09:30"', '"00:00"'), ('"16:00"', '"24:00"'), ("minutes = 5", "minutes = 120")
     sizes = ("8_000_000", "20000"), ("500_000", "0.75"), ("lot = 100", "lot = 0.001")
-    plan = planned(*hours, *sizes)
+    plan = planned(*hours, *sizes, exponent=1)
     rows = mfgjax.to_frame(plan)
     assert plan.shortfall.basis_points.mean == pytest.approx(1.1618, abs=1e-4)
     assert all(len(str(x).partition(".")[2]) <= 3 for x in (*rows.trade, *rows.remaining))
 
 
-@pytest.mark.parametrize("urgency", [0, 2, 30])
+@pytest.mark.parametrize("urgency", [0, 8])
 def test_a_vwap_order_follows_the_volume_and_bears_no_risk(urgency):
     plan = planned(in_order('benchmark = "vwap"'), ("urgency = 2", f"urgency = {urgency}"))
     done = np.interp(plan.time, np.arange(14) / 2, np.cumsum([0, *CURVE]) / 100)

@@ -6,6 +6,7 @@ from decimal import Decimal
 import jax
 import numpy as np
 import pytest
+from desks import flat, lone
 from games import load
 from hypothesis import given, strategies as st
 from scipy.optimize import brentq, lsq_linear
@@ -15,15 +16,6 @@ from mfgjax.execution.limits import Limits
 from mfgjax.execution.lots import in_lots
 
 ORDER, DAY = 500_000, 23_400
-
-
-def flat(drift):
-    return mfgjax.RegimeDrift(price=100.0, generator=[[0]], prior=[1], sigma=0.3, drifts=[drift])
-
-
-def lone(a, phi, drift=0.0, psi=np.inf, order=1.0, horizon=1.0, impact=0.0):
-    trader = mfgjax.Population("desk", 1, a, phi, psi, order)
-    return mfgjax.solve(mfgjax.Game(horizon, flat(drift), [trader], impact, players="finite"))
 
 
 @pytest.fixture(scope="module")

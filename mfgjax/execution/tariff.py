@@ -1,0 +1,75 @@
+"""What one agent's own trading costs it, where that is not the game's linear impact.
+
+Let u be the rate at unit liquidity that finishes the order in step with the volume. With an
+exponent x, a share that is traded at the rate v costs
+
+    a u (|v| / (u liquidity))^x + spread / 2.
+
+A *steady* trade is one at the rate u liquidity. At that pace, or at x = 1, the first term is the
+game's own cost.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from mfgjax.execution.agent import Agent
+from mfgjax.execution.limits import Amounts
+from mfgjax.foundations import checks
+from mfgjax.foundations.errors import InputError
+from mfgjax.game import rules
+from mfgjax.game.liquidity import integrals
+
+_EXPONENTS = 0.1, 3.0  # Measured ones are 0.4 to 1.
+
+
+class Tariff(NamedTuple):
+    exponent: float
+    spread: float
+    pace: float  # u
+    premium: float  # a u: what a share costs at the steady pace.
+
+    @staticmethod
+    def of(agent: Agent, exponent: Any = 1.0, spread: Any = 0.0) -> "Tariff":
+        """From a user's arguments."""
+        spread, (least, most) = checks.amount("spread", spread), _EXPONENTS
+        within = f"from {least:g} to {most:g}"
+        exponent = checks.amount("exponent", exponent)
+        checks.require("exponent", exponent, lambda x: least <= x <= most, within)
+        if exponent != 1 and not agent.order:
+            raise InputError(f"exponent = {exponent:g} needs an order, whose pace sets the cost")
+        pace = (abs(agent.order) or 1.0) / (agent.horizon * float(agent.game.liquidity.mean()))
+        return Tariff(exponent, spread, pace, float(rules.own_cost(agent.game)[agent.k]) * pace)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.exponent == 1 and not self.spread
+
+    @property
+    def threshold(self) -> float:
+        """The least `push` at which a trade pays for the spread."""
+        return self.spread / (4 * self.premium)
+
+    def steady(
+        self, agent: Agent, edges: Float[np.ndarray, "N+1"], at_one_rate: bool = False
+    ) -> Float[np.ndarray, "N"]:
+        """The steady trade between each edge and the next. A trade that ignores the liquidity
+        within its step costs more, as if this were smaller."""
+        power, h = -self.exponent if at_one_rate else 1, np.diff(edges)
+        mean = integrals(agent.game.liquidity**power, agent.horizon, edges) / h
+        return self.pace * h * mean ** (1 / power)
+
+    def response(self, push: Amounts) -> Amounts:
+        """The best trade, where that of the linear cost is `push`. Both are in steady trades, and
+        both cost the same at the margin."""
+        beyond = np.maximum(np.abs(push) - self.threshold, 0)
+        return np.copysign((2 * beyond / (1 + self.exponent)) ** (1 / self.exponent), push)
+
+    def trades(self, wanted: Amounts, steady: Amounts) -> Amounts:
+        """The `response`, in shares."""
+        return wanted if self.is_linear else steady * self.response(wanted / steady)
+
+    def impact(self, trades: Amounts, steady: Amounts) -> Amounts:
+        """What trades pay for their own temporary impact."""
+        return self.premium * np.abs(trades) * np.abs(trades / steady) ** self.exponent
