@@ -12,16 +12,14 @@ from jaxtyping import ArrayLike
 
 from mfgjax.execution.agent import Agent, in_numpy
 from mfgjax.execution.limits import Limits
+from mfgjax.execution.orders import Orders
 from mfgjax.execution.trader import Trader
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import take, with_fields
+from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part
-from mfgjax.game import Game, rules
-from mfgjax.game.liquidity import Liquidity
 from mfgjax.market import replay as crowds
-from mfgjax.market.ledger import Ends, Venue
 from mfgjax.market.replay import Replay, Seen
 from mfgjax.prices import series
 from mfgjax.solver import Equilibrium, ready
@@ -30,48 +28,6 @@ _RESERVE = 0.05
 #: A trader's own impact and the crowd's reply depend on each other, but so weakly that this many
 #: rounds settle them.
 _ROUNDS = 4
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Orders:
-    """The traders who may depart from the equilibrium, and the equilibrium as it stands."""
-
-    game: Game  # In NumPy, as is all the rest.
-    crowd: Replay
-    traders: tuple[Trader, ...]
-
-    def impact(self) -> float:
-        """What their departures add to the price."""
-        return sum(trader.impact() for trader in self.traders)
-
-    def moved(self, crowd: Replay, held: list[float | None]) -> "_Orders":
-        crowd = in_numpy(crowd)
-        traders = (x.moved(crowd, own) for x, own in zip(self.traders, held, strict=True))
-        return _Orders(self.game, crowd, tuple(traders))
-
-    def planned(self, lasting: float | None = None) -> "_Orders":
-        traders = (trader.planned(self.crowd, lasting) for trader in self.traders)
-        return _Orders(self.game, self.crowd, tuple(traders))
-
-    def shown(self) -> Replay:
-        """The crowd's moment, with each trader in place of its population's mean."""
-        held, rate = np.array(self.crowd.inventory), np.array(self.crowd.rate)
-        for trader in self.traders:
-            held[trader.k], rate[trader.k] = trader.inventory, trader.rate
-        price = self.crowd.price + self.impact()
-        return with_fields(self.crowd, price=price, inventory=held, rate=rate)
-
-    def shown_after(self, before: "_Orders", earlier: Replay) -> Replay:
-        """The same with each one's own profit, given what was shown `before`."""
-        game, now = self.game, self.shown()
-        times = np.array([earlier.time, now.time])
-        own = Ends(earlier.inventory, now.inventory)
-        usual = self.crowd.inventory - before.crowd.inventory
-        bought = usual + rules.own_share(game) / game.shares * (own.change - usual)
-        liquidity = take(Liquidity.between(game, times), 0)
-        venue = Venue.of(game, slice(None), bought, own.change, liquidity, times[1] - times[0])
-        profit = venue.profit(own, now.price - earlier.price, at_one_rate=False)
-        return with_fields(now, profit=earlier.profit + profit)
 
 
 class Trading(Printed, eqx.Module):
@@ -83,7 +39,7 @@ class Trading(Printed, eqx.Module):
     #: The populations that have a trader whose fills can be reported.
     populations: tuple[int, ...] = eqx.field(static=True, default=())
     #: Until there are limits or fills, everyone follows the equilibrium.
-    _orders: _Orders | None = None
+    _orders: Orders | None = None
 
     def step(
         self, time: ArrayLike, price: ArrayLike, inventory: Any = None, *, signal: Any = None
@@ -135,14 +91,14 @@ class Trading(Printed, eqx.Module):
             raise InputError(f"inventory has shape {held.shape}: give {wanted}{hint}")
         return np.asarray(in_numpy(held)).reshape(-1).tolist()
 
-    def _with_traders(self, terms: tuple, reserve: float) -> _Orders:
+    def _with_traders(self, terms: tuple, reserve: float) -> Orders:
         """From now on. The arguments are as in `Trader.of`."""
         game, crowd = in_numpy((self.eq.game, self.now))
         traders = []
         for k in self.populations:
             with checks.naming(f"population {game.names[k]!r}"):
                 traders.append(Trader.of(self.eq, k, crowd, terms, reserve))
-        return _Orders(game, crowd, tuple(traders))
+        return Orders(game, crowd, tuple(traders))
 
     def _summary(self) -> list[Part]:
         return self.now._summary()

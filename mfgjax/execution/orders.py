@@ -1,0 +1,55 @@
+"""The traders of a live market who may depart from the equilibrium."""
+
+import dataclasses
+
+import numpy as np
+
+from mfgjax.execution.agent import in_numpy
+from mfgjax.execution.trader import Trader
+from mfgjax.foundations.arrays import take, with_fields
+from mfgjax.game import Game, rules
+from mfgjax.game.liquidity import Liquidity
+from mfgjax.market.ledger import Ends, Venue
+from mfgjax.market.replay import Replay
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Orders:
+    """The traders who may depart from the equilibrium, and the equilibrium as it stands."""
+
+    game: Game  # In NumPy, as is all the rest.
+    crowd: Replay
+    traders: tuple[Trader, ...]
+
+    def impact(self) -> float:
+        """What their departures add to the price."""
+        return sum(trader.impact() for trader in self.traders)
+
+    def moved(self, crowd: Replay, held: list[float | None]) -> "Orders":
+        crowd = in_numpy(crowd)
+        traders = (x.moved(crowd, own) for x, own in zip(self.traders, held, strict=True))
+        return Orders(self.game, crowd, tuple(traders))
+
+    def planned(self, lasting: float | None = None) -> "Orders":
+        traders = (trader.planned(self.crowd, lasting) for trader in self.traders)
+        return Orders(self.game, self.crowd, tuple(traders))
+
+    def shown(self) -> Replay:
+        """The crowd's moment, with each trader in place of its population's mean."""
+        held, rate = np.array(self.crowd.inventory), np.array(self.crowd.rate)
+        for trader in self.traders:
+            held[trader.k], rate[trader.k] = trader.inventory, trader.rate
+        price = self.crowd.price + self.impact()
+        return with_fields(self.crowd, price=price, inventory=held, rate=rate)
+
+    def shown_after(self, before: "Orders", earlier: Replay) -> Replay:
+        """The same with each one's own profit, given what was shown `before`."""
+        game, now = self.game, self.shown()
+        times = np.array([earlier.time, now.time])
+        own = Ends(earlier.inventory, now.inventory)
+        usual = self.crowd.inventory - before.crowd.inventory
+        bought = usual + rules.own_share(game) / game.shares * (own.change - usual)
+        liquidity = take(Liquidity.between(game, times), 0)
+        venue = Venue.of(game, slice(None), bought, own.change, liquidity, times[1] - times[0])
+        profit = venue.profit(own, now.price - earlier.price, at_one_rate=False)
+        return with_fields(now, profit=earlier.profit + profit)
