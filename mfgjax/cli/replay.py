@@ -60,10 +60,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.prices.timeline import Timeline
 
     unit, game = orders.time_unit(options, job.scenario), job.scenario.game
-    terms = orders.terms(options, job.scenario) | {"impacted": options.impacted}
-    terms["population"] = orders.population(options, job.scenario)
     prices = _from(reading.read_prices(options), options.start)
-    terms["signal"] = orders.signals(options, job.scenario)
+    signal = orders.signals(options, job.scenario)
     timeline, horizon = Timeline.of(prices, None, unit, options.longest_step), float(game.horizon)
     first, time = timeline.first_stretch(horizon)
     if first:
@@ -73,9 +71,11 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     prices = prices.iloc[first : first + len(time)]
     # The solution is fitted around the opening price, so that is the first one observed.
     job = job._replace(scenario=job.scenario.opening_at(float(prices.iloc[0])))
+    terms = orders.terms(options, job.scenario, "spread", "exponent")
+    terms |= {"population": orders.population(options, job.scenario), "signal": signal}
     eq = job.solve()
     with stage("replaying"):
-        result = jax.device_get(replay(eq, time, prices, **terms))
+        result = jax.device_get(replay(eq, time, prices, impacted=options.impacted, **terms))
 
     final = result._position()
     start, end = str(prices.index[0]), str(prices.index[-1])

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike
 from mfgjax.execution.agent import Agent, in_numpy
 from mfgjax.execution.limits import Limits
 from mfgjax.execution.orders import Orders
-from mfgjax.execution.trader import Trader
+from mfgjax.execution.trader import Terms, Trader
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import AccuracyWarning, InputError
@@ -64,7 +64,7 @@ class Trading(Printed, eqx.Module):
         if inventory is None and self._orders is None:
             now = crowds.step(self.eq, self.now, time, seen, self.impacted)
             return Trading(self.eq, now, self.impacted, self.populations)
-        before = self._orders or self._with_traders((None, False), reserve=0.0)
+        before = self._orders or self._with_traders(Terms(), reserve=0.0)
         held = self._holdings(inventory)
         orders = before.moved(crowds.step(self.eq, before.crowd, time, seen, self.impacted), held)
 
@@ -91,7 +91,7 @@ class Trading(Printed, eqx.Module):
             raise InputError(f"inventory has shape {held.shape}: give {wanted}{hint}")
         return np.asarray(in_numpy(held)).reshape(-1).tolist()
 
-    def _with_traders(self, terms: tuple, reserve: float) -> Orders:
+    def _with_traders(self, terms: Terms, reserve: float) -> Orders:
         """From now on. The arguments are as in `Trader.of`."""
         game, crowd = in_numpy((self.eq.game, self.now))
         traders = []
@@ -115,6 +115,8 @@ def start_trading(
     population: int | str | None = None,
     max_rate: Any = None,
     one_way: bool = False,
+    exponent: float = 1.0,
+    spread: float = 0.0,
     reserve: float = _RESERVE,
     signal: Any = None,
 ) -> Trading:
@@ -144,9 +146,9 @@ def start_trading(
         raise InputError(f"reserve = {reserve} must be a fraction below 1")
     chosen = tuple(range(eq.game.size)) if population is None else (eq.game.index(population),)
     live = Trading(eq, crowds.start(eq, Seen.of(eq, price, signal)), impacted, chosen)
-    if max_rate is None and one_way is False:
+    if (terms := Terms(max_rate, one_way, exponent, spread)).are_usual:
         return live
-    orders = live._with_traders((max_rate, one_way), float(reserve)).planned()
+    orders = live._with_traders(terms, float(reserve)).planned()
     return dataclasses.replace(live, now=orders.shown(), _orders=orders)
 
 
@@ -184,6 +186,8 @@ def replay(
     population: int | str | None = None,
     max_rate: Any = None,
     one_way: bool = False,
+    exponent: float = 1.0,
+    spread: float = 0.0,
     time_unit: str | None = None,
     signal: Any = None,
 ) -> Replay:
@@ -201,6 +205,8 @@ def replay(
             all others keep their strategies. By default there is one in each population.
         max_rate: As in `schedule`.
         one_way: As in `schedule`.
+        exponent: As in `schedule`. The trader's profit and its TWAP's count that cost.
+        spread: As in `schedule`. The trader weighs it, but no profit counts it.
         time_unit: The game's: "second", "minute", "hour" or "day".
         signal: For a model that observes signals: a row for each time, and a column for each
             signal. If it and the prices have time stamps, it may have other rows, and each price
@@ -225,11 +231,11 @@ def replay(
     signal = series.signal_at(signal, time, price)
     time = series.elapsed(time, time_unit)
     time, seen = crowds.checked_path(eq, time, series.column(price), signal)
-    if max_rate is None and one_way is False:
+    if (terms := Terms(max_rate, one_way, exponent, spread)).are_usual:
         eq.game.index(population or 0)
         return crowds.along(eq, time, seen, impacted)
     time, seen = in_numpy((time, seen))
-    terms = {"population": population, "max_rate": max_rate, "one_way": one_way}
+    settings = terms._asdict() | {"population": population, "impacted": impacted}
     first = take(seen, 0)
-    live = start_trading(eq, first.price, impacted=impacted, signal=first.signal, **terms)
+    live = start_trading(eq, first.price, signal=first.signal, **settings)
     return jax.tree.map(lambda *x: np.stack(x), *(now for now, _ in moments(live, time, seen)))

@@ -12,6 +12,8 @@ from mfgjax.game.liquidity import Liquidity
 from mfgjax.market.ledger import Ends, Venue
 from mfgjax.market.replay import Replay
 
+_OPENING = 100  # The first rate is safe to hold for one of this many parts of the horizon.
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Orders:
@@ -31,6 +33,7 @@ class Orders:
         return Orders(self.game, crowd, tuple(traders))
 
     def planned(self, lasting: float | None = None) -> "Orders":
+        lasting = lasting or float(self.game.horizon) / _OPENING
         traders = (trader.planned(self.crowd, lasting) for trader in self.traders)
         return Orders(self.game, self.crowd, tuple(traders))
 
@@ -52,4 +55,11 @@ class Orders:
         liquidity = take(Liquidity.between(game, times), 0)
         venue = Venue.of(game, slice(None), bought, own.change, liquidity, times[1] - times[0])
         profit = venue.profit(own, now.price - earlier.price, at_one_rate=False)
-        return with_fields(now, profit=earlier.profit + profit)
+        twap_profit = self.crowd.twap_profit - before.crowd.twap_profit
+        twap = self.crowd.twap_inventory - before.crowd.twap_inventory
+        for trader in self.traders:
+            profit[trader.k] -= trader.excess(own.change[trader.k], times, at_one_rate=False)
+            twap_profit[trader.k] -= trader.excess(twap[trader.k], times, at_one_rate=True)
+        return with_fields(
+            now, profit=earlier.profit + profit, twap_profit=earlier.twap_profit + twap_profit
+        )

@@ -98,3 +98,14 @@ def test_in_a_finite_game_the_traders_own_impact_is_added_and_taken_out(solved):
 def test_limits_cannot_be_traced(solved):
     with pytest.raises(mfgjax.InputError, match="NumPy"):
         jax.eval_shape(lambda price: mfgjax.start_trading(solved("desk"), price, **TERMS), 180.0)
+
+
+def test_a_replay_under_a_power_law_is_what_the_schedule_simulates_and_pays_it(solved, key):
+    eq, terms = solved("desk"), {"max_rate": 28, "one_way": True, "exponent": 0.5}
+    paths = mfgjax.simulate(eq, key=key)
+    found = mfgjax.replay(eq, paths.time, paths.unimpacted_price[0], population=0, **terms)
+    plan = mfgjax.schedule(eq, "desk", key=key, **terms)
+    np.testing.assert_allclose(found.inventory[:, 0], plan.paths[0], atol=0.01 * ORDER)
+    held, steady = found.inventory[:, 0], ORDER / 400
+    paid = 0.004 * ORDER / 23_400 * np.sum(np.abs(np.diff(held)) ** 1.5) / steady**0.5
+    assert found.profit[-1, 0] == pytest.approx(held[:-1] @ np.diff(found.price) - paid)
