@@ -1,6 +1,7 @@
 """The traders of a live market who may depart from the equilibrium."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mfgjax.market.ledger import Ends, Venue
 from mfgjax.market.replay import Replay
 
 _OPENING = 100  # The first rate is safe to hold for one of this many parts of the horizon.
+_PAUSE = 10  # A pause is so many times as long as the step before it.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,20 +24,29 @@ class Orders:
     game: Game  # In NumPy, as is all the rest.
     crowd: Replay
     traders: tuple[Trader, ...]
+    reported: tuple[float | None, ...] = ()  # What each was said to hold at this time.
 
     def impact(self) -> float:
         """What their departures add to the price."""
         return sum(trader.impact() for trader in self.traders)
 
-    def moved(self, crowd: Replay, held: list[float | None]) -> "Orders":
+    def moved(self, crowd: Replay, held: Sequence[float | None]) -> "Orders":
         crowd = in_numpy(crowd)
         traders = (x.moved(crowd, own) for x, own in zip(self.traders, held, strict=True))
-        return Orders(self.game, crowd, tuple(traders))
+        return Orders(self.game, crowd, tuple(traders), tuple(held))
 
     def planned(self, lasting: float | None = None) -> "Orders":
+        """With rates that are safe to hold for `lasting`."""
         lasting = lasting or float(self.game.horizon) / _OPENING
         traders = (trader.planned(self.crowd, lasting) for trader in self.traders)
-        return Orders(self.game, self.crowd, tuple(traders))
+        return dataclasses.replace(self, traders=tuple(traders))
+
+    def next_step(self, step: float, step_before: float) -> float:
+        """As long as the last, unless that was a pause which leaves no time for another."""
+        horizon = float(self.game.horizon)
+        usual = max(step_before, horizon / _OPENING)
+        is_pause = step > max(_PAUSE * usual, horizon - float(self.crowd.time))
+        return usual if is_pause else step
 
     def shown(self) -> Replay:
         """The crowd's moment, with each trader in place of its population's mean."""
@@ -58,8 +69,8 @@ class Orders:
         twap_profit = self.crowd.twap_profit - before.crowd.twap_profit
         twap = self.crowd.twap_inventory - before.crowd.twap_inventory
         for trader in self.traders:
-            profit[trader.k] -= trader.excess(own.change[trader.k], times, at_one_rate=False)
-            twap_profit[trader.k] -= trader.excess(twap[trader.k], times, at_one_rate=True)
+            profit[trader.k] -= trader.excess(float(own.change[trader.k]), times, at_one_rate=False)
+            twap_profit[trader.k] -= trader.excess(float(twap[trader.k]), times, at_one_rate=True)
         return with_fields(
             now, profit=earlier.profit + profit, twap_profit=earlier.twap_profit + twap_profit
         )

@@ -98,7 +98,9 @@ class Trader(NamedTuple):
             later = np.array([inventory - planner.agent.final])
         else:
             end = min(t, planner.agent.horizon)  # Rounding may leave t a little past it.
-            later = now.held if self.plan is None else planner.followed(self.plan, now, end, free)
+            later = now.held
+            if self.plan is not None and end > now.t:
+                later = planner.followed(self.plan, now, end, free)
         return self._replace(planner=planner, position=planner.moved(now, t, later, free))
 
     def planned(self, crowd: Replay, lasting: float) -> "Trader":

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS, short_time
-from mfgjax.prices.clock import Clock, hours_of
+from mfgjax.prices.clock import Clock, hours_of, required
 from mfgjax.prices.hours import Hours
 
 ARRIVAL, VWAP, CLOSE = BENCHMARKS = "arrival", "vwap", "close"
@@ -27,6 +27,15 @@ class Mandate(NamedTuple):
 
     def benchmark_of(self, k: int) -> str:
         return ARRIVAL if k else self.benchmark
+
+    def given(self, clock: Any, time_unit: str | None) -> "Mandate":
+        """With a user's arguments. On another clock, the order starts at the open."""
+        if time_unit is not None:
+            checks.known([time_unit], SECONDS, "the time units", "time_unit")
+        mandate = self._replace(time_unit=time_unit or self.time_unit)
+        if required(clock) in (None, self.clock):
+            return mandate
+        return mandate._replace(clock=clock, delay=0.0)
 
     def seconds(self, horizon: Any) -> float:
         if self.time_unit is None:

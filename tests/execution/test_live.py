@@ -47,7 +47,7 @@ def test_fills_that_cannot_be_made_up_bring_one_warning(opening, market):
 
 def test_a_fill_past_zero_is_reported_and_not_traded_back(opening):
     with pytest.warns(mfgjax.AccuracyWarning, match="past zero"):
-        assert opening.step(20_000.0, 180.0, inventory=-100).now.rate[0] == 0
+        assert opening.step(20_000.0, 180.0, filled=ORDER + 100).now.rate[0] == 0
 
 
 def test_without_limits_a_fill_gives_the_rate_of_an_agent_who_holds_it(solved):
