@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,37 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.files import PathLike
 from mfgjax.foundations.text import read_bytes
-from mfgjax.prices import columns, delimited, instruments, table, times, values, vocabulary, zones
+from mfgjax.prices import (
+    columns,
+    delimited,
+    instruments,
+    table,
+    times,
+    values,
+    vocabulary,
+    volume as volumes,
+    zones,
+)
 from mfgjax.prices.delimited import Sheet
 
 Names = str | int | Sequence[str | int] | None
+BY_HEADER = ""  # In place of a column's name.
 
 
-class _Options(NamedTuple):
-    price_column: Names
-    time_column: Names
-    hints: times.Hints
-    decimal: str | None
-    instrument: Names
-    timezone: str | None
-    price_divisor: float | None
+class Options(NamedTuple):
+    """As in `read_prices`."""
+
+    price_column: Names = None
+    time_column: Names = None
+    time_format: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    instrument: Names = None
+    timezone: str | None = None
+    date: str | None = None
+    price_divisor: float | None = None
 
 
 class _Layout(NamedTuple):
@@ -32,6 +49,7 @@ class _Layout(NamedTuple):
     price: list[int]  # Empty until the columns' shape has been looked at.
     numeric: list[int]
     role: str = ""
+    mark: str = "."  # The decimal one.
 
     def source(self, sheet: Sheet) -> str:
         names = " and ".join(map(sheet.label, self.price))
@@ -56,9 +74,10 @@ def read_prices(
     """Read one instrument's prices from a text or Parquet table of at most 200 MB, unpacked.
 
     The price is the close, or the mid of bid and ask. The result is sorted by time; of repeated
-    times, the last is kept. Its `attrs` hold "price_columns", "time_columns" and "notes", which
-    say how the file was read. A jump of scale gives an `AccuracyWarning`. The options are needed
-    only where the file is ambiguous, and the error then names the one that settles it.
+    times, the last is kept. Its `attrs` hold "price_columns", "time_columns", "volume_column" and
+    "notes", which say how the file was read. A jump of scale gives an `AccuracyWarning`. The
+    options are needed only where the file is ambiguous, and the error then names the one that
+    settles it.
 
     Args:
         path: The file.
@@ -92,30 +111,83 @@ def read_prices(
         [12.5, 12.75]
         >>> folder.cleanup()
     """
-    hints = times.Hints(time_format, dayfirst, date)
-    options = _Options(
-        price_column, time_column, hints, decimal, instrument, timezone, price_divisor
+    options = Options(
+        price_column=price_column,
+        time_column=time_column,
+        time_format=time_format,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        separator=separator,
+        encoding=encoding,
+        instrument=instrument,
+        timezone=timezone,
+        date=date,
+        price_divisor=price_divisor,
     )
+    return read_file(path, options)[0]
+
+
+def read_volume(path: PathLike, column: str | int | None = None, **options: Any) -> pd.Series:
+    """Read the shares that traded at each of a file's prices, as `backtest` takes them.
+
+    Trades at one time are added up, and a running total for each day is undone.
+
+    Args:
+        path: The file.
+        column: A header, or a position counted from 1. By default the headers say.
+        options: As in `read_prices`.
+
+    Returns:
+        A Series on the prices' index.
+
+    Raises:
+        InputError: The file cannot be read, or has no volume.
+
+    Example:
+        >>> import mfgjax
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> with open(f"{folder.name}/bars.csv", "w") as file:
+        ...     print("date,close,vol\\n2025-03-13,12.5,900\\n2025-03-14,12.75,400", file=file)
+        >>> mfgjax.read_volume(file.name).tolist()
+        [900.0, 400.0]
+        >>> folder.cleanup()
+    """
+    checks.known(options, Options._fields, "read_volume", "option")
+    _, volume = read_file(path, Options(**options), column or BY_HEADER)
+    if isinstance(volume, str | None):
+        raise InputError(f"{path}: {volume or 'no header says volume: name its column'}")
+    return volume
+
+
+def read_file(
+    path: PathLike, options: Options, volume_column: str | int | None = None
+) -> tuple[pd.Series, pd.Series | str | None]:
+    """The prices, and any volume that is asked for. If the column was found `BY_HEADER` and cannot
+    be used, the reason stands in its place."""
     with checks.naming(str(path)):
-        checks.known([decimal or "."], (".", ","), "read_prices", "decimal")
-        if price_divisor is not None:
-            checks.positive("price_divisor", checks.array("price_divisor", price_divisor, ()))
+        checks.known([options.decimal or "."], (".", ","), "read_prices", "decimal")
+        if (divisor := options.price_divisor) is not None:
+            checks.positive("price_divisor", checks.array("price_divisor", divisor, ()))
         notes: list[str] = []
         with table.opened(
-            read_bytes(path, delimited.SIZE_LIMIT), separator, encoding, notes
+            read_bytes(path, delimited.SIZE_LIMIT), options.separator, options.encoding, notes
         ) as sheet:
-            prices, doubts = _read(sheet, options, notes)
+            prices, volume, doubts = _read(sheet, options, volume_column, notes)
     for doubt in doubts:
-        warnings.warn(f"{path}: {doubt}", AccuracyWarning, stacklevel=2)
-    return prices
+        warnings.warn(f"{path}: {doubt}", AccuracyWarning, stacklevel=3)
+    return prices, volume
 
 
-def _read(sheet: Sheet, options: _Options, notes: list[str]) -> tuple[pd.Series, list[str]]:
-    """The prices, and any doubts about them. Until the end, rows go by their line numbers."""
+def _read(
+    sheet: Sheet, options: Options, volume_column: str | int | None, notes: list[str]
+) -> tuple[pd.Series, pd.Series | str | None, list[str]]:
+    """As `read_file`, with any doubts. Until the end, rows go by their line numbers."""
     sheet, settled = instruments.selected(sheet, options.instrument)
     layout, total = _layout(sheet, options), len(sheet.cells)
     sheet = _priced_rows(sheet, layout)
-    moments = moments_of(sheet, layout.time, options.hints, options.timezone, notes)
+    hints = times.Hints(options.time_format, options.dayfirst, options.date)
+    moments = moments_of(sheet, layout.time, hints, options.timezone, notes)
     layout, price = _price(sheet, layout, moments, options, notes)
     if len(price) < total:
         notes.append(f"{total - len(price)} rows without a price were left out")
@@ -130,10 +202,29 @@ def _read(sheet: Sheet, options: _Options, notes: list[str]) -> tuple[pd.Series,
         "time_columns": " and ".join(
             (sheet.headers[i] or [sheet.label(i)])[-1] for i in layout.time
         ),
+        "volume_column": " or ".join(map(sheet.label, volumes.candidates(sheet, layout.price))),
         "rows": len(price),
         "notes": notes,
     }
-    return prices, list(filter(None, (doubt, values.describe_jumps(scaled, single))))
+    volume = _volume(sheet, layout, volume_column, moments[price.index], notes)
+    return prices, volume, list(filter(None, (doubt, values.describe_jumps(scaled, single))))
+
+
+def _volume(
+    sheet: Sheet, layout: _Layout, wanted: str | int | None, moments: pd.Series, notes: list[str]
+) -> pd.Series | str | None:
+    def of(column: int) -> pd.Series:
+        return volumes.traded(sheet, column, layout.price, moments, layout.mark, notes)
+
+    if wanted != BY_HEADER:
+        return None if wanted is None else of(sheet.find(wanted, "the volume's column"))
+    found = volumes.candidates(sheet, layout.price)
+    if len(found) > 1:
+        return f"the columns {found[0] + 1} and {found[1] + 1} both hold a volume: name one"
+    try:
+        return of(found[0]) if found else None
+    except InputError as error:
+        return str(error)
 
 
 def given_columns(sheet: Sheet, wanted: Names, option: str) -> list[int]:
@@ -144,7 +235,7 @@ def given_columns(sheet: Sheet, wanted: Names, option: str) -> list[int]:
     return [sheet.find(name, option) for name in names]
 
 
-def _layout(sheet: Sheet, options: _Options) -> _Layout:
+def _layout(sheet: Sheet, options: Options) -> _Layout:
     when = given_columns(sheet, options.time_column, "time_column")
     clocks = [when] if when else columns.clocks(sheet)
     timed = [i for clock in clocks for i in clock]
@@ -188,7 +279,7 @@ def moments_of(
 
 
 def _price(
-    sheet: Sheet, layout: _Layout, moments: pd.Series, options: _Options, notes: list[str]
+    sheet: Sheet, layout: _Layout, moments: pd.Series, options: Options, notes: list[str]
 ) -> tuple[_Layout, pd.Series]:
     """The prices in order of time, on an index of line numbers; and the columns they came from."""
     needed = layout.price or columns.worth_shaping(sheet, layout.numeric)
@@ -201,6 +292,7 @@ def _price(
         found = {i: delimited.numbers(sheet, i, mark, strict) for i in among}
         return pd.DataFrame(found, sheet.cells.index).loc[moments.index]
 
+    layout = layout._replace(mark=mark)
     if not layout.price:
         chosen, role = columns.price_by_shape(sheet, numbers(needed, False), layout.numeric)
         layout = layout._replace(price=chosen, role=role)

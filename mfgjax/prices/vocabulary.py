@@ -45,6 +45,16 @@ ADJUSTED = f"{_ADJUSTED}{CLOSE}|{CLOSE}{_ADJUSTED}|{_ADJUSTED}{_PRICE}|수정주
 PRICE = _price("mid midpoint settle settlement") + f"|{_FILLER}{_PRICE}"
 #: The first of these that a file has is its price. Two patterns give the mid of two columns.
 PREFERENCE = ((CLOSE,), (LAST,), (BID, ASK), (ADJUSTED,), (PRICE,))
+_TRADED = _any("trade traded trades last total ttl tot base share shares dly daily de")
+#: The shares that traded, best first. Where a file has both of the first two, "volume" is money.
+VOLUMES = tuple(
+    f"{_TRADED}*{_any(words)}{_TRADED}*"
+    for words in (
+        "quantidade cantidad stück stücke",
+        "volume vol v volumen volumi wolumen objem hacim объем объём 成交量 出来高 売買高 거래량",
+        "size qty quantity trdqty trdqnty shares",
+    )
+)
 #: A column whose minus sign means that the price is a mid, as in CRSP.
 SIGNED_MID = _any("prc dlyprc mthprc")
 #: Headers of a vendor whose whole-number prices count billionths.
