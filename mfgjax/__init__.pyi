@@ -1,6 +1,8 @@
 # The public names. Type checkers read this file, and so does `__init__.py`.
-from .execution.backtest import Backtest as Backtest, Difference as Difference, backtest as backtest
-from .execution.live import Trading as Trading, replay as replay, start_trading as start_trading
+from .execution.backtest import backtest as backtest
+from .execution.live import Trading as Trading, start_trading as start_trading
+from .execution.record import Backtest as Backtest, Difference as Difference
+from .execution.replay import replay as replay
 from .execution.schedule import Schedule as Schedule, schedule as schedule
 from .execution.shortfall import Shortfall as Shortfall
 from .fitting.evidence import Evidence as Evidence

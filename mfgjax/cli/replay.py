@@ -54,7 +54,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     import jax
 
-    from mfgjax.execution.live import replay
+    from mfgjax.execution.replay import replay
     from mfgjax.io import reports
     from mfgjax.plots import market
     from mfgjax.prices.timeline import Timeline

@@ -11,7 +11,7 @@ from mfgjax.game.liquidity import integrals
 from mfgjax.plots.style import colour, finish, legend_above, new_figure, plain
 
 if TYPE_CHECKING:
-    from mfgjax.execution.backtest import Backtest
+    from mfgjax.execution.record import Backtest
 
 _COLOURS = {"twap": "C1", "vwap": "C2", "almgren-chriss": "C4", "free": "0.4"}
 _TICKS = 60, 300, 900, 1800, 3600, 7200, 14400  # Seconds between labelled times.
