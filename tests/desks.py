@@ -5,22 +5,19 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from games import DATA
 
 import mfgjax
 
 FILES = DATA / "desk"
-LINEAR = (
-    ("exponent = 0.6", "exponent = 1"),
-    ("temporary_bp = 5.5", f"temporary_bp = {5.5 / 0.625**0.4}"),
-)
 BUY = ('"sell"', '"buy"')
 SHORT_DAY = 'close = "16:00"', 'close = "15:00"'
 LUNCH = "[desk]", '[desk]\nbreaks = [["11:30", "13:00"]]'
 
 
 def text(*changes):
-    """plain.toml, with pairs of old and new text. `LINEAR` costs the same at its steady pace."""
+    """plain.toml, with pairs of old and new text."""
     found = (FILES / "plain.toml").read_text()
     for old, new in changes:
         assert old in found
@@ -52,3 +49,28 @@ def flat(drift):
 def lone(a, phi, drift=0.0, psi=np.inf, order=1.0, horizon=1.0, impact=0.0):
     trader = mfgjax.Population("desk", 1, a, phi, psi, order)
     return mfgjax.solve(mfgjax.Game(horizon, flat(drift), [trader], impact, players="finite"))
+
+
+def prices(name):
+    return mfgjax.read_prices(FILES / f"{name}.csv")
+
+
+def bars(dates, seed=0, minutes=5, hours=("09:30", "16:00"), zone=None):
+    """Stamped at their start, with a volume that is noisy, and highest at both ends of the day."""
+    rng, step = np.random.default_rng(seed), f"{minutes}min"
+    days = [
+        pd.date_range(*(f"{date} {x}" for x in hours), freq=step, tz=zone)[:-1] for date in dates
+    ]
+    index, count = days[0].append(days[1:]).rename("time"), len(days[0])
+    close = 100 * np.exp(np.cumsum(rng.normal(0, 0.01 / count**0.5, len(index))))
+    shape = np.tile(0.6 + 1.2 * np.linspace(-1, 1, count) ** 2, len(days))
+    volume = np.round(8e6 / count * shape * rng.lognormal(-0.08, 0.4, len(index)))
+    return pd.DataFrame({"close": close, "volume": volume}, index)
+
+
+def with_prints(table, times, seed=0):
+    """With small trades at wild prices, at these times of each day."""
+    rng, dates = np.random.default_rng(seed), sorted(set(table.index.date))
+    index = pd.DatetimeIndex([f"{date} {time}" for date in dates for time in times], name="time")
+    more = {"close": rng.uniform(90, 110, len(index)), "volume": rng.integers(1, 900, len(index))}
+    return pd.concat([table, pd.DataFrame(more, index.tz_localize(table.index.tz))]).sort_index()

@@ -1,6 +1,7 @@
 """Replay one agent's order on each trading day of a price file, beside the benchmarks.
 
-The order starts at each day's first price. The prices are observed, but impact is the model's.
+The order keeps to the scenario's hours, or else starts at each day's first price. If the file has
+volume, that caps each fill. The prices are observed, but impact is the model's.
 """
 
 import argparse
@@ -8,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from mfgjax.cli import options as shared, orders, reading, runtime
 from mfgjax.cli.output import Output, records, say
-from mfgjax.foundations.units import SECONDS
 
 if TYPE_CHECKING:
     from mfgjax.io.scenario import Scenario
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_prices(parser, sessions=False)
     group = orders.add_limits(parser, "the first")
     group.add_argument(
-        "--delay", type=float, metavar="TIME", help="from a day's first price to the order's start"
+        "--delay", type=float, metavar="TIME", help="from the open to the order's start"
     )
     orders.add_time_unit(parser)
     parser.add_argument(
@@ -36,11 +36,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _fit_days(scenario: "Scenario", prices: Any) -> int | None:
     """Enough to keep a scenario that has seen these days from trading on them."""
-    from mfgjax.prices.days import trading_days
+    from mfgjax.prices.days import Tape
 
-    if scenario.fitted_until is None or scenario.fitted_until < prices.index[0].date():
+    if scenario.fitted_until is None:
         return None
-    count = min(max(len(trading_days(prices)) // 2, 1), _FIT_DAYS)
+    tape, clock = Tape.of(prices), scenario.game.clock
+    days = tape.on_clock(clock) if clock else tape.by_night()
+    if not days or scenario.fitted_until < days[0].start.date():
+        return None
+    count = min(max(len(days) // 2, 1), _FIT_DAYS)
     say(
         f"the scenario was fitted to prices until {scenario.fitted_until}, so its model is fitted "
         f"again, to earlier days only, as with --fit-days {count}"
@@ -54,16 +58,16 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.plots import orders as plots
 
     scenario, k = job.scenario, orders.population(options, job.scenario)
-    settings = orders.terms(options, scenario, "spread")
+    settings = orders.terms(options, scenario, "spread", "exponent")
     settings["time_unit"] = orders.time_unit(options, scenario)
-    usual_delay = scenario.game._mandate.delay / SECONDS[settings["time_unit"]]
-    settings["delay"] = usual_delay if options.delay is None else options.delay
-    prices = reading.read_prices(options)
+    settings |= {"delay": options.delay, "expected_volume": options.volume}
+    prices, settings["volume"] = reading.read_prices(options)
     settings["signal"] = orders.signals(options, scenario)
     fit_days = _fit_days(scenario, prices) if options.fit_days is None else options.fit_days
     result = backtest(job.solve(), k, prices, fit_days=fit_days, progress=True, **settings)
     days = result._days()
     data = {"population": result.population, "order": result.order, "impact": "modelled"}
+    data |= {"benchmark": result.benchmark, "notes": result.notes}
     data |= {"days": records(days), "differences": records(result._differences())}
     data["skipped"] = {start.isoformat(): cause for start, cause in result.skipped.items()}
     output.result(data, *result._summary())

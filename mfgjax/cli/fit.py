@@ -29,7 +29,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     runtime.start(options, output)
     if output.folder and (path := output.folder / "scenario.toml").exists() and not options.force:
         raise InputError(f"{path} exists: choose another --out, or --force")
-    prices = reading.read_prices(options)
+    prices, _ = reading.read_prices(options)
     from mfgjax.fitting.fit import fit
     from mfgjax.io.templates import fitted_scenario
     from mfgjax.plots import fit as plots

@@ -31,7 +31,7 @@ def _desk(options: argparse.Namespace, output: Output) -> tuple[str, str]:
     if options.prices is None:
         text = templates.desk_scenario()
     else:
-        prices = reading.read_prices(options)
+        prices, _ = reading.read_prices(options)
         text, verdict = templates.desk_scenario_for(prices, reading.read_signals(options))
         say(verdict)
     values = parse(text, options.path).game

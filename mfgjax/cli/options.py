@@ -102,6 +102,9 @@ def add_prices(
         "--time-column", action="append", metavar="COLUMN", help=f"{column} date and time"
     )
     group.add_argument(
+        "--volume-column", metavar="COLUMN", help="that of the shares traded, or none to use none"
+    )
+    group.add_argument(
         "--time-format",
         metavar="FORMAT",
         help="a strptime pattern; s, ms, us, ns; excel; or hhmmss",

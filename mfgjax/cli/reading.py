@@ -10,19 +10,28 @@ from typing import Any
 from mfgjax.cli.output import say
 from mfgjax.foundations.errors import InputError
 
+_NO_COLUMN = "none"
 
-def read_prices(options: argparse.Namespace) -> Any:
-    """The price file, having said how it was read."""
-    from mfgjax.prices.read import read_prices
 
-    _, *names = inspect.signature(read_prices).parameters  # Each has a flag of its name.
-    prices = read_prices(options.prices, **{name: getattr(options, name) for name in names})
-    how = prices.attrs
-    say(
-        f"read {len(prices):,} prices from {prices.index[0]} to {prices.index[-1]}; price: "
-        f"{how['price_columns']}; time: {how['time_columns']}; {'; '.join(how['notes'])}"
+def read_prices(options: argparse.Namespace) -> tuple[Any, Any]:
+    """The price file's prices, and its volume or None, having said how it was read."""
+    from mfgjax.prices import read
+
+    layout = read.Options(*(getattr(options, name) for name in read.Options._fields))
+    column = getattr(options, "volume_column", _NO_COLUMN) or read.BY_HEADER
+    prices, volume = read.read_file(
+        options.prices, layout, None if column == _NO_COLUMN else column
     )
-    return prices
+    how = prices.attrs
+    notes = [f"price: {how['price_columns']}", f"time: {how['time_columns']}"]
+    if isinstance(volume, str):
+        notes, volume = [*notes, f"no volume is used, as {volume}"], None
+        how["volume_column"] = ""
+    elif volume is not None:
+        notes.append(f"volume: {volume.name}")
+    span = f"from {prices.index[0]} to {prices.index[-1]}"
+    say("; ".join([f"read {len(prices):,} prices {span}", *notes, *how["notes"]]))
+    return prices, volume
 
 
 def read_signals(options: argparse.Namespace, order: Sequence[str] = ()) -> dict[str, Any] | None:

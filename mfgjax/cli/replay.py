@@ -60,7 +60,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.prices.timeline import Timeline
 
     unit, game = orders.time_unit(options, job.scenario), job.scenario.game
-    prices = _from(reading.read_prices(options), options.start)
+    prices = _from(reading.read_prices(options)[0], options.start)
     signal = orders.signals(options, job.scenario)
     timeline, horizon = Timeline.of(prices, None, unit, options.longest_step), float(game.horizon)
     first, time = timeline.first_stretch(horizon)

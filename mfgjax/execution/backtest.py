@@ -1,67 +1,41 @@
 """An order, replayed on each trading day of a series of prices."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from mfgjax.execution import live
 from mfgjax.execution.agent import Agent, in_numpy
-from mfgjax.execution.benchmarks import benchmarks
-from mfgjax.execution.limits import ROUNDING
-from mfgjax.execution.planner import Planner
-from mfgjax.execution.record import Backtest
-from mfgjax.execution.replay import moments
-from mfgjax.execution.shortfall import Market
-from mfgjax.execution.tariff import Tariff
+from mfgjax.execution.day import Traded, traded
+from mfgjax.execution.fills import follows
+from mfgjax.execution.limits import Limits
+from mfgjax.execution.record import AS_GIVEN, Backtest
+from mfgjax.execution.trader import Terms
 from mfgjax.fitting.fit import MODELS, fitted
 from mfgjax.foundations import checks, progress as bars
-from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import AccuracyWarning, InputError
-from mfgjax.foundations.units import BASIS_POINT, SECONDS
+from mfgjax.game import Game
 from mfgjax.game.editing import with_market
-from mfgjax.market.replay import Seen
+from mfgjax.game.mandate import VWAP, Mandate, targets
 from mfgjax.models import recorded
-from mfgjax.prices import series
-from mfgjax.prices.days import Day, with_signals
+from mfgjax.prices.clock import Clock
+from mfgjax.prices.days import Day, Tape
+from mfgjax.prices.windows import NO_SIGNAL, Window, Windows, usable, volume_curve
 from mfgjax.solver import Equilibrium, ready, solve
 
-_SLACK = 2  # A day may end this many of its usual steps before the order does.
-_MARGIN = 1e-6  # Of the horizon: a time this near to it is at it.
-_FITTED, _TOO_SHORT, _NO_SIGNAL = "fitted to", "too short", "without a signal"
+_FITTED = "fitted to"
 
 
-class _Window(NamedTuple):
-    """The order's part of a day. What was last seen is carried forward to the horizon."""
+class _Block(NamedTuple):
+    """Days that are traded on one model."""
 
-    start: pd.Timestamp
-    time: Float[np.ndarray, "T"]
-    seen: Seen
-
-    @staticmethod
-    def of(day: Day, unit: str, horizon: float, delay: float) -> "_Window | str":
-        """Or why there is none."""
-        stamps = pd.DatetimeIndex(day.prices.index)
-        if len(stamps) < 3:
-            return _TOO_SHORT
-        time = series.elapsed(stamps, unit)
-        usual_step = np.median(np.diff(time))
-        first = int(np.searchsorted(time, delay * (1 - ROUNDING)))
-        time = time[first:] - time[min(first, len(time) - 1)]
-        inside = time[time < horizon * (1 - _MARGIN)]
-        if len(inside) < 2 or time[-1] + _SLACK * usual_step < horizon * (1 - _MARGIN):
-            return _TOO_SHORT
-
-        last = np.searchsorted(time, horizon * (1 + _MARGIN)) - 1
-        rows = first + np.append(np.arange(len(inside)), last)
-        signals = day.signals and day.signals.rows(rows)
-        if signals is not None and not (signals.is_known.all() and signals.is_fresh.any()):
-            return _NO_SIGNAL
-        seen = Seen(day.prices.to_numpy(float)[rows], signals and signals.values)
-        return _Window(stamps[first], np.append(inside, horizon), seen)
+    eq: Equilibrium
+    terms: Terms
+    model: str
+    windows: list[Window]
 
 
 def backtest(
@@ -69,33 +43,45 @@ def backtest(
     population: int | str,
     prices: pd.Series,
     *,
-    time_unit: str = "hour",
+    time_unit: str | None = None,
     max_rate: Any = None,
     one_way: bool = False,
     spread: float = 0.0,
-    delay: float = 0.0,
+    exponent: float = 1.0,
+    delay: float | None = None,
     fit_days: int | None = None,
     progress: bool = False,
     signal: Any = None,
+    volume: Any = None,
+    expected_volume: float | None = None,
+    clock: Clock | None = None,
 ) -> Backtest:
     """Trade one agent's order on each day of these prices, beside TWAP, VWAP and Almgren-Chriss.
 
     Each day's prices are scaled to arrive at the game's opening price, and taken to be F. The
     game's true impact is added to them. A step's trade is filled at the F that ends the step.
+    Only prices within the order's hours count. With no clock, a day opens at its first price.
 
     Args:
         eq: The equilibrium.
         population: The agent's, by name or position.
         prices: On a time index, as from `read_prices`.
-        time_unit: The game's: "second", "minute", "hour" or "day".
+        time_unit: The game's: "second", "minute", "hour" or "day". The default is its scenario's,
+            or "hour".
         max_rate: As in `schedule`.
         one_way: As in `schedule`.
         spread: As in `schedule`, at the game's opening price.
-        delay: The time from each day's first price to the order's start.
+        exponent: As in `schedule`.
+        delay: The trading time from the open to the order's start. The default is the scenario's.
         fit_days: Fit the price model to this many days, trade on it for as many again, and
             repeat. By default the game's own model is used, which must not come from these days.
         progress: Show a bar on standard error.
         signal: As in `replay`. With `fit_days`, the model that is fitted is an `ObservedSignal`.
+        volume: The shares that traded at each price, as from `read_volume`. No fill exceeds it, and
+            no plan sees it.
+        expected_volume: Over the horizon. A desk's scenario gives it. The liquidity then rises and
+            falls with `volume`, as does a `max_rate` that is in proportion to the liquidity.
+        clock: The market's hours. The default is the game's own, if it has any.
 
     Returns:
         A `Backtest`: each day's shortfalls, and the days that were left out.
@@ -114,115 +100,164 @@ def backtest(
         ['plan', 'twap', 'vwap', 'almgren-chriss']
     """
     eq = ready(eq)
-    days = with_signals(prices, signal)
-    game, k = agent = Agent(in_numpy(eq.game), eq.game.index(population))
-    checks.known([time_unit], SECONDS, "the time units", "time_unit")
-    spread, delay = checks.amount("spread", spread), checks.amount("delay", delay)
-    if not (agent.order and game.market.price > 0):
+    tape = Tape.of(prices, volume, signal)
+    agent = Agent(in_numpy(eq.game), eq.game.index(population))
+    if not (agent.order and agent.game.market.price > 0):
         raise InputError(
             "a back-test needs an order, from inventory_mean to another final target, and a "
             "positive price"
         )
-    first = 0 if fit_days is None else checks.count("fit_days", fit_days, 1, 100_000)
-    if signal is None or not first:  # Otherwise the fit's model takes the place of the game's.
+    mandate = _mandate(eq.game, clock, time_unit, delay, expected_volume)
+    count = 0 if fit_days is None else checks.count("fit_days", fit_days, 1, 100_000)
+    days, notes = _days(tape, mandate, agent.horizon)
+    if signal is None or not count:  # Otherwise the fit's model takes the place of the game's.
         recorded.checked(eq.game.market, _opening_signal(days))
-    windows = [_Window.of(day, time_unit, agent.horizon, delay) for day in days]
-    windows[:first] = [_FITTED] * len(windows[:first])
-    _require_a_day(windows, f"{agent.horizon:g} {time_unit}s")
+    windows, breaks = Windows.of(days, has_clock=mandate.clock is not None)
+    used = [_FITTED if i < count else window for i, window in enumerate(windows)]
+    _require_a_day(used, tape, mandate, agent.horizon)
 
-    traded = []
-    terms = {"population": k, "max_rate": max_rate, "one_way": one_way}
-    with bars.bar("days", len(_tradable(windows)), progress) as bar:
-        for used, model, block in _models(eq, days, windows, time_unit, first):
-            opening_signal = take(block[0].seen, 0).signal
-            opening = live.start_trading(used, game.market.price, signal=opening_signal, **terms)
-            for window in block:
-                traded.append(_Traded.of(opening, model, window, spread))
+    given = _Block(eq, Terms(max_rate, one_way, exponent, spread), AS_GIVEN, usable(used))
+    blocks = _refitted(given, days, windows, mandate, count) if count else [given]
+    with bars.bar("days", len(given.windows), progress) as bar:
+        longest, results = max(len(window.time) for window in given.windows), []
+        for block in blocks:
+            planner = block.terms.planner(block.eq, agent.k)
+            _check_room(planner.limits, is_known=volume is None, is_first=not results)
+            for window in block.windows:
+                results.append((block.model, traded(block.eq, planner, window, mandate, longest)))
                 bar.update()
-    _warn_if_any([x.is_extrapolated for x in traded])
-    causes = zip(days, windows, strict=True)
-    return Backtest(
-        population=game.names[k],
-        order=agent.order,
-        start=pd.DatetimeIndex([x.window.start for x in traded]),
-        arrival_price=np.array([x.window.seen.price[0] for x in traded]),
-        shortfall={name: np.array([x.costs[name] for x in traded]) for name in traded[0].costs},
-        inventory=tuple(x.held for x in traded),
-        model=tuple(x.model for x in traded),
-        skipped={day.prices.index[0]: cause for day, cause in causes if isinstance(cause, str)},
-    )
+    _warn_if_any([day.is_extrapolated for _, day in results])
+    notes += [f"The days have no trades {when}, which is taken as a break." for when in breaks]
+    notes += _on_volume(tape, mandate, is_refitted=count > 0)
+    skipped = {day.start: x for day, x in zip(days, used, strict=True) if isinstance(x, str)}
+    return _record(agent, results, skipped, notes)
 
 
-def _opening_signal(days: list[Day]) -> Float[np.ndarray, "S"] | None:
+def _mandate(game: Game, clock: Any, unit: str | None, delay: Any, volume: Any) -> Mandate:
+    """The game's, with a user's arguments."""
+    mandate = game._mandate.given(clock, unit or game._mandate.time_unit or "hour")
+    if delay is not None:
+        mandate = mandate._replace(delay=mandate.seconds(checks.amount("delay", delay)))
+    if volume is not None:
+        checks.positive("expected_volume", checks.amount("expected_volume", volume))
+        mandate = mandate._replace(volume=float(volume))
+    return mandate
+
+
+def _days(tape: Tape, mandate: Mandate, horizon: float) -> tuple[list[Day], list[str]]:
+    """And a note on the zone, if that was left to the prices."""
+    if (clock := mandate.clock) is None:
+        return tape.by_night(mandate.delay, mandate.length(horizon)), []
+    zone = None if clock.timezone else pd.DatetimeIndex(tape.prices.index).tz
+    notes = [f"No timezone is stated, so the hours are read in the prices', {zone}."] * bool(zone)
+    return tape.on_clock(clock, mandate.hours(horizon)), notes
+
+
+def _opening_signal(days: list[Day]) -> np.ndarray | None:
     """Zeros in its shape, to check against the model before any day is traded."""
     signals = days[0].signals if days else None
     return signals and np.zeros(len(signals.names))
 
 
-def _tradable(windows: list[_Window | str]) -> list[_Window]:
-    return [window for window in windows if isinstance(window, _Window)]
-
-
-def _require_a_day(windows: list[_Window | str], length: str) -> None:
-    if _tradable(windows):
+def _require_a_day(used: list[Window | str], tape: Tape, mandate: Mandate, horizon: float) -> None:
+    if usable(used):
         return
-    later = [cause for cause in windows if cause != _FITTED]
-    after, fewer = ("", "") if later == windows else (" after the first fit", ", or fit_days")
-    needed = "prices and signals" if _NO_SIGNAL in later else "prices"
+    later = Counter(cause for cause in used if cause != _FITTED)
+    after, fewer = (" after the first fit", ", or fit_days") if _FITTED in used else ("", "")
+    needed = "prices and signals" if NO_SIGNAL in later else "prices"
+    causes = ", ".join(f"{count} {cause}" for cause, count in later.items())
+    remedy = f"check the time unit, or cut the horizon{fewer}"
+    if mandate.clock is not None and len(tape.prices):
+        remedy = (
+            f"the market's hours are {mandate.clock}, and the first price is at "
+            f"{tape.prices.index[0]}. Check the hours and the time zone of each{fewer}"
+        )
     raise InputError(
-        f"none of the {len(later)} days{after} has {needed} throughout the order's {length}: check "
-        f"the time unit, or cut the horizon{fewer}"
+        f"none of the {later.total()} days{after} has {needed} throughout the order's {horizon:g} "
+        f"{mandate.time_unit}s{f' ({causes})' * bool(causes)}: {remedy}"
     )
 
 
-def _models(
-    eq: Equilibrium, days: list[Day], windows: list[_Window | str], unit: str, count: int
-) -> Iterator[tuple[Equilibrium, str, list[_Window]]]:
-    """Each equilibrium, what it assumes, and the days to trade on it."""
-    if not count:
-        yield eq, "as given", _tradable(windows)
-        return
-    market = eq.game.market
-    several = len(market.opening()) > 1 and market.name in MODELS
-    settings = {"model": market.name, "regimes": len(market.opening())} if several else {}
+def _check_room(limits: Limits, is_known: bool, is_first: bool) -> None:
+    """With each day's own volume, the room is not known beforehand."""
+    if is_known and is_first:
+        limits.require_room()
+    elif is_first and (short := limits.falls_short(limits.order, 0.0)):
+        warnings.warn(f"on a day of the expected volume, {short}", AccuracyWarning, stacklevel=3)
+
+
+def _refitted(
+    given: _Block, days: list[Day], windows: list[Window | str], mandate: Mandate, count: int
+) -> Iterator[_Block]:
+    """Each block of `count` days, on a model of as many before it."""
+    game = given.eq.game
+    several = len(game.market.opening()) > 1 and game.market.name in MODELS
+    settings = {"model": game.market.name, "regimes": len(game.market.opening())} if several else {}
+    price, unit = float(game.market.price), str(mandate.time_unit)
     for start in range(count, len(days), count):
-        if block := _tradable(windows[start : start + count]):
-            earlier = [day for day in days[:start] if not day.lacks_signal][-count:]
-            with checks.naming(f"the fit to the days before {days[start].prices.index[0]}"):
-                found = fitted(earlier or days[:start], float(market.price), unit, **settings)
-            yield solve(with_market(eq.game, found.preferred)), found.finding, block
+        if block := usable(windows[start : start + count]):
+            with checks.naming(f"the fit to the days before {days[start].start}"):
+                found = fitted(
+                    [x for x in days[:start] if x.can_be_fitted][-count:], price, unit, **settings
+                )
+            refitted, terms = with_market(game, found.preferred), given.terms
+            earlier = usable(windows[:start])[-count:]
+            if earlier and earlier[0].volume is not None and mandate.volume is not None:
+                refitted, terms = _with_curve(refitted, terms, earlier)
+            yield _Block(solve(refitted), terms, found.finding, block)
 
 
-class _Traded(NamedTuple):
-    window: _Window
-    model: str
-    costs: dict[str, float]  # Each strategy's shortfall, in basis points.
-    held: pd.Series  # By the plan.
-    is_extrapolated: bool
+def _with_curve(game: Game, terms: Terms, earlier: list[Window]) -> tuple[Game, Terms]:
+    """With the shape of these days' volume for the liquidity, and for what follows that."""
+    old = np.asarray(game.liquidity, float)
+    new = old.mean() * volume_curve(earlier, len(old))
+    if follows(np.asarray(terms.max_rate, float), old):
+        terms = terms._replace(max_rate=terms.max_rate * new / old)
+    if game._mandate.benchmark == VWAP:
+        knots = targets(VWAP, float(game.inventory_mean[0]), new)["target"]
+        game = game.replace(target={game.names[0]: knots})
+    return game.replace(liquidity=new), terms
 
-    @staticmethod
-    def of(opening: live.Trading, model: str, window: _Window, spread: float) -> "_Traded":
-        game, k = agent = Agent(in_numpy(opening.eq.game), opening.populations[0])
-        time, (price, signal) = window.time, window.seen
-        price = price * (float(game.market.price) / price[0])
-        with warnings.catch_warnings():  # One warning will speak for all the days.
-            warnings.filterwarnings("ignore", ".* outside the region", AccuracyWarning)
-            if signal is not None:
-                opening = live.restarted(opening, Seen.of(opening.eq, price[0], signal[0]))
-            own, crowd = zip(*moments(opening, time, Seen(price, signal)), strict=True)
-        plan = np.array([x.inventory for x in own], float)[:, k]
-        limits = live.limits_of(opening)
-        planner = Planner.of(agent, limits, Tariff.of(agent, 1, spread), None)
-        planner = planner._replace(limits=limits)
-        held = {"plan": plan[None] - agent.final} | benchmarks(planner, time)
 
-        means = np.array([x.inventory for x in crowd], float)
-        market = Market(
-            agent, planner.tariff, game.true_permanent_impact, time, price[None], means[None]
-        )
-        unit = BASIS_POINT * abs(agent.order * price[0])
-        costs = {name: market.costs(name, x).total[0] / unit for name, x in held.items()}
-        return _Traded(window, model, costs, pd.Series(plan, time), any(x.unfamiliar for x in own))
+def _on_volume(tape: Tape, mandate: Mandate, is_refitted: bool) -> list[str]:
+    column, has_volume = tape.prices.attrs.get("volume_column"), tape.volume is not None
+    notes = {
+        f"The file's {column} was not used, so no fill was capped by it.": column
+        and not has_volume,
+        "With no volume, VWAP is that of the volume curve.": mandate.benchmark == VWAP
+        and not has_volume,
+        "The volume curve too came from earlier days.": is_refitted
+        and has_volume
+        and mandate.volume,
+    }
+    return [note for note, holds in notes.items() if holds]
+
+
+def _record(
+    agent: Agent, results: list[tuple[str, Traded]], skipped: dict[Any, str], notes: list[str]
+) -> Backtest:
+    models, days = zip(*results, strict=True)
+
+    def gathered(each: list[dict[str, float]]) -> dict[str, np.ndarray]:
+        return {name: np.array([day[name] for day in each]) for name in each[0]}
+
+    against = {name: gathered([day.against[name] for day in days]) for name in days[0].against}
+    return Backtest(
+        population=agent.game.names[agent.k],
+        order=agent.order,
+        start=pd.DatetimeIndex([day.window.day.start for day in days]),
+        arrival_price=np.array([day.window.price[0] for day in days]),
+        shortfall=against[agent.benchmark],
+        inventory=tuple(day.held for day in days),
+        model=models,
+        skipped=skipped,
+        benchmark=agent.benchmark,
+        against=against,
+        prices=gathered([day.prices for day in days]),
+        done=gathered([day.done for day in days]),
+        gaps=tuple(day.window.gaps for day in days),
+        notes=tuple(notes),
+    )
 
 
 def _warn_if_any(strange: list[bool]) -> None:

@@ -1,6 +1,5 @@
 """Trading along observed prices, one at a time."""
 
-import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -9,8 +8,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from mfgjax.execution import watch as watches
-from mfgjax.execution.agent import Agent, in_numpy
-from mfgjax.execution.limits import ROUNDING, Limits
+from mfgjax.execution.agent import in_numpy
+from mfgjax.execution.limits import ROUNDING
 from mfgjax.execution.orders import Orders
 from mfgjax.execution.trader import Terms, Trader
 from mfgjax.execution.watch import Watch
@@ -255,20 +254,3 @@ def start_trading(
     orders = _with_traders(live, now, terms, float(reserve)).planned()
     now = orders.shown()
     return Trading(eq, now, impacted, chosen, orders, _Moment(now, orders), watch)
-
-
-def restarted(live: Trading, seen: Seen) -> Trading:
-    """The same opening with other signals. Its traders keep their forecasts."""
-    now = crowds.start(live.eq, seen)
-    if live._orders is None:
-        return dataclasses.replace(live, now=now)
-    orders = dataclasses.replace(live._orders, crowd=in_numpy(now)).planned()
-    return dataclasses.replace(live, now=orders.shown(), _orders=orders)
-
-
-def limits_of(live: Trading) -> Limits:
-    """Those of its first trader."""
-    if live._orders is not None:
-        return live._orders.traders[0].planner.limits
-    agent = Agent(in_numpy(live.eq.game), live.populations[0])
-    return Limits.of(agent.order, agent.horizon, None, False)

@@ -147,16 +147,19 @@ class Planner(NamedTuple):
         if not self.departs:
             return free.holding
         if free.holding.std(axis=0).max() > _CERTAIN * np.abs(free.holding).max():
-            return self._along(free, plans=self.cells)
+            return self.along(free)
         most = _MOST_CELLS - _MOST_CELLS % _slices(self.agent, self.limits) or _MOST_CELLS
         exact = self._replace(cells=min(len(free.time) - 1, most))
-        return np.broadcast_to(exact._along(free.mean(), _CERTAIN_PLANS), free.holding.shape)
+        return np.broadcast_to(exact.along(free.mean(), _CERTAIN_PLANS), free.holding.shape)
 
-    def _along(self, free: Free, plans: int) -> Float[np.ndarray, "P T"]:
+    def along(self, free: Free, plans: int | None = None) -> Float[np.ndarray, "P T"]:
+        """The holdings of one who plans at equal times, by default once in each cell."""
+        if not self.departs:
+            return free.holding
         now = self.opening(free.holding[:, 0])
         held = [now.held]
-        nodes = np.arange(1, len(free.time))
-        for stretch in np.array_split(nodes, min(plans, len(nodes))):
+        turn = np.floor(free.time[:-1] / self.agent.horizon * (plans or self.cells) + _INSTANT)
+        for stretch in np.split(np.arange(1, len(free.time)), 1 + np.flatnonzero(np.diff(turn))):
             plan = self.plan(now, free.features[:, stretch[0] - 1])
             for t, later in zip(free.time[stretch], free.holding[:, stretch].T, strict=True):
                 now = self.moved(now, t, self.followed(plan, now, t, later), later)

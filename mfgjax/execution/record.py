@@ -1,6 +1,9 @@
 """What a back-test found."""
 
 import dataclasses
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +12,19 @@ from jaxtyping import Float
 from scipy.special import stdtrit
 
 from mfgjax.execution.limits import ROUNDING
-from mfgjax.execution.schedule import order_in_words
+from mfgjax.execution.schedule import against, order_in_words
 from mfgjax.foundations.arrays import standard_error
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Figure, Part, Table, amounts, from_rows, measured
 from mfgjax.foundations.units import BASIS_POINT
 
+AS_GIVEN = "as given"
 _CONFIDENCE = 0.95
+_UNFINISHED = 1e-6  # Of the order.
 
 
 class Difference(NamedTuple):
-    """The plan's shortfall less a benchmark's, in basis points. Below zero, the plan cost less."""
+    """The plan's shortfall less another's, in basis points. Below zero, the plan cost less."""
 
     mean: float
     standard_error: float
@@ -46,11 +51,19 @@ class Backtest(Printed):
         order: Its starting inventory less its final target.
         start: When the order started, on each day that was traded.
         arrival_price: The price then.
-        shortfall: Each day's, in basis points, for "plan", "twap", "vwap" and "almgren-chriss".
+        shortfall: Each day's, in basis points, for "plan", "twap", "vwap" and "almgren-chriss". It
+            is against the `benchmark`. What was not done is valued at the last price.
         inventory: The plan's holding at each of a day's prices, on an index of the time since
             the start.
         model: What each day's plan assumed: "as given", or the fit's finding.
         skipped: The first time of each other day, and why it was not traded.
+        benchmark: The scenario's: "arrival", "vwap" or "close".
+        against: `shortfall`, against each of those. "vwap" needs the volume.
+        prices: Each of those prices on each day, over the order's hours.
+        done: The part of the order that each strategy traded on each day.
+        gaps: For each day, when it had a "late open", a "halt" or an "early close". Nothing traded
+            then.
+        notes: What else a reader should know.
     """
 
     population: str
@@ -61,41 +74,67 @@ class Backtest(Printed):
     inventory: tuple[pd.Series, ...]
     model: tuple[str, ...]
     skipped: dict[pd.Timestamp, str]
+    benchmark: str
+    against: dict[str, dict[str, Float[np.ndarray, "D"]]]
+    prices: dict[str, Float[np.ndarray, "D"]]
+    done: dict[str, Float[np.ndarray, "D"]]
+    gaps: tuple[dict[str, str], ...]
+    notes: tuple[str, ...]
 
     @property
     def differences(self) -> dict[str, Difference]:
-        """Against each benchmark."""
+        """Against each other strategy."""
         plan = self.shortfall["plan"]
         return {n: Difference.of(plan - x) for n, x in self.shortfall.items() if n != "plan"}
 
     def _summary(self) -> list[Part]:
-        found = self.differences
         count = len(self.start)
-        each: Table = {"start": list(self.start.strftime("%Y-%m-%d %H:%M"))}
-        each |= {name: amounts(x, 2) for name, x in self.shortfall.items()}
-        if fitted := set(self.model) != {"as given"}:
-            each["model"] = list(self.model)
+        title = f"{self.population!r} {order_in_words(self.order)} on {count} day"
+        title += f"{'s' * (count > 1)}. Shortfall{against(self.benchmark)} in basis points:"
+        means = {"against": list(self.against)}
+        for name in self.shortfall:
+            each = [costs[name] for costs in self.against.values()]
+            means[name] = [
+                Figure(f"{x.mean():.2f} ({x.std(ddof=min(count - 1, 1)):.1f})") for x in each
+            ]
+        found = self.differences
         verdicts = {
-            "benchmark": list(found),
-            "plan less benchmark": [
+            "strategy": list(found),
+            "plan less strategy": [
                 Figure(measured(x.mean, x.standard_error)) for x in found.values()
             ],
             "verdict": [x._verdict() for x in found.values()],
         }
-        notes = [
-            LEGEND,
-            "Impact is modelled, not observed: these prices never reacted to the order.",
-            "Each fit used only earlier days."
-            if fitted
-            else "The price model was used as given. A fit to these days would flatter the plan.",
-        ]
-        causes = list(self.skipped.values())
-        if causes:
-            counts = (f"{causes.count(cause)} {cause}" for cause in dict.fromkeys(causes))
-            notes.append(f"Days not traded: {', '.join(counts)}.")
-        title = f"{self.population!r} {order_in_words(self.order)} on {count} day"
-        title += f"{'s' * (count > 1)}. Shortfall in basis points:"
-        return [title, each, verdicts, "\n".join(notes)]
+        over_days = "The mean against each price, with the standard deviation in brackets:"
+        return [title, self._outline(), over_days, means, verdicts, "\n".join(self._remarks())]
+
+    def _outline(self) -> Table:
+        table: Table = {"start": list(self.start.strftime("%Y-%m-%d %H:%M"))}
+        table |= {name: amounts(x, 2) for name, x in self.shortfall.items()}
+        table["plan done"] = [Figure(f"{_rounded_down(x):.1%}") for x in self.done["plan"]]
+        if set(self.model) != {AS_GIVEN}:
+            table["model"] = list(self.model)
+        return table | ({"gaps": self._gaps()} if any(self.gaps) else {})
+
+    def _gaps(self) -> list[str]:
+        return ["; ".join(f"{kind} {when}" for kind, when in day.items()) for day in self.gaps]
+
+    def _remarks(self) -> Iterator[str]:
+        yield LEGEND
+        yield "Impact is modelled, not observed: these prices never reacted to the order."
+        if set(self.model) == {AS_GIVEN}:
+            yield "The scenario was used as given. A fit to these days would flatter the plan."
+        else:
+            yield "Each fit used only earlier days."
+        yield from self.notes
+        short = [name for name, x in self.done.items() for done in x if done < 1 - _UNFINISHED]
+        if short:
+            yield f"Days left unfinished: {_counted(short)}. The rest is valued at the last price."
+        if any(self.gaps):
+            kinds = (kind for day in self.gaps for kind in day)
+            yield f"Days traded around a gap: {_counted(kinds)}."
+        if self.skipped:
+            yield f"Days not traded: {_counted(self.skipped.values())}."
 
     def _tables(self) -> Tables:
         return {
@@ -108,8 +147,21 @@ class Backtest(Printed):
         table = {"start": [x.isoformat() for x in self.start], "arrival_price": self.arrival_price}
         table |= {"model": list(self.model)} | {f"{n}_bp": x for n, x in self.shortfall.items()}
         notional = abs(self.order) * self.arrival_price
-        return table | {"plan_currency": self.shortfall["plan"] * BASIS_POINT * notional}
+        table["plan_currency"] = self.shortfall["plan"] * BASIS_POINT * notional
+        table |= {f"{name}_price": x for name, x in self.prices.items()}
+        for benchmark, each in self.against.items():
+            table |= {f"{name}_against_{benchmark}_bp": x for name, x in each.items()}
+        return table | {f"{name}_done": x for name, x in self.done.items()} | {"gaps": self._gaps()}
 
     def _differences(self) -> Table:
         rows = [{"benchmark": name} | x._asdict() for name, x in self.differences.items()]
         return from_rows(rows)
+
+
+def _rounded_down(done: float) -> float:
+    """So that 100% means all."""
+    return 1.0 if abs(done - 1) < _UNFINISHED else math.floor(1000 * done) / 1000
+
+
+def _counted(names: Iterable[str]) -> str:
+    return ", ".join(f"{count} {name}" for name, count in Counter(names).items())

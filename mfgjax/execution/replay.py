@@ -1,27 +1,18 @@
 """Trading along a whole path of observed prices."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from mfgjax.execution.agent import in_numpy
-from mfgjax.execution.live import Trading, start_trading
+from mfgjax.execution.live import start_trading
 from mfgjax.execution.trader import Terms
 from mfgjax.foundations.arrays import take
 from mfgjax.market import replay as crowds
-from mfgjax.market.replay import Replay, Seen
+from mfgjax.market.replay import Replay
 from mfgjax.prices import series
 from mfgjax.solver import Equilibrium, ready
-
-
-def moments(live: Trading, time: Any, seen: Seen) -> Iterator[tuple[Replay, Replay]]:
-    """At each price from the first: what `live` shows, and the equilibrium's crowd."""
-    for i, t in enumerate(np.asarray(time)):
-        price, signal = take(seen, i)
-        live = live.step(t, price, signal=signal) if i else live
-        yield live.now, live.now if live._orders is None else live._orders.crowd
 
 
 def replay(
@@ -85,4 +76,9 @@ def replay(
     settings = terms._asdict() | {"population": population, "impacted": impacted}
     first = take(seen, 0)
     live = start_trading(eq, first.price, signal=first.signal, **settings)
-    return jax.tree.map(lambda *x: np.stack(x), *(now for now, _ in moments(live, time, seen)))
+    moments = [live.now]
+    for i in range(1, len(time)):
+        price, signal = take(seen, i)
+        live = live.step(time[i], price, signal=signal)
+        moments.append(live.now)
+    return jax.tree.map(lambda *x: np.stack(x), *moments)

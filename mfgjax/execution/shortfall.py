@@ -1,7 +1,7 @@
 """What trading an order costs against its benchmark, path by path and on average."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -105,8 +105,9 @@ class Market:
         self.others = _Impact.of(game, self.h, lasting, ledger.mixed(others, bought))
         self.benchmark = self._moves(agent.holding_for(benchmark, time)[None])
 
-    def costs(self, strategy: str, held: Float[np.ndarray, "P T"]) -> Costs:
-        """Of a strategy's holdings. What is left of the order is valued at the last price."""
+    def costs(self, strategy: str, held: Float[np.ndarray, "P T"], busy: Any = 1.0) -> Costs:
+        """Of a strategy's holdings, if each step is `busy` times as liquid as the game has it. What
+        is left of the order is valued at the last price."""
         game, h = self.agent.game, self.h
         own = Track.even(Ends.of(held), h)
         trades = own.level.change
@@ -114,7 +115,8 @@ class Market:
         own_impact = _Impact.of(game, h, self.own_lambda * flow, flow)
         steady = self.tariff.steady(self.agent, self.time, at_one_rate=strategy in AT_ONE_RATE)
         each_step = {
-            "temporary_impact": self.tariff.impact(trades, steady) + trades * self.crowd_cost,
+            "temporary_impact": self.tariff.impact(trades, busy * steady)
+            + trades * self.crowd_cost,
             "spread": self.tariff.spread / 2 * np.abs(trades),
             "own_lasting_impact": own_impact.cost(own, h),
         }

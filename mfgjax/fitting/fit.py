@@ -195,12 +195,8 @@ def _simpler(winner: str, alike: RegimeDiffusion, sample: Sample) -> RegimeDiffu
 
 def fitted(days: Sequence[Day], price: float, time_unit: str, **settings: Any) -> Fit:
     """A fit to these days, each scaled to open at `price`. Levels are then relative to the open."""
-    each = [day.prices * (price / day.prices.iloc[0]) for day in days]
-    joined = pd.concat(each)
-    timeline = Timeline.of(joined, None, time_unit, None)
-    assert timeline.longest_step is not None
-    nights = np.repeat(np.arange(len(days)), list(map(len, each))) * 2 * timeline.longest_step
+    joined = np.concatenate([day.prices * (price / day.prices.iloc[0]) for day in days])
+    timeline = Timeline.of_days(days, time_unit)
     if signals := [day.signals for day in days if day.signals is not None]:
         settings = {"signal": Aligned.end_to_end(signals)}
-    time = timeline.time + nights
-    return fit(joined.to_numpy(), time=time, longest_step=timeline.longest_step, **settings)
+    return fit(joined, time=timeline.time, longest_step=timeline.longest_step, **settings)

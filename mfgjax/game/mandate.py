@@ -42,10 +42,14 @@ class Mandate(NamedTuple):
             raise InputError("clock times need the game's time_unit, such as 'hour'")
         return float(horizon) * SECONDS[self.time_unit]
 
+    def length(self, horizon: Any) -> float:
+        """The horizon's `seconds`, without what rounding has added."""
+        return float(f"{self.seconds(horizon):.{_DIGITS}g}")
+
     def hours(self, horizon: Any) -> Hours:
         """The order's."""
         assert self.clock is not None
-        day, length = hours_of(self.clock), self.seconds(horizon)
+        day, length = hours_of(self.clock), self.length(horizon)
         rest = day.length - self.delay
         if length > rest + _SLACK:
             raise InputError(
@@ -54,7 +58,7 @@ class Mandate(NamedTuple):
                 f"{self.clock.close}: check the time unit, or cut the horizon"
             )
         is_whole = length > rest - _SLACK
-        return day.part(self.delay, rest if is_whole else float(f"{length:.{_DIGITS}g}"))
+        return day.part(self.delay, rest if is_whole else length)
 
 
 def benchmark_holding(benchmark: str, volume: Float[np.ndarray, "N"]) -> Float[np.ndarray, "N+1"]:

@@ -15,7 +15,7 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import BASIS_POINT, SECONDS, since_midnight, time_of_day
 from mfgjax.models import ObservedSignal
 from mfgjax.models.base import Model
-from mfgjax.prices.days import with_signals
+from mfgjax.prices.days import Tape
 
 _MOST_PACE = 500  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
 
@@ -101,7 +101,7 @@ def _observed_signal(name: str, mean: float, std: float, decay: float, move: flo
 def desk_scenario_for(prices: Any, signal: Any = None) -> tuple[str, str]:
     """With the last price, and the hours, volatility and signal of these days; and the fit's
     verdict. A day closes one usual step after its last price."""
-    days = [day for day in with_signals(prices, signal) if len(day.prices) > 1]
+    days = [day for day in Tape.of(prices, None, signal).by_night() if len(day.prices) > 1]
     price = float(prices.iloc[-1])
     if not days:
         raise InputError("no day has two prices: an order within a day needs prices within days")

@@ -12,7 +12,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Scalar, epsilon, joined, take, with_fields
+from mfgjax.foundations.arrays import (
+    Either,
+    Scalar,
+    epsilon,
+    floats,
+    joined,
+    take,
+    where,
+    with_fields,
+)
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part, Table, by_entry, long
@@ -157,6 +166,15 @@ def along(eq: Equilibrium, time: Float[Array, "T"], seen: Seen, impacted: bool) 
     return with_fields(result, names=eq.game.names)
 
 
+def along_padded(eq: Equilibrium, time: np.ndarray, seen: Seen, length: int) -> Replay:
+    """`along`, in NumPy and with no warning. Paths padded to one length share a program."""
+    rows = np.maximum(np.arange(len(time) - length, len(time)), 0)
+    padded_time, seen = jax.tree.map(floats, take((time, seen), rows))
+    result = take(jax.device_get(_replay(eq, padded_time, seen, False)), slice(-len(time), None))
+    _report(result, warn=False)
+    return result
+
+
 def check_times(eq: Equilibrium, time: Float[ArrayLike, "T"]) -> None:
     checks.require("time", time, lambda t: np.diff(t) > 0, "strictly rising")
     if (horizon := concrete(eq.game.horizon)) is not None:
@@ -298,7 +316,8 @@ def _replay(eq: Equilibrium, time: Array, seen: Seen, impacted: bool) -> Replay:
 
     @jax.checkpoint  # pyright: ignore
     def step(now: Replay, given: tuple[Transition, Node, Seen]) -> tuple[Replay, Replay]:
-        return _advance(eq, now, *given, impacted), now
+        is_padding = given[0].length == 0
+        return where(is_padding, now, _advance(eq, now, *given, impacted)), now
 
     given = transitions, *take((nodes, seen), slice(1, None))
     last, earlier = jax.lax.scan(step, _open(eq, *take((nodes, seen), 0)), given)

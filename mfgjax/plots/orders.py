@@ -111,8 +111,8 @@ def backtest(result: "Backtest") -> Figure:
         axes.set_xticks(ticks, result.start[ticks].strftime("%Y-%m-%d"), fontsize=8)
     for axes in (gaps, means):
         axes.axhline(0, color="k", lw=0.8)
-    finish(each, "shortfall (bp)", legend=False)
-    finish(gaps, "plan less benchmark (bp)", "day", legend=False)
+    finish(each, f"shortfall{against(result.benchmark)} (bp)", legend=False)
+    finish(gaps, "plan less strategy (bp)", "day", legend=False)
     finish(means, "mean difference, with two standard errors (bp)")
     figure.legend(handles=each.lines, loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle("Prices are observed; impact is modelled", fontsize=10)

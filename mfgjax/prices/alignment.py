@@ -79,30 +79,31 @@ class _Column(NamedTuple):
         return ~changes & (lengths[run] > _STUCK * usual)
 
 
-def aligned(signal: Any, times: Any) -> Aligned:
-    """By time if both have time stamps, and otherwise row by row. `times` are the prices'. What is
-    doubtful brings an `AccuracyWarning`."""
+def aligned(signal: Any, times: Any, used: Any = slice(None)) -> Aligned:
+    """By time if both have time stamps, and otherwise row by row. `times` are the prices', of
+    which only some may be `used`. What is doubtful brings an `AccuracyWarning`."""
     if isinstance(signal, Mapping):  # Each may have times of its own.
         checks.count("signals", len(signal))
-        parts = [_aligned(_table(x, name), times) for name, x in signal.items()]
+        parts = [_aligned(_table(x, name), times, used) for name, x in signal.items()]
         values, fresh, names = zip(*parts, strict=True)
         return Aligned(np.hstack(values), np.all(fresh, axis=0), sum(names, ()))
-    return signal if isinstance(signal, Aligned) else _aligned(_table(signal), times)
+    return signal if isinstance(signal, Aligned) else _aligned(_table(signal), times, used)
 
 
-def _aligned(table: pd.DataFrame, times: Any) -> Aligned:
-    stamps = pd.Index(times)
+def _aligned(table: pd.DataFrame, times: Any, used: Any) -> Aligned:
+    stamps = pd.Index(times)[used]
     is_stamped = isinstance(stamps, pd.DatetimeIndex)
     if is_stamped and isinstance(table.index, pd.DatetimeIndex):
         table = table[table.index.notna()].sort_index(kind="stable")
         own, at = _seconds(pd.DatetimeIndex(table.index), pd.DatetimeIndex(stamps))
     elif is_stamped and pd.api.types.is_string_dtype(table.index):
         raise InputError("the signal's index holds text: make it time stamps, with pd.to_datetime")
-    elif len(table) == len(stamps):
+    elif len(table) == len(times):
+        table = table.iloc[used]
         own = at = np.arange(len(table), dtype=float)
     else:
         raise InputError(
-            f"there are {len(table):,} rows of signal for {len(stamps):,} prices: give one for "
+            f"there are {len(table):,} rows of signal for {len(times):,} prices: give one for "
             "each price, or put both on time stamps"
         )
 

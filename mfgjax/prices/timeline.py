@@ -1,14 +1,19 @@
 """Time stamps as numbers, and the breaks between trading sessions."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
 from mfgjax.prices import series
+from mfgjax.prices.days import Day
+
+_STEPS_IN_A_BREAK = 10
+_LEAST_BREAK = 1800  # In seconds.
 
 
 class Timeline(NamedTuple):
@@ -28,8 +33,17 @@ class Timeline(NamedTuple):
                 "prices must be a Series of two or more on a time index, or come with time="
             )
         elapsed = series.elapsed(index, unit)
-        usual = max(10 * float(np.median(np.diff(elapsed))), 1800 / SECONDS[unit])
-        return Timeline(elapsed, unit, usual if longest_step is None else longest_step)
+        return Timeline(elapsed, unit, longest_step or _longest_step(elapsed, unit))
+
+    @staticmethod
+    def of_days(days: Sequence[Day], unit: str, longest_step: float | None = None) -> "Timeline":
+        """Their rows, end to end. Each night and each break divides two sessions."""
+        checks.known([unit], SECONDS, "the time units", "time_unit")
+        times = np.concatenate([day.times for day in days])
+        is_new = np.concatenate([_opens(day) for day in days])
+        elapsed = (times - times[0]) / SECONDS[unit]
+        longest_step = longest_step or _longest_step(elapsed, unit)
+        return Timeline(elapsed + 2 * longest_step * np.cumsum(is_new), unit, longest_step)
 
     def sessions(self) -> list[Float[np.ndarray, "_"]]:
         breaks = np.diff(self.time) > (np.inf if self.longest_step is None else self.longest_step)
@@ -50,3 +64,13 @@ class Timeline(NamedTuple):
 
     def session_length(self) -> float:
         return float(np.median([np.ptp(times) for times in self.sessions() if len(times) > 1]))
+
+
+def _longest_step(time: Float[np.ndarray, "T"], unit: str) -> float:
+    return max(_STEPS_IN_A_BREAK * float(np.median(np.diff(time))), _LEAST_BREAK / SECONDS[unit])
+
+
+def _opens(day: Day) -> Bool[np.ndarray, "N"]:
+    """Whether each row is the first of the day, or the first after a break."""
+    span = np.searchsorted([start for start, _ in day.session.hours.spans], day.times, "right")
+    return np.diff(span, prepend=-1) > 0

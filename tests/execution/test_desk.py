@@ -12,7 +12,7 @@ from scipy.stats import ttest_1samp
 import mfgjax
 from mfgjax.cli import main
 from mfgjax.io.templates import desk_scenario
-from mfgjax.prices.days import trading_days
+from mfgjax.prices.days import Tape
 
 
 @pytest.fixture(autouse=True)
@@ -143,7 +143,7 @@ def test_bad_terms_are_named(old, new, cause):
 
 def test_days_end_at_night_or_else_at_midnight():
     def lengths(index):
-        return [len(day) for day in trading_days(pd.Series(1.0, index))]
+        return [len(day.prices) for day in Tape.of(pd.Series(1.0, index)).by_night()]
 
     hours = pd.date_range("2025-03-03", periods=72, freq="h")
     assert lengths(hours) == [24] * 3
@@ -154,7 +154,7 @@ def test_a_back_test_costs_each_day_from_its_own_prices():
     path, series = edited(("urgency = 2", "urgency = 0")), prices(5)[:-9]
     eq = mfgjax.solve(mfgjax.load(path))
     result = mfgjax.backtest(eq, "desk", series, spread=0.0182)
-    assert list(result.skipped.values()) == ["too short"] and len(result.start) == 4
+    assert list(result.skipped.values()) == ["early close"] and len(result.start) == 4
     days = series.to_numpy()[: 4 * 27].reshape(4, 27)
     sold = np.repeat(np.asarray(eq.game.liquidity), 2) / 26
     exact = 1e4 * (1 - days[:, 1:] @ sold / days[:, 0]) + 5.5 * 0.625**0.6 + 6.25 + 0.5
@@ -164,7 +164,9 @@ def test_a_back_test_costs_each_day_from_its_own_prices():
     found = result.differences["twap"]
     assert found.mean / found.standard_error == pytest.approx(test.statistic)
     assert found.within_noise == (test.pvalue > 0.05)
-    with pytest.raises(mfgjax.InputError, match="none of the 5 days"):
+    with pytest.raises(mfgjax.InputError, match=r"none of the 5 days .*5 late open.* time zone"):
+        mfgjax.backtest(eq, "desk", series.shift(freq="2h"))
+    with pytest.raises(mfgjax.InputError, match="runs past the close"):
         mfgjax.backtest(eq, "desk", series, time_unit="day")
 
 
