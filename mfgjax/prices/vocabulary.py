@@ -152,5 +152,12 @@ ZONES: dict[str, dict[str, float | None]] = {
     "Asia/Jerusalem": {},
 }
 
+#: Large exchanges' hours, or the parts around their lunch. They settle how long bars are stamped.
+SESSIONS = (
+    *("09:30-16:00", "08:00-16:30", "09:00-17:30", "09:15-15:30", "09:00-15:30", "10:00-16:00"),
+    *("09:30-11:30", "13:00-15:00", "09:30-12:00", "13:00-16:00", "09:00-11:30", "12:30-15:30"),
+    *("13:30-20:00", "14:30-21:00"),  # New York's, in UTC.
+)
+
 #: Encodings that are told from Windows-1252 by the words that they give the headers.
 ENCODINGS = "gb18030", "cp932", "cp949", "big5", "cp1251", "cp1250", "cp1254"
