@@ -34,13 +34,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_runtime(parser, "backtest.csv and backtest.png")
 
 
-def _fit_days(scenario: "Scenario", prices: Any) -> int | None:
+def _fit_days(scenario: "Scenario", prices: Any, clock: Any) -> int | None:
     """Enough to keep a scenario that has seen these days from trading on them."""
     from mfgjax.prices.days import Tape
 
     if scenario.fitted_until is None:
         return None
-    tape, clock = Tape.of(prices), scenario.game.clock
+    tape = Tape.of(prices)
     days = tape.on_clock(clock) if clock else tape.by_night()
     if not days or scenario.fitted_until < days[0].start.date():
         return None
@@ -63,7 +63,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     settings |= {"delay": options.delay, "expected_volume": options.volume}
     prices, settings["volume"] = reading.read_prices(options)
     settings["signal"] = orders.signals(options, scenario)
-    fit_days = _fit_days(scenario, prices) if options.fit_days is None else options.fit_days
+    settings["clock"] = clock = reading.clock(options, prices) or scenario.game.clock
+    fit_days = _fit_days(scenario, prices, clock) if options.fit_days is None else options.fit_days
     result = backtest(job.solve(), k, prices, fit_days=fit_days, progress=True, **settings)
     days = result._days()
     data = {"population": result.population, "order": result.order, "impact": "modelled"}

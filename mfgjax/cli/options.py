@@ -87,6 +87,14 @@ def add_prices(
             "median steps, and at least 30 minutes)",
         )
     parser.add_argument(
+        "--hours",
+        metavar="SPANS",
+        help="the market's, such as 09:30-16:00, or with a break 09:30-11:30,13:00-15:00",
+    )
+    parser.add_argument(
+        "--calendar", metavar="EXCHANGE", help="such as XNYS: its hours, holidays and half days"
+    )
+    parser.add_argument(
         "--signal",
         action="append",
         metavar="COLUMN",

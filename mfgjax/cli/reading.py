@@ -1,8 +1,10 @@
 """Reading the files of prices and signals that a command's options name."""
 
 import argparse
+import datetime
 import functools
 import inspect
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -32,6 +34,23 @@ def read_prices(options: argparse.Namespace) -> tuple[Any, Any]:
     span = f"from {prices.index[0]} to {prices.index[-1]}"
     say("; ".join([f"read {len(prices):,} prices {span}", *notes, *how["notes"]]))
     return prices, volume
+
+
+def clock(options: argparse.Namespace, prices: Any = None) -> Any:
+    """That of --hours and --calendar, or None. A calendar's hours are those at the last price."""
+    from mfgjax.prices import calendars
+    from mfgjax.prices.clock import Clock
+
+    if options.hours is None:
+        if options.calendar is None:
+            return None
+        date = datetime.date.max if prices is None else prices.index[-1].date()
+        return Clock(**calendars.usual_hours(options.calendar, date), calendar=options.calendar)
+    spans = [span.split("-") for span in options.hours.split(",")]
+    if any(len(span) != 2 for span in spans):
+        raise InputError(f"--hours {options.hours} must be like 09:30-11:30,13:00-15:00")
+    breaks = [(before[1], after[0]) for before, after in itertools.pairwise(spans)]
+    return Clock(spans[0][0], spans[-1][1], breaks=breaks, calendar=options.calendar)
 
 
 def read_signals(options: argparse.Namespace, order: Sequence[str] = ()) -> dict[str, Any] | None:

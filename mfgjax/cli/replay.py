@@ -1,16 +1,20 @@
 """Trade a scenario's equilibrium along observed prices.
 
-The replay starts at the first price, or at --start, and ends at the horizon or at the first break
-between sessions. The prices are taken to be un-impacted: those of a market without the scenario's
-populations, whose permanent impact is added to give the price at which they trade.
+The replay keeps to the scenario's hours, or else starts at the first price, or at --start. It ends
+at the horizon, or at the first long gap that is no stated break. The prices are taken to be
+un-impacted: those of a market without the scenario's populations, whose permanent impact is added
+to give the price at which they trade.
 """
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mfgjax.cli import options as shared, orders, reading, runtime
 from mfgjax.cli.output import Output, records, say, stage
 from mfgjax.foundations.errors import InputError
+
+if TYPE_CHECKING:
+    from mfgjax.io.scenario import Scenario
 
 _IMPACTED = "S, which holds the populations' impact"
 _UNIMPACTED = "F, to which the populations' impact is added"
@@ -50,6 +54,38 @@ def _from(prices: Any, start: str | None) -> Any:
     return later
 
 
+def _stretch(options: argparse.Namespace, scenario: "Scenario", prices: Any) -> tuple[Any, Any]:
+    """The game's time at each price that is replayed, and those prices."""
+    from mfgjax.execution.replay import order_rows
+    from mfgjax.prices.timeline import Timeline
+
+    unit, horizon = orders.time_unit(options, scenario), float(scenario.game.horizon)
+    mandate = scenario.game._mandate.given(reading.clock(options, prices), unit)
+    timeline = Timeline.of(prices, None, unit, options.longest_step)
+    hours = mandate.clock and _hours(options.start, mandate, horizon, prices.index[:1])
+    if found := hours and order_rows(mandate, hours, prices.index):
+        rows, time = found
+        time = time[:1].tolist() + timeline._replace(time=time[1:]).sessions()[0].tolist()
+        return time, prices.iloc[rows[: len(time)]]
+    first, time = timeline.first_stretch(horizon)
+    if first:
+        say(f"starting at {prices.index[first]}, the first price that another follows in time")
+    return time, prices.iloc[first : first + len(time)]
+
+
+def _hours(start: str | None, mandate: Any, horizon: float, first: Any) -> Any:
+    """The order's. A --start that names a time at which the market is open moves them there."""
+    from mfgjax.prices import sessions
+    from mfgjax.prices.clock import hours_of
+
+    day = hours_of(mandate.clock)
+    now = sessions.seconds(first)[0]
+    for session in sessions.around(first, mandate.clock, day) if ":" in (start or "") else ():
+        if session.order.is_open(now):
+            return day.part(float(session.order.elapsed(now)), mandate.length(horizon))
+    return mandate.hours(horizon)
+
+
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     import jax
@@ -57,18 +93,13 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.execution.replay import replay
     from mfgjax.io import reports
     from mfgjax.plots import market
-    from mfgjax.prices.timeline import Timeline
 
-    unit, game = orders.time_unit(options, job.scenario), job.scenario.game
     prices = _from(reading.read_prices(options)[0], options.start)
     signal = orders.signals(options, job.scenario)
-    timeline, horizon = Timeline.of(prices, None, unit, options.longest_step), float(game.horizon)
-    first, time = timeline.first_stretch(horizon)
-    if first:
-        say(f"starting at {prices.index[first]}, the first price that another follows in time")
+    time, prices = _stretch(options, job.scenario, prices)
+    horizon = float(job.scenario.game.horizon)
     if time[-1] < 0.99 * horizon:
         say(f"the prices end at t = {time[-1]:g} of {horizon:g}, so some inventory may remain")
-    prices = prices.iloc[first : first + len(time)]
     # The solution is fitted around the opening price, so that is the first one observed.
     job = job._replace(scenario=job.scenario.opening_at(float(prices.iloc[0])))
     terms = orders.terms(options, job.scenario, "spread", "exponent")

@@ -1,5 +1,6 @@
 """Trading along a whole path of observed prices."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -8,10 +9,16 @@ import numpy as np
 from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.live import start_trading
 from mfgjax.execution.trader import Terms
+from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import take
+from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.units import short_time
+from mfgjax.game.mandate import Mandate
 from mfgjax.market import replay as crowds
 from mfgjax.market.replay import Replay
 from mfgjax.prices import series
+from mfgjax.prices.clock import Clock
+from mfgjax.prices.hours import Hours
 from mfgjax.solver import Equilibrium, ready
 
 
@@ -28,13 +35,15 @@ def replay(
     spread: float = 0.0,
     time_unit: str | None = None,
     signal: Any = None,
+    clock: Clock | None = None,
 ) -> Replay:
     """Follow the equilibrium along one path of prices. No trade depends on a later price.
 
     Args:
         eq: The equilibrium.
         time: Times that rise from 0 to at most T, in the game's units; they need not be regular.
-            With `time_unit` they may be time stamps.
+            They may be time stamps. On a clock, only those in the order's hours on the first day
+            that has them are used. Otherwise the first is t = 0.
         price: The price at each time.
         impacted: By default the prices are F: those of a market without these populations, whose
             impact is added to give S. If true, the prices are S, and the populations' impact is
@@ -45,10 +54,11 @@ def replay(
         one_way: As in `schedule`.
         exponent: As in `schedule`. The trader's profit and its TWAP's count that cost.
         spread: As in `schedule`. The trader weighs it, but no profit counts it.
-        time_unit: The game's: "second", "minute", "hour" or "day".
+        time_unit: The game's: "second", "minute", "hour" or "day". The default is its scenario's.
         signal: For a model that observes signals: a row for each time, and a column for each
             signal. If it and the prices have time stamps, it may have other rows, and each price
             gets the last value known by then. A gap brings an `AccuracyWarning`.
+        clock: The market's hours. The default is the game's own, if it has any.
 
     Returns:
         A `Replay`, with time as the first axis. If the prices leave the region on which the
@@ -66,9 +76,16 @@ def replay(
         [100, 30, 10]
     """
     eq = ready(eq)
-    signal = series.signal_at(signal, time, price)
-    time = series.elapsed(time, time_unit)
-    time, seen = crowds.checked_path(eq, time, series.column(price), signal)
+    time, price = series.column(time), series.column(price)
+    mandate = eq.game._mandate.given(clock, time_unit)
+    if found := _in_hours(mandate, eq.game.horizon, time):
+        rows, elapsed = found
+        signal = series.signal_at(signal, time, price, rows)
+        time, price = elapsed, checks.on_host("price", price, (len(time),))[rows]
+    else:
+        signal = series.signal_at(signal, time, price)
+        time = series.elapsed(time, mandate.time_unit)
+    time, seen = crowds.checked_path(eq, time, price, signal)
     if (terms := Terms(max_rate, one_way, exponent, spread)).are_usual:
         eq.game.index(population or 0)
         return crowds.along(eq, time, seen, impacted)
@@ -82,3 +99,32 @@ def replay(
         live = live.step(time[i], price, signal=signal)
         moments.append(live.now)
     return jax.tree.map(lambda *x: np.stack(x), *moments)
+
+
+def _in_hours(mandate: Mandate, horizon: Any, time: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """`order_rows`, if there is a clock and these are time stamps."""
+    if mandate.clock is None or not series.is_stamped(time):
+        return None
+    import pandas as pd  # Only those who have time stamps wait for it.
+
+    if not isinstance(stamps := pd.Index(time), pd.DatetimeIndex):
+        return None
+    if not (stamps.is_monotonic_increasing and stamps.is_unique):
+        raise InputError("the prices' times must rise strictly")
+    return order_rows(mandate, mandate.hours(horizon), stamps)
+
+
+def order_rows(mandate: Mandate, order: Hours, stamps: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """The rows in these hours of the first day that has them, and the game's time at each."""
+    from mfgjax.prices.sessions import first_order
+
+    assert mandate.clock is not None
+    if (found := first_order(stamps, mandate.clock, order)) is None:
+        warnings.warn(
+            f"no day has prices from the order's start at {short_time(order.start)}, so it starts "
+            f"at the first price, {stamps[0]}. Check the hours and the time zone",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+        return None
+    return found[0], found[1] / mandate.seconds(1)

@@ -21,9 +21,11 @@ from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
-from mfgjax.prices import series
+from mfgjax.prices import clock as clocks, series
 from mfgjax.prices.alignment import Aligned, aligned
-from mfgjax.prices.days import Day
+from mfgjax.prices.clock import Clock
+from mfgjax.prices.days import Day, Tape
+from mfgjax.prices.sessions import HOLIDAY
 from mfgjax.prices.timeline import Timeline
 
 MODELS = ("regime-ou", "regime-drift")
@@ -40,6 +42,7 @@ def fit(
     starts: int = 8,
     progress: bool = False,
     signal: Any = None,
+    clock: Clock | None = None,
 ) -> Fit:
     """Fit a regime model to prices, and say whether they show regimes at all. Or with `signal`, fit
     an `ObservedSignal`, and say which signals foretell the price.
@@ -56,6 +59,8 @@ def fit(
         starts: How many starting points to try.
         progress: Show a bar on standard error.
         signal: As in `replay`. `model`, `regimes` and `starts` then play no part.
+        clock: The market's hours, for a time index. Other prices are left out, and each night and
+            each break divides two sessions.
 
     Returns:
         A `Fit`. If it prefers regimes whose fit has not converged, there is an `AccuracyWarning`.
@@ -76,6 +81,13 @@ def fit(
     shape = Shape(model == "regime-ou", checks.count("regimes", regimes, 1, 8))
     starts = checks.count("starts", starts, 1, 1000)
     prices, timeline = _on_a_timeline(prices, time, time_unit, longest_step)
+    if (clock := clocks.required(clock)) is not None:
+        days = Tape.of(prices, None, signal).on_clock(clock)
+        days = [day for day in days if len(day.prices) and day.session.closure != HOLIDAY]
+        if not days:
+            raise InputError(f"no prices are within the hours {clock}: check their time zone")
+        prices, signal = pd.concat([day.prices for day in days]), _signals(days)
+        timeline = Timeline.of_days(days, time_unit, longest_step)
     if signal is None:
         return _fit_regimes(prices, timeline, shape, starts, progress)
     return fit_signals(prices, timeline, aligned(signal, prices.index))
@@ -193,10 +205,17 @@ def _simpler(winner: str, alike: RegimeDiffusion, sample: Sample) -> RegimeDiffu
     return one.replace(drifts=floats([0]))
 
 
+def _signals(days: Sequence[Day]) -> Aligned | None:
+    signals = [day.signals for day in days if day.signals is not None]
+    return Aligned.end_to_end(signals) if signals else None
+
+
 def fitted(days: Sequence[Day], price: float, time_unit: str, **settings: Any) -> Fit:
     """A fit to these days, each scaled to open at `price`. Levels are then relative to the open."""
+    if not days:
+        raise InputError("no day has two prices to fit, and any signal that is needed")
     joined = np.concatenate([day.prices * (price / day.prices.iloc[0]) for day in days])
     timeline = Timeline.of_days(days, time_unit)
-    if signals := [day.signals for day in days if day.signals is not None]:
-        settings = {"signal": Aligned.end_to_end(signals)}
+    if (signals := _signals(days)) is not None:
+        settings = {"signal": signals}
     return fit(joined, time=timeline.time, longest_step=timeline.longest_step, **settings)

@@ -15,23 +15,34 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import BASIS_POINT, SECONDS, since_midnight, time_of_day
 from mfgjax.models import ObservedSignal
 from mfgjax.models.base import Model
+from mfgjax.prices.clock import Clock, hours_of
 from mfgjax.prices.days import Tape
 
 _MOST_PACE = 500  # A horizon of more signal lifetimes than this is slow to solve, and adds little.
 
 
-def fitted_scenario(fit: Fit, stamps: Any) -> str:
-    """The preferred model of a fit to prices at these time stamps, over one trading session."""
-    horizon = min(fit.session_length, _MOST_PACE / max(fit.preferred.pace(), 1e-300))
+def fitted_scenario(fit: Fit, clock: Clock | None = None) -> str:
+    """The preferred model of a fit to prices on a time index, over one trading session."""
+    stamps, unit = fit.prices.index, str(fit.time_unit)
+    session = fit.session_length if clock is None else hours_of(clock).length / SECONDS[unit]
+    horizon = min(session, _MOST_PACE / max(fit.preferred.pace(), 1e-300))
     notes = [f"Fitted to {len(stamps):,} prices from {stamps[0]} to {stamps[-1]}.", fit.verdict]
-    notes += ["The horizon is short, as the fitted model is fast."] * (horizon < fit.session_length)
+    notes += ["The horizon is short, as the fitted model is fast."] * (horizon < session)
     model = fit.preferred
     if isinstance(model, ObservedSignal):
         notes.append(f"The signals are, in order, {', '.join(map(repr, fit.signals))}.")
         model = model.replace(signal=model.signal_mean)
     elif not fit.has_regimes:
         notes.append("The market below is that simpler model.")
-    return _scenario(model, horizon, fit.time_unit, notes, stamps[-1])
+    text = _scenario(model, horizon, unit, notes, stamps[-1])
+    return text if clock is None else f"{text}\n[trading]\n{_hours(clock)}\n"
+
+
+def _hours(clock: Clock) -> str:
+    """Its keys. A calendar brings its own zone."""
+    keys = vars(clock) | {"breaks": [list(pause) for pause in clock.breaks]}
+    keys |= {"timezone": None} if clock.calendar else {}
+    return tomlkit.dumps({key: value for key, value in keys.items() if value}).strip()
 
 
 def _listed(numbers: Any) -> str:

@@ -100,13 +100,11 @@ class Tape(NamedTuple):
         times, found = sessions.seconds(stamps), []
         for session in sessions.around(stamps, clock, order or hours_of(clock)):
             hours = session.hours
-            near = np.arange(
-                np.searchsorted(times, hours.start), np.searchsorted(times, hours.end, "right")
-            )
-            has_prices = np.any((hours.start < times[near]) & (times[near] < hours.end))
+            rows = sessions.rows_within(hours, times)
+            has_prices = np.any((hours.start < times[rows]) & (times[rows] < hours.end))
             is_due = clock.calendar and not session.closure and times[0] < hours.start < times[-1]
             if has_prices or is_due:
-                found.append((session, near[hours.holds(times[near])]))
+                found.append((session, rows))
 
         each = [Rows(session.hours, times[rows], self._volume(rows)) for session, rows in found]
         bars = Bars.of(each)

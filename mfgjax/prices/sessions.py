@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from mfgjax.prices import calendars
 from mfgjax.prices.clock import Clock, hours_of, zone_of
 from mfgjax.prices.hours import Hours
 
 HOLIDAY, HALF_DAY, LATE_OPEN = "holiday", "half day", "late open"
+_MISSING_STEPS = 1.5
+_MOST_MISSING = 0.1  # Of the order's time.
 _DAY = pd.Timedelta(days=1)
 
 
@@ -55,6 +57,35 @@ def around(stamps: pd.DatetimeIndex, clock: Clock, order: Hours) -> list[Session
     edges = [pd.DatetimeIndex(table[edge]).tz_convert(zone_of(clock)) for edge in table]
     opens, closes = (seconds(x if zone else x.tz_localize(None)) for x in edges)
     return [_by_calendar(session, opens, closes) for session in found]
+
+
+def first_order(
+    stamps: pd.DatetimeIndex, clock: Clock, order: Hours
+) -> tuple[Int[np.ndarray, "T"], Float[np.ndarray, "T"]] | None:
+    """The rows of the first day that has prices from the order's start, and the seconds of trading
+    time until each. If the first comes a little late, it stands at the start too."""
+    times = seconds(stamps)
+    for _, own, closure in around(stamps, clock, order):
+        rows = rows_within(own, times)
+        elapsed, first = np.unique(own.elapsed(times[rows]), return_index=True)
+        if closure or len(first) < 2 or is_late(elapsed[0], np.median(np.diff(elapsed)), own):
+            continue
+        rows, elapsed = rows[first], elapsed * (order.length / own.length)
+        return (np.append(rows[0], rows), np.append(0, elapsed)) if elapsed[0] else (rows, elapsed)
+    return None
+
+
+def rows_within(hours: Hours, times: Float[np.ndarray, "T"]) -> Int[np.ndarray, "N"]:
+    """Of rising times."""
+    near = np.arange(
+        np.searchsorted(times, hours.start), np.searchsorted(times, hours.end, "right")
+    )
+    return near[hours.holds(times[near])]
+
+
+def is_late(missing: Any, usual_step: Any, order: Hours) -> bool:
+    """Whether a day that lacks so many seconds at either end is of no use to the order."""
+    return missing > max(_MISSING_STEPS * usual_step, _MOST_MISSING * order.length)
 
 
 def _dated(hours: Hours, dates: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> list[Hours]:

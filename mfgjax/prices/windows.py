@@ -17,7 +17,6 @@ EARLY_CLOSE, HALT, NO_SIGNAL = "early close", "halt", "without a signal"
 _NO_PRICES, _NO_VOLUME, _TOO_SHORT = "no prices", "no volume", "too short"
 _GAP = 2.5  # In usual steps. A longer step is a gap, unless it is under this many seconds:
 _LEAST_GAP = 300.0
-_MOST_MISSING = 0.1  # Of the order's time, at either end.
 _COMMON = 0.8  # A gap that this part of the days have is a break.
 _SAME = 1e-6  # Of the order's time.
 _LEAST_SLICE = 0.01  # Of the mean, in a curve. Zero would be a break.
@@ -149,7 +148,6 @@ def _window(whole: Day, day: Day, bars: Bars) -> Window | str:
 def _cause(whole: Day, day: Day, traded: Float[np.ndarray, "_"], bars: Bars) -> str | None:
     """Why the day cannot be traded. `traded` holds the trading time at each row with volume."""
     order, signals = day.session.order, day.signals
-    most = max((_GAP - 1) * bars.usual_step, _MOST_MISSING * order.length)
     if day.session.closure or not len(whole.prices):
         return day.session.closure or _NO_PRICES
     if not len(day.prices):
@@ -163,8 +161,8 @@ def _cause(whole: Day, day: Day, traded: Float[np.ndarray, "_"], bars: Bars) -> 
     if not len(traded):
         return _NO_VOLUME
     causes = {
-        LATE_OPEN: traded[0] > most,
-        EARLY_CLOSE: order.length - traded[-1] > most,
+        LATE_OPEN: sessions.is_late(traded[0], bars.usual_step, order),
+        EARLY_CLOSE: sessions.is_late(order.length - traded[-1], bars.usual_step, order),
         _TOO_SHORT: len(day.prices) < 2,
         NO_SIGNAL: signals is not None and not (signals.is_known.all() and signals.is_fresh.any()),
     }
