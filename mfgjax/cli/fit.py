@@ -52,7 +52,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         raise InputError(f"{path} exists: choose another --out, or --force")
     prices, clock = _regular(options, *reading.read_prices(options))
     from mfgjax.fitting.fit import fit
-    from mfgjax.io.templates import fitted_scenario
+    from mfgjax.io.fitted_template import fitted_scenario
     from mfgjax.plots import fit as plots
 
     names = "model", "regimes", "time_unit", "longest_step", "starts"
