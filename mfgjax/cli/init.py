@@ -3,6 +3,7 @@
 import argparse
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 from mfgjax.cli import options as shared, reading, runtime
 from mfgjax.cli.output import Output, say
@@ -17,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--desk", action="store_true", help="one order, in shares, basis points and clock times"
     )
-    use = "with --desk, take the price, volatility, hours and any signal from "
+    use = "with --desk, take the price, volatility, hours, volume and any signal from "
     shared.add_prices(parser, "--prices", use, sessions=False)
     parser.set_defaults(device=None, precision="float64")
 
@@ -27,15 +28,30 @@ def _desk(options: argparse.Namespace, output: Output) -> tuple[str, str]:
     runtime.start(options, output)
     from mfgjax.io import templates
     from mfgjax.io.scenario import parse
+    from mfgjax.prices.days import Tape
 
     if options.prices is None:
-        text = templates.desk_scenario()
+        text = templates.desk_scenario(reading.clock(options))
     else:
-        prices, _ = reading.read_prices(options)
-        text, verdict = templates.desk_scenario_for(prices, reading.read_signals(options))
-        say(verdict)
-    values = parse(text, options.path).game
-    return text, f"In the model's terms, with time in hours:\n\n{values}\n\n"
+        prices, volume = reading.read_prices(options)
+        tape = Tape.of(prices, volume, reading.read_signals(options))
+        text, findings = templates.desk_scenario_for(tape, reading.clock(options, prices))
+        for finding in findings:
+            say(finding)
+    scenario = parse(text, options.path)
+    _check_size(scenario)
+    return text, f"In the model's terms, with time in hours:\n\n{scenario.game}\n\n"
+
+
+def _check_size(scenario: Any) -> None:
+    """The order is only an example, and may not suit the volume that was found."""
+    order = scenario.desk.document["order"]
+    most = order["max_share_of_volume"] * scenario.game._mandate.volume
+    if order["shares"] > most:
+        say(
+            f"The example order, {order['shares']:,} shares, is more than max_share_of_volume "
+            f"allows: set shares to at most {most:,.10g}."
+        )
 
 
 def execute(options: argparse.Namespace, output: Output) -> None:
@@ -45,6 +61,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         raise InputError(f"{options.path} exists: give another name, or --force to replace it")
     if options.signal and options.prices is None:
         raise InputError("--signal needs --desk and --prices")
+    if (options.hours or options.calendar) and not options.desk:
+        raise InputError("--hours and --calendar need --desk")
     if options.desk:
         text, values = _desk(options, output)
     elif options.prices is not None:

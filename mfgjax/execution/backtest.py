@@ -23,6 +23,7 @@ from mfgjax.game.mandate import VWAP, Mandate, targets
 from mfgjax.models import recorded
 from mfgjax.prices.clock import Clock
 from mfgjax.prices.days import Day, Tape
+from mfgjax.prices.usual_hours import in_another_zone
 from mfgjax.prices.windows import NO_SIGNAL, Window, Windows, usable, volume_curve
 from mfgjax.solver import Equilibrium, ready, solve
 
@@ -112,20 +113,23 @@ def backtest(
     days, notes = _days(tape, mandate, agent.horizon)
     if signal is None or not count:  # Otherwise the fit's model takes the place of the game's.
         recorded.checked(eq.game.market, _opening_signal(days))
-    windows, breaks = Windows.of(days, has_clock=mandate.clock is not None)
+    windows, breaks, _ = Windows.of(days, has_clock=mandate.clock is not None)
     used = [_FITTED if i < count else window for i, window in enumerate(windows)]
     _require_a_day(used, tape, mandate, agent.horizon)
 
     given = _Block(eq, Terms(max_rate, one_way, exponent, spread), AS_GIVEN, usable(used))
     blocks = _refitted(given, days, windows, mandate, count) if count else [given]
+    longest = max(len(window.time) for window in given.windows)
+    results, short = [], None
     with bars.bar("days", len(given.windows), progress) as bar:
-        longest, results = max(len(window.time) for window in given.windows), []
         for block in blocks:
             planner = block.terms.planner(block.eq, agent.k)
-            _check_room(planner.limits, is_known=volume is None, is_first=not results)
+            short = _shortage(planner.limits, has_volume=volume is not None)
             for window in block.windows:
                 results.append((block.model, traded(block.eq, planner, window, mandate, longest)))
                 bar.update()
+    if short:
+        warnings.warn(short, AccuracyWarning, stacklevel=2)
     _warn_if_any([day.is_extrapolated for _, day in results])
     notes += [f"The days have no trades {when}, which is taken as a break." for when in breaks]
     notes += _on_volume(tape, mandate, is_refitted=count > 0)
@@ -148,8 +152,18 @@ def _days(tape: Tape, mandate: Mandate, horizon: float) -> tuple[list[Day], list
     """And a note on the zone, if that was left to the prices."""
     if (clock := mandate.clock) is None:
         return tape.by_night(mandate.delay, mandate.length(horizon)), []
-    zone = None if clock.timezone else pd.DatetimeIndex(tape.prices.index).tz
-    notes = [f"No timezone is stated, so the hours are read in the prices', {zone}."] * bool(zone)
+    notes = []
+    if clock.timezone is None and (zone := pd.DatetimeIndex(tape.prices.index).tz):
+        if moved := in_another_zone(clock, tape.prices, tape.volume):
+            warnings.warn(
+                f"no timezone is stated, and these prices trade from {moved}: those hours are "
+                f"taken for {clock}. State the timezone to be sure",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+            clock, mandate = moved, mandate._replace(clock=moved)
+        else:
+            notes.append(f"No timezone is stated, so the hours are read in the prices', {zone}.")
     return tape.on_clock(clock, mandate.hours(horizon)), notes
 
 
@@ -178,12 +192,13 @@ def _require_a_day(used: list[Window | str], tape: Tape, mandate: Mandate, horiz
     )
 
 
-def _check_room(limits: Limits, is_known: bool, is_first: bool) -> None:
-    """With each day's own volume, the room is not known beforehand."""
-    if is_known and is_first:
-        limits.require_room()
-    elif is_first and (short := limits.falls_short(limits.order, 0.0)):
-        warnings.warn(f"on a day of the expected volume, {short}", AccuracyWarning, stacklevel=3)
+def _shortage(limits: Limits, has_volume: bool) -> str | None:
+    """Why the order may stay unfinished. With no volume to tell the days apart, none could complete
+    it, and one that must be completed is refused."""
+    short = limits.falls_short(limits.order, 0.0)
+    if short and limits.finishes and not has_volume:
+        raise InputError(short)
+    return short and "on a day of the expected volume, " * has_volume + short
 
 
 def _refitted(

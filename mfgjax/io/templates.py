@@ -3,6 +3,7 @@
 import math
 import string
 import textwrap
+from collections.abc import Iterator
 from importlib import resources
 from typing import Any
 
@@ -11,11 +12,11 @@ import tomlkit
 
 from mfgjax.fitting.fit import fitted
 from mfgjax.fitting.result import Fit
-from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.units import BASIS_POINT, SECONDS, since_midnight, time_of_day
+from mfgjax.foundations.units import BASIS_POINT, SECONDS
 from mfgjax.models import ObservedSignal
-from mfgjax.prices.clock import Clock
+from mfgjax.prices.clock import Clock, hours_of
 from mfgjax.prices.days import Tape
+from mfgjax.prices.usual_day import UsualDay
 
 
 def hours_text(clock: Clock) -> str:
@@ -23,6 +24,16 @@ def hours_text(clock: Clock) -> str:
     keys = vars(clock) | {"breaks": [list(pause) for pause in clock.breaks]}
     keys |= {"timezone": None} if clock.calendar else {}
     return tomlkit.dumps({key: value for key, value in keys.items() if value}).strip()
+
+
+def _desk_hours(clock: Clock) -> str:
+    """With an example of each key that it leaves out."""
+    examples = {
+        '# breaks = [["12:00", "13:00"]]': clock.breaks,
+        '# timezone = "America/New_York"  # Default: that of the prices.': clock.timezone,
+        '# calendar = "XNYS"  # Its hours, zone, holidays and half days.': clock.calendar,
+    }
+    return "\n".join([hours_text(clock), *(line for line, value in examples.items() if not value)])
 
 
 def listed(numbers: Any) -> str:
@@ -33,15 +44,17 @@ def fitted_until(last: Any) -> str:
     return f"fitted_until = {last.date()}  # A back-test on earlier days fits the model again."
 
 
-def desk_scenario(**values: str) -> str:
+def desk_scenario(clock: Clock | None = None, **values: str) -> str:
     template = (resources.files("mfgjax.scenarios") / "desk.txt").read_text()
     example = _signal([-50, 50], 120, [390, 390], [0.5, 0.5])
     usual = {
         "header": "",
         "price": "182.0",
         "volatility": "0.0157",
-        "open": "09:30",
-        "close": "16:00",
+        "volume": "8_000_000",
+        "curve": "[14.9, 9.6, 8.3, 7.1, 6.3, 5.0, 4.3, 4.5, 4.2, 5.1, 4.2, 6.9, 19.6]",
+        "curve_source": "This is IBM's, in percent, for October 2013.",
+        "hours": _desk_hours(clock or Clock("09:30", "16:00")),
     }
     usual["signal"] = textwrap.indent(example, "# ")
     example = _observed_signal("imbalance", mean=0, std=0.3, decay=math.log(2) / 10, move=2)
@@ -49,15 +62,16 @@ def desk_scenario(**values: str) -> str:
     return string.Template(template).substitute(usual | values)
 
 
-def _signal(levels: Any, half_life: float, stays: Any, chances: Any) -> str:
-    def rounded(values: Any) -> str:
-        return f"[{', '.join(f'{x:.4g}' for x in values)}]"
+def _rounded(values: Any) -> str:
+    return f"[{', '.join(f'{x:.4g}' for x in values)}]"
 
+
+def _signal(levels: Any, half_life: float, stays: Any, chances: Any) -> str:
     lines = [
         "[signal]",
-        f"levels_bp = {rounded(levels)}  # From the arrival price.",
+        f"levels_bp = {_rounded(levels)}  # From the arrival price.",
         f"half_life_minutes = {half_life:.4g}  # Of the distance to the level.",
-        f"regime_minutes = {rounded(stays)}  # How long each regime lasts, on average.",
+        f"regime_minutes = {_rounded(stays)}  # How long each regime lasts, on average.",
         f"chances = {listed(chances)}  # Of each regime at the start.",
     ]
     return "\n".join(lines if len(levels) > 1 else lines[:3])
@@ -89,28 +103,27 @@ def _observed_signal(name: str, mean: float, std: float, decay: float, move: flo
     return "\n".join(lines)
 
 
-def desk_scenario_for(prices: Any, signal: Any = None) -> tuple[str, str]:
-    """With the last price, and the hours, volatility and signal of these days; and the fit's
-    verdict. A day closes one usual step after its last price."""
-    days = [day for day in Tape.of(prices, None, signal).by_night() if len(day.prices) > 1]
-    price = float(prices.iloc[-1])
-    if not days:
-        raise InputError("no day has two prices: an order within a day needs prices within days")
-    usual = sorted((day.prices for day in days), key=len)[len(days) * 3 // 4].index
-    opens = since_midnight("open", usual[0].floor("min"))
-    length = (usual[-1] - usual[0] + usual.to_series().diff().median()).total_seconds()
-    minutes = min(max(round(length / 60), 1), SECONDS["day"] // 60)
-    found = fitted(days, price, "minute")
+def desk_scenario_for(tape: Tape, clock: Clock | None) -> tuple[str, list[str]]:
+    """With the last price, and the hours, volume, volatility and signal of these days; and what was
+    found, in words."""
+    usual = UsualDay.of(tape, clock)
+    last, minutes = usual.days[-1].prices, hours_of(usual.clock).length / SECONDS["minute"]
+    price = float(last.iloc[-1])
+    found = fitted(usual.days, price, "minute")
     model = {key: np.asarray(x, float) for key, x in found.preferred.parameters().items()}
+    noise = float(model["sigma"]) * math.sqrt(minutes) / price
+    volatility = (found.finding == "random walk" and usual.volatility) or noise
+    known, unknown = ("", "volume, ") if usual.volume is None else ("volume, ", "")
     values = {
-        "header": f"# The price, volatility, hours and signal come from {len(days)} days of "
-        "prices, in their zone.\n# The volume, spread, impact and order do not: edit them.\n"
-        f"{fitted_until(prices.index[-1])}\n",
+        "header": f"# The price, volatility, {known}hours and signal come from {len(usual.days)} "
+        f"days of prices.\n# The {unknown}spread, impact and order do not: edit them.\n"
+        f"{fitted_until(last.index[-1])}\n",
         "price": f"{price:.8g}",
-        "volatility": f"{model['sigma'] * math.sqrt(minutes) / price:.3g}",
-        "open": time_of_day(opens)[:5],
-        "close": time_of_day(opens + 60 * minutes)[:5],
+        "volatility": f"{volatility:.3g}",
     }
+    if usual.volume is not None:
+        values["volume"] = f"{usual.volume:_}".removesuffix(".0")
+        values |= {"curve": _rounded(usual.volume_curve), "curve_source": "This is in percent."}
     if found.signals:
         values["observed"] = _observed_signals(found, price)
     elif model["kappa"] > 0:
@@ -118,4 +131,24 @@ def desk_scenario_for(prices: Any, signal: Any = None) -> tuple[str, str]:
         stays = [1 / x if x else math.inf for x in leaving]
         half_life = math.log(2) / float(model["kappa"])
         values["signal"] = _signal(levels, half_life, stays, model["prior"])
-    return desk_scenario(**values), found.verdict
+    return desk_scenario(usual.clock, **values), [
+        *_findings(usual, tape, volatility),
+        found.verdict,
+    ]
+
+
+def _findings(usual: UsualDay, tape: Tape, volatility: float) -> Iterator[str]:
+    stamped = f", and bars are stamped at their {usual.stamped}" * bool(usual.stamped)
+    outside = len(tape.prices) - sum(len(day.prices) for day in usual.days)
+    left_out = f" {outside:,} prices outside them are left out." * (outside > 0)
+    yield f"The hours are {usual.clock}{stamped}.{left_out}"
+    yield f"The daily volatility is {volatility:.2%}."
+    if usual.volume is None:
+        yield "No volume was found: daily_volume and volume_curve are examples, so edit them."
+        return
+    curve, count = usual.volume_curve, len(usual.whole)
+    days = f"{count} whole day{'s' * (count > 1)}"
+    yield (
+        f"The daily volume is {usual.volume:,.10g} shares, over {days}. "
+        f"The first of {len(curve)} slices has {curve[0]:.1f}%, and the last {curve[-1]:.1f}%."
+    )

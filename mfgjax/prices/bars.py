@@ -56,6 +56,13 @@ class Bars(NamedTuple):
         """Where no clock says which rows are at an edge."""
         return Bars(Bars.of(days).usual_step)
 
+    @property
+    def stamped(self) -> str | None:
+        """At which end of its time a bar is stamped, if the edges show that."""
+        return {(True, False): "start", (False, True): "end"}.get(
+            (self.keeps_open, self.keeps_close)
+        )
+
     def kept(self, rows: Rows) -> Bool[np.ndarray, "N"]:
         starts, ends = np.transpose(rows.hours.spans)
         outside = [*(() if self.keeps_open else starts), *(() if self.keeps_close else ends)]

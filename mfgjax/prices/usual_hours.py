@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mfgjax.foundations.units import time_of_day
-from mfgjax.prices.clock import Clock
+from mfgjax.prices.clock import Clock, hours_of
 from mfgjax.prices.vocabulary import SESSIONS, ZONES
 
 Profile = Float[np.ndarray, "1440"]
@@ -125,6 +125,15 @@ def usual_clock(prices: pd.Series, volume: Float[np.ndarray, "T"] | None) -> Clo
     return Clock(
         opens, closes, breaks=[(_text(a), _text(b)) for a, b in breaks if a < b], timezone=zone
     )
+
+
+def in_another_zone(clock: Clock, prices: pd.Series, volume: Any) -> Clock | None:
+    """The prices' own clock, if it is this one at other times of day."""
+    if (own := usual_clock(prices, volume)) is None:
+        return None
+    stated, found = hours_of(clock), hours_of(own)
+    is_alike = np.array_equal(np.subtract(stated.spans, stated.start - found.start), found.spans)
+    return own if is_alike and found.start != stated.start else None
 
 
 def _ahead(values: Profile, width: int, summary: Any) -> Profile:

@@ -44,6 +44,7 @@ class Window(NamedTuple):
 class Windows(NamedTuple):
     each: list[Window | str]
     breaks: list[str]  # Those that the days show, and the clock does not state.
+    bars: Bars
 
     @staticmethod
     def of(days: Sequence[Day], has_clock: bool) -> "Windows":
@@ -52,9 +53,8 @@ class Windows(NamedTuple):
         bars = Bars.of(rows) if has_clock else Bars.sampled(rows)
         breaks = _common_gaps(rows, bars) if has_clock else []
         each = [_window(day, _without(day, breaks), bars) for day in days]
-        return Windows(
-            each, [_in_words(days[0], days[0].session.order.start + np.array(x)) for x in breaks]
-        )
+        spans = [days[0].session.order.start + np.array(pause) for pause in breaks]
+        return Windows(each, [_in_words(days[0], span) for span in spans], bars)
 
 
 def usable(windows: Sequence[Window | str]) -> list[Window]:
@@ -105,7 +105,7 @@ def _common_gaps(days: list[Rows], bars: Bars) -> list[Span]:
         before, after = np.transpose(around)
         is_shared = _is_gap(hours.elapsed(after) - hours.elapsed(before), bars)
         if is_shared.sum() >= max(_COMMON * len(around), 2):
-            ends_late = bars.usual_step * (bars.keeps_close and not bars.keeps_open)
+            ends_late = bars.usual_step * (bars.stamped == "end")
             found.append((before[is_shared].max() + bars.lag, after[is_shared].min() - ends_late))
     return [
         (start, end)

@@ -83,6 +83,13 @@ def test_nothing_trades_in_a_halt():
     assert "unfinished: 1 plan, 1 twap" in str(found) and "around a gap: 1 halt" in str(found)
 
 
+def test_hours_with_no_zone_are_found_in_a_file_that_keeps_utc():
+    table = bars(DATES, zone="America/New_York")
+    with pytest.warns(mfgjax.AccuracyWarning, match="trade from 14:30 to 21:00 in UTC"):
+        found = traded(table[:"2025-03-08"].tz_convert("UTC"))
+    np.testing.assert_allclose(figures(found), figures(traded(table))[:2])
+
+
 def test_a_calendar_knows_holidays_half_days_and_missing_days():
     table = bars(["2025-11-25", "2025-11-27", "2025-11-28", "2025-12-01"], zone="America/New_York")
     found = traded(table.tz_convert("UTC"), clock=Clock(calendar="XNYS"))

@@ -32,6 +32,7 @@ def edited(*changes, text=None):
 def everything():
     """With the examples that the template comments out."""
     head, tail = desk_scenario().split("[order]")
+    head = re.sub(r"# (breaks|timezone|calendar) .*\n", "", head)
     tail = re.sub(r"(?s)# \[\[observed_signal.*?\n\n", "", tail)  # It excludes a hidden one.
     lines = (head + "[order]" + tail).splitlines()
     return "\n".join(
@@ -128,7 +129,7 @@ def test_a_calendar_gives_a_date_its_hours():
         ("[14.9,", "[-1,", "volume_curve"),
         ("182.0", "-17.0", "price = -17.0 must be positive, since basis points"),
         ("182.0", "0.0", "price = 0.0 must be positive, since basis points"),
-        ("[order]", "[order]\nbenchmark = 'twap'", "did you mean 'vwap'"),
+        ('"arrival"', '"twap"', "did you mean 'vwap'"),
         ("[order]", "[order]\ndate = 2025-11-28", "needs a calendar"),
         ("spread_bp", "spread", "did you mean 'spread_bp'"),
         ("# chances = [0.7", "chances = [0.7", "needs a .signal."),
