@@ -63,8 +63,9 @@ def fit(
             each break divides two sessions.
 
     Returns:
-        A `Fit`. If it prefers regimes whose fit has not converged, there is an `AccuracyWarning`.
-        There is one too if a signal seems to hold the return that it is meant to foretell.
+        A `Fit`. If regimes foretell the price, but their fit has not converged or has a level far
+        from the prices, it prefers a simpler model, with an `AccuracyWarning`. There is one too if
+        a signal seems to hold the return that it is meant to foretell.
 
     Raises:
         InputError: An argument cannot be used, or there are too few prices.
@@ -111,12 +112,16 @@ def _fit_regimes(
     flaws = verdict.Flaws.of(found, run.beliefs, sample.h, gain)
     stamps = prices.index
     winner, lead, support = _judged(run, Run.of(alike, sample.raw), comparison, sample, stamps)
-    winner = "regimes" if lead > 0 and support.holds and not flaws.regimes else winner
-    preferred = found if winner == "regimes" else _simpler(winner, alike, sample)
     causes = flaws.regimes + flaws.bounds or ["try more starts"] * (not at_peak)
+    foretell = lead > 0 and support.holds and not flaws.regimes
+    unfit = _unfit(found, causes, prices) if foretell else None
+    winner = "random walk" if verdict.far_level(alike, prices.to_numpy()) else winner
+    winner = "regimes" if foretell and not unfit else winner
+    preferred = found if winner == "regimes" else _simpler(winner, alike, sample)
     words = [
-        verdict.finding(winner, lead, support, flaws),
-        *_unconverged(causes, shape.regimes, winner),
+        verdict.finding(winner, lead, support, flaws, unfit),
+        *_unconverged(causes, shape.regimes),
+        *verdict.smoothing(np.asarray(sample.raw.change)[~np.asarray(sample.raw.is_break)]),
     ]
     return Fit(
         model=found,
@@ -154,14 +159,19 @@ def _on_a_timeline(
     return pd.Series(values, stamps, name=getattr(prices, "name", None)), timeline
 
 
-def _unconverged(causes: list[str], regimes: int, winner: str) -> Iterator[str]:
-    """A sentence if there are causes, and a warning too if that fit is the one to be used."""
+def _unfit(model: RegimeDiffusion, causes: list[str], prices: pd.Series) -> str | None:
+    """Why regimes that foretell the price are of no use, with a warning; or None."""
+    unfit = "it did not converge" if causes else verdict.far_level(model, prices.to_numpy())
+    if unfit:
+        why = "; ".join([unfit, *causes])
+        warnings.warn(f"no signal is taken from the fit: {why}", AccuracyWarning, stacklevel=4)
+    return unfit
+
+
+def _unconverged(causes: list[str], regimes: int) -> Iterator[str]:
     if causes:
-        message = f"did not converge: {'; '.join(causes)}"
-        yield f"The fit of {regimes} regime{'s' * (regimes > 1)} {message}."
-        if winner == "regimes":
-            message = f"the fit {message}. Fewer regimes may do as well"
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+        fit = f"The fit of {regimes} regime{'s' * (regimes > 1)}"
+        yield f"{fit} did not converge: {'; '.join(causes)}."
 
 
 def _judged(

@@ -28,7 +28,8 @@ class Fit(Printed):
             a regime lasts one step or is never visited, or a parameter is at its bound.
         comparison: For "random walk", "one regime" and "regimes": log_likelihood, parameters, bic.
             With signals it is for "random walk" and "signal", and plays no part in the finding.
-        has_regimes: Whether "regimes" has the lowest BIC, and the `evidence` holds.
+        has_regimes: Whether "regimes" has the lowest BIC, the `evidence` holds, the fit converged,
+            and the prices came near its levels.
         preferred: `model` if there are regimes, and otherwise the better simpler one. With
             signals, it is the fit in which those that foretell nothing have no loading.
         verdict: The finding and the next step, in words.

@@ -175,8 +175,9 @@ class Regression(NamedTuple):
 
 def head_start(motion: Motion, steps: Steps) -> float:
     """The score that a useless signal gains by moving with the price and outlasting much of the
-    series, as the price itself does (Stambaugh's bias). No score is enough for a fleeting one."""
-    if motion.is_fleeting:
+    series, as the price itself does (Stambaugh's bias). No score is enough if its decay is at a
+    bound."""
+    if motion.is_fleeting or motion.is_endless:
         return math.inf
     lifetimes = max(motion.decay.value * steps.h.sum(), _LEAST_LIFETIMES)
     together = np.corrcoef(motion.news, steps.change)[0, 1]

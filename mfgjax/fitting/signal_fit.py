@@ -134,9 +134,10 @@ def _verdict(found: _Found, names: tuple[str, ...], evidence: list[Evidence]) ->
         yield "There is no evidence that any signal foretells the price."
     for j, (name, one) in enumerate(zip(names, evidence, strict=True)):
         cause = f"scores {one.score:.1f} where {one.needed:.1f} is needed"
-        cause = (
-            "does not last from one price to the next" if found.motions[j].is_fleeting else cause
-        )
+        if found.motions[j].is_fleeting:
+            cause = "does not last from one price to the next"
+        elif found.motions[j].is_endless:
+            cause = "does not decay within these prices"
         outcome = "is used" if one.holds else "foretells nothing to trade on, and gets no loading"
         yield f"{name!r} {cause}, so it {outcome}."
         yield from _remarks(found, j, name, is_used=one.holds)
@@ -158,12 +159,6 @@ def _remarks(found: _Found, j: int, name: str, is_used: bool) -> Iterator[str]:
         yield f"But {message}."
     if not is_used:
         return
-    if motion.is_endless:
-        message = (
-            f"the fit did not converge: the signal {name!r} does not decay within these prices"
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=5)
-        yield f"But {message}."
     if motion.decay.value * np.median(found.steps.h) > 1 / TRADABLE:
         yield "It fades within three observations, too soon to trade on, and may be bid-ask bounce."
     if motion.mean.value:

@@ -1,5 +1,6 @@
 """What a fit found, and what to do next, in words."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ _FEWEST = 2  # The steps that a regime must hold in all.
 _LEAST_GAIN, _ALIKE = 0.01, 1e-3  # In log-likelihood, and as a share of the drifts' range.
 _SLOWEST = 0.05  # A rate times the whole series' length: below it, the rate might as well be zero.
 _FASTEST = 5.0  # kappa times a step: above it, kappa might as well be infinite.
+_NEAR = 0.5  # A level may lie beyond the prices by this part of their range.
+_SMOOTH = 0.15  # A correlation of one move with the next that traded prices do not have.
+_CHANCE = 3  # Standard errors of that.
 TRADABLE = 3  # The steps that a drift must last for anyone to act on it.
 
 
@@ -46,13 +50,41 @@ class Flaws(NamedTuple):
         return Flaws(*([name for name, holds in d.items() if holds] for d in (regimes, bounds)))
 
 
-def finding(winner: str, lead: float, evidence: Evidence, flaws: Flaws) -> str:
-    """`lead` is the regimes' in BIC over any simpler model. The first sentence stands alone."""
+def far_level(model: RegimeDiffusion, prices: Float[np.ndarray, "T"]) -> str | None:
+    """In words, if the prices never came near one. It then stands in for a drift, which it would
+    carry far beyond anything that was seen."""
+    low, high = prices.min(), prices.max()
+    for level in np.asarray(getattr(model, "levels", ())):
+        if max(low - level, level - high) > _NEAR * (high - low):
+            return f"prices from {low:.6g} to {high:.6g} never came near its level {level:.6g}"
+    return None
+
+
+def smoothing(change: Float[np.ndarray, "S"]) -> Iterator[str]:
+    """A sentence, if each move tends to continue the last."""
+    centred = change - change.mean()
+    correlation = centred[1:] @ centred[:-1] / (centred @ centred or 1)
+    if correlation > max(_SMOOTH, _CHANCE / np.sqrt(len(change))):
+        yield (
+            f"Each move has a correlation of {correlation:.2f} with the next. The likely cause is "
+            "smoothed or stale prices, such as an index's or an average's: nobody can trade at "
+            "those, and they understate the volatility."
+        )
+
+
+def finding(winner: str, lead: float, evidence: Evidence, flaws: Flaws, unfit: str | None) -> str:
+    """`lead` is the regimes' in BIC over any simpler model, and `unfit` is why regimes that
+    foretell the price are not used. The first sentence stands alone."""
     score = f"a score of {evidence.score:.1f}, where {evidence.needed:.1f} is needed"
     if winner == "regimes":
         text = (
             f"The prices favour regimes. These lead the best simpler model by {lead:.1f} in BIC, "
             f"and foretell which way the price moves, with {score}."
+        )
+    elif unfit:
+        text = (
+            f"No signal is taken from regimes. They foretell which way the price moves ({score}), "
+            f"but their fit cannot be traded on: {unfit}."
         )
     elif lead <= 0:
         text = "There is no evidence of regimes. By BIC, a simpler model does at least as well."

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from price_series import NULLS, REGIMES
 from scipy.linalg import expm
+from scipy.signal import lfilter
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import mfgjax
@@ -119,7 +120,16 @@ def test_a_parameter_at_its_bound_has_not_converged(optimised):
     price = REGIMES["slow drifts"][1](np.random.default_rng(2)) + 3e-5 * np.arange(1501) ** 2
     with pytest.warns(mfgjax.AccuracyWarning, match="kappa is at zero"):
         result = fitted(price)
-    assert result.has_regimes and not result.converged
+    assert result.evidence.holds and not (result.has_regimes or result.converged)
+    assert result.finding == "random walk" and "regime-drift is the model" in result.verdict
+
+
+def test_smoothed_prices_give_no_signal(optimised):
+    price = 100 + np.cumsum(lfilter([0.05], [1, -0.43], np.random.default_rng(0).normal(size=1501)))
+    with pytest.warns(mfgjax.AccuracyWarning, match="no signal is taken .* never came near"):
+        result = fitted(price)
+    assert result.evidence.holds and result.converged and result.preferred.kappa == 0
+    assert "correlation of 0.4" in result.verdict and "smoothed or stale" in result.verdict
 
 
 def test_the_gradient_is_finite_on_a_million_observations():
