@@ -1,45 +1,73 @@
-"""Planning an order, and trading it live."""
+"""Planning an order, trading it live, and back-testing it."""
 
 import functools
 import itertools
+import warnings
 
 import jax
 import numpy as np
+import pandas as pd
+from desks import bars, order
 from games import load
 from measure import timed
 
 import mfgjax
 
 LIMITS = {"max_rate": 28, "one_way": True}
+CONCAVE = {"exponent": 0.6, "spread": 0.04}
 
 
 def orders(quick):
-    """Each beside the same work without limits or fills, on a day's sale among two crowds."""
+    """On a day's sale among two crowds. Limits stand beside none, and a power law beside a line."""
     eq, key = mfgjax.solve(load("desk")), jax.random.key(0)
     prices = itertools.cycle(180 + 0.05 * np.random.default_rng(0).standard_normal(100))
 
-    def stepper(inventory, **limits):
-        def opening():
-            return mfgjax.start_trading(eq, 180.0, population="desk", **limits)
+    def planner(**terms):
+        return lambda: mfgjax.schedule(eq, "desk", key=key, **terms).inventory
 
-        live = functools.cache(opening)
-        return lambda: live().step(60.0, next(prices), inventory).now
+    def stepper(filled, **terms):
+        live = functools.cache(lambda: mfgjax.start_trading(eq, 180.0, population="desk", **terms))
+        return lambda: live().step(60.0, next(prices), filled=filled).now
 
+    steps = 100 if quick else 1000
     cases = {
-        "schedule": (
-            lambda: mfgjax.schedule(eq, "desk", key=key).inventory,
-            lambda: mfgjax.schedule(eq, "desk", key=key, **LIMITS).inventory,
-            3,
+        "schedule": (planner(**LIMITS), planner(), 3),
+        "schedule, power law": (planner(**LIMITS, **CONCAVE), planner(**LIMITS), 3),
+        "live.step": (stepper(1000, **LIMITS), stepper(None), steps),
+        "live.step, power law": (
+            stepper(1000, **LIMITS, **CONCAVE),
+            stepper(1000, **LIMITS),
+            steps,
         ),
-        "live.step": (stepper(None), stepper(499_000.0, **LIMITS), 100 if quick else 1000),
     }
-    for name, (free, limited, repeats) in cases.items():
-        _, seconds, wait = timed(limited, repeats)
-        _, baseline, _ = timed(free, repeats)
+    for name, (call, simpler, repeats) in cases.items():
+        _, seconds, wait = timed(call, repeats)
+        _, baseline, _ = timed(simpler, repeats)
         yield {
             "case": name,
             "first seconds": wait + seconds,
             "warm seconds": seconds,
-            "without limits": baseline,
+            "baseline": baseline,
             "ratio": seconds / baseline,
+        }
+
+
+def backtests(quick):
+    """Minute bars with volume, for a desk with limits, a power law and a signal."""
+    eq, terms = order(
+        ("[order]", "[signal]\nlevels_bp = [-50, 50]\nhalf_life_minutes = 120\n[order]")
+    )
+    terms = {name: terms[name] for name in ("max_rate", "one_way", "spread", "exponent")}
+    for days in (5, 21) if quick else (21, 63, 252):
+        table = bars(pd.bdate_range("2024-01-02", periods=days).date, minutes=1)
+        call = functools.partial(
+            mfgjax.backtest, eq, "desk", table.close, volume=table.volume, **terms
+        )
+        with warnings.catch_warnings(action="ignore", category=mfgjax.AccuracyWarning):
+            _, seconds, wait = timed(call, 1)
+        yield {
+            "days": days,
+            "first seconds": wait + seconds,
+            "warm seconds": seconds,
+            "a day": seconds / days,
         }

@@ -23,6 +23,7 @@ SECTIONS = {
     "batches": "growth",
     "players": "growth",
     "orders": "orders",
+    "backtests": "orders",
     "likelihood": "filtering",
     "reading": "price_files",
     "claims": "false_claims",
