@@ -8,6 +8,7 @@ import pandas as pd
 from mfgjax.execution.benchmarks import benchmarks
 from mfgjax.execution.fills import Room
 from mfgjax.execution.forecast import Free
+from mfgjax.execution.limits import RESERVE
 from mfgjax.execution.planner import Planner
 from mfgjax.execution.shortfall import Market
 from mfgjax.foundations.units import BASIS_POINT
@@ -32,6 +33,8 @@ def traded(
 ) -> Traded:
     """`longest` is the most times that any day has."""
     game, k = agent = planner.agent
+    if window.volume is not None:  # Fills may then fall short, as a live trader's may.
+        planner = planner._replace(limits=planner.limits._replace(reserve=RESERVE))
     time = agent.horizon * window.time
     price = window.price * (float(game.market.price) / window.price[0])
     crowd = crowds.along_padded(eq, time, Seen.of(eq, price, window.signal, len(time)), longest)

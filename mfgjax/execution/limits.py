@@ -12,6 +12,7 @@ from mfgjax.game.liquidity import integrals
 
 Amounts = Float[np.ndarray, "..."]
 ROUNDING = 1e-9  # Of a time or an amount.
+RESERVE = 0.05  # The usual one, for a trader whose fills may fall short.
 
 
 class Limits(NamedTuple):

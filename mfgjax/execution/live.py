@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from mfgjax.execution import watch as watches
 from mfgjax.execution.agent import in_numpy
-from mfgjax.execution.limits import ROUNDING
+from mfgjax.execution.limits import RESERVE, ROUNDING
 from mfgjax.execution.orders import Orders
 from mfgjax.execution.trader import Terms, Trader
 from mfgjax.execution.watch import Watch
@@ -25,7 +25,6 @@ from mfgjax.market.replay import Replay, Seen
 from mfgjax.prices.clock import Clock
 from mfgjax.solver import Equilibrium, ready
 
-_RESERVE = 0.05
 _WHOLE = 0.95  # A jump of this part of the order may be a buyer's report of what it has bought.
 #: A trader's own impact and the crowd's reply depend on each other, but so weakly that this many
 #: rounds settle them.
@@ -213,7 +212,7 @@ def start_trading(
     one_way: bool = False,
     exponent: float = 1.0,
     spread: float = 0.0,
-    reserve: float = _RESERVE,
+    reserve: float = RESERVE,
     signal: Any = None,
     time: Any = None,
     time_unit: str | None = None,
