@@ -50,7 +50,8 @@ class Intervals(NamedTuple):
 def order_hours(clock: Any, game: Game) -> Hours | None:
     """From a user's `clock`. The game's own hours hold, unless it names others."""
     if isinstance(clock, Clock):
-        return hours_of(clock)
+        mandate = game._mandate.given(clock, None)
+        return mandate.hours(game.horizon) if mandate.time_unit else hours_of(clock)
     try:
         own = game.clock and game._mandate.hours(game.horizon)
     except InputError:  # Its horizon has been replaced by one that outlasts the day.

@@ -261,8 +261,8 @@ def schedule(
         lot: Trades are multiples of this. The default is one share, or less for a small order.
         intervals: How many equal intervals to list trades for, or on a clock how long each is. The
             default is one for each step.
-        clock: The times of day at the start and the end, such as ("09:30", "16:00"), or a `Clock`
-            whose day is the horizon. The default is the game's own hours, if it has any.
+        clock: The times of day at the start and the end, such as ("09:30", "16:00"), or a `Clock`.
+            The default is the game's own. In a game with no time unit, its day is the horizon.
         paths: How many.
         steps: Equal steps in time. The default suits the game's time scales.
 

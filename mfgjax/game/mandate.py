@@ -29,13 +29,11 @@ class Mandate(NamedTuple):
         return ARRIVAL if k else self.benchmark
 
     def given(self, clock: Any, time_unit: str | None) -> "Mandate":
-        """With a user's arguments. On another clock, the order starts at the open."""
+        """With a user's arguments. On another clock, the order starts as long after the open."""
         if time_unit is not None:
             checks.known([time_unit], SECONDS, "the time units", "time_unit")
-        mandate = self._replace(time_unit=time_unit or self.time_unit)
-        if required(clock) in (None, self.clock):
-            return mandate
-        return mandate._replace(clock=clock, delay=0.0)
+        clock = required(clock) or self.clock
+        return self._replace(clock=clock, time_unit=time_unit or self.time_unit)
 
     def seconds(self, horizon: Any) -> float:
         if self.time_unit is None:
