@@ -164,10 +164,10 @@ def _days(tape: Tape, mandate: Mandate, horizon: float) -> tuple[list[Day], list
                 AccuracyWarning,
                 stacklevel=3,
             )
-            clock, mandate = moved, mandate._replace(clock=moved)
+            clock = moved
         else:
             notes.append(f"No timezone is stated, so the hours are read in the prices', {zone}.")
-    return tape.on_clock(clock, mandate.hours(horizon)), notes
+    return tape.on_clock(clock, mandate._replace(clock=clock).hours(horizon)), notes
 
 
 def _opening_signal(days: list[Day]) -> np.ndarray | None:
@@ -214,10 +214,9 @@ def _refitted(
     price, unit = float(game.market.price), str(mandate.time_unit)
     for start in range(count, len(days), count):
         if block := usable(windows[start : start + count]):
+            known = [day for day in days[:start] if day.can_be_fitted][-count:]
             with checks.naming(f"the fit to the days before {days[start].start}"):
-                found = fitted(
-                    [x for x in days[:start] if x.can_be_fitted][-count:], price, unit, **settings
-                )
+                found = fitted(known, price, unit, **settings)
             refitted, terms = with_market(game, found.preferred), given.terms
             earlier = usable(windows[:start])[-count:]
             if earlier and earlier[0].volume is not None and mandate.volume is not None:
@@ -237,18 +236,15 @@ def _with_curve(game: Game, terms: Terms, earlier: list[Window]) -> tuple[Game, 
     return game.replace(liquidity=new), terms
 
 
-def _on_volume(tape: Tape, mandate: Mandate, is_refitted: bool) -> list[str]:
-    column, has_volume = tape.prices.attrs.get("volume_column"), tape.volume is not None
-    notes = {
-        f"The file's {column} was not used, so no fill was capped by it.": column
-        and not has_volume,
-        "With no volume, VWAP is that of the volume curve.": mandate.benchmark == VWAP
-        and not has_volume,
-        "The volume curve too came from earlier days.": is_refitted
-        and has_volume
-        and mandate.volume,
-    }
-    return [note for note, holds in notes.items() if holds]
+def _on_volume(tape: Tape, mandate: Mandate, is_refitted: bool) -> Iterator[str]:
+    if tape.volume is not None:
+        if is_refitted and mandate.volume is not None:
+            yield "The volume curve too came from earlier days."
+        return
+    if column := tape.prices.attrs.get("volume_column"):
+        yield f"The file's {column} was not used, so no fill was capped by it."
+    if mandate.benchmark == VWAP:
+        yield "With no volume, VWAP is that of the volume curve."
 
 
 def _record(

@@ -196,9 +196,8 @@ def _warn_of_jumps(held: np.ndarray, before: np.ndarray, order: np.ndarray) -> N
 def _warn_of_shortages(live: Trading, orders: Orders) -> None:
     """Of those that are new."""
     for i, trader in enumerate(orders.traders):
-        if (short := trader.shortage()) and not (
-            live._orders and live._orders.traders[i].shortage()
-        ):
+        was_short = live._orders and live._orders.traders[i].shortage()
+        if not was_short and (short := trader.shortage()):
             warnings.warn(f"{live.now.names[trader.k]!r}: {short}", AccuracyWarning, stacklevel=3)
 
 

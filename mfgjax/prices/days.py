@@ -56,9 +56,9 @@ class Day(NamedTuple):
     def start(self) -> pd.Timestamp:
         """Its first price's time, or else the open."""
         stamps = pd.DatetimeIndex(self.prices.index)
-        return (stamps if len(stamps) else sessions.stamps_at(self.session.hours.start, stamps.tz))[
-            0
-        ]
+        if len(stamps):
+            return stamps[0]
+        return sessions.stamps_at(self.session.hours.start, stamps.tz)[0]
 
     @property
     def times(self) -> Float[np.ndarray, "N"]:
@@ -71,12 +71,8 @@ class Day(NamedTuple):
 
     def rows(self, chosen: Any) -> "Day":
         volume = None if self.volume is None else self.volume[chosen]
-        return Day(
-            self.session,
-            self.prices.iloc[chosen],
-            volume,
-            self.signals and self.signals.rows(chosen),
-        )
+        signals = self.signals and self.signals.rows(chosen)
+        return Day(self.session, self.prices.iloc[chosen], volume, signals)
 
 
 class Tape(NamedTuple):
@@ -108,9 +104,8 @@ class Tape(NamedTuple):
 
         each = [Rows(session.hours, times[rows], self._volume(rows)) for session, rows in found]
         bars = Bars.of(each)
-        found = [
-            (session, rows[bars.kept(x)]) for (session, rows), x in zip(found, each, strict=True)
-        ]
+        pairs = zip(found, each, strict=True)
+        found = [(session, rows[bars.kept(own)]) for (session, rows), own in pairs]
         zone = sessions.zone_for(clock, stamps)
         return self._days(self.prices.tz_convert(zone) if zone else self.prices, found)
 

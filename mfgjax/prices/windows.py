@@ -18,7 +18,8 @@ _NO_PRICES, _NO_VOLUME, _TOO_SHORT = "no prices", "no volume", "too short"
 _GAP = 2.5  # In usual steps. A longer step is a gap, unless it is under this many seconds:
 _LEAST_GAP = 300.0
 _COMMON = 0.8  # A gap that this part of the days have is a break.
-_SAME = 1e-6  # Of the order's time.
+_AT_EDGE = 1e-6  # Of the order's time.
+_DECIMALS = 9  # Of that fraction. Rows that are nearer together count as one.
 _LEAST_SLICE = 0.01  # Of the mean, in a curve. Zero would be a break.
 
 
@@ -89,29 +90,24 @@ def _without(day: Day, breaks: list[Span]) -> Day:
 
 
 def _common_gaps(days: list[Rows], bars: Bars) -> list[Span]:
-    """In seconds from the order's start."""
-    traded = [x.times[x.is_traded & bars.kept(x)] - x.hours.start for x in days]
+    """In seconds from the order's start. Each is a gap of the fullest day that most days share."""
+    traded = [day.times[day.is_traded & bars.kept(day)] - day.hours.start for day in days]
     if len(traded := [times for times in traded if len(times) > 1]) < 2:
         return []
-    fullest, found = max(traded, key=len), []
     hours = Hours.of(np.array(days[0].hours.spans) - days[0].hours.start)
+    fullest, found = max(traded, key=len), []
     for i in np.flatnonzero(_is_gap(np.diff(hours.elapsed(fullest)), bars)):
         middle = (fullest[i] + fullest[i + 1]) / 2
-        around = [
-            x[np.searchsorted(x, middle) - np.array([1, 0])]
-            for x in traded
-            if x[0] < middle < x[-1]
-        ]
-        before, after = np.transpose(around)
+        spanning = [times for times in traded if times[0] < middle < times[-1]]
+        before = np.array([times[times < middle][-1] for times in spanning])
+        after = np.array([times[times >= middle][0] for times in spanning])
         is_shared = _is_gap(hours.elapsed(after) - hours.elapsed(before), bars)
-        if is_shared.sum() >= max(_COMMON * len(around), 2):
-            ends_late = bars.usual_step * (bars.stamped == "end")
-            found.append((before[is_shared].max() + bars.lag, after[is_shared].min() - ends_late))
-    return [
-        (start, end)
-        for start, end in found
-        if _is_gap(end - start + bars.lag + bars.usual_step, bars)
-    ]
+        if is_shared.sum() < max(_COMMON * len(spanning), 2):
+            continue
+        start, end = before[is_shared].max(), after[is_shared].min()
+        if _is_gap(end - start, bars):
+            found.append((start + bars.lag, end - bars.usual_step * (bars.stamped == "end")))
+    return found
 
 
 def _is_gap(step: np.ndarray | float, bars: Bars) -> np.ndarray:
@@ -128,10 +124,9 @@ def _window(whole: Day, day: Day, bars: Bars) -> Window | str:
         return cause
 
     # Of the rows at one time, as around a break, the first ends the step.
-    time, rows = np.unique(
-        np.round(elapsed / order.length / _SAME**2) * _SAME**2, return_index=True
-    )
-    is_inner = (time > _SAME) & (time < 1 - _SAME)
+    fractions = np.round(elapsed / order.length, _DECIMALS)
+    time, rows = np.unique(fractions, return_index=True)
+    is_inner = (time > _AT_EDGE) & (time < 1 - _AT_EDGE)
     time = np.concatenate([[0], time[is_inner], [1]])
     rows = np.concatenate([[0], rows[is_inner], [len(elapsed) - 1]])
 
@@ -139,9 +134,7 @@ def _window(whole: Day, day: Day, bars: Bars) -> Window | str:
     steps = order.length * np.diff(time)
     steps[[0, -1]] += bars.usual_step * np.array([elapsed[0] > 0, elapsed[-1] < order.length])
     is_open = ~_is_gap(steps, bars)
-    volume = (
-        None if day.volume is None else _by_step(day.volume, elapsed / order.length, time, is_open)
-    )
+    volume = None if day.volume is None else _by_step(day.volume, fractions, time, is_open)
     return Window(day, time, rows, is_open, volume, _gaps(day, traded, bars))
 
 
@@ -151,13 +144,9 @@ def _cause(whole: Day, day: Day, traded: Float[np.ndarray, "_"], bars: Bars) -> 
     if day.session.closure or not len(whole.prices):
         return day.session.closure or _NO_PRICES
     if not len(day.prices):
-        return (
-            EARLY_CLOSE
-            if whole.times[-1] <= order.start
-            else LATE_OPEN
-            if whole.times[0] >= order.end
-            else HALT
-        )
+        if whole.times[-1] <= order.start:
+            return EARLY_CLOSE
+        return LATE_OPEN if whole.times[0] >= order.end else HALT
     if not len(traded):
         return _NO_VOLUME
     causes = {
@@ -177,7 +166,7 @@ def _by_step(
 ) -> Float[np.ndarray, "T-1"]:
     """A row's volume traded in the step that ends with it. The last row's also has to last until
     the end, unless a gap comes between."""
-    step = np.clip(np.searchsorted(time, at - _SAME**2) - 1, 0, len(time) - 2)
+    step = np.clip(np.searchsorted(time, at) - 1, 0, len(time) - 2)
     each = np.bincount(step, volume, len(time) - 1)
     if step[-1] == len(each) - 2 and is_open[-1]:
         h = np.diff(time)[-2:]
