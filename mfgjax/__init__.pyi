@@ -3,7 +3,8 @@ from .execution.backtest import backtest as backtest
 from .execution.live import Trading as Trading, start_trading as start_trading
 from .execution.record import Backtest as Backtest, Difference as Difference
 from .execution.replay import replay as replay
-from .execution.schedule import Schedule as Schedule, schedule as schedule
+from .execution.result import Schedule as Schedule
+from .execution.schedule import schedule as schedule
 from .execution.shortfall import Shortfall as Shortfall
 from .fitting.evidence import Evidence as Evidence
 from .fitting.fit import fit as fit

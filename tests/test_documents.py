@@ -19,7 +19,7 @@ from pages import PAGES, ROOT
 
 import mfgjax
 from mfgjax.cli import COMMANDS, _parser
-from mfgjax.execution.schedule import Schedule
+from mfgjax.execution.result import Schedule
 from mfgjax.foundations.arrays import with_fields
 from mfgjax.io.results import single
 from mfgjax.market.players import Players

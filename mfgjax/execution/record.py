@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy.special import stdtrit
 
 from mfgjax.execution.limits import ROUNDING
-from mfgjax.execution.schedule import against, order_in_words
+from mfgjax.execution.result import against, order_in_words
 from mfgjax.foundations.arrays import standard_error
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Figure, Part, Table, amounts, from_rows, measured

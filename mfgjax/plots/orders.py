@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgjax.execution.schedule import Schedule, against
+from mfgjax.execution.result import Schedule, against
 from mfgjax.foundations.units import time_of_day
 from mfgjax.game.liquidity import integrals
 from mfgjax.plots.style import colour, finish, legend_above, new_figure, plain
