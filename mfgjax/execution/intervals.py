@@ -19,7 +19,8 @@ class Intervals(NamedTuple):
     """The game's time stands still in a break, so an interval there has no length."""
 
     time: Float[np.ndarray, "N+1"]
-    on_clock: Float[np.ndarray, "N+1"] | None  # In seconds since midnight.
+    hours: Hours | None = None
+    on_clock: Float[np.ndarray, "N+1"] | None = None  # In seconds since midnight.
 
     @staticmethod
     def of(intervals: Any, hours: Hours | None, horizon: float) -> "Intervals":
@@ -28,7 +29,7 @@ class Intervals(NamedTuple):
         if not isinstance(intervals, datetime.timedelta):
             count = checks.count("intervals", intervals, 1, most)
             if hours is None:
-                return Intervals(np.linspace(0, horizon, count + 1), None)
+                return Intervals(np.linspace(0, horizon, count + 1))
             on_clock = hours.divided(count)
         elif hours is None:
             raise InputError(f"intervals = {intervals} needs a clock: give one, or a count")
@@ -36,7 +37,7 @@ class Intervals(NamedTuple):
             raise InputError(f"intervals = {intervals} is too short")
         else:
             on_clock = hours.every(intervals.total_seconds())
-        return Intervals(hours.elapsed(on_clock) / hours.length * horizon, on_clock)
+        return Intervals(hours.elapsed(on_clock) / hours.length * horizon, hours, on_clock)
 
     def pattern(self, most: int) -> int:
         """The fewest equal steps of which one ends at every edge, or 1 if `most` are too few."""

@@ -4,7 +4,7 @@ import contextlib
 import datetime
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ from mfgjax.execution.tariff import Tariff
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import standard_error
 from mfgjax.foundations.errors import SolverError
+from mfgjax.foundations.tables import without
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, rules
 from mfgjax.linear import Mesh
@@ -34,6 +35,15 @@ from mfgjax.solver import Equilibrium, Status, ready
 
 _LONGEST_PATTERN = 2_000  # Steps are a multiple of the cap's slices, unless that needs more.
 _HELD = 25  # Numbers for each path and step, besides those for each population.
+
+
+class _Traded(NamedTuple):
+    """Each strategy, on the paths of one measure."""
+
+    time: Float[np.ndarray, "T"]
+    held: dict[str, Float[np.ndarray, "P T"]]
+    costs: dict[str, Shortfall]
+    status: int
 
 
 def schedule(
@@ -98,56 +108,58 @@ def schedule(
     game, k = agent = Agent(in_numpy(eq.game), eq.game.index(population))
     limits = Limits.of(agent.order, agent.horizon, max_rate, one_way)
     tariff = Tariff.of(agent, exponent, spread)
-
     rows = Intervals.of(1 if intervals is None else intervals, hours, agent.horizon)
-    believed = _believed(Simulation.of(eq, key, paths, under=k), steps, limits, rows)
-    steps = len(believed.time) - 1
-    free = Free.of(game, k, believed)
+
+    paths_believed = _believed(Simulation.of(eq, key, paths, under=k), steps, limits, rows)
+    steps = len(paths_believed.time) - 1
+    free = Free.of(game, k, paths_believed)
     may_depart = limits.exist or not tariff.is_linear
     sample = Free.for_forecast(eq, k, key, paths, steps) if may_depart else free
     planner = Planner.of(agent, limits, tariff, sample)
-    limits = planner.limits
-    limits.require_room()
+    planner.limits.require_room()
 
-    held, costs = _traded(eq, planner, believed, free, game.permanent_impact[k])
-    true, true_costs = believed, costs
+    true = believed = _traded(eq, planner, paths_believed, free, game.permanent_impact[k])
     if not _is_right(game, k):
-        true = simulate(eq, key=key, paths=paths, steps=steps)
-        free = Free.of(game, k, true)
-        _, true_costs = _traded(eq, planner, true, free, game.true_permanent_impact)
-
-    plan = held.pop("plan")
-    edges, on_clock = Intervals.of(steps, hours, agent.horizon) if intervals is None else rows
-    lot = float(lot or lots.usual_lot(abs(limits.order) or np.abs(plan.mean(0)).max()))
+        drawn = simulate(eq, key=key, paths=paths, steps=steps)
+        true = _traded(eq, planner, drawn, Free.of(game, k, drawn), game.true_permanent_impact)
+    rows = Intervals.of(steps, hours, agent.horizon) if intervals is None else rows
     order = lots.as_written(eq.game.inventory_mean[k], rules.final_target(eq.game, k))
-    trades, on_lots = lots.in_lots(
-        limits._replace(order=order), edges, np.interp(edges, free.time, plan.mean(0)), lot
-    )
-    plan = plan + agent.final
+    return _result(planner, believed, true, rows, order, lot)
+
+
+def _result(
+    planner: Planner, believed: _Traded, true: _Traded, rows: Intervals, order: float, lot: Any
+) -> Schedule:
+    game, k = agent = planner.agent
+    limits, time, hours = planner.limits._replace(order=order), believed.time, rows.hours
+    expected = believed.held["plan"].mean(axis=0)
+    lot = float(lot or lots.usual_lot(abs(order) or np.abs(expected).max()))
+    trades, on_lots = lots.in_lots(limits, rows.time, np.interp(rows.time, time, expected), lot)
+    plan, others = believed.held["plan"] + agent.final, without(believed.held, "plan")
     return Schedule(
         population=game.names[k],
         order=order,
         arrival_price=float(game.market.price),
-        time=free.time,
+        time=time,
         inventory=plan.mean(0),
         inventory_error=standard_error(plan),
         band=dict(zip(QUANTILES, np.quantile(plan, QUANTILES, axis=0), strict=True)),
         paths=plan,
-        benchmarks={name: x.mean(0) + agent.final for name, x in held.items()},
-        trade_time=edges,
+        benchmarks={name: x.mean(0) + agent.final for name, x in others.items()},
+        trade_time=rows.time,
         trades=trades,
         lot=lot,
         max_rate=limits.max_rate,
         one_way=limits.one_way,
         completes=bool(abs(order + trades.sum()) < lot / 2),
-        costs={"belief": costs, "truth": true_costs},
+        costs={"belief": believed.costs, "truth": true.costs},
         clock=hours and (hours.start, hours.end),
-        notes=(*_notes(planner, costs), *on_lots),
-        status=Status(max(int(believed.status), int(true.status))),
-        target=game._targets and game._targets.at(free.time / agent.horizon)[:, k],
+        notes=(*_notes(planner, believed.costs), *on_lots),
+        status=Status(max(believed.status, true.status)),
+        target=game._targets and game._targets.at(time / agent.horizon)[:, k],
         benchmark=agent.benchmark,
         _hours=hours,
-        _times_on_clock=on_clock,
+        _times_on_clock=rows.on_clock,
     )
 
 
@@ -164,10 +176,8 @@ def _believed(under: Simulation, steps: int | None, limits: Limits, rows: Interv
     return paths
 
 
-def _traded(
-    eq: Equilibrium, planner: Planner, paths: Paths, free: Free, permanent: Any
-) -> tuple[dict[str, Float[np.ndarray, "P T"]], dict[str, Shortfall]]:
-    """Each strategy's holdings and shortfall on these paths, where lambda is `permanent`."""
+def _traded(eq: Equilibrium, planner: Planner, paths: Paths, free: Free, permanent: Any) -> _Traded:
+    """On these paths, where lambda is `permanent`."""
     game, k = planner.agent
     held = {"plan": planner.holdings(free)} | benchmarks(planner, free.time)
     if planner.limits.exist:
@@ -191,7 +201,8 @@ def _traded(
     )
     costs = {name: market.costs(name, x) for name, x in held.items()}
     notional = abs(planner.limits.order * float(game.market.price))
-    return held, {name: Shortfall.of(x, costs["plan"], notional) for name, x in costs.items()}
+    shortfalls = {name: Shortfall.of(x, costs["plan"], notional) for name, x in costs.items()}
+    return _Traded(free.time, held, shortfalls, int(paths.status))
 
 
 @compiled("steps")
