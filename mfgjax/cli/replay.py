@@ -54,12 +54,14 @@ def _from(prices: Any, start: str | None) -> Any:
     return later
 
 
-def _stretch(options: argparse.Namespace, scenario: "Scenario", prices: Any) -> tuple[Any, Any]:
+def _stretch(
+    options: argparse.Namespace, scenario: "Scenario", unit: str, prices: Any
+) -> tuple[Any, Any]:
     """The game's time at each price that is replayed, and those prices."""
     from mfgjax.execution.replay import order_rows
     from mfgjax.prices.timeline import Timeline
 
-    unit, horizon = orders.time_unit(options, scenario), float(scenario.game.horizon)
+    horizon = float(scenario.game.horizon)
     mandate = scenario.game._mandate.given(reading.clock(options, prices), unit)
     timeline = Timeline.of(prices, None, unit, options.longest_step)
     hours = mandate.clock and _hours(options.start, mandate, horizon, prices.index[:1])
@@ -94,9 +96,10 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.io import reports
     from mfgjax.plots import market
 
+    unit = orders.time_unit(options, job.scenario)
     prices = _from(reading.read_prices(options)[0], options.start)
     signal = orders.signals(options, job.scenario)
-    time, prices = _stretch(options, job.scenario, prices)
+    time, prices = _stretch(options, job.scenario, unit, prices)
     horizon = float(job.scenario.game.horizon)
     if time[-1] < 0.99 * horizon:
         say(f"the prices end at t = {time[-1]:g} of {horizon:g}, so some inventory may remain")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from desks import FILES, bars, with_prints
-from hypothesis import given, settings, strategies as st
+from hypothesis import assume, given, settings, strategies as st
 
 from mfgjax.prices.usual_hours import usual_clock
 
@@ -43,6 +43,7 @@ def test_the_sample_files(name, hours):
     seed=st.integers(0, 1000),
 )
 def test_bars_at_either_end_among_other_prints(hours, minutes, at_end, auction, days, seed):
+    assume((hours[0], minutes, auction) != ("09:15", 15, True))  # Those are also Seoul's stamps.
     table = bars(DATES[:days], seed, minutes, hours).shift(at_end * minutes, freq="min")
     if auction:
         edge = pd.DatetimeIndex([f"{date} {hours[not at_end]}" for date in DATES[:days]])
