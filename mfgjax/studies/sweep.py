@@ -1,7 +1,6 @@
 """Statistics over a grid of one or two parameters."""
 
 import dataclasses
-import hashlib
 import itertools
 import math
 import warnings
@@ -18,8 +17,9 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
-from mfgjax.foundations.tracing import anonymous, compiled
+from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, Pace, pace, rules
+from mfgjax.game.leaves import settled
 from mfgjax.game.population import MAY_BE_INFINITE
 from mfgjax.market import engine, stepping
 from mfgjax.market.estimates import Estimate
@@ -47,7 +47,8 @@ class Sweep(Printed):
         standard_error: Its standard error.
         error_estimate: Of each solve.
         status: Of each point: INACCURATE if its solve was, or if the steps are too long.
-        step_error: Of each statistic, from the steps in time.
+        step_error: Of each statistic, from the steps in time. It is NaN at a point that was
+            resumed from a journal which did not keep it.
     """
 
     axes: dict[str, np.ndarray]
@@ -142,6 +143,9 @@ def sweep(
     batch = None if batch is None else checks.count("batch", batch, 1, _MOST_POINTS)
     steps = None if steps is None else checks.count("steps", steps)
 
+    sizes = {"paths": paths, "steps": steps, "tolerance": tolerance}
+    stated = _stated(game, axes, request, key, method) | sizes if _journal else {}
+
     # One solve, at the pace of the fastest corner, fixes the sizes for every point.
     automatic = not isinstance(method, Method) or method._may_grow(game)
     fastest = _fastest(named.shiftable(game, list(axes)), axes, automatic)
@@ -152,11 +156,14 @@ def sweep(
     points = list(itertools.product(*axes.values()))
     width = batch_width(len(points), batch or _usual_batch(eq, paths), len(layout.devices) or 1)
 
-    rows = _journal.restore(_fingerprint(game, axes, key, study, steps)) if _journal else []
+    def computed(some: list[tuple]) -> list[list[float]]:
+        padded = [_shifts(game, axes, x) for x in some + some[-1:] * (width - len(some))]
+        return _rows(game, padded, key, study, layout, steps)[: len(some)]
+
+    rows = _journal.restore(stated, lambda i: computed([points[i]])[0]) if _journal else []
     with bars.bar("sweep", len(points), progress, done=len(rows)) as bar:
         while some := points[len(rows) : len(rows) + width]:
-            padded = [_shifts(game, axes, x) for x in some + some[-1:] * (width - len(some))]
-            rows += _rows(game, padded, key, study, layout, steps)[: len(some)]
+            rows += computed(some)
             if _journal:
                 _journal.record(rows[-len(some) :])
             bar.update(len(some))
@@ -165,8 +172,9 @@ def sweep(
     value, error, step_error = np.split(table[..., :-2], 3, axis=-1)
     status = table[..., -1].astype(int)
     _warn(status)
-    labelled = {parameter.label: values for parameter, values in axes.items()}
-    return Sweep(labelled, request.labels(game), value, error, table[..., -2], status, step_error)
+    return Sweep(
+        _labelled(axes), request.labels(game), value, error, table[..., -2], status, step_error
+    )
 
 
 def _axes(game: Game, grid: Mapping[str, Any]) -> Axes:
@@ -207,15 +215,27 @@ def _fastest(game: Game, axes: Axes, limited: bool) -> Pace:
     return Pace(*map(max, zip(*(corner.repaced().pace for corner in corners), strict=True)))
 
 
-def _fingerprint(game: Game, axes: Axes, key: Array, study: Study, steps: int | None) -> str:
-    """What tells one sweep's journal from another's. Stored journals depend on this very text."""
-    sizes = f"method={study.method!r}, tolerance={study.tolerance!r}, paths={study.paths}"
-    values = [*jax.tree.leaves(anonymous(game)), jax.random.key_data(key), *axes.values()]
-    rest = stepping.count(game, steps), list(axes), game.names, game.market.name, game.players
-    rest += ([np.asarray(x).tolist() for x in values],)
-    rest += () if game._targets is None else (game._targets.follows,)
-    text = f"(Study({sizes}, names={study.request.names!r}), {repr(rest)[1:]}"
-    return hashlib.sha256(text.encode()).hexdigest()
+def _labelled(axes: Axes) -> dict[str, np.ndarray]:
+    return {parameter.label: values for parameter, values in axes.items()}
+
+
+def _stated(game: Game, axes: Axes, request: Request, key: Array, method: Any) -> dict[str, Any]:
+    """What was asked for, in public names. It holds nothing that a release or a device chooses."""
+    game = settled(game)
+    chosen = vars(method) if isinstance(method, Method) else {}
+    return {
+        "grid": _labelled(axes),
+        "statistics": request.labels(game),
+        "model": game.market.name,
+        "players": game.players,
+        "populations": game.names,
+        "parameters": {name: getattr(game, name) for name in game.parameter_names()},
+        "restated": game.restated,
+        "follows": game._targets and game._targets.follows,
+        "key": jax.random.key_data(key),
+        "method": type(method).__name__.lower() if isinstance(method, Method) else method,
+        "sizes": {name: size for name, size in chosen.items() if size is not None},
+    }
 
 
 def _usual_batch(eq: Equilibrium, paths: int) -> int:

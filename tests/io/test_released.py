@@ -54,13 +54,39 @@ def test_every_name_argument_and_flag_is_still_offered(capsys):
     assert not any(lost.values()), lost
 
 
-def test_a_released_journal_resumes_and_keeps_its_points(tmp_path, capsys):
-    header, point, *later = (RELEASED / "sweep-d1cfc9e.jsonl").read_text().splitlines()
-    (tmp_path / "sweep.jsonl").write_text(f"{header}\n{point}\n")
-    sweep = "sweep market --vary kappa=4,5,6 --paths 64 --steps 64 --json"
-    statistics = "--statistic opening_rate --statistic price_variance"
-    assert main([*sweep.split(), *statistics.split(), "--out", str(tmp_path)]) == 0
-    rows = json.loads(capsys.readouterr().out)["rows"]
-    assert rows[0]["price_variance"] == json.loads(point)[2]
-    for row, old in zip(rows[1:], map(json.loads, later), strict=True):
-        assert row["price_variance"] == pytest.approx(old[2], abs=4 * old[5])
+SWEEPS = {
+    "0e9ded5": "--vary kappa=4,5 --steps 40",
+    "d1cfc9e": "--vary kappa=4,5,6 --steps 64 --statistic price_variance",
+}
+
+
+@pytest.mark.parametrize("release", SWEEPS)
+def test_a_released_journal_resumes_and_keeps_its_points(release, tmp_path, capsys):
+    def sweep(options):
+        words = f"sweep market --paths 64 --json --statistic opening_rate {options}".split()
+        return main([*words, "--out", str(tmp_path)]), capsys.readouterr()
+
+    def refuses(options, cause):
+        before = journal.read_bytes()
+        status, said = sweep(options)
+        return status == 2 and cause in said.err and journal.read_bytes() == before
+
+    header, *points = (RELEASED / f"sweep-{release}.jsonl").read_text().splitlines()
+    (journal := tmp_path / "sweep.jsonl").write_text("\n".join([header, *points[:2], ""]))
+    assert refuses(SWEEPS[release].replace("4,5", "4,7"), "whose points have other values")
+    journal.write_text(f"{header}\n{points[0]}\n")
+    assert refuses(SWEEPS[release].replace("4,5", "5,4"), "whose points have other values")
+
+    status, said = sweep(SWEEPS[release])
+    rows, old = json.loads(said.out)["rows"], [json.loads(point) for point in points]
+    assert status == 0 and rows[0]["opening_rate[sellers]"] == old[0][0]
+    assert (rows[0]["opening_rate[sellers] step error"] is None) == (release == "0e9ded5")
+    for row, point in zip(rows[1:], old[1:], strict=True):
+        assert row["opening_rate[sellers]"] == pytest.approx(point[0], rel=1e-4)
+        if release == "d1cfc9e":
+            assert row["price_variance"] == pytest.approx(point[2], abs=4 * point[5])
+
+    text = journal.read_text()
+    assert "NaN" not in text and json.loads(text.split("\n")[0])["sweep"]["grid"]["kappa"][0] == 4
+    assert sweep(SWEEPS[release])[1].out == said.out
+    assert refuses(f"{SWEEPS[release]} --seed 1", "differs in its key")
