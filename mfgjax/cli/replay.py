@@ -59,13 +59,15 @@ def _stretch(
 ) -> tuple[Any, Any]:
     """The game's time at each price that is replayed, and those prices."""
     from mfgjax.execution.replay import order_rows
+    from mfgjax.prices.series import as_shown
     from mfgjax.prices.timeline import Timeline
 
     horizon = float(scenario.game.horizon)
     mandate = scenario.game._mandate.given(reading.clock(options, prices), unit)
     timeline = Timeline.of(prices, None, unit, options.longest_step)
-    hours = mandate.clock and _hours(options.start, mandate, horizon, prices.index[:1])
-    if found := hours and order_rows(mandate, hours, prices.index):
+    stamps = as_shown(prices.index, prices)
+    hours = mandate.clock and _hours(options.start, mandate, horizon, stamps[:1])
+    if found := hours and order_rows(mandate, hours, stamps):
         rows, time = found
         time = time[:1].tolist() + timeline._replace(time=time[1:]).sessions()[0].tolist()
         return time, prices.iloc[rows[: len(time)]]

@@ -156,7 +156,7 @@ def _days(tape: Tape, mandate: Mandate, horizon: float) -> tuple[list[Day], list
     if (clock := mandate.clock) is None:
         return tape.by_night(mandate.delay, mandate.length(horizon)), []
     notes = []
-    if clock.timezone is None and (zone := pd.DatetimeIndex(tape.prices.index).tz):
+    if clock.timezone is None and (zone := tape.stamps.tz):
         if moved := in_another_zone(clock, tape.prices, tape.volume):
             warnings.warn(
                 f"no timezone is stated, and these prices trade from {moved}: those hours are "

@@ -78,7 +78,7 @@ def replay(
     eq = ready(eq)
     time, price = series.column(time), series.column(price)
     mandate = eq.game._mandate.given(clock, time_unit)
-    if found := _in_hours(mandate, eq.game.horizon, time):
+    if found := _in_hours(mandate, eq.game.horizon, time, price):
         rows, elapsed = found
         signal = series.signal_at(signal, time, price, rows)
         time, price = elapsed, checks.on_host("price", price, (len(time),))[rows]
@@ -101,7 +101,9 @@ def replay(
     return jax.tree.map(lambda *x: np.stack(x), *moments)
 
 
-def _in_hours(mandate: Mandate, horizon: Any, time: Any) -> tuple[np.ndarray, np.ndarray] | None:
+def _in_hours(
+    mandate: Mandate, horizon: Any, time: Any, price: Any
+) -> tuple[np.ndarray, np.ndarray] | None:
     """`order_rows`, if there is a clock and these are time stamps."""
     if mandate.clock is None or not series.is_stamped(time):
         return None
@@ -111,7 +113,7 @@ def _in_hours(mandate: Mandate, horizon: Any, time: Any) -> tuple[np.ndarray, np
         return None
     if not (stamps.is_monotonic_increasing and stamps.is_unique):
         raise InputError("the prices' times must rise strictly")
-    return order_rows(mandate, mandate.hours(horizon), stamps)
+    return order_rows(mandate, mandate.hours(horizon), series.as_shown(stamps, price))
 
 
 def order_rows(mandate: Mandate, order: Hours, stamps: Any) -> tuple[np.ndarray, np.ndarray] | None:

@@ -142,6 +142,8 @@ def _findings(usual: UsualDay, tape: Tape, volatility: float) -> Iterator[str]:
     outside = len(tape.prices) - sum(len(day.prices) for day in usual.days)
     left_out = f" {outside:,} prices outside them are left out." * (outside > 0)
     yield f"The hours are {usual.clock}{stamped}.{left_out}"
+    if (usual.clock.timezone or "").startswith("UTC"):
+        yield "That zone has no summer time. If the market has, set timezone or calendar."
     yield f"The daily volatility is {volatility:.2%}."
     if usual.volume is None:
         yield "No volume was found: daily_volume and volume_curve are examples, so edit them."

@@ -87,11 +87,15 @@ class Tape(NamedTuple):
         prices = checked(prices)
         return Tape(prices, None if volume is None else _volume_at(volume, prices), signal)
 
+    @property
+    def stamps(self) -> pd.DatetimeIndex:
+        """In the zone in which a clock that names none is read."""
+        return series.as_shown(self.prices.index, self.prices)
+
     def on_clock(self, clock: Clock, order: Hours | None = None) -> list[Day]:
         """Each session that has prices, or by a calendar should have. The `order`'s hours are by
         default the whole day."""
-        stamps = pd.DatetimeIndex(self.prices.index)
-        if not len(stamps):
+        if not len(stamps := self.stamps):
             return []
         times, found = sessions.seconds(stamps), []
         for session in sessions.around(stamps, clock, order or hours_of(clock)):

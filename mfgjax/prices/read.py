@@ -74,10 +74,10 @@ def read_prices(
     """Read one instrument's prices from a text or Parquet table of at most 200 MB, unpacked.
 
     The price is the close, or the mid of bid and ask. The result is sorted by time; of repeated
-    times, the last is kept. Its `attrs` hold "price_columns", "time_columns", "volume_column" and
-    "notes", which say how the file was read. A jump of scale gives an `AccuracyWarning`. The
-    options are needed only where the file is ambiguous, and the error then names the one that
-    settles it.
+    times, the last is kept. Its `attrs` hold "price_columns", "time_columns", "volume_column",
+    "timezone" and "notes", which say how the file was read. A jump of scale gives an
+    `AccuracyWarning`. The options are needed only where the file is ambiguous, and the error then
+    names the one that settles it.
 
     Args:
         path: The file.
@@ -203,6 +203,7 @@ def _read(
             (sheet.headers[i] or [sheet.label(i)])[-1] for i in layout.time
         ),
         "volume_column": " or ".join(map(sheet.label, volumes.candidates(sheet, layout.price))),
+        "timezone": moments.attrs["timezone"],
         "rows": len(price),
         "notes": notes,
     }
@@ -264,7 +265,7 @@ def _priced_rows(sheet: Sheet, layout: _Layout) -> Sheet:
 def moments_of(
     sheet: Sheet, when: list[int], hints: times.Hints, zone: str | None, notes: list[str]
 ) -> pd.Series:
-    """Each row's time, in rising order."""
+    """Each row's time, in rising order. Unless a `zone` is given, its `attrs` name the file's."""
     stated = times.parse(sheet, when, hints, notes)
     for i in columns.headed(sheet, range(len(sheet.headers)), vocabulary.ZONE):
         stated = stated._replace(zone=stated.zone.where(stated.zone != "", sheet.cells[i]))
@@ -275,6 +276,7 @@ def moments_of(
     moments = zones.moments(stated, headed, zones.given(zone), notes)
     if not moments.is_monotonic_increasing:
         notes.append("rows that were out of order were sorted")
+    moments.attrs["timezone"] = None if zone else zones.shown_in(moments, stated)
     return moments.sort_values(kind="stable")
 
 

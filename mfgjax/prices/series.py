@@ -56,3 +56,13 @@ def signal_at(signal: Any, time: Any, price: Any, used: Any = slice(None)) -> An
         has_stamps = hasattr(price, "iloc") and is_stamped(price.index)
         time = price.index if has_stamps else np.asarray(time)
     return aligned(signal, time, used).known()
+
+
+def as_shown(stamps: Any, prices: Any) -> Any:
+    """Time stamps in the zone that the prices' file showed, if reading it made them UTC."""
+    zone = getattr(prices, "attrs", {}).get("timezone")
+    if not isinstance(zone, str) or str(stamps.tz) != "UTC":
+        return stamps
+    from mfgjax.prices import zones  # Only those who have time stamps wait for pandas.
+
+    return stamps.tz_convert(zones.given(zone))

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mfgjax.foundations.units import time_of_day
+from mfgjax.prices import series
 from mfgjax.prices.clock import Clock, hours_of
 from mfgjax.prices.vocabulary import SESSIONS, ZONES
 
@@ -106,7 +107,7 @@ class _Usual(NamedTuple):
 
 def usual_clock(prices: pd.Series, volume: Float[np.ndarray, "T"] | None) -> Clock | None:
     """None for daily prices. Without a volume, the prices are counted."""
-    stamps = pd.DatetimeIndex(prices.index)
+    stamps = shown = series.as_shown(prices.index, prices)
     weights = np.ones(len(stamps)) if volume is None else volume
     if stamps.tz is not None:
         stamps = _in_home_zone(stamps, np.sqrt(weights))
@@ -115,7 +116,7 @@ def usual_clock(prices: pd.Series, volume: Float[np.ndarray, "T"] | None) -> Clo
     start, end = usual.session()
     zone = stamps.tz and str(stamps.tz)
     if end - start >= _DAY:
-        return Clock("00:00", "24:00", timezone=zone and str(pd.DatetimeIndex(prices.index).tz))
+        return Clock("00:00", "24:00", timezone=zone and str(shown.tz))
     edges = [start, *itertools.chain(*usual.silences(start, end)), end]
     spans = [
         usual.on_the_clock(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if b > a

@@ -3,6 +3,8 @@
 import datetime
 import re
 import zoneinfo
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,11 +90,27 @@ def moments(
     return _daily(times, wall, zones) if (wall - wall.dt.normalize()).nunique() == 1 else times
 
 
+def shown_in(times: pd.Series, stated: Stated) -> str | None:
+    """The name of a zone whose clock showed what the file shows, if the times have another."""
+    if times.dt.tz is None or (times.dt.tz_localize(None) == stated.wall).all():
+        return None
+    named = (_named(str(name), literal=True) for name in stated.zone.unique()[:1] if name)
+    zone = _showing(times, stated.wall, [*filter(None, named)])
+    return zone and str(zone)
+
+
+def _showing(times: pd.Series, wall: pd.Series, first: Iterable[datetime.tzinfo]) -> Any:
+    """One of the `first` zones, or else a region, whose clock showed `wall` at these times."""
+    for zone in (*first, *ZONES):
+        if (times.dt.tz_convert(zone).dt.tz_localize(None) == wall).all():
+            return zone
+    return None
+
+
 def _daily(times: pd.Series, wall: pd.Series, zones: set[datetime.tzinfo]) -> pd.Series:
     """In a zone whose clock showed what the file shows. Failing that, dates stay as they are."""
-    for zone in (*zones, *ZONES):
-        if ((local := times.dt.tz_convert(zone)).dt.tz_localize(None) == wall).all():
-            return local
+    if zone := _showing(times, wall, zones):
+        return times.dt.tz_convert(zone)
     return wall if (wall == wall.dt.normalize()).all() else times
 
 

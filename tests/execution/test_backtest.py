@@ -91,6 +91,16 @@ def test_hours_with_no_zone_are_found_in_a_file_that_keeps_utc():
     np.testing.assert_allclose(figures(found), figures(traded(table))[:2])
 
 
+@pytest.mark.parametrize("days", [2, 3], ids=["one offset", "two offsets"])
+def test_hours_with_no_zone_are_read_on_the_clock_that_the_file_shows(days, tmp_path):
+    table = bars(DATES[:days], minutes=30, hours=("04:00", "20:00"), zone="America/New_York")
+    table["close"].to_csv(tmp_path / "offsets.csv")
+    series = mfgjax.read_prices(tmp_path / "offsets.csv")
+    found, wanted = traded(series), traded(table["close"].tz_localize(None))
+    assert str(series.index.tz) == "UTC" and starts(found) == starts(wanted)
+    np.testing.assert_allclose(figures(found), figures(wanted), atol=1e-6)
+
+
 def test_a_calendar_knows_holidays_half_days_and_missing_days():
     table = bars(["2025-11-25", "2025-11-27", "2025-11-28", "2025-12-01"], zone="America/New_York")
     found = traded(table.tz_convert("UTC"), clock=Clock(calendar="XNYS"))
