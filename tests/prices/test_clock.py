@@ -27,7 +27,7 @@ def test_a_calendar_gives_what_is_left_out():
     assert str(Clock(calendar="XNYS")) == "09:30 to 16:00 in America/New_York"
     assert Clock(calendar="xhkg").breaks == (("12:00", "13:00"),)
     assert str(Clock("13:30", calendar="XHKG")) == "13:30 to 16:00 in Asia/Hong_Kong"
-    assert hours_of(Clock(calendar="CMES")).length == 23 * HOUR
+    assert hours_of(Clock(calendar="CMES")).holds(np.array(24 * HOUR))  # It opens the day before.
 
 
 def test_a_missing_extra_is_named(monkeypatch):
