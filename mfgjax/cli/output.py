@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import json
-import math
 import os
 import secrets
 import shutil
@@ -15,6 +14,7 @@ from typing import Any
 from mfgjax.cli import interrupts
 from mfgjax.foundations import progress
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.strict_json import for_json
 
 
 def say(message: str) -> None:
@@ -30,21 +30,8 @@ def stage(name: str) -> Iterator[None]:
         yield
 
 
-def _for_json(value: Any) -> Any:
-    """Strict JSON has no NaN, which becomes null, and no infinity, which becomes "inf"."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _for_json(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_for_json(entry) for entry in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
-
-
 def as_json(value: Any) -> str:
-    return json.dumps(_for_json(value), indent=1, allow_nan=False)
+    return json.dumps(for_json(value), indent=1, allow_nan=False)
 
 
 def records(columns: Mapping[str, Any]) -> list[dict[str, Any]]:

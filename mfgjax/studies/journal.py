@@ -11,6 +11,7 @@ import numpy as np
 
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import write_text
+from mfgjax.foundations.strict_json import for_json
 from mfgjax.solver import Status
 
 FORMAT, VERSION = "mfgjax-sweep", 2
@@ -33,7 +34,7 @@ class Journal:
     def restore(self, sweep: dict[str, Any], compute: Callable[[int], Row]) -> list[Row]:
         """The rows that it holds of this sweep. A journal of version 1 does not state its own, so
         `compute` is asked for a point or two again, by their positions."""
-        header = _plain({"format": FORMAT, "version": VERSION, "sweep": sweep})
+        header = for_json({"format": FORMAT, "version": VERSION, "sweep": sweep})
         stated, *rows = self._lines() or [header]
         count, points = len(sweep["statistics"]), math.prod(map(len, sweep["grid"].values()))
         if not isinstance(stated, dict) or stated.get("format") != FORMAT:
@@ -82,21 +83,8 @@ class Journal:
         return InputError(f"{self.path} {cause}: choose another --out, or move that file")
 
 
-def _plain(value: Any) -> Any:
-    """In JSON's own types. NaN is null, and infinity is text."""
-    if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
-
-
 def _text(lines: list[Any]) -> str:
-    return "".join(json.dumps(_plain(line), allow_nan=False) + "\n" for line in lines)
+    return "".join(json.dumps(for_json(line), allow_nan=False) + "\n" for line in lines)
 
 
 def _differences(old: Any, new: Any, key: str = "header") -> Iterator[str]:
