@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mfgjax.execution.agent import Agent, in_numpy
+from mfgjax.execution.benchmarks import Benchmarks
 from mfgjax.execution.day import Traded, traded
 from mfgjax.execution.fills import follows
-from mfgjax.execution.limits import Limits
+from mfgjax.execution.limits import RESERVE, Limits
 from mfgjax.execution.record import AS_GIVEN, Backtest
 from mfgjax.execution.trader import Terms
 from mfgjax.fitting.fit import MODELS, fitted
@@ -126,8 +127,11 @@ def backtest(
         for block in blocks:
             planner = block.terms.planner(block.eq, agent.k)
             short = _shortage(planner.limits, has_volume=volume is not None)
+            if volume is not None:  # Fills may then fall short, as a live trader's may.
+                planner = planner._replace(limits=planner.limits._replace(reserve=RESERVE))
+            others = Benchmarks.of(planner)
             for window in block.windows:
-                results.append((block.model, traded(block.eq, planner, window, mandate, longest)))
+                results.append((block.model, traded(block.eq, others, window, mandate, longest)))
                 bar.update()
     if short:
         warnings.warn(short, AccuracyWarning, stacklevel=2)

@@ -1,6 +1,7 @@
 """Simple strategies to set a plan against, under the plan's limits."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,8 +11,7 @@ from mfgjax.execution.forecast import Free
 from mfgjax.execution.limits import Limits
 from mfgjax.execution.planner import Planner
 from mfgjax.foundations.arrays import with_fields
-from mfgjax.game.liquidity import integrals
-from mfgjax.game.mandate import VWAP, benchmark_holding
+from mfgjax.game.mandate import VWAP
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
 
 #: These ignore the liquidity within a step. VWAP and the plans follow it.
@@ -37,18 +37,29 @@ def within(
     return np.stack(held, axis=1)
 
 
-def benchmarks(planner: Planner, time: Curve) -> dict[str, np.ndarray]:
-    """Each one's holdings, on one path. The volume follows the liquidity."""
-    agent, limits = planner.agent, planner.limits
-    volume_left = benchmark_holding(VWAP, integrals(agent.game.liquidity, agent.horizon, time))
-    shape, led = _almgren_chriss(agent, time)
-    if planner.tariff.exponent != 1:
-        led = _under_power_law(planner, time)
-    return {
-        "twap": within(limits, time, agent.horizon - time),
-        "vwap": within(limits, time, volume_left),
-        "almgren-chriss": within(limits, time, shape, led[None]),
-    }
+class Benchmarks(NamedTuple):
+    """Those of one planner, whose volume follows the liquidity."""
+
+    planner: Planner
+    #: Almgren-Chriss's holdings at equal times, if the cost is a power law.
+    under_power_law: Float[np.ndarray, "N"] | None
+
+    @staticmethod
+    def of(planner: Planner) -> "Benchmarks":
+        is_linear = planner.tariff.exponent == 1
+        return Benchmarks(planner, None if is_linear else _under_power_law(planner))
+
+    def at(self, time: Curve) -> dict[str, np.ndarray]:
+        """Each one's holdings, on one path."""
+        agent, limits = self.planner.agent, self.planner.limits
+        shape, led = _almgren_chriss(agent, time)
+        if self.under_power_law is not None:
+            led = np.interp(time, np.linspace(0, agent.horizon, _STEPS + 1), self.under_power_law)
+        return {
+            "twap": within(limits, time, agent.horizon - time),
+            "vwap": within(limits, time, np.abs(agent.holding_for(VWAP, time))),
+            "almgren-chriss": within(limits, time, shape, led[None]),
+        }
 
 
 def _almgren_chriss(agent: Agent, time: Curve) -> tuple[Curve, Curve]:
@@ -62,7 +73,7 @@ def _almgren_chriss(agent: Agent, time: Curve) -> tuple[Curve, Curve]:
     return shape, np.hstack([alone.led(agent.horizon, part, target) for part in parts])
 
 
-def _under_power_law(planner: Planner, time: Curve) -> Curve:
+def _under_power_law(planner: Planner) -> Float[np.ndarray, "N"]:
     """Its holdings at the tariff's exponent, which have no closed form."""
     game, k = planner.agent
     lasting = {name: getattr(game, name)[:0] for name in ("resilience", "transient_impact")}
@@ -73,7 +84,5 @@ def _under_power_law(planner: Planner, time: Curve) -> Curve:
     shape, led = _almgren_chriss(alone, nodes)
     linear = Free(nodes, (alone.order * shape + led)[None], features=np.zeros((1, len(nodes), 1)))
     limits = Limits.of(alone.order, alone.horizon, max_rate=None, one_way=False)
-    (held,) = Planner.of(alone, limits, planner.tariff._replace(spread=0.0), linear).holdings(
-        linear
-    )
-    return np.interp(time, nodes, held)
+    tariff = planner.tariff._replace(spread=0.0)
+    return Planner.of(alone, limits, tariff, linear).holdings(linear)[0]

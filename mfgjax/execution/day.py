@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfgjax.execution.benchmarks import benchmarks
+from mfgjax.execution.benchmarks import Benchmarks
 from mfgjax.execution.fills import Room
 from mfgjax.execution.forecast import Free
-from mfgjax.execution.limits import RESERVE
 from mfgjax.execution.planner import Planner
 from mfgjax.execution.shortfall import Market
 from mfgjax.foundations.units import BASIS_POINT
@@ -29,17 +28,16 @@ class Traded(NamedTuple):
 
 
 def traded(
-    eq: Equilibrium, planner: Planner, window: Window, mandate: Mandate, longest: int
+    eq: Equilibrium, others: Benchmarks, window: Window, mandate: Mandate, longest: int
 ) -> Traded:
-    """`longest` is the most times that any day has."""
+    """By the `others` and their planner. `longest` is the most times that any day has."""
+    planner = others.planner
     game, k = agent = planner.agent
-    if window.volume is not None:  # Fills may then fall short, as a live trader's may.
-        planner = planner._replace(limits=planner.limits._replace(reserve=RESERVE))
     time = agent.horizon * window.time
     price = window.price * (float(game.market.price) / window.price[0])
     crowd = crowds.along_padded(eq, time, Seen.of(eq, price, window.signal, len(time)), longest)
     free = Free.of(game, k, crowd)._replace(time=time)
-    planned = {"plan": planner.along(free)} | benchmarks(planner, time)
+    planned = {"plan": planner.along(free)} | others.at(time)
 
     room = Room.of(planner, window, mandate.volume)
     held = dict(zip(planned, room.filled(np.vstack(list(planned.values()))), strict=True))

@@ -102,7 +102,7 @@ class Planner(NamedTuple):
         known = np.column_stack([-forecast, now.held - now.free, now.displacement.T])
         program = Program(loss[:, :cells], known @ loss.T, 2 * friction, self.weighed)
         wanted = program.solved(self.limits, now.held, self.limits.capacity(edges))
-        return Plan(edges, forecast, wanted, self.tariff.steady(self.agent, edges))
+        return Plan(edges, forecast, wanted, steady=self.tariff.premium / friction)
 
     def _edges(self, t: float) -> Float[np.ndarray, "N+1"]:
         horizon = self.agent.horizon

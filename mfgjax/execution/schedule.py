@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.execution import lots
 from mfgjax.execution.agent import Agent, in_numpy
-from mfgjax.execution.benchmarks import benchmarks, within
+from mfgjax.execution.benchmarks import Benchmarks, within
 from mfgjax.execution.forecast import Free
 from mfgjax.execution.intervals import Intervals, order_hours
 from mfgjax.execution.limits import Limits
@@ -118,10 +118,12 @@ def schedule(
     planner = Planner.of(agent, limits, tariff, sample)
     planner.limits.require_room()
 
-    true = believed = _traded(eq, planner, paths_believed, free, game.permanent_impact[k])
+    others = Benchmarks.of(planner).at(free.time)
+    true = believed = _traded(eq, planner, others, paths_believed, free, game.permanent_impact[k])
     if not _is_right(game, k):
         drawn = simulate(eq, key=key, paths=paths, steps=steps)
-        true = _traded(eq, planner, drawn, Free.of(game, k, drawn), game.true_permanent_impact)
+        free = Free.of(game, k, drawn)
+        true = _traded(eq, planner, others, drawn, free, game.true_permanent_impact)
     rows = Intervals.of(steps, hours, agent.horizon) if intervals is None else rows
     order = lots.as_written(eq.game.inventory_mean[k], rules.final_target(eq.game, k))
     return _result(planner, believed, true, rows, order, lot)
@@ -176,10 +178,12 @@ def _believed(under: Simulation, steps: int | None, limits: Limits, rows: Interv
     return paths
 
 
-def _traded(eq: Equilibrium, planner: Planner, paths: Paths, free: Free, permanent: Any) -> _Traded:
-    """On these paths, where lambda is `permanent`."""
+def _traded(
+    eq: Equilibrium, planner: Planner, others: dict, paths: Paths, free: Free, permanent: Any
+) -> _Traded:
+    """On these paths, where lambda is `permanent`. The `others` hold the same on every path."""
     game, k = planner.agent
-    held = {"plan": planner.holdings(free)} | benchmarks(planner, free.time)
+    held = {"plan": planner.holdings(free)} | others
     if planner.limits.exist:
         left = np.asarray(_distance_left(eq.game, len(free.time) - 1), float)[:, k]
         with contextlib.suppress(SolverError):  # A low exponent may make its trades astronomical.
