@@ -20,7 +20,7 @@ def read_prices(options: argparse.Namespace) -> tuple[Any, Any]:
     from mfgjax.prices import read
 
     layout = read.Options(*(getattr(options, name) for name in read.Options._fields))
-    column = getattr(options, "volume_column", _NO_COLUMN) or read.BY_HEADER
+    column = options.volume_column or read.BY_HEADER
     prices, volume = read.read_file(
         options.prices, layout, None if column == _NO_COLUMN else column
     )

@@ -11,7 +11,7 @@ from mfgjax.execution.live import start_trading
 from mfgjax.execution.trader import Terms
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import take
-from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.errors import AccuracyWarning
 from mfgjax.foundations.units import short_time
 from mfgjax.game.mandate import Mandate
 from mfgjax.market import replay as crowds
@@ -111,8 +111,7 @@ def _in_hours(
 
     if not isinstance(stamps := pd.Index(time), pd.DatetimeIndex):
         return None
-    if not (stamps.is_monotonic_increasing and stamps.is_unique):
-        raise InputError("the prices' times must rise strictly")
+    series.require_rising(stamps)
     return order_rows(mandate, mandate.hours(horizon), series.as_shown(stamps, price))
 
 

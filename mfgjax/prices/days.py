@@ -27,8 +27,7 @@ def checked(prices: Any) -> pd.Series:
     index = getattr(prices, "index", None)
     if not isinstance(prices, pd.Series) or not isinstance(index, pd.DatetimeIndex):
         raise InputError("prices must be a Series on a time index, as from read_prices")
-    if not (index.is_monotonic_increasing and index.is_unique):
-        raise InputError("the prices' times must rise strictly")
+    series.require_rising(index)
     values = checks.on_host("prices", prices.to_numpy())
     checks.require("the lowest price", np.min(values, initial=1), lambda x: x > 0, "positive")
     return prices

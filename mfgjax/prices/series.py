@@ -66,3 +66,8 @@ def as_shown(stamps: Any, prices: Any) -> Any:
     from mfgjax.prices import zones  # Only those who have time stamps wait for pandas.
 
     return stamps.tz_convert(zones.given(zone))
+
+
+def require_rising(stamps: Any) -> None:
+    if not (stamps.is_monotonic_increasing and stamps.is_unique):
+        raise InputError("the prices' times must rise strictly")
