@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,15 +24,26 @@ _FILES = {
 }
 
 
+def _lines(path: Path) -> list[str]:
+    """They hold files' names, which may be in any encoding."""
+    return [os.fsdecode(line) for line in path.read_bytes().split(b"\n") if line]
+
+
+def _unescaped(name: str) -> str:
+    """Linux writes a space in a mount's name as its number in octal."""
+    return re.sub(r"\\([0-7]{3})", lambda found: chr(int(found[1], 8)), name)
+
+
 def _cgroups(process: Path) -> Iterator[tuple[str, Path]]:
     """The kind and folder of the process's memory cgroup, and of each one that it lies within."""
     own = {}
-    for line in (process / "cgroup").read_text().splitlines():
+    for line in _lines(process / "cgroup"):
         _, controllers, path = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             own["cgroup" if controllers else "cgroup2"] = Path(path)
-    for line in (process / "mountinfo").read_text().splitlines():
-        (root, mount), kind = line.split()[3:5], line.split(" - ")[1].split()[0]
+    for line in _lines(process / "mountinfo"):
+        root, mount = map(_unescaped, line.split(" ")[3:5])
+        kind = line.split(" - ")[1].split(" ")[0]
         if kind in own and own[kind].is_relative_to(root):
             inside = own[kind].relative_to(root)
             yield from ((kind, mount / path) for path in (inside, *inside.parents))

@@ -121,9 +121,11 @@ def test_a_capped_run_is_refused_before_the_solve(kilobytes, paths):
 )
 def test_the_tightest_cgroup_around_the_process_counts(tmp_path, kind, controllers, files):
     (tmp_path / "cgroup").write_text(f"3:cpu:/other\n0:{controllers}:/slurm/job/task\n")
-    (tmp_path / "mountinfo").write_text(f"1 2 0:3 /slurm {tmp_path}/sys rw - {kind} none rw\n")
+    stick = b"4 2 8:1 / /media/donn\xe9es\r\xc2\x85 rw - vfat /dev/sdb1 rw\n"  # It is not UTF-8.
+    own = f"1 2 0:3 /slurm {tmp_path}/my\\040sys rw - {kind} none rw\n"
+    (tmp_path / "mountinfo").write_bytes(stick + own.encode())
     for name, limit, usage in (("", 9000, 5000), ("job", 4000, 3000), ("job/task", "max", 10)):
-        (folder := tmp_path / "sys" / name).mkdir()
+        (folder := tmp_path / "my sys" / name).mkdir()
         (folder / files[0]).write_text(f"{limit}\n")
         (folder / files[1]).write_text(f"{usage}\n")
         (folder / "memory.stat").write_text(f"anon 1\n{files[2]} 500\n")
