@@ -173,8 +173,9 @@ def _believed(under: Simulation, steps: int | None, limits: Limits, rows: Interv
         if math.lcm(pattern, count) <= _LONGEST_PATTERN:
             pattern = math.lcm(pattern, count)
     paths = under.stored(steps, multiple=pattern)
-    numbers = paths.price.size * (_HELD + 8 * game.size)
-    memory.must_fit(f"planning on {len(paths.price):,} paths", numbers, "use fewer paths or steps")
+    size = paths.price.size * (_HELD + 8 * game.size) * np.dtype(float).itemsize
+    task = f"planning on {len(paths.price):,} paths"
+    memory.must_fit_host(task, size, "use fewer paths or steps")
     return paths
 
 

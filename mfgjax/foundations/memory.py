@@ -4,8 +4,9 @@ import contextlib
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -90,14 +91,40 @@ def check_start() -> None:
         raise InputError(f"there is too little memory {where} to compile: allow {short} more")
 
 
-def must_fit(task: str, numbers_held: float, remedy: str) -> None:
-    needed = numbers_held * jnp.result_type(float).itemsize
-    if needed <= _SMALL:
+def must_fit_host(task: str, size: float, remedy: str) -> None:
+    """For work outside JAX, on so many bytes."""
+    if size > _SMALL:
+        _require(task, size, *_on_the_host(), remedy)
+
+
+def must_fit(
+    task: str, numbers: float, remedy: str, devices: Sequence[Any] = (), copied: float = 0
+) -> None:
+    """For compiled work. The devices divide the `numbers`, and each holds all that are `copied`."""
+    itemsize = jnp.result_type(float).itemsize
+    if (numbers + copied) * itemsize <= _SMALL:
         return
-    if "bytes_limit" in (device := jax.local_devices()[0].memory_stats() or {}):
-        free, where = device["bytes_limit"] - device.get("bytes_in_use", 0), "on the device"
-    else:
-        (free, where), needed = _on_the_host(), needed + _COMPILING
+    devices = devices or [_default_device()]
+    each = (numbers / len(devices) + copied) * itemsize
+    on_host = 0.0
+    for device in devices:
+        if device.process_index != jax.process_index():
+            continue
+        if "bytes_limit" in (memory := device.memory_stats() or {}):
+            free = memory["bytes_limit"] - memory.get("bytes_in_use", 0)
+            _require(task, each, free, f"on the device {device}", remedy)
+        else:
+            on_host += each
+    if on_host:
+        must_fit_host(task, on_host + _COMPILING, remedy)
+
+
+def _default_device() -> Any:
+    chosen = jax.default_device.value  # A device, a platform's name, or None.
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def _require(task: str, needed: float, free: float, where: str, remedy: str) -> None:
     if needed > free:
         raise InputError(
             f"{task} needs about {needed / 1e9:.1f} GB of memory, and {max(free, 0) / 1e9:.1f} GB "

@@ -93,7 +93,8 @@ class Sampler(NamedTuple):
             together = min(together, _FEWEST_PATHS)  # So that one batch is quick.
         net = Net.of(self.paths, together * (len(self.layout.devices) or 1))
         needed = held * net.width * net.groups
-        memory.must_fit(f"simulating {mesh.steps:,} steps", needed, "use fewer steps")
+        task = f"simulating {mesh.steps:,} steps"
+        memory.must_fit(task, needed, "use fewer steps", self.layout.devices)
         return Sampling(mesh, net, self.layout)
 
     def summed(

@@ -31,7 +31,7 @@ from mfgjax.market.estimates import on_levels
 from mfgjax.market.flow import EVERY, Flow, Step, price_impact, shifted
 from mfgjax.market.ledger import Payoff, Track
 from mfgjax.market.prepared import Prepared
-from mfgjax.market.simulate import check_room, regime_weights
+from mfgjax.market.simulate import OUTCOMES, regime_weights
 from mfgjax.solver import Equilibrium, ready, stated
 
 T = TypeVar("T")
@@ -166,7 +166,8 @@ def simulate_players(
     paths = checks.count("paths", paths)
     keep = checks.count("keep", keep, 0, paths)
     counts = headcount.whole_counts(eq.game, agents)
-    check_room(eq.game, paths)
+    outcomes = OUTCOMES * paths * eq.game.size
+    memory.must_fit(f"simulating {paths:,} paths", outcomes, "use fewer paths")
 
     def run(steps: int) -> tuple[Players, dict[str, Array]]:
         memory.must_fit(

@@ -29,7 +29,7 @@ from mfgjax.market.paths import BY_PATH, Paths, assembled, averages, outcomes
 from mfgjax.solver import Equilibrium, ready
 
 _ACCEPTED = 0.05  # A step error of the paths.
-_OUTCOMES = 100  # Numbers that a path leaves for each population, at most.
+OUTCOMES = 100  # Numbers that a path leaves for each population, at most.
 _CHECKED_PATHS = 128  # It is measured on so many.
 _TOGETHER = 20  # Steps of that check that share their kernels on a GPU.
 
@@ -64,8 +64,9 @@ def _regime_weights(horizon: Array, starts: Array, weights: Any, steps: int) -> 
 
 
 def check_room(game: Game, paths: int) -> None:
-    """Independent paths each leave their outcomes, even if they are not stored whole."""
-    memory.must_fit(f"simulating {paths:,} paths", _OUTCOMES * paths * game.size, "use fewer paths")
+    """For `averaged`, which keeps every path's outcomes in NumPy."""
+    size = OUTCOMES * paths * game.size * np.dtype(float).itemsize
+    memory.must_fit_host(f"simulating {paths:,} paths", size, "use fewer paths")
 
 
 def simulate(
@@ -137,10 +138,13 @@ class Simulation(NamedTuple):
         numbers = 5 + memories + len(game.resilience) + game.size * (3 + memories)  # In `Paths`.
 
         def run(steps: int) -> tuple[Paths, dict[str, Array]]:
+            stored = self.sampler.paths * steps * numbers
             memory.must_fit(
                 f"storing {self.sampler.paths:,} paths of {steps:,} steps",
-                2.0 * self.sampler.paths * steps * numbers,
+                2 * stored,
                 "use fewer paths or steps, or mfgjax.statistics, which stores none",
+                self.sampler.layout.devices,
+                copied=stored if jax.process_count() > 1 else 0,
             )
             paths = _gathered(self._batches(steps, is_stored=True), self.sampler.paths)
             return paths, _excess(paths)

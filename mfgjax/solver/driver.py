@@ -89,7 +89,7 @@ def solve(
     accepted = _ACCEPTED if tolerance is None else float(tolerance)
 
     def attempt(game: Game, level: int) -> Equilibrium:
-        sized = _sized(game, method, level)
+        sized = _sized(game, method, level, layout)
         found = _solve(game, key_data, admissible, accepted, sized, layout)
         return Equilibrium(game=game, method=sized, tolerance=accepted, **found)
 
@@ -131,9 +131,11 @@ def _refined(
 
 
 @by_shape
-def _sized(game: Game, method: Method, level: int) -> Method:
+def _sized(game: Game, method: Method, level: int, layout: Layout) -> Method:
     """Choosing the sizes anew would take a tenth as long as a default solve."""
-    return method.sized(game, level)
+    sized = method.sized(game, level)
+    sized._check_room(game, layout)
+    return sized
 
 
 def _levels(error: float, aim: float) -> int:

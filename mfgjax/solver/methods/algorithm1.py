@@ -58,20 +58,25 @@ class Algorithm1(Method):
                 raise InputError(f"{name} = {getattr(self, name)!r} must be true or false")
 
     def sized(self, game: Game, level: int) -> "Algorithm1":
-        linear, _, held = state_sizes(game)
-        size = math.comb(linear + self.degree, linear)
-        if size > (most := checks.LIMITS["basis functions"]):
+        if (size := self._functions(game)) > (most := checks.LIMITS["basis functions"]):
             raise InputError(
-                f"degree = {self.degree} in {linear} variables gives {size:,} basis functions, "
-                f"and the limit is {most:,}: lower the degree"
+                f"degree = {self.degree} in {state_sizes(game).linear} variables gives {size:,} "
+                f"basis functions, and the limit is {most:,}: lower the degree"
             )
+        return self
+
+    def _functions(self, game: Game) -> int:
+        return math.comb(state_sizes(game).linear + self.degree, self.degree)
+
+    def _check_room(self, game: Game, layout: Layout) -> None:
         paths = self.paths * (game.size if self.per_measure else 1)
+        states = self.steps * (state_sizes(game).state + game.size)
         memory.must_fit(
             f"a solve with {self.paths:,} paths and {self.steps:,} steps",
-            paths * (1.5 * self.steps * (held + game.size) + 4 * size),
+            paths * (1.5 * states + 4 * self._functions(game)),
             "use fewer paths or steps",
+            layout.devices,
         )
-        return self
 
     def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
         key, other_key = jax.random.split(key)

@@ -50,6 +50,9 @@ class Method(Printed, eqx.Module):
         """Whether `solve` may choose larger sizes to meet a tolerance, in any game."""
         return False
 
+    def _check_room(self, game: Game, layout: Layout) -> None:
+        """Raise `InputError` if these sizes do not fit in the memory at hand."""
+
     def _may_grow(self, game: Game) -> bool:
         """The same in this game."""
         return self.is_automatic()

@@ -47,8 +47,12 @@ class Exact(Method):
         usual = grid.default_steps(game.pace)
         for_signals = round(max(_FOR_SIGNALS * usual, _FEWEST) * _MORE_STEPS**level)
         steps = self.steps or (for_signals if has_exact_gains(game) else _FINER * usual)
-        memory.must_fit(f"{steps:,} steps", scheme.numbers_held(game, steps), "use fewer steps")
         return dataclasses.replace(self, steps=steps)
+
+    def _check_room(self, game: Game, layout: Layout) -> None:
+        assert self.steps
+        held = scheme.numbers_held(game, self.steps)
+        memory.must_fit(f"{self.steps:,} steps", 0, "use fewer steps", layout.devices, copied=held)
 
     def _may_grow(self, game: Game) -> bool:
         return self.steps is None and has_exact_gains(game)

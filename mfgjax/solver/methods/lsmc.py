@@ -79,29 +79,28 @@ class LSMC(Method):
         return all(size is None for size in (self.paths, self.steps, self.centres, self.nodes))
 
     def sized(self, game: Game, level: int) -> "LSMC":
-        sizes = state_sizes(game)
         centres = self._usual_centres(game, level) if self.centres is None else self.centres
-        functions = centres + sizes.linear + game.size + 1
-        paths = self.paths or _rounded(_by_impact(game, _PATHS) * functions)
+        paths = self.paths or _rounded(_by_impact(game, _PATHS) * _functions(game, centres))
         usual_steps = grid.default_steps(game.pace) * _by_impact(game, _STEPS)
         steps = self.steps or _rounded(usual_steps * _MORE_STEPS**level)
         nodes = self.nodes or _NODES
-
-        # The numbers that one regression holds, and that are kept for each step.
-        points = _points(game, paths, centres)
-        outcomes = 2 * nodes ** min(game.market.noise_size, 2) + 1
-        regression = points * outcomes * (functions + 4 * sizes.state)
-        kept = points * sizes.state
-        if not expectations.can_pool(game):
-            kept += 4 * game.size * functions**2
+        regression = _regression_numbers(game, paths, centres, nodes)
         block = 1 if jax.default_backend() == "cpu" else max(_MEMORY_BUDGET // regression, 1)
         block = min(self.block or block, steps)
-        memory.must_fit(
-            f"a solve with {paths:,} paths and {steps:,} steps",
-            2 * block * regression + steps * kept + scheme.numbers_held(game, steps),
-            "use fewer paths or steps",
-        )
         return LSMC(paths=paths, steps=steps, centres=centres, nodes=nodes, block=block)
+
+    def _check_room(self, game: Game, layout: Layout) -> None:
+        assert self.paths and self.steps and self.nodes and self.block and self.centres is not None
+        each_step = _points(game, self.paths, self.centres) * state_sizes(game).state
+        if not expectations.can_pool(game):
+            each_step += 4 * game.size * _functions(game, self.centres) ** 2
+        memory.must_fit(
+            f"a solve with {self.paths:,} paths and {self.steps:,} steps",
+            2 * self.block * _regression_numbers(game, self.paths, self.centres, self.nodes),
+            "use fewer paths or steps",
+            layout.devices,
+            copied=self.steps * each_step + scheme.numbers_held(game, self.steps),
+        )
 
     def _usual_centres(self, game: Game, level: int) -> int:
         more = _MORE_BUMPS**level * (1 if dynamics.linear_shapes(game) else _CURVED_BUMPS)
@@ -139,6 +138,18 @@ class LSMC(Method):
             f"raise paths, steps and centres from {self.paths}, {self.steps} and {self.centres}, "
             "or leave them out and set a tolerance"
         )
+
+
+def _functions(game: Game, centres: int) -> int:
+    """In the basis."""
+    return centres + state_sizes(game).linear + game.size + 1
+
+
+def _regression_numbers(game: Game, paths: int, centres: int, nodes: int) -> int:
+    """That one regression holds."""
+    outcomes = 2 * nodes ** min(game.market.noise_size, 2) + 1
+    each = _functions(game, centres) + 4 * state_sizes(game).state
+    return _points(game, paths, centres) * outcomes * each
 
 
 def _points(game: Game, paths: int, centres: int) -> int:
