@@ -4,8 +4,6 @@ import dataclasses
 import functools
 import json
 import warnings
-import zipfile
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,13 +12,14 @@ import numpy as np
 
 from mfgjax.foundations.arrays import floats, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError
-from mfgjax.foundations.files import PathLike, atomically
+from mfgjax.foundations.files import PathLike
 from mfgjax.game import Game, Pace, rules
 from mfgjax.game.editing import reviewed
 from mfgjax.game.leaves import settled
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.game.targets import Targets
 from mfgjax.io import mandates
+from mfgjax.io.archive import Damaged, read_arrays, write_arrays
 from mfgjax.linear import Tracking, traders
 from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import Equilibrium, dynamics, ready
@@ -85,8 +84,7 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
     if not eq._is_single():
         raise InputError("a batch of equilibria cannot be saved: save them one at a time")
     header = np.array(json.dumps(_header(eq), default=int))
-    with atomically(path) as file:
-        np.savez(file, header=header, **_arrays(eq), allow_pickle=False)
+    write_arrays(path, {"header": header, **_arrays(eq)})
 
 
 def _header(eq: Equilibrium) -> dict[str, Any]:
@@ -146,7 +144,7 @@ def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibri
         An `Equilibrium`.
 
     Raises:
-        InputError: The file cannot be read, is damaged or too new, or needs a `model`.
+        InputError: The file cannot be read, is damaged, too large or too new, or needs a `model`.
 
     Example:
         >>> import mfgjax
@@ -159,28 +157,39 @@ def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibri
         >>> folder.cleanup()
     """
     try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            header = json.loads(str(archive["header"]))
-            if header["format"] != FORMAT:
-                raise KeyError("format")
-            if header["version"] not in range(1, VERSION + 1):
-                raise InputError(
-                    f"it has format version {header['version']}, and this release reads up to "
-                    f"version {VERSION}: upgrade mfgjax"
-                )
-            arrays = {name: archive[name] for name in archive.files}
-            if header["version"] == 1:  # It held only the paper's game.
-                header |= {"players": rules.MEAN_FIELD, "breaks": []}
-                arrays |= {f"game.{key}": np.ones(int(key == "liquidity")) for key in rules.LISTS}
-            if header["version"] < 3 and header["basis"]["kind"] == "kernels":
-                arrays["basis.margin"] = np.zeros(())  # Its features saw the beliefs as they were.
-            return _equilibrium(header, arrays, reviewed(_game(header, arrays, model)))
+        header, arrays = _migrated(*_read(path))
+        return _equilibrium(header, arrays, reviewed(_game(header, arrays, model)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except (KeyError, ValueError, TypeError, IndexError, EOFError, zipfile.BadZipFile, zlib.error):
+    except (Damaged, LookupError, ValueError, TypeError, AttributeError):
         raise InputError(f"{path} is not a saved equilibrium, or is damaged") from None
+
+
+def _read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    arrays = read_arrays(path)
+    header = json.loads(str(arrays.pop("header")))
+    if header["format"] != FORMAT:
+        raise Damaged
+    if header["version"] not in range(1, VERSION + 1):
+        raise InputError(
+            f"it has format version {header['version']}, and this release reads up to "
+            f"version {VERSION}: upgrade mfgjax"
+        )
+    return header, arrays
+
+
+def _migrated(
+    header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """With what an earlier version left unsaid."""
+    if header["version"] == 1:  # It held only the paper's game.
+        header |= {"players": rules.MEAN_FIELD, "breaks": []}
+        arrays |= {f"game.{key}": np.ones(int(key == "liquidity")) for key in rules.LISTS}
+    if header["version"] < 3 and header["basis"]["kind"] == "kernels":
+        arrays["basis.margin"] = np.zeros(())  # Its features saw the beliefs as they were.
+    return header, arrays
 
 
 def _group(arrays: dict[str, np.ndarray], name: str) -> dict[str, Any]:
@@ -211,8 +220,9 @@ def _game(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | 
     if header.get("follows"):
         knots = tuple(floats(arrays[f"knots.{k}"]) for k in range(len(populations)))
         targets = Targets(knots, floats(arrays["targets.beyond"]), tuple(header["follows"]))
-    return with_fields(
-        Game(arrays["game.horizon"], market, populations, players=header["players"], **given),
+    plain = Game(arrays["game.horizon"], market, populations, players=header["players"], **given)
+    game = with_fields(
+        plain,
         **_group(arrays, "game"),
         beliefs=market.replace(**_group(arrays, "beliefs")),
         restated=_group(arrays, "restated"),
@@ -221,6 +231,13 @@ def _game(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | 
         affine_in_price=header["affine_in_price"],
         pace=Pace(**header["pace"]),
     )
+    if _shapes(with_fields(game, _targets=None)) != _shapes(plain):
+        raise Damaged
+    return game
+
+
+def _shapes(tree: Any) -> list[tuple[int, ...]]:
+    return [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 def _equilibrium(header: dict[str, Any], arrays: dict[str, np.ndarray], game: Game) -> Equilibrium:
@@ -230,8 +247,10 @@ def _equilibrium(header: dict[str, Any], arrays: dict[str, np.ndarray], game: Ga
     table = G1Table(**group("table"), basis=basis, width=header["width"], breaks=breaks)
     size = jax.eval_shape(lambda: basis(game, game.horizon, dynamics.opening(game))).size
     costates = jax.eval_shape(traders.means, game).costates
-    if table.coefficients.shape != (len(table.times), costates, size):
-        raise ValueError("the coefficients do not suit the basis")
+    times = len(table.times)
+    expected = [(times,), (times, costates, size), (times, costates, costates)]
+    if _shapes([table.times, table.coefficients, table.steady]) != expected:
+        raise Damaged
     method = METHODS[header["method"].pop("kind")](**header["method"])
     result = group("result") | {"tolerance": header["tolerance"], "_ends": group("ends")}
     result["_regression"] = Regression(**group("regression")) if group("regression") else None

@@ -1,0 +1,105 @@
+"""A damaged file gives the right result or an `InputError`, and an outsized one is not unpacked."""
+
+import contextlib
+import io
+import tracemalloc
+import zipfile
+
+import damage
+import numpy as np
+import pytest
+from games import DATA, same
+
+import mfgjax
+from mfgjax.foundations import memory
+
+RELEASED = DATA / "released"
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """A released equilibrium, in today's format."""
+    path = tmp_path_factory.mktemp("saved") / "eq.npz"
+    mfgjax.save_equilibrium(mfgjax.load_equilibrium(RELEASED / "v2-market.npz"), path)
+    return path
+
+
+def members(path):
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def zipped(entries, compression=zipfile.ZIP_STORED):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", compression) as archive:
+        for name, content in entries.items():
+            archive.writestr(name, content)
+    return file.getvalue()
+
+
+def flipped_in_the_directory(data, rng):
+    """No checksum covers that part of a zip file."""
+    start = data.index(b"PK\x01\x02")
+    return data[:start] + damage.flipped(data[start:], rng)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_damaged_archive(version, saved, tmp_path):
+    source = saved if version == 3 else RELEASED / f"v{version}-market.npz"
+    right, path = mfgjax.load_equilibrium(source), tmp_path / "eq.npz"
+    ways = damage.flipped, flipped_in_the_directory, damage.cut, damage.swapped
+    for data in damage.versions(source.read_bytes(), 30, ways):
+        path.write_bytes(data)
+        with contextlib.suppress(mfgjax.InputError):
+            same(mfgjax.load_equilibrium(path), right)
+
+
+def test_an_archive_whose_entries_were_swapped_dropped_or_taken_from_another(saved, tmp_path):
+    right, path = mfgjax.load_equilibrium(saved), tmp_path / "eq.npz"
+    own, other = members(saved), members(RELEASED / "v2-decay.npz")
+    partners = np.random.default_rng(0).permutation(list(own))
+    for name, partner in zip(own, partners, strict=True):
+        for entries in (
+            own | {name: own[partner], partner: own[name]},
+            {key: x for key, x in own.items() if key != name},
+            own | {name: other.get(name, b"")},
+        ):
+            path.write_bytes(zipped(entries))
+            with contextlib.suppress(mfgjax.InputError):
+                same(mfgjax.load_equilibrium(path), right)
+
+
+@pytest.mark.parametrize("name", ["beliefs.prior", "restated.kappa", "table.steady"])
+def test_a_released_archive_has_no_checksums_but_its_shapes_must_agree(name, tmp_path):
+    entries = members(RELEASED / "v2-market.npz")
+    entries[f"{name}.npy"] = entries["game.horizon.npy"]
+    (path := tmp_path / "eq.npz").write_bytes(zipped(entries))
+    with pytest.raises(mfgjax.InputError, match="damaged"):
+        mfgjax.load_equilibrium(path)
+
+
+def test_an_outsized_archive_is_refused_from_its_headers(saved, tmp_path, monkeypatch):
+    def refusal(table, compression):
+        path.write_bytes(zipped(members(saved) | {"table.coefficients.npy": table}, compression))
+        tracemalloc.start()
+        with pytest.raises(mfgjax.InputError) as caught:
+            mfgjax.load_equilibrium(path)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 1_000_000
+        return str(caught.value)
+
+    def claiming(numbers):
+        header = {"descr": "<f8", "fortran_order": False, "shape": (numbers,)}
+        np.lib.format.write_array_header_1_0(file := io.BytesIO(), header)
+        return file.getvalue()
+
+    path, zeros = tmp_path / "eq.npz", claiming(10**6) + bytes(8 * 10**6)
+    monkeypatch.setattr("mfgjax.io.archive.GROWTH_LIMIT", 10**6)
+    assert "would unpack to 8 MB" in refusal(zeros, zipfile.ZIP_DEFLATED)
+    assert "damaged" in refusal(zeros, zipfile.ZIP_BZIP2)
+    assert "damaged" in refusal(claiming(10**8), zipfile.ZIP_STORED)
+    path.write_bytes(zipped(members(saved), zipfile.ZIP_DEFLATED))
+    same(mfgjax.load_equilibrium(path), mfgjax.load_equilibrium(saved))
+    monkeypatch.setattr(memory, "_SMALL", 0)
+    monkeypatch.setattr(memory, "_on_the_host", lambda: (10**6, "under ulimit"))
+    assert "at hand under ulimit" in refusal(zeros, zipfile.ZIP_STORED)
