@@ -1,20 +1,17 @@
 """From a price file's bytes to its cells."""
 
 import contextlib
-import importlib
-import io
 import re
 from collections.abc import Iterator
 
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.text import decode, is_garbled
-from mfgjax.prices import delimited, vocabulary
-from mfgjax.prices.delimited import SIZE_LIMIT, Sheet
+from mfgjax.prices import delimited, parquet, vocabulary
+from mfgjax.prices.delimited import Sheet
 
 _UNKNOWN_ENCODING = (
     "its text is neither Unicode nor Windows-1252: set encoding, such as gbk, shift_jis or cp1251"
 )
-_PARQUET_BATCH = 8192
 _HEAD_BYTES = 4096
 #: Signs of Windows-1252 that no header holds, and that two-byte scripts turn into.
 _STRAY = "[\u0192\u02c6\u02dc\u2018\u201a-\u2026\u2030\u2039\u203a\u2122]"
@@ -26,7 +23,7 @@ def opened(
 ) -> Iterator[Sheet]:
     """The table. Text that could not be decoded is never shown, and takes the blame for errors."""
     if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
-        yield delimited.split(_parquet(data), ",")
+        yield delimited.split(parquet.as_text(data), ",")
         return
     text = decode(data, encoding)
     if text.guessed and (found := _legacy_encoding(data)):
@@ -68,26 +65,3 @@ def _legacy_encoding(data: bytes) -> str | None:
 
     best = max(("cp1252", *vocabulary.ENCODINGS), key=score)
     return None if best == "cp1252" else best
-
-
-def _parquet(data: bytes) -> str:
-    """As text, so that it meets the same checks and the same limit as any other file."""
-    try:
-        arrow, parquet = map(importlib.import_module, ("pyarrow", "pyarrow.parquet"))
-    except ImportError:
-        raise InputError("it is a Parquet file: pip install 'mfgjax[parquet]'") from None
-    too_large = InputError(f"it unpacks to more than the limit of {SIZE_LIMIT / 1e6:g} MB")
-    text = io.StringIO()
-    try:
-        file = parquet.ParquetFile(io.BytesIO(data))
-        groups = map(file.metadata.row_group, range(file.num_row_groups))
-        if sum(max(g.total_byte_size, 2 * g.num_rows * g.num_columns) for g in groups) > SIZE_LIMIT:
-            raise too_large
-        for batch in file.iter_batches(_PARQUET_BATCH):
-            table = batch.to_pandas(ignore_metadata=True, integer_object_nulls=True)
-            table.to_csv(text, header=not text.tell(), index=False, lineterminator="\n")
-            if text.tell() > SIZE_LIMIT:
-                raise too_large
-    except (arrow.ArrowException, OSError) as error:
-        raise InputError(f"it is a Parquet file that cannot be read: {error}") from None
-    return text.getvalue()

@@ -289,7 +289,7 @@ def test_parquet(tmp_path, monkeypatch):
     pd.DataFrame({"close": PRICES, "size": 5}, index).to_parquet(path := tmp_path / "a.parquet")
     prices = mfgjax.read_prices(path)
     assert list(prices) == PRICES and list(prices.index) == list(index)
-    monkeypatch.setattr("mfgjax.prices.table.SIZE_LIMIT", 100)
+    monkeypatch.setattr("mfgjax.prices.parquet.SIZE_LIMIT", 100)
     with pytest.raises(mfgjax.InputError, match="unpacks to more than the limit"):
         mfgjax.read_prices(path)
     monkeypatch.setitem(sys.modules, "pyarrow", None)
