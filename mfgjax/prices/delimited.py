@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -26,6 +27,7 @@ class Sheet(NamedTuple):
     cells: pd.DataFrame
     headers: list[list[str]]
     separator: str
+    zones: Sequence[str | None] = ()  # Of each column's times, if the file stores them apart.
 
     def label(self, column: int) -> str:
         return self.headers[column][0] if self.headers[column] else f"column {column + 1}"

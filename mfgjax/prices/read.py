@@ -274,6 +274,8 @@ def moments_of(
         stated = times.Stated(stated.wall.iloc[::-1], stated.zone.iloc[::-1])
     headed = zones.in_headers([name for i in when for name in sheet.headers[i]])
     moments = zones.moments(stated, headed, zones.given(zone), notes)
+    if not zone and sheet.zones and (stored := sheet.zones[when[0]]):
+        moments = zones.as_stored(moments, stated, stored)
     if not moments.is_monotonic_increasing:
         notes.append("rows that were out of order were sorted")
     moments.attrs["timezone"] = None if zone else zones.shown_in(moments, stated)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.text import decode, is_garbled
-from mfgjax.prices import delimited, parquet, vocabulary
+from mfgjax.prices import delimited, vocabulary
 from mfgjax.prices.delimited import Sheet
 
 _UNKNOWN_ENCODING = (
@@ -22,8 +22,8 @@ def opened(
     data: bytes, separator: str | None, encoding: str | None, notes: list[str]
 ) -> Iterator[Sheet]:
     """The table. Text that could not be decoded is never shown, and takes the blame for errors."""
-    if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
-        yield delimited.split(parquet.as_text(data), ",")
+    if data.startswith(b"PAR1\x15") or data[:4] == data[-4:] == b"PAR1":
+        yield _parquet(data)
         return
     text = decode(data, encoding)
     if text.guessed and (found := _legacy_encoding(data)):
@@ -65,3 +65,13 @@ def _legacy_encoding(data: bytes) -> str | None:
 
     best = max(("cp1252", *vocabulary.ENCODINGS), key=score)
     return None if best == "cp1252" else best
+
+
+def _parquet(data: bytes) -> Sheet:
+    try:
+        import pyarrow.parquet  # noqa: F401
+    except ImportError:
+        raise InputError("it is a Parquet file: pip install 'mfgjax[parquet]'") from None
+    from mfgjax.prices import parquet
+
+    return parquet.sheet(data)

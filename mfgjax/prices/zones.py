@@ -99,6 +99,13 @@ def shown_in(times: pd.Series, stated: Stated) -> str | None:
     return zone and str(zone)
 
 
+def as_stored(times: pd.Series, stated: Stated, name: str) -> pd.Series:
+    """In the zone that a Parquet file names, where CET keeps summer time and EST does not."""
+    readings = (_named(name, literal) for literal in (False, True))
+    zone = times.dt.tz and _showing(times, stated.wall, filter(None, readings))
+    return times.dt.tz_convert(zone) if zone else times
+
+
 def _showing(times: pd.Series, wall: pd.Series, first: Iterable[datetime.tzinfo]) -> Any:
     """One of the `first` zones, or else a region, whose clock showed `wall` at these times."""
     for zone in (*first, *ZONES):

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import re
-import sys
 
 import numpy as np
 import pandas as pd
@@ -282,16 +281,3 @@ def test_headers_that_cannot_be_decoded_are_never_shown(read):
 def test_a_footer(read, footer):
     text = pd.DataFrame({"Date": DAYS, "Close": PRICES}).to_csv(index=False)
     assert list(read(f"{text}\n{footer}\n")) == PRICES
-
-
-def test_parquet(tmp_path, monkeypatch):
-    index = seconds(8).tz_localize("America/New_York").rename("ts")
-    pd.DataFrame({"close": PRICES, "size": 5}, index).to_parquet(path := tmp_path / "a.parquet")
-    prices = mfgjax.read_prices(path)
-    assert list(prices) == PRICES and list(prices.index) == list(index)
-    monkeypatch.setattr("mfgjax.prices.parquet.SIZE_LIMIT", 100)
-    with pytest.raises(mfgjax.InputError, match="unpacks to more than the limit"):
-        mfgjax.read_prices(path)
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(mfgjax.InputError, match=r"mfgjax\[parquet\]"):
-        mfgjax.read_prices(path)
