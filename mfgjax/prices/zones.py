@@ -1,6 +1,7 @@
 """From the readings of a clock to moments: time zones, and the hour that comes twice."""
 
 import datetime
+import functools
 import re
 import zoneinfo
 from collections.abc import Iterable
@@ -16,12 +17,19 @@ from mfgjax.prices.vocabulary import ZONES
 
 _OFFSET = r"(?:(?:gmt|utc) ?)?([-+])(\d{1,2})(?::?(\d\d))?"
 #: What could name a zone. Two small letters must end the header, since "et" is also French.
-_IN_HEADER = r"(?i:(?:gmt|utc) ?[-+]\d[\d:]*|[a-z]+/[a-z_]+)|[A-Za-z][a-z]{2,}|[A-Z]{2,}"
+_IN_HEADER = r"(?i:(?:etc/)?(?:gmt|utc) ?[-+]\d[\d:]*)|[A-Za-z][a-z]{2,}|[A-Z]{2,}"
 _IN_HEADER += r"|(?<=_)[a-z]{2}$"
 _REGIONS = {name: region for region, names in ZONES.items() for name in names}
 _NO_TIME, _HOUR = np.timedelta64(0, "s"), np.timedelta64(1, "h")
 _LEAST_BACK = np.timedelta64(10, "m")  # A shorter step back is a late report.
 _EXAMPLE = "set timezone, such as America/New_York or UTC"
+
+
+@functools.cache
+def _places() -> dict[str, str]:
+    """Names such as America/Port-au-Prince, by their small letters. The longest come first."""
+    names = sorted(zoneinfo.available_timezones(), key=len, reverse=True)
+    return {name.lower(): name for name in names if "/" in name}
 
 
 def _named(name: str, literal: bool) -> datetime.tzinfo | None:
@@ -37,6 +45,8 @@ def _named(name: str, literal: bool) -> datetime.tzinfo | None:
         if hours is not None and (literal or region == "UTC"):
             return datetime.timezone(datetime.timedelta(hours=hours))
         name = region
+    elif "/" in name:
+        name = _places().get(name.lower(), name)
     try:
         return zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
@@ -52,7 +62,11 @@ def given(timezone: str | None) -> datetime.tzinfo | None:
 
 def in_headers(headers: list[str]) -> datetime.tzinfo | None:
     """As in "Gmt time", "timestamp_utc", "Time (UTC+8)" or "Date [Europe/Paris]"."""
-    names = [name for header in headers for name in re.findall(_IN_HEADER, header)]
+    text, pattern = "\n".join(headers), _IN_HEADER
+    if "/" in text:
+        places = "|".join(map(re.escape, _places()))
+        pattern = rf"(?i:(?<![a-z])(?:{places})(?![a-z\d]))|{pattern}"
+    names = re.findall(pattern, text)
     known = [name for name in names if not name.isalpha() or name.upper() in _REGIONS]
     return next(filter(None, (_named(name, literal=False) for name in known)), None)
 

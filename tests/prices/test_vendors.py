@@ -281,3 +281,20 @@ def test_headers_that_cannot_be_decoded_are_never_shown(read):
 def test_a_footer(read, footer):
     text = pd.DataFrame({"Date": DAYS, "Close": PRICES}).to_csv(index=False)
     assert list(read(f"{text}\n{footer}\n")) == PRICES
+
+
+@pytest.mark.parametrize(
+    "zone",
+    ["Etc/GMT+5", "Etc/GMT-10", "America/Argentina/Buenos_Aires", "America/Port-au-Prince"],
+)
+@pytest.mark.parametrize("spelled", [str, str.lower])
+def test_any_zone_of_the_database_is_read_wherever_it_is_named(read, zone, spelled):
+    wall, name = seconds(8), spelled(zone)
+    for found in (
+        read({f"Time ({name})": wall, "close": PRICES}),
+        read({f"Date/Time {name}": wall, "close": PRICES}),
+        read({"time": [f"{x} {name}" for x in wall], "close": PRICES}),
+        read({"time": wall, "timezone": name, "close": PRICES}),
+        read({"time": wall, "close": PRICES}, timezone=name),
+    ):
+        assert list(found.index) == list(wall.tz_localize(zone))
