@@ -34,19 +34,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_runtime(parser, "replay.csv and replay.png")
 
 
-def _from(prices: Any, start: str | None) -> Any:
+def _moment(start: str, stamps: Any) -> Any:
+    """The time that --start names, among these."""
     import pandas as pd
 
-    if start is None:
-        return prices
     try:
         moment: Any = pd.to_datetime(start, format="ISO8601")
-        moment = moment if moment.tz else moment.tz_localize(prices.index.tz)
-        later = prices[prices.index >= moment]
-    except (ValueError, TypeError, AttributeError):
+    except ValueError:
+        moment = pd.NaT
+    if moment is pd.NaT or (moment.tz and not stamps.tz):
+        raise InputError(f"--start {start} must be a time like the file's first, {stamps[0]}")
+    if moment.tz:
+        return moment
+    passes = [moment.tz_localize(stamps.tz, is_summer, "NaT") for is_summer in (True, False)]
+    if passes[0] is pd.NaT:
+        raise InputError(f"--start {start}: clocks in {stamps.tz} skipped it for daylight saving")
+    if passes[0].utcoffset() != passes[1].utcoffset():
         raise InputError(
-            f"--start {start} must be a time like the file's first, {prices.index[0]}"
-        ) from None
+            f"--start {start} comes twice in {stamps.tz}, as the clocks go back: write "
+            f"'{min(passes)}' for the first time, or '{max(passes)}' for the second"
+        )
+    return passes[0]
+
+
+def _from(prices: Any, start: str | None) -> Any:
+    if start is None:
+        return prices
+    later = prices[prices.index >= _moment(start, prices.index)]
     if len(later) < 2:
         raise InputError(
             f"--start {start} leaves fewer than two prices: the last is at {prices.index[-1]}"

@@ -9,6 +9,7 @@ from desks import FILES, LUNCH, SHORT_DAY, bars, in_order, order, prices, with_p
 
 import mfgjax
 from mfgjax.cli import main
+from mfgjax.cli.replay import _from
 
 AFTERNOON = in_order('start = "13:00"'), ("500_000", "100_000")
 
@@ -34,6 +35,20 @@ def test_the_command_replays_the_orders_hours(start, span, capsys):
     assert said["populations"][0]["profit"] == pytest.approx(-4805.4, abs=0.05)
     assert main([*words, "--start", "2025-02-04 14:00"]) == 0
     assert "From 2025-02-04 14:00:00 to 2025-02-04 16:00:00" in capsys.readouterr().out
+
+
+def test_a_start_in_the_hour_that_comes_twice_needs_its_offset():
+    stamps = pd.date_range("2024-11-03", periods=8, freq="30min", tz="America/New_York")
+    series = pd.Series(range(8), stamps)
+    with pytest.raises(mfgjax.InputError, match="comes twice") as caught:
+        _from(series, "2024-11-03 01:30")
+    offered = str(caught.value).split("'")[1::2]
+    assert [_from(series, start).iloc[0] for start in [*offered, "2024-11-03 02:00"]] == [3, 5, 6]
+    with pytest.raises(mfgjax.InputError, match="skipped it"):
+        _from(series, "2024-03-10 02:30")
+    for start in ("soon", "", offered[0]):
+        with pytest.raises(mfgjax.InputError, match="like the file's first"):
+            _from(series.tz_localize(None), start)
 
 
 def test_time_stamps_are_read_on_the_games_clock():
