@@ -14,8 +14,12 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def write_csv(path: PathLike, columns: Columns) -> None:
+def _line(row: tuple) -> str:
+    """`csv` quotes only the characters of its own line ending, so it is given both."""
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows(map(_inert, row) for row in [tuple(columns), *rows_of(columns)])
-    write_text(path, text.getvalue())
+    csv.writer(text, lineterminator="\r\n").writerow(map(_inert, row))
+    return text.getvalue().removesuffix("\r\n") + "\n"
+
+
+def write_csv(path: PathLike, columns: Columns) -> None:
+    write_text(path, "".join(map(_line, [tuple(columns), *rows_of(columns)])))

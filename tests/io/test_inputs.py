@@ -2,6 +2,7 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from games import DATA, load, reference_error, same
 
@@ -194,3 +195,10 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
 def test_text_in_a_csv_is_not_a_formula(tmp_path):
     write_csv(tmp_path / "table.csv", {"name": ["=1+1", 'a,"b"'], "value": [-1.5, 2.0]})
     assert (tmp_path / "table.csv").read_text() == 'name,value\n\'=1+1,-1.5\n"a,""b""",2.0\n'
+
+
+def test_a_line_break_in_a_name_stays_in_its_cell(tmp_path):
+    names = ["a\rb", "a\nb", "a\r\n", "\r"]
+    write_csv(tmp_path / "table.csv", {"na\rme": names, "value": [1, 2, 3, 4]})
+    table = pd.read_csv(tmp_path / "table.csv")
+    assert table.to_dict("list") == {"na\rme": names, "value": [1, 2, 3, 4]}
