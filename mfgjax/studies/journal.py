@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from mfgjax.foundations.strict_json import for_json
 from mfgjax.solver import Status
 
 FORMAT, VERSION = "mfgjax-sweep", 2
+_NO_JOURNAL = "is no sweep's journal, or is damaged"
 _ROUNDING = 1e-12  # Two statements of one parameter may differ by this part of it.
 _ERRORS = 5  # Two runs of one point may differ by so many of their errors.
 _OLDEST_BIAS = 0.05  # What long steps may have put in an estimate whose step error is not known.
@@ -25,11 +27,12 @@ Row = list[float]
 
 
 class Journal:
-    """The first line states the sweep; each later one is a `Row`."""
+    """The first line states the sweep; each later one is a `Row`, and then its checksum."""
 
     def __init__(self, path: Path, writes: bool = True) -> None:
         self.path, self.writes = path, writes
         self.start = ""  # What the file must hold before a row is added to it.
+        self.checksum = 0  # Of all lines so far.
 
     def restore(self, sweep: dict[str, Any], compute: Callable[[int], Row]) -> list[Row]:
         """The rows that it holds of this sweep. A journal of version 1 does not state its own, so
@@ -38,12 +41,14 @@ class Journal:
         stated, *rows = self._lines() or [header]
         count, points = len(sweep["statistics"]), math.prod(map(len, sweep["grid"].values()))
         if not isinstance(stated, dict) or stated.get("format") != FORMAT:
-            raise self._refusal("is no sweep's journal, or is damaged")
+            raise self._refusal(_NO_JOURNAL)
         if stated.get("version") not in (1, VERSION):
             raise self._refusal("is from a later release of mfgjax, or is damaged")
         is_old = stated["version"] == 1
-        if not is_old and (key := next(_differences(stated.get("sweep"), header["sweep"]), None)):
-            raise self._refusal(f"belongs to another sweep, which differs in its {key}")
+        if not is_old:
+            if key := next(_differences(stated.get("sweep"), header["sweep"]), None):
+                raise self._refusal(f"belongs to another sweep, which differs in its {key}")
+            rows = list(self._verified(stated, rows))
 
         rows = [_row(cells, count, is_old) for cells in rows]
         whole = [row for row in rows if row is not None]
@@ -51,7 +56,8 @@ class Journal:
             raise self._refusal("belongs to another sweep, or is damaged")
         if is_old and not all(_agree(whole[i], compute(i)) for i in _witnesses(whole)):
             raise self._refusal("belongs to another sweep, whose points have other values")
-        self.start = _text([header, *whole])
+        self.checksum = _checksum(header)
+        self.start = _line(header) + self._sealed(whole)
         return whole
 
     def record(self, rows: list[Row]) -> None:
@@ -63,28 +69,61 @@ class Journal:
                 write_text(self.path, self.start)
                 self.start = ""
             with open(self.path, "a") as file:
-                file.write(_text(rows))
+                file.write(self._sealed(rows))
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
             raise InputError(f"cannot write {self.path}: {error.strerror}") from None
 
+    def _sealed(self, rows: list[Row]) -> str:
+        """Their lines. A checksum covers the earlier lines too, so it shows a row out of place."""
+        lines = []
+        for row in rows:
+            self.checksum = _checksum(row, self.checksum)
+            lines.append(_line([*row, f"{self.checksum:08x}"]))
+        return "".join(lines)
+
+    def _verified(self, header: Any, lines: list[Any]) -> Iterator[Any]:
+        """Their rows, without the checksums."""
+        checksum = _checksum(header)
+        for number, line in enumerate(lines, start=2):
+            *row, stated = line if isinstance(line, list) and line else [None]
+            checksum = _checksum(row, checksum)
+            if stated != f"{checksum:08x}":
+                raise self._damaged(number)
+            yield row
+
     def _lines(self) -> list[Any]:
-        """One without its newline was cut short."""
+        """A row without its newline was cut short. The header is only ever written whole."""
         try:
-            text = self.path.read_text("utf-8", errors="replace") if self.path.exists() else ""
-            return [json.loads(line) for line in text.split("\n")[:-1]]
+            text = self.path.read_text("utf-8-sig", errors="replace") if self.path.exists() else ""
         except OSError as error:
             raise InputError(f"cannot read {self.path}: {error.strerror}") from None
-        except (ValueError, RecursionError):
-            raise self._refusal("is no sweep's journal, or is damaged") from None
+        *whole, rest = text.split("\n")
+        lines = []
+        for number, line in enumerate(whole or [rest] * bool(rest), start=1):
+            try:
+                lines.append(json.loads(line))
+            except (ValueError, RecursionError):
+                raise self._damaged(number) if lines else self._refusal(_NO_JOURNAL) from None
+        return lines
+
+    def _damaged(self, line: int) -> InputError:
+        return InputError(
+            f"{self.path} is damaged at line {line}: delete the lines from there on, and their "
+            "points will be computed again"
+        )
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(f"{self.path} {cause}: choose another --out, or move that file")
 
 
-def _text(lines: list[Any]) -> str:
-    return "".join(json.dumps(for_json(line), allow_nan=False) + "\n" for line in lines)
+def _line(value: Any) -> str:
+    return json.dumps(for_json(value), allow_nan=False) + "\n"
+
+
+def _checksum(value: Any, earlier: int = 0) -> int:
+    return zlib.crc32(_line(value).encode(), earlier)
 
 
 def _differences(old: Any, new: Any, key: str = "header") -> Iterator[str]:

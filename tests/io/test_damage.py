@@ -12,6 +12,7 @@ from games import DATA, same
 
 import mfgjax
 from mfgjax.foundations import memory
+from mfgjax.studies.journal import Journal
 
 RELEASED = DATA / "released"
 
@@ -103,3 +104,49 @@ def test_an_outsized_archive_is_refused_from_its_headers(saved, tmp_path, monkey
     monkeypatch.setattr(memory, "_SMALL", 0)
     monkeypatch.setattr(memory, "_on_the_host", lambda: (10**6, "under ulimit"))
     assert "at hand under ulimit" in refusal(zeros, zipfile.ZIP_STORED)
+
+
+SWEEP = {"grid": {"kappa": [4.0, 5.0, 6.0, 7.0]}, "statistics": ["volume"], "paths": 64}
+ROWS = [[100 + k / 7, 0.3, 0.01, 1e-4, 0.0] for k in range(3)] + [[np.nan] * 4 + [2.0]]
+
+
+def resumed(path, sweep=SWEEP):
+    journal = Journal(path)
+    rows = journal.restore(sweep, compute=None)
+    journal.record(ROWS[len(rows) :])
+    return rows
+
+
+def test_a_damaged_journal_resumes_rightly_or_is_left_as_it_is(tmp_path):
+    resumed(path := tmp_path / "sweep.jsonl")
+    right, kept = path.read_bytes(), set()
+    ways = damage.flipped, damage.cut, damage.swapped, damage.swapped_lines
+    for data in damage.versions(right, 300, ways):
+        path.write_bytes(data)
+        try:
+            rows = resumed(path)
+        except mfgjax.InputError:
+            assert path.read_bytes() == data
+        else:
+            np.testing.assert_array_equal(rows, ROWS[: len(rows)])
+            assert path.read_bytes() == right
+            kept.add(len(rows))
+    assert kept == {0, 1, 2, 3, 4}
+
+
+def test_a_journal_says_where_it_is_damaged(tmp_path):
+    resumed(path := tmp_path / "sweep.jsonl")
+    resumed(other := tmp_path / "other.jsonl", SWEEP | {"paths": 32})
+    own = path.read_text().splitlines(keepends=True)
+    for third in (own[2].replace("100.1", "100.2"), "[1,\n", "7\n"):
+        path.write_text("".join([*own[:2], third, *own[3:]]))
+        with pytest.raises(mfgjax.InputError, match="damaged at line 3"):
+            resumed(path)
+    path.write_text(own[0] + other.read_text().split("\n", 1)[1])
+    with pytest.raises(mfgjax.InputError, match="damaged at line 2"):
+        resumed(path)
+    path.write_text("".join(own[:2]), "utf-8-sig", newline="\r\n")  # Mended on Windows.
+    assert resumed(path) == ROWS[:1]
+    path.write_text("notes")
+    with pytest.raises(mfgjax.InputError, match="no sweep's journal"):
+        resumed(path)
