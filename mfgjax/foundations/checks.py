@@ -4,13 +4,14 @@ import contextlib
 import difflib
 import functools
 import numbers
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from mfgjax.foundations import symbols
 from mfgjax.foundations.arrays import floats, stack
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete, is_traced
@@ -48,9 +49,18 @@ def known(keys: Iterable[str], allowed: Iterable[str], where: str, noun: str = "
     allowed = list(allowed)
     for key in keys:
         if key not in allowed:
-            near = difflib.get_close_matches(str(key).lower(), allowed, n=1)
-            hint = f"did you mean '{near[0]}'?" if near else "choose from " + ", ".join(allowed)
+            symbolic = symbols.names_for(str(key)) if noun in ("key", "parameter") else ()
+            hint = _hint(str(key), symbolic, allowed)
             raise InputError(f"unknown {noun} {show(key)} in {where}: {hint}")
+
+
+def _hint(key: str, symbolic: Sequence[str], allowed: list[str]) -> str:
+    choices = "choose from " + ", ".join(allowed)
+    if symbolic and set(symbolic).isdisjoint(allowed):
+        return f"that symbol stands for '{symbolic[0]}', which is not set here; {choices}"
+    near = [name for name in symbolic if name in allowed]
+    near = near or difflib.get_close_matches(key.lower(), allowed, n=1)
+    return f"did you mean '{near[0]}'?" if near else choices
 
 
 def array(

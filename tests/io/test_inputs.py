@@ -10,7 +10,7 @@ import mfgjax
 from mfgjax.foundations.arrays import with_fields
 from mfgjax.foundations.files import atomically
 from mfgjax.io.flows import read_flows
-from mfgjax.io.scenario import bundled, read_scenario
+from mfgjax.io.scenario import bundled, parse, read_scenario
 from mfgjax.io.tables import write_csv
 
 TEXT = (DATA / "market.toml").read_text()
@@ -202,3 +202,31 @@ def test_a_line_break_in_a_name_stays_in_its_cell(tmp_path):
     write_csv(tmp_path / "table.csv", {"na\rme": names, "value": [1, 2, 3, 4]})
     table = pd.read_csv(tmp_path / "table.csv")
     assert table.to_dict("list") == {"na\rme": names, "value": [1, 2, 3, 4]}
+
+
+@pytest.mark.parametrize(
+    ("symbol", "key"),
+    [
+        ("lambda", "permanent_impact"),
+        ("\u03bb", "permanent_impact"),
+        ("phi", "running_penalty"),
+        ("\u03d5", "running_penalty"),
+        ("Psi", "terminal_penalty"),
+        ("\u03a8", "terminal_penalty"),
+        ("a", "temporary_impact"),
+        ("T", "horizon"),
+    ],
+)
+def test_the_papers_symbols_name_their_keys(symbol, key):
+    for attempt in (
+        lambda: parse(TEXT.replace(key, f'"{symbol}"'), "a.toml"),
+        lambda: load("market").replace(**{symbol: 1}),
+        lambda: mfgjax.sweep(load("market"), {symbol: [1]}, key=0),
+        lambda: mfgjax.sensitivity(load("market"), parameters=[f"{symbol}[0]"], key=0),
+    ):
+        with pytest.raises(mfgjax.InputError, match=f"did you mean '{key}'"):
+            attempt()
+    with pytest.raises(mfgjax.InputError, match=f"stands for '{key}', which is not set here"):
+        parse(f'{TEXT}\n[solver]\n"{symbol}" = 1', "a.toml")
+    with pytest.raises(mfgjax.InputError, match="choose from sellers, speculators"):
+        load("market").index(symbol)
