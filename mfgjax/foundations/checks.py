@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import functools
 import numbers
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -28,6 +29,7 @@ LIMITS = {
     "agents": 1_000_000_000,
     "basis functions": 4_096,
 }
+_NUMERALS = re.compile(r"[-+\[ ]*(?:inf|\.?\d[-+\d.,_eE \[\]]*)")  # A number, or a list of them.
 
 
 def show(value: Any) -> str:
@@ -81,8 +83,14 @@ def _is_time(leaf: Any) -> bool:
     return getattr(getattr(leaf, "dtype", None), "kind", None) in ("M", "m")
 
 
+def _refuse_quotes(name: str, value: Any, leaves: list) -> None:
+    if any(isinstance(leaf, str) and _NUMERALS.fullmatch(leaf) for leaf in leaves):
+        raise InputError(f"{name} = {show(value)} must be a number, not text: remove the quotes")
+
+
 def _converted(convert: Callable, name: str, value: Any, shapes: tuple, infinite: bool) -> Any:
     leaves = jax.tree.leaves(value, is_leaf=lambda x: x is None or isinstance(x, dict))
+    _refuse_quotes(name, value, leaves)
     try:
         if any(isinstance(leaf, str | bytes | bool | dict | None) for leaf in leaves):
             raise TypeError
@@ -176,6 +184,7 @@ def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int
     """A whole number within the stated limit for `name`."""
     most = LIMITS[name] if most is None else most
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        _refuse_quotes(name, value, [value])
         raise InputError(f"{name} = {show(value)} must be a whole number")
     if not least <= int(value) <= most:
         raise InputError(f"{name} = {value} must be between {least} and {most:,}")

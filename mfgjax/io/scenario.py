@@ -116,7 +116,10 @@ def _without_comments(text: str) -> str:
 
 
 def _cause(text: str, error: Exception) -> str:
-    """Text pasted from a document holds spaces, quotes and dashes that only look like TOML's."""
+    """Text pasted from a document holds fences, or quotes and dashes that only look like TOML's."""
+    if fence := re.search(r"(?m)^ *(```|~~~)", text):
+        number = text.count("\n", 0, fence.start()) + 1
+        return f"line {number} is a code fence: keep only what is between the {fence[1]} lines"
     if place := re.search(r"at line (\d+), column (\d+)", str(error)):
         line = _without_comments(text.split("\n")[int(place[1]) - 1])
         if not (found := line[int(place[2]) - 1 :][:1]).isascii():
@@ -159,10 +162,12 @@ def _game(top: dict[str, Any]) -> Game:
 
 
 def _parse(document: dict[str, Any]) -> Scenario:
+    if not document:
+        raise InputError("it is empty, or holds only comments: `mfgjax init` writes one to edit")
     document, desk = converted(document) if "desk" in document else (document, None)
     optional = "solver", "simulation", "time_unit", "format", "players", "fitted_until", "trading"
     top = keys.table(document, "the scenario", ("horizon", "market", "population"), optional)
-    if top.get("format", FORMAT) != FORMAT:
+    if checks.amount("format", top.get("format", FORMAT)) != FORMAT:
         raise InputError(f"format = {top['format']!r} is not known to this release: upgrade mfgjax")
     if "time_unit" in top:
         checks.known([top["time_unit"]], SECONDS, "the scenario", "time_unit")

@@ -227,8 +227,10 @@ class Equilibrium(Printed, eqx.Module):
 
 def ready(eq: Equilibrium) -> Equilibrium:
     """An equilibrium that a user has passed in, checked and in the precision in use."""
+    if isinstance(eq, Game):
+        raise InputError("this takes an Equilibrium, so solve the game first: mfgjax.solve(game)")
     if not isinstance(eq, Equilibrium):
-        raise InputError(f"{checks.show(eq)} must be an Equilibrium: see mfgjax.solve")
+        raise InputError(f"this {type(eq).__name__} must be an Equilibrium: see mfgjax.solve")
     eq.check()  # A solve under `jit` had no way to warn.
     return in_precision(eq)
 

@@ -53,7 +53,16 @@ def test_encodings_and_newlines(tmp_path, encoding, newline):
         ("[2, -2]", "[-2, 2]", "off its diagonal"),
         ("[2, -2]", "[2]", "lists of numbers of equal length"),
         ("sigma = 0.185", "sigma = nan", "sigma = nan must be finite"),
-        ("sigma = 0.185", "sigma = '0.185'", "must be a number"),
+        ("sigma = 0.185", "sigma = '0.185'", "sigma = '0.185' must be a number, not text: remove"),
+        ("sigma = 0.185", "sigma = 'high'", "must be a number, or lists"),
+        ("[4.95, 5.05]", "[4.95, '5.05']", "remove the quotes"),
+        ("[4.95, 5.05]", "'[4.95, 5.05]'", "remove the quotes"),
+        ("terminal_penalty = 10", "terminal_penalty = 'inf'", "remove the quotes"),
+        ("horizon = 1.0", "horizon = 1.0\nsimulation = { paths = '100' }", "remove the quotes"),
+        ("horizon = 1.0", "horizon = 1.0\nformat = '1'", "remove the quotes"),
+        pytest.param(TEXT, "", "it is empty", id="empty"),
+        pytest.param(TEXT, "\n# To do\n", "it is empty", id="comments"),
+        pytest.param(TEXT, f"Here:\n```toml\n{TEXT}```", "line 2 is a code fence", id="fence"),
         ("sigma = 0.185", "sigma = true", "must be a number"),
         ("sigma = 0.185", "sigma = 2024-01-01", "must be a number"),
         ("sigma = 0.185", "sigma = 0,185", "not valid TOML"),
@@ -230,3 +239,9 @@ def test_the_papers_symbols_name_their_keys(symbol, key):
         parse(f'{TEXT}\n[solver]\n"{symbol}" = 1', "a.toml")
     with pytest.raises(mfgjax.InputError, match="choose from sellers, speculators"):
         load("market").index(symbol)
+
+
+def test_a_game_in_place_of_its_equilibrium_is_told_to_be_solved():
+    for call in (mfgjax.simulate, mfgjax.statistics, mfgjax.simulate_players, mfgjax.nash_gap):
+        with pytest.raises(mfgjax.InputError, match=r"\A.*solve the game first.*\Z"):
+            call(load("market"), key=0)
