@@ -104,11 +104,16 @@ def read_scenario(source: PathLike) -> Scenario:
 
 def parse(text: str, source: PathLike) -> Scenario:
     try:
-        return _parse(tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{source} is not valid TOML: {_cause(text, error)}") from None
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+    with checks.naming(str(source)):
+        try:
+            return _parse(document)
+        except ArithmeticError:
+            raise InputError("a number in it is too large or too small to compute with") from None
+        except RecursionError:
+            raise InputError("its lists or tables are nested too deeply") from None
 
 
 def _without_comments(text: str) -> str:

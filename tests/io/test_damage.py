@@ -2,16 +2,20 @@
 
 import contextlib
 import io
+import re
+import tomllib
 import tracemalloc
 import zipfile
 
 import damage
+import desks
 import numpy as np
 import pytest
 from games import DATA, same
 
 import mfgjax
 from mfgjax.foundations import memory
+from mfgjax.game.population import PREFERENCES
 from mfgjax.studies.journal import Journal
 
 RELEASED = DATA / "released"
@@ -150,3 +154,35 @@ def test_a_journal_says_where_it_is_damaged(tmp_path):
     path.write_text("notes")
     with pytest.raises(mfgjax.InputError, match="no sweep's journal"):
         resumed(path)
+
+
+def check_against_its_text(game, document):
+    """A scenario has no checksum, so what is right is what the damaged text says."""
+    for key, value in document.get("market", {}).items():
+        if key not in ("model", "permanent_impact"):
+            np.testing.assert_array_equal(np.ravel(getattr(game, key)), np.ravel(value))
+    for k, population in enumerate(document.get("population", ())):
+        for key in set(population) & set(PREFERENCES):
+            assert getattr(game, key)[k] == population[key]
+    if "desk" in document:
+        assert game.price == document["desk"]["price"]
+        assert abs(game.inventory_mean[0]) == document["order"]["shares"]
+
+
+@pytest.mark.parametrize("name", ["market.toml", "released/v2-desk.toml"])
+def test_a_damaged_scenario_is_read_as_it_stands_or_refused(name, tmp_path):
+    text, path = re.sub(r" *#.*", "", (DATA / name).read_text()), tmp_path / "scenario.toml"
+    ways, read = (damage.flipped, damage.cut, damage.swapped, damage.swapped_lines), 0
+    for data in damage.versions(text.encode(), 75, ways):
+        path.write_bytes(data)
+        with contextlib.suppress(mfgjax.InputError):
+            check_against_its_text(mfgjax.load(path), tomllib.loads(data.decode("cp1252")))
+            read += 1
+    assert 10 < read < 200
+
+
+@pytest.mark.parametrize("shares", ["1e-320", "9" * 5000, "[" * 300 + "]" * 300], ids=len)
+def test_an_absurd_number_in_a_scenario_is_refused(shares, tmp_path):
+    (path := tmp_path / "desk.toml").write_text(desks.text(("500_000", shares)))
+    with pytest.raises(mfgjax.InputError):
+        mfgjax.load(path)
