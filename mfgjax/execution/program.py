@@ -88,18 +88,24 @@ class Program(NamedTuple):
         sense = np.array([0] * len(unit) + [_EQUALITY * limits.finishes], np.intc)
 
         solver = daqp.Model()
-        solver.setup(hessian, linear[0], weights[None], upper[0], lower[0], sense)
+        status, _ = solver.setup(hessian, linear[0], weights[None], upper[0], lower[0], sense)
+        _require(status >= 0, status)
         wanted = np.empty_like(linear)
         for path in range(len(held)):
-            solver.update(f=linear[path], bupper=upper[path], blower=lower[path])
+            status = solver.update(f=linear[path], bupper=upper[path], blower=lower[path])
+            _require(status >= 0, status)  # Or it would solve the last path's program again.
             x, _, status, found = solver.solve()
-            if status < 1:
-                raise SolverError(
-                    f"no plan within the limits was found (DAQP's status is {status}): widen "
-                    "max_rate a little, or check the game's units"
-                )
+            _require(status >= 1, status)
             wanted[path] = x + found["lam"][:-1]  # A multiplier says how hard its bound presses.
         return wanted * unit
+
+
+def _require(succeeded: bool, status: int) -> None:
+    if not succeeded:
+        raise SolverError(
+            f"no plan within the limits was found (DAQP's status is {status}): widen max_rate a "
+            "little, or check the game's units"
+        )
 
 
 def _overshoots(limits: Limits, held: Amounts, trades: Float[np.ndarray, "P N"]) -> np.ndarray:
