@@ -7,11 +7,14 @@ from typing import Any
 
 from mfgjax.foundations.errors import InputError
 
+#: Where a launcher puts the number of processes, this one's rank, and its rank on this host.
+_OPEN_MPI = "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_RANK"
+_SLURM = "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID"
 
-def _open_mpi() -> list[int] | None:
-    """The number of processes, this one's rank and its rank on this host, under `mpirun`."""
-    found = [os.environ.get(f"OMPI_COMM_WORLD_{name}") for name in ("SIZE", "RANK", "LOCAL_RANK")]
-    return [int(x) for x in found if x] if all(found) else None
+
+def _launched(variables: tuple[str, ...]) -> list[int] | None:
+    found = [os.environ.get(name, "") for name in variables]
+    return list(map(int, found)) if all(map(str.isdecimal, found)) else None
 
 
 def _local_devices(text: str | None) -> list[int] | None:
@@ -22,13 +25,17 @@ def _local_devices(text: str | None) -> list[int] | None:
 
 def _by_hand(options: argparse.Namespace, devices: list[int] | None) -> dict[str, Any]:
     address, count, rank = options.coordinator, options.processes, options.process_id
-    if count is None and rank is None and (launched := _open_mpi()):
-        count, rank, devices = *launched[:2], devices or launched[2:]
+    if count is None and rank is None and (launched := _launched(_OPEN_MPI)):
+        count, rank, _ = launched
     if count is None or rank is None or not 0 <= rank < count or ":" not in (address or ""):
         raise InputError(
             "--coordinator HOST:PORT, --processes N and --process-id from 0 to N - 1 go together"
         )
+    for launched in map(_launched, (_OPEN_MPI, _SLURM)):
+        if launched and launched[:2] == [count, rank] and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
+            devices = devices or launched[2:]
     return {
+        "cluster_detection_method": "deactivate",  # Or JAX would look for one all the same.
         "coordinator_address": address,
         "coordinator_bind_address": address,  # Left alone, it would listen on every interface.
         "num_processes": count,
@@ -47,7 +54,7 @@ def arguments(options: argparse.Namespace) -> dict[str, Any] | None:
             raise InputError("--local-devices needs --coordinator or --distributed")
         return None
     found: dict[str, Any] = {"local_device_ids": devices}
-    if _open_mpi() and "OMPI_MCA_orte_hnp_uri" not in os.environ:  # From version 5 it has none.
+    if _launched(_OPEN_MPI) and "OMPI_MCA_orte_hnp_uri" not in os.environ:  # Version 5 has none.
         if importlib.util.find_spec("mpi4py") is None:
             raise InputError(
                 "Open MPI 5 does not tell its processes where the first one is: install mpi4py, "

@@ -12,7 +12,8 @@ jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", int(count))
 if cluster:
     address = f"127.0.0.1:{cluster[0]}"
-    jax.distributed.initialize(address, 2, int(cluster[1]), coordinator_bind_address=address)
+    alone = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
+    jax.distributed.initialize(address, 2, int(cluster[1]), **alone)
 
 import numpy as np  # noqa: E402
 
