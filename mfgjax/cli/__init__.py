@@ -3,13 +3,11 @@
 import argparse
 import functools
 import importlib
-import os
-import sys
 import warnings
 from collections.abc import Sequence
 
 import mfgjax
-from mfgjax.cli import interrupts
+from mfgjax.cli import console, interrupts
 from mfgjax.cli.output import Output, say
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 
@@ -69,13 +67,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     memory, and 130 after Ctrl-C. With no `arguments`, the command owns the process."""
     if arguments is None:
         interrupts.watch()
-    options = _parser().parse_args(arguments)
+    with console.forgiving():
+        return _status(_parser().parse_args(arguments))
+
+
+def _status(options: argparse.Namespace) -> int:
     try:
         _execute(options)
         return 0
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
     except KeyboardInterrupt:
         status, message = 130, "interrupted"
     except (InputError, SolverError) as error:

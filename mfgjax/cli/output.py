@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from mfgjax.cli import interrupts
+from mfgjax.cli.console import Forgiving
 from mfgjax.foundations import progress
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.strict_json import for_json
@@ -64,8 +65,7 @@ class Output:
 
     def keep_libraries_off_stdout(self) -> None:
         """JAX's collectives announce their connections there, which would spoil the JSON."""
-        sys.stdout.flush()
-        self.stream = open(os.dup(1), "w", encoding=sys.stdout.encoding)  # noqa: SIM115
+        self.stream = Forgiving(os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding))
         os.dup2(2, 1)
 
     def file(self, name: str, write: Callable[[Path], object]) -> None:
@@ -120,10 +120,4 @@ class Output:
 
         if self.leads:
             texts = (part if isinstance(part, str) else as_text(part) for part in parts if part)
-            text = as_json(data) if self.json else "\n\n".join(texts)
-            encoding = self.stream.encoding or "utf-8"
-            try:
-                print(text.encode(encoding, "backslashreplace").decode(encoding), file=self.stream)
-                self.stream.flush()
-            except BrokenPipeError:  # As after `| head`. The files are still wanted.
-                os.dup2(os.open(os.devnull, os.O_WRONLY), self.stream.fileno())
+            print(as_json(data) if self.json else "\n\n".join(texts), file=self.stream)
