@@ -1,31 +1,15 @@
-"""Setting JAX up for a command: precision, devices, the compilation cache and the cluster."""
+"""Setting JAX up for a command: precision, devices, the cache and the cluster."""
 
 import argparse
-import contextlib
-import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mfgjax.cli import cluster
+from mfgjax.cli import cache, cluster
 from mfgjax.cli.output import Output, stage
 from mfgjax.foundations.errors import InputError
 
 if TYPE_CHECKING:
     from mfgjax.io.scenario import Scenario
     from mfgjax.solver import Equilibrium
-
-
-def _use_cache() -> None:
-    import jax
-
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    with contextlib.suppress(OSError, RuntimeError):  # Without a cache, runs are only slower.
-        if not folder:
-            folder = str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mfgjax"))
-        if "://" not in folder:  # JAX opens a URL itself.
-            Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def start(options: argparse.Namespace, output: Output) -> None:
@@ -37,7 +21,7 @@ def start(options: argparse.Namespace, output: Output) -> None:
     jax.config.update("jax_enable_x64", options.precision == "float64")
     if options.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
-    _use_cache()
+    cache.turn_on()
     if "coordinator" in options and cluster.join(options):
         output.keep_libraries_off_stdout()
     if options.device == "gpu" and jax.default_backend() != "gpu":

@@ -12,7 +12,7 @@ import pytest
 from games import REFERENCE, load
 
 import mfgjax
-from mfgjax.cli import _parser, cluster, runtime
+from mfgjax.cli import _parser, cache, cluster
 from mfgjax.studies import sweep
 
 
@@ -94,6 +94,6 @@ def test_a_cache_at_a_url_stays_there(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket/cache")
     monkeypatch.setattr(jax.config, "update", settings.__setitem__)
-    runtime._use_cache()
+    cache.turn_on()
     assert settings["jax_compilation_cache_dir"] == "gs://bucket/cache"
     assert not list(tmp_path.iterdir())
