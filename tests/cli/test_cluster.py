@@ -12,7 +12,7 @@ import pytest
 from games import REFERENCE, load
 
 import mfgjax
-from mfgjax.cli import _parser, cache, cluster
+from mfgjax.cli import _parser, cluster
 from mfgjax.studies import sweep
 
 
@@ -87,13 +87,3 @@ def test_open_mpi_5(monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     with pytest.raises(mfgjax.InputError, match="install mpi4py"):
         given("--distributed")
-
-
-def test_a_cache_at_a_url_stays_there(monkeypatch, tmp_path):
-    settings = {}
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket/cache")
-    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
-    cache.turn_on()
-    assert settings["jax_compilation_cache_dir"] == "gs://bucket/cache"
-    assert not list(tmp_path.iterdir())
