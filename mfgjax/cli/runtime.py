@@ -36,10 +36,10 @@ def key(options: argparse.Namespace) -> Any:
     import jax
     import numpy as np
 
-    from mfgjax.foundations import checks
+    from mfgjax.foundations import checks, seeds
 
     seed = checks.count("--seed", options.seed, 0, 2**32 - 1)
-    return jax.random.wrap_key_data(jax.device_put(np.array([0, seed], np.uint32)))
+    return seeds.key_from(jax.device_put(np.array([0, seed], np.uint32)))
 
 
 class Job(NamedTuple):

@@ -23,6 +23,7 @@ from mfgjax.execution.tariff import Tariff
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import standard_error
 from mfgjax.foundations.errors import SolverError
+from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import without
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, rules
@@ -100,7 +101,7 @@ def schedule(
         (True, -100.0)
     """
     eq = ready(eq)
-    key = checks.random_key(key)
+    key = random_key(key)
     paths = checks.count("paths", paths, 2)
     hours = order_hours(clock, eq.game)
     if lot is not None:

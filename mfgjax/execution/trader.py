@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from mfgjax.execution.agent import Agent, in_numpy
@@ -11,6 +10,7 @@ from mfgjax.execution.limits import ROUNDING, Limits
 from mfgjax.execution.planner import Plan, Planner, Position
 from mfgjax.execution.tariff import Tariff
 from mfgjax.foundations import checks
+from mfgjax.foundations.seeds import random_key
 from mfgjax.market import ledger
 from mfgjax.market.replay import Replay
 from mfgjax.solver import Equilibrium
@@ -38,7 +38,7 @@ class Terms(NamedTuple):
         tariff = Tariff.of(agent, self.exponent, self.spread)
         if tariff.is_linear and not limits.exist:
             return Planner.of(agent, limits, tariff, None)
-        sample = Free.for_forecast(eq, k, jax.random.key(0), _PATHS, None)
+        sample = Free.for_forecast(eq, k, random_key(0), _PATHS, None)
         return Planner.of(agent, limits, tariff, sample)
 
 

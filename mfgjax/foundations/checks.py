@@ -189,18 +189,3 @@ def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int
     if not least <= int(value) <= most:
         raise InputError(f"{name} = {value} must be between {least} and {most:,}")
     return int(value)
-
-
-def random_key(key: Any) -> Array:
-    """A JAX key of either kind, or a whole number as its seed."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if isinstance(key, numbers.Integral):
-        return jax.random.key(count("key", key, -(2**63), 2**63 - 1))
-    if isinstance(key, jax.Array | np.ndarray) and dtype is not None:
-        if shape == () and jax.numpy.issubdtype(dtype, jax.dtypes.prng_key):
-            return jax.numpy.asarray(key)
-        if shape == () and jax.numpy.issubdtype(dtype, np.integer):
-            return jax.random.key(key)
-        if shape == (2,) and dtype == np.uint32:
-            return jax.random.wrap_key_data(jax.numpy.asarray(key))
-    raise InputError(f"key = {show(key)} must be a whole number, or one JAX random key")

@@ -3,6 +3,7 @@
 from jaxtyping import Array
 
 from mfgjax.foundations import checks, progress as bars
+from mfgjax.foundations.seeds import random_key
 from mfgjax.io.scenario import load
 from mfgjax.studies import experiments
 from mfgjax.studies.experiments import MarketPath, MethodErrors, Trends
@@ -38,7 +39,7 @@ def reproduce(
         >>> type(mfgjax.reproduce(2, key=0)).__name__
         'MarketPath'
     """
-    number, key = checks.count("experiment", experiment, 1, 3), checks.random_key(key)
+    number, key = checks.count("experiment", experiment, 1, 3), random_key(key)
     gaps = experiments.GAPS
     with bars.bar(f"experiment {number}", len(gaps) if number == 3 else 1, progress) as bar:
         if number == 1:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mfgjax.foundations import checks, memory, progress
 from mfgjax.foundations.arrays import Either, take
 from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.threads import in_parallel
 from mfgjax.foundations.tracing import compiled, compiled_if_traced, is_traced
 from mfgjax.linear import Mesh
@@ -83,7 +84,7 @@ class Sampler(NamedTuple):
     def of(key: Any, paths: Any, devices: Any = None, label: str | None = None) -> "Sampler":
         """From a user's arguments."""
         paths = checks.count("paths", paths, 2)
-        return Sampler(checks.random_key(key), paths, Layout.of(devices), label)
+        return Sampler(random_key(key), paths, Layout.of(devices), label)
 
     def sampling(self, mesh: Mesh, numbers: int, large: bool = False) -> Sampling:
         """For a simulation that holds so many `numbers` for each path and visit."""

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float, Int
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Labels, Part, Table, long, with_their_errors
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
@@ -162,7 +163,7 @@ def simulate_players(
         (30,)
     """
     eq = ready(eq)
-    key = checks.random_key(key)
+    key = random_key(key)
     paths = checks.count("paths", paths)
     keep = checks.count("keep", keep, 0, paths)
     counts = headcount.whole_counts(eq.game, agents)

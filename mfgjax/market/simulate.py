@@ -17,6 +17,7 @@ from mfgjax.foundations.arrays import Either, Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import applied
+from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import Table
 from mfgjax.foundations.tracing import compiled, concrete, scan_small_steps
 from mfgjax.game import Game
@@ -128,7 +129,7 @@ class Simulation(NamedTuple):
         devices: Sequence[Any] | None = None,
     ) -> "Simulation":
         eq = ready(eq)
-        sampler = Sampler(checks.random_key(key), checks.count("paths", paths), Layout.of(devices))
+        sampler = Sampler(random_key(key), checks.count("paths", paths), Layout.of(devices))
         return Simulation(eq, sampler, Measure.of(eq.game, under), regimes)
 
     def stored(self, steps: int | None, multiple: int = 1) -> Paths:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, epsilon, floats, take
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tracing import compiled
 from mfgjax.models import recorded
 from mfgjax.models.base import Memory, Model
@@ -37,7 +38,7 @@ def check_model(model: Model, *, horizon: float = 1.0, key: Array | int | None =
         >>> import mfgjax
         >>> mfgjax.check_model(mfgjax.load("market").market)
     """
-    key = jax.random.key(0) if key is None else checks.random_key(key)
+    key = random_key(0 if key is None else key)
     checks.positive("horizon", checks.array("horizon", horizon, ()))
     model = model.checked()
     faults = list(_shape_faults(model))

@@ -13,6 +13,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import in_precision, single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.seeds import key_from, random_key
 from mfgjax.foundations.tracing import by_shape, compiled, concrete
 from mfgjax.game import Game, editing, leaves, pace, rules
 from mfgjax.linear import System, Tracking, agent, riccati, traders
@@ -80,7 +81,7 @@ def solve(
     method = _checked(usual_method(game) if method is None else method)
     if tolerance is not None:
         checks.positive("tolerance", checks.array("tolerance", tolerance, ()))
-    key_data = _DEFAULT_KEY if key is None else jax.random.key_data(checks.random_key(key))
+    key_data = _DEFAULT_KEY if key is None else jax.random.key_data(random_key(key))
     layout = Layout.of(devices)
     game = editing.reviewed(leaves.settled(in_precision(game)))
     admissible = method.admits(game)
@@ -153,7 +154,7 @@ def _solve(
 ) -> dict[str, Any]:
     """The fields of an `Equilibrium` that take computing."""
     system = traders.means(game)
-    found = method.run(game, system, jax.random.wrap_key_data(jnp.asarray(key_data)), layout)
+    found = method.run(game, system, key_from(key_data), layout)
     error = found.error + riccati.flow_error(jax.lax.stop_gradient(system))
 
     has_pole = found.pole_interval[1] > 0
@@ -180,7 +181,7 @@ def table_for(eq: Equilibrium, system: System) -> G1Table:
     usual = _USUAL[usual_method(eq.game)]
     method = eq.method if isinstance(eq.method, LSMC | type(usual)) else usual.sized(eq.game, 0)
     if eq._regression is None or not isinstance(method, LSMC) or method.steps is None:
-        return method.run(eq.game, system, jax.random.wrap_key_data(eq.key_data), Layout()).table
+        return method.run(eq.game, system, key_from(eq.key_data), Layout()).table
     coupling = scheme.Coupling.of(system, grid.graded(eq.game.pace, method.steps, system.slices))
     passes = scheme.backward(system, coupling, eq._regression.on_grid(coupling.grid))
     return G1Table.of(coupling, passes.solution @ eq._regression.combinations, eq.table.basis)

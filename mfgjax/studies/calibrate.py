@@ -17,6 +17,7 @@ from mfgjax.foundations import checks, progress as bars
 from mfgjax.foundations.arrays import Either, floats, take, with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
@@ -198,7 +199,7 @@ def calibrate(
         >>> round(found.value["inventory_mean[sellers]"])
         127
     """
-    key = checks.random_key(key)
+    key = random_key(key)
     steps = None if steps is None else checks.count("steps", steps)
     iterations = checks.count("iterations", iterations, 1, 100_000)
     chosen = named.expand(game, parameters) if parameters or not tied else []

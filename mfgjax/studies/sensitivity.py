@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations import checks, progress as bars
+from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import Either, floats, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.seeds import key_from, random_key
 from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
 from mfgjax.foundations.threads import in_parallel
 from mfgjax.foundations.tracing import compiled
@@ -162,7 +163,7 @@ def sensitivity(
         >>> table.statistics[0], round(float(table.derivative[0, 0]))
         ('opening_rate[sellers]', 126)
     """
-    key = checks.random_key(key)
+    key = random_key(key)
     chosen = named.usual(game) if parameters is None else named.expand(game, parameters)
     chosen = named.continuous(game, chosen)
     if {parameter.name for parameter in chosen} >= set(named.COUNTS):
@@ -278,7 +279,7 @@ def _derivative(
 ) -> tuple[Samples, Float[Array, "S"], Samples]:
     """What `Study.sample` gives, and the samples' derivatives. Cloud 0 is that of `solve`."""
     other = jax.random.key_data(jax.random.fold_in(key, 1 + cloud))
-    solver_key = jax.random.wrap_key_data(jnp.where(cloud == 0, jax.random.key_data(key), other))
+    solver_key = key_from(jnp.where(cloud == 0, jax.random.key_data(key), other))
 
     def sample(shifts: dict[str, Array]) -> tuple[Array, tuple[Samples, Array]]:
         eq = study.solve(named.moved(game, shifts), solver_key)

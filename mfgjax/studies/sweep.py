@@ -16,6 +16,7 @@ from mfgjax.foundations.arrays import Either, floats, in_precision, take, with_f
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
 from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, Pace, pace, rules
@@ -133,7 +134,7 @@ def sweep(
         [-1170.0, -2370.0]
     """
     game = in_precision(game)
-    key = checks.random_key(key)
+    key = random_key(key)
     layout = Layout.of(devices)
     axes = _axes(game, grid)
     request = Request.of(game, statistics, functions)

@@ -7,7 +7,7 @@ import pytest
 from games import same
 
 import mfgjax
-from mfgjax.foundations.checks import random_key
+from mfgjax.foundations.seeds import random_key
 
 
 def test_a_whole_number_is_a_seed(solved):
