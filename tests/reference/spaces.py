@@ -96,6 +96,7 @@ class Collocation:
 
     def _across(self, matrices):
         """The product of a matrix on each axis."""
+        matrices = map(sparse.csr_array, matrices)
         return functools.reduce(functools.partial(sparse.kron, format="csr"), matrices)
 
     def _derivative(self, *coordinates):
