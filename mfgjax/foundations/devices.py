@@ -1,6 +1,7 @@
 """Laying paths, or games, across several devices."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import is_traced
 
 T = TypeVar("T")
 
@@ -25,6 +27,25 @@ class Layout(NamedTuple):
         if not listed or not all(isinstance(device, jax.Device) for device in devices):  # pyright: ignore
             raise InputError(f"devices = {devices!r} must be a list such as jax.devices()")
         return Layout(tuple(devices))
+
+    @contextlib.contextmanager
+    def holding(self, given: T) -> Iterator[T]:
+        """For a block that works on these devices alone, and on arrays that may lie on others."""
+        if not self.devices:
+            yield given
+            return
+        own = [device for device in self.devices if device.process_index == jax.process_index()]
+        with _without_a_mesh(), jax.default_device(own[0] if own else None):
+            yield jax.tree.map(self._received, given)
+
+    def _received(self, leaf: Any) -> Any:
+        if is_traced(leaf):
+            return jax.device_put(leaf, NamedSharding(self._mesh(), PartitionSpec()))
+        return _released(leaf)
+
+    def released(self, tree: T) -> T:
+        """A small result, no longer committed to these devices, so that it can meet any array."""
+        return jax.tree.map(_released, tree) if self.devices else tree
 
     def _mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("batch",))
@@ -62,3 +83,27 @@ class Layout(NamedTuple):
             local, mesh=self._mesh(), in_specs=batch, out_specs=batch, check_vma=False
         )
         return self.share(spread(stacked))
+
+
+def _released(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.Array) or is_traced(leaf) or not leaf.committed:
+        return leaf
+    if jax.numpy.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        data = _released(jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+    return jax.device_put(np.asarray(leaf))
+
+
+def _without_a_mesh() -> contextlib.AbstractContextManager:
+    """Set aside the user's `jax.set_mesh`, which would overrule the devices."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        return contextlib.nullcontext()
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # JAX allows that only when it is not tracing.
+        if mesh.are_all_axes_auto:
+            return contextlib.nullcontext()
+        raise InputError(
+            "under jit, vmap or grad, devices= cannot be used within jax.set_mesh: leave out either"
+        ) from None

@@ -108,7 +108,8 @@ def simulate(
         >>> mfgjax.simulate(eq, key=0).inventory.shape  # Paths, times and populations.
         (1000, 401, 2)
     """
-    return Simulation.of(eq, key, paths, under, regimes, devices).stored(steps)
+    with Layout.of(devices).holding((eq, key)) as (eq, key):
+        return Simulation.of(eq, key, paths, under, regimes, devices).stored(steps)
 
 
 class Simulation(NamedTuple):

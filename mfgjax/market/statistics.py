@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, library
+from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, with_errors, without
@@ -116,16 +117,17 @@ def statistics(
         >>> round(float(found.value["price_std"]), 2)
         0.05
     """
-    eq = ready(eq)
-    request = Request.of(eq.game, names, functions)
-    sampler = Sampler.of(key, paths, devices, "statistics" if progress else None)
-    counts = headcount.counts(eq.game, agents)
+    with Layout.of(devices).holding((eq, key)) as (eq, key):
+        eq = ready(eq)
+        request = Request.of(eq.game, names, functions)
+        sampler = Sampler.of(key, paths, devices, "statistics" if progress else None)
+        counts = headcount.counts(eq.game, agents)
 
-    def run(steps: int) -> tuple[Estimate, dict[str, Array]]:
-        found = _by_name(*request.sample(eq, counts, steps, sampler), request)
-        return found, found.excess
+        def run(steps: int) -> tuple[Estimate, dict[str, Array]]:
+            found = _by_name(*request.sample(eq, counts, steps, sampler), request)
+            return found, found.excess
 
-    found, status = stepping.judged(eq, steps, request.usual_steps(eq.game), run)
+        found, status = stepping.judged(eq, steps, request.usual_steps(eq.game), run)
     for name, value in found.value.items():
         if (seen := concrete(value)) is not None and not np.isfinite(seen).all():
             remedy = "check that function" if name not in KNOWN else "use more steps, or float64"

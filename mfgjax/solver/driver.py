@@ -91,7 +91,9 @@ def solve(
 
     def attempt(game: Game, level: int) -> Equilibrium:
         sized = _sized(game, method, level, layout)
-        found = _solve(game, key_data, admissible, accepted, sized, layout)
+        with layout.holding((game, key_data, admissible)) as given:
+            game = given[0]
+            found = layout.released(_solve(*given, accepted, sized, layout))
         return Equilibrium(game=game, method=sized, tolerance=accepted, **found)
 
     eq = _refined(attempt, game, tolerance, may_grow=method._may_grow(game))

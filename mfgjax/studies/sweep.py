@@ -151,7 +151,8 @@ def sweep(
     automatic = not isinstance(method, Method) or method._may_grow(game)
     fastest = _fastest(named.shiftable(game, list(axes)), axes, automatic)
     game = with_fields(named.freed(game, list(axes)), pace=fastest)
-    eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
+    with layout.holding((game, key)) as (game, key):
+        eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
     game = named.shiftable(game, list(axes))
     study = Study.of(eq, request, paths)
     points = list(itertools.product(*axes.values()))
@@ -159,7 +160,8 @@ def sweep(
 
     def computed(some: list[tuple]) -> list[list[float]]:
         padded = [_shifts(game, axes, x) for x in some + some[-1:] * (width - len(some))]
-        return _rows(game, padded, key, study, layout, steps)[: len(some)]
+        with layout.holding(game) as held:
+            return _rows(held, padded, key, study, layout, steps)[: len(some)]
 
     rows = _journal.restore(stated, lambda i: computed([points[i]])[0]) if _journal else []
     with bars.bar("sweep", len(points), progress, done=len(rows)) as bar:

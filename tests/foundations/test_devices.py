@@ -40,6 +40,12 @@ def test_one_device_agrees_with_two_processes_of_two_devices():
         np.testing.assert_allclose(other, one, rtol=1e-7)
 
 
+def test_results_pass_between_devices_and_meshes():
+    subprocess.run(
+        [sys.executable, SCRIPT.with_name("between_devices.py")], check=True, timeout=600
+    )
+
+
 def test_batching_across_time_changes_only_rounding(solved):
     """This model's filter depends on t, so it has a regression for every step."""
     eq = solved("gaussian")

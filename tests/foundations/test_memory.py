@@ -1,5 +1,6 @@
 """Whose memory is asked. The GPUs here are stand-ins that only report theirs."""
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -54,6 +55,7 @@ def test_work_on_the_host_does_not_ask_a_gpu(monkeypatch):
 def test_each_call_asks_the_devices_that_it_was_given(monkeypatch, solved):
     eq, full = solved("market"), Layout((Gpu(0),))
     monkeypatch.setattr(Layout, "of", lambda _: full)
+    monkeypatch.setattr(Layout, "holding", lambda _, given: contextlib.nullcontext(given))
     monkeypatch.setattr(memory, "_SMALL", 0)
     for call in (
         lambda: mfgjax.solve(eq.game),
