@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 
 # The tests that compile least for what they cover.
-QUICK := tests/io tests/prices tests/game tests/linear tests/test_imports.py \
+QUICK := tests/io tests/plots tests/prices tests/game tests/linear tests/test_imports.py \
 	tests/solver/test_solver.py tests/solver/test_grid.py tests/execution/test_live.py \
 	tests/market/test_estimates.py tests/market/test_ledger.py tests/market/test_noise.py \
 	tests/market/test_published.py tests/foundations/test_text.py

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from mfgjax.foundations.arrays import floats
 from mfgjax.game import State
 from mfgjax.market.simulate import simulate
-from mfgjax.plots.style import colour, finish, panels, plain
+from mfgjax.plots.key import Key
+from mfgjax.plots.style import finish, panels
 from mfgjax.solver import Equilibrium
 from mfgjax.solver.equilibrium import evaluate
 
@@ -34,14 +35,15 @@ def equilibrium(eq: Equilibrium) -> Figure:
     rates = np.where(np.asarray(strange)[..., None], np.nan, rates)
 
     figure, (by_price, by_belief) = panels(2, 5.2, 3.8)
-    for k, name in enumerate(eq.game.names):
-        style = {"color": colour(k), "label": plain(name), "marker": "."}
-        by_price.plot(prices[0], rates[0, :, k], **style)
-        by_belief.plot(filters[1, :, k, j], rates[1, :, k], **style)
+    key = Key(eq.game.names)
+    for k in range(eq.game.size):
+        key.plot(by_price, k, prices[0], rates[0, :, k], marker=".")
+        key.plot(by_belief, k, filters[1, :, k, j], rates[1, :, k], marker=".")
     by_price.ticklabel_format(axis="x", useOffset=False)
     by_price.locator_params(axis="x", nbins=6)
     finish(by_price, "rate (buying is positive)", "un-impacted price")
     memory = "signal 0" if eq.game.market._is_observed else "own filter"
     finish(by_belief, "rate", f"own probability of regime {j}" if regimes else memory)
     figure.suptitle(f"Rates at time {paths.time[step]:.3g}, at the mean inventories", fontsize=10)
+    key.draw(figure)
     return figure

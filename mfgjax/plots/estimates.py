@@ -25,8 +25,9 @@ class _Panel(NamedTuple):
 
 
 def _drawn(each: list[_Panel], ax: Any) -> Figure:
-    rows = max(len(panel.labels) for panel in each)
-    figure, places = panels(len(each), 6 if len(each) == 1 else 3.9, 1.1 + 0.3 * rows, ax)
+    each = sorted(each, key=lambda panel: -len(panel.labels))  # So that tall ones share a row.
+    heights = [1.1 + 0.3 * len(panel.labels) for panel in each]
+    figure, places = panels(len(each), 6 if len(each) == 1 else 3.9, heights, ax)
     for axes, (title, labels, value, error) in zip(places, each, strict=True):
         value, error = np.broadcast_arrays(np.ravel(value), np.ravel(error))
         known = np.where(np.isfinite(error), error, 0.0)
@@ -56,7 +57,7 @@ def scores(found: Mapping[str, Score], ax: Any = None) -> Figure:
 
 def calibration(found: Calibration, ax: Any = None) -> Figure:
     errors = found.standard_error
-    each = [_Panel("estimate", [name], x, errors[name]) for name, x in found.value.items()]
+    each = [_Panel(plain(name), ["estimate"], x, errors[name]) for name, x in found.value.items()]
     return _drawn(each, ax)
 
 

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from mfgjax.fitting.result import Fit
 from mfgjax.foundations.tables import cell
-from mfgjax.plots.style import colour, finish, legend_above, new_figure, plain
+from mfgjax.plots.style import colour, finish, legend_above, new_figure, palette, plain
 
 
 def _regimes(axes: Any, result: Fit, shown: np.ndarray) -> None:
     labels = [f"regime {j}" for j in range(result.beliefs.shape[1])]
-    axes.stackplot(shown, result.beliefs[shown].T, labels=labels, alpha=0.7, lw=0)
+    axes.stackplot(shown, result.beliefs[shown].T, labels=labels, colors=palette(), alpha=0.7, lw=0)
     axes.set_ylim(0, 1)
     finish(axes, "filtered probability", "time")
 
@@ -21,7 +21,8 @@ def _regimes(axes: Any, result: Fit, shown: np.ndarray) -> None:
 def _signals(axes: Any, result: Fit, shown: np.ndarray) -> None:
     for j, (name, values) in enumerate(zip(result.signals, result.beliefs.T, strict=True)):
         standard = (values[shown] - values.mean()) / values.std()
-        axes.plot(shown, standard, color=colour(j), lw=0.6, label=plain(name))
+        label = plain(name) if len(result.signals) <= len(palette()) else None
+        axes.plot(shown, standard, color=colour(j), lw=0.6, label=label)
     finish(axes, "signal, in standard deviations", "time")
 
 

@@ -13,23 +13,25 @@ from mfgjax.game import rules
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
 from mfgjax.market.replay import Replay
-from mfgjax.plots.style import colour, finish, legend_above, new_figure, panels, plain
+from mfgjax.plots.key import Key
+from mfgjax.plots.style import colour, finish, legend_above, new_figure, panels
 from mfgjax.studies.experiments import MarketPath
 
-_MOST_DRAWN = 40  # Agents of a population.
+_MOST_DRAWN, _MOST_IN_ALL = 40, 120  # Agents of a population, and of a figure.
+_MOST_GREYS = 4  # That can be told apart. Of more signals, only the first and the last are named.
 _LIGHTEST = 0.65  # Of the greys, where 1 is white.
 _BAR = 0.15  # The height of the largest liquidity, as a fraction of its panel's.
 
 
 def _beliefs(
-    axes: Any, names: Sequence[str], regimes: bool, time: Any, beliefs: Float[np.ndarray, "T K D"]
+    axes: Any, key: Key, regimes: bool, time: Any, beliefs: Float[np.ndarray, "T K D"]
 ) -> None:
-    size = beliefs.shape[-1]
+    _, populations, size = beliefs.shape
     shown = [size - 1, 0] if regimes and size > 2 else [size - 1] if regimes else [0]
-    for k, name in enumerate(names):
+    for k in range(populations):
         for j, style in zip(shown, ("-", ":"), strict=False):
-            label = plain(name) + (f", regime {j}" if len(shown) > 1 else "")
-            axes.plot(time, beliefs[:, k, j], style, color=colour(k), lw=1.1, label=label)
+            kind = f"regime {j}" if len(shown) > 1 else ""
+            key.plot(axes, k, time, beliefs[:, k, j], kind, ls=style, lw=1.1)
     if regimes:
         axes.set_ylim(-0.03, 1.03)
     finish(axes, "filter" if len(shown) > 1 or not regimes else f"P(regime {size - 1})")
@@ -39,7 +41,8 @@ def _signals(axes: Any, time: Any, signals: Float[np.ndarray, "T S"]) -> None:
     """In greys, since the colours are the populations'."""
     greys = np.linspace(0, _LIGHTEST, signals.shape[1])
     for j, (values, grey) in enumerate(zip(signals.T, greys, strict=True)):
-        axes.plot(time, values, color=str(grey), lw=1, label=f"signal {j}")
+        is_named = len(greys) <= _MOST_GREYS or j in (0, len(greys) - 1)
+        axes.plot(time, values, color=str(grey), lw=1, label=f"signal {j}" if is_named else None)
     finish(axes, "signal")
 
 
@@ -60,28 +63,31 @@ def _liquidity(axes: Any, time: Any, curve: Any) -> None:
         axes.fill_between(time, heights, step="post", lw=0, **style)
 
 
-def _targets(
-    axes: Any, time: Any, targets: Float[Either, "T K"] | None, names: Sequence[str]
-) -> None:
+def _targets(axes: Any, key: Key, time: Any, targets: Float[Either, "T K"] | None) -> None:
     """Those that are not simply zero."""
     for k, target in enumerate(() if targets is None else np.asarray(targets).T):
         if target.any():
-            axes.plot(
-                time, target, ":", color=colour(k), lw=1.8, label=f"{plain(names[k])}: target"
-            )
+            key.plot(axes, k, time, target, "target", ls=":", lw=1.8)
 
 
-def _inventories(axes: Any, paths: Paths, agents: Sequence[np.ndarray], realised: bool) -> None:
+def _agents(axes: Any, key: Key, k: int, time: Any, held: Float[np.ndarray, "T A"]) -> None:
+    """Faintly, and fewer of each population the more populations there are."""
+    drawn = min(_MOST_DRAWN, _MOST_IN_ALL // len(key.names))
+    axes.plot(time, held[:, :drawn], color=colour(k), lw=0.5, alpha=0.4)
+
+
+def _inventories(
+    axes: Any, key: Key, paths: Paths, agents: Sequence[np.ndarray], realised: bool
+) -> None:
     game, time = paths.game, np.asarray(paths.time)
     kind = "mean" if game.players == rules.FINITE else "mean field"
-    for k, (name, own) in enumerate(zip(game.names, agents, strict=True)):
-        axes.plot(time, own, color=colour(k), lw=0.5, alpha=0.4)
-        mean = np.asarray(paths.inventory)[0, :, k]
-        axes.plot(time, mean, color=colour(k), lw=2.2, label=f"{plain(name)}: {kind}", zorder=3)
+    for k, own in enumerate(agents):
+        _agents(axes, key, k, time, own)
+        key.plot(axes, k, time, np.asarray(paths.inventory)[0, :, k], kind, lw=2.2, zorder=3)
         if realised:
             label = None if k else "agents' means"
             axes.plot(time, own.mean(1), "--", color="k", lw=1, zorder=4, label=label)
-    _targets(axes, time, game._targets and game._targets.at(time / time[-1]), game.names)
+    _targets(axes, key, time, game._targets and game._targets.at(time / time[-1]))
     curve = np.asarray(game.liquidity)
     _liquidity(axes, np.linspace(0, time[-1], len(curve) + 1), np.append(curve, curve[-1]))
     finish(axes, "inventory", "time")
@@ -95,17 +101,14 @@ def market(
 ) -> Figure:
     """The first path. `agents` has each population's inventories, and `price` may replace S."""
     game, time = paths.game, np.asarray(paths.time)
-    figure = new_figure(11, 5.6)
-    figure.set_layout_engine("none")  # Fixed margins halve the time that drawing takes.
-    cells = figure.add_gridspec(
-        3, 2, left=0.07, right=0.98, top=0.93, bottom=0.09, wspace=0.2, hspace=0.3
-    )
-    _inventories(figure.add_subplot(cells[:, 0]), paths, agents, realised)
+    figure, key = new_figure(11, 5.6), Key(game.names)
+    cells = figure.add_gridspec(3, 2)
+    held = figure.add_subplot(cells[:, 0])
     prices, filters, ratios = (figure.add_subplot(cells[row, 1]) for row in range(3))
+    _inventories(held, key, paths, agents, realised)
     for k in range(min(game.size - 1, 1), game.size):
-        label = f"{plain(game.names[k])} against {plain(game.names[0])}"
         ratio = np.asarray(paths.likelihood_ratio)[0, :, k]
-        ratios.plot(time, ratio, color=colour(k), lw=1.1, label=label)
+        key.plot(ratios, k, time, ratio, f"against {key.names[0]}", lw=1.1)
 
     shown = paths.unimpacted_price, paths.price, paths.displacement
     unimpacted, usual, displacement = (np.asarray(x)[0] for x in shown)
@@ -120,18 +123,18 @@ def market(
             beside.step(time, regime, where="post", color="C3", lw=1, alpha=0.6)
             beside.set_yticks(range(regime.max() + 1))
             beside.set_ylabel("regime", color="C3")
-            cells.update(right=0.95)
     finish(prices, "price")
     beliefs = np.asarray(paths.beliefs)[0]
     if game.market._is_observed:
         _signals(filters, time, beliefs[:, 0])
     else:
-        _beliefs(filters, game.names, game.market._regimes() > 0, time, beliefs)
+        _beliefs(filters, key, game.market._regimes() > 0, time, beliefs)
     finish(ratios, "likelihood ratio Z", "time")
     for axes in (prices, filters):
         axes.tick_params(labelbottom=False)
-    for axes in (prices, filters, ratios):
+    for axes in (held, prices, filters, ratios):
         legend_above(axes)
+    key.draw(figure)
     return figure
 
 
@@ -161,21 +164,25 @@ def players(result: Players) -> Figure:
     """The first path that was kept."""
     figure, (held, prices) = panels(2, 5.5, 4)
     time, population = np.asarray(result.time), np.asarray(result.population)
-    for k, name in enumerate(result.names):
+    key = Key(result.names)
+    for k in range(len(result.names)):
         own = np.asarray(result.inventory)[0][:, population == k]
         if own.size:
-            held.plot(time, own[:, :_MOST_DRAWN], color=colour(k), lw=0.5, alpha=0.4)
-            held.plot(time, own.mean(1), color=colour(k), lw=2.2, label=f"{plain(name)}: mean")
-    _targets(held, time, result._target, result.names)
+            _agents(held, key, k, time, own)
+            key.plot(held, k, time, own.mean(1), "mean", lw=2.2, zorder=3)
+    _targets(held, key, time, result._target)
     finish(held, "inventory", "time")
     _prices(prices, time, np.asarray(result.unimpacted_price)[0], np.asarray(result.price)[0], ())
     finish(prices, "price", "time")
+    for axes in (held, prices):
+        legend_above(axes)
+    key.draw(figure)
     return figure
 
 
 def replay(result: Replay) -> Figure:
     figure, time = new_figure(11, 7.5), np.asarray(result.time)
-    cells = figure.add_gridspec(3, 2)
+    key, cells = Key(result.names), figure.add_gridspec(3, 2)
     prices = figure.add_subplot(cells[0, :])
     filters, rates, held, profits = (
         figure.add_subplot(cells[i, j]) for i in (1, 2) for j in (0, 1)
@@ -188,21 +195,21 @@ def replay(result: Replay) -> Figure:
     if result._signal is not None:
         _signals(filters, time, np.asarray(result._signal))
     else:
-        _beliefs(filters, result.names, result._has_regimes, time, np.asarray(result.beliefs))
-    for k, name in enumerate(result.names):
-        rates.plot(time, np.asarray(result.rate)[:, k], color=colour(k), lw=1, label=plain(name))
+        _beliefs(filters, key, result._has_regimes, time, np.asarray(result.beliefs))
+    for k in range(len(result.names)):
+        key.plot(rates, k, time, np.asarray(result.rate)[:, k], lw=1)
         for axes, own, twap in (
             (held, result.inventory, result.twap_inventory),
             (profits, result.profit, result.twap_profit),
         ):
-            axes.plot(time, np.asarray(own)[:, k], color=colour(k), label=plain(name))
-            label = f"{plain(name)}: TWAP"
-            axes.plot(time, np.asarray(twap)[:, k], "--", color=colour(k), lw=1, label=label)
-    _targets(held, time, result.target, result.names)
+            key.plot(axes, k, time, np.asarray(own)[:, k])
+            key.plot(axes, k, time, np.asarray(twap)[:, k], "TWAP", ls="--", lw=1)
+    _targets(held, key, time, result.target)
     _liquidity(rates, time, result.liquidity)
     finish(rates, "rate")
     finish(held, "inventory", "time")
     finish(profits, "profit", "time")
     for axes in figure.axes:
         legend_above(axes)
+    key.draw(figure)
     return figure

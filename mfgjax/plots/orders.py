@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from mfgjax.execution.result import Schedule, against
 from mfgjax.foundations.units import time_of_day
 from mfgjax.game.liquidity import integrals
-from mfgjax.plots.style import colour, finish, legend_above, new_figure, plain
+from mfgjax.plots.style import finish, legend_above, legend_beside, new_figure, plain
 
 if TYPE_CHECKING:
     from mfgjax.execution.record import Backtest
@@ -69,7 +69,7 @@ def _costs(axes: Any, plan: Schedule) -> None:
         part = np.array([cost.parts[name] for cost in each.values()])
         if part.any():
             left, label = np.where(part > 0, above, below), name.replace("_", " ")
-            axes.barh(list(each), part, left=left, color=colour(i + 5), label=label)
+            axes.barh(list(each), part, left=left, color=f"C{i + 5}", label=label)
         above, below = above + np.maximum(part, 0), below + np.minimum(part, 0)
     means, errors = zip(*((x.mean, 2 * x.standard_error) for x in each.values()), strict=True)
     axes.errorbar(means, list(each), xerr=errors, fmt="ko", ms=4, label="total")
@@ -77,7 +77,7 @@ def _costs(axes: Any, plan: Schedule) -> None:
     axes.use_sticky_edges = False
     unit = "basis points" if plan.shortfall.notional else "currency"
     finish(axes, xlabel=f"expected shortfall{against(plan.benchmark)} ({unit})", legend=False)
-    axes.legend(fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    legend_beside(axes)
 
 
 def schedule(plan: Schedule) -> Figure:

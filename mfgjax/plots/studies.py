@@ -7,12 +7,30 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfgjax.market.nash import NashGap
-from mfgjax.plots.style import colour, finish, new_figure, panels, plain
+from mfgjax.plots.key import Key
+from mfgjax.plots.style import (
+    LEGEND,
+    colour,
+    finish,
+    legend_above,
+    legend_beside,
+    new_figure,
+    panels,
+    plain,
+)
+from mfgjax.solver import Status
 from mfgjax.studies.experiments import TRENDS, MethodErrors, Trends
 from mfgjax.studies.sensitivity import Sensitivity
 from mfgjax.studies.sweep import Sweep
 
 _BARS = 8
+#: How a sweep marks the points that it does not stand behind.
+_MARKS = {
+    Status.INACCURATE: ("X", "inaccurate"),
+    Status.POLE: ("^", "no equilibrium"),
+    Status.FAILED: ("s", "no finite answer"),
+}
+_FOOT = 0.04  # Of a panel's height. A point with no value is marked there.
 
 
 def sensitivity(result: Sensitivity, ax: Any = None) -> Figure:
@@ -39,6 +57,22 @@ def _band(axes: Any, x: Any, value: Any, error: Any, index: int, label: str | No
     axes.fill_between(x, value - 2 * error, value + 2 * error, color=colour(index), alpha=0.2, lw=0)
 
 
+def _marks(axes: Any, places: list[np.ndarray], value: np.ndarray, status: np.ndarray) -> None:
+    """On a curve or a heat map. They shrink on a fine grid, so as not to hide it."""
+    style = {"ls": "", "mfc": "w", "mec": "k", "mew": 0.6, "zorder": 3}
+    style["ms"] = np.clip(100 / max(status.shape), 2, 7)
+    for code, (marker, label) in _MARKS.items():
+        where = np.nonzero(status == code)
+        x, *y = (place[index] for place, index in zip(places, where, strict=True))
+        if not len(x):
+            continue
+        if y or code == Status.INACCURATE:
+            axes.plot(x, y[0] if y else value[where], marker=marker, label=label, **style)
+        else:
+            foot = axes.get_xaxis_transform()
+            axes.plot(x, [_FOOT] * len(x), marker=marker, label=label, transform=foot, **style)
+
+
 def sweep(result: Sweep, ax: Any = None) -> Figure:
     figure, each = panels(len(result.statistics), 4, 2.9, ax)
     names, values = [plain(name) for name in result.axes], list(result.axes.values())
@@ -53,10 +87,16 @@ def sweep(result: Sweep, ax: Any = None) -> Figure:
             figure.colorbar(axes.pcolormesh(*places, value.T, shading="nearest"), ax=axes)
             axes.set(xlabel=names[0], ylabel=names[1])
             axes.set_title(plain(result.statistics[i]), fontsize=10)
+        _marks(axes, places, value, result.status[order])
         axes.locator_params(nbins=5)
         for axis, place, x in zip((axes.xaxis, axes.yaxis), places, values, strict=False):
             if place is not x:
                 axis.set_ticks(place, [f"{one:g}" for one in x])
+    marks, labels = each[0].get_legend_handles_labels()
+    if marks and ax is None:
+        figure.legend(marks, labels, loc="outside upper center", ncols=3, **LEGEND)
+    elif marks:
+        ax.legend(fontsize=8)
     return figure
 
 
@@ -65,10 +105,12 @@ def nash(each: Sequence[NashGap], ax: Any = None) -> Figure:
     names, least = each[0].names, np.asarray(each[0].least_agents)
     agents = [float(np.sum(found.agents)) for found in each]
     gap, error = np.array([[x.gap, x.standard_error] for x in each]).swapaxes(0, 1)
-    figure, (axes,) = panels(1, 6.5, 4.4, ax)
-    for k, name in enumerate(names):
+    figure, (axes,) = panels(1, 7.5, 4.4, ax)
+    key = Key(names)
+    is_below = key.is_shared and ax is None  # A user's own figure gets nothing but these axes.
+    for k, name in enumerate(key.names):
         finite = np.isfinite(gap[:, k]) & (gap[:, k] > 0)
-        style = {"fmt": "o-", "ms": 4, "color": colour(k), "label": plain(name)}
+        style = {"fmt": "o-", "ms": 4, "color": colour(k), "label": None if is_below else name}
         axes.errorbar(np.array(agents)[finite], gap[finite, k], 2 * error[finite, k], **style)
     if np.isinf(gap).any():
         label = f"infinite below N = {max(least):.0f}"
@@ -79,7 +121,12 @@ def nash(each: Sequence[NashGap], ax: Any = None) -> Figure:
         axes.set_xticks([], minor=True)
     if np.any(np.isfinite(gap) & (gap > 0)):
         axes.set_yscale("log")
-    finish(axes, "gain from the best deviation", "agents, N")
+    finish(axes, "gain from the best deviation", "agents, N", legend=False)
+    if is_below:
+        legend_above(axes)
+        key.draw(figure)
+    else:
+        legend_beside(axes)
     return figure
 
 
