@@ -14,8 +14,8 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import PathLike, atomically
 
 #: Bytes that unpacking may add. Our own archives are not packed, so they open at any size.
-GROWTH_LIMIT = 200_000_000
-_COPIES = 2  # Of its arrays, that loading holds at once.
+GROWTH_LIMIT = 100_000_000
+_COPIES = 3  # Of its arrays, that loading holds at once.
 #: What zipfile, and NumPy's reader of headers, raise on damage.
 _DAMAGE = EOFError, OSError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error
 _BAD_HEADER = SyntaxError, TypeError, tokenize.TokenError

@@ -163,6 +163,8 @@ def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibri
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except MemoryError:
+        raise InputError(f"{path} is too large for the memory at hand") from None
     except (Damaged, LookupError, ValueError, TypeError, AttributeError):
         raise InputError(f"{path} is not a saved equilibrium, or is damaged") from None
 

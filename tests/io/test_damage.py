@@ -110,6 +110,12 @@ def test_an_outsized_archive_is_refused_from_its_headers(saved, tmp_path, monkey
     assert "at hand under ulimit" in refusal(zeros, zipfile.ZIP_STORED)
 
 
+def test_memory_that_runs_out_in_loading_is_named(saved, monkeypatch):
+    monkeypatch.setattr("mfgjax.io.store.floats", lambda _: np.empty(2**60, np.int8))
+    with pytest.raises(mfgjax.InputError, match="too large for the memory"):
+        mfgjax.load_equilibrium(saved)
+
+
 SWEEP = {"grid": {"kappa": [4.0, 5.0, 6.0, 7.0]}, "statistics": ["volume"], "paths": 64}
 ROWS = [[100 + k / 7, 0.3, 0.01, 1e-4, 0.0] for k in range(3)] + [[np.nan] * 4 + [2.0]]
 
