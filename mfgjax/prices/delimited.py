@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,6 +14,9 @@ from mfgjax.foundations.errors import InputError
 
 SIZE_LIMIT = 200_000_000
 _HEAD, _FOOT = 500, 50  # The lines in which headers and footers are sought.
+_WRAPPED = 20  # Lines that a row there may span.
+_OPENS_A_CELL = r'(?:^|[\t;|,]) *"(?:[^"]|"")*$'
+_CLOSES_A_CELL = r'(?:[^"]|"")*" *(?:[\t;|,]|$)'
 _SAMPLE = 250
 _SPACES = r"\s+"
 _MISSING = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "nat"}
@@ -34,7 +38,7 @@ class Sheet(NamedTuple):
 
     def find(self, wanted: str | int, option: str) -> int:
         """A column by its header, or by its position counted from 1."""
-        text = str(wanted).strip().casefold()
+        text = re.sub(r"\r\n?|\n", " ", composed(wanted)).strip().casefold()
         found = [i for i, names in enumerate(self.headers) if text in map(str.casefold, names)]
         if not found and text.isdecimal() and 1 <= int(text) <= len(self.headers):
             return int(text) - 1
@@ -44,6 +48,24 @@ class Sheet(NamedTuple):
             )
             raise InputError(f"{option} = {wanted!r} must name one column, or number it: {listed}")
         return found[0]
+
+
+def composed(text: str | int) -> str:
+    """Unicode can write an accent apart from its letter, as macOS does. Here the two are one."""
+    return unicodedata.normalize("NFC", str(text))
+
+
+def _join_wrapped_cells(lines: list[str]) -> None:
+    """The head is read a line at a time, and a quoted cell may span several. They keep their
+    numbers, as blank lines."""
+    for n in range(min(len(lines), _HEAD)):
+        if not (lines[n].count('"') % 2 and re.search(_OPENS_A_CELL, lines[n])):
+            continue
+        for end in range(n + 1, min(n + _WRAPPED, len(lines))):
+            row = " ".join(lines[n : end + 1])
+            if re.match(_CLOSES_A_CELL, lines[end]) and row.count('"') % 2 == 0:
+                lines[n : end + 1] = [row] + [""] * (end - n)
+                break
 
 
 def _fields(line: str, separator: str) -> list[str]:
@@ -80,7 +102,8 @@ def _separator(lines: list[str]) -> str:
 
 
 def split(text: str, separator: str | None = None) -> Sheet:
-    lines = text.split("\n")
+    lines = composed(text).split("\n")
+    _join_wrapped_cells(lines)
     filled = [(n, line) for n, line in enumerate(lines[:_HEAD]) if re.search(r"\w", line)]
     if not filled:
         raise InputError("it is empty")
@@ -88,7 +111,8 @@ def split(text: str, separator: str | None = None) -> Sheet:
     if separator is not None and separator != _SPACES and len(separator) != 1:
         raise InputError(f"separator = {separator!r} must be one character, or 'tab'")
     if not any(re.search(r"\d", line) for _, line in filled):
-        raise InputError(f"its first {_HEAD} lines hold no numbers")
+        where = f" in its first {_HEAD} lines" if len(lines) > _HEAD else ", only headers or text"
+        raise InputError(f"it holds no numbers{where}")
     separator = separator or _separator([line for _, line in filled if re.search(r"\d", line)])
     first, width, named = _top({n: _fields(line, separator) for n, line in filled}, separator)
     _blank_wide_footer(lines, width, separator)

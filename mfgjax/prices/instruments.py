@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.prices import columns, values, vocabulary
-from mfgjax.prices.delimited import NUMBER, Sheet, mostly, sample
+from mfgjax.prices.delimited import NUMBER, Sheet, composed, mostly, sample
 
 _MOST = 0.8  # The share of times that must follow a pattern.
 _SHARED = 0.2  # The share of rows at a repeated time that asks for an explanation.
@@ -45,7 +45,7 @@ def selected(
 ) -> tuple[Sheet, set[int]]:
     """The rows that `instrument` asks for, and the columns that it names."""
     allowed: dict[int, list[str]] = {}
-    for entry in map(str, [wanted] if isinstance(wanted, str | int) else wanted or []):
+    for entry in map(composed, [wanted] if isinstance(wanted, str | int) else wanted or []):
         holding = [i for i in range(len(sheet.headers)) if (sheet.cells[i] == entry).any()]
         if not holding and "=" in entry:
             name, entry = entry.split("=", 1)

@@ -211,6 +211,8 @@ def test_a_line_break_in_a_name_stays_in_its_cell(tmp_path):
     write_csv(tmp_path / "table.csv", {"na\rme": names, "value": [1, 2, 3, 4]})
     table = pd.read_csv(tmp_path / "table.csv")
     assert table.to_dict("list") == {"na\rme": names, "value": [1, 2, 3, 4]}
+    write_csv(tmp_path / "flow.csv", {"time": [0, 1], "price": [5, 6], "rate[a\rb]": [7, 8]})
+    assert read_flows(tmp_path / "flow.csv", ["a\rb"])["order_flow"].ravel().tolist() == [7, 8]
 
 
 @pytest.mark.parametrize(

@@ -298,3 +298,20 @@ def test_any_zone_of_the_database_is_read_wherever_it_is_named(read, zone, spell
         read({"time": wall, "close": PRICES}, timezone=name),
     ):
         assert list(found.index) == list(wall.tz_localize(zone))
+
+
+def test_a_quoted_cell_may_span_lines(read):
+    notes = ['first\nsecond "line"\n', 'a 5" disk', *["plain"] * 6]
+    table = {"time": seconds(8), "note": notes, "Close\nPrice": PRICES, "vol\n(lots)": 5}
+    assert list(read(table, price_column="Close Price")) == PRICES
+    with pytest.raises(mfgjax.InputError, match="line 13: 'none yet' in Close Price"):
+        read(table | {"Close\nPrice": [*PRICES[:7], "none yet"]}, price_column=3)
+    with pytest.raises(mfgjax.InputError, match="no numbers, only headers"):
+        read("time,close\n")
+
+
+def test_an_accent_may_stand_apart_from_its_letter(read):
+    one, apart = "Nestl\u00e9", "Nestle\u0301"
+    table = {"time": seconds(8), "symbol": [one, apart] * 4, apart: PRICES}
+    for name in (one, apart):
+        assert list(read(table, instrument=name, price_column=name)) == PRICES
