@@ -66,7 +66,7 @@ def in_headers(headers: list[str]) -> datetime.tzinfo | None:
     if "/" in text:
         places = "|".join(map(re.escape, _places()))
         pattern = rf"(?i:(?<![a-z])(?:{places})(?![a-z\d]))|{pattern}"
-    names = re.findall(pattern, text)
+    names = re.findall(pattern, text, re.MULTILINE)
     known = [name for name in names if not name.isalpha() or name.upper() in _REGIONS]
     return next(filter(None, (_named(name, literal=False) for name in known)), None)
 

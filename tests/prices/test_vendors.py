@@ -300,6 +300,12 @@ def test_any_zone_of_the_database_is_read_wherever_it_is_named(read, zone, spell
         assert list(found.index) == list(wall.tz_localize(zone))
 
 
+def test_a_zone_may_end_the_header_of_either_time_column(read):
+    wall = seconds(8)
+    found = read({"date_et": wall.date, "time": wall.time, "close": PRICES})
+    assert list(found.index) == list(wall.tz_localize("America/New_York"))
+
+
 def test_a_quoted_cell_may_span_lines(read):
     notes = ['first\nsecond "line"\n', 'a 5" disk', *["plain"] * 6]
     table = {"time": seconds(8), "note": notes, "Close\nPrice": PRICES, "vol\n(lots)": 5}
