@@ -3,6 +3,7 @@
 A few bytes of Parquet can stand for gigabytes, so its size is found before it is unpacked.
 """
 
+import csv
 import io
 import itertools
 from collections.abc import Iterable
@@ -81,13 +82,14 @@ def _bytes_in(cells: Any) -> int:
 def _as_text(file: Any) -> str:
     names = file.schema_arrow.names
     flat = list(dict.fromkeys(column.name for column in _flat_columns(file)))
-    text, done = io.StringIO(), 0
+    text, rows, letters = io.StringIO(), 0, 0
+    csv.writer(text, lineterminator="\n").writerow(names)
     for batch in file.iter_batches(max(_CELLS // max(len(names), 1), 1), columns=flat):
         table = batch.to_pandas(ignore_metadata=True, integer_object_nulls=True)
         for i, name in enumerate(names):
             if name not in flat:  # It keeps its place, since columns can be given by position.
                 table.insert(i, name, "", allow_duplicates=True)
-        table.to_csv(text, header=not done, index=False, lineterminator="\n")
-        done += len(table)
-        _require(text.tell() / done * file.metadata.num_rows)  # If the other rows are like these.
+        letters += text.write(table.to_csv(header=False, index=False, lineterminator="\n"))
+        rows += len(table)
+        _require(letters / max(rows, 1) * file.metadata.num_rows)  # If the rest are like these.
     return text.getvalue()

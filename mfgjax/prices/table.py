@@ -12,6 +12,7 @@ from mfgjax.prices.delimited import Sheet
 _UNKNOWN_ENCODING = (
     "its text is neither Unicode nor Windows-1252: set encoding, such as gbk, shift_jis or cp1251"
 )
+_FIRST_PAGE = b"PAR1\x15"  # How a Parquet file begins, even if it was cut short.
 _HEAD_BYTES = 4096
 #: Signs of Windows-1252 that no header holds, and that two-byte scripts turn into.
 _STRAY = "[\u0192\u02c6\u02dc\u2018\u201a-\u2026\u2030\u2039\u203a\u2122]"
@@ -22,7 +23,7 @@ def opened(
     data: bytes, separator: str | None, encoding: str | None, notes: list[str]
 ) -> Iterator[Sheet]:
     """The table. Text that could not be decoded is never shown, and takes the blame for errors."""
-    if data.startswith(b"PAR1\x15") or data[:4] == data[-4:] == b"PAR1":
+    if data.startswith(_FIRST_PAGE) or data[:4] == data[-4:] == b"PAR1":
         yield _parquet(data)
         return
     text = decode(data, encoding)

@@ -85,6 +85,18 @@ def test_damage_gives_no_raw_exception(path):
             assert list(mfgjax.read_prices(path)) == PRICES
 
 
+def test_a_file_with_no_prices_or_no_end_is_told_so(path):
+    table = pa.table({"ts": TIMES, "close": PRICES})
+    for empty in (table[:0], pa.table({"book": [[1, 2]] * 8})):
+        pq.write_table(empty, path)
+        with pytest.raises(mfgjax.InputError, match="holds no numbers"):
+            mfgjax.read_prices(path)
+    pq.write_table(table, path)
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(mfgjax.InputError, match="Parquet file that cannot be read"):
+        mfgjax.read_prices(path)
+
+
 def test_the_extra_is_named_if_it_is_missing(path, monkeypatch):
     pq.write_table(pa.table({"ts": TIMES, "close": PRICES}), path)
     monkeypatch.setitem(sys.modules, "pyarrow", None)
