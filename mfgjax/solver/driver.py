@@ -91,9 +91,8 @@ def solve(
 
     def attempt(game: Game, level: int) -> Equilibrium:
         sized = _sized(game, method, level, layout)
-        with layout.holding((game, key_data, admissible)) as given:
-            game = given[0]
-            found = layout.released(_solve(*given, accepted, sized, layout))
+        with layout.holding((game, key_data, admissible)) as (game, words, admitted):
+            found = layout.released(_solve(game, words, admitted, accepted, sized, layout))
         return Equilibrium(game=game, method=sized, tolerance=accepted, **found)
 
     eq = _refined(attempt, game, tolerance, may_grow=method._may_grow(game))
