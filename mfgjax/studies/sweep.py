@@ -130,7 +130,7 @@ def sweep(
         >>> game = mfgjax.load("market")
         >>> grid = {"inventory_mean[sellers]": [100, 200]}
         >>> found = mfgjax.sweep(game, grid, key=0, statistics=["opening_rate"], paths=2)
-        >>> [round(rate, -1) for rate in found.value[:, 0].tolist()]
+        >>> found.value[:, 0].round(-1).tolist()
         [-1170.0, -2370.0]
     """
     game = in_precision(game)
