@@ -18,6 +18,10 @@ UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 def turn_on() -> None:
     import jax
 
+    if jax.process_count() > 1 and jax.default_backend() == "cpu":
+        # In JAX 0.12, such processes wait for each other for ever once one has a cached program.
+        jax.config.update("jax_enable_compilation_cache", False)
+        return
     named = _named_place()
     with contextlib.suppress(OSError, RuntimeError):  # Without a cache, runs are only slower.
         if "://" in named:  # JAX would hand it to the GPU's autotuner too, which opens no URL.

@@ -21,9 +21,9 @@ def start(options: argparse.Namespace, output: Output) -> None:
     jax.config.update("jax_enable_x64", options.precision == "float64")
     if options.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
-    cache.turn_on()
     if "coordinator" in options and cluster.join(options):
         output.keep_libraries_off_stdout()
+    cache.turn_on()
     if options.device == "gpu" and jax.default_backend() != "gpu":
         raise InputError(
             "--device gpu: JAX finds no GPU. Install the cuda12 or cuda13 extra and check "

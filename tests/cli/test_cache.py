@@ -76,6 +76,12 @@ def test_only_our_own_folder_is_cut_to_its_latest_programs(turned_on, tmp_path, 
     assert sorted(os.listdir(folder)) == ["a-cache", "c-cache", "notes"]
 
 
+def test_processes_on_cpus_use_no_cache(turned_on, tmp_path, monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    assert turned_on(str(tmp_path)) == {"jax_enable_compilation_cache": False}
+
+
 def test_a_cache_at_a_url(turned_on, tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "etils.epath", os)  # Any module will do.
     settings = turned_on("gs://bucket/cache")

@@ -11,6 +11,7 @@ jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", int(count))
 if cluster:
+    jax.config.update("jax_enable_compilation_cache", False)  # As docs/devices.md says.
     address = f"127.0.0.1:{cluster[0]}"
     alone = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
     jax.distributed.initialize(address, 2, int(cluster[1]), **alone)
