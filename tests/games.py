@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mfgjax
-from mfgjax.foundations.arrays import with_fields
+from mfgjax.foundations.modules import with_fields
 from mfgjax.io.scenario import _parse
 
 DATA = Path(__file__).parent / "data"

@@ -20,7 +20,7 @@ from pages import PAGES, ROOT
 import mfgjax
 from mfgjax.cli import COMMANDS, _parser
 from mfgjax.execution.result import Schedule
-from mfgjax.foundations.arrays import with_fields
+from mfgjax.foundations.modules import with_fields
 from mfgjax.io.results import single
 from mfgjax.market.players import Players
 

@@ -10,7 +10,7 @@ from mfgjax.execution.agent import Agent
 from mfgjax.execution.forecast import Free
 from mfgjax.execution.limits import Limits
 from mfgjax.execution.planner import Planner
-from mfgjax.foundations.arrays import with_fields
+from mfgjax.foundations.modules import with_fields
 from mfgjax.game.mandate import VWAP
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
 

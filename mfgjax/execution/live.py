@@ -14,8 +14,8 @@ from mfgjax.execution.orders import Orders
 from mfgjax.execution.trader import Terms, Trader
 from mfgjax.execution.watch import Watch
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import with_fields
 from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part
 from mfgjax.foundations.tracing import is_traced
@@ -36,7 +36,7 @@ class _Moment(NamedTuple):
     orders: Orders | None  # Until there are limits or fills, everyone follows the equilibrium.
 
 
-class Trading(Printed, eqx.Module):
+class Trading(Printed, Module):
     """The equilibrium in live use. `now` holds what to do; `step` takes the next price. It can be
     pickled, to resume after a restart."""
 

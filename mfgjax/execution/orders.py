@@ -7,7 +7,8 @@ import numpy as np
 
 from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.trader import Trader
-from mfgjax.foundations.arrays import take, with_fields
+from mfgjax.foundations.arrays import take
+from mfgjax.foundations.modules import with_fields
 from mfgjax.game import Game, rules
 from mfgjax.game.liquidity import Liquidity
 from mfgjax.market.ledger import Ends, Venue

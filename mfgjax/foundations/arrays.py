@@ -1,6 +1,5 @@
 """Arrays in the caller's precision, and trees of them."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -80,14 +79,6 @@ def joined(*trees: T) -> T:
 def where(condition: Any, chosen: T, otherwise: T) -> T:
     """`jnp.where`, on every leaf."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, otherwise)
-
-
-def with_fields(module: T, **fields: Any) -> T:
-    """A copy with these fields, static ones included. Nothing is checked."""
-    module = copy.copy(module) if fields else module
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
 
 
 def standard_error(values: Float[np.ndarray, "N *shape"]) -> Any:

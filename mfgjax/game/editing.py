@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import floats, row, stack, with_fields
+from mfgjax.foundations.arrays import floats, row, stack
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import rules
 from mfgjax.game.fields import Fields, G, Probes

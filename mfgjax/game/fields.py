@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.modules import Module
 from mfgjax.game.mandate import Mandate
 from mfgjax.game.targets import NAMES, Targets
 from mfgjax.models.base import Model
@@ -43,7 +44,7 @@ class Probes(NamedTuple):
             return Probes(floats(1), floats(np.zeros(game.size)), zeros)
 
 
-class Fields(eqx.Module):
+class Fields(Module):
     horizon: Scalar
     market: Model
     beliefs: Model  # One model whose parameters all have a leading axis of length K.

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mfgjax.foundations.arrays import floats, with_fields
+from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import concrete, frozen, is_traced
 from mfgjax.game import rules
 from mfgjax.game.fields import Fields, G, Probes
@@ -84,7 +85,7 @@ def _beliefs(game: Fields, market: Model) -> Model:
         wanted = following(game, key, believed, getattr(market, key))
         if is_traced(wanted) or np.any(wanted != np.asarray(believed)):
             changes[key] = floats(wanted)
-    return with_fields(game.beliefs, **changes)
+    return with_fields(game.beliefs, **changes) if changes else game.beliefs
 
 
 def _probed(game: G, probes: Probes) -> G:

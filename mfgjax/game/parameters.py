@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, floats, row, stack, with_fields
+from mfgjax.foundations.arrays import Either, floats, row, stack
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Figure, Part, Table, cell
 from mfgjax.game import editing, leaves, rules
@@ -26,7 +26,7 @@ from mfgjax.prices.clock import Clock
 _PAPERS = {"crowd_impact": 0, "transient_impact": 0, "resilience": 0, "liquidity": 1}
 
 
-class State(Printed, eqx.Module):
+class State(Printed, Module):
     """All that g1 depends on besides time: the un-impacted price and each population's filter."""
 
     price: Float[Either, "..."]

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed
 from mfgjax.models.base import Model
 
@@ -23,7 +24,7 @@ PREFERENCES = {
 MAY_BE_INFINITE = "terminal_penalty"
 
 
-class Population(Printed, eqx.Module):
+class Population(Printed, Module):
     """Agents who share preferences and a belief. Each maximises, under that belief,
 
         E[ X(T) + q(T) S(T) - Psi (q(T) - final_target)^2 - phi * integral of (q - target)^2 ],

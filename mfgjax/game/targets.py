@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, floats, library, stack
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.modules import Module
 
 NAMES = "target", "final_target"
 _GAUSS = (1 + np.array([-1, 1]) / 3**0.5) / 2  # On [0, 1], with equal weights.
@@ -25,7 +26,7 @@ class Line(NamedTuple):
     missed: Either
 
 
-class Targets(eqx.Module):
+class Targets(Module):
     """Each population's knots are at equal times from 0 to T, and are joined by lines."""
 
     knots: tuple[Float[Array, "_"], ...]

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import with_fields
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import PathLike
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.text import read_text
 from mfgjax.foundations.units import SECONDS
 from mfgjax.game import Game, rules, targets

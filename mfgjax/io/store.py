@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mfgjax.foundations.arrays import floats, with_fields
+from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.files import PathLike
+from mfgjax.foundations.modules import with_fields
 from mfgjax.game import Game, Pace, rules
 from mfgjax.game.editing import reviewed
 from mfgjax.game.leaves import settled

@@ -15,9 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.modules import Module
 
 
-class System(eqx.Module):
+class System(Module):
     """The linear system, and what reads R trading rates from it."""
 
     motion: Float[Array, "L X+Y X+Y"]

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Either, Scalar, library, take, with_fields
+from mfgjax.foundations.arrays import Either, Scalar, library, take
 from mfgjax.foundations.kernels import safe_sqrt
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import compiled, compiled_if_traced
 from mfgjax.linear import Mesh
 from mfgjax.market import engine, estimates, ledger

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Either, library, take, with_fields
+from mfgjax.foundations.arrays import Either, library, take
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import compiled_if_traced, reads_first
 from mfgjax.game import Game
 from mfgjax.linear import Mesh

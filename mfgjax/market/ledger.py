@@ -8,11 +8,11 @@ An index `k` picks the trader's population, or with a slice a trader of each.
 import operator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 from jaxtyping import Float
 
 from mfgjax.foundations.arrays import Either, library
+from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed
 from mfgjax.game import Game, rules
 from mfgjax.game.liquidity import Liquidity
@@ -22,7 +22,7 @@ from mfgjax.market.decay import Displacement
 Amount = Any  # A number, or an array of either library.
 
 
-class Payoff(Printed, eqx.Module):
+class Payoff(Printed, Module):
     """The objective and its parts: objective = opening value + gain - cost - both penalties.
 
     Attributes:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int
 
 from mfgjax.foundations.arrays import Either, Scalar, epsilon, library, where
 from mfgjax.foundations.errors import SolverError
+from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors, without
 from mfgjax.foundations.tracing import compiled, compiled_if_traced, concrete
@@ -31,7 +32,7 @@ _ORDER = 2.0  # Of the error in the step.
 _HALVINGS = 50  # The least number of agents is sought below 2 to this power.
 
 
-class NashGap(Printed, eqx.Module):
+class NashGap(Printed, Module):
     """Epsilon for an agent of each population, under its own belief.
 
     Attributes:

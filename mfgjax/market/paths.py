@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, standard_error, with_fields
+from mfgjax.foundations.arrays import Scalar, standard_error
+from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import (
     LEGEND,
@@ -35,7 +36,7 @@ BY_PATH = (
 )
 
 
-class Paths(Printed, eqx.Module):
+class Paths(Printed, Module):
     """Simulated paths of the market, on which each population starts at its expected inventory.
 
     Attributes:

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Labels, Part, Table, long, with_their_errors
@@ -39,7 +40,7 @@ T = TypeVar("T")
 _PROBED = 4  # The probes' accounts multiply the numbers that a simulation holds by about this.
 
 
-class Outcome(Printed, eqx.Module):
+class Outcome(Printed, Module):
     """How each of A agents ends, as means over the paths.
 
     Attributes:
@@ -67,7 +68,7 @@ class Outcome(Printed, eqx.Module):
         return {name: np.asarray(column) for name, column in table.items()}
 
 
-class Players(Printed, eqx.Module):
+class Players(Printed, Module):
     """A simulation of A agents.
 
     Attributes:

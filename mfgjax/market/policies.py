@@ -14,8 +14,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Scalar, library, take, where, with_fields
+from mfgjax.foundations.arrays import Either, Scalar, library, take, where
 from mfgjax.foundations.errors import InputError, SolverError
+from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, measured, with_errors, without
 from mfgjax.foundations.tracing import anonymous, compiled_if_traced, concrete
@@ -40,7 +41,7 @@ _SHRINKAGE = 4.0  # What extrapolation leaves of it is of second order.
 _PER_POLICY = 4  # Numbers held for each path and visit.
 
 
-class Score(Printed, eqx.Module):
+class Score(Printed, Module):
     """What a policy earns.
 
     Attributes:
@@ -119,7 +120,7 @@ def _almgren_chriss(
     return rate if target is None else rate + alone.pull(game.horizon, t, target)
 
 
-class _Following(eqx.Module):
+class _Following(Module):
     """An equilibrium's rule for an agent of population k."""
 
     eq: Equilibrium
@@ -242,7 +243,7 @@ def score(
     return scores
 
 
-class _Rule(eqx.Module):
+class _Rule(Module):
     """A policy, as an argument of compiled code."""
 
     policy: Policy

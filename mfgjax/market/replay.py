@@ -20,9 +20,9 @@ from mfgjax.foundations.arrays import (
     joined,
     take,
     where,
-    with_fields,
 )
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import compiled, concrete, is_traced
@@ -41,7 +41,7 @@ _NEWTON_STEPS = 8
 _ROUNDINGS = 1e3  # A price is matched to within so many.
 
 
-class Replay(Printed, eqx.Module):
+class Replay(Printed, Module):
     """Each population's mean trading along observed prices.
 
     From `replay`, every field has time as its first axis. From `start_trading` and `step`, it

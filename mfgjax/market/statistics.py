@@ -13,6 +13,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError, SolverError
+from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, with_errors, without
 from mfgjax.foundations.tracing import compiled_if_traced, concrete
@@ -28,7 +29,7 @@ NAMES = tuple(name for name in KNOWN if name != "true_objective")  # The default
 _COLUMNS = "value", "standard_error", "step_error"
 
 
-class Statistics(Printed, eqx.Module):
+class Statistics(Printed, Module):
     """Estimates and their errors, by name. All but the objective are under the truth.
 
     opening_rate         each population's mean rate at t = 0

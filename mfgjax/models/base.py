@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, Number, Scalar, floats
 from mfgjax.foundations.kernels import total
+from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, holds_numbers
 from mfgjax.models import quadrature
 
@@ -34,7 +35,7 @@ class Linear(NamedTuple):
     gain: Float[Array, "D"] | None = None
 
 
-class Model(Printed, eqx.Module):
+class Model(Printed, Module):
     """One belief about the un-impacted price, with the filter that belongs to it.
 
     The array fields are the parameters: a population's `belief` may restate any that is not in

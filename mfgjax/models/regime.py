@@ -15,9 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Number, Scalar, floats, with_fields
+from mfgjax.foundations.arrays import Either, Number, Scalar, floats
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import decay_mean, largest, product, total, weighted
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import concrete, is_traced, scan_small_steps
 from mfgjax.models import draws
 from mfgjax.models.base import (
@@ -140,7 +141,7 @@ class RegimeModel(Model):
         if rates is not None and not checks.sums_to_zero(rates).all():
             excess = rates.sum(-1, keepdims=True)
             changes["generator"] = floats(rates - excess * np.eye(rates.shape[-1]))
-        return with_fields(self, **changes)
+        return with_fields(self, **changes) if changes else self
 
     def _keeps_zeros(self, horizon: float) -> bool | None:
         if (rates := concrete(self.generator)) is None:

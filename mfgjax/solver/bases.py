@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
+from mfgjax.foundations.modules import Module
 from mfgjax.foundations.tracing import by_shape
 from mfgjax.game import Game, State
 from mfgjax.models import ObservedSignal
@@ -34,7 +35,7 @@ _LONELY = 0.5  # Standard deviations from the nearest of them, in each feature.
 _MARGIN_PART, _MARGINS = 0.4, (1e-4, 5e-2)
 
 
-class Basis(eqx.Module):
+class Basis(Module):
     @abc.abstractmethod
     def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
         """At one state, or at one with paths on its last axis."""

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import Scalar, floats, joined, take, with_fields
+from mfgjax.foundations.arrays import Scalar, floats, joined, take
 from mfgjax.foundations.kernels import largest, total
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import branches_on, by_shape, frozen
 from mfgjax.game import Game, State
 from mfgjax.models import quadrature

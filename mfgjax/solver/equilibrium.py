@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, in_precision, take, with_fields
+from mfgjax.foundations.arrays import Scalar, in_precision, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import compiled, concrete
@@ -33,7 +34,7 @@ class Values(NamedTuple):
     is_unfamiliar: Bool[Array, "..."]  # Whether the state is far from those that were fitted.
 
 
-class Equilibrium(Printed, eqx.Module):
+class Equilibrium(Printed, Module):
     """The equilibrium of a game.
 
     In the paper's game, with J = (2a)^-1, the populations trade at J (g1 + g2 qbar), and an agent

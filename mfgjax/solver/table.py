@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import single_precision
 from mfgjax.foundations.kernels import applied
+from mfgjax.foundations.modules import Module
 from mfgjax.game import Game, State
 from mfgjax.linear import System
 from mfgjax.solver import dynamics
@@ -25,7 +26,7 @@ class G1Row(NamedTuple):
     of_drift: Float[Array, "*T Y Y"]
 
 
-class G1Table(eqx.Module):
+class G1Table(Module):
     times: Float[Array, "T"]
     coefficients: Float[Array, "T Y M"]
     steady: Float[Array, "T Y Y"]

@@ -14,8 +14,9 @@ from jaxtyping import Array, Float, Int
 from scipy.optimize import minimize
 
 from mfgjax.foundations import checks, progress as bars
-from mfgjax.foundations.arrays import Either, floats, take, with_fields
+from mfgjax.foundations.arrays import Either, floats, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
+from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors
@@ -96,7 +97,7 @@ class _Blocks(NamedTuple):
     curvature: Any
 
 
-class _Flows(eqx.Module):
+class _Flows(Module):
     time: Float[Array, "T"]
     seen: Seen  # On each of N paths.
     values: Float[Array, "N T K"]
@@ -106,7 +107,7 @@ class _Flows(eqx.Module):
         return jax.vmap(lambda seen: along(eq, self.time, seen, self.impacted).rate)(self.seen)
 
 
-class _Targets(eqx.Module):
+class _Targets(Module):
     places: Int[np.ndarray, "B"]  # Among the numbers of the request.
     values: Float[Array, "B"]
 

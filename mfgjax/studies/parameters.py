@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, library, with_fields
+from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.modules import with_fields
 from mfgjax.game import Game, rules
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES
 

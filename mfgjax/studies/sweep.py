@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks, progress as bars
-from mfgjax.foundations.arrays import Either, floats, in_precision, take, with_fields
+from mfgjax.foundations.arrays import Either, floats, in_precision, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, with_errors, without

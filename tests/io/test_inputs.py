@@ -7,8 +7,8 @@ import pytest
 from games import DATA, load, reference_error, same
 
 import mfgjax
-from mfgjax.foundations.arrays import with_fields
 from mfgjax.foundations.files import atomically
+from mfgjax.foundations.modules import with_fields
 from mfgjax.io.flows import read_flows
 from mfgjax.io.scenario import bundled, parse, read_scenario
 from mfgjax.io.tables import write_csv

@@ -12,7 +12,7 @@ from games import DATA
 
 import mfgjax
 from mfgjax.cli import main
-from mfgjax.foundations.arrays import with_fields
+from mfgjax.foundations.modules import with_fields
 
 RELEASED = DATA / "released"
 RATES = json.loads((RELEASED / "rates.json").read_text())

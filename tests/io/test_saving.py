@@ -7,7 +7,7 @@ from games import DATA, crowd, random_games, same, wider_games
 from hypothesis import example, given, strategies as st
 
 import mfgjax
-from mfgjax.foundations.arrays import with_fields
+from mfgjax.foundations.modules import with_fields
 from mfgjax.io.scenario import bundled
 
 

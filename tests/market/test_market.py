@@ -6,7 +6,7 @@ from games import REFERENCE, load
 from scipy.linalg import expm
 
 import mfgjax
-from mfgjax.foundations.arrays import with_fields
+from mfgjax.foundations.modules import with_fields
 from mfgjax.market import batches
 from mfgjax.studies.experiments import TRENDS, with_gap
 

@@ -7,7 +7,7 @@ import pytest
 from games import load, moment_games, slope_games, two_regimes
 
 import mfgjax
-from mfgjax.foundations.arrays import with_fields
+from mfgjax.foundations.modules import with_fields
 from mfgjax.market import batches
 
 pytestmark = pytest.mark.usefixtures("optimised")

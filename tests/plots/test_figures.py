@@ -15,8 +15,8 @@ from matplotlib.legend import Legend
 
 import mfgjax
 from mfgjax import Status
-from mfgjax.foundations.arrays import with_fields
 from mfgjax.foundations.checks import LIMITS
+from mfgjax.foundations.modules import with_fields
 from mfgjax.plots import market, studies
 from mfgjax.plots.style import colour
 from mfgjax.studies.sweep import Sweep

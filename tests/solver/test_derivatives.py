@@ -6,7 +6,7 @@ from games import REFERENCE, load, opening_rates, same, slope_games, two_regimes
 from scipy.linalg import expm
 
 import mfgjax
-from mfgjax.foundations.arrays import with_fields
+from mfgjax.foundations.modules import with_fields
 from mfgjax.studies import parameters
 
 KEY = jax.random.key(0)

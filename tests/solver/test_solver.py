@@ -13,7 +13,7 @@ from games import (
 )
 
 import mfgjax
-from mfgjax.foundations.arrays import with_fields
+from mfgjax.foundations.modules import with_fields
 from mfgjax.solver.bases import Affine, Polynomials
 
 

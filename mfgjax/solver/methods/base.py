@@ -3,11 +3,11 @@
 import abc
 from typing import NamedTuple, Self
 
-import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed
 from mfgjax.game import Game
 from mfgjax.linear import System
@@ -24,7 +24,7 @@ class Attempt(NamedTuple):
     regression: Regression | None = None  # If one served all steps of the table.
 
 
-class Method(Printed, eqx.Module):
+class Method(Printed, Module):
     """A way to find g1. Its fields are its sizes, and all are static."""
 
     @abc.abstractmethod
