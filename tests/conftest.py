@@ -12,8 +12,10 @@ os.environ.setdefault(
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "false")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Processes share a GPU.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Workers, subprocesses and later runs share it.
+# Workers, subprocesses and later runs share these.
+os.environ.setdefault("MFGJAX_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache/kept"))
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 

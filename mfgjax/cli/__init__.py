@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 import mfgjax
-from mfgjax.cli import cache, console, interrupts
+from mfgjax.cli import console, interrupts
 from mfgjax.cli.output import Output, say
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 
@@ -55,14 +55,8 @@ def _is_out_of_memory(error: Exception) -> bool:
 
 def _execute(options: argparse.Namespace) -> None:
     once = functools.cache(say)
-
-    def show(message: Warning | str, *_: object, **__: object) -> None:
-        if not cache.mends(str(message)):
-            once(f"warning: {message}")
-
     with warnings.catch_warnings(action="always", category=AccuracyWarning):
-        warnings.filterwarnings("always", cache.UNREADABLE)
-        warnings.showwarning = show
+        warnings.showwarning = lambda message, *_, **__: once(f"warning: {message}")
         output = Output(options)
         options.execute(options, output)
         output.finish()

@@ -1,9 +1,9 @@
-"""Setting JAX up for a command: precision, devices, the cache and the cluster."""
+"""Setting JAX up for a command: precision, devices and the cluster."""
 
 import argparse
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mfgjax.cli import cache, cluster
+from mfgjax.cli import cluster
 from mfgjax.cli.output import Output, stage
 from mfgjax.foundations.errors import InputError
 
@@ -23,7 +23,6 @@ def start(options: argparse.Namespace, output: Output) -> None:
         jax.config.update("jax_platforms", "cpu")
     if "coordinator" in options and cluster.join(options):
         output.keep_libraries_off_stdout()
-    cache.turn_on()
     if options.device == "gpu" and jax.default_backend() != "gpu":
         raise InputError(
             "--device gpu: JAX finds no GPU. Install the cuda12 or cuda13 extra and check "

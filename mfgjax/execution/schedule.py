@@ -23,9 +23,9 @@ from mfgjax.execution.tariff import Tariff
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import standard_error
 from mfgjax.foundations.errors import SolverError
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import without
-from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, rules
 from mfgjax.linear import Mesh
 from mfgjax.linear.agent import offsets

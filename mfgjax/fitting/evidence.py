@@ -18,7 +18,7 @@ from scipy.special import chdtri
 from mfgjax.fitting import likelihood
 from mfgjax.fitting.likelihood import Series
 from mfgjax.foundations.printing import Printed
-from mfgjax.foundations.tracing import compiled
+from mfgjax.foundations.programs import compiled
 from mfgjax.models.regime import RegimeDiffusion
 
 _LEVEL = 0.05  # The chance that the null reaches the needed score. BIC must agree as well.

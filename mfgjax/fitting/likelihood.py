@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats, take, where
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.tracing import compiled
+from mfgjax.foundations.programs import compiled
 from mfgjax.models import recorded
 from mfgjax.models.base import Memory, Model
 from mfgjax.models.regime import RegimeModel, condition, propagate

@@ -14,7 +14,7 @@ from mfgjax.fitting.likelihood import Series
 from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
 from mfgjax.foundations.errors import InputError, SolverError
-from mfgjax.foundations.tracing import compiled
+from mfgjax.foundations.programs import compiled
 from mfgjax.models import RegimeDrift, RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
 from mfgjax.prices.timeline import Timeline

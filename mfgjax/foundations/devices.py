@@ -1,6 +1,7 @@
-"""Laying paths, or games, across several devices."""
+"""The device in use, and laying paths or games across several."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,6 +13,23 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import is_traced
 
 T = TypeVar("T")
+
+
+def default_device() -> Any:
+    chosen = jax.default_device.value  # A device, a platform's name, or None.
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def on_cpu() -> bool:
+    """Whether the device in use is one. It may be so beside a GPU, by `jax.default_device`."""
+    if jax.default_device.value is None:
+        return jax.default_backend() == "cpu"
+    return default_device().platform == "cpu"
+
+
+def cores() -> int:
+    """That this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Layout(NamedTuple):

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import psutil
 
+from mfgjax.foundations.devices import default_device
 from mfgjax.foundations.errors import InputError
 
 _SMALL = 2**27  # Bytes. Less is not checked, as looking would slow a small solve.
@@ -104,7 +105,7 @@ def must_fit(
     itemsize = jnp.result_type(float).itemsize
     if (numbers + copied) * itemsize <= _SMALL:
         return
-    devices = devices or [_default_device()]
+    devices = devices or [default_device()]
     each = (numbers / len(devices) + copied) * itemsize
     on_host = 0.0
     for device in devices:
@@ -117,11 +118,6 @@ def must_fit(
             on_host += each
     if on_host:
         must_fit_host(task, on_host + _COMPILING, remedy)
-
-
-def _default_device() -> Any:
-    chosen = jax.default_device.value  # A device, a platform's name, or None.
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def _require(task: str, needed: float, free: float, where: str, remedy: str) -> None:

@@ -1,69 +1,26 @@
-"""Compiling, and telling traced values from known ones."""
+"""Telling traced values from known ones, and asking what a traced function does."""
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
-P = ParamSpec("P")
 T = TypeVar("T")
 _MARK = 7919  # A length that no other axis has.
 #: Primitives whose result bends, and those whose result jumps.
 _KINKS = {"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "sort"}
 _JUMPS = {"ceil", "floor", "rem", "round", "sign"}
-
-
-def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit` with the named arguments static, and no TF32 in float32 products. Arguments go in
-    `anonymous`, so a result that shows the populations' names must be given them afterwards."""
-
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        @functools.wraps(function)
-        def precise(*args: P.args, **kwargs: P.kwargs) -> T:
-            with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
-
-        program = jax.jit(precise, static_argnames=static)
-
-        @functools.wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            return program(*map(anonymous, args), **kwargs)
-
-        return call
-
-    return decorate
+with jax.core.eval_context():  # pyright: ignore
+    _EAGER = get_opaque_trace_state()
 
 
 def anonymous(value: T) -> T:
     """Without the populations' names, which are static: other names would compile anew."""
     method = getattr(type(value), "_anonymous", None)  # Binding a module's method is slow.
     return method(value) if method else value
-
-
-def compiled_if_traced(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """For light work on results, written for either library. Known arrays go through NumPy, which
-    spares the wait for a compiler."""
-
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        traced = compiled(*static)(function)
-
-        @functools.wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            if is_traced((args, kwargs)):
-                return traced(*args, **kwargs)
-            args, kwargs = jax.tree.map(_on_host, (args, kwargs))
-            with np.errstate(all="ignore"):
-                return function(*args, **kwargs)
-
-        return call
-
-    return decorate
-
-
-def _on_host(leaf: Any) -> Any:
-    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
 def scan_small_steps(
@@ -148,6 +105,12 @@ def _equations(program: Any) -> Iterator[Any]:
         yield equation
         for inner in jax.tree.leaves(equation.params):
             yield from _equations(inner)
+
+
+def is_eager() -> bool:
+    """Whether this runs outside `jit`, `vmap` and `grad`. Within them, even a function of known
+    arguments may be staged, or hold a traced value."""
+    return get_opaque_trace_state() == _EAGER
 
 
 def is_traced(tree: Any) -> bool:

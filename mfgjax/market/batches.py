@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 from mfgjax.foundations import checks, memory, progress
 from mfgjax.foundations.arrays import Either, take
 from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.programs import compiled, compiled_if_traced
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.threads import in_parallel
-from mfgjax.foundations.tracing import compiled, compiled_if_traced, is_traced
+from mfgjax.foundations.tracing import is_traced
 from mfgjax.linear import Mesh
 from mfgjax.market.estimates import Sums
 from mfgjax.market.noise import Net

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import Either, Scalar, library, take
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.modules import with_fields
-from mfgjax.foundations.tracing import compiled, compiled_if_traced
+from mfgjax.foundations.programs import compiled, compiled_if_traced
 from mfgjax.linear import Mesh
 from mfgjax.market import engine, estimates, ledger
 from mfgjax.market.batches import Batch, Sampler

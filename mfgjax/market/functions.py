@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import Either, library, take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
-from mfgjax.foundations.tracing import compiled_if_traced, reads_first
+from mfgjax.foundations.programs import compiled_if_traced
+from mfgjax.foundations.tracing import reads_first
 from mfgjax.game import Game
 from mfgjax.linear import Mesh
 from mfgjax.market import engine, noise

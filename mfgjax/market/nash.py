@@ -14,8 +14,9 @@ from mfgjax.foundations.arrays import Either, Scalar, epsilon, library, where
 from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled, compiled_if_traced
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors, without
-from mfgjax.foundations.tracing import compiled, compiled_if_traced, concrete
+from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Game
 from mfgjax.game.fields import PerPopulation
 from mfgjax.linear import Mesh, Tracking, agent, traders

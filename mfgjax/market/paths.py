@@ -13,6 +13,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, standard_error
 from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tables import (
     LEGEND,
     Part,
@@ -22,7 +23,7 @@ from mfgjax.foundations.tables import (
     with_their_errors,
     without,
 )
-from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Game, liquidity, rules
 from mfgjax.linear import Mesh, agent
 from mfgjax.market import flow

@@ -21,9 +21,9 @@ from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Labels, Part, Table, long, with_their_errors
-from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.linear import Mesh
 from mfgjax.market import engine, headcount, ledger, noise, stepping

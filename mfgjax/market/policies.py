@@ -18,8 +18,9 @@ from mfgjax.foundations.arrays import Either, Scalar, library, take, where
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled_if_traced
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, measured, with_errors, without
-from mfgjax.foundations.tracing import anonymous, compiled_if_traced, concrete
+from mfgjax.foundations.tracing import anonymous, concrete
 from mfgjax.game import Game, State, rules
 from mfgjax.linear import Mesh
 from mfgjax.linear.almgren_chriss import AlmgrenChriss

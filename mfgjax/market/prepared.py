@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import take
-from mfgjax.foundations.tracing import compiled
+from mfgjax.foundations.programs import compiled
 from mfgjax.game import Game, rules
 from mfgjax.linear import Mesh, Offsets, agent
 from mfgjax.market import engine, headcount
@@ -84,4 +84,6 @@ class Prepared(NamedTuple):
         return measure, self.run(measure, noise, shift, quick=quick), draws[:extra]
 
 
-prepare = compiled("mesh")(Prepared.of)
+@compiled("mesh")
+def prepare(eq: Equilibrium, counts: Array | None, mesh: Mesh) -> Prepared:
+    return Prepared.of(eq, counts, mesh)

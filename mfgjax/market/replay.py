@@ -24,8 +24,9 @@ from mfgjax.foundations.arrays import (
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tables import Part, Table, by_entry, long
-from mfgjax.foundations.tracing import compiled, concrete, is_traced
+from mfgjax.foundations.tracing import concrete, is_traced
 from mfgjax.game import State, liquidity, rules
 from mfgjax.game.liquidity import Liquidity
 from mfgjax.linear import Mesh, Transition

@@ -17,9 +17,10 @@ from mfgjax.foundations.arrays import Either, Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import applied
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import Table
-from mfgjax.foundations.tracing import compiled, concrete, scan_small_steps
+from mfgjax.foundations.tracing import concrete, scan_small_steps
 from mfgjax.game import Game
 from mfgjax.linear import Mesh, Transition
 from mfgjax.market import engine, noise, stepping

@@ -15,8 +15,9 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled_if_traced
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, with_errors, without
-from mfgjax.foundations.tracing import compiled_if_traced, concrete
+from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Game
 from mfgjax.market import built_in, headcount, stepping
 from mfgjax.market.batches import Sampler

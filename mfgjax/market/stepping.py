@@ -13,7 +13,8 @@ from jaxtyping import Array, Int
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.errors import AccuracyWarning
-from mfgjax.foundations.tracing import compiled_if_traced, concrete, frozen, is_traced
+from mfgjax.foundations.programs import compiled_if_traced
+from mfgjax.foundations.tracing import concrete, frozen, is_traced
 from mfgjax.game import Game, Pace
 from mfgjax.solver import Equilibrium, Status
 

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, epsilon, floats, take
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
-from mfgjax.foundations.tracing import compiled
 from mfgjax.models import recorded
 from mfgjax.models.base import Memory, Model
 

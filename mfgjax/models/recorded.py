@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.tracing import by_shape, compiled, concrete
+from mfgjax.foundations.programs import compiled
+from mfgjax.foundations.tracing import by_shape, concrete
 from mfgjax.models.base import Memory, Model, Observation, Signal
 
 #: Over these two lengths of step, a change differs in size by a factor of a hundred or more.

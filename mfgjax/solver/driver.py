@@ -13,8 +13,9 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import in_precision, single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import key_from, random_key
-from mfgjax.foundations.tracing import by_shape, compiled, concrete
+from mfgjax.foundations.tracing import by_shape, concrete
 from mfgjax.game import Game, editing, leaves, pace, rules
 from mfgjax.linear import System, Tracking, agent, riccati, traders
 from mfgjax.solver import grid, scheme

@@ -13,8 +13,9 @@ from mfgjax.foundations.arrays import Scalar, in_precision, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tables import Part, Table, by_entry, long
-from mfgjax.foundations.tracing import compiled, concrete
+from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Game, State, liquidity
 from mfgjax.linear import Tracking, agent, riccati, traders
 from mfgjax.solver import poles

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.errors import RiccatiPoleError
-from mfgjax.foundations.tracing import compiled
+from mfgjax.foundations.programs import compiled
 from mfgjax.game import Game, rules
 from mfgjax.linear import agent, riccati, traders
 

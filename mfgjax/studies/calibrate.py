@@ -18,9 +18,9 @@ from mfgjax.foundations.arrays import Either, floats, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors
-from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.market import stepping
 from mfgjax.market.built_in import KNOWN

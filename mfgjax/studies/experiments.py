@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations.errors import AccuracyWarning
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tables import LEGEND, Part, Table, long, with_their_errors, without
-from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, State
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players, simulate_players

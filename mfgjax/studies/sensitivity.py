@@ -15,10 +15,10 @@ from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import Either, floats, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import key_from, random_key
 from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
 from mfgjax.foundations.threads import in_parallel
-from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game
 from mfgjax.market import stepping
 from mfgjax.market.estimates import BY_CHANCE, Estimate, Samples, mean_and_error

@@ -17,9 +17,9 @@ from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
-from mfgjax.foundations.tracing import compiled
 from mfgjax.game import Game, Pace, pace, rules
 from mfgjax.game.leaves import settled
 from mfgjax.game.population import MAY_BE_INFINITE

@@ -1,0 +1,148 @@
+"""Compiled functions, whose programs are kept from one process to the next.
+
+Under `jit`, `vmap` or `grad` each is an ordinary `jax.jit`. Otherwise its program is looked up by
+the shapes of its arguments, so that a later process neither traces nor compiles it.
+"""
+
+import contextlib
+import functools
+import inspect
+import pickle
+import secrets
+import threading
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from mfgjax.foundations import fingerprint, kept
+from mfgjax.foundations.devices import default_device
+from mfgjax.foundations.tracing import anonymous, is_eager, is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Program = Callable[[list], Any]  # From the leaves of the arguments to the result.
+_LOCK = threading.RLock()
+
+
+@jax.tree_util.register_static
+class _Loaded:
+    def __init__(self) -> None:
+        self.programs: dict[tuple, Program | None] = {}
+
+
+#: Through `jit`, there is a new table for other settings of JAX, and after `jax.clear_caches`.
+_loaded = jax.jit(lambda: _Loaded())
+
+
+def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit` with the named arguments static, and no TF32 in float32 products. All arguments are
+    given by position."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        precise = jax.default_matmul_precision("highest")(function)
+        usual = jax.jit(precise, static_argnames=static)
+        is_static = [name in static for name in inspect.signature(function).parameters]
+
+        @functools.wraps(function)
+        def call(*args: Any) -> T:
+            args = tuple(map(anonymous, args))
+            if not _may_be_kept():
+                return usual(*args)
+            pairs = list(zip(args, is_static, strict=True))
+            fixed = tuple(x if is_fixed else None for x, is_fixed in pairs)
+            leaves, structure = jax.tree.flatten([None if is_fixed else x for x, is_fixed in pairs])
+            if any(getattr(leaf, "committed", False) for leaf in leaves):
+                return usual(*args)
+
+            def flat(leaves: list) -> T:
+                moving = jax.tree.unflatten(structure, leaves)
+                return precise(*(y if x is None else x for x, y in zip(fixed, moving, strict=True)))
+
+            types = tuple(map(jax.typeof, leaves))
+            programs, key = _loaded().programs, (function, fixed, structure, types)
+            if key not in programs:
+                shapes = [f"{x.dtype}{x.shape}{x.weak_type}" for x in types]
+                with _LOCK:
+                    parts = function, fixed, jax.tree.unflatten(structure, shapes)
+                    programs[key] = programs.get(key) or _program(flat, leaves, parts)
+            return usual(*args) if (program := programs[key]) is None else program(leaves)
+
+        return call  # pyright: ignore
+
+    return decorate
+
+
+def _may_be_kept() -> bool:
+    """Programs for several devices are not, and JAX's debugging needs its own `jit`."""
+    is_debugged = jax.config.jax_disable_jit or jax.debug_nans.value or jax.debug_infs.value
+    is_alone = jax.sharding.get_abstract_mesh().empty and jax.process_count() == 1
+    return is_eager() and is_alone and not is_debugged
+
+
+def _program(function: Program, leaves: list, parts: tuple) -> Program | None:
+    """From the folder, or else compiled and put there. None if it cannot be kept."""
+    if (place := kept.folder()) is None or (name := fingerprint.of(*parts)) is None:
+        return None
+    if (content := kept.read(place, name)) is not None:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            packed, example = pickle.loads(content)
+            return _with_structure(_unpacked(packed), example)
+
+    examples = []  # Equinox's tree structures do not survive pickling, but a tree does.
+
+    def flat(leaves: list) -> list:
+        results, structure = jax.tree.flatten(function(leaves))
+        examples.append(jax.tree.unflatten(structure, [0] * len(results)))
+        return results
+
+    # What comes out of JAX's own cache cannot be stored again whole. A new name is never in there.
+    flat.__name__ = f"{parts[0].__name__}_{secrets.token_hex(8)}"
+    executable = jax.jit(flat).lower(leaves).compile()
+    with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        packed = serialize_executable.serialize(executable)  # Not every backend can.
+        kept.write(place, name, pickle.dumps((packed, examples[0])))
+    return _with_structure(executable, examples[0])
+
+
+def _unpacked(packed: tuple) -> Callable:
+    _set_up_lapack()
+    device = default_device()
+    return serialize_executable.deserialize_and_load(*packed, device.client, [device])
+
+
+@functools.cache
+def _set_up_lapack() -> None:
+    """JAX does so when it first lowers a call to it. A program that runs before then crashes."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
+def _with_structure(executable: Callable, example: Any) -> Program:
+    structure = jax.tree.structure(example)
+    return lambda leaves: jax.tree.unflatten(structure, executable(leaves))
+
+
+def compiled_if_traced(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For light work on results, written for either library. Known arrays go through NumPy, which
+    spares the wait for a compiler."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        traced = compiled(*static)(function)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            if is_traced(args):
+                return traced(*args, **kwargs)
+            with np.errstate(all="ignore"):
+                return function(*on_host(args), **kwargs)
+
+        return call
+
+    return decorate
+
+
+def on_host(tree: T) -> T:
+    """With JAX's arrays in NumPy. On a CPU that copies nothing."""
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
