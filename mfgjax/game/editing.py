@@ -13,9 +13,9 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import rules
-from mfgjax.game.fields import Fields, G, Probes
 from mfgjax.game.leaves import following, settled
 from mfgjax.game.pace import pace_of
+from mfgjax.game.parameters import Fields, G, Probes
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, refuse_common
 from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model

@@ -21,7 +21,7 @@ from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import concrete, frozen, is_traced
 from mfgjax.game import rules
-from mfgjax.game.fields import Fields, G, Probes
+from mfgjax.game.parameters import Fields, G, Probes
 from mfgjax.models.base import Model
 
 T = TypeVar("T")

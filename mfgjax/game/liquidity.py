@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mfgjax.foundations.arrays import Either, epsilon, library
-from mfgjax.game.fields import Fields
+from mfgjax.game.parameters import Fields
 
 _ROUNDINGS = 8  # A time that rounding leaves this near to an edge is on it.
 _SLIVER = 1e-9  # Of an interval. Only rounding puts so little of it in a slice.

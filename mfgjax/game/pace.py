@@ -9,7 +9,7 @@ from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import rules
-from mfgjax.game.fields import Fields, G, Pace
+from mfgjax.game.parameters import Fields, G, Pace
 from mfgjax.models import BUNDLED
 
 LIMIT = 10_000  # On a rate times the horizon. Real scenarios stay under a few hundred.

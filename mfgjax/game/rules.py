@@ -9,7 +9,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
-from mfgjax.game.fields import Fields
+from mfgjax.game.parameters import Fields
 
 MEAN_FIELD, FINITE = "mean-field", "finite"
 #: The market's lists of any length: the check on a value, and what a list's length counts.

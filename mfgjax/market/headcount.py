@@ -8,7 +8,7 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Game, rules
-from mfgjax.game.fields import PerPopulation
+from mfgjax.game.parameters import PerPopulation
 
 
 def _total(game: Game, agents: int) -> int:

@@ -18,7 +18,7 @@ from mfgjax.foundations.programs import compiled, compiled_if_traced
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors, without
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Game
-from mfgjax.game.fields import PerPopulation
+from mfgjax.game.parameters import PerPopulation
 from mfgjax.linear import Mesh, Tracking, agent, traders
 from mfgjax.market import deviator, engine, headcount, stepping
 from mfgjax.market.batches import Sampler
