@@ -121,7 +121,6 @@ def backtest(
 
     given = _Block(eq, Terms(max_rate, one_way, exponent, spread), AS_GIVEN, usable(used))
     blocks = _refitted(given, days, windows, mandate, count) if count else [given]
-    longest = max(len(window.time) for window in given.windows)
     results, short = [], None
     with bars.bar("days", len(given.windows), progress) as bar:
         for block in blocks:
@@ -131,7 +130,7 @@ def backtest(
                 planner = planner._replace(limits=planner.limits._replace(reserve=RESERVE))
             others = Benchmarks.of(planner)
             for window in block.windows:
-                results.append((block.model, traded(block.eq, others, window, mandate, longest)))
+                results.append((block.model, traded(block.eq, others, window, mandate)))
                 bar.update()
     if short:
         warnings.warn(short, AccuracyWarning, stacklevel=2)

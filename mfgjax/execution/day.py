@@ -27,15 +27,13 @@ class Traded(NamedTuple):
     is_extrapolated: bool
 
 
-def traded(
-    eq: Equilibrium, others: Benchmarks, window: Window, mandate: Mandate, longest: int
-) -> Traded:
-    """By the `others` and their planner. `longest` is the most times that any day has."""
+def traded(eq: Equilibrium, others: Benchmarks, window: Window, mandate: Mandate) -> Traded:
+    """By the `others` and their planner."""
     planner = others.planner
     game, k = agent = planner.agent
     time = agent.horizon * window.time
     price = window.price * (float(game.market.price) / window.price[0])
-    crowd = crowds.along_padded(eq, time, Seen.of(eq, price, window.signal, len(time)), longest)
+    crowd = crowds.along(eq, time, Seen.of(eq, price, window.signal, len(time)), False, warn=False)
     free = Free.of(game, k, crowd)._replace(time=time)
     planned = {"plan": planner.along(free)} | others.at(time)
 

@@ -26,7 +26,7 @@ from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import without
-from mfgjax.game import Game, rules
+from mfgjax.game import Game, Parameters, leaves, rules
 from mfgjax.linear import Mesh
 from mfgjax.linear.agent import offsets
 from mfgjax.market.paths import Paths
@@ -187,7 +187,7 @@ def _traded(
     game, k = planner.agent
     held = {"plan": planner.holdings(free)} | others
     if planner.limits.exist:
-        left = np.asarray(_distance_left(eq.game, len(free.time) - 1), float)[:, k]
+        left = np.asarray(_distance_left(eq._parameters, len(free.time) - 1), float)[:, k]
         with contextlib.suppress(SolverError):  # A low exponent may make its trades astronomical.
             unlimited = planner.without_limits().holdings(free)
             held["clipped"] = within(planner.limits, free.time, left, unlimited)
@@ -212,13 +212,14 @@ def _traded(
 
 
 @compiled("steps")
-def _distance_left(game: Game, steps: int) -> Float[Array, "T K"]:
+def _distance_left(game: Parameters, steps: int) -> Float[Array, "T K"]:
     """Of each share by which an agent starts above its population's mean."""
     return offsets(game, Mesh.even(steps)).inventory
 
 
 def _is_right(game: Game, k: int) -> bool:
     """Whether this population's belief is the truth."""
+    game = leaves.settled(game)
     truth = jax.tree.leaves((game.market, game.true_permanent_impact))
     beliefs = jax.tree.leaves((game.beliefs, game.permanent_impact))
     return all(np.array_equal(x, each[k]) for x, each in zip(truth, beliefs, strict=True))

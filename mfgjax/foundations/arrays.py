@@ -73,7 +73,7 @@ def stack(trees: Sequence[T]) -> T:
 
 def joined(*trees: T) -> T:
     """Trees, end to end along the first axis of every leaf."""
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+    return jax.tree.map(lambda *leaves: library(leaves).concatenate(leaves), *trees)
 
 
 def where(condition: Any, chosen: T, otherwise: T) -> T:

@@ -12,15 +12,16 @@ class Module(eqx.Module):
     unpickling never call that, so they go around `__new__` here, or no copy would ever be freed."""
 
     def __reduce__(self) -> tuple:
-        return _blank, (type(self),), vars(self)
+        return made, (type(self), vars(self))
 
 
-def _blank(kind: type[T]) -> T:
-    return object.__new__(kind)
+def made(kind: type[T], fields: dict[str, Any]) -> T:
+    """Nothing is checked."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
 
 
 def with_fields(module: T, **fields: Any) -> T:
     """A copy with these fields, static ones included. Nothing is checked."""
-    changed = _blank(type(module))
-    vars(changed).update(vars(module), **fields)
-    return changed
+    return made(type(module), vars(module) | fields)

@@ -18,11 +18,14 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from mfgjax.foundations import fingerprint, kept
-from mfgjax.foundations.devices import default_device
-from mfgjax.foundations.tracing import anonymous, is_eager, is_traced
+from mfgjax.foundations.arrays import take
+from mfgjax.foundations.devices import default_device, on_cpu
+from mfgjax.foundations.tracing import is_eager, is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
+C = TypeVar("C")
+R = TypeVar("R")
 Program = Callable[[list], Any]  # From the leaves of the arguments to the result.
 _LOCK = threading.RLock()
 
@@ -48,13 +51,12 @@ def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(function)
         def call(*args: Any) -> T:
-            args = tuple(map(anonymous, args))
-            if not _may_be_kept():
+            if not is_eager():
                 return usual(*args)
             pairs = list(zip(args, is_static, strict=True))
             fixed = tuple(x if is_fixed else None for x, is_fixed in pairs)
             leaves, structure = jax.tree.flatten([None if is_fixed else x for x, is_fixed in pairs])
-            if any(getattr(leaf, "committed", False) for leaf in leaves):
+            if not is_plain(leaves):
                 return usual(*args)
 
             def flat(leaves: list) -> T:
@@ -75,11 +77,14 @@ def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
-def _may_be_kept() -> bool:
-    """Programs for several devices are not, and JAX's debugging needs its own `jit`."""
+def is_plain(arguments: Any) -> bool:
+    """Whether a call needs nothing of JAX's own `jit`: it is not traced or being debugged, and has
+    no mesh, no other processes, and no argument that was put on devices of its own."""
     is_debugged = jax.config.jax_disable_jit or jax.debug_nans.value or jax.debug_infs.value
     is_alone = jax.sharding.get_abstract_mesh().empty and jax.process_count() == 1
-    return is_eager() and is_alone and not is_debugged
+    if is_debugged or not (is_alone and is_eager()):
+        return False
+    return not any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arguments))
 
 
 def _program(function: Program, leaves: list, parts: tuple) -> Program | None:
@@ -124,6 +129,44 @@ def _with_structure(executable: Callable, example: Any) -> Program:
     return lambda leaves: jax.tree.unflatten(structure, executable(leaves))
 
 
+def staged(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For a function that only passes arrays between compiled ones, which other such functions
+    share. It is one program where it is traced, and off the CPU, where the host would wait for each
+    array that it passed on."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        whole = compiled(*static)(function)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            if on_cpu() and is_plain(args):
+                return function(*args, **kwargs)
+            return whole(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+def scan_in_blocks(stage: Callable[[C, R], tuple[C, T]], carry: C, rows: R, size: int) -> T:
+    """What a compiled function gives for each row, in NumPy. It is handed `size` rows at a time, so
+    that any number of them share its program. Copies of the last fill the last block. Where this is
+    traced, the function is handed all at once."""
+    if not is_eager():
+        return stage(carry, rows)[1]
+    rows = on_host(rows)
+    count, parts = len(jax.tree.leaves(rows)[0]), []
+    for start in range(0, count, size):
+        carry, part = stage(carry, take(rows, np.minimum(start + np.arange(size), count - 1)))
+        parts.append(part)
+    return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
+
+
+def in_blocks(stage: Callable[[R], T], rows: R, size: int) -> T:
+    """`scan_in_blocks`, for rows that do not depend on each other."""
+    return scan_in_blocks(lambda _, block: (None, stage(block)), None, rows, size)
+
+
 def compiled_if_traced(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """For light work on results, written for either library. Known arrays go through NumPy, which
     spares the wait for a compiler."""
@@ -144,5 +187,7 @@ def compiled_if_traced(*static: str) -> Callable[[Callable[P, T]], Callable[P, T
 
 
 def on_host(tree: T) -> T:
-    """With JAX's arrays in NumPy. On a CPU that copies nothing."""
+    """With JAX's arrays in NumPy, unless any is traced. On a CPU that copies nothing."""
+    if is_traced(tree):
+        return tree
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)

@@ -17,12 +17,6 @@ with jax.core.eval_context():  # pyright: ignore
     _EAGER = get_opaque_trace_state()
 
 
-def anonymous(value: T) -> T:
-    """Without the populations' names, which are static: other names would compile anew."""
-    method = getattr(type(value), "_anonymous", None)  # Binding a module's method is slow.
-    return method(value) if method else value
-
-
 def scan_small_steps(
     step: Callable, carry: Any, given: Any, together: int, reverse: bool = False
 ) -> tuple[Any, Any]:

@@ -11,23 +11,24 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, row, stack
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
-from mfgjax.foundations.tracing import concrete
+from mfgjax.foundations.tracing import concrete, frozen
 from mfgjax.game import rules
-from mfgjax.game.leaves import following, settled
+from mfgjax.game.leaves import believed, following, settled
+from mfgjax.game.mandate import Mandate
 from mfgjax.game.pace import pace_of
-from mfgjax.game.parameters import Fields, G, Probes
+from mfgjax.game.parameters import Fields, G, P, Parameters, constant
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, refuse_common
-from mfgjax.game.targets import Targets
+from mfgjax.game.targets import NAMES, Targets
 from mfgjax.models.base import Model
 
 
-def keeps_zeros(game: Fields) -> bool | None:
+def keeps_zeros(game: Parameters) -> bool | None:
     """Whether a belief may rule a regime out for good, or None if that depends on traced values."""
     horizon = concrete(game.horizon)
     return None if horizon is None else game.beliefs._keeps_zeros(float(horizon))
 
 
-def reviewed(game: G) -> G:
+def reviewed(game: P) -> P:
     """The game with `_keeps_zeros` as its present values have it."""
     now = keeps_zeros(game)
     return game if now in (None, game._keeps_zeros) else with_fields(game, _keeps_zeros=now)
@@ -35,17 +36,23 @@ def reviewed(game: G) -> G:
 
 def repaced(game: G) -> G:
     """`Game.repaced`."""
+    game = settled(game)
     return with_fields(reviewed(game), pace=pace_of(game) or game.pace)
+
+
+def unlabelled(game: G) -> G:
+    """For a program that changes whole games, which other names would compile anew."""
+    return with_fields(game, names=tuple(map(str, range(game.size))), _mandate=Mandate())
 
 
 def parameter_names(game: Fields) -> list[str]:
     """`Game.parameter_names`."""
     own = list(game.market.parameters())
-    believed = [f"believed_{key}" for key in own if key not in game.market.common]
+    views = [f"believed_{key}" for key in own if key not in game.market.common]
     impacts = ["permanent_impact", "true_permanent_impact", "crowd_impact", *rules.LISTS]
-    believed = ["priors" if name == "believed_prior" else name for name in believed]
-    aims = () if game._targets is None else game._aims
-    return ["horizon", *PREFERENCES, *aims, "shares", *impacts, *own, *believed]
+    views = ["priors" if name == "believed_prior" else name for name in views]
+    aims = () if game._targets is None else NAMES
+    return ["horizon", *PREFERENCES, *aims, "shares", *impacts, *own, *views]
 
 
 def with_market(game: G, model: Model) -> G:
@@ -61,8 +68,7 @@ def with_market(game: G, model: Model) -> G:
         beliefs = beliefs.replace(prior=floats(following(game, "prior", priors, keys["prior"])))
     affine = model.affine_if_shared is not None
     changes = {"market": model, "beliefs": beliefs, "restated": restated, "affine_in_price": affine}
-    game = with_fields(game, **changes)
-    return repaced(with_fields(game, _probes=Probes.of(game)))
+    return repaced(with_fields(game, **changes))
 
 
 def replace(game: G, changes: Mapping[str, Any]) -> G:
@@ -70,18 +76,19 @@ def replace(game: G, changes: Mapping[str, Any]) -> G:
     for name in changes:
         if name.startswith("believed_"):
             refuse_common(game.market, name.removeprefix("believed_"))
-    allowed = dict.fromkeys([*parameter_names(game), *game._aims, "players"])
+    allowed = dict.fromkeys([*parameter_names(game), *NAMES, "players"])
     checks.known(changes, allowed, "replace", "parameter")
     game, form = settled(game), _form(game)
     # The truth goes first, so that beliefs which are given as well have the last word.
     for name in sorted(changes, key=lambda n: n == "priors" or n.startswith("believed_")):
         game = _with_parameter(game, name, changes[name])
-    if set(changes) - {*vars(game), "shares", *game._aims}:
+    if set(changes) - {*vars(game), "shares", *NAMES}:
         with checks.naming("market"):
             game.market.validate()
+        beliefs = believed(game, game.market)
         for k, name in enumerate(game.names):
             with checks.naming(f"population {name!r}"):
-                row(game.beliefs, k).validate()
+                row(beliefs, k).validate()
     rules.check(game)
     return game if _form(game) == form else repaced(game)
 
@@ -99,10 +106,12 @@ def _with_parameter(game: G, name: str, value: Any) -> G:
         return with_fields(game, horizon=horizon)
     if name == "players":
         return with_fields(game, players=rules.players(value))
-    if name in game._aims:
+    if name in NAMES:
         return with_fields(game, _targets=_with_targets(game, name, value))
     if name in rules.LISTS:
         return with_fields(game, **{name: rules.listed(name, value, len(getattr(game, name)))})
+    if name in ("agents", "shares"):  # The game's own shares no longer count.
+        game = with_fields(game, _shares=constant(np.zeros(size)))
     if name == "shares":
         shares = checks.array(name, value, (size,))
         checks.positive(name, shares)
@@ -158,23 +167,23 @@ def _with_impact(game: G, value: Array) -> G:
     if value.ndim == 2:
         return with_fields(game, permanent_impact=value, restated=_restating(game, key))
     truth = checks.each(key, value, game.size)
-    believed = floats(following(game, key, game.permanent_impact, truth))
-    return with_fields(game, permanent_impact=believed, true_permanent_impact=truth)
+    views = floats(following(game, key, game.permanent_impact, truth))
+    return with_fields(game, permanent_impact=views, true_permanent_impact=truth)
 
 
 def _with_model_parameter(game: G, name: str, value: Any) -> G:
     key = "prior" if name == "priors" else name.removeprefix("believed_")
-    believed = getattr(game.beliefs, key)
+    own = getattr(game.beliefs, key)
     if key == name:
-        truth = _shaped(name, value, believed.shape[1:])
+        truth = _shaped(name, value, own.shape[1:])
         return with_fields(
             game,
             market=game.market.replace(**{key: truth}),
-            beliefs=game.beliefs.replace(**{key: floats(following(game, key, believed, truth))}),
+            beliefs=game.beliefs.replace(**{key: floats(following(game, key, own, frozen(truth)))}),
         )
     return with_fields(
         game,
-        beliefs=game.beliefs.replace(**{key: _shaped(name, value, believed.shape)}),
+        beliefs=game.beliefs.replace(**{key: _shaped(name, value, own.shape)}),
         restated=_restating(game, key),
         affine_in_price=game.affine_in_price and key not in (game.market.affine_if_shared or ()),
     )

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -11,13 +10,13 @@ from jaxtyping import Array, ArrayLike, Float
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, floats, row, stack
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.modules import Module, with_fields
+from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Figure, Part, Table, cell
-from mfgjax.game import editing, leaves, rules
+from mfgjax.game import editing, leaves, rules, targets
 from mfgjax.game.mandate import Mandate
 from mfgjax.game.pace import pace_of
-from mfgjax.game.parameters import Fields, Pace, PerPopulation, Probes
+from mfgjax.game.parameters import Fields, Pace, PerPopulation, constant, openings
 from mfgjax.game.population import PREFERENCES, Population, checked, names_of
 from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
@@ -79,6 +78,8 @@ class Game(Printed, Fields):
         checks.positive("horizon", self.horizon)
         with checks.naming("market"):
             market = market.checked()
+            if taken := set(targets.NAMES) & set(market.parameters()):
+                raise InputError(f"{min(taken)} is a population's parameter: rename the model's")
             impact = checks.each("permanent_impact", permanent_impact, self.size)
             self.true_permanent_impact = impact
             self.crowd_impact = checks.each("crowd_impact", crowd_impact, self.size)
@@ -100,12 +101,12 @@ class Game(Printed, Fields):
         self.beliefs = stack(beliefs)
         keys = [*market.parameters(), "permanent_impact"]
         self.restated = {key: floats([key in p.belief for p in populations]) for key in keys}
-        self._probes = Probes.of(self)
+        self._one, self._shares = constant(np.ones(())), constant(np.zeros(self.size))
         shared = market.affine_if_shared
         restated = {key for population in populations for key in population.belief}
         self.affine_in_price = shared is not None and restated.isdisjoint(shared)
         rules.check(self)
-        self.pace = self.measure_pace() or Pace()
+        self.pace = pace_of(self) or Pace()
         self._keeps_zeros = bool(editing.keeps_zeros(self))
         self._mandate = Mandate()
 
@@ -117,44 +118,38 @@ class Game(Printed, Fields):
     @property
     def shares(self) -> PerPopulation:
         """Each population's fraction of all agents."""
-        return leaves.read(self, lambda game: game.agents / game.agents.sum(), lambda x: x.shares)
+        agents = leaves.agents(self)
+        return leaves.read(self, lambda: agents / agents.sum(-1, keepdims=True), self._shares)
 
     @property
     def priors(self) -> Float[Array, "K D"]:
         """Each population's filter at t = 0: for regime models, its prior."""
-
-        def openings(game: Game) -> Array:
-            return jax.vmap(lambda model: model.opening())(game.beliefs)
-
         if "prior" not in self.restated:
-            return openings(leaves.settled(self))
-        return leaves.read(self, openings, lambda probes: probes.believed["prior"])
+            return openings(self._believed())
+        derivative = self.beliefs.parameters()["prior"]
+        return leaves.read(self, lambda: openings(leaves.beliefs(self)), derivative)
 
     @property
     def target(self) -> tuple[Float[Array, "_"], ...] | None:
         """Each population's knots, or None in a game without targets."""
-        if "target" not in self._aims:
-            return self.__getattr__("target")
         return self._targets and self._targets.knots
 
     @property
     def final_target(self) -> PerPopulation | None:
         """What each population aims to end with, or None in a game without targets."""
-        if "final_target" not in self._aims:
-            return self.__getattr__("final_target")
-        targets = self._targets
-        return targets and leaves.read(self, lambda _: targets.final, lambda _: targets.beyond)
+        aims = self._targets
+        return aims and leaves.read(self, lambda: aims.final, aims.beyond)
 
     def _believed(self) -> Model:
-        return leaves.read(
-            self, lambda game: game.beliefs, lambda x: with_fields(self.beliefs, **x.believed)
-        )
+        return leaves.read(self, lambda: leaves.beliefs(self), self.beliefs)
 
     def __getattr__(self, name: str) -> Any:
         if "beliefs" in self.__dict__ and not name.startswith("_"):
             key = name.removeprefix("believed_")
             if key in self.market.parameters():
-                return getattr(leaves.truth(self) if key == name else self._believed(), key)
+                return getattr(
+                    leaves.settled(self).market if key == name else self._believed(), key
+                )
         raise AttributeError(f"a Game has no attribute {name!r}")
 
     def belief(self, population: int) -> Model:
@@ -232,16 +227,11 @@ class Game(Printed, Fields):
 
     def measure_pace(self) -> Pace | None:
         """The pace of the present values, or None if they are traced."""
-        return pace_of(self)
+        return pace_of(leaves.settled(self))
 
     def repaced(self) -> "Game":
         """This game with default sizes that suit its present values."""
         return editing.repaced(self)
-
-    def _anonymous(self) -> "Game":
-        """For compiled code, which is given only settled games."""
-        names = tuple(map(str, range(self.size)))
-        return with_fields(self, names=names, _probes=None, _mandate=Mandate())
 
     def _summary(self) -> list[Part]:
         game = leaves.settled(self)
@@ -284,7 +274,7 @@ def _population_table(game: Game) -> Table:
     """A column for each. Beliefs are listed where they are not simply the truth."""
     rows: dict[str, Any] = {key: np.asarray(getattr(game, key)) for key in PREFERENCES}
     if game._targets is not None:
-        rows |= {name: getattr(game, name) for name in game._aims}
+        rows |= {name: getattr(game, name) for name in targets.NAMES}
     if leaves.is_gradient(game):
         rows["shares"] = game.shares
     for key, true in _truth(game).items():

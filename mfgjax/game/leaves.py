@@ -1,16 +1,13 @@
 """A game as a tree of arrays, which JAX differentiates and an optimiser changes leaf by leaf.
 
-The leaves say more than the parameters do. A belief that follows the truth holds a copy of it, and
-an optimiser's step unbalances a prior or a generator. `settled` makes them agree again.
-
-They also say less. The shares, and what a follower would believe on its own, are no leaves, yet
-each has a derivative. So a game carries a `Probes` leaf for each: it changes no value, and receives
-that derivative. A gradient then shows its probes where a game shows the parameters.
+A belief that follows the truth still has a leaf. Its value is ignored, and it receives the
+derivative in that belief alone. An optimiser's step may also unbalance a prior or a generator.
+`parameters` reads the leaves by these rules.
 """
 
-import weakref
+import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,42 +15,45 @@ import numpy as np
 from jaxtyping import Array
 
 from mfgjax.foundations.arrays import floats
-from mfgjax.foundations.modules import with_fields
+from mfgjax.foundations.modules import made, with_fields
 from mfgjax.foundations.tracing import concrete, frozen, is_traced
 from mfgjax.game import rules
-from mfgjax.game.parameters import Fields, G, Probes
+from mfgjax.game.parameters import Fields, G, Parameters
 from mfgjax.models.base import Model
 
 T = TypeVar("T")
-#: Games that are known to be settled, by identity. Looking again would take a tenth of a solve.
-_SETTLED: "weakref.WeakValueDictionary[int, Fields]" = weakref.WeakValueDictionary()
+_PARAMETERS = [field.name for field in dataclasses.fields(Parameters)]
 
 
-def _probes(game: Fields) -> Probes | None:
-    """None inside compiled code, for a batch, and for a tree of something other than numbers."""
-    mark = game._probes and game._probes.is_game
-    return game._probes if isinstance(mark, jax.Array | np.ndarray) and not mark.ndim else None
+def parameters(game: Fields) -> Parameters:
+    """What compiled code is given."""
+    values = {name: vars(game)[name] for name in _PARAMETERS}
+    values["market"] = market = game.market._balanced()
+    values["beliefs"] = believed(game, market)._balanced()
+    return made(Parameters, values | {"agents": agents(game)})
 
 
-def is_gradient(game: Fields) -> bool:
-    probes = _probes(game)
-    return probes is not None and bool(concrete(probes.is_game) == 0)
+def agents(game: Fields) -> Array:
+    """With the derivative in the shares."""
+    if not is_traced(game._shares):
+        return game.agents
+    if game.players == rules.FINITE:
+        return frozen(game.agents)  # They are whole numbers, and a step must leave them so.
+    shift = game._shares - frozen(game._shares)
+    return (game.agents + jnp.sum(game.agents) * shift) / (1 + jnp.sum(shift))
 
 
-def read(game: G, value: Callable[[G], T], derivative: Callable[[Probes], T]) -> T:
-    """The `value` of a settled game, or in a gradient the `derivative` that its probes hold."""
-    probes = _probes(game)
-    if probes is None:
-        return value(game)
-    if (is_game := concrete(probes.is_game)) is not None:
-        return value(settled(game)) if is_game else derivative(probes)
-    both = value(settled(game)), derivative(probes)
-    return jax.tree.map(lambda x, y: jnp.where(probes.is_game != 0, x, y), *both)
-
-
-def truth(game: Fields) -> Model:
-    """The market, or in a gradient its derivatives."""
-    return game.market if is_traced(game) else settled(game).market
+def believed(game: Fields, market: Model) -> Model:
+    """Every population's model, where followers have this market's values."""
+    changes = {}
+    for key, own in game.beliefs.parameters().items():
+        followed = getattr(market, key)
+        if is_traced(own) and key not in market.common:
+            followed = followed + (own - frozen(own))
+        wanted = following(game, key, own, followed)
+        if is_traced(wanted) or (wanted != np.asarray(own)).any():
+            changes[key] = floats(wanted)
+    return with_fields(game.beliefs, **changes)
 
 
 def following(game: Fields, key: str, believed: Array, truth: Array) -> Array:
@@ -61,40 +61,32 @@ def following(game: Fields, key: str, believed: Array, truth: Array) -> Array:
     own, xp = game.restated[key], jnp
     if not is_traced((own, believed, truth)):
         own, xp = np.asarray(own), np
-    return xp.where(own.reshape((-1,) + (1,) * truth.ndim) > 0, believed, truth)
+    return xp.where(own.reshape((-1,) + (1,) * (believed.ndim - 1)) > 0, believed, truth)
+
+
+def _is_one(game: Fields) -> bool:
+    """Not a batch, nor a tree of something other than numbers."""
+    return isinstance(game._one, jax.Array | np.ndarray) and not game._one.ndim
+
+
+def is_gradient(game: Fields) -> bool:
+    return _is_one(game) and bool(concrete(game._one) == 0)
 
 
 def settled(game: G) -> G:
-    """The game that the leaves stand for. Those that are right already stay the same objects."""
-    probes = _probes(game)
-    if probes is None or id(game) in _SETTLED or is_gradient(game):
+    """With leaves that agree with each other, if they are known."""
+    if not _is_one(game) or is_traced(game) or is_gradient(game):
         return game
-    market = game.market._balanced()
-    beliefs = _beliefs(game, market)._balanced()
-    if market is not game.market or beliefs is not game.beliefs:
-        game = with_fields(game, market=market, beliefs=beliefs)
-    if is_traced(probes):
-        game = _probed(game, probes)
-    _SETTLED[id(game)] = game
-    return game
+    read = parameters(game)
+    return with_fields(game, market=read.market, beliefs=read.beliefs)
 
 
-def _beliefs(game: Fields, market: Model) -> Model:
-    changes = {}
-    for key, believed in game.beliefs.parameters().items():
-        wanted = following(game, key, believed, getattr(market, key))
-        if is_traced(wanted) or np.any(wanted != np.asarray(believed)):
-            changes[key] = floats(wanted)
-    return with_fields(game.beliefs, **changes) if changes else game.beliefs
+def beliefs(game: Fields) -> Model:
+    return parameters(game).beliefs if _is_one(game) else game.beliefs
 
 
-def _probed(game: G, probes: Probes) -> G:
-    """Route each probe's derivative, once: the game goes on with new ones."""
-    _, shares, believed = jax.tree.map(lambda x: x - jax.lax.stop_gradient(x), probes)
-    beliefs: dict[str, Any] = {key: getattr(game.beliefs, key) + x for key, x in believed.items()}
-    if game.players == rules.FINITE:
-        agents = frozen(game.agents)  # They are whole numbers, and a step must leave them so.
-    else:
-        agents = (game.agents + jnp.sum(game.agents) * shares) / (1 + jnp.sum(shares))
-    probed = with_fields(game.beliefs, **beliefs)
-    return with_fields(game, beliefs=probed, agents=agents, _probes=Probes.of(game))
+def read(game: Fields, value: Callable[[], T], derivative: T) -> T:
+    """A parameter's `value`, or if the game is a gradient, this `derivative`."""
+    if (one := concrete(game._one) if _is_one(game) else 1) is not None:
+        return value() if one else derivative
+    return jax.tree.map(lambda x, y: jnp.where(game._one != 0, x, y), value(), derivative)

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from mfgjax.foundations.arrays import Either, epsilon, library
-from mfgjax.game.parameters import Fields
+from mfgjax.game.parameters import Parameters
 
 _ROUNDINGS = 8  # A time that rounding leaves this near to an edge is on it.
 _SLIVER = 1e-9  # Of an interval. Only rounding puts so little of it in a slice.
 
 
-def at(game: Fields, t: Float[Either, "*T"]) -> Float[Either, "*T"]:
+def at(game: Parameters, t: Float[Either, "*T"]) -> Float[Either, "*T"]:
     """The liquidity. At an edge, it is that of the slice which starts there."""
     xp = library((game.liquidity, t))
     slices = len(game.liquidity)
@@ -48,7 +48,7 @@ class Liquidity(NamedTuple):
     harmonic_mean: Either  # For a constant rate. It is the smaller, so that costs more.
 
     @staticmethod
-    def between(game: Fields, times: Float[Either, "*B T"]) -> "Liquidity":
+    def between(game: Parameters, times: Float[Either, "*B T"]) -> "Liquidity":
         """For the step from each time to the next."""
         h = times[..., 1:] - times[..., :-1]
         mean = integrals(game.liquidity, game.horizon, times) / h

@@ -9,7 +9,7 @@ from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import rules
-from mfgjax.game.parameters import Fields, G, Pace
+from mfgjax.game.parameters import P, Pace, Parameters
 from mfgjax.models import BUNDLED
 
 LIMIT = 10_000  # On a rate times the horizon. Real scenarios stay under a few hundred.
@@ -17,19 +17,19 @@ _FASTEST = 2.0**40
 _SLACK = 1e-3  # In octaves: rounding must not lift a pace that is a power of two to the next.
 
 
-def _in_numpy(game: G) -> G | None:
+def _in_numpy(game: P) -> P | None:
     leaves, structure = jax.tree.flatten(game)
     values = [concrete(leaf) for leaf in leaves]
     return None if any(x is None for x in values) else jax.tree.unflatten(structure, values)
 
 
-def _cost(game: Fields) -> np.ndarray:
+def _cost(game: Parameters) -> np.ndarray:
     """Each population's temporary impact, when trading is cheapest."""
     crowd_cost = rules.own_share(game) * game.crowd_impact
     return np.asarray((game.temporary_impact + crowd_cost / 2) / game.liquidity.max())
 
 
-def check_units(given: Fields) -> None:
+def check_units(given: Parameters) -> None:
     """Refuse a rate that is so fast for its horizon that their units probably differ.
 
     Impact and the speed of learning have no limit: they are large for a good reason when the
@@ -55,7 +55,7 @@ def check_units(given: Fields) -> None:
         )
 
 
-def pace_of(given: Fields) -> Pace | None:
+def pace_of(given: Parameters) -> Pace | None:
     """The pace of a game's present values, or None if any is traced."""
     if (game := _in_numpy(given)) is None:
         return None

@@ -1,4 +1,4 @@
-"""What a game holds. The rest of this folder works on these fields, and `Game` adds the methods."""
+"""A game's numbers: as compiled code sees them, and with all else that a `Game` holds."""
 
 from typing import NamedTuple, TypeVar
 
@@ -9,12 +9,14 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.modules import Module
+from mfgjax.foundations.programs import compiled
 from mfgjax.game.mandate import Mandate
-from mfgjax.game.targets import NAMES, Targets
+from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
 
 PerPopulation = Float[Array, "K"]
 G = TypeVar("G", bound="Fields")
+P = TypeVar("P", bound="Parameters")
 
 
 class Pace(NamedTuple):
@@ -28,23 +30,10 @@ class Pace(NamedTuple):
     impact: int = 16
 
 
-class Probes(NamedTuple):
-    """Leaves that change no value, and receive derivatives. `leaves.py` explains them."""
+class Parameters(Module):
+    """Arrays, and the little that changes the form of the equations. There are no names here, so
+    games that differ only in their values share every program."""
 
-    is_game: Scalar  # 1. Nothing depends on it, so in a gradient it is 0.
-    shares: Float[Array, "K"]
-    believed: dict[str, Float[Array, "K ..."]]
-
-    @staticmethod
-    def of(game: "Fields") -> "Probes":
-        believed = game.beliefs.parameters()
-        shapes = {key: x.shape for key, x in believed.items() if key not in game.market.common}
-        with jax.ensure_compile_time_eval():
-            zeros = {key: floats(np.zeros(shape)) for key, shape in shapes.items()}
-            return Probes(floats(1), floats(np.zeros(game.size)), zeros)
-
-
-class Fields(Module):
     horizon: Scalar
     market: Model
     beliefs: Model  # One model whose parameters all have a leading axis of length K.
@@ -61,15 +50,40 @@ class Fields(Module):
     resilience: Float[Array, "M"]
     liquidity: Float[Array, "L"]
     _targets: Targets | None  # None if no population has one.
-    #: 1 where a belief has its own value, 0 where the market's.
-    restated: dict[str, PerPopulation] = eqx.field(repr=False)
-    _probes: Probes | None = eqx.field(repr=False)
-    names: tuple[str, ...] = eqx.field(static=True)
     players: str = eqx.field(static=True)
     affine_in_price: bool = eqx.field(static=True, repr=False)
-    pace: Pace = eqx.field(static=True, repr=False)
     #: Whether a belief may rule a regime out for good, as far as its values were ever known.
     _keeps_zeros: bool = eqx.field(static=True, repr=False)
+
+    @property
+    def size(self) -> int:
+        """K, the number of populations."""
+        return self.agents.shape[-1]
+
+    @property
+    def shares(self) -> PerPopulation:
+        return self.agents / self.agents.sum()
+
+    @property
+    def priors(self) -> Float[Array, "K D"]:
+        return openings(self.beliefs)
+
+
+@compiled()
+def openings(beliefs: Model) -> Float[Array, "K D"]:
+    return jax.vmap(lambda model: model.opening())(beliefs)
+
+
+class Fields(Parameters):
+    """As a user states them. The rest of this folder works on these, and `Game` adds the methods.
+    `leaves.parameters` turns them into what compiled code is given."""
+
+    #: 1 where a belief has its own value, 0 where the market's.
+    restated: dict[str, PerPopulation] = eqx.field(repr=False)
+    _one: Scalar  # Nothing depends on it, so in a gradient it is 0.
+    _shares: PerPopulation  # It changes no value, and receives the derivative in the shares.
+    names: tuple[str, ...] = eqx.field(static=True)
+    pace: Pace = eqx.field(static=True, repr=False)
     _mandate: Mandate = eqx.field(static=True, repr=False)
 
     @property
@@ -77,8 +91,8 @@ class Fields(Module):
         """K, the number of populations."""
         return len(self.names)
 
-    @property
-    def _aims(self) -> list[str]:
-        """The names of the targets. A user's model may have a parameter of such a name, and then
-        keeps it."""
-        return [name for name in NAMES if name not in self.market.parameters()]
+
+def constant(value: np.ndarray) -> Float[Array, "..."]:
+    """A leaf that is not traced, even if its game is made under `jit`."""
+    with jax.ensure_compile_time_eval():
+        return floats(value)

@@ -9,7 +9,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
-from mfgjax.game.parameters import Fields
+from mfgjax.game.parameters import Fields, Parameters
 
 MEAN_FIELD, FINITE = "mean-field", "finite"
 #: The market's lists of any length: the check on a value, and what a list's length counts.
@@ -40,22 +40,22 @@ def listed(name: str, value: Any, length: int = 1) -> Float[Array, "N"]:
     return values
 
 
-def is_the_papers(game: Fields) -> bool:
+def is_the_papers(game: Parameters) -> bool:
     """Whether the game has infinitely many players, no decay, and one liquidity throughout."""
     return (game.players, len(game.resilience), len(game.liquidity)) == (MEAN_FIELD, 0, 1)
 
 
-def own_share(game: Fields) -> Either:
+def own_share(game: Parameters) -> Either:
     """The part of the market that an agent knows itself to be: 1 / N, or nothing in the limit."""
     return 1 / game.agents.sum() if game.players == FINITE else 0.0
 
 
-def own_cost(game: Fields) -> Float[Array, "K"]:
+def own_cost(game: Parameters) -> Float[Array, "K"]:
     """What an agent's trading adds to its own cost per share, at a rate and a liquidity of 1."""
     return game.temporary_impact + own_share(game) * game.crowd_impact
 
 
-def final_target(game: Fields, k: Any = slice(None)) -> Either:
+def final_target(game: Parameters, k: Any = slice(None)) -> Either:
     """That of each population that `k` picks, or a plain zero in a game without targets."""
     return 0.0 if game._targets is None else game._targets.final[k]
 
@@ -83,7 +83,7 @@ def check(game: Fields) -> None:
             )
 
 
-def admissible(game: Fields) -> Bool[Array, ""]:
+def admissible(game: Parameters) -> Bool[Array, ""]:
     """The conditions without which traced values could give a finite answer that means nothing."""
     positive = own_cost(game), game.horizon[None], game.resilience, game.liquidity
     fine = jnp.all(jnp.concatenate(positive) > 0) & jnp.all(game.transient_impact >= 0)

@@ -1,6 +1,7 @@
 """What the populations aim to hold. Times here are fractions of the horizon, and arrays may be of
 NumPy or of JAX."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -59,9 +60,9 @@ class Targets(Module):
         return self.beyond + np.array(self.follows) * last
 
     @property
-    def corners(self) -> Float[np.ndarray, "C"]:
-        """0, 1, and the time of every knot."""
-        return np.unique(np.concatenate([[0, 1], *map(_times, self.knots)]))
+    def parts(self) -> tuple[int, ...]:
+        """The numbers of equal parts into which the knots cut the horizon."""
+        return tuple(sorted({max(knots.shape[-1] - 1, 1) for knots in self.knots}))
 
     def at(self, times: Float[Either, "*T"]) -> Float[Either, "*T K"]:
         each = [_joined_by_lines(knots, times) for knots in self.knots]
@@ -74,10 +75,10 @@ class Targets(Module):
 
     def over(self, starts: Float[np.ndarray, "S"], ends: Float[np.ndarray, "S"]) -> Line:
         """For each step and population, by Gauss's rule between one corner and the next."""
-        corners = self.corners
-        first = np.searchsorted(corners, starts, "right") - 1
-        most = np.max(np.searchsorted(corners, ends) - first)
-        nearby = corners[np.minimum(first[:, None] + np.arange(most + 1), len(corners) - 1)]
+        times = corners(self.parts)
+        first = np.searchsorted(times, starts, "right") - 1
+        most = np.max(np.searchsorted(times, ends) - first)
+        nearby = times[np.minimum(first[:, None] + np.arange(most + 1), len(times) - 1)]
 
         # From here on, a step runs from 0 to 1.
         lengths = (ends - starts)[:, None]
@@ -102,10 +103,10 @@ def _joined_by_lines(knots: Float[Either, "N"], times: Float[Either, "*T"]) -> F
     return knots[before] + (place - before) * (knots[after] - knots[before])
 
 
-def _times(knots: Float[Either, "N"]) -> Float[np.ndarray, "N"]:
-    """Equal fractions are the same number, whatever the count of knots."""
-    count = knots.shape[-1]
-    return np.arange(count) / max(count - 1, 1)
+@functools.lru_cache(maxsize=16)
+def corners(parts: tuple[int, ...]) -> Float[np.ndarray, "C"]:
+    """Where so many equal parts begin and end. Equal fractions are always the same number."""
+    return np.unique(np.concatenate([np.arange(count + 1) / count for count in parts]))
 
 
 def _checked(check: Callable[[Any], Array], names: Sequence[str], values: Sequence) -> list[Array]:

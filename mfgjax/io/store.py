@@ -16,12 +16,12 @@ from mfgjax.foundations.files import PathLike
 from mfgjax.foundations.modules import with_fields
 from mfgjax.game import Game, Pace, rules
 from mfgjax.game.editing import reviewed
-from mfgjax.game.leaves import settled
+from mfgjax.game.leaves import parameters, settled
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.game.targets import Targets
 from mfgjax.io import mandates
 from mfgjax.io.archive import Damaged, read_arrays, write_arrays
-from mfgjax.linear import Tracking, traders
+from mfgjax.linear.costs import costs_of
 from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import Equilibrium, dynamics, ready
 from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials, Signals
@@ -29,7 +29,7 @@ from mfgjax.solver.expectations import Regression
 from mfgjax.solver.methods import METHODS
 from mfgjax.solver.table import G1Table
 
-FORMAT, VERSION = "mfgjax-equilibrium", 3
+FORMAT, VERSION = "mfgjax-equilibrium", 4
 _BASES: dict[str, type[Basis]] = {
     "kernels": Kernels,
     "polynomials": Polynomials,
@@ -118,9 +118,7 @@ def _arrays(eq: Equilibrium) -> dict[str, Any]:
         "restated": game.restated,
         "targets": {"beyond": game._targets and game._targets.beyond},
         "knots": dict(enumerate(game._targets.knots)) if game._targets else {},
-        "tracking": eq._tracking._asdict() if eq._tracking else {},
         "table": {name: getattr(eq.table, name) for name in _TABLE},
-        "ends": eq._ends,
         "regression": eq._regression._asdict() if eq._regression else {},
         "basis": _fields(eq.table.basis, static=False),
         "result": {name: getattr(eq, name) for name in _RESULT},
@@ -204,15 +202,15 @@ def _group(arrays: dict[str, np.ndarray], name: str) -> dict[str, Any]:
 
 
 def _game(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | None) -> Game:
-    parameters = _group(arrays, "market")
+    values = _group(arrays, "market")
     if header["model"] is not None:
-        market = BUNDLED[header["model"]](**parameters)
-    elif isinstance(model, Model) and set(model.parameters()) == set(parameters):
-        market = model.replace(**parameters)
+        market = BUNDLED[header["model"]](**values)
+    elif isinstance(model, Model) and set(model.parameters()) == set(values):
+        market = model.replace(**values)
     else:
         raise InputError(
             "it was solved on a model or a drift function that is not bundled: pass an instance "
-            f"as model=, with the parameters {', '.join(parameters)}"
+            f"as model=, with the parameters {', '.join(values)}"
         )
     populations = [
         Population(name, **{key: arrays[f"game.{key}"][k] for key in PREFERENCES})
@@ -248,14 +246,16 @@ def _equilibrium(header: dict[str, Any], arrays: dict[str, np.ndarray], game: Ga
     basis = _BASES[header["basis"].pop("kind")](**group("basis"), **header["basis"])
     breaks = tuple(header["breaks"])
     table = G1Table(**group("table"), basis=basis, width=header["width"], breaks=breaks)
-    size = jax.eval_shape(lambda: basis(game, game.horizon, dynamics.opening(game))).size
-    costates = jax.eval_shape(traders.means, game).costates
+    read = parameters(game)
+    size = jax.eval_shape(lambda: basis(read, read.horizon, dynamics.opening(read))).size
+    costs = costs_of(read)
+    costates = costs.flows.system.costates
     times = len(table.times)
     expected = [(times,), (times, costates, size), (times, costates, costates)]
     if _shapes([table.times, table.coefficients, table.steady]) != expected:
         raise Damaged
     method = METHODS[header["method"].pop("kind")](**header["method"])
-    result = group("result") | {"tolerance": header["tolerance"], "_ends": group("ends")}
+    result = group("result") | {"tolerance": header["tolerance"]}
     result["_regression"] = Regression(**group("regression")) if group("regression") else None
-    result["_tracking"] = game._targets and Tracking(**group("tracking"))
+    result |= {"_parameters": read, "_flows": costs.flows, "_distances": costs.distances}
     return Equilibrium(game, table, method=method, **result)

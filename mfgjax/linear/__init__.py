@@ -2,8 +2,8 @@
 
 from mfgjax.linear.agent import Offsets
 from mfgjax.linear.mesh import Mesh
-from mfgjax.linear.system import System
-from mfgjax.linear.tracking import Tracking
+from mfgjax.linear.riccati import Flows
+from mfgjax.linear.system import Forcing, System
 from mfgjax.linear.transitions import Transition
 
-__all__ = ["Mesh", "Offsets", "System", "Tracking", "Transition"]
+__all__ = ["Flows", "Forcing", "Mesh", "Offsets", "System", "Transition"]

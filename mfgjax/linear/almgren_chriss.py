@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.kernels import log_cosh, tanh_ratio
-from mfgjax.game import Game, rules
+from mfgjax.game import Parameters, rules
 
 
 class AlmgrenChriss(NamedTuple):
@@ -25,7 +25,7 @@ class AlmgrenChriss(NamedTuple):
     psi: Either
 
     @staticmethod
-    def of(game: Game, population: Any = slice(None)) -> "AlmgrenChriss":
+    def of(game: Parameters, population: Any = slice(None)) -> "AlmgrenChriss":
         """For an agent's own costs, at the mean liquidity."""
         a = rules.own_cost(game)[population] / game.liquidity.mean()
         return AlmgrenChriss(a, game.running_penalty[population], game.terminal_penalty[population])

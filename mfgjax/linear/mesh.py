@@ -35,6 +35,7 @@ class Mesh:
     strides: tuple[int, ...] = (1,)
 
     @staticmethod
+    @functools.lru_cache(maxsize=16)
     def even(steps: int, strides: tuple[int, ...] = (1,)) -> "Mesh":
         return Mesh(tuple(range(steps + 1)), strides)
 
@@ -72,12 +73,12 @@ class Mesh:
     def visits(self) -> Int[np.ndarray, "V"]:
         return np.concatenate(self.levels)
 
-    @property
+    @functools.cached_property
     def starts(self) -> Int[np.ndarray, "S"]:
         """The node at which each step starts. One that holds a place repeats the first step."""
         return np.where(self.visits[1:] > 0, self.visits[:-1], 0)
 
-    @property
+    @functools.cached_property
     def ends(self) -> Int[np.ndarray, "S"]:
         return np.where(self.visits[1:] > 0, self.visits[1:], 1)
 

@@ -4,11 +4,8 @@ The system is stiff in both directions of time, so its flow over a length of tim
 two-point form (`Span`), whose entries stay bounded. One of them obeys the Riccati equation.
 diffrax integrates it over a short length, and joining a span to itself doubles its length exactly,
 so the work is the same whatever the stiffness, and no step has to resolve the layer at T.
-The spans of 1, 2, 4, ... units of time are the rungs of a *ladder*. Each slice of the horizon has
-a ladder of its own, and a span that crosses an edge is joined from theirs.
 """
 
-import functools
 from typing import NamedTuple
 
 import diffrax
@@ -17,32 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar, epsilon, floats, joined, take, where
+from mfgjax.foundations.arrays import Scalar, epsilon, floats
 from mfgjax.foundations.kernels import inverse, inverse_and_sign, product
-from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
 
-_RUNGS = 28  # Lengths in a ladder, each twice the last.
-_POLE_STEPS = 1024  # A pole is placed within one of this many parts of an interval.
+DOUBLINGS = 28  # From the span that diffrax integrates to the one that is wanted.
 #: After so many squarings, a trace above the limit shows an eigenvalue outside the unit circle.
 _CAYLEY_SQUARINGS, _CAYLEY_LIMIT = 5, 50
-
-
-class Forcing(NamedTuple):
-    """A drift A = `reading` z, whose state moves as dz/dt = `motion` z."""
-
-    reading: Float[Array, "Y Z"]
-    motion: Float[Array, "Z Z"]
-
-
-def constant(system: System) -> Forcing:
-    return Forcing(reading=jnp.eye(system.costates), motion=jnp.zeros((system.costates,) * 2))
-
-
-def ramp(system: System) -> Forcing:
-    """A drift that is linear in time: z is its value, then its change over one horizon."""
-    size = system.costates
-    return Forcing(jnp.eye(size, 2 * size), jnp.eye(2 * size, k=size) / system.horizon)
 
 
 class Span(NamedTuple):
@@ -60,17 +38,17 @@ class Span(NamedTuple):
 #: The costates' response to f at one time: w = relation f + g1. It holds g2, and the part of g1
 #: that the forcing accounts for. At T, an entry of -inf holds its state at zero.
 Relation = Float[Array, "*N Y F"]
-Motion = Float[Array, "X+Y X+Y"]  # The system's, in one slice.
 
 
-def _shortest(system: System, motion: Motion, forcing: Forcing, length: Scalar) -> Span:
+def shortest(system: System, piece: Int[ArrayLike, ""], length: Scalar) -> Span:
     """A span over which the motion is slight, by one step of diffrax."""
     # The motion of (x, z, w) follows from that of (x, y), since y = w + reference x.
+    motion, reading = system.on_piece(piece)
     of_x, of_w = jnp.split(motion, [system.states], axis=1)
-    of_z = jnp.pad(-forcing.reading, ((system.states, 0), (0, 0)))
+    of_z = jnp.pad(-reading, ((system.states, 0), (0, 0)))
     rows = jnp.hstack([of_x + product(of_w, system.reference), of_z, of_w])
     dx, dy = jnp.split(rows, [system.states])
-    dz = jnp.pad(forcing.motion, ((0, 0), (system.states, system.costates)))
+    dz = jnp.pad(system.forcing.motion, ((0, 0), (system.states, system.costates)))
     motion = jnp.vstack([dx, dz, dy - product(system.reference, dx)])
     identity = np.eye(len(motion))
     is_f = np.arange(len(motion)) < len(motion) - system.costates
@@ -88,7 +66,7 @@ def _shortest(system: System, motion: Motion, forcing: Forcing, length: Scalar) 
     return Span(change, sign=jnp.ones(()))
 
 
-def _joined(system: System, first: Span, second: Span) -> Span:
+def join(system: System, first: Span, second: Span) -> Span:
     """End to end. Every matrix here acts on (f at the very start, w at the very end)."""
     f, w = slice(-system.costates), slice(-system.costates, None)
 
@@ -155,155 +133,83 @@ def g2(system: System, relation: Relation) -> Float[Array, "*N Y X"]:
 
 
 def forced(system: System, relation: Relation) -> Float[Array, "*N Y Z"]:
-    """The matrix that gives g1 from the forcing's state z."""
-    return relation[..., system.states :]
+    """The matrix that gives g1 from the signal's part of z."""
+    return relation[..., system.known :]
 
 
 def unforced(system: System, relation: Relation) -> Relation:
-    """g2 alone. Closing a span on it gives the weights of that span's own drift."""
-    return jnp.where(np.arange(relation.shape[-1]) < system.states, relation, 0)
+    """Without the signal. Closing a span on it gives the weights of that span's own drift."""
+    return jnp.where(np.arange(relation.shape[-1]) < system.known, relation, 0)
 
 
-def span_of(
-    system: System, motion: Motion, forcing: Forcing, length: Scalar, doublings: int = _RUNGS
-) -> Span:
-    first = _shortest(system, motion, forcing, length / 2**doublings)
-    return jax.lax.fori_loop(0, doublings, lambda _, span: _joined(system, span, span), first)
+def targeted(system: System, relation: Relation, t: Scalar) -> Float[Array, "Y"] | float:
+    """The targets' part of g1. At T it is 2 Psi times the final target."""
+    if system.origin is None:
+        return 0.0
+    level, slope = relation.T[system.states : system.known]
+    response = g2(system, relation)
+    response = jnp.where(jnp.isinf(response) & (system.origin == 0), 0.0, response)
+    return level + slope * t / system.horizon - response @ system.origin
 
 
-def _at_the_end(system: System, forcing: Forcing) -> Relation:
-    return jnp.pad(system.terminal - system.reference, ((0, 0), (0, len(forcing.motion))))
+def span_of(system: System, piece: Int[ArrayLike, ""], length: Scalar) -> Span:
+    """Within one piece."""
+    first = shortest(system, piece, length / 2**DOUBLINGS)
+    return jax.lax.fori_loop(0, DOUBLINGS, lambda _, span: join(system, span, span), first)
 
 
-def _climb(
-    system: System, last: Relation, lowest: Span, used: Bool[ArrayLike, "U N"]
-) -> tuple[Relation, Span]:
-    """Double a span again and again. Each of N relations goes back from `last` by the rungs that
-    it uses among these U, shortest first, which crosses the layer at T with little rounding."""
-
-    @jax.checkpoint  # pyright: ignore
-    def rung(carry: tuple[Span, Relation], used: Array) -> tuple[tuple[Span, Relation], Span]:
-        span, relations = carry
-        earlier = jax.vmap(close, (None, 0))(span, relations).relation
-        relations = jnp.where(used[:, None, None], earlier, relations)
-        return (_joined(system, span, span), relations), span
-
-    start = lowest, jnp.tile(last, (np.shape(used)[1], 1, 1))
-    (_, relations), ladder = jax.lax.scan(rung, start, used)
-    return relations, ladder
+def at_the_end(system: System) -> Relation:
+    return jnp.hstack([system.terminal - system.reference, system.forcing.terminal])
 
 
-def on_grid(
-    system: System, forcing: Forcing, integer_times: Int[np.ndarray, "N"]
-) -> tuple[Relation, Span]:
-    """The relation at times that are whole numbers of some unit, which include T and the start of
-    every slice; and each slice's ladder."""
-    per_slice = int(integer_times[-1]) // system.slices
-    rungs = per_slice.bit_length()
+def back_through(spans: Span, last: Relation) -> Relation:
+    """The relation at both ends of each of these spans, which follow one another."""
 
-    # The binary digits of the time that is left in a slice say which rungs lead back to that time.
-    slices = system.slice_of(integer_times)
-    places = np.arange(len(integer_times)) - np.searchsorted(slices, slices)
-    left = np.zeros((system.slices, 1, places.max() + 1), int)
-    left[slices, 0, places] = (slices + 1) * per_slice - integer_times
-    used = (left >> np.arange(rungs)[:, None]) & 1 > 0
-
-    def lowest_rung(motion: Motion) -> Span:
-        unit = system.horizon / int(integer_times[-1])
-        return span_of(system, motion, forcing, unit, doublings=_RUNGS - rungs)
-
-    def back_through_slice(last: Relation, given: tuple) -> tuple[Relation, tuple]:
-        relations, ladder = _climb(system, last, *given)
-        return relations[0], (relations, ladder)
-
-    each_slice = jax.vmap(lowest_rung)(system.motion), used
-    last = _at_the_end(system, forcing)
-    _, (relations, ladders) = jax.lax.scan(back_through_slice, last, each_slice, reverse=True)
-    return relations[slices, places] if system.slices > 1 else relations[0], ladders
-
-
-def at_ends(system: System) -> Float[Array, "L Y F"]:
-    """The relation at the end of each slice, for a constant drift."""
-    if system.slices == 1:
-        return _at_the_end(system, constant(system))[None]
-    at_edges, _ = on_grid(system, constant(system), np.arange(system.slices + 1))
-    return at_edges[1:]
-
-
-def at(system: System, t: Scalar, ends: Float[Array, "L Y F"] | None = None) -> Relation:
-    """The relation at any time, for a constant drift. Given `at_ends`, it climbs one ladder."""
-    ends = at_ends(system) if ends is None else ends
-    index = jnp.sum(t >= system.edges[1:-1]) if system.slices > 1 else 0
-
-    # All the rungs together make up the time that is left in t's slice. If none is, none is used.
-    left = system.edges[index + 1] - t
-    unit = jnp.where(left > 0, left, system.edges[1]) / (2**_RUNGS - 1)
-    lowest = _shortest(system, system.motion[index], constant(system), unit)
-    relations, _ = _climb(system, ends[index], lowest, used=jnp.full((_RUNGS, 1), left > 0))
-    return relations[0]
-
-
-def _between(system: System, times: Float[Array, "T"]) -> Span:
-    """The spans between rising times, for a constant drift."""
-
-    def span(motion: Motion, length: Scalar) -> Span:
-        return span_of(system, motion, constant(system), length)
-
-    if system.slices == 1:
-        return jax.vmap(span, (None, 0))(system.motion[0], jnp.diff(times))
-
-    # Cut at the edges too, so that each piece lies in one slice.
-    cuts = jnp.concatenate([times, system.edges[1:-1]])
-    order = jnp.argsort(cuts)
-    starts_at_edge = order[:-1] >= len(times)
-    pieces = jax.vmap(span)(system.motion[jnp.cumsum(starts_at_edge)], jnp.diff(cuts[order]))
-
-    # Join a piece that starts at an edge to those before it. Keep what ends at one of the times.
-    def extend(so_far: Span, given: tuple[Span, Array]) -> tuple[Span, Span]:
-        piece, continues = given
-        longer = where(continues, _joined(system, so_far, piece), piece)
-        return longer, longer
-
-    _, spans = jax.lax.scan(extend, take(pieces, 0), (pieces, starts_at_edge))
-    return take(spans, jnp.argsort(order)[1 : len(times)] - 1)
-
-
-def _back_through(system: System, spans: Span, last: Relation) -> Relation:
     def step(later: Relation, span: Span) -> tuple[Relation, Relation]:
-        return close(span, later).relation, later
+        # A span of no length cannot be closed on an infinite relation.
+        return jnp.where(jnp.any(span.change != 0), close(span, later).relation, later), later
 
     first, later = jax.lax.scan(step, last, spans, reverse=True)
     return jnp.concatenate([first[None], later])
 
 
-def on_times(system: System, times: Float[Array, "T"]) -> tuple[Relation, Span]:
-    """The relation at any rising times, for a constant drift, and the spans between them."""
-    spans = _between(system, times)
-    return _back_through(system, spans, at(system, times[-1])), spans
+class Flows(NamedTuple):
+    """A system that has been carried back over the horizon, so that any time is one span away."""
+
+    system: System
+    ends: Float[Array, "P Y F"]  # The relation at the end of each piece.
+
+    @staticmethod
+    def of(system: System) -> "Flows":
+        if len(system.corners) == 2:
+            return Flows(system, at_the_end(system)[None])
+        lengths = system.horizon * floats(np.diff(system.corners)[1:])
+        spans = jax.vmap(span_of, (None, 0, 0))(system, 1 + np.arange(len(lengths)), lengths)
+        return Flows(system, back_through(spans, at_the_end(system)))
 
 
-def on_mesh(system: System, mesh: Mesh) -> tuple[Relation, Span]:
-    """The relation at a mesh's nodes, for a constant drift, and the spans of all its steps."""
-    nodes = np.array(mesh.integer_times)
-    starts, ends = nodes[mesh.starts], nodes[mesh.ends]
-    slices = system.slice_of(nodes)[mesh.starts]
+def at(flows: Flows, t: Scalar) -> Relation:
+    """The relation at any time. It goes back from the end of t's piece by spans that double, which
+    crosses the layer at T with little rounding."""
+    system, corners = flows.system, flows.system.corner_times
+    piece = jnp.sum(t >= corners[1:-1]) if len(corners) > 2 else 0
+    left = corners[piece + 1] - t
 
-    # If no step crosses an edge, each is a rung of its slice's ladder.
-    if np.all(ends * system.slices <= (slices + 1) * nodes[-1]):
-        relations, ladders = on_grid(system, constant(system), nodes)
-        return relations, take(ladders, (slices, np.log2(ends - starts).round().astype(int)))
+    @jax.checkpoint  # pyright: ignore
+    def back(carry: tuple[Span, Relation], _: None) -> tuple[tuple[Span, Relation], None]:
+        span, later = carry
+        return (join(system, span, span), close(span, later).relation), None
 
-    times = system.horizon * floats(mesh.fractions)
-    levels = [_between(system, times[level]) for level in mesh.levels]
-    relations = _back_through(system, levels[-1], _at_the_end(system, constant(system)))
-    placeholder = take(levels[-1], slice(1))
-    return relations, functools.reduce(lambda x, y: joined(x, placeholder, y), levels)
+    # At the very end, any other length will do: the span is thrown away.
+    lowest = shortest(system, piece, jnp.where(left > 0, left, corners[1]) / (2**DOUBLINGS - 1))
+    (_, relation), _ = jax.lax.scan(back, (lowest, flows.ends[piece]), length=DOUBLINGS)
+    return jnp.where(left > 0, relation, flows.ends[piece])
 
 
 def flow_error(system: System) -> Scalar:
     """The relative error of the flows: rounding, and that of the step over the shortest span."""
     turns = system.stiffness * system.horizon
-    return epsilon() * turns + (turns / 2**_RUNGS) ** 2
+    return epsilon() * turns + (turns / 2**DOUBLINGS) ** 2
 
 
 def crosses_pole(closed: Closed) -> Bool[Array, "N"]:
@@ -318,17 +224,3 @@ def crosses_pole(closed: Closed) -> Bool[Array, "N"]:
     cayley = jax.vmap(inverse)(back + identity) @ (back - identity)
     power = jax.lax.fori_loop(0, _CAYLEY_SQUARINGS, lambda _, x: x @ x, cayley)
     return closed.pole | (jnp.abs(jnp.trace(power, 0, 1, 2)) > _CAYLEY_LIMIT + len(identity))
-
-
-def has_pole(system: System) -> Bool[Array, ""]:
-    """For a system that can have one at most."""
-    whole = _between(system, jnp.stack([0, system.horizon]))
-    return close(take(whole, 0), _at_the_end(system, constant(system))).pole
-
-
-def pole_between(system: System, early: Scalar, late: Scalar) -> Scalar:
-    """The time of the latest pole in an interval that is known to hold one."""
-    times = jnp.linspace(early, late, _POLE_STEPS + 1)
-    relations, spans = on_times(system, times)
-    crosses = crosses_pole(jax.vmap(close)(spans, relations[1:]))
-    return jnp.max(jnp.where(crosses, (times[:-1] + times[1:]) / 2, early))

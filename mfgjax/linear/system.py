@@ -7,7 +7,12 @@ The system has X forward states x, such as inventories, and Y costates y:
 Each costate belongs to a belief, under which its M is a martingale and its A is the filtered
 drift of the price, or zero. The solution is y = g1 + g2 x, where g2 need not be square. The motion
 is constant over each of L equal slices of the horizon.
+
+Targets are more of the same: a drift that is known, and linear from each knot to the next. The
+knots and the slices' edges are the *corners*, which cut the horizon into P *pieces*.
 """
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,13 +21,32 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.modules import Module
+from mfgjax.game.targets import corners
+
+
+class Forcing(NamedTuple):
+    """A drift A = `reading` z, whose state moves as dz/dt = `motion` z, and adds `terminal` z to
+    the costates at T. With targets, z begins with 1 and t / T. The rest stands for the signal."""
+
+    reading: Float[Array, "#P Y Z"]
+    motion: Float[Array, "Z Z"]
+    terminal: Float[Array, "Y Z"]
+
+    @staticmethod
+    def of(reading: Float[Array, "Y Z"], motion: Float[Array, "Z Z"]) -> "Forcing":
+        """One that is the same on every piece."""
+        return Forcing(reading[None], motion, terminal=jnp.zeros_like(reading))
+
+    @staticmethod
+    def constant(costates: int) -> "Forcing":
+        return Forcing.of(jnp.eye(costates), jnp.zeros((costates, costates)))
 
 
 class System(Module):
     """The linear system, and what reads R trading rates from it."""
 
     motion: Float[Array, "L X+Y X+Y"]
-    terminal: Float[Array, "Y X"]  # An entry of -inf means that its state must end at zero.
+    terminal: Float[Array, "Y X"]  # An entry of -inf means that its state must end at its origin.
     rates: Float[Array, "R Y"]  # This times y is the trading rates at a liquidity of 1.
     horizon: Scalar
     stiffness: Scalar  # A bound on the fastest rate of the motion.
@@ -31,6 +55,11 @@ class System(Module):
     #: For each costate: the population whose belief it follows, and whether the drift enters it.
     beliefs: tuple[int, ...] = eqx.field(static=True)
     signalled: tuple[bool, ...] = eqx.field(static=True)
+    forcing: Forcing
+    #: With targets: the final ones, from which the flows measure x; and the numbers of equal parts
+    #: into which their knots cut the horizon.
+    origin: Float[Array, "X"] | None = None
+    parts: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def costates(self) -> int:
@@ -41,16 +70,35 @@ class System(Module):
         return self.terminal.shape[1]
 
     @property
+    def known(self) -> int:
+        """How many of (x, z) come before the signal's part."""
+        return self.states + (0 if self.origin is None else 2)
+
+    @property
     def slices(self) -> int:
         return len(self.motion)
 
     @property
-    def edges(self) -> Float[Array, "L+1"]:
-        return self.horizon * floats(np.arange(self.slices + 1) / self.slices)
+    def corners(self) -> Float[np.ndarray, "P+1"]:
+        """As fractions of the horizon."""
+        return corners((self.slices, *self.parts))
 
-    def slice_of(self, integer_times: Int[np.ndarray, "T"]) -> Int[np.ndarray, "T"]:
-        """The last of the times is T. An edge belongs to the later slice."""
-        return np.minimum(integer_times * self.slices // integer_times[-1], self.slices - 1)
+    @property
+    def corner_times(self) -> Float[Array, "P+1"]:
+        return self.horizon * floats(self.corners)
+
+    def piece_of(self, fractions: Float[np.ndarray, "T"]) -> Int[np.ndarray, "T"]:
+        """A corner belongs to the later piece."""
+        return np.searchsorted(self.corners[1:-1], fractions, "right")
+
+    def on_piece(
+        self, piece: Int[Array, ""]
+    ) -> tuple[Float[Array, "X+Y X+Y"], Float[Array, "Y Z"]]:
+        """The motion, and the forcing's reading."""
+        slices = (self.corners[:-1] + self.corners[1:]) / 2 * self.slices
+        slice = jnp.asarray(slices.astype(int))[piece] if self.slices > 1 else 0
+        readings = self.forcing.reading
+        return self.motion[slice], readings[piece if len(readings) > 1 else 0]
 
     def coupling(self, g2: Float[Array, "Y X"], slice: Int[Array, ""]) -> Float[Array, "Y Y"]:
         """G, for which -dg1 = (A + G g1) dt - dM."""

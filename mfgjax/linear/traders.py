@@ -8,10 +8,11 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.kernels import inverse, largest, product, total
-from mfgjax.game import Game, rules
-from mfgjax.linear.system import System
+from mfgjax.foundations.modules import with_fields
+from mfgjax.game import Parameters, rules
+from mfgjax.linear.system import Forcing, System
 
 
 class Traders(NamedTuple):
@@ -37,7 +38,7 @@ class Traders(NamedTuple):
     beliefs: tuple[int, ...]
     signalled: tuple[bool, ...]
 
-    def system(self, game: Game) -> System:
+    def system(self, game: Parameters) -> System:
         """In a market with this game's horizon, decays and liquidity."""
         traders, decays = len(self.running), len(game.resilience)
         gamma, rho = game.transient_impact, game.resilience
@@ -76,9 +77,10 @@ class Traders(NamedTuple):
             reference=jax.lax.stop_gradient(jnp.pad(guess, ((0, len(owners)), (0, 0)))),
             beliefs=self.beliefs + tuple(self.beliefs[owner] for owner in owners),
             signalled=self.signalled + (False,) * len(owners),
+            forcing=Forcing.constant(traders + len(owners)),
         )
 
-    def _stiffness(self, game: Game, pull: Float[Array, "R R"]) -> Scalar:
+    def _stiffness(self, game: Parameters, pull: Float[Array, "R R"]) -> Scalar:
         """Gershgorin's bound on the impact's `pull`, plus the rates of urgency and of decay."""
         liquidity = largest(game.liquidity)
         root = jnp.sqrt(jnp.diag(self.inertia) / liquidity)
@@ -87,7 +89,7 @@ class Traders(NamedTuple):
         return jnp.max(by_impact + by_urgency) + total(game.resilience) + 1 / game.horizon
 
 
-def _distances(game: Game) -> Traders:
+def _distances(game: Parameters) -> Traders:
     """An agent's distance from its population's mean, and the displacements that this adds."""
     share = rules.own_share(game)
     own_impact = share * jnp.diag(game.permanent_impact)
@@ -104,7 +106,7 @@ def _distances(game: Game) -> Traders:
     )
 
 
-def _means(game: Game) -> Traders:
+def _means(game: Parameters) -> Traders:
     """The populations' means obey the same equations, with the crowd's terms and the signal."""
     alone = _distances(game)
     return alone._replace(
@@ -116,7 +118,7 @@ def _means(game: Game) -> Traders:
     )
 
 
-def _responders(game: Game, share: Float[Array, "K"]) -> Traders:
+def _responders(game: Parameters, share: Float[Array, "K"]) -> Traders:
     """An agent of each population, alone in a market of which its trading is this share."""
     return _distances(game)._replace(
         inertia=2 * jnp.diag(game.temporary_impact + share * game.crowd_impact),
@@ -129,16 +131,45 @@ def _responders(game: Game, share: Float[Array, "K"]) -> Traders:
     )
 
 
-def means(game: Game) -> System:
+def means(game: Parameters) -> System:
     """The game's equilibrium: one trader for each population's mean."""
     return _means(game).system(game)
 
 
-def distances(game: Game) -> System:
+def distances(game: Parameters) -> System:
     return _distances(game).system(game)
 
 
-def alone(game: Game, k: Int[Array, ""], agents: Scalar) -> System:
+def with_targets(game: Parameters, system: System) -> System:
+    """Measured from the final targets, the states obey the same equations, with a known drift
+    2 phi (Q(t) - final) and a constant in y(T). That constant is finite even if Psi is not."""
+    if game._targets is None:
+        return system
+    final, traders = rules.final_target(game), len(system.rates)
+    origin = jnp.pad(system.signal(final)[:traders], (0, system.states - traders))
+    system = with_fields(system, origin=origin, parts=game._targets.parts)
+
+    # On each piece, the drift is level + slope t / T.
+    corners = system.corners
+    drift = system.signal((2 * game.running_penalty * (game._targets.at(corners) - final)).T).T
+    slope = jnp.diff(drift, axis=0) / floats(np.diff(corners))[:, None]
+    level = drift[:-1] - slope * floats(corners[:-1, None])
+
+    # A state that is held at its target needs no constant.
+    terminal = jnp.where(jnp.isinf(system.terminal), 0.0, system.terminal)
+    psi = jnp.where(jnp.isinf(game.terminal_penalty), 0.0, game.terminal_penalty)
+    constant = terminal @ origin + system.signal(2 * psi * final)
+
+    signal = system.forcing
+    forcing = Forcing(
+        reading=jnp.dstack([level, slope, jnp.repeat(signal.reading, len(level), axis=0)]),
+        motion=block_diag(np.eye(2, k=-1) / system.horizon, signal.motion),
+        terminal=jnp.column_stack([constant, jnp.zeros_like(constant), signal.terminal]),
+    )
+    return with_fields(system, forcing=forcing)
+
+
+def alone(game: Parameters, k: Int[Array, ""], agents: Scalar) -> System:
     """The problem of an agent of population k among this many, when nobody else trades."""
     every = _responders(game, jnp.full(game.size, 1 / agents))._replace(beliefs=(), signalled=())
     one = jax.tree.map(lambda x: x[(k,) * x.ndim].reshape((1,) * x.ndim), every)
@@ -159,13 +190,15 @@ class Roles(NamedTuple):
         return Roles._make(take(rows, slice(i * size, (i + 1) * size)) for i in range(3))
 
     @staticmethod
-    def displacements(game: Game, k: Array, rows: Float[Array, "X-R *N"]) -> tuple[Array, Array]:
+    def displacements(
+        game: Parameters, k: Array, rows: Float[Array, "X-R *N"]
+    ) -> tuple[Array, Array]:
         """The market's, and the copy that belongs to the deviator of population k."""
         copies = rows.reshape(game.size + 1, len(game.resilience), *rows.shape[1:])
         return copies[0], copies[k + 1]
 
     @staticmethod
-    def feedback(game: Game, k: Array, system: System, g2: Float[Array, "T Y X"]) -> Array:
+    def feedback(game: Parameters, k: Array, system: System, g2: Float[Array, "T Y X"]) -> Array:
         """Of that deviator's rate to its own inventory and displacements, at each time. A forced
         end has no feedback."""
         response = Roles.of(system.rates).deviator[k] @ jnp.where(jnp.isinf(g2), 0.0, g2)
@@ -174,7 +207,7 @@ class Roles(NamedTuple):
         return jnp.vstack([Roles.of(to_inventories).deviator[k], to_own]).T
 
 
-def with_deviators(game: Game, agents: Scalar, bounded: Bool[Array, "K"]) -> System:
+def with_deviators(game: Parameters, agents: Scalar, bounded: Bool[Array, "K"]) -> System:
     """The equilibrium, and the best response to it of one agent among this many.
 
     A deviator whose objective is not `bounded` is given no impact, to keep the other rows finite.

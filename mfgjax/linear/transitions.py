@@ -11,11 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.kernels import inverse, product
-from mfgjax.linear import riccati
+from mfgjax.foundations.programs import compiled, in_blocks
+from mfgjax.linear import nodes, riccati
 from mfgjax.linear.mesh import Mesh
+from mfgjax.linear.riccati import Flows
 from mfgjax.linear.system import System
+
+_BLOCK = 128  # Steps.
 
 
 class Transition(NamedTuple):
@@ -33,48 +37,58 @@ class Transition(NamedTuple):
     late: Float[Array, "*S X+R Y"]
     constant: Float[Array, "*S X+R"] | None = None
 
-    def guided(self, start: Float[Array, "*S X+R"], end: Float[Array, "*S X+R"]) -> "Transition":
-        """With targets, given the guide of `tracking.py` at both ends."""
-        states = start[..., None, : self.forward.shape[-1]]
-        return self._replace(constant=end - jnp.sum(self.forward * states, axis=-1))
+
+def on_mesh(flows: Flows, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
+    """The relation at each node, and the transition over each step."""
+    relations, spans = nodes.on_mesh(flows, mesh)
+    steps = mesh.fractions[mesh.starts], mesh.lengths, spans, relations[mesh.ends]
+    return relations, in_blocks(functools.partial(_over_fractions, flows.system), steps, _BLOCK)
 
 
-def on_mesh(system: System, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
-    """The relation at each node, for a constant drift, and the transition over each step."""
-    relations, spans = riccati.on_mesh(system, mesh)
-    starts = system.horizon * floats(mesh.fractions[mesh.starts])
-    lengths = system.horizon * floats(mesh.lengths)
+@compiled()
+def _over_fractions(system: System, steps: tuple) -> Transition:
+    starts, lengths, *rest = steps
     each = jax.vmap(functools.partial(_over, system))
-    return relations, each(starts, lengths, spans, relations[mesh.ends])
+    return each(system.horizon * starts, system.horizon * lengths, *rest)
 
 
-def on_times(system: System, times: Float[Array, "T"]) -> tuple[riccati.Relation, Transition]:
-    """The same at any rising times."""
-    relations, spans = riccati.on_times(system, times)
-    each = jax.vmap(functools.partial(_over, system))
+def on_times(
+    flows: Flows, times: Float[Array, "T"], nearby: int | None
+) -> tuple[riccati.Relation, Transition]:
+    """The same at any rising times. `nearby` is as in `nodes.on_times`."""
+    relations, spans = nodes.on_times(flows, times, nearby)
+    each = jax.vmap(functools.partial(_over, flows.system))
     return relations, each(times[:-1], jnp.diff(times), spans, relations[1:])
 
 
 def _over(
     system: System, start: Scalar, length: Scalar, span: riccati.Span, later: riccati.Relation
 ) -> Transition:
-    # The states and rates at the end, as matrices on x(start), a constant drift and g1(end).
+    # The states and rates at the end, as matrices on x(start), z(start) and g1(end).
     closed = riccati.close(span, riccati.unforced(system, later))
     x = riccati.forward(system, span, closed, later)
     rates = product(system.rates, closed.at_end + product(system.reference, x))
-    cuts = [system.states, system.states + system.costates]
-    forward, of_drift, of_g1 = jnp.split(jnp.vstack([x, rates]), cuts, axis=1)
+    cuts = [system.states, system.known, system.known + system.costates]
+    forward, of_targets, of_drift, of_g1 = jnp.split(jnp.vstack([x, rates]), cuts, axis=1)
 
-    # That drift is the one for which g1(start) = forced drift + back g1(end).
+    # The drift is the one for which g1(start) = forced drift + back g1(end).
     early = product(of_drift, inverse(riccati.forced(system, closed.relation)))
-    return Transition(start, length, forward, early, late=of_g1 - product(early, closed.back))
+    step = Transition(start, length, forward, early, late=of_g1 - product(early, closed.back))
+    if system.origin is None:
+        return step
+    from_origin = jnp.pad(system.origin, (0, len(rates))) - forward @ system.origin
+    level, slope = of_targets.T
+    return step._replace(constant=from_origin + level + slope * start / system.horizon)
 
 
-def standing(system: System, g2: Float[Array, "Y X"]) -> Transition:
+def standing(system: System, opening: riccati.Relation) -> Transition:
     """One of no length at t = 0. It leaves the states as they are, and finds the rates."""
-    forward = jnp.vstack([jnp.eye(system.states), product(system.rates, g2)])
+    zero = jnp.zeros(())
+    rates = product(system.rates, riccati.g2(system, opening))
     late = jnp.pad(system.rates, ((system.states, 0), (0, 0)))
-    return Transition(jnp.zeros(()), jnp.zeros(()), forward, early=jnp.zeros_like(late), late=late)
+    constant = None if system.origin is None else late @ riccati.targeted(system, opening, zero)
+    forward = jnp.vstack([jnp.eye(system.states), rates])
+    return Transition(zero, zero, forward, jnp.zeros_like(late), late, constant)
 
 
 def without_signal(

@@ -1,7 +1,7 @@
 """The statistics that have names: what is summed over the paths, and what is made of the sums."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,15 @@ from mfgjax.foundations.arrays import Either, Scalar, library, take
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled, compiled_if_traced
+from mfgjax.game import Parameters
 from mfgjax.linear import Mesh
 from mfgjax.market import engine, estimates, ledger
-from mfgjax.market.batches import Batch, Sampler
 from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.flow import EVERY, Flow, Step, price_impact
 from mfgjax.market.ledger import Ends, mixed
-from mfgjax.market.prepared import Prepared
+from mfgjax.market.prepared import Prepared, prepare
+from mfgjax.market.sampling import Batch, Sampler, Sampling, Simulation
 from mfgjax.solver import Equilibrium, dynamics
 
 _OBJECTIVES = ("objective", "true_objective")
@@ -27,16 +28,30 @@ KNOWN = (*PER_POPULATION, "volume", "trading_rate", "price_variance", "price_std
 _ORDER = 2.0  # Of their errors in the step.
 
 
-def sample(
-    eq: Equilibrium, counts: Array | None, names: tuple[str, ...], steps: int, sampler: Sampler
-) -> tuple[Samples, Float[Either, "S"]]:
-    """Samples of these statistics, and the sizes beside which their step errors are negligible."""
-    game = eq.game
-    mesh = Mesh.graded(steps, len(game.liquidity))
-    sampling = sampler.sampling(mesh, engine.numbers_held(game))
-    market, known = _prepare(eq, counts, mesh)
-    measures = range(0 if "objective" in names else game.size, game.size + 1)
-    return _samples(known, sampler.summed(_simulate, market, sampling, measures), mesh, names)
+class BuiltIn(NamedTuple):
+    """Some of these statistics, as a part of a `Request`."""
+
+    names: tuple[str, ...]
+
+    def sampling(self, game: Parameters, steps: int, sampler: Sampler, copies: int = 1) -> Sampling:
+        mesh = Mesh.graded(steps, len(game.liquidity))
+        return sampler.sampling(mesh, copies * engine.numbers_held(game))
+
+    def measures(self, game: Parameters) -> range:
+        return range(0 if "objective" in self.names else game.size, game.size + 1)
+
+    def prepare(self, eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Prepared, Any]:
+        market = prepare(eq._solution, counts, mesh)
+        return market, _known(market)
+
+    @property
+    def simulate(self) -> Simulation:
+        return _simulate
+
+    def samples(
+        self, known: Any, sums: list[Sums], mesh: Mesh
+    ) -> tuple[Samples, Float[Either, "S"]]:
+        return _samples(known, sums, mesh, self.names)
 
 
 class _Known(NamedTuple):
@@ -49,12 +64,11 @@ class _Known(NamedTuple):
     scatter_cost: Float[Array, "S K 1"]
 
 
-@compiled("mesh")
-def _prepare(eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Prepared, _Known]:
-    game = eq.game
-    market = Prepared.of(eq, counts, mesh)
-    first = take(market.timetable.nodes, 0)
-    opening = market.timetable.strategy.holding(first, dynamics.opening(game), market.inventory)
+@compiled()
+def _known(market: Prepared) -> _Known:
+    game, timetable = market.game, market.timetable
+    first = timetable.standing, take(timetable.g1, 0), dynamics.opening(game)
+    opening = timetable.strategy.holding(*first, market.inventory)
 
     def scatter_cost(step: Step) -> Float[Array, "K 1"]:
         """A payoff is quadratic in the distance, whose mean is zero, so only its square counts."""
@@ -64,7 +78,7 @@ def _prepare(eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Prepare
         alone = step._replace(target=None).payoff(aimless, EVERY, step.offset, gain=0.0, cost=cost)
         return -(market.own_spread[EVERY] ** 2) * alone.objective
 
-    return market, _Known(
+    return _Known(
         horizon=game.horizon,
         opening_rate=opening.unit_rate * game.liquidity[0],
         opening_value=game.inventory_mean * game.market.price,

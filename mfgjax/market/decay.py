@@ -9,29 +9,33 @@ from jaxtyping import Float
 
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.kernels import decay_mean
-from mfgjax.game import Game
+from mfgjax.game import Parameters
 
 Displacement = Float[Either, "M *N"]
 
 
-def _gamma_and_rho(game: Game, trades: Float[Either, "*N"]) -> tuple[Either, Either]:
+def _gamma_and_rho(game: Parameters, trades: Float[Either, "*N"]) -> tuple[Either, Either]:
     shape = (len(game.resilience),) + (1,) * np.ndim(trades)
     return game.transient_impact.reshape(shape), game.resilience.reshape(shape)
 
 
-def speed(game: Game, displacement: Displacement, rate: Float[Either, "*N"]) -> Displacement:
+def speed(game: Parameters, displacement: Displacement, rate: Float[Either, "*N"]) -> Displacement:
     """dY / dt."""
     gamma, rho = _gamma_and_rho(game, rate)
     return gamma * rate - rho * displacement
 
 
-def after(game: Game, before: Displacement, bought: Float[Either, "*N"], h: Either) -> Displacement:
+def after(
+    game: Parameters, before: Displacement, bought: Float[Either, "*N"], h: Either
+) -> Displacement:
     """Y after a step over which the average agent buys this much, evenly."""
     gamma, rho = _gamma_and_rho(game, bought)
     return before * library((rho, h)).exp(-rho * h) + gamma * decay_mean(rho * h) * bought
 
 
-def mean(game: Game, before: Displacement, bought: Float[Either, "*N"], h: Either) -> Displacement:
+def mean(
+    game: Parameters, before: Displacement, bought: Float[Either, "*N"], h: Either
+) -> Displacement:
     """The mean of Y over such a step."""
     gamma, rho = _gamma_and_rho(game, bought)
     kept = decay_mean(rho * h)
@@ -39,7 +43,7 @@ def mean(game: Game, before: Displacement, bought: Float[Either, "*N"], h: Eithe
 
 
 def along(
-    game: Game, start: Either, bought: Float[np.ndarray, "P S"], h: Float[np.ndarray, "S"]
+    game: Parameters, start: Either, bought: Float[np.ndarray, "P S"], h: Float[np.ndarray, "S"]
 ) -> Float[np.ndarray, "M P S+1"]:
     """Y at the start and after each of S such steps, in NumPy."""
     kept = after(game, 1.0, np.zeros((1, len(h))), h)

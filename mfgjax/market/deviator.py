@@ -19,17 +19,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.kernels import safe_sqrt
-from mfgjax.game import Game, rules
+from mfgjax.game import Parameters, rules
 from mfgjax.linear import Offsets, transitions
 from mfgjax.linear.traders import Roles
 from mfgjax.market import engine, headcount, ledger
-from mfgjax.market.batches import Batch
 from mfgjax.market.crowd import Crowd
 from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Sums
 from mfgjax.market.flow import Flow, Step, shifted
 from mfgjax.market.ledger import Ends, Track
 from mfgjax.market.prepared import Prepared
+from mfgjax.market.sampling import Batch
 
 
 class _Start(NamedTuple):
@@ -47,7 +47,7 @@ class _Start(NamedTuple):
 class _Agent(NamedTuple):
     """One of population k, among so many. It is called loyal if it keeps to the equilibrium."""
 
-    game: Game
+    game: Parameters
     counts: Float[Array, "K"]
     k: Int[Array, ""]
 
@@ -139,7 +139,7 @@ def _squared_excess(
 ) -> Float[Array, "V N"]:
     """y^2 at each visit, with the part that starting inventories cause replaced by its mean."""
     game, mesh, timetable = market.game, market.mesh, market.timetable
-    system, g2 = timetable.strategy.system, timetable.nodes.g2
+    system, g2 = timetable.strategy.system, timetable.g2
     at_nodes = market.offsets, Roles.feedback(game, agent.k, system, g2)
     excess_rates = jax.vmap(agent.excess_rate, (None, 0, 0, 0))
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import Scalar, joined, take, where
+from mfgjax.foundations.arrays import Scalar, joined, row, take, where
 from mfgjax.foundations.tracing import scan_paths
-from mfgjax.game import Game, State
+from mfgjax.game import Parameters, State
 from mfgjax.linear import Mesh, Transition
 from mfgjax.market.crowd import Crowd, Timetable
 from mfgjax.market.ledger import Ends
@@ -29,15 +29,14 @@ class Measure(NamedTuple):
     impact: Float[Array, "K"]
 
     @staticmethod
-    def of(game: Game, under: int | str | None) -> "Measure":
+    def of(game: Parameters, k: int | None) -> "Measure":
         """A population's belief, or with None the truth."""
-        if under is None:
+        if k is None:
             return Measure(game.market, game.true_permanent_impact)
-        k = game.index(under)
-        return Measure(game.belief(k), game.permanent_impact[k])
+        return row(Measure(game.beliefs, game.permanent_impact), k)
 
     @staticmethod
-    def every(game: Game) -> "Measure":
+    def every(game: Parameters) -> "Measure":
         """Every belief and then the truth, stacked."""
         impacts = jnp.concatenate([game.permanent_impact, game.true_permanent_impact[None]])
         return Measure(dynamics.with_observer(game, game.market).beliefs, impacts)
@@ -75,7 +74,7 @@ class Move(NamedTuple):
         return Ends(self.before.drift, self.after.drift)
 
 
-def numbers_held(game: Game) -> int:
+def numbers_held(game: Parameters) -> int:
     """About how many a simulation holds for each path and visit, with its accounts."""
     return 4 * (game.size + len(game.resilience)) + 3 * game.market.noise_size + 3
 
@@ -99,7 +98,7 @@ class _Visit(NamedTuple):
 
 
 def _advance(
-    game: Game, model: Model, quick: bool, now: _Unimpacted, visit: _Visit, noise: Array
+    game: Parameters, model: Model, quick: bool, now: _Unimpacted, visit: _Visit, noise: Array
 ) -> tuple[_Unimpacted, Float[Array, "O N"]]:
     """The price and the filters after the next step, and the observation that takes them there."""
     t, h = visit.g1.t, visit.length
@@ -129,10 +128,9 @@ def _visits(timetable: Timetable, mesh: Mesh, regimes: Float[Array, "S J"] | Non
     price takes the first step again, which is thrown away."""
     arrival = np.where(mesh.visits > 0, np.arange(len(mesh.visits)), 0)
     departure = np.append(np.arange(len(mesh.starts)), 0)
-    standing = timetable.strategy.standing(take(timetable.nodes, 0))
     return _Visit(
-        g1=take(timetable.nodes.g1, mesh.visits),
-        transition=take(joined(take(standing, None), timetable.transitions), arrival),
+        g1=take(timetable.g1, mesh.visits),
+        transition=take(joined(take(timetable.standing, None), timetable.transitions), arrival),
         length=timetable.transitions.length[departure],
         regime=take(regimes, departure),
         is_last=jnp.asarray(mesh.visits == mesh.steps),

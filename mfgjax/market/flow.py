@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar, floats, take
-from mfgjax.game import Game
+from mfgjax.game import Parameters
 from mfgjax.game.liquidity import Liquidity
 from mfgjax.game.targets import Line
 from mfgjax.linear import Mesh, Offsets
@@ -34,7 +34,7 @@ class Step(NamedTuple):
     target: Line | None  # Of shape (K,), if there are targets.
 
     @staticmethod
-    def of(game: Game, mesh: Mesh, offsets: Offsets) -> "Step":
+    def of(game: Parameters, mesh: Mesh, offsets: Offsets) -> "Step":
         """Every step of a mesh."""
 
         def at_ends(values: Float[Array, "T K"]) -> Ends:
@@ -58,7 +58,7 @@ class Step(NamedTuple):
         rate = Ends(before.unit_rate, after.unit_rate).scaled(self.liquidity.mean)
         return Track(Ends(before.inventory, after.inventory), rate)
 
-    def payoff(self, game: Game, k: Any, own: Track, gain: Amount, cost: Amount) -> Payoff:
+    def payoff(self, game: Parameters, k: Any, own: Track, gain: Amount, cost: Amount) -> Payoff:
         """This step's part of a payoff, given its trading gain and its impact cost."""
         left = ledger.terminal_penalty(game, k, own.level.after)
         phi = game.running_penalty[k]
@@ -88,7 +88,7 @@ class Flow(NamedTuple):
         displacement = Ends(move.before.crowd.displacement, move.after.crowd.displacement)
         return Flow(step.track(move), displacement, step)
 
-    def impact(self, game: Game, permanent: Float[Array, "K"]) -> Track:
+    def impact(self, game: Parameters, permanent: Float[Array, "K"]) -> Track:
         """S - F up to a constant, where lambda is `permanent`."""
         level = functools.partial(ledger.price_impact, game, permanent)
 
@@ -101,7 +101,7 @@ class Flow(NamedTuple):
         )
 
     def payoff(
-        self, game: Game, permanent: Float[Array, "K"], k: Any, own: Track, gain: Amount
+        self, game: Parameters, permanent: Float[Array, "K"], k: Any, own: Track, gain: Amount
     ) -> Payoff:
         """This step's part of the payoff of traders whose integral of q dF is `gain`."""
         h, liquidity = self.step.length, self.step.liquidity.mean
@@ -112,7 +112,9 @@ class Flow(NamedTuple):
         return self.step.payoff(game, k, own, gain, cost)
 
 
-def price_impact(game: Game, permanent: Float[Array, "K"], crowd: Crowd) -> Float[Array, "V N"]:
+def price_impact(
+    game: Parameters, permanent: Float[Array, "K"], crowd: Crowd
+) -> Float[Array, "V N"]:
     """S - F at each visit."""
     bought = crowd.inventory - crowd.inventory[0]
     at_one = functools.partial(ledger.price_impact, game, permanent)

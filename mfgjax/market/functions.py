@@ -15,13 +15,13 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled_if_traced
 from mfgjax.foundations.tracing import reads_first
-from mfgjax.game import Game
+from mfgjax.game import Game, Parameters
 from mfgjax.linear import Mesh
 from mfgjax.market import engine, noise
-from mfgjax.market.batches import Batch, Sampler
 from mfgjax.market.estimates import Samples, Sums
-from mfgjax.market.paths import BY_PATH, Paths, assembled, blank
+from mfgjax.market.paths import BY_PATH, Paths, blank, by_path, single
 from mfgjax.market.prepared import Prepared, prepare
+from mfgjax.market.sampling import Batch, Sampler, Sampling, Simulation
 from mfgjax.solver import Equilibrium
 
 Function = Callable[[Paths], Any]
@@ -30,8 +30,8 @@ _TRIAL_STEPS = 400
 
 
 class Functions(NamedTuple):
-    """Functions that give one number, or one for each population. As a `Simulation` it is equal to
-    any other that holds the same ones, so their program is compiled once."""
+    """Functions that give one number, or one for each population. They are a part of a `Request`,
+    which is equal to any other that holds the same ones, so their program is compiled once."""
 
     names: tuple[str, ...] = ()
     each: tuple[Function, ...] = ()
@@ -65,11 +65,25 @@ class Functions(NamedTuple):
                     "sweep"
                 )
 
-    def __call__(self, market: Prepared, batch: Batch) -> Sums:
+    def sampling(self, game: Parameters, steps: int, sampler: Sampler, copies: int = 1) -> Sampling:
+        """On equal steps, as `simulate` takes them."""
+        mesh = Mesh.nested(steps, len(game.liquidity))
+        return sampler.sampling(mesh, copies * _STORED * engine.numbers_held(game))
+
+    def measures(self, game: Parameters) -> range:
+        return range(game.size, game.size + 1)
+
+    def prepare(self, eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Any, None]:
+        return (prepare(eq._solution, counts, mesh), eq.game), None
+
+    @property
+    def simulate(self) -> Simulation:
+        return self
+
+    def __call__(self, given: tuple[Prepared, Game], batch: Batch) -> Sums:
+        market, game = given
         measure, visits, _ = market.run_batch(batch, quick=False)
-        mesh = market.mesh
-        game = with_fields(market.game, names=self.populations)
-        count = visits.price.shape[-1]
+        mesh, count = market.mesh, visits.price.shape[-1]
         for_regimes = noise.for_regimes(batch.key, batch.number * count + jnp.arange(count), mesh)
 
         # Each level's visits make whole paths, as a user would get them from `simulate`.
@@ -77,23 +91,23 @@ class Functions(NamedTuple):
         for nodes, first in zip(mesh.levels, np.flatnonzero(mesh.visits == 0), strict=True):
             level = take(visits, slice(first, first + len(nodes)))
             times = market.timetable.times[nodes]
-            values.append(self._on(assembled(game, measure, times, level, for_regimes[:, nodes])))
+            fields = by_path(market.game, measure, times, level, for_regimes[:, nodes])
+            values.append(self._on(with_fields(game, names=self.populations), times, fields))
         return batch.sums(jnp.stack(values), take(visits.weight, mesh.visits == mesh.steps))
 
-    def _on(self, paths: Paths) -> Float[Array, "R N"]:
+    def _on(
+        self, game: Game, times: Float[Array, "T"], fields: dict[str, Any]
+    ) -> Float[Array, "R N"]:
         def on_one(fields: dict[str, Array]) -> Float[Array, "R"]:
-            path = dataclasses.replace(paths, **fields)
+            path = single(game, times, fields)
             return jnp.hstack([jnp.asarray(function(path), float) for function in self.each])
 
-        return jax.vmap(on_one, out_axes=-1)({name: getattr(paths, name) for name in BY_PATH})
+        return jax.vmap(on_one, -1, -1)(fields)
 
-    def sample(
-        self, eq: Equilibrium, counts: Array | None, steps: int, sampler: Sampler
+    def samples(
+        self, known: None, sums: list[Sums], mesh: Mesh
     ) -> tuple[Samples, Float[Either, "S"]]:
-        """As `built_in.sample`, but on equal steps, as `simulate` takes them."""
-        mesh = Mesh.nested(steps, len(eq.game.liquidity))
-        sampling = sampler.sampling(mesh, _STORED * engine.numbers_held(eq.game))
-        return _samples(*sampler.summed(self, prepare(eq, counts, mesh), sampling, [eq.game.size]))
+        return _samples(*sums)
 
 
 @compiled_if_traced()

@@ -7,11 +7,11 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.tracing import concrete
-from mfgjax.game import Game, rules
+from mfgjax.game import Parameters, rules
 from mfgjax.game.parameters import PerPopulation
 
 
-def _total(game: Game, agents: int) -> int:
+def _total(game: Parameters, agents: int) -> int:
     agents = checks.count("agents", agents)
     own = concrete(game.agents)
     if game.players == rules.FINITE and (own is None or round(own.sum()) != agents):
@@ -22,7 +22,7 @@ def _total(game: Game, agents: int) -> int:
     return agents
 
 
-def counts(game: Game, agents: int | None) -> PerPopulation | None:
+def counts(game: Parameters, agents: int | None) -> PerPopulation | None:
     """Each population's part of `agents`, which need not be whole. None is the mean-field limit."""
     if agents is None:
         return game.agents if game.players == rules.FINITE else None
@@ -35,7 +35,7 @@ def counts(game: Game, agents: int | None) -> PerPopulation | None:
     return counts
 
 
-def whole_counts(game: Game, agents: int | None) -> np.ndarray:
+def whole_counts(game: Parameters, agents: int | None) -> np.ndarray:
     counts = concrete(game.agents)
     if counts is None:
         raise InputError("simulate_players needs fixed head counts: agents must not be traced")
@@ -49,7 +49,7 @@ def whole_counts(game: Game, agents: int | None) -> np.ndarray:
     return counts.round().astype(int)
 
 
-def spreads(game: Game, counts: PerPopulation) -> tuple[PerPopulation, PerPopulation]:
+def spreads(game: Parameters, counts: PerPopulation) -> tuple[PerPopulation, PerPopulation]:
     """The standard deviations of a population's realised mean at the start, and of an agent's
     distance from that mean. The two are independent."""
     return game.inventory_std / jnp.sqrt(counts), game.inventory_std * safe_sqrt(1 - 1 / counts)

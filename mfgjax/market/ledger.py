@@ -14,7 +14,7 @@ from jaxtyping import Float
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed
-from mfgjax.game import Game, rules
+from mfgjax.game import Parameters, rules
 from mfgjax.game.liquidity import Liquidity
 from mfgjax.game.targets import Line
 from mfgjax.market.decay import Displacement
@@ -91,18 +91,23 @@ def mixed(weights: Float[Either, "K"], values: Float[Either, "K *N"]) -> Float[E
 
 
 def price_impact(
-    game: Game, permanent: Float[Either, "K"], bought: Float[Either, "K *N"], decaying: Displacement
+    game: Parameters,
+    permanent: Float[Either, "K"],
+    bought: Float[Either, "K *N"],
+    decaying: Displacement,
 ) -> Amount:
     """S - F, if the populations' agents have bought this much on average. Lambda is `permanent`."""
     return mixed(permanent * game.shares, bought) + sum(decaying)
 
 
-def own_impact(game: Game, permanent: Amount, bought: Amount, decaying: Displacement) -> Amount:
+def own_impact(
+    game: Parameters, permanent: Amount, bought: Amount, decaying: Displacement
+) -> Amount:
     """What one agent's trades add to S - F, given the displacements that they have added."""
     return rules.own_share(game) * permanent * bought + sum(decaying)
 
 
-def crowd_cost(game: Game, rates: Float[Either, "K *N"], liquidity: Amount) -> Amount:
+def crowd_cost(game: Parameters, rates: Float[Either, "K *N"], liquidity: Amount) -> Amount:
     """What the populations' trading adds to the cost of a share."""
     return mixed(game.crowd_impact * game.shares, rates) / liquidity
 
@@ -128,7 +133,7 @@ class Venue(NamedTuple):
 
     @staticmethod
     def of(
-        game: Game, k: Any, bought: Amount, own: Amount, liquidity: Liquidity, h: Amount
+        game: Parameters, k: Any, bought: Amount, own: Amount, liquidity: Liquidity, h: Amount
     ) -> "Venue":
         """`bought` holds the populations' mean trades, of which this agent's was `own`."""
         own_part = rules.own_share(game) * game.crowd_impact[k] * own / liquidity.mean
@@ -158,7 +163,7 @@ def running_penalty(phi: Amount, own: Track, h: Amount, target: Line | None = No
     return phi * (trapezoid - h**2 * (q.after * rate.after - q.before * rate.before) / 6)
 
 
-def terminal_penalty(game: Game, k: Any, held: Amount) -> Amount:
+def terminal_penalty(game: Parameters, k: Any, held: Amount) -> Amount:
     """An infinite Psi leaves nothing to pay it on."""
     psi = game.terminal_penalty[k]
     xp = library(psi)

@@ -17,16 +17,16 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.programs import compiled, compiled_if_traced
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors, without
 from mfgjax.foundations.tracing import concrete
-from mfgjax.game import Game
+from mfgjax.game import Parameters
 from mfgjax.game.parameters import PerPopulation
-from mfgjax.linear import Mesh, Tracking, agent, traders
+from mfgjax.linear import Flows, Mesh, agent, traders
 from mfgjax.market import deviator, engine, headcount, stepping
-from mfgjax.market.batches import Sampler
-from mfgjax.market.crowd import Strategy
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
-from mfgjax.market.prepared import Prepared
+from mfgjax.market.prepared import prepare
+from mfgjax.market.sampling import Sampler
 from mfgjax.solver import Equilibrium, ready, stated
 from mfgjax.solver.driver import table_for
+from mfgjax.solver.status import validity
 
 _GAP_SIZE = 30  # In gaps, which are wanted to two digits where an objective is to three or four.
 _ORDER = 2.0  # Of the error in the step.
@@ -59,10 +59,10 @@ class NashGap(Printed, Module):
     least_agents: PerPopulation
     simulated_gain: PerPopulation
     simulated_gain_error: PerPopulation
-    objective_error: PerPopulation = eqx.field(default=None)
-    step_error: PerPopulation = eqx.field(default=None)
-    status: Int[Array, ""] = eqx.field(default=None)
-    agents: PerPopulation = eqx.field(default=None)
+    objective_error: PerPopulation
+    step_error: PerPopulation
+    status: Int[Array, ""]
+    agents: PerPopulation
     names: tuple[str, ...] = eqx.field(static=True, default=())
 
     def _summary(self) -> list[Part]:
@@ -138,25 +138,27 @@ def nash_gap(
         [True, True]
     """
     eq = ready(eq)
-    game = eq.game
+    game = eq._parameters
     counts = game.agents if agents is None else headcount.counts(game, agents)
     sampler = Sampler.of(key, paths, label="best responses" if progress else None)
+    untargeted, flows, known = _with_deviators(game, eq.status, counts)
+    solution = eq._solution._replace(flows=flows, table=table_for(eq, untargeted))
 
     def run(steps: int) -> tuple[NashGap, dict[str, Array]]:
         mesh = Mesh.graded(steps, len(game.liquidity))
         sampling = sampler.sampling(mesh, len(traders.Roles._fields) * engine.numbers_held(game))
-        market, known = _prepare(eq, counts, mesh)
+        market = prepare(solution, None, mesh)
         sums = sampler.summed(deviator.simulate, (market, counts), sampling, range(game.size))
         return _estimate(known, sums, mesh)
 
-    result, status = stepping.judged(eq, steps, stepping.graded_count(game), run)
+    result, status = stepping.judged(eq, steps, stepping.graded_count(eq.game), run)
     if (gap := concrete(result.gap)) is not None and np.isnan(gap).any():
         raise SolverError("the best response is not finite: use more steps, or float64")
     result = jax.device_put(result)
-    return dataclasses.replace(result, status=status, agents=counts, names=game.names)
+    return dataclasses.replace(result, status=status, names=eq.game.names)
 
 
-def _least_agents(game: Game, enough: PerPopulation) -> PerPopulation:
+def _least_agents(game: Parameters, enough: PerPopulation) -> PerPopulation:
     """By bisection, given a number at which each deviator's objective is bounded."""
 
     def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -171,23 +173,28 @@ class _Known(NamedTuple):
     """What needs no paths."""
 
     validity: Scalar
+    counts: PerPopulation
     opening_value: PerPopulation
     is_bounded: Bool[Array, "K"]
     least_agents: PerPopulation
 
 
-@compiled("mesh")
-def _prepare(eq: Equilibrium, counts: Either, mesh: Mesh) -> tuple[Prepared, _Known]:
-    game = eq.game
+@compiled()
+def _with_deviators(game: Parameters, status: Array, counts: Either) -> tuple[Flows, Flows, _Known]:
+    """The flows without any targets, and with them."""
     agents = jnp.sum(counts)
     bounded = agent.is_bounded(game, agents)
     system = traders.with_deviators(game, agents, bounded)
-    strategy = Strategy(game, system, table_for(eq, system), Tracking.of(game, system))
-    return Prepared.of(eq, None, mesh, strategy), _Known(
-        validity=eq.validity(),
-        opening_value=game.inventory_mean * game.market.price,
-        is_bounded=bounded,
-        least_agents=_least_agents(game, jnp.where(bounded, jnp.ceil(agents), 2.0**_HALVINGS)),
+    return (
+        Flows.of(system),
+        Flows.of(traders.with_targets(game, system)),
+        _Known(
+            validity=validity(status),
+            counts=counts,
+            opening_value=game.inventory_mean * game.market.price,
+            is_bounded=bounded,
+            least_agents=_least_agents(game, jnp.where(bounded, jnp.ceil(agents), 2.0**_HALVINGS)),
+        ),
     )
 
 
@@ -219,5 +226,7 @@ def _estimate(known: _Known, sums: list[Sums], mesh: Mesh) -> tuple[NashGap, dic
         simulated_gain_error=if_bounded(xp.hypot(gain.standard_error, gain.step_error), 0.0),
         objective_error=earning.standard_error,
         step_error=if_bounded(gap.step_error, 0.0),
+        status=xp.zeros((), int),
+        agents=known.counts,
     )
     return result, {"gap": if_bounded(gap.excess, 0.0), "objective": earning.excess}

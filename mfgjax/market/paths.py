@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, standard_error
-from mfgjax.foundations.modules import Module, with_fields
+from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tables import (
@@ -24,7 +23,7 @@ from mfgjax.foundations.tables import (
     without,
 )
 from mfgjax.foundations.tracing import concrete
-from mfgjax.game import Game, liquidity, rules
+from mfgjax.game import Game, Parameters, leaves, liquidity, rules
 from mfgjax.linear import Mesh, agent
 from mfgjax.market import flow
 from mfgjax.market.engine import Measure, Moment
@@ -69,10 +68,10 @@ class Paths(Printed, Module):
     regime: Int[Array, "P T"] | None
     weight: Float[Array, "P"]
     game: Game
-    displacement: Float[Array, "P T M"] = eqx.field(default=None)
-    step_error: Scalar = eqx.field(default=None)
-    status: Int[Array, ""] = eqx.field(default=None)
-    drift: Float[Array, "P T"] = eqx.field(default=None)
+    displacement: Float[Array, "P T M"]
+    step_error: Scalar
+    status: Int[Array, ""]
+    drift: Float[Array, "P T"]
 
     def agents(
         self, population: int | str, starting_inventory: Any
@@ -92,10 +91,7 @@ class Paths(Printed, Module):
             wanted = f"{means[k]:g}, as this population's only agent is its inventory_mean"
             many = counts[k] > 1.5
             checks.require("starting_inventory", start, lambda x: (x == means[k]) | many, wanted)
-        return _agents(self, k, start)
-
-    def _anonymous(self) -> "Paths":
-        return with_fields(self, game=self.game._anonymous())
+        return _agents(leaves.parameters(self.game), k, self.time, self.inventory, self.rate, start)
 
     def _summary(self) -> list[Part]:
         count, steps = len(self.price), len(self.time) - 1
@@ -117,13 +113,19 @@ class Paths(Printed, Module):
 
 
 @compiled()
-def _agents(paths: Paths, k: int, start: Float[Array, "A"]) -> tuple[Array, Array]:
-    game = paths.game
-    offsets = agent.offsets(game, Mesh.even(len(paths.time) - 1))
-    distance = start - paths.inventory[..., :1, k, None]
+def _agents(
+    game: Parameters, k: int, time: Array, inventory: Array, rate: Array, start: Float[Array, "A"]
+) -> tuple[Array, Array]:
+    offsets = agent.offsets(game, Mesh.even(len(time) - 1))
+    distance = start - inventory[..., :1, k, None]
     held = offsets.inventory[:, k, None] * distance
-    traded = (offsets.unit_rate[:, k] * liquidity.at(game, paths.time))[:, None] * distance
-    return paths.inventory[..., k, None] + held, paths.rate[..., k, None] + traded
+    traded = (offsets.unit_rate[:, k] * liquidity.at(game, time))[:, None] * distance
+    return inventory[..., k, None] + held, rate[..., k, None] + traded
+
+
+def single(game: Game, time: Float[Array, "T"], fields: dict[str, Any]) -> Paths:
+    """One path, as a user's function is given it."""
+    return Paths(time=time, game=game, step_error=jnp.zeros(()), status=jnp.int32(0), **fields)
 
 
 def blank(game: Game, steps: int) -> Paths:
@@ -132,8 +134,7 @@ def blank(game: Game, steps: int) -> Paths:
     def over_time(*shape: int, dtype: Any = float) -> Any:
         return jax.ShapeDtypeStruct((steps + 1, *shape), jnp.result_type(dtype))
 
-    return Paths(
-        time=over_time(),
+    fields = dict(
         price=over_time(),
         unimpacted_price=over_time(),
         inventory=over_time(game.size),
@@ -142,46 +143,41 @@ def blank(game: Game, steps: int) -> Paths:
         likelihood_ratio=over_time(game.size),
         regime=over_time(dtype=jnp.int32) if game.market._regimes() else None,
         weight=jnp.ones(()),
-        game=game,
         displacement=over_time(len(game.resilience)),
         drift=over_time(),
     )
+    return single(game, over_time(), fields)
 
 
-def assembled(
-    game: Game,
+def by_path(
+    game: Parameters,
     measure: Measure,
     times: Float[Array, "T"],
     visits: Moment,
     uniform: Float[Array, "P T"],
     regimes: Float[Array, "T J"] | None = None,
-) -> Paths:
-    """From one level's visits. Unless `regimes` were prescribed, `uniform` numbers draw them."""
+) -> dict[str, Any]:
+    """The fields `BY_PATH`, from one level's visits, with the paths still last. Unless `regimes`
+    were prescribed, `uniform` numbers draw them."""
     crowd = visits.crowd
     count = visits.price.shape[-1]
     if regimes is None:
-        draw = jax.vmap(functools.partial(measure.model._regime_path, times), (-1, -1, -1, 0))
+        draw = jax.vmap(functools.partial(measure.model._regime_path, times), (-1, -1, -1, 0), -1)
         regime = draw(visits.price, visits.observation[:-1], visits.memories[:, -1], uniform)
     else:
-        regime = jnp.tile(jnp.argmax(regimes, axis=1).astype(jnp.int32), (count, 1))
-
-    def by_path(values: Array) -> Array:
-        return jnp.moveaxis(values, -1, 0)
-
-    return Paths(
-        time=times,
-        price=by_path(visits.price + flow.price_impact(game, measure.impact, crowd)),
-        unimpacted_price=by_path(visits.price),
-        inventory=by_path(crowd.inventory),
-        rate=by_path(crowd.unit_rate * liquidity.at(game, times)[:, None, None]),
-        beliefs=by_path(visits.memories[:, :-1]),
-        likelihood_ratio=by_path(jnp.exp(visits.log_likelihoods)),
-        regime=regime,
-        weight=jnp.ones(count) if visits.weight is None else visits.weight[-1],
-        game=game,
-        displacement=by_path(crowd.displacement),
-        drift=by_path(visits.drift),
-    )
+        regime = jnp.tile(jnp.argmax(regimes, axis=1).astype(jnp.int32)[:, None], count)
+    return {
+        "price": visits.price + flow.price_impact(game, measure.impact, crowd),
+        "unimpacted_price": visits.price,
+        "inventory": crowd.inventory,
+        "rate": crowd.unit_rate * liquidity.at(game, times)[:, None, None],
+        "beliefs": visits.memories[:, :-1],
+        "likelihood_ratio": jnp.exp(visits.log_likelihoods),
+        "regime": regime,
+        "weight": jnp.ones(count) if visits.weight is None else visits.weight[-1],
+        "displacement": crowd.displacement,
+        "drift": visits.drift,
+    }
 
 
 def outcomes(paths: Paths) -> dict[str, Float[np.ndarray, "P K"]]:

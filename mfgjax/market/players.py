@@ -7,9 +7,8 @@ carry every agent's accounts: nothing of size steps x agents is held, except on 
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,26 +16,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax.foundations import checks, memory
+from mfgjax.foundations import batches, checks, memory
 from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Labels, Part, Table, long, with_their_errors
-from mfgjax.game import Game
+from mfgjax.game import Parameters
 from mfgjax.linear import Mesh
 from mfgjax.market import engine, headcount, ledger, noise, stepping
-from mfgjax.market.batches import paths_together
 from mfgjax.market.engine import Measure, Move
 from mfgjax.market.estimates import on_levels
 from mfgjax.market.flow import EVERY, Flow, Step, price_impact, shifted
 from mfgjax.market.ledger import Payoff, Track
-from mfgjax.market.prepared import Prepared
+from mfgjax.market.prepared import Prepared, prepare
 from mfgjax.market.simulate import OUTCOMES, regime_weights
 from mfgjax.solver import Equilibrium, ready, stated
 
-T = TypeVar("T")
 _PROBED = 4  # The probes' accounts multiply the numbers that a simulation holds by about this.
 
 
@@ -55,7 +53,7 @@ class Outcome(Printed, Module):
     inventory: Float[Array, "A"]
     cash: Float[Array, "A"]
     standard_error: Float[Array, "A"]
-    step_error: Float[Array, "A"] = eqx.field(default=None)
+    step_error: Float[Array, "A"]
 
     def _tables(self) -> Tables:
         return {"outcomes": lambda: {"agent": range(len(self.cash))} | self._columns()}
@@ -92,7 +90,7 @@ class Players(Printed, Module):
     unimpacted_price: Float[Array, "P T"]
     inventory: Float[Array, "P T A"]
     cash: Float[Array, "P T A"]
-    status: Int[Array, ""] = eqx.field(default=None)
+    status: Int[Array, ""]
     names: tuple[str, ...] = eqx.field(static=True, default=())
     _target: Float[Array, "T K"] | None = None
 
@@ -167,7 +165,7 @@ def simulate_players(
     key = random_key(key)
     paths = checks.count("paths", paths)
     keep = checks.count("keep", keep, 0, paths)
-    counts = headcount.whole_counts(eq.game, agents)
+    counts = headcount.whole_counts(eq._parameters, agents)
     outcomes = OUTCOMES * paths * eq.game.size
     memory.must_fit(f"simulating {paths:,} paths", outcomes, "use fewer paths")
 
@@ -178,8 +176,14 @@ def simulate_players(
             "use fewer agents or steps, or keep=0",
         )
         population = jax.device_put(np.repeat(np.arange(len(counts)), counts))
-        weights = regime_weights(eq.game, regimes, steps)
-        return _players(eq, key, population, weights, paths, keep, steps)
+        game, mesh = eq._parameters, Mesh.even(steps, (2, 1))
+        market = prepare(eq._solution, None, mesh)
+        roster = _Roster(game, population, jax.random.fold_in(key, steps + 1))
+        given = market, roster, key, regime_weights(game, regimes, steps)
+        held = _PROBED * engine.numbers_held(game) * len(mesh.visits)
+        together = max(batches.paths_together(held), 2 * keep)  # The first batch has those kept.
+        found = batches.gathered(_batch, keep, Layout(), given, paths, together)
+        return _players(market, roster, *found)
 
     result, status = stepping.judged(eq, steps, stepping.count(eq.game, None), run)
     return dataclasses.replace(result, status=status, names=eq.game.names)
@@ -208,7 +212,7 @@ class _Books(NamedTuple):
 class _Roster(NamedTuple):
     """The agents. Their starting inventories are drawn again whenever they are needed."""
 
-    game: Game
+    game: Parameters
     population: Int[Array, "A"]
     key: Array
 
@@ -237,7 +241,7 @@ class _Roster(NamedTuple):
         return _Books(payoff, held, cash=wealth - held * at.price)
 
 
-def _missed_cost(game: Game, own: Track, flow: Flow) -> Float[Array, "3 K N"]:
+def _missed_cost(game: Parameters, own: Track, flow: Flow) -> Float[Array, "3 K N"]:
     """What the trapezoid rule misses of the impact cost over all equal steps, if this is the first.
 
     That is mostly h^2 / 12 times the cost's slope at the opening, where rates fall fastest.
@@ -334,52 +338,38 @@ def _outcome(roster: _Roster, endings: _Ending, left: Float[Array, "K"]) -> Outc
     return Outcome(**books._asdict(), standard_error=error, step_error=by_agent(step_error))
 
 
-def _first(stacked: T, count: int) -> T:
-    """So many paths, on the first axis, from batches that have their paths last."""
-    return jax.tree.map(lambda x: jax.lax.collapse(jnp.moveaxis(x, -1, 1), 0, 2)[:count], stacked)
-
-
 def _excess(outcome: Outcome) -> Float[Array, "A"]:
     earned = jnp.max(jnp.abs(outcome.payoff.objective - outcome.payoff.opening_value))
     return stepping.excess(outcome.step_error, outcome.standard_error, earned)
 
 
-@compiled("paths", "keep", "steps")
+def _batch(keep: int, given: tuple, positions: Int[Array, "N"]) -> tuple:
+    """How the paths end, under the truth and as believed; and the first few whole."""
+    market, roster, key, regimes = given
+    game, mesh = market.game, market.mesh
+    normals = noise.independent(key, positions, mesh, game.market.noise_size)
+    run = functools.partial(_simulate, market, normals=normals, shifts=roster.shifts(positions))
+    believed = jax.lax.map(lambda belief: run(belief)[0], take(Measure.every(game), slice(-1)))
+    true, *whole = run(Measure.of(game, None), regimes=take(regimes, mesh.starts))
+    return (true, _own_beliefs(believed)), take(whole, (..., slice(keep)))
+
+
+@compiled()
 def _players(
-    eq: Equilibrium,
-    key: Array,
-    population: Int[Array, "A"],
-    regimes: Float[Array, "T J"] | None,
-    paths: int,
-    keep: int,
-    steps: int,
+    market: Prepared, roster: _Roster, endings: tuple[_Ending, _Ending], kept: tuple
 ) -> tuple[Players, dict[str, Array]]:
-    game = eq.game
-    mesh = Mesh.even(steps, strides=(2, 1))
-    market = Prepared.of(eq, None, mesh)
-    roster = _Roster(game, population, jax.random.fold_in(key, steps + 1))
-
-    def batch(positions: Int[Array, "N"]) -> tuple:
-        normals = noise.independent(key, positions, mesh, game.market.noise_size)
-        run = functools.partial(_simulate, market, normals=normals, shifts=roster.shifts(positions))
-        believed = jax.lax.map(lambda belief: run(belief)[0], take(Measure.every(game), slice(-1)))
-        true, *whole = run(Measure.of(game, None), regimes=take(regimes, mesh.starts))
-        return (true, _own_beliefs(believed)), take(whole, (..., slice(keep)))
-
-    held = _PROBED * engine.numbers_held(game) * len(mesh.visits)
-    rounds = math.ceil(paths / paths_together(held, large=True))
-    endings, kept = jax.lax.map(batch, jnp.arange(paths + -paths % rounds).reshape(rounds, -1))
+    game, mesh, population = market.game, market.mesh, roster.population
     left = market.offsets.inventory
-    true, believed = (_outcome(roster, x, left[-1]) for x in _first(endings, paths))
-    if steps == 1:  # There is no coarser level to tell the step error.
+    true, believed = (_outcome(roster, x, left[-1]) for x in endings)
+    if mesh.steps == 1:  # There is no coarser level to tell the step error.
         unknown = jnp.full(population.shape, jnp.inf)
         true, believed = (dataclasses.replace(x, step_error=unknown) for x in (true, believed))
 
-    standings, unimpacted = _first(kept, keep)
+    standings, unimpacted = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), kept)
     running_sum = functools.partial(jnp.cumulative_sum, axis=1, include_initial=True)
     standings = standings._replace(payoff=jax.tree.map(running_sum, standings.payoff))
     over_time = jax.vmap(jax.vmap(roster.books, (None, 0, 0)), (0, 0, None))
-    books = over_time(jax.vmap(roster.draw)(jnp.arange(keep)), standings, left)
+    books = over_time(jax.vmap(roster.draw)(jnp.arange(len(unimpacted))), standings, left)
     result = Players(
         population=population,
         true=true,
@@ -389,6 +379,7 @@ def _players(
         unimpacted_price=unimpacted,
         inventory=books.inventory,
         cash=books.cash,
+        status=jnp.int32(0),
         _target=game._targets and game._targets.at(mesh.fractions),
     )
     return result, {"true objective": _excess(true), "believed objective": _excess(believed)}

@@ -14,25 +14,26 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Scalar, library, take, where
+from mfgjax.foundations.arrays import Either, Scalar, floats, library, take, where
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.programs import compiled_if_traced
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, measured, with_errors, without
-from mfgjax.foundations.tracing import anonymous, concrete
-from mfgjax.game import Game, State, rules
+from mfgjax.foundations.tracing import concrete
+from mfgjax.game import Parameters, State, rules
 from mfgjax.linear import Mesh
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
 from mfgjax.market import decay, engine, headcount, ledger, stepping
-from mfgjax.market.batches import Batch, Sampler
 from mfgjax.market.engine import Moment, Move
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.flow import Step
 from mfgjax.market.ledger import Ends, Payoff, Track, Venue
 from mfgjax.market.prepared import Prepared, prepare
-from mfgjax.solver import Equilibrium, Status, ready, solve, stated
+from mfgjax.market.sampling import Batch, Sampler
+from mfgjax.solver import Equilibrium, Solution, Status, ready, solve, stated
 from mfgjax.solver.methods import LSMC
+from mfgjax.solver.solution import evaluate, feedback
 
 #: policy(t, state, own inventory, the crowd's mean inventories) gives the agent's rate. A policy
 #: with an argument called `displacement` is given that too.
@@ -58,9 +59,9 @@ class Score(Printed, Module):
     payoff: Payoff
     advantage: Scalar
     standard_error: Scalar
-    objective_error: Scalar = eqx.field(default=None)
-    step_error: Scalar = eqx.field(default=None)
-    status: Int[Array, ""] = eqx.field(default=None)
+    objective_error: Scalar
+    step_error: Scalar
+    status: Int[Array, ""]
     population: str = eqx.field(static=True, default="")
 
     def _summary(self) -> list[Part]:
@@ -109,12 +110,18 @@ def briefly(rows: list[dict[str, Any]]) -> Table:
     return with_errors(without(from_rows(rows), "step_error"), errors)
 
 
-def _twap(game: Game, k: int, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:
+def _twap(game: Parameters, k: int, t: Scalar, state: State, own: Scalar, crowd: Array) -> Scalar:
     return (rules.final_target(game, k) - own) / (game.horizon - t)
 
 
 def _almgren_chriss(
-    game: Game, k: int, target: Array | None, t: Scalar, state: State, own: Scalar, crowd: Array
+    game: Parameters,
+    k: int,
+    target: Array | None,
+    t: Scalar,
+    state: State,
+    own: Scalar,
+    crowd: Array,
 ) -> Scalar:
     alone = AlmgrenChriss.of(game, k)
     rate = alone.feedback(game.horizon - t) * (own - rules.final_target(game, k))
@@ -124,7 +131,7 @@ def _almgren_chriss(
 class _Following(Module):
     """An equilibrium's rule for an agent of population k."""
 
-    eq: Equilibrium
+    solution: Solution
     k: int
     projects: bool = eqx.field(static=True)  # Whether it takes everyone to hold its own belief.
 
@@ -133,7 +140,10 @@ class _Following(Module):
     ) -> Scalar:
         if self.projects:
             state = State(state.price, jnp.broadcast_to(state.beliefs[self.k], state.beliefs.shape))
-        return self.eq.agent_rate(t, state, crowd, own, displacement)[self.k]
+        t, crowd = floats(t), floats(crowd)
+        displacement = 0 * self.solution.game.resilience if displacement is None else displacement
+        mean = evaluate(self.solution, t, state, crowd, floats(displacement)).rate
+        return (mean + feedback(self.solution, t)[1] * (own - crowd))[self.k]
 
 
 def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Policy]:
@@ -159,16 +169,17 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
     """
     eq = ready(eq)
     k = eq.game.index(population)
-    game = anonymous(eq.game)
+    game = eq._parameters
     mine = np.full(game.size, k)
     beliefs, impact = take((game.beliefs, game.permanent_impact), mine)
-    agreed = with_fields(game, beliefs=beliefs, permanent_impact=impact)
+    restated = jax.tree.map(jnp.ones_like, eq.game.restated)
+    agreed = with_fields(eq.game, beliefs=beliefs, permanent_impact=impact, restated=restated)
     imagined = solve(agreed, method=eq.method if isinstance(eq.method, LSMC) else None)
     target = game._targets and game._targets.above_final(k)
     return {
         "twap": Partial(_twap, game, k),
         "almgren-chriss": Partial(_almgren_chriss, game, k, target),
-        "shared-belief": _Following(imagined, k, projects=True),
+        "shared-belief": _Following(imagined._solution, k, projects=True),
     }
 
 
@@ -223,14 +234,14 @@ def score(
     if not named or not all(map(callable, policies.values())):
         raise InputError("policies must map names other than 'equilibrium' to functions")
     sampler = Sampler.of(key, paths)
-    loyal = _Following(anonymous(eq), k, projects=False)
+    loyal = _Following(eq._solution, k, projects=False)
     every = [_Rule.of(policy) for policy in (loyal, *policies.values())]
     numbers = engine.numbers_held(eq.game) + _PER_POLICY * len(every)
 
     def run(steps: int) -> tuple[Score, dict[str, Array]]:
         mesh = Mesh.nested(steps, len(eq.game.liquidity))
         sampling = sampler.sampling(mesh, numbers, large=True)  # A policy may solve for g2.
-        given = prepare(eq, headcount.counts(eq.game, None), mesh), k, every
+        given = prepare(eq._solution, headcount.counts(eq._parameters, None), mesh), k, every
         (sums,) = sampler.summed(_simulate, given, sampling, [k if believed else eq.game.size])
         return _estimate(sums, eq.game.inventory_mean, eq.game.market.price, k, mesh)
 
@@ -256,7 +267,7 @@ class _Rule(Module):
         return _Rule(policy if isinstance(policy, Partial | _Following) else Partial(policy), wants)
 
     def held(
-        self, game: Game, before: Moment, t: Scalar, step: Step, own: Float[Array, "N"]
+        self, game: Parameters, before: Moment, t: Scalar, step: Step, own: Float[Array, "N"]
     ) -> Float[Array, "N"]:
         """The policy at the start of the step, to predict the middle; then the policy there."""
         crowd = before.crowd
@@ -314,7 +325,7 @@ def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
 
 
 def _booked(
-    game: Game,
+    game: Parameters,
     permanent: Float[Array, "K"],
     k: int,
     now: _Position,
@@ -365,5 +376,6 @@ def _estimate(
         standard_error=advantage.standard_error,
         objective_error=earning.standard_error,
         step_error=advantage.step_error,
+        status=xp.zeros_like(earned, int),
     )
     return result, {"advantage": advantage.excess, "objective": earning.excess}

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import take
-from mfgjax.foundations.programs import compiled
-from mfgjax.game import Game, rules
+from mfgjax.foundations.programs import compiled, staged
+from mfgjax.game import Parameters, rules
 from mfgjax.linear import Mesh, Offsets, agent
 from mfgjax.market import engine, headcount
-from mfgjax.market.batches import Batch
 from mfgjax.market.crowd import Strategy, Timetable
 from mfgjax.market.engine import Measure, Moment
 from mfgjax.market.flow import Step
-from mfgjax.solver import Equilibrium
+from mfgjax.market.sampling import Batch
+from mfgjax.solver import Solution
+from mfgjax.solver.status import validity
 
 
 class Prepared(NamedTuple):
@@ -28,27 +29,8 @@ class Prepared(NamedTuple):
     mean_spread: Float[Array, "K"] | None
     own_spread: Float[Array, "K"]  # That of an agent's distance from the realised mean.
 
-    @staticmethod
-    def of(
-        eq: Equilibrium, counts: Array | None, mesh: Mesh, strategy: Strategy | None = None
-    ) -> "Prepared":
-        """For so many agents in each population, or with None in the mean-field limit. By default
-        the crowd is the equilibrium's."""
-        game = eq.game
-        offsets = agent.offsets(game, mesh)
-        spreads = (None, game.inventory_std) if counts is None else headcount.spreads(game, counts)
-        return Prepared(
-            mesh=mesh,
-            timetable=(strategy or Strategy.of(eq)).on_mesh(mesh),
-            offsets=offsets,
-            steps=Step.of(game, mesh, offsets),
-            inventory=game.inventory_mean * eq.validity(),
-            mean_spread=spreads[0],
-            own_spread=spreads[1],
-        )
-
     @property
-    def game(self) -> Game:
+    def game(self) -> Parameters:
         return self.timetable.strategy.game
 
     def run(
@@ -84,6 +66,16 @@ class Prepared(NamedTuple):
         return measure, self.run(measure, noise, shift, quick=quick), draws[:extra]
 
 
+@staged("mesh")
+def prepare(solution: Solution, counts: Array | None, mesh: Mesh) -> Prepared:
+    """For so many agents in each population, or with None in the mean-field limit."""
+    timetable = Strategy.of(solution).on_mesh(mesh)
+    return Prepared(mesh, timetable, *_for_agents(solution.game, solution.status, counts, mesh))
+
+
 @compiled("mesh")
-def prepare(eq: Equilibrium, counts: Array | None, mesh: Mesh) -> Prepared:
-    return Prepared.of(eq, counts, mesh)
+def _for_agents(game: Parameters, status: Array, counts: Array | None, mesh: Mesh) -> tuple:
+    """The fields that follow the timetable."""
+    offsets = agent.offsets(game, mesh)
+    spreads = (None, game.inventory_std) if counts is None else headcount.spreads(game, counts)
+    return offsets, Step.of(game, mesh, offsets), game.inventory_mean * validity(status), *spreads

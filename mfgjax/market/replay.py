@@ -1,6 +1,8 @@
 """The filters and the equilibrium along observed prices, all at once or one price at a time."""
 
 import dataclasses
+import functools
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,7 +18,6 @@ from mfgjax.foundations.arrays import (
     Either,
     Scalar,
     epsilon,
-    floats,
     joined,
     take,
     where,
@@ -24,21 +25,24 @@ from mfgjax.foundations.arrays import (
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
-from mfgjax.foundations.programs import compiled
+from mfgjax.foundations.programs import compiled, on_host, scan_in_blocks, staged
 from mfgjax.foundations.tables import Part, Table, by_entry, long
-from mfgjax.foundations.tracing import concrete, is_traced
+from mfgjax.foundations.tracing import concrete, is_eager, is_traced
 from mfgjax.game import State, liquidity, rules
 from mfgjax.game.liquidity import Liquidity
-from mfgjax.linear import Mesh, Transition
+from mfgjax.linear import Transition, transitions
 from mfgjax.market import decay, ledger
-from mfgjax.market.crowd import Crowd, Node, Strategy
+from mfgjax.market.crowd import Crowd, Strategy
 from mfgjax.market.ledger import Ends, Venue
 from mfgjax.models import recorded
-from mfgjax.solver import Equilibrium, dynamics
-from mfgjax.solver.equilibrium import PAST_HORIZON
+from mfgjax.solver import Equilibrium, Solution, dynamics
+from mfgjax.solver.solution import PAST_HORIZON, relations
+from mfgjax.solver.status import validity
+from mfgjax.solver.table import G1Row
 
 POSITION = "inventory", "profit", "twap_inventory", "twap_profit"
 _NEWTON_STEPS = 8
+_BLOCK, _FEWEST_CORNERS = 64, 16  # Prices go through one program, so many at a time.
 _ROUNDINGS = 1e3  # A price is matched to within so many.
 
 
@@ -80,17 +84,14 @@ class Replay(Printed, Module):
     twap_profit: Float[Array, "*T K"]
     unfamiliar: Bool[Array, "*T"]
     _g1: Float[Array, "*T Y"]
-    displacement: Float[Array, "*T M"] = eqx.field(default=None)
+    displacement: Float[Array, "*T M"]
     #: What that agent's departure from the equilibrium adds to the displacements.
-    _twap_displacement: Float[Array, "*T M K"] = eqx.field(default=None)
-    liquidity: Float[Array, "*T"] = eqx.field(default=None)
-    target: Float[Array, "*T K"] | None = None
+    _twap_displacement: Float[Array, "*T M K"]
+    liquidity: Float[Array, "*T"]
+    target: Float[Array, "*T K"] | None
     names: tuple[str, ...] = eqx.field(static=True, default=())
     _has_regimes: bool = eqx.field(static=True, default=False)
     _signal: Float[Array, "*T S"] | None = None  # As it was recorded.
-
-    def _anonymous(self) -> "Replay":
-        return with_fields(self, names=())
 
     def _is_single(self) -> bool:
         """A batch of moments has the shapes of one path, but its times do not rise."""
@@ -137,7 +138,7 @@ class Seen(NamedTuple):
 
 def start(eq: Equilibrium, seen: Seen) -> Replay:
     recorded.require_changes(eq.game.market)
-    now = _start(eq, seen)
+    now = _start(eq._solution, seen)
     _report(now)
     return with_fields(now, names=eq.game.names)
 
@@ -146,13 +147,13 @@ def step(eq: Equilibrium, now: Replay, time: ArrayLike, seen: Seen, impacted: bo
     time = checks.on_host("time", time, ())
     if not is_traced(both := [now.time, time]):
         check_times(eq, np.array(both))
-    later = _step(eq, now, time, seen, impacted)
+    later = _step(eq._solution, with_fields(now, names=()), time, seen, impacted)
     _report(later, warn=not np.all(concrete(now.unfamiliar)))
     return with_fields(later, names=eq.game.names)
 
 
 def checked_path(eq: Equilibrium, time: Any, price: Any, signal: Any) -> tuple[Array, Seen]:
-    time = checks.array("time", time)
+    time = checks.on_host("time", time)
     if time.ndim != 1 or len(time) < 2:
         raise InputError(f"time has shape {time.shape}, but must list at least two times")
     checks.require("time", time, lambda t: t[0] == 0, "a list that starts at 0")
@@ -160,20 +161,26 @@ def checked_path(eq: Equilibrium, time: Any, price: Any, signal: Any) -> tuple[A
     return time, Seen.of(eq, price, signal, len(time))
 
 
-def along(eq: Equilibrium, time: Float[Array, "T"], seen: Seen, impacted: bool) -> Replay:
-    recorded.require_changes(eq.game.market)
-    result = _replay(eq, time, seen, impacted)
-    _report(result)
-    return with_fields(result, names=eq.game.names)
+def along(
+    eq: Equilibrium, time: Float[Array, "T"], seen: Seen, impacted: bool, warn: bool = True
+) -> Replay:
+    recorded.require_changes(eq._parameters.market)
+    time, seen = on_host((time, seen))
+    first = _start(eq._solution, take(seen, 0))
+    walk = functools.partial(_walk, eq._solution, impacted, _corners_nearby(eq, time))
+    later = scan_in_blocks(walk, first, take((time, seen), slice(1, None)), _BLOCK)
+    result = joined(take(on_host(first), None), later)
+    _report(result, warn)
+    return jax.device_put(with_fields(result, names=eq.game.names))
 
 
-def along_padded(eq: Equilibrium, time: np.ndarray, seen: Seen, length: int) -> Replay:
-    """`along`, in NumPy and with no warning. Paths padded to one length share a program."""
-    rows = np.maximum(np.arange(len(time) - length, len(time)), 0)
-    padded_time, seen = jax.tree.map(floats, take((time, seen), rows))
-    result = take(jax.device_get(_replay(eq, padded_time, seen, False)), slice(-len(time), None))
-    _report(result, warn=False)
-    return result
+def _corners_nearby(eq: Equilibrium, time: Float[Array, "T"]) -> int | None:
+    """A power of four, which no block of these times has more corners than."""
+    if not is_eager():
+        return None
+    ends = np.append(np.asarray(time)[::_BLOCK], time[-1]) / float(eq.game.horizon)
+    most = np.diff(eq._flows.system.piece_of(ends)).max() + 2  # Rounding may move one at each end.
+    return 4 ** math.ceil(math.log(max(most, _FEWEST_CORNERS), 4))
 
 
 def check_times(eq: Equilibrium, time: Float[ArrayLike, "T"]) -> None:
@@ -203,11 +210,18 @@ def _report(result: Replay, warn: bool = True) -> None:
         )
 
 
-def _open(eq: Equilibrium, node: Node, seen: Seen) -> Replay:
-    game = eq.game
+@staged()
+def _start(solution: Solution, seen: Seen) -> Replay:
+    return _open(solution, relations(solution.flows, np.zeros((), jnp.result_type(float))), seen)
+
+
+@compiled()
+def _open(solution: Solution, relation: Array, seen: Seen) -> Replay:
+    game, strategy = solution.game, Strategy.of(solution)
+    at = take(strategy.at(jnp.zeros(1), relation[None]), 0)
     state = State(seen.price, jax.vmap(recorded.opening, (0, None))(game.beliefs, seen.signal))
-    held = game.inventory_mean * eq.validity()
-    crowd = Strategy.of(eq).holding(node, state, held)
+    held = game.inventory_mean * validity(solution.status)
+    crowd = strategy.holding(transitions.standing(strategy.system, relation), at, state, held)
     return Replay(
         time=jnp.zeros(()),
         price=seen.price,
@@ -218,7 +232,7 @@ def _open(eq: Equilibrium, node: Node, seen: Seen) -> Replay:
         profit=jnp.zeros(game.size),
         twap_inventory=held,
         twap_profit=jnp.zeros(game.size),
-        unfamiliar=eq.table.basis.is_unfamiliar(game, jnp.zeros(()), state),
+        unfamiliar=solution.table.basis.is_unfamiliar(game, jnp.zeros(()), state),
         _g1=crowd.g1,
         displacement=crowd.displacement,
         _twap_displacement=jnp.zeros((len(game.resilience), game.size)),
@@ -230,10 +244,10 @@ def _open(eq: Equilibrium, node: Node, seen: Seen) -> Replay:
 
 
 def _respond(
-    eq: Equilibrium, now: Replay, transition: Transition, node: Node, seen: Seen, impacted: bool
+    solution: Solution, now: Replay, transition: Transition, at: G1Row, seen: Seen, impacted: bool
 ) -> tuple[Scalar, tuple[State, Crowd]]:
     """S, the state and the crowd, after a transition that ends with what is `seen`."""
-    game = eq.game
+    game = solution.game
     earlier = State(now.unimpacted_price, now.beliefs)
     unit_rate = now.rate / liquidity.at(game, now.time)
     before = Crowd(now._g1, now.inventory, now.displacement, unit_rate)
@@ -241,7 +255,7 @@ def _respond(
     def outcome(change: Scalar) -> tuple[Scalar, tuple[State, Crowd]]:
         observation = recorded.observation(game.market, change, now._signal, seen.signal)
         state, _ = dynamics.advance(game, transition.start, transition.length, earlier, observation)
-        crowd = Strategy.of(eq).after(before, transition, node.g1, state)
+        crowd = Strategy.of(solution).after(before, transition, at, state)
         bought = crowd.inventory - game.inventory_mean
         impact = ledger.price_impact(game, game.true_permanent_impact, bought, crowd.displacement)
         return state.price + impact, (state, crowd)
@@ -260,11 +274,11 @@ def _respond(
 
 
 def _advance(
-    eq: Equilibrium, now: Replay, transition: Transition, node: Node, seen: Seen, impacted: bool
+    solution: Solution, now: Replay, transition: Transition, at: G1Row, seen: Seen, impacted: bool
 ) -> Replay:
-    game = eq.game
-    t, h = node.g1.t, transition.length
-    price, (state, crowd) = _respond(eq, now, transition, node, seen, impacted)
+    game = solution.game
+    t, h = at.t, transition.length
+    price, (state, crowd) = _respond(solution, now, transition, at, seen, impacted)
     held = Ends(now.inventory, crowd.inventory)
     step_liquidity = take(Liquidity.between(game, jnp.stack([now.time, t])), 0)
     venue = Venue.of(game, slice(None), held.change, held.change, step_liquidity, h)
@@ -289,7 +303,7 @@ def _advance(
         profit=now.profit + profit,
         twap_inventory=twap.after,
         twap_profit=now.twap_profit + twap_profit,
-        unfamiliar=eq.table.basis.is_unfamiliar(game, t, state),
+        unfamiliar=solution.table.basis.is_unfamiliar(game, t, state),
         _g1=crowd.g1,
         displacement=crowd.displacement,
         _twap_displacement=added,
@@ -299,27 +313,22 @@ def _advance(
     )
 
 
-@compiled()
-def _start(eq: Equilibrium, seen: Seen) -> Replay:
-    nodes = Strategy.of(eq).on_mesh(Mesh.even(1)).nodes
-    return _open(eq, take(nodes, 0), seen)
-
-
 @compiled("impacted")
-def _step(eq: Equilibrium, now: Replay, time: Scalar, seen: Seen, impacted: bool) -> Replay:
-    _, nodes, transitions = Strategy.of(eq).on_times(jnp.stack([now.time, time]))
-    return _advance(eq, now, take(transitions, 0), take(nodes, 1), seen, impacted)
+def _step(solution: Solution, now: Replay, time: Scalar, seen: Seen, impacted: bool) -> Replay:
+    return _walk(solution, impacted, None, now, take((time, seen), None))[0]
 
 
-@compiled("impacted")
-def _replay(eq: Equilibrium, time: Array, seen: Seen, impacted: bool) -> Replay:
-    _, nodes, transitions = Strategy.of(eq).on_times(time)
+@compiled("impacted", "nearby")
+def _walk(
+    solution: Solution, impacted: bool, nearby: int | None, now: Replay, rows: tuple[Array, Seen]
+) -> tuple[Replay, Replay]:
+    """The moment after the last price, and after each. A repeated time changes nothing."""
+    times, seen = rows
+    at_times, steps = transitions.on_times(solution.flows, jnp.append(now.time, times), nearby)
 
     @jax.checkpoint  # pyright: ignore
-    def step(now: Replay, given: tuple[Transition, Node, Seen]) -> tuple[Replay, Replay]:
-        is_padding = given[0].length == 0
-        return where(is_padding, now, _advance(eq, now, *given, impacted)), now
+    def step(now: Replay, given: tuple[Transition, G1Row, Seen]) -> tuple[Replay, Replay]:
+        later = where(given[0].length == 0, now, _advance(solution, now, *given, impacted))
+        return later, later
 
-    given = transitions, *take((nodes, seen), slice(1, None))
-    last, earlier = jax.lax.scan(step, _open(eq, *take((nodes, seen), 0)), given)
-    return joined(earlier, take(last, None))
+    return jax.lax.scan(step, now, (steps, Strategy.of(solution).at(times, at_times[1:]), seen))

@@ -1,10 +1,7 @@
 """Paths of the price and of each population's mean."""
 
 import collections
-import dataclasses
-import functools
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,23 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax.foundations import checks, memory, progress, threads
-from mfgjax.foundations.arrays import Either, Scalar, floats, take
+from mfgjax.foundations import batches, checks, memory, progress
+from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import applied
-from mfgjax.foundations.programs import compiled
+from mfgjax.foundations.modules import with_fields
+from mfgjax.foundations.programs import compiled, staged
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import Table
 from mfgjax.foundations.tracing import concrete, scan_small_steps
-from mfgjax.game import Game
+from mfgjax.game import Game, Parameters
 from mfgjax.linear import Mesh, Transition
 from mfgjax.market import engine, noise, stepping
-from mfgjax.market.batches import Sampler, paths_together
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.engine import Measure
-from mfgjax.market.paths import BY_PATH, Paths, assembled, averages, outcomes
-from mfgjax.solver import Equilibrium, ready
+from mfgjax.market.paths import Paths, averages, by_path, outcomes
+from mfgjax.market.sampling import Sampler
+from mfgjax.solver import Equilibrium, Solution, ready
+from mfgjax.solver.status import validity
 
 _ACCEPTED = 0.05  # A step error of the paths.
 OUTCOMES = 100  # Numbers that a path leaves for each population, at most.
@@ -36,7 +35,7 @@ _CHECKED_PATHS = 128  # It is measured on so many.
 _TOGETHER = 20  # Steps of that check that share their kernels on a GPU.
 
 
-def regime_weights(game: Game, regimes: Any, steps: int) -> Float[Array, "T J"] | None:
+def regime_weights(game: Parameters, regimes: Any, steps: int) -> Float[Array, "T J"] | None:
     """A prescribed path, given as (time, regime) pairs, as certainties at each step's middle."""
     if regimes is None:
         return None
@@ -132,7 +131,8 @@ class Simulation(NamedTuple):
     ) -> "Simulation":
         eq = ready(eq)
         sampler = Sampler(random_key(key), checks.count("paths", paths), Layout.of(devices))
-        return Simulation(eq, sampler, Measure.of(eq.game, under), regimes)
+        k = None if under is None else eq.game.index(under)
+        return Simulation(eq, sampler, Measure.of(eq._parameters, k), regimes)
 
     def stored(self, steps: int | None, multiple: int = 1) -> Paths:
         """Every path. Default steps are a `multiple`."""
@@ -149,114 +149,91 @@ class Simulation(NamedTuple):
                 self.sampler.layout.devices,
                 copied=stored if jax.process_count() > 1 else 0,
             )
-            paths = _gathered(self._batches(steps, is_stored=True), self.sampler.paths)
-            return paths, _excess(paths)
+            given, layout = self._given(steps), self.sampler.layout
+            together = self.sampler.paths  # Batches serve only to keep a CPU's cores busy.
+            if batches.uses_threads(given, layout):
+                together = batches.paths_together(engine.numbers_held(game) * steps)
+            whole = batches.gathered(_simulate, layout, layout, given, self.sampler.paths, together)
+            return self._paths(given, *whole)
 
         usual = stepping.count(game, None, multiple)
         paths, status = stepping.judged(self.eq, steps, usual, run, multiple)
-        return dataclasses.replace(paths, status=status, game=game)
+        return with_fields(paths, status=status)
 
     def averaged(self, steps: int | None) -> tuple[Paths, Table]:
         """The first batch of paths, and the `averages` of all, with a progress bar."""
-        game = self.eq.game
+        game, (_, paths, layout, *_) = self.eq.game, self.sampler
 
         def run(steps: int) -> tuple[tuple[Paths, dict], dict[str, Array]]:
-            first = None
-            every = collections.defaultdict(lambda: np.empty((self.sampler.paths, game.size)))
-            with progress.bar("simulating", self.sampler.paths) as bar:
-                for start, some in self._batches(steps, is_stored=False):
-                    first = first or some
-                    end = start + len(some.weight)
-                    for name, values in outcomes(some).items():
-                        every[name][start:end] = values
-                    bar.update(end - bar.n)
+            given, first = self._given(steps), None
+            large = not batches.uses_threads(given, layout)
+            together = batches.paths_together(engine.numbers_held(game) * steps, large)
+            jobs = list(batches.positions(paths, together))
+            every = collections.defaultdict(lambda: np.empty((jobs[-1][-1] + 1, game.size)))
+            with progress.bar("simulating", len(jobs)) as bar:
+                results = batches.each(_simulate_shared, layout, layout, given, jobs)
+                for job, (fields, checked) in zip(jobs, results, strict=True):
+                    fields = jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), fields)
+                    first = first or self._paths(given, fields, checked)
+                    for name, values in outcomes(with_fields(first[0], **fields)).items():
+                        every[name][job] = values
+                    bar.update()
             assert first is not None
-            return (first, every), _excess(first)
+            return (first[0], {name: x[:paths] for name, x in every.items()}), first[1]
 
         (first, every), status = stepping.judged(self.eq, steps, stepping.count(game, None), run)
-        first = jax.device_get(dataclasses.replace(first, status=status, game=game))
+        first = jax.device_get(with_fields(first, status=status))
         return first, averages(first, every)
 
-    def _batches(self, steps: int, is_stored: bool) -> Iterator[tuple[int, Paths]]:
-        """Each with the position of its first path. The last may overlap the one before it.
+    def _given(self, steps: int) -> "_Given":
+        regimes = regime_weights(self.eq._parameters, self.regimes, steps)
+        timetable = _timetable(self.eq._solution, steps)
+        return _Given(timetable, self.eq.status, self.measure, self.sampler.key, regimes)
 
-        If all paths are stored, batches serve only to keep a CPU's cores busy.
-        """
-        key, paths, layout, *_ = self.sampler
-        given = *_timetable(self.eq, steps), self.measure, key
-        regimes = regime_weights(self.eq.game, self.regimes, steps)
-        is_threaded = threads.can_help(given) and not layout.devices
-        together = paths_together(engine.numbers_held(self.eq.game) * steps, large=not is_threaded)
-        rounds = 1 if is_stored and not is_threaded else math.ceil(paths / together)
-        width = math.ceil(paths / rounds)
-        starts = [min(start, paths - width) for start in range(0, paths, width)]
-
-        def batch(start: int) -> Paths:
-            return _simulate(*given, regimes, np.arange(start, start + width), layout)
-
-        return zip(starts, threads.in_parallel(batch, starts, is_threaded), strict=True)
+    def _paths(
+        self, given: "_Given", fields: dict[str, Any], checked: Crowd
+    ) -> tuple[Paths, dict[str, Array]]:
+        """With their step error over what is acceptable."""
+        error, excess = _step_error(given.timetable.transitions, checked)
+        shared = {"time": given.timetable.times, "step_error": error, "status": given.status}
+        return Paths(game=self.eq.game, **shared, **fields), {"inventories and rates": excess}
 
 
-def _excess(paths: Paths) -> dict[str, Array]:
-    return {"inventories and rates": paths.step_error / _ACCEPTED}
+class _Given(NamedTuple):
+    timetable: Timetable
+    status: Int[Array, ""]
+    measure: Measure
+    key: Array
+    regimes: Float[Array, "T J"] | None
 
 
-def _gathered(batches: Iterator[tuple[int, Paths]], paths: int) -> Paths:
-    """Each batch is written in place as it comes, so that the paths are never held twice."""
-
-    def by_path(some: Paths) -> dict[str, Array]:
-        return {name: getattr(some, name) for name in BY_PATH}
-
-    _, first = next(batches)
-    if len(first.weight) == paths:
-        return first
-    whole = _padded(by_path(first), paths)
-    for start, some in batches:
-        whole = _written(whole, by_path(some), start)
-    return dataclasses.replace(first, **whole)
+@staged("steps")
+def _timetable(solution: Solution, steps: int) -> Timetable:
+    return Strategy.of(solution).on_mesh(Mesh.even(steps))
 
 
-@compiled("paths")
-def _padded(some: dict[str, Array], paths: int) -> dict[str, Array]:
-    return jax.tree.map(lambda x: jnp.pad(x, [(0, paths - len(x))] + [(0, 0)] * (x.ndim - 1)), some)
-
-
-@functools.partial(jax.jit, donate_argnums=0)
-def _written(whole: dict[str, Array], some: dict[str, Array], start: int) -> dict[str, Array]:
-    write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-    return jax.tree.map(write, whole, some)
-
-
-@compiled("steps")
-def _timetable(eq: Equilibrium, steps: int) -> tuple[Timetable, Float[Array, "K"]]:
-    """With the opening inventories."""
-    return Strategy.of(eq).on_mesh(Mesh.even(steps)), eq.game.inventory_mean * eq.validity()
-
-
-@compiled("layout")
 def _simulate(
-    timetable: Timetable,
-    inventory: Float[Array, "K"],
-    measure: Measure,
-    key: Array,
-    regimes: Float[Array, "T J"] | None,
-    positions: Int[Either, "N"],
-    layout: Layout,
-) -> Paths:
-    mesh = Mesh.even(len(timetable.times) - 1)
+    layout: Layout, given: _Given, positions: Int[Array, "N"]
+) -> tuple[dict[str, Any], Crowd]:
+    """The fields `BY_PATH`, and the crowd on the paths that the step error is measured on."""
+    timetable, status, measure, key, regimes = given
+    game, mesh = timetable.strategy.game, Mesh.even(len(timetable.times) - 1)
     normals = layout.split(noise.independent(key, positions, mesh, measure.model.noise_size))
-    inventory = jnp.repeat(inventory[:, None], len(positions), axis=1)
+    inventory = jnp.tile((game.inventory_mean * validity(status))[:, None], len(positions))
     during = take(regimes, slice(-1))
     visits = engine.run(timetable, mesh, measure.model, normals, inventory, regimes=during)
 
     uniform = noise.for_regimes(key, positions, mesh)
-    paths = assembled(timetable.strategy.game, measure, timetable.times, visits, uniform, regimes)
-    checked = take(visits.crowd, (..., slice(_CHECKED_PATHS)))
-    paths = dataclasses.replace(paths, step_error=_step_error(timetable.transitions, checked))
-    return layout.share(paths) if jax.process_count() > 1 else paths
+    fields = by_path(game, measure, timetable.times, visits, uniform, regimes)
+    return fields, take(visits.crowd, (..., slice(_CHECKED_PATHS)))
 
 
-def _step_error(transitions: Transition, crowd: Crowd) -> Scalar:
+def _simulate_shared(layout: Layout, given: _Given, positions: Int[Array, "N"]) -> tuple:
+    return layout.share(_simulate(layout, given, positions))
+
+
+@compiled()
+def _step_error(transitions: Transition, crowd: Crowd) -> tuple[Scalar, Scalar]:
     """The worst root mean square error of an inventory or a rate, relative to its own.
 
     A step does not see how g1 strays between its ends. That averages to noise with a twelfth of
@@ -279,4 +256,5 @@ def _step_error(transitions: Transition, crowd: Crowd) -> Scalar:
     _, missed = scan_small_steps(step, none, (transitions, strayed), _TOGETHER)
     errors = jnp.sum(missed**2, axis=(0, 2))
     sizes = jnp.sum(jnp.hstack([crowd.inventory, crowd.unit_rate])[1:] ** 2, axis=(0, 2))
-    return jnp.sqrt(jnp.max(jnp.where(errors > 0, errors / sizes, 0.0)))
+    error = jnp.sqrt(jnp.max(jnp.where(errors > 0, errors / sizes, 0.0)))
+    return error, error / _ACCEPTED

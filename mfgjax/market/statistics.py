@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,13 +19,14 @@ from mfgjax.foundations.programs import compiled_if_traced
 from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, with_errors, without
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Game
-from mfgjax.market import built_in, headcount, stepping
-from mfgjax.market.batches import Sampler
-from mfgjax.market.built_in import KNOWN, PER_POPULATION
+from mfgjax.market import headcount, stepping
+from mfgjax.market.built_in import KNOWN, PER_POPULATION, BuiltIn
 from mfgjax.market.estimates import Estimate, Samples
 from mfgjax.market.functions import Function, Functions
+from mfgjax.market.sampling import Sampler
 from mfgjax.solver import Equilibrium, ready, stated
 
+T = TypeVar("T")
 NAMES = tuple(name for name in KNOWN if name != "true_objective")  # The default.
 _COLUMNS = "value", "standard_error", "step_error"
 
@@ -50,8 +51,8 @@ class Statistics(Printed, Module):
 
     value: dict[str, Float[Array, "..."]]
     standard_error: dict[str, Float[Array, "..."]]
-    step_error: dict[str, Float[Array, "..."]] = eqx.field(default=None)
-    status: Int[Array, ""] = eqx.field(default=None)
+    step_error: dict[str, Float[Array, "..."]]
+    status: Int[Array, ""]
     names: tuple[str, ...] = eqx.field(static=True, default=())
 
     def _is_single(self) -> bool:
@@ -123,7 +124,7 @@ def statistics(
         eq = ready(eq)
         request = Request.of(eq.game, names, functions)
         sampler = Sampler.of(key, paths, devices, "statistics" if progress else None)
-        counts = headcount.counts(eq.game, agents)
+        counts = headcount.counts(eq._parameters, agents)
 
         def run(steps: int) -> tuple[Estimate, dict[str, Array]]:
             found = _by_name(*request.sample(eq, counts, steps, sampler), request)
@@ -184,21 +185,27 @@ class Request:
         """A function of a path may be rough, so it gets as many as `simulate` takes."""
         return stepping.count(game, None) if self.functions.names else stepping.graded_count(game)
 
+    @property
+    def parts(self) -> list[BuiltIn | Functions]:
+        """Each has the same stages: it prepares, simulates batches, and reads the sums."""
+        return [part for part in (BuiltIn(self.names), self.functions) if part.names]
+
     def sample(
         self, eq: Equilibrium, counts: Array | None, steps: int, sampler: Sampler
     ) -> tuple[Samples, Float[Either, "S"]]:
         """The samples, and the sizes beside which step errors are negligible."""
-        parts = []
-        if self.names:
-            parts.append(built_in.sample(eq, counts, self.names, steps, sampler))
-        if self.functions.names:
-            parts.append(self.functions.sample(eq, counts, steps, sampler))
-        return _side_by_side(*parts) if len(parts) > 1 else parts[0]
+        found = []
+        for part in self.parts:
+            sampling = part.sampling(eq._parameters, steps, sampler)
+            given, known = part.prepare(eq, counts, sampling.mesh)
+            sums = sampler.summed(part.simulate, given, sampling, part.measures(eq._parameters))
+            found.append(part.samples(known, sums, sampling.mesh))
+        return side_by_side(found)
 
 
 @compiled_if_traced()
-def _side_by_side(*parts: tuple[Samples, Either]) -> tuple[Samples, Either]:
-    # The statistics are the second axis of the levels, and the only one of the rest.
+def side_by_side(parts: list[T]) -> T:
+    """The statistics are the second axis of the levels, and the only one of the rest."""
     return jax.tree.map(lambda *each: library(each).hstack(each), *parts)
 
 

@@ -10,7 +10,7 @@ from mfgjax.market.simulate import simulate
 from mfgjax.plots.key import Key
 from mfgjax.plots.style import finish, panels
 from mfgjax.solver import Equilibrium
-from mfgjax.solver.equilibrium import evaluate
+from mfgjax.solver.solution import evaluate
 
 _POINTS = 25
 _RARE = 0.025  # The chance of a price beyond each end of the figure.
@@ -31,7 +31,9 @@ def equilibrium(eq: Equilibrium) -> Figure:
     prices[0] = np.linspace(np.quantile(price, _RARE), np.quantile(price, 1 - _RARE), _POINTS)
     filters = np.array([[groups[_POINTS // 2].mean(0)] * _POINTS, [x.mean(0) for x in groups]])
     states = State(floats(prices), floats(filters))
-    _, rates, strange = evaluate(eq, paths.time[step], states, held, displaced)
+    _, rates, strange = evaluate(
+        eq._solution, np.asarray(paths.time[step]), states, held, displaced
+    )
     rates = np.where(np.asarray(strange)[..., None], np.nan, rates)
 
     figure, (by_price, by_belief) = panels(2, 5.2, 3.8)

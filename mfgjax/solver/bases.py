@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.tracing import by_shape
-from mfgjax.game import Game, State
+from mfgjax.game import Parameters, State
 from mfgjax.models import ObservedSignal
 from mfgjax.models.base import Memory, Model
 from mfgjax.solver import dynamics, faces
@@ -37,16 +37,16 @@ _MARGIN_PART, _MARGINS = 0.4, (1e-4, 5e-2)
 
 class Basis(Module):
     @abc.abstractmethod
-    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
+    def __call__(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M *N"]:
         """At one state, or at one with paths on its last axis."""
 
-    def is_unfamiliar(self, game: Game, t: Scalar, state: State) -> Bool[Array, ""]:
+    def is_unfamiliar(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
         """Whether a state is far from all those on which g1 was fitted."""
         return jnp.asarray(False)
 
 
 def features(
-    game: Game, state: State, margin: Scalar | float = 0.0
+    game: Parameters, state: State, margin: Scalar | float = 0.0
 ) -> tuple[Float[Array, "L *N"], Float[Array, "C *N"]]:
     """The price and every belief's features: those that enter linearly, and the curved ones."""
 
@@ -99,7 +99,7 @@ class Kernels(Basis):
 
     @staticmethod
     def _features(
-        game: Game, t: Scalar, state: State, margin: Scalar, ruled_out: faces.RuledOut | None
+        game: Parameters, t: Scalar, state: State, margin: Scalar, ruled_out: faces.RuledOut | None
     ) -> tuple[Array, Array]:
         linear, curved = features(game, state, margin)
         if ruled_out is not None:
@@ -110,7 +110,7 @@ class Kernels(Basis):
         return linear, curved
 
     @staticmethod
-    def around(game: Game, cloud: Cloud, count: int, width: Scalar | float) -> "Kernels":
+    def around(game: Parameters, cloud: Cloud, count: int, width: Scalar | float) -> "Kernels":
         """The basis for a cloud, with bumps on its first `count` points.
 
         `width` is a bump's, in standard deviations for each curved feature.
@@ -120,7 +120,9 @@ class Kernels(Basis):
         def at_point(t: Scalar, state: State) -> tuple[Array, Array]:
             return Kernels._features(game, t, state, margin, cloud.ruled_out)
 
-        linear, curved = jax.vmap(at_point)(game.horizon * floats(cloud.fractions), cloud.states)
+        linear, curved = jax.vmap(at_point)(
+            game.horizon * floats(cloud.places.fractions), cloud.states
+        )
         linear_mean, linear_scale = _standardise(linear)
         curved_mean, spreads = _standardise(curved)
 
@@ -137,17 +139,17 @@ class Kernels(Basis):
             curved_mean=curved_mean,
             curved_scale=scale,
             centres=centres.T,
-            landmarks=jnp.where(cloud.far[:, None], curved[:1], curved).T,
+            landmarks=jnp.where(cloud.places.far[:, None], curved[:1], curved).T,
             spreads=spreads,
             margin=margin,
             ruled_out=cloud.ruled_out,
             tilts=None if cloud.ruled_out is None else faces.tilts(cloud.ruled_out, len(centres)),
         )
 
-    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
+    def __call__(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M *N"]:
         return jnp.concatenate(self._parts(game, t, state))
 
-    def is_unfamiliar(self, game: Game, t: Scalar, state: State) -> Bool[Array, ""]:
+    def is_unfamiliar(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
         _, curved = self._features(game, t, state, self.margin, self.ruled_out)
         apart = jnp.sum(((curved[:, None] - self.landmarks) / self.spreads[:, None]) ** 2, axis=0)
         lonely = jnp.min(apart) > _LONELY**2 * len(curved)
@@ -159,7 +161,7 @@ class Kernels(Basis):
         size = 1 + len(self.linear_scale) + self.centres.shape[1]
         return (np.arange(size) == 1) / self.linear_scale[0]
 
-    def _parts(self, game: Game, t: Scalar, state: State) -> tuple[Array, Array]:
+    def _parts(self, game: Parameters, t: Scalar, state: State) -> tuple[Array, Array]:
         """The constant with the linear terms, and the bumps."""
         linear, curved = self._features(game, t, state, self.margin, self.ruled_out)
         linear = _scaled(linear, self.linear_mean, self.linear_scale, state)
@@ -185,11 +187,11 @@ class Polynomials(Basis):
     degree: int = eqx.field(static=True)
 
     @staticmethod
-    def around(game: Game, cloud: State, family: str, degree: int) -> "Polynomials":
+    def around(game: Parameters, cloud: State, family: str, degree: int) -> "Polynomials":
         linear = jax.vmap(lambda state: features(game, state)[0])(cloud)
         return Polynomials(*_standardise(linear), family, degree)
 
-    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
+    def __call__(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M *N"]:
         x = _scaled(features(game, state)[0], self.mean, self.scale, state)
         by_degree = [jnp.zeros_like(x), jnp.ones_like(x)]  # From degree -1.
         for n in range(self.degree):
@@ -201,14 +203,14 @@ class Polynomials(Basis):
         degrees = np.array([np.bincount(np.array(c, int), minlength=len(x) + 1) for c in choices])
         return functools.reduce(jnp.multiply, (table[degrees[:, i + 1], i] for i in range(len(x))))
 
-    def is_unfamiliar(self, game: Game, t: Scalar, state: State) -> Bool[Array, ""]:
+    def is_unfamiliar(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
         return jnp.any(jnp.abs(features(game, state)[0] - self.mean) > _FAR * self.scale)
 
 
 class Affine(Basis):
     """A constant, the change in price since the opening, and every memory."""
 
-    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
+    def __call__(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M *N"]:
         moved = state.price - game.market.price
         memories = jax.lax.collapse(state.beliefs, 0, 2)
         return jnp.concatenate([jnp.stack([jnp.ones_like(moved), moved]), memories])
@@ -217,7 +219,7 @@ class Affine(Basis):
 class Signals(Basis):
     """The distance of each observed signal from its mean. Every population holds a copy of it."""
 
-    def __call__(self, game: Game, t: Scalar, state: State) -> Float[Array, "M *N"]:
+    def __call__(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M *N"]:
         assert isinstance(game.market, ObservedSignal)
         return (state.beliefs[0].T - game.market.signal_mean).T
 
@@ -231,7 +233,7 @@ class Sizes(NamedTuple):
 
 
 @by_shape
-def state_sizes(game: Game) -> Sizes:
+def state_sizes(game: Parameters) -> Sizes:
     opening = jax.eval_shape(dynamics.opening, game)
     linear, curved = jax.eval_shape(features, game, opening)
     return Sizes(linear.size, curved.size, state=1 + opening.beliefs.size)

@@ -13,11 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.kernels import total
-from mfgjax.game import Game, State
+from mfgjax.foundations.programs import compiled
+from mfgjax.game import Parameters, State
 from mfgjax.solver import dynamics, faces
 from mfgjax.solver.grid import Grid
 
-_FRESH_PATHS = 16
+FRESH_PATHS = 16
 _SOON = 1e-6  # The first fresh path is first seen so soon that it stands for the opening.
 _STRIDE = 8  # Paths take one step for this many of the grid's.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill the unit interval evenly, from the first on.
@@ -43,12 +44,26 @@ class Cloud(NamedTuple):
     """N points, each the end of a path of its own; and F fresh paths, on which to check a fit."""
 
     states: State
-    fractions: Float[np.ndarray, "N"]  # Of the horizon, at which each path ends.
-    far: Bool[np.ndarray, "N"]
     fresh: State  # Each path is seen once in each of W stretches of time: (W, F, ...).
     ruled_out: faces.RuledOut | None  # None if the model can rule nothing out.
     #: Minus the logarithm of a belief's smallest probability, as it usually is late in the game.
     certainty: Scalar
+
+    @property
+    def places(self) -> "Places":
+        return Places.of(len(self.states.price), has_twins=self.ruled_out is not None)
+
+
+class Places(NamedTuple):
+    fractions: Float[np.ndarray, "N"]  # Of the horizon, at which each point's path ends.
+    far: Bool[np.ndarray, "N"]
+
+    @staticmethod
+    def of(count: int, has_twins: bool) -> "Places":
+        serial = np.arange(count) // 2 if has_twins else np.arange(count)  # Twins share one.
+        return Places(
+            ((serial + 0.5) * _GOLDEN % 1) ** _EARLY, serial % _FAR_CYCLE == _FAR_CYCLE - 1
+        )
 
     @property
     def weights(self) -> Float[np.ndarray, "N"]:
@@ -64,16 +79,15 @@ def by_certainty(certainty: Scalar, pair: tuple[float, float]) -> Scalar:
 
 def stretches(on: Grid) -> Int[np.ndarray, "S"]:
     """For every step, the stretch in which it starts. A stretch is one step of a path."""
-    starts, _ = on.steps()
+    starts, _ = on.steps
     return starts // _STRIDE
 
 
-def draw(game: Game, on: Grid, count: int, has_bumps: bool, key: Array) -> Cloud:
+@compiled("count", "has_bumps")
+def draw(game: Parameters, on: Grid, count: int, has_bumps: bool, key: Array) -> Cloud:
     """`count` points, and the fresh paths. Without bumps to fit it, the cloud stays narrow."""
     has_twins = game._keeps_zeros and has_bumps
-    serial = np.arange(count) // 2 if has_twins else np.arange(count)  # Twins share one.
-    ends = ((serial + 0.5) * _GOLDEN % 1) ** _EARLY
-    far = serial % _FAR_CYCLE == _FAR_CYCLE - 1
+    ends, far = Places.of(count, has_twins)
 
     # Walk all the paths together: those of the points, and then the fresh ones.
     opening = game.priors
@@ -91,14 +105,14 @@ def draw(game: Game, on: Grid, count: int, has_bumps: bool, key: Array) -> Cloud
     points = _scattered(game, points, nudges * reach[:, None, None])
     if ruled_out is not None:
         points = faces.twinned(ruled_out, points, nudges)
-    return Cloud(points, ends, far, fresh, ruled_out, certainty)
+    return Cloud(points, fresh, ruled_out, certainty)
 
 
 def _noise(
-    game: Game, steps: int, count: int, key: Array
+    game: Parameters, steps: int, count: int, key: Array
 ) -> tuple[Float[Array, "S N+F W"], Float[Array, "N K D"]]:
     """For every path's steps; and for each point's beliefs, uniform between -1 and 1."""
-    paths = count + _FRESH_PATHS
+    paths = count + FRESH_PATHS
     rows = steps * game.market.noise_size
     logistic = jax.random.logistic(key, (rows + game.priors.size, paths))
     noise = logistic[:rows] * floats(np.where(np.arange(paths) < count, _LOUD, _UNIT))
@@ -111,14 +125,14 @@ def _margins(
 ) -> tuple[Bool[np.ndarray, "N+F"], Float[Array, "N+F K D"]]:
     """Which paths start inside the simplex, and what they add to each probability. No fresh path
     does, and the others are picked out of step with the beliefs that they follow."""
-    index = np.arange(count + _FRESH_PATHS)
+    index = np.arange(count + FRESH_PATHS)
     is_inside = (index * 2**0.5 % 1 < 0.5) & (index < count)
     depths = np.random.default_rng(0).uniform(size=(len(index), *opening.shape)) ** 2
     return is_inside, jnp.maximum(floats(_MARGIN * depths * is_inside[:, None, None]) - opening, 0)
 
 
 def _certainty(
-    game: Game, points: State, ends: Float[np.ndarray, "N"], ruled_out: faces.RuledOut | None
+    game: Parameters, points: State, ends: Float[np.ndarray, "N"], ruled_out: faces.RuledOut | None
 ) -> Scalar:
     """`Cloud.certainty`. Regimes that are ruled out do not count."""
     beliefs = points.beliefs
@@ -134,11 +148,11 @@ def _certainty(
 def _fractions(on: Grid, ends: Float[np.ndarray, "N"]) -> Float[np.ndarray, "W+1 N+F"]:
     """Each path's times from 0, over the horizon: the points' paths, and then the fresh ones."""
     edges = np.append(on.fractions[:-1:_STRIDE], 1)
-    within = np.diff(edges)[:, None] * (np.arange(_FRESH_PATHS) + _SOON) / _FRESH_PATHS
+    within = np.diff(edges)[:, None] * (np.arange(FRESH_PATHS) + _SOON) / FRESH_PATHS
     later = np.hstack([edges[1:, None] * ends, edges[:-1, None] + within])
     return np.pad(later, ((1, 0), (0, 0)))
 
 
-def _scattered(game: Game, points: State, nudges: Float[Array, "N K D"]) -> State:
+def _scattered(game: Parameters, points: State, nudges: Float[Array, "N K D"]) -> State:
     scatter = jax.vmap(jax.vmap(lambda model, *given: model.scatter(*given)), (None, 0, 0))
     return State(points.price, scatter(game.beliefs, points.beliefs, nudges))

@@ -5,22 +5,26 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import in_precision, single_precision
+from mfgjax.foundations.arrays import Scalar, in_precision, library, single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.programs import compiled
+from mfgjax.foundations.programs import compiled, compiled_if_traced, staged
 from mfgjax.foundations.seeds import key_from, random_key
 from mfgjax.foundations.tracing import by_shape, concrete
-from mfgjax.game import Game, editing, leaves, pace, rules
-from mfgjax.linear import System, Tracking, agent, riccati, traders
-from mfgjax.solver import grid, scheme
-from mfgjax.solver.equilibrium import Equilibrium, slice_ends
+from mfgjax.game import Game, Pace, Parameters, editing, leaves, pace
+from mfgjax.linear import Flows
+from mfgjax.linear.costs import Health, costs_of
+from mfgjax.solver import scheme
+from mfgjax.solver.bases import Basis
+from mfgjax.solver.equilibrium import Equilibrium
+from mfgjax.solver.expectations import Regression
 from mfgjax.solver.methods import LSMC, METHODS, Method, usual_method
+from mfgjax.solver.methods.base import Problem
+from mfgjax.solver.scheme import Coupling
 from mfgjax.solver.status import Status
 from mfgjax.solver.table import G1Table
 
@@ -82,19 +86,16 @@ def solve(
     method = _checked(usual_method(game) if method is None else method)
     if tolerance is not None:
         checks.positive("tolerance", checks.array("tolerance", tolerance, ()))
-    key_data = _DEFAULT_KEY if key is None else jax.random.key_data(random_key(key))
+    key = _DEFAULT_KEY if key is None else jax.random.key_data(random_key(key))
     layout = Layout.of(devices)
-    game = editing.reviewed(leaves.settled(in_precision(game)))
-    admissible = method.admits(game)
+    game = editing.reviewed(in_precision(game))
     if method._may_grow(game):
-        pace.check_units(game)
+        pace.check_units(leaves.settled(game))
     accepted = _ACCEPTED if tolerance is None else float(tolerance)
 
     def attempt(game: Game, level: int) -> Equilibrium:
-        sized = _sized(game, method, level, layout)
-        with layout.holding((game, key_data, admissible)) as (game, words, admitted):
-            found = layout.released(_solve(game, words, admitted, accepted, sized, layout))
-        return Equilibrium(game=game, method=sized, tolerance=accepted, **found)
+        with layout.holding((game, key)) as (game, words):
+            return solved(game, words, method, accepted, level, layout)
 
     eq = _refined(attempt, game, tolerance, may_grow=method._may_grow(game))
     if throw:
@@ -133,11 +134,29 @@ def _refined(
             return eq
 
 
+def solved(
+    game: Game,
+    key_data: ArrayLike,
+    method: Method,
+    tolerance: float,
+    level: int = 0,
+    layout: Layout = Layout(),  # noqa: B008
+    points: Any = None,
+) -> Equilibrium:
+    """One attempt. If the method's `points` are given, they are not drawn again."""
+    parameters, admitted = leaves.parameters(game), method.admits(game)
+    method = _sized(parameters, game.pace, method, level, layout)
+    run = _on_devices if layout.devices else _in_stages
+    found = run(parameters, points, key_data, admitted, tolerance, game.pace, method, layout)
+    fields = {"game": game, "_parameters": parameters, "method": method, "tolerance": tolerance}
+    return Equilibrium(**fields, **layout.released(found))
+
+
 @by_shape
-def _sized(game: Game, method: Method, level: int, layout: Layout) -> Method:
+def _sized(game: Parameters, pace: Pace, method: Method, level: int, layout: Layout) -> Method:
     """Choosing the sizes anew would take a tenth as long as a default solve."""
-    sized = method.sized(game, level)
-    sized._check_room(game, layout)
+    sized = method.sized(game, pace, level)
+    sized._check_room(game, pace, layout)
     return sized
 
 
@@ -145,45 +164,67 @@ def _levels(error: float, aim: float) -> int:
     return max(math.ceil(math.log(error / aim, _GAIN)), 0)
 
 
-@compiled("method", "layout")
 def _solve(
-    game: Game,
+    game: Parameters,
+    points: Any,
     key_data: ArrayLike,
-    admissible: ArrayLike,
+    admitted: ArrayLike,
     tolerance: float,
+    pace: Pace,
     method: Method,
     layout: Layout,
 ) -> dict[str, Any]:
     """The fields of an `Equilibrium` that take computing."""
-    system = traders.means(game)
-    found = method.run(game, system, key_from(key_data), layout)
-    error = found.error + riccati.flow_error(jax.lax.stop_gradient(system))
-
-    has_pole = found.pole_interval[1] > 0
-    if game.players == rules.FINITE:
-        has_pole |= ~jnp.all(agent.is_bounded(game, jnp.sum(game.agents)))
-    is_finite = jnp.isfinite(error) & jnp.all(jnp.isfinite(found.table.coefficients))
-    if (tracking := Tracking.of(game, system)) is not None:
-        is_finite &= jnp.all(jnp.isfinite(tracking.guide))
-
-    # Each later verdict overrules the earlier.
-    status = jnp.where(error > tolerance, Status.INACCURATE.value, Status.SOLVED.value)
-    status = jnp.where(is_finite, status, Status.FAILED.value)
-    status = jnp.where(has_pole, Status.POLE.value, status)
-    status = jnp.where(rules.admissible(game) & admissible, status, Status.FAILED.value)
-    fields = {"table": found.table, "error_estimate": error, "status": status.astype(jnp.int32)}
+    costs, key = costs_of(game), key_from(key_data)
+    points = points or method.points(game, pace, key)
+    found = method.run(Problem(game, costs.untargeted or costs.flows, pace, key, layout), points)
+    judged = found.table.coefficients, found.error, found.pole_interval, costs.health
+    error, status = jax.device_put(_verdict(*judged, admitted, tolerance))
+    fields = {"table": found.table, "error_estimate": error, "status": status}
     fields |= {"pole_interval": found.pole_interval, "key_data": key_data}
-    fields |= {"_ends": slice_ends(game), "_regression": found.regression, "_tracking": tracking}
+    fields |= {
+        "_flows": costs.flows,
+        "_distances": costs.distances,
+        "_regression": found.regression,
+    }
     return layout.share(fields)
 
 
-def table_for(eq: Equilibrium, system: System) -> G1Table:
+_in_stages = staged("pace", "method", "layout")(_solve)
+_on_devices = compiled("pace", "method", "layout")(_solve)
+
+
+@compiled_if_traced()
+def _verdict(
+    coefficients: Array,
+    error: Scalar,
+    pole_interval: Array,
+    health: Health,
+    admitted: ArrayLike,
+    tolerance: float,
+) -> tuple[Scalar, Array]:
+    """The whole error, and the status. Each later verdict overrules the earlier."""
+    xp, error = library(error), error + health.flow_error
+    is_finite = xp.isfinite(error) & xp.isfinite(coefficients).all() & health.is_finite
+    status = xp.where(error > tolerance, Status.INACCURATE.value, Status.SOLVED.value)
+    status = xp.where(is_finite, status, Status.FAILED.value)
+    status = xp.where((pole_interval[1] > 0) | ~health.is_bounded, Status.POLE.value, status)
+    status = xp.where(health.is_admissible & admitted, status, Status.FAILED.value)
+    return error, status.astype(xp.int32)
+
+
+def table_for(eq: Equilibrium, flows: Flows) -> G1Table:
     """g1 of another system under the same beliefs, by the usual method. If the equilibrium has kept
     its regression, only the backward pass is made again."""
-    usual = _USUAL[usual_method(eq.game)]
-    method = eq.method if isinstance(eq.method, LSMC | type(usual)) else usual.sized(eq.game, 0)
-    if eq._regression is None or not isinstance(method, LSMC) or method.steps is None:
-        return method.run(eq.game, system, key_from(eq.key_data), Layout()).table
-    coupling = scheme.Coupling.of(system, grid.graded(eq.game.pace, method.steps, system.slices))
-    passes = scheme.backward(system, coupling, eq._regression.on_grid(coupling.grid))
-    return G1Table.of(coupling, passes.solution @ eq._regression.combinations, eq.table.basis)
+    game, pace, usual = eq._parameters, eq.game.pace, _USUAL[usual_method(eq.game)]
+    method = eq.method if isinstance(eq.method, LSMC | type(usual)) else usual.sized(game, pace, 0)
+    if eq._regression is None or not isinstance(method, LSMC):
+        key = key_from(eq.key_data)
+        return method.run(Problem(game, flows, pace, key), method.points(game, pace, key)).table
+    return _again(Coupling.of(flows, method._grid(game, pace)), eq._regression, eq.table.basis)
+
+
+@compiled()
+def _again(coupling: Coupling, regression: Regression, basis: Basis) -> G1Table:
+    passes = scheme.backward(coupling, regression.on_grid(coupling.grid))
+    return G1Table.of(coupling, passes.solution @ regression.combinations, basis)

@@ -15,7 +15,7 @@ from mfgjax.foundations.arrays import Scalar, floats, joined, take
 from mfgjax.foundations.kernels import largest, total
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import branches_on, by_shape, frozen
-from mfgjax.game import Game, State
+from mfgjax.game import Parameters, State
 from mfgjax.models import quadrature
 from mfgjax.models.base import Linear, Memory, Model, Nodes, Observation
 
@@ -24,7 +24,7 @@ Noise = Float[Array, "W"]
 _NODES_PER_NODE, _SAMPLES_PER_NODE = 2, 8
 
 
-def opening(game: Game) -> State:
+def opening(game: Parameters) -> State:
     return State(game.market.price, game.priors)
 
 
@@ -36,7 +36,7 @@ def on_paths(method: Callable, state: State) -> Callable:
     return jax.vmap(method, -1, -1) if jnp.ndim(state.price) else method
 
 
-def drifts(game: Game, t: Scalar, state: State) -> Float[Array, "K *N"]:
+def drifts(game: Parameters, t: Scalar, state: State) -> Float[Array, "K *N"]:
     def drift(model: Model, memory: Memory) -> Array:
         return on_paths(functools.partial(model.drift, t), state)(state.price, memory)
 
@@ -44,7 +44,7 @@ def drifts(game: Game, t: Scalar, state: State) -> Float[Array, "K *N"]:
 
 
 def advance(
-    game: Game, t: Scalar, h: Scalar, state: State, observation: Observation
+    game: Parameters, t: Scalar, h: Scalar, state: State, observation: Observation
 ) -> tuple[State, Float[Array, "K *N"]]:
     """The state after an observation, and that observation's log-likelihood under each belief."""
 
@@ -58,23 +58,23 @@ def advance(
 
 
 @by_shape
-def linear_shapes(game: Game) -> Linear | None:
+def linear_shapes(game: Parameters) -> Linear | None:
     """Those of the model's linear structure, if it has one."""
     return jax.eval_shape(lambda game: game.market.linear(game.horizon), game)
 
 
 @by_shape
-def is_smooth(game: Game) -> bool:
+def is_smooth(game: Parameters) -> bool:
     """Whether `sample` has no jump or kink in its noise, so that a few nodes can stand for it."""
 
-    def sample(game: Game, noise: Noise) -> Observation:
+    def sample(game: Parameters, noise: Noise) -> Observation:
         model = game.market
         return model.sample(game.horizon, game.horizon, model.price, model.opening(), noise)
 
     return not (game.market.discrete or branches_on(sample, game, (game.market.noise_size,)))
 
 
-def _sampled_nodes(game: Game, model: Model, given: tuple, count: int, noise: Noise) -> Nodes:
+def _sampled_nodes(game: Parameters, model: Model, given: tuple, count: int, noise: Noise) -> Nodes:
     """For a model that has none of its own: its samples, with their likelihood divided out.
     `given` is (t, h, price, memory)."""
     if is_smooth(game):
@@ -90,7 +90,7 @@ def _sampled_nodes(game: Game, model: Model, given: tuple, count: int, noise: No
 
 
 def outcomes(
-    game: Game, t: Scalar, h: Scalar, state: State, count: int, noise: Noise
+    game: Parameters, t: Scalar, h: Scalar, state: State, count: int, noise: Noise
 ) -> tuple[State, Float[Array, "Q"], Float[Array, "Q K"]]:
     """Next states that all beliefs share, their moves in price, and each belief's probabilities.
 
@@ -108,17 +108,17 @@ def outcomes(
     return states, jax.vmap(game.market.move)(observations), weights / total(weights)
 
 
-def start(game: Game, paths: int) -> State:
+def start(game: Parameters, paths: int) -> State:
     return jax.tree.map(lambda x: jnp.repeat(x[None], paths, 0), opening(game))
 
 
-def with_observer(game: Game, model: Model) -> Game:
+def with_observer(game: Parameters, model: Model) -> Parameters:
     """The game with one more belief, last, which filters along with the populations."""
     return with_fields(game, beliefs=joined(game.beliefs, take(model, None)))
 
 
 def explore(
-    game: Game,
+    game: Parameters,
     times: Float[Array, "T N"],
     noise: Float[Array, "S N W"],
     margins: Float[Array, "N K D"] | None = None,

@@ -1,38 +1,30 @@
 """The result of a solve."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, in_precision, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
-from mfgjax.foundations.modules import Module, with_fields
+from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
-from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import concrete
-from mfgjax.game import Game, State, liquidity
-from mfgjax.linear import Tracking, agent, riccati, traders
-from mfgjax.solver import poles
+from mfgjax.game import Game, Parameters, State
+from mfgjax.linear import Flows
+from mfgjax.solver import poles, solution
 from mfgjax.solver.expectations import Regression
 from mfgjax.solver.methods import Method
+from mfgjax.solver.solution import PAST_HORIZON, Solution, Times, Values
 from mfgjax.solver.status import Status, stated
 from mfgjax.solver.table import G1Table
 
-Times = Float[Array, "..."]
-PAST_HORIZON = 1 + 1e-6  # Rounding may leave a time at this multiple of the horizon.
 _TIMES = 21  # At which an equilibrium is listed.
-
-
-class Values(NamedTuple):
-    g1: Float[Array, "... K"]
-    rate: Float[Array, "... K"]
-    is_unfamiliar: Bool[Array, "..."]  # Whether the state is far from those that were fitted.
 
 
 class Equilibrium(Printed, Module):
@@ -63,10 +55,14 @@ class Equilibrium(Printed, Module):
     key_data: UInt32[Array, "..."] = eqx.field(repr=False)
     method: Method = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
-    #: From `slice_ends`.
-    _ends: dict[str, Float[Array, "L Y F"]] = eqx.field(default_factory=dict)
-    _regression: Regression | None = None  # With which `table_for` solves other systems.
-    _tracking: Tracking | None = None  # If there are targets.
+    _parameters: Parameters
+    _flows: Flows
+    _distances: Flows | None
+    _regression: Regression | None  # With which `table_for` solves other systems.
+
+    @property
+    def _solution(self) -> Solution:
+        return Solution(self._parameters, self._flows, self._distances, self.table, self.status)
 
     def g1(self, t: Any, state: State) -> Float[Array, "... K"]:
         """The part of the costate that carries the signal and the targets.
@@ -88,7 +84,7 @@ class Equilibrium(Printed, Module):
         Raises:
             InputError: A time is outside the horizon.
         """
-        return _g2(self, self._time(t))
+        return solution.g2(self._solution, self._time(t))
 
     def h2(self, t: Any) -> Float[Array, "... K"]:
         """An agent's response to its own distance from its population's mean.
@@ -99,7 +95,7 @@ class Equilibrium(Printed, Module):
         Raises:
             InputError: A time is outside the horizon.
         """
-        h2, _ = _feedback(self, self._time(t))
+        h2, _ = solution.feedback(self._solution, self._time(t))
         return h2
 
     def rate(
@@ -142,19 +138,11 @@ class Equilibrium(Printed, Module):
                 f"{self.game.size} entries: for a curve, give own_inventory[:, None]"
             )
         checks.common_shape({"own_inventory": own.shape[:-1], "the rest": mean.shape[:-1]})
-        _, per_share = _feedback(self, self._time(t))
+        _, per_share = solution.feedback(self._solution, self._time(t))
         return mean + per_share * (own - checks.array("inventory", inventory))
 
-    def validity(self, t: Scalar | float = 0.0) -> Scalar:
-        """1, or NaN where traced code would otherwise get a number that means nothing."""
-        inside = (t >= 0) & (t <= self.game.horizon * PAST_HORIZON)
-        return jnp.where(inside & (self.status < Status.POLE.value), 1.0, jnp.nan)
-
-    def _anonymous(self) -> "Equilibrium":
-        return with_fields(self, game=self.game._anonymous())
-
     def _time(self, t: Any) -> Times:
-        time = checks.array("t", t)
+        time = checks.on_host("t", t)
         if (horizon := concrete(self.game.horizon)) is not None:
             within = f"between 0 and the horizon, {float(np.max(horizon)):g}"
             checks.require("t", time, lambda t: (t >= 0) & (t <= horizon * PAST_HORIZON), within)
@@ -169,7 +157,7 @@ class Equilibrium(Printed, Module):
         shapes = {"t": t.shape, "price": jnp.shape(state.price)}
         shapes |= {"beliefs": jnp.shape(state.beliefs)[:-2], "inventory": inventory.shape[:-1]}
         checks.common_shape(shapes | {"displacement": displacement.shape[:-1]})
-        values = evaluate(self, t, state, inventory, displacement)
+        values = solution.evaluate(self._solution, t, state, inventory, displacement)
         if np.any(concrete(values.is_unfamiliar)):
             warnings.warn(
                 "this state is far from any that the game's prices and priors lead to, so g1 is "
@@ -188,7 +176,7 @@ class Equilibrium(Printed, Module):
         if status.ndim:
             return take(self, np.unravel_index(status.argmax(), status.shape)).check(warn)
         if status == Status.POLE:
-            raise poles.explained(self.game, self.pole_interval)
+            raise poles.explained(self._parameters, self.game.names, self.pole_interval)
         if status == Status.FAILED:
             raise SolverError(
                 "the solve gave no finite answer. Check that every parameter is admissible and, "
@@ -235,55 +223,3 @@ def ready(eq: Equilibrium) -> Equilibrium:
         raise InputError(f"this {type(eq).__name__} must be an Equilibrium: see mfgjax.solve")
     eq.check()  # A solve under `jit` had no way to warn.
     return in_precision(eq)
-
-
-def slice_ends(game: Game) -> dict[str, Float[Array, "L Y F"]]:
-    """Kept with an equilibrium, so that evaluating it takes no longer for many slices than one."""
-    systems = {"means": traders.means, "distances": traders.distances}
-    several = len(game.liquidity) > 1
-    return {name: riccati.at_ends(of(game)) for name, of in systems.items() if several}
-
-
-@compiled()
-def _g2(eq: Equilibrium, times: Times) -> Float[Array, "... K K+M"]:
-    system = traders.means(eq.game)
-
-    def at(t: Scalar) -> Array:
-        g2 = riccati.g2(system, riccati.at(system, t, eq._ends.get("means")))
-        return g2[: eq.game.size] * eq.validity(t)
-
-    return jnp.vectorize(at, signature="()->(k,x)")(times)
-
-
-@compiled()
-def _feedback(eq: Equilibrium, times: Times) -> tuple[Float[Array, "... K"], Float[Array, "... K"]]:
-    def at(t: Scalar) -> tuple[Array, Array]:
-        h2, rate = agent.feedback(eq.game, t, eq._ends.get("distances"))
-        return h2 * eq.validity(t), rate * liquidity.at(eq.game, t)
-
-    return jnp.vectorize(at, signature="()->(k),(k)")(times)
-
-
-@compiled()
-def evaluate(
-    eq: Equilibrium, t: Times, state: State, inventory: Array, displacement: Array
-) -> Values:
-    """Nothing is checked. The Riccati equation is solved once for each time, however many states
-    there are."""
-    game = eq.game
-    system = traders.means(game)
-
-    def at(t: Scalar, price: Scalar, beliefs: Array, *x: Array) -> Values:
-        state = State(price, beliefs)
-        relation = riccati.at(system, t, eq._ends.get("means"))
-        row = take(eq.table.rows(system, t[None], riccati.forced(system, relation)[None]), 0)
-        g1 = eq.table.g1(game, system, row, state)
-        if eq._tracking is not None:
-            g1 += eq._tracking.g1(game, system, t)
-        g1 *= eq.validity(t)
-        costates = g1 + riccati.g2(system, relation) @ jnp.concatenate(x)
-        rate = system.rates @ costates * liquidity.at(game, t)
-        return Values(g1[: game.size], rate, eq.table.basis.is_unfamiliar(game, t, state))
-
-    each = jnp.vectorize(at, signature="(),(),(k,d),(k),(m)->(k),(k),()")
-    return Values._make(each(t, state.price, state.beliefs, inventory, displacement))

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Scalar, epsilon, take
 from mfgjax.foundations.kernels import product
-from mfgjax.game import Game, rules
+from mfgjax.game import Parameters, rules
 from mfgjax.linear import System
 from mfgjax.models import BUNDLED
 from mfgjax.solver.cloud import stretches
@@ -44,7 +44,9 @@ def relative(
     return jnp.max(errors / jnp.maximum(sizes, 1e-30))
 
 
-def judged(game: Game, system: System, values: Float[Array, "... Y N"]) -> Float[Array, "... J N"]:
+def judged(
+    game: Parameters, system: System, values: Float[Array, "... Y N"]
+) -> Float[Array, "... J N"]:
     """The rows whose error counts: g1, and in a wider game the rates, whose terms may cancel."""
     if rules.is_the_papers(game):
         return values
@@ -52,10 +54,12 @@ def judged(game: Game, system: System, values: Float[Array, "... Y N"]) -> Float
     return jnp.concatenate([values[..., : game.size, :], rates @ values], axis=-2)
 
 
-def error(game: Game, system: System, coupling: Coupling, fitted: Fitted, passes: Passes) -> Scalar:
+def error(game: Parameters, coupling: Coupling, fitted: Fitted, passes: Passes) -> Scalar:
     """`passes` are on whitened coefficients."""
+    system = coupling.system
+
     # Each of the L long steps is judged on the F fresh paths, as they are in its stretch.
-    long_steps = (len(coupling.times) - 1) // _LONG
+    long_steps = (len(coupling.grid.nodes) - 1) // _LONG
     fresh = take(fitted.misses, stretches(coupling.grid)[-long_steps:])
 
     def magnitudes(coefficients: Coefficients) -> Float[Array, "T-1 J F"]:
@@ -80,9 +84,10 @@ def error(game: Game, system: System, coupling: Coupling, fitted: Fitted, passes
     return relative(errors, size, coupling.grid.fractions[:-1])
 
 
-def of_gains(game: Game, system: System, coupling: Coupling, passes: Passes) -> Scalar:
+def of_gains(game: Parameters, coupling: Coupling, passes: Passes) -> Scalar:
     """The error of a g1 that is linear in observed signals. Their units are their own, so each is
     judged alone."""
+    system = coupling.system
     loading = system.signal(game.beliefs.parameters()["loading"])
     drifts = jnp.broadcast_to(loading, passes.solution.shape)
     errors = judged(game, system, _change_on_half_the_steps(coupling, drifts, passes) / GAIN)
@@ -91,7 +96,7 @@ def of_gains(game: Game, system: System, coupling: Coupling, passes: Passes) -> 
     return jnp.max(jnp.abs(errors) / jnp.maximum(sizes, 1e-30))
 
 
-def _gain(game: Game, fitted: Fitted) -> int:
+def _gain(game: Parameters, fitted: Fitted) -> int:
     if fitted.pooled is not None:
         return GAIN
     return _GAIN_STEPWISE if type(game.market) in BUNDLED.values() else _GAIN_UNKNOWN

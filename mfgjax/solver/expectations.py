@@ -5,6 +5,7 @@ least-squares solve fits all those changes at once. Fitting the change, not the 
 the ridge's bias from building up over the steps.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -15,12 +16,14 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Scalar, floats, joined, single_precision, take
 from mfgjax.foundations.kernels import product
+from mfgjax.foundations.programs import compiled, in_blocks, on_host
+from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tracing import by_shape
-from mfgjax.game import Game, State
+from mfgjax.game import Pace, Parameters, State
 from mfgjax.models import BUNDLED
 from mfgjax.solver import dynamics
 from mfgjax.solver.bases import Kernels
-from mfgjax.solver.cloud import Cloud, stretches
+from mfgjax.solver.cloud import FRESH_PATHS, Cloud, stretches
 from mfgjax.solver.grid import Grid
 from mfgjax.solver.regression import Whitened
 from mfgjax.solver.scheme import Expectations
@@ -28,6 +31,8 @@ from mfgjax.solver.scheme import Expectations
 #: A pooled regression looks this many lifetimes of the signal ahead: so little that a model's own
 #: step adds no error, but enough that the changes stand well above rounding.
 _SHORT, _SHORT_32 = 2.0**-14, 2.0**-6
+#: The points and the fresh states of the usual grid make three blocks, unless those are too large.
+_USUAL_STRETCHES, _MOST_POINTS = 6, 512
 
 
 class Outlook(NamedTuple):
@@ -39,7 +44,7 @@ class Outlook(NamedTuple):
 
 
 def _look_ahead(
-    game: Game, basis: Kernels, t: Scalar, h: Scalar, states: State, nodes: int, key: Array
+    game: Parameters, basis: Kernels, t: Scalar, h: Scalar, states: State, nodes: int, key: Array
 ) -> Outlook:
     def from_one(state: State, noise: Array) -> Outlook:
         later, moves, chances = dynamics.outcomes(game, t, h, state, nodes, noise)
@@ -68,9 +73,9 @@ class Regression(NamedTuple):
         def doubled(change: Array, _: None) -> tuple[Array, Array]:
             return _twice(change), change
 
-        _, changes = jax.lax.scan(doubled, self.change, length=on.octaves().max() + 1)
+        _, changes = jax.lax.scan(doubled, self.change, length=on.octaves.max() + 1)
         drift = jnp.broadcast_to(self.drift, (len(changes), *self.drift.shape))
-        return Expectations(changes, drift, next_drift=drift, used=on.octaves())
+        return Expectations(changes, drift, next_drift=drift, used=on.octaves)
 
 
 def _twice(change: Float[Array, "K M M"]) -> Float[Array, "K M M"]:
@@ -87,52 +92,91 @@ class Fitted(NamedTuple):
     pooled: Regression | None  # If one serves all steps.
 
 
-def _regress(
-    outlook: Outlook, whitened: Whitened, weights: Float[Array, "N"], h: Scalar
-) -> tuple[Regression, Outlook]:
-    """The fit to the first N states, and its misses at the others."""
-    _, populations, size = outlook.change.shape
-    seen, unseen = slice(len(weights)), slice(len(weights), None)
+class Fit(NamedTuple):
+    """Every belief's change in every function, and its drift, are the targets of one solve."""
 
-    # Every belief's change in every function, and its drift, are targets of one solve.
-    targets = jnp.hstack([jax.lax.collapse(outlook.change, 1), outlook.drift])
-    fits = whitened.regress(outlook.basis[seen], weights, targets[seen])
-    change, drift = jnp.split(fits, [populations * size])
-    change = whitened.combinations @ change.reshape(populations, size, size)
+    coefficients: Float[Array, "KM+K M"]  # On the combinations.
+    combinations: Float[Array, "M M"]
 
-    missed = targets[unseen] - outlook.basis[unseen] @ (fits @ whitened.combinations).T
-    of_change, of_drift = jnp.split(missed, [populations * size], axis=1)
-    misses = Outlook(outlook.basis[unseen], of_change.reshape(-1, populations, size) / h, of_drift)
-    return Regression(change, drift, whitened.combinations), misses
+    @staticmethod
+    def of(outlook: Outlook, whitened: Whitened, weights: Float[Array, "N"]) -> "Fit":
+        return Fit(
+            whitened.regress(outlook.basis, weights, _targets(outlook)), whitened.combinations
+        )
+
+    def regression(self) -> Regression:
+        size = len(self.combinations)
+        change, drift = jnp.split(self.coefficients, [len(self.coefficients) // (size + 1) * size])
+        change = self.combinations @ change.reshape(-1, size, size)
+        return Regression(change, drift, self.combinations)
+
+    def misses(self, fresh: Outlook, h: Scalar) -> Outlook:
+        """At states that it has not seen."""
+        missed = _targets(fresh) - fresh.basis @ (self.coefficients @ self.combinations).T
+        of_change, of_drift = jnp.split(missed, [fresh.change[0].size], axis=1)
+        return Outlook(fresh.basis, of_change.reshape(fresh.change.shape) / h, of_drift)
 
 
-def pooled(game: Game, basis: Kernels, cloud: Cloud, on: Grid, nodes: int, key: Array) -> Fitted:
-    """For a model that does not depend on t: one regression over a very short step, and then
-    repeated squaring for every longer one."""
-    short = (_SHORT_32 if single_precision() else _SHORT) / game.pace.signal
-    h = game.horizon * short
-    weights = floats(cloud.weights)
-    states = joined(cloud.states, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), cloud.fresh))
-    outlook = _look_ahead(game, basis, jnp.zeros(()), h, states, nodes, key)
-    whitened = Whitened.of(outlook.basis[: len(weights)], weights)
-    fit, misses = _regress(outlook, whitened, weights, h)
+def _targets(outlook: Outlook) -> Float[Array, "N KM+K"]:
+    return jnp.hstack([jax.lax.collapse(outlook.change, 1), outlook.drift])
 
+
+def short_step(pace: Pace) -> float:
+    """That of a pooled regression, as a fraction of the horizon."""
+    return (_SHORT_32 if single_precision() else _SHORT) / pace.signal
+
+
+def over_short_step(
+    game: Parameters, basis: Kernels, cloud: Cloud, short: float, nodes: int
+) -> tuple[Fit, Outlook]:
+    """For a model that does not depend on t: one regression, and the outlook on the fresh paths."""
+    count = len(cloud.states.price)
+    points, fresh = on_host((cloud.states, cloud.fresh))
+    states = joined(points, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), fresh))
+    size = min(math.ceil((count + _USUAL_STRETCHES * FRESH_PATHS) / 3), _MOST_POINTS)
+    outlook = in_blocks(
+        functools.partial(_look_ahead_shortly, game, basis, short, nodes), states, size
+    )
+    return _fit(take(outlook, slice(count)), cloud.places.weights), take(
+        outlook, slice(count, None)
+    )
+
+
+@compiled("nodes")
+def _look_ahead_shortly(
+    game: Parameters, basis: Kernels, short: float, nodes: int, states: State
+) -> Outlook:
+    """A model that can be pooled uses no key."""
+    return _look_ahead(
+        game, basis, jnp.zeros(()), game.horizon * short, states, nodes, random_key(0)
+    )
+
+
+@compiled()
+def _fit(outlook: Outlook, weights: Float[Array, "N"]) -> Fit:
+    return Fit.of(outlook, Whitened.of(outlook.basis, weights), weights)
+
+
+def pooled(game: Parameters, fit: Fit, fresh: Outlook, short: float, on: Grid) -> Fitted:
+    """Repeated squaring takes a fit `over_short_step` to every longer one."""
     # The grid's shortest step is some power of two times a `part` of that one.
-    shortest = 2 / int(on.integer_times[-1])
+    shortest = 2 / on.nodes[-1]
     doublings = max(math.ceil(math.log2(shortest / short)), 0)
     part = shortest / 2**doublings / short
-    change = part * fit.change + part * (part - 1) / 2 * fit.change @ fit.change  # Binomial series.
-    fit = fit._replace(change=jax.lax.fori_loop(0, doublings, lambda _, x: _twice(x), change))
+    found = fit.regression()
+    change = part * found.change + part * (part - 1) / 2 * found.change @ found.change  # Binomial.
+    found = found._replace(change=jax.lax.fori_loop(0, doublings, lambda _, x: _twice(x), change))
 
-    misses = jax.tree.map(lambda x: x.reshape(*cloud.fresh.price.shape, *x.shape[1:]), misses)
-    return Fitted(fit.on_grid(on), whitened.combinations, misses, pooled=fit)
+    misses = fit.misses(fresh, game.horizon * short)
+    by_stretch = jax.tree.map(lambda x: x.reshape(-1, FRESH_PATHS, *x.shape[1:]), misses)
+    return Fitted(found.on_grid(on), fit.combinations, by_stretch, pooled=found)
 
 
 def stepwise(
-    game: Game, basis: Kernels, cloud: Cloud, on: Grid, nodes: int, block: int, key: Array
+    game: Parameters, basis: Kernels, cloud: Cloud, on: Grid, nodes: int, block: int, key: Array
 ) -> Fitted:
     """For any model: a regression for every step, `block` of them at a time."""
-    weights = floats(cloud.weights)
+    weights = floats(cloud.places.weights)
     design = jax.vmap(basis, (None, None, 0))(game, game.horizon / 2, cloud.states)
     whitened = Whitened.of(design, weights)
 
@@ -141,9 +185,10 @@ def stepwise(
         t, h, stretch, index = step
         states = joined(cloud.states, take(cloud.fresh, stretch))
         outlook = _look_ahead(game, basis, t, h, states, nodes, jax.random.fold_in(key, index))
-        return _regress(outlook, whitened, weights, h)
+        fit = Fit.of(take(outlook, slice(len(weights))), whitened, weights)
+        return fit.regression(), fit.misses(take(outlook, slice(len(weights), None)), h)
 
-    starts, ends = on.steps()
+    starts, ends = on.steps
     t = game.horizon * floats(on.fractions[starts])
     h = game.horizon * floats(on.fractions[ends] - on.fractions[starts])
     every = np.arange(len(starts))
@@ -158,7 +203,7 @@ def stepwise(
 
 
 @by_shape
-def can_pool(game: Game) -> bool:
+def can_pool(game: Parameters) -> bool:
     """Whether nodes can stand for the model's step, and nothing in that step depends on t.
 
     A short step would hide rare jumps from sampled outcomes. For the rest, `vmap` says: it refuses
@@ -167,7 +212,7 @@ def can_pool(game: Game) -> bool:
     if single_precision() and type(game.market) not in BUNDLED.values():
         return False  # The short step is then long enough to show the error of an Euler step.
 
-    def step(game: Game, t: Scalar) -> tuple | None:
+    def step(game: Parameters, t: Scalar) -> tuple | None:
         model = game.market
         given = t, game.horizon, model.price, model.opening()
         nodes = model.nodes(*given, 2)

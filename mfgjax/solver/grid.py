@@ -4,9 +4,11 @@ Its steps are even in a *stretched time*. That gains one unit in each `turn` of 
 near T one for each factor of e in the time that is left, down to the `layer` in which g2 settles.
 """
 
+import dataclasses
+import functools
 import math
-from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -26,14 +28,20 @@ _BEFORE_EDGE = 0.8  # Before an edge, time is stretched by this fraction of what
 _ROUND = 16  # Default steps are a multiple of this.
 
 
-class Grid(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Grid:
     """Nodes at whole numbers of a short time. Every step lasts a power of two of it, at least two,
     so that halving and doubling give all the flows and expectations that the steps need."""
 
-    integer_times: Int[np.ndarray, "T"]
+    nodes: tuple[int, ...] = dataclasses.field(repr=False)
     slices: int = 1  # Equal parts of the horizon, each of which holds whole steps of every stride.
 
-    @property
+    @functools.cached_property
+    def integer_times(self) -> Int[np.ndarray, "T"]:
+        return np.array(self.nodes)
+
+    @functools.cached_property
     def fractions(self) -> np.ndarray:
         """Of the horizon, at each node."""
         return self.integer_times / self.integer_times[-1]
@@ -43,14 +51,16 @@ class Grid(NamedTuple):
         on_edge = self.integer_times[::stride] * self.slices % self.integer_times[-1] == 0
         return tuple(np.flatnonzero(on_edge)[1:-1].tolist())
 
+    @functools.cached_property
     def steps(self) -> tuple[Int[np.ndarray, "S"], Int[np.ndarray, "S"]]:
         """The first and last node of every step, for one stride after another."""
         nodes = [np.arange(0, len(self.integer_times), stride) for stride in STRIDES]
         return np.concatenate([n[:-1] for n in nodes]), np.concatenate([n[1:] for n in nodes])
 
+    @functools.cached_property
     def octaves(self) -> Int[np.ndarray, "S"]:
         """For every step, the binary logarithm of half its length in `integer_times`."""
-        starts, ends = self.steps()
+        starts, ends = self.steps
         lengths = self.integer_times[ends] - self.integer_times[starts]
         return np.log2(lengths).round().astype(int) - 1
 
@@ -68,6 +78,7 @@ def default_steps(pace: Pace) -> int:
     return min(_ROUND * math.ceil(_STEPS_PER_UNIT * whole / _ROUND), MOST_DEFAULT_STEPS)
 
 
+@functools.lru_cache(maxsize=16)
 def graded(pace: Pace, steps: int, slices: int) -> Grid:
     """Nearly uniform, then closing in geometrically on the layer at T.
 
@@ -90,7 +101,7 @@ def graded(pace: Pace, steps: int, slices: int) -> Grid:
     # Each length becomes the nearest power of two.
     halvings = np.round(np.log2(lengths.max() / lengths)).astype(int)
     integer_lengths = np.repeat(2 << (halvings.max() - halvings), STRIDES[-1])
-    return Grid(np.cumulative_sum(integer_lengths, include_initial=True), slices)
+    return Grid(tuple(np.cumulative_sum(integer_lengths, include_initial=True).tolist()), slices)
 
 
 def _within_slices(

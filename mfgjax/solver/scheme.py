@@ -6,6 +6,7 @@ even powers of its length, and passes with steps of two lengths combine to one o
 A third pass, with longer steps still, shows the error that is left.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,13 +16,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import floats, take
 from mfgjax.foundations.kernels import product
-from mfgjax.game import Game
-from mfgjax.linear import System, riccati, traders
+from mfgjax.foundations.programs import compiled, in_blocks, on_host
+from mfgjax.game import Pace, Parameters
+from mfgjax.linear import Flows, System, nodes, riccati, traders
 from mfgjax.solver import grid
 from mfgjax.solver.grid import Grid
 from mfgjax.solver.interpolation import Stencil
 
 Coefficients = Float[Array, "T Y M"]
+_BLOCK = 96  # Steps.
 _PER_PAIR = 100  # Numbers in a step's flows and their rungs, for each pair of states or costates.
 
 
@@ -52,54 +55,62 @@ class _Half(NamedTuple):
 class Coupling(NamedTuple):
     """All that the linear system does on a grid. Steps are in the order of `Grid.steps`."""
 
+    system: System
     grid: Grid
-    times: Float[Array, "T"]
     steady: Float[Array, "T Y Y"]  # g1 for a constant unit drift.
     weights: Weights
     poles: Bool[Array, "S"]
 
     @staticmethod
-    def of(system: System, on: Grid) -> "Coupling":
-        starts, ends = on.steps()
-        lengths = floats(on.fractions[ends] - on.fractions[starts])[:, None, None]
-        relations, ladders = riccati.on_grid(system, riccati.ramp(system), on.integer_times)
-        halves = take(ladders, (system.slice_of(on.integer_times)[starts], on.octaves()))
-
-        def half_back(later: riccati.Relation, _: None) -> tuple[riccati.Relation, _Half]:
-            closed = jax.vmap(riccati.close)(halves, riccati.unforced(system, later))
-            level, slope = jnp.split(riccati.forced(system, closed.relation), 2, axis=-1)
-            half = _Half(closed.back, level, slope / lengths, riccati.crosses_pole(closed))
-            return closed.relation, half
-
-        # From the end of every step at once. As a scan, the two halves are compiled only once.
-        _, both = jax.lax.scan(half_back, relations[ends], length=2)
-        late, early = take(both, 0), take(both, 1)
-
-        # The drift is taken to go linearly from A to E[A'], and the late half begins midway.
-        later = early.slope + product(early.back, late.slope - late.level / 2)
-        now = early.level - later
-        return Coupling(
-            grid=on,
-            times=system.horizon * floats(on.fractions),
-            steady=riccati.forced(system, relations)[..., : system.costates],
-            weights=Weights(early.back, late.back, inner_drift=late.level, later=later, now=now),
-            poles=early.has_pole | late.has_pole,
+    def of(flows: Flows, on: Grid) -> "Coupling":
+        system, (starts, ends) = flows.system, on.steps
+        relations, ladders, unit = nodes.on_grid(flows, on.integer_times)
+        halves = take(
+            on_host(ladders.ramped), (system.piece_of(on.fractions[starts]), unit + on.octaves)
         )
+        steps = halves, relations[ends], on.fractions[ends] - on.fractions[starts]
+        weights, poles = in_blocks(functools.partial(_weights, system), steps, _BLOCK)
+        return Coupling(system, on, riccati.forced(system, relations), weights, poles)
+
+    @property
+    def times(self) -> Float[Array, "T"]:
+        return self.system.horizon * floats(self.grid.fractions)
 
     def pole_interval(self) -> Float[Array, "2"]:
         """One that holds the latest pole of g2. If there is none, it ends at 0."""
-        intervals = floats(self.grid.fractions[np.stack(self.grid.steps(), axis=1)])
+        intervals = floats(self.grid.fractions[np.stack(self.grid.steps, axis=1)])
         return self.times[-1] * jnp.max(jnp.where(self.poles[:, None], intervals, 0), axis=0)
 
 
-def numbers_held(game: Game, steps: int) -> int:
+@compiled()
+def _weights(
+    system: System, steps: tuple[riccati.Span, riccati.Relation, Float[Array, "S"]]
+) -> tuple[Weights, Bool[Array, "S"]]:
+    """And whether each step holds a pole. It is given the span of half the step, the relation at
+    its end, and its length as a fraction of the horizon."""
+    halves, at_end, lengths = steps
+
+    def half_back(later: riccati.Relation, _: None) -> tuple[riccati.Relation, _Half]:
+        closed = jax.vmap(riccati.close)(halves, riccati.unforced(system, later))
+        level, slope = jnp.split(riccati.forced(system, closed.relation), 2, axis=-1)
+        slope /= lengths[:, None, None]
+        return closed.relation, _Half(closed.back, level, slope, riccati.crosses_pole(closed))
+
+    # From the end of every step at once. As a scan, the two halves are compiled only once.
+    with_ramp = jnp.pad(at_end, ((0, 0), (0, 0), (0, system.costates)))
+    _, both = jax.lax.scan(half_back, with_ramp, length=2)
+    late, early = take(both, 0), take(both, 1)
+
+    # The drift is taken to go linearly from A to E[A'], and the late half begins midway.
+    later = early.slope + product(early.back, late.slope - late.level / 2)
+    weights = Weights(early.back, late.back, late.level, later=later, now=early.level - later)
+    return weights, early.has_pole | late.has_pole
+
+
+def numbers_held(game: Parameters, pace: Pace, steps: int) -> int:
     """By a `Coupling`, while it is made."""
     motion = jax.eval_shape(traders.means, game).motion
-    return (
-        _PER_PAIR
-        * len(grid.graded(game.pace, steps, len(motion)).integer_times)
-        * motion.shape[-1] ** 2
-    )
+    return _PER_PAIR * len(grid.graded(pace, steps, len(motion)).nodes) * motion.shape[-1] ** 2
 
 
 class Expectations(NamedTuple):
@@ -123,9 +134,9 @@ class Passes(NamedTuple):
     coarser: Coefficients
 
 
-def backward(system: System, coupling: Coupling, expectations: Expectations) -> Passes:
+def backward(coupling: Coupling, expectations: Expectations) -> Passes:
     """All three passes, one after another in one scan."""
-    weights, used = coupling.weights, expectations.used
+    system, weights, used = coupling.system, coupling.weights, expectations.used
     change = jax.vmap(system.by_costate)(expectations.change)
     drift = jax.vmap(system.signal)(expectations.drift)
     next_drift = jax.vmap(system.signal)(expectations.next_drift)
@@ -135,7 +146,7 @@ def backward(system: System, coupling: Coupling, expectations: Expectations) -> 
     outside = product(weights.later, expected_drift[used]) + product(weights.now, drift[used])
 
     # The scan carries E[...]. What lies between two of those is found beforehand, in one batch.
-    _, ends = coupling.grid.steps()
+    _, ends = coupling.grid.steps
     following = np.minimum(np.arange(len(used)) + 1, len(used) - 1)
     inner = weights.inner * (ends < ends[-1])[:, None, None]  # g1(T) = 0 begins each pass.
     mixing = product(inner, weights.outer[following])
@@ -163,8 +174,8 @@ def _extrapolated(on: Grid, values: Float[Array, "S Y M"]) -> Passes:
 
     def improved(fine: Int[np.ndarray, "F"], coarse: Int[np.ndarray, "C"], stride: int) -> Array:
         times = on.fractions[::stride]
-        nodes, weights = Stencil.of(times[::2], times, on.breaks(2 * stride))
-        rows = np.hstack([fine[:, None], fine[::2][nodes], coarse[nodes]])
+        near, weights = Stencil.of(times[::2], times, on.breaks(2 * stride))
+        rows = np.hstack([fine[:, None], fine[::2][near], coarse[near]])
         factors = np.hstack([np.ones((len(fine), 1)), weights / 3, -weights / 3])
         return Stencil(rows, factors * (rows >= 0))(values)
 

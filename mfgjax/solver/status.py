@@ -3,6 +3,9 @@
 import enum
 from typing import Any
 
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
 
 class Status(enum.IntEnum):
     """The values of `Equilibrium.status`. From POLE on, the equilibrium evaluates to NaN."""
@@ -15,3 +18,8 @@ class Status(enum.IntEnum):
 
 def stated(status: Any) -> str:
     return f"Status: {Status(int(status)).name}."
+
+
+def validity(status: Int[Array, ""]) -> Float[Array, ""]:
+    """1, or NaN where traced code would otherwise get a number that means nothing."""
+    return jnp.where(status < Status.POLE.value, 1.0, jnp.nan)

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import single_precision
 from mfgjax.foundations.kernels import applied
 from mfgjax.foundations.modules import Module
-from mfgjax.game import Game, State
+from mfgjax.game import Parameters, State
 from mfgjax.linear import System
 from mfgjax.solver import dynamics
 from mfgjax.solver.bases import Basis
@@ -52,7 +53,7 @@ class G1Table(Module):
         missed = _in_layer(system, times, steady - stencil(self.steady))
         return G1Row(times, of_basis=stencil(self.coefficients), of_drift=missed)
 
-    def g1(self, game: Game, system: System, at: G1Row, state: State) -> Float[Array, "Y *N"]:
+    def g1(self, game: Parameters, system: System, at: G1Row, state: State) -> Float[Array, "Y *N"]:
         drift = system.signal(dynamics.drifts(game, at.t, state))
         exact = applied(at.of_drift, drift)
         return at.of_basis @ self.basis(game, at.t, state) + exact
@@ -62,5 +63,6 @@ def _in_layer(system: System, times: Float[Array, "N"], missed: Float[Array, "N 
     """In float32, putting the layer back well before it begins would only add rounding."""
     if not single_precision():
         return missed
-    left = system.edges[1] - times % system.edges[1]
-    return missed * (left * system.stiffness < _LAYER)[:, None, None]
+    slice_length = system.horizon / system.slices
+    left = slice_length - times % slice_length
+    return jnp.where((left * system.stiffness < _LAYER)[:, None, None], missed, 0.0)

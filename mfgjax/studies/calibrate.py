@@ -22,6 +22,7 @@ from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors
 from mfgjax.game import Game
+from mfgjax.game.editing import unlabelled
 from mfgjax.market import stepping
 from mfgjax.market.built_in import KNOWN
 from mfgjax.market.estimates import Estimate
@@ -220,7 +221,7 @@ def calibrate(
             study = Study.of(eq, data.request, paths)
             used_steps = steps or (_simulated(eq, key, study, None)[1] if is_simulated else 1)
             start = with_fields(game, pace=eq.game.pace)
-            fixed = start, key, data.observed, coordinates, study, used_steps
+            fixed = unlabelled(start), key, data.observed, coordinates, study, used_steps
             x, blocks, converged, taken = _minimise(fixed, data, x, iterations - used, bar.update)
             used += taken
             # Far from its start, the game may need other sizes: if so, go on with those.

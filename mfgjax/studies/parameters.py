@@ -18,7 +18,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
-from mfgjax.game import Game, rules
+from mfgjax.game import Game, rules, targets
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES
 
 SIMPLEX = ("prior", "priors", "shares")
@@ -45,7 +45,7 @@ class Parameter:
         """The size of a large change, or 0 if nothing tells it."""
         if self.name in SIMPLEX:
             return 1.0
-        if self.name in game._aims:  # A knot's own value tells little: it is often zero.
+        if self.name in targets.NAMES:  # A knot's own value tells little: it is often zero.
             return float(np.abs([*np.hstack(_knots(game)), *game.inventory_mean]).max())
         least = 1 / float(game.horizon) if self.name.endswith("generator") else 0.0
         return max(abs(self.value(game)), least)
@@ -79,23 +79,19 @@ def _knots(game: Game) -> tuple[Either, ...]:
     return game._targets.knots if game._targets else (np.zeros(1),) * game.size
 
 
-def _is_knots(game: Game, name: str) -> bool:
-    return name == "target" and name in game._aims
-
-
 def array(game: Game, name: str) -> Either:
     """A parameter's values. In a game without targets, those are zero."""
-    if name in game._aims and game._targets is None:
+    if name in targets.NAMES and game._targets is None:
         return np.zeros(game.size)
-    return library(game).concatenate(_knots(game)) if _is_knots(game, name) else getattr(game, name)
+    return library(game).concatenate(_knots(game)) if name == "target" else getattr(game, name)
 
 
 def _axis_labels(game: Game, name: str, shape: tuple[int, ...]) -> list[list[str]]:
-    if _is_knots(game, name):
+    if name == "target":
         each = zip(game.names, _knots(game), strict=True)
         return [[f"{who},{j}" for who, knots in each for j in range(len(knots))]]
     believed = name == "priors" or name.startswith("believed_")
-    by_population = believed or name in (*_PER_POPULATION, *game._aims)
+    by_population = believed or name in (*_PER_POPULATION, *targets.NAMES)
     named = 2 if name == "permanent_impact" else int(by_population)
     return [
         list(game.names) if i < named else list(map(str, range(n))) for i, n in enumerate(shape)
@@ -119,7 +115,7 @@ def _split(game: Game, text: str) -> tuple[str, str | None]:
     match = re.fullmatch(r"\s*(\w+)\s*(?:\[(.*)\])?\s*", text) if isinstance(text, str) else None
     if match is None:
         raise InputError(f"parameter {text!r} must be a name, or a name with an index in brackets")
-    names = dict.fromkeys([*game.parameter_names(), *game._aims])
+    names = dict.fromkeys([*game.parameter_names(), *targets.NAMES])
     checks.known([match[1]], names, "this game", "parameter")
     if not np.size(array(game, match[1])):
         raise InputError(
@@ -147,7 +143,7 @@ def one(game: Game, text: str) -> Parameter:
 
 def _position(game: Game, entry: Parameter) -> tuple[int, ...]:
     """Its index as a user counts."""
-    if not _is_knots(game, entry.name):
+    if entry.name != "target":
         return entry.index
     places = [(k, j) for k, knots in enumerate(_knots(game)) for j in range(len(knots))]
     return places[entry.index[0]]
@@ -212,7 +208,7 @@ def shiftable(game: Game, chosen: Sequence[Parameter]) -> Game:
 def moved(game: Game, shifts: Mapping[str, Any]) -> Game:
     """The game with these added to its arrays. A shift of K numbers moves every lambda."""
     changes = {n: array(game, n) + shifts[n] for n in shifts if not _may_follow(n)}
-    if any(_is_knots(game, name) for name in changes):
+    if "target" in changes:
         ends = np.cumsum([len(knots) for knots in _knots(game)])
         changes["target"] = library(changes).split(changes["target"], ends[:-1])
     result = game.replace(**changes)

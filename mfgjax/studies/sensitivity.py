@@ -1,31 +1,29 @@
 """A table of derivatives."""
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from mfgjax.foundations import progress as bars
-from mfgjax.foundations.arrays import Either, floats, take
+from mfgjax.foundations import batches, progress as bars
+from mfgjax.foundations.arrays import stack, take
+from mfgjax.foundations.devices import on_cpu
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
-from mfgjax.foundations.programs import compiled
-from mfgjax.foundations.seeds import key_from, random_key
+from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
-from mfgjax.foundations.threads import in_parallel
 from mfgjax.game import Game
+from mfgjax.game.editing import unlabelled
 from mfgjax.market import stepping
 from mfgjax.market.estimates import BY_CHANCE, Estimate, Samples, mean_and_error
 from mfgjax.market.functions import Function
-from mfgjax.market.statistics import NAMES, Request
+from mfgjax.market.statistics import NAMES, Request, side_by_side
 from mfgjax.solver import Equilibrium, Method, Status, solve, stated
-from mfgjax.studies import parameters as named
+from mfgjax.studies import parameters as named, slopes
 from mfgjax.studies.study import Study
 
 #: In derivatives, which are wanted to two digits where a value is to three or four.
@@ -36,9 +34,7 @@ _UNKNOWN_SCALE = 300
 #: Further solves, each on other regression points. With fewer, one column in a hundred would be
 #: over ten times as wrong as they show.
 _OTHER_CLOUDS = 3
-#: A parameter that is zero is raised by this, which changes no value. A kink there, such as that of
-#: |S - F| without impact, then has the slope of the side that the parameter moves to.
-_JUST_ABOVE_ZERO = 1e-30
+_ON_CPU, _ELSEWHERE = 8, 32  # The most directions that are taken together.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -67,9 +63,9 @@ class Sensitivity(Printed):
     parameter_value: Float[np.ndarray, "P"]
     derivative: Float[np.ndarray, "S P"]
     standard_error: Float[np.ndarray, "S P"]
-    step_error: Float[Either, "S P"] = np.nan
-    status: Status = Status.SOLVED
-    solver_error: Float[Either, "S P"] = np.nan
+    step_error: Float[np.ndarray, "S P"]
+    status: Status
+    solver_error: Float[np.ndarray, "S P"]
 
     @property
     def elasticity(self) -> Float[np.ndarray, "S P"]:
@@ -96,8 +92,8 @@ class Sensitivity(Printed):
             "elasticity": self.elasticity.ravel(),
             "value_error": np.repeat(self.value_error, width),
             "elasticity_error": self._elasticity_error().ravel(),
-            "step_error": np.broadcast_to(self.step_error, self.derivative.shape).ravel(),
-            "solver_error": np.broadcast_to(self.solver_error, self.derivative.shape).ravel(),
+            "step_error": self.step_error.ravel(),
+            "solver_error": self.solver_error.ravel(),
         }
 
     def _summary(self) -> list[Part]:
@@ -180,8 +176,8 @@ def sensitivity(
             return table, {"statistics": table.value.excess, "derivatives": table.slope.excess}
 
         table, status = stepping.judged(eq, steps, request.usual_steps(game), run)
-    value, slopes, labels = take(table.value, (slice(None), 0)), table.slope, request.labels(game)
-    for label, *row in zip(labels, value.value, *slopes.value.T, strict=True):
+    value, slope, labels = take(table.value, (slice(None), 0)), table.slope, request.labels(game)
+    for label, *row in zip(labels, value.value, *slope.value.T, strict=True):
         if not np.isfinite(row).all():
             remedy = "check that function" if functions and label in functions else "use more steps"
             raise SolverError(f"{label} or a derivative of it is not finite: {remedy}, or float64")
@@ -191,9 +187,9 @@ def sensitivity(
         value=value.value,
         value_error=value.standard_error,
         parameter_value=np.array([parameter.value(game) for parameter in chosen]),
-        derivative=slopes.value,
-        standard_error=slopes.standard_error,
-        step_error=slopes.step_error,
+        derivative=slope.value,
+        standard_error=slope.standard_error,
+        step_error=slope.step_error,
         status=Status(int(status)),
         solver_error=table.solver_error,
     )
@@ -230,30 +226,44 @@ def _table(
     key: Array,
     study: Study,
     steps: int,
-    done: Callable[[], object],
+    done: Callable[[int], object],
 ) -> _Column:
     game = eq.game
+    keys = [key, *(jax.random.fold_in(key, 2 + i) for i in range(_OTHER_CLOUDS))]
+    points = [(x, study.method.points(eq._parameters, game.pace, x)) for x in keys]
     still = {parameter.name: np.zeros_like(parameter.direction(game)) for parameter in chosen}
+    each = [still | {parameter.name: parameter.direction(game)} for parameter in chosen]
 
-    def column(parameter: named.Parameter) -> _Column:
-        direction = jax.tree.map(floats, still | {parameter.name: parameter.direction(game)})
-        run = functools.partial(_derivative, game, direction, key, study, steps)
-        samples, size, slopes = jax.device_get(run(np.int32(0), np.False_))
-        steepness = study.request.largest_alike(slopes.levels[-1].mean(axis=-1))
-        slope_size = _SLOPE_SIZE * steepness + size / (parameter.scale(game) or _UNKNOWN_SCALE)
-        slope = Estimate.of(slopes, slope_size)
+    # Nothing is waited for until all the directions are under way.
+    found, blocks = [], batches.positions(len(chosen), _ON_CPU if on_cpu() else _ELSEWHERE)
+    for block in np.minimum(blocks, len(chosen) - 1):
+        directions = stack([each[i] for i in block])
+        sampler = study.sampler(key)
+        found.append(slopes.sample(study, unlabelled(game), directions, points, sampler, steps))
+        done(len(set(block)))
+    found = jax.device_get(found)
 
-        briefly = [run(np.int32(cloud), np.True_)[2] for cloud in range(1 + _OTHER_CLOUDS)]
-        change, certain = _largest_change(*jax.device_get(briefly))
+    def column(i: int) -> _Column:
+        block, place = divmod(i, blocks.shape[1])
+        (samples, size, whole), *briefly = (
+            _together(x, place) for x in zip(*found[block], strict=True)
+        )
+        steepness = study.request.largest_alike(whole.levels[-1].mean(axis=-1))
+        slope_size = _SLOPE_SIZE * steepness + size / (chosen[i].scale(game) or _UNKNOWN_SCALE)
+        slope = Estimate.of(whole, slope_size)
+
+        change, certain = _largest_change(*(x[2] for x in briefly))
         error = np.maximum(change, float(eq.error_estimate) * steepness)
         excess = stepping.excess(certain, slope.standard_error, slope_size)
         return _Column(Estimate.of(samples, size), slope, error, excess)
 
-    columns = []
-    for found in in_parallel(column, chosen):
-        columns.append(found)
-        done()
-    return jax.tree.map(lambda *each: np.stack(each, axis=1), *columns)
+    return jax.tree.map(lambda *each: np.stack(each, axis=1), *map(column, range(len(chosen))))
+
+
+def _together(parts: Sequence[slopes.Slopes], place: int) -> tuple[Samples, np.ndarray, Samples]:
+    """The samples of a whole request, their sizes, and their slopes in one direction."""
+    each = [(x.samples, x.size, x.samples._replace(levels=x.levels[place])) for x in parts]
+    return side_by_side(each)
 
 
 @np.errstate(all="ignore")
@@ -265,27 +275,3 @@ def _largest_change(
     change, chance = np.abs(np.swapaxes(changes, 0, 1))
     both = change.max(axis=0), (change - BY_CHANCE * chance).max(axis=0)
     return jax.tree.map(lambda x: np.where(np.isnan(x), np.inf, x), both)
-
-
-@compiled("study", "steps")
-def _derivative(
-    game: Game,
-    direction: dict[str, Array],
-    key: Array,
-    study: Study,
-    steps: int,
-    cloud: Int[Either, ""],
-    brief: Bool[Either, ""],
-) -> tuple[Samples, Float[Array, "S"], Samples]:
-    """What `Study.sample` gives, and the samples' derivatives. Cloud 0 is that of `solve`."""
-    other = jax.random.key_data(jax.random.fold_in(key, 1 + cloud))
-    solver_key = key_from(jnp.where(cloud == 0, jax.random.key_data(key), other))
-
-    def sample(shifts: dict[str, Array]) -> tuple[Array, tuple[Samples, Array]]:
-        eq = study.solve(named.moved(game, shifts), solver_key)
-        samples, size = study.sample(eq, key, steps, brief)
-        return samples.levels, (samples, size)
-
-    start = jax.tree.map(lambda x: _JUST_ABOVE_ZERO * x, direction)
-    _, slopes, (samples, size) = jax.jvp(sample, (start,), (direction,), has_aux=True)
-    return samples, size, Samples(slopes, samples.order)

@@ -1,6 +1,7 @@
 """Statistics as a function of the game: what sensitivities, sweeps and calibration share."""
 
 import dataclasses
+from typing import Any
 
 import jax
 from jaxtyping import Array, Float
@@ -8,10 +9,11 @@ from jaxtyping import Array, Float
 from mfgjax.foundations import checks
 from mfgjax.game import Game
 from mfgjax.market import headcount
-from mfgjax.market.batches import Brief, Sampler
 from mfgjax.market.estimates import Samples
+from mfgjax.market.sampling import Sampler
 from mfgjax.market.statistics import Request
-from mfgjax.solver import Equilibrium, Method, solve
+from mfgjax.solver import Equilibrium, Method
+from mfgjax.solver.driver import solved
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,12 +29,13 @@ class Study:
     def of(eq: Equilibrium, request: Request, paths: int) -> "Study":
         return Study(eq.method, eq.tolerance, checks.count("paths", paths, 2), request)
 
-    def solve(self, game: Game, key: Array) -> Equilibrium:
-        return solve(game, key=key, method=self.method, tolerance=self.tolerance, throw=False)
+    def solve(self, game: Game, key: Array, points: Any = None) -> Equilibrium:
+        return solved(game, jax.random.key_data(key), self.method, self.tolerance, points=points)
 
-    def sample(
-        self, eq: Equilibrium, key: Array, steps: int, brief: Brief = None
-    ) -> tuple[Samples, Float[Array, "S"]]:
-        """As `Request.sample`, on paths that the solver has not seen."""
-        sampler = Sampler(jax.random.fold_in(key, 1), self.paths, brief=brief)
-        return self.request.sample(eq, headcount.counts(eq.game, None), steps, sampler)
+    def sampler(self, key: Array) -> Sampler:
+        """Of paths that the solver has not seen."""
+        return Sampler(jax.random.fold_in(key, 1), self.paths)
+
+    def sample(self, eq: Equilibrium, key: Array, steps: int) -> tuple[Samples, Float[Array, "S"]]:
+        counts = headcount.counts(eq._parameters, None)
+        return self.request.sample(eq, counts, steps, self.sampler(key))

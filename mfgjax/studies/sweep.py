@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax.foundations import checks, progress as bars
-from mfgjax.foundations.arrays import Either, floats, in_precision, take
-from mfgjax.foundations.devices import Layout
+from mfgjax.foundations import batches, checks, progress as bars
+from mfgjax.foundations.arrays import floats, in_precision, take
+from mfgjax.foundations.devices import Layout, on_cpu
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.printing import Printed, Tables
@@ -21,6 +21,7 @@ from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
 from mfgjax.game import Game, Pace, pace, rules
+from mfgjax.game.editing import unlabelled
 from mfgjax.game.leaves import settled
 from mfgjax.game.population import MAY_BE_INFINITE
 from mfgjax.market import engine, stepping
@@ -33,7 +34,6 @@ from mfgjax.studies.journal import Journal
 from mfgjax.studies.study import Study
 
 _MOST_POINTS = 100_000
-_MEMORY_BUDGET = 2**26  # Numbers held by the games of one batch on one device.
 
 Axes = dict[named.Parameter, np.ndarray]
 
@@ -59,7 +59,7 @@ class Sweep(Printed):
     standard_error: Float[np.ndarray, "*grid S"]
     error_estimate: Float[np.ndarray, "*grid"]
     status: Int[np.ndarray, "*grid"]
-    step_error: Float[Either, "*grid S"] = np.nan
+    step_error: Float[np.ndarray, "*grid S"]
 
     def columns(self) -> dict[str, Any]:
         """The table, one row for each point. `pandas.DataFrame` accepts it."""
@@ -70,9 +70,8 @@ class Sweep(Printed):
             table[f"{label} standard error"] = self.standard_error[..., i].ravel()
         table["error_estimate"] = self.error_estimate.ravel()
         table["status"] = [Status(status).name.lower() for status in self.status.ravel()]
-        step_error = np.broadcast_to(self.step_error, self.value.shape)
         for i, label in enumerate(self.statistics):
-            table[f"{label} step error"] = step_error[..., i].ravel()
+            table[f"{label} step error"] = self.step_error[..., i].ravel()
         return table
 
     def _summary(self) -> list[Part]:
@@ -114,7 +113,7 @@ def sweep(
         method: As in `solve`. Sizes are chosen once, for the fastest corner of the grid.
         tolerance: As in `solve`.
         batch: Points computed together on each device. The default is 1 on a CPU, and as many
-            as fit 512 MB elsewhere.
+            as fit a quarter of its memory elsewhere.
         devices: Spread the points across these.
         functions: Further statistics, as in `statistics`.
         progress: Show a bar on standard error.
@@ -245,7 +244,7 @@ def _stated(game: Game, axes: Axes, request: Request, key: Array, method: Any) -
 def _usual_batch(eq: Equilibrium, paths: int) -> int:
     steps = 2 * stepping.graded_count(eq.game)
     each = steps * engine.numbers_held(eq.game) * paths + 400 * eq.table.coefficients.size
-    return 1 if jax.default_backend() == "cpu" else max(_MEMORY_BUDGET // each, 1)
+    return 1 if on_cpu() else max(batches.room() // each, 1)
 
 
 def batch_width(points: int, most: int, devices: int) -> int:
@@ -265,7 +264,7 @@ def _rows(
     used, rows = steps or study.request.usual_steps(game), [[] for _ in shifts]
     waiting = set(range(len(shifts)))
     while waiting:
-        found = jax.device_get(_batch(game, stacked, key, study, layout, used))
+        found = jax.device_get(_batch(unlabelled(game), stacked, key, study, layout, used))
         is_final = steps is not None or used >= stepping.MOST_DEFAULT_STEPS
         for i in sorted(waiting):
             (samples, size), error_estimate, status = take(found, i)

@@ -11,9 +11,9 @@ paces = st.builds(Pace, *[st.integers(4, 30).map(lambda n: 2**n)] * 3)
 @given(pace=paces, steps=st.integers(1, 400), slices=st.integers(1, 400))
 def test_every_stride_has_a_node_at_every_edge(pace, steps, slices):
     on = grid.graded(pace, steps, slices)
-    starts, ends = on.steps()
+    starts, ends = on.steps
     np.testing.assert_array_equal(
-        on.integer_times[ends] - on.integer_times[starts], 2 << on.octaves()
+        on.integer_times[ends] - on.integer_times[starts], 2 << on.octaves
     )
     for stride in grid.STRIDES:
         edges = on.fractions[::stride][list(on.breaks(stride))]

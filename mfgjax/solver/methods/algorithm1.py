@@ -14,12 +14,14 @@ from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, floats, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
-from mfgjax.game import Game, State
-from mfgjax.linear import Mesh, System, riccati
+from mfgjax.foundations.programs import compiled
+from mfgjax.foundations.tracing import frozen
+from mfgjax.game import Pace, Parameters, State
+from mfgjax.linear import Flows, Mesh, nodes, riccati
 from mfgjax.models.base import Model
 from mfgjax.solver import dynamics, estimate
 from mfgjax.solver.bases import FAMILIES, Polynomials, state_sizes
-from mfgjax.solver.methods.base import Attempt, Method
+from mfgjax.solver.methods.base import Attempt, Method, Problem
 from mfgjax.solver.methods.lsmc import LSMC
 from mfgjax.solver.regression import Whitened
 from mfgjax.solver.table import G1Table
@@ -57,7 +59,7 @@ class Algorithm1(Method):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} = {getattr(self, name)!r} must be true or false")
 
-    def sized(self, game: Game, level: int) -> "Algorithm1":
+    def sized(self, game: Parameters, pace: Pace, level: int) -> "Algorithm1":
         if (size := self._functions(game)) > (most := checks.LIMITS["basis functions"]):
             raise InputError(
                 f"degree = {self.degree} in {state_sizes(game).linear} variables gives {size:,} "
@@ -65,10 +67,10 @@ class Algorithm1(Method):
             )
         return self
 
-    def _functions(self, game: Game) -> int:
+    def _functions(self, game: Parameters) -> int:
         return math.comb(state_sizes(game).linear + self.degree, self.degree)
 
-    def _check_room(self, game: Game, layout: Layout) -> None:
+    def _check_room(self, game: Parameters, pace: Pace, layout: Layout) -> None:
         paths = self.paths * (game.size if self.per_measure else 1)
         states = self.steps * (state_sizes(game).state + game.size)
         memory.must_fit(
@@ -78,19 +80,22 @@ class Algorithm1(Method):
             layout.devices,
         )
 
-    def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
+    def run(self, problem: Problem, points: None) -> Attempt:
+        game, flows, pace, key, layout = problem
         key, other_key = jax.random.split(key)
-        table = _backward(game, system, self, key, layout)
+        table = _backward(game, flows, self, key, layout)
+
         # The default method is far more accurate, so its distance from this one is the error.
-        default = LSMC().sized(game, 0).run(game, system, other_key, layout)
-        given = jax.lax.stop_gradient((game, system, table, default.table))
-        return Attempt(table, default.error + _distance(*given, other_key), default.pole_interval)
+        usual = LSMC().sized(game, pace, 0)
+        default = usual.run(problem._replace(key=other_key), usual.points(game, pace, other_key))
+        error = _error(*frozen((game, flows, table, default)), other_key)
+        return Attempt(table, error, default.pole_interval)
 
     def remedy(self) -> str:
         return "use more paths and steps, or the default method"
 
 
-def _randomised(game: Game, model: Model, states: State, key: Array) -> State:
+def _randomised(game: Parameters, model: Model, states: State, key: Array) -> State:
     def one(state: State, shift: Array, noise: Array) -> State:
         h = game.horizon * _SCATTER_TIME
         seen = model.sketch(jnp.zeros(()), h, state.price, model.opening(), noise)
@@ -104,7 +109,7 @@ def _randomised(game: Game, model: Model, states: State, key: Array) -> State:
 
 
 def _forward(
-    game: Game, method: Algorithm1, k: Array, key: Array, layout: Layout
+    game: Parameters, method: Algorithm1, k: Array, key: Array, layout: Layout
 ) -> tuple[State, Float[Array, "S N K"]]:
     """Paths under belief k: their states before each step, and that step's ratio of Z."""
     model = take(game.beliefs, k)
@@ -135,11 +140,12 @@ def _project(values: Float[Array, "N M"], targets: Float[Array, "N R"], guess: A
     return guess + change @ whitened.combinations / norms
 
 
+@compiled("method", "layout")
 def _backward(
-    game: Game, system: System, method: Algorithm1, key: Array, layout: Layout
+    game: Parameters, flows: Flows, method: Algorithm1, key: Array, layout: Layout
 ) -> G1Table:
     """g1 = Ahat h + exp(G h) E[g1'], where each row of E is under its costate's belief."""
-    h = game.horizon / method.steps
+    system, h = flows.system, game.horizon / method.steps
     measures = game.size if method.per_measure else 1
     under_each = jax.vmap(lambda k, key: _forward(game, method, k, key, layout), out_axes=1)
     states, ratios = under_each(jnp.arange(measures), jax.random.split(key, measures))
@@ -166,8 +172,8 @@ def _backward(
         coefficients = drift * h + growth @ expected
         return (coefficients, values @ coefficients.T), coefficients
 
-    times, g2, steady = _on_even_steps(system, method.steps)
-    slices = system.slice_of(np.arange(method.steps + 1))[:-1]
+    times, g2, steady = _on_even_steps(flows, method.steps)
+    slices = system.piece_of(np.arange(method.steps) / method.steps)
     growth = jax.vmap(lambda *at: expm(system.coupling(*at) * h))(g2[:-1], slices)
     last = jnp.zeros((system.costates, jax.eval_shape(basis, game, h, dynamics.opening(game)).size))
     at_end = last, jnp.zeros((measures, method.paths, system.costates))
@@ -175,17 +181,19 @@ def _backward(
     return G1Table(times, jnp.concatenate([fitted, last[None]]), steady, basis, width=2)
 
 
-def _on_even_steps(system: System, steps: int) -> tuple[Array, Array, Array]:
+def _on_even_steps(flows: Flows, steps: int) -> tuple[Array, Array, Array]:
     """The times, g2, and g1 for a constant unit drift."""
-    mesh = Mesh.even(steps)
-    relations, _ = riccati.on_mesh(system, mesh)
+    system, mesh = flows.system, Mesh.even(steps)
+    relations, _ = nodes.on_mesh(flows, mesh)
     times = system.horizon * floats(mesh.fractions)
     return times, riccati.g2(system, relations), riccati.forced(system, relations)
 
 
-def _distance(game: Game, system: System, table: G1Table, better: G1Table, key: Array) -> Scalar:
-    """The error of one table against a better one, on fresh paths."""
-    times, _, steady = _on_even_steps(system, _CHECKED_STEPS)
+@compiled()
+def _error(game: Parameters, flows: Flows, table: G1Table, better: Attempt, key: Array) -> Scalar:
+    """Of one table against a better one, on fresh paths."""
+    system = flows.system
+    times, _, steady = _on_even_steps(flows, _CHECKED_STEPS)
     noise = jax.random.normal(key, (_CHECKED_STEPS, _CHECKED_PATHS, game.market.noise_size))
     later = dynamics.explore(game, jnp.tile(times[:, None], _CHECKED_PATHS), noise)
     paths = joined(take(dynamics.start(game, _CHECKED_PATHS), None), later)
@@ -195,7 +203,9 @@ def _distance(game: Game, system: System, table: G1Table, better: G1Table, key: 
         g1 = on_paths(table.rows(system, times, steady), paths)
         return estimate.judged(game, system, g1[:-1].mT)
 
-    right = along(better)
+    right = along(better.table)
     errors = jnp.abs(along(table) - right).mean(axis=-1)
     sizes = jnp.abs(right).mean(axis=-1)
-    return estimate.relative(errors, sizes, np.arange(_CHECKED_STEPS) / _CHECKED_STEPS)
+    return better.error + estimate.relative(
+        errors, sizes, np.arange(_CHECKED_STEPS) / _CHECKED_STEPS
+    )

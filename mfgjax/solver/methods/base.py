@@ -1,7 +1,7 @@
 """What `solve` asks of a method."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from jaxtyping import Array, ArrayLike, Float
 
@@ -9,10 +9,18 @@ from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed
-from mfgjax.game import Game
-from mfgjax.linear import System
+from mfgjax.game import Game, Pace, Parameters
+from mfgjax.linear import Flows
 from mfgjax.solver.expectations import Regression
 from mfgjax.solver.table import G1Table
+
+
+class Problem(NamedTuple):
+    game: Parameters
+    flows: Flows  # With no targets.
+    pace: Pace
+    key: Array
+    layout: Layout = Layout()
 
 
 class Attempt(NamedTuple):
@@ -28,15 +36,18 @@ class Method(Printed, Module):
     """A way to find g1. Its fields are its sizes, and all are static."""
 
     @abc.abstractmethod
-    def sized(self, game: Game, level: int) -> Self:
+    def sized(self, game: Parameters, pace: Pace, level: int) -> Self:
         """Every size filled in. Each level up divides the error by about four.
 
         Sizes may depend on the game's pace and shapes, but not on its values.
         """
 
+    def points(self, game: Parameters, pace: Pace, key: Array) -> Any:
+        """What it draws beforehand and holds still under differentiation, if anything."""
+
     @abc.abstractmethod
-    def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
-        """Called under `jit`, with every size filled in. It never raises."""
+    def run(self, problem: Problem, points: Any) -> Attempt:
+        """With every size filled in. It calls compiled stages, and never raises."""
 
     @abc.abstractmethod
     def remedy(self) -> str:
@@ -46,13 +57,9 @@ class Method(Printed, Module):
         """Whether the method applies. It raises `InputError` if it is known now not to."""
         return True
 
-    def is_automatic(self) -> bool:
-        """Whether `solve` may choose larger sizes to meet a tolerance, in any game."""
-        return False
-
-    def _check_room(self, game: Game, layout: Layout) -> None:
+    def _check_room(self, game: Parameters, pace: Pace, layout: Layout) -> None:
         """Raise `InputError` if these sizes do not fit in the memory at hand."""
 
-    def _may_grow(self, game: Game) -> bool:
-        """The same in this game."""
-        return self.is_automatic()
+    def _may_grow(self, game: Parameters) -> bool:
+        """Whether `solve` may choose larger sizes to meet a tolerance."""
+        return False

@@ -8,19 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.modules import with_fields
+from mfgjax.foundations.programs import compiled, on_host
 from mfgjax.foundations.tracing import concrete, frozen, is_traced
-from mfgjax.game import Game
-from mfgjax.linear import System, riccati
+from mfgjax.game import Game, Pace, Parameters, leaves
+from mfgjax.linear import Flows, Forcing, nodes, riccati
 from mfgjax.models import ObservedSignal
 from mfgjax.solver import dynamics, estimate, grid, scheme
 from mfgjax.solver.bases import Affine, Signals
-from mfgjax.solver.methods.base import Attempt, Method
+from mfgjax.solver.methods.base import Attempt, Method, Problem
 from mfgjax.solver.scheme import Coupling, Passes
 from mfgjax.solver.table import G1Table
 
@@ -43,30 +45,30 @@ class Exact(Method):
         if self.steps is not None:
             checks.count("steps", self.steps, 8)
 
-    def sized(self, game: Game, level: int) -> "Exact":
-        usual = grid.default_steps(game.pace)
+    def sized(self, game: Parameters, pace: Pace, level: int) -> "Exact":
+        usual = grid.default_steps(pace)
         for_signals = round(max(_FOR_SIGNALS * usual, _FEWEST) * _MORE_STEPS**level)
         steps = self.steps or (for_signals if has_exact_gains(game) else _FINER * usual)
         return dataclasses.replace(self, steps=steps)
 
-    def _check_room(self, game: Game, layout: Layout) -> None:
+    def _check_room(self, game: Parameters, pace: Pace, layout: Layout) -> None:
         assert self.steps
-        held = scheme.numbers_held(game, self.steps)
+        held = scheme.numbers_held(game, pace, self.steps)
         memory.must_fit(f"{self.steps:,} steps", 0, "use fewer steps", layout.devices, copied=held)
 
-    def _may_grow(self, game: Game) -> bool:
+    def _may_grow(self, game: Parameters) -> bool:
         return self.steps is None and has_exact_gains(game)
 
-    def admits(self, game: Game) -> Bool[Array, ""]:
+    def admits(self, game: Game) -> Bool[ArrayLike, ""]:
         """Whether g1 is affine. Raises if it is known now that it is not."""
         linear = dynamics.linear_shapes(game)
         if linear is None:
             raise InputError(f"the model {game.market.name} has no exact solution: use LSMC")
         if linear.gain is not None or has_exact_gains(game):
-            return jnp.asarray(True)
-        agreed = jnp.asarray(True)
-        for key, believed in game.beliefs.parameters().items():
-            agreed &= jnp.all(believed == believed[0])
+            return True
+        agreed = True
+        for key, believed in on_host(leaves.beliefs(game).parameters()).items():
+            agreed &= (believed == believed[0]).all()
             if is_traced(believed):
                 # Beliefs that vary on their own may be equal here, but their derivatives are not.
                 agreed &= jnp.all(game.restated[key] == 0)
@@ -77,37 +79,42 @@ class Exact(Method):
             )
         return agreed
 
-    def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
+    def run(self, problem: Problem, points: None) -> Attempt:
         assert self.steps is not None
-        coupling = Coupling.of(system, grid.graded(game.pace, self.steps, system.slices))
-        if has_exact_gains(game):
-            return _signals(game, system, coupling)
-        has_gain = dynamics.linear_shapes(game).gain is not None  # pyright: ignore
-        passes = (_gaussian if has_gain else _consensus)(game, system, coupling)
-
-        # The basis holds the change in price since the opening, so the constant takes the rest.
-        solution, coarser = (x.at[..., 0].add(x[..., 1] * game.market.price) for x in passes)
-        table = G1Table.of(coupling, solution, Affine())
-
-        # Each coefficient is judged against its own largest size.
-        gap = jnp.max(jnp.abs(coarser - solution[::2]), axis=(0, 1)) / estimate.GAIN
-        size = jnp.max(jnp.abs(solution), axis=(0, 1))
-        error = jnp.max(gap / jnp.maximum(size, _SLIGHT * jnp.max(size) + 1e-30))
-        return Attempt(table, jax.lax.stop_gradient(error), coupling.pole_interval())
+        game, flows, pace, *_ = problem
+        coupling = Coupling.of(flows, grid.graded(pace, self.steps, flows.system.slices))
+        return (_signals if has_exact_gains(game) else _affine)(game, coupling)
 
     def remedy(self) -> str:
         return "use more steps"
 
 
-def has_exact_gains(game: Game) -> bool:
+def has_exact_gains(game: Parameters) -> bool:
     """Whether g1 is linear in observed signals. A user's subclass may have other equations."""
     return type(game.market) is ObservedSignal
 
 
-def _signals(game: Game, system: System, coupling: Coupling) -> Attempt:
+@compiled()
+def _affine(game: Parameters, coupling: Coupling) -> Attempt:
+    has_gain = dynamics.linear_shapes(game).gain is not None  # pyright: ignore
+    passes = (_gaussian if has_gain else _consensus)(game, coupling)
+
+    # The basis holds the change in price since the opening, so the constant takes the rest.
+    solution, coarser = (x.at[..., 0].add(x[..., 1] * game.market.price) for x in passes)
+    table = G1Table.of(coupling, solution, Affine())
+
+    # Each coefficient is judged against its own largest size.
+    gap = jnp.max(jnp.abs(coarser - solution[::2]), axis=(0, 1)) / estimate.GAIN
+    size = jnp.max(jnp.abs(solution), axis=(0, 1))
+    error = jnp.max(gap / jnp.maximum(size, _SLIGHT * jnp.max(size) + 1e-30))
+    return Attempt(table, jax.lax.stop_gradient(error), coupling.pole_interval())
+
+
+@compiled()
+def _signals(game: Parameters, coupling: Coupling) -> Attempt:
     """The default scheme, for one signal at a time. Each belief has it decay at its own rate."""
     assert isinstance(game.beliefs, ObservedSignal)
-    octaves = coupling.grid.octaves()
+    octaves = coupling.grid.octaves
     shortest = game.horizon * 2 / int(coupling.grid.integer_times[-1])
     h = shortest * floats(2.0 ** np.arange(octaves.max() + 1))  # Every length that a step has.
 
@@ -115,28 +122,28 @@ def _signals(game: Game, system: System, coupling: Coupling) -> Attempt:
         change = jnp.expm1(-h[:, None] * decay)[..., None, None]
         drift = jnp.tile(loading[:, None], (len(h), 1, 1))
         expectations = scheme.Expectations(change, drift, next_drift=drift, used=octaves)
-        return take(scheme.backward(system, coupling, expectations), (..., 0))
+        return take(scheme.backward(coupling, expectations), (..., 0))
 
     passes = jax.vmap(gains, 1, -1)(game.beliefs.loading, game.beliefs.signal_decay)
-    error = estimate.of_gains(*frozen((game, system, coupling, passes)))
+    error = estimate.of_gains(*frozen((game, coupling, passes)))
     table = G1Table.of(coupling, passes.solution, Signals())
     return Attempt(table, error, coupling.pole_interval())
 
 
-def _consensus(game: Game, system: System, coupling: Coupling) -> Passes:
+def _consensus(game: Parameters, coupling: Coupling) -> Passes:
     """The closed form for one shared belief: the expected drift is a matrix exponential."""
     linear = take(game.beliefs, 0).linear(jnp.zeros(()))
     assert linear is not None
-    reading = system.signal(jnp.tile(linear.transition[1], (game.size, 1)))
-    forcing = riccati.Forcing(reading, linear.transition)
-    relations, _ = riccati.on_grid(system, forcing, coupling.grid.integer_times)
+    reading = coupling.system.signal(jnp.tile(linear.transition[1], (game.size, 1)))
+    system = with_fields(coupling.system, forcing=Forcing.of(reading, linear.transition))
+    relations = nodes.on_grid(Flows.of(system), coupling.grid.integer_times).relations
     # g1 on (1, price, the one memory). Each population's copy of that takes an equal part.
     of_market, of_memory = jnp.split(riccati.forced(system, relations), [2], axis=-1)
     solution = jnp.concatenate([of_market, jnp.tile(of_memory, game.size) / game.size], axis=-1)
     return Passes(solution, coarser=solution[::2])
 
 
-def _motion(game: Game, t: Scalar) -> Float[Array, "K Z Z"]:
+def _motion(game: Parameters, t: Scalar) -> Float[Array, "K Z Z"]:
     """Of z = (1, price, all memories), under each belief. The price's row is its drift."""
     linear = jax.vmap(lambda model: model.linear(t))(game.beliefs)
     assert linear is not None and linear.gain is not None
@@ -153,9 +160,9 @@ def _motion(game: Game, t: Scalar) -> Float[Array, "K Z Z"]:
     return jnp.concatenate([own[:, :2], jax.lax.collapse(memories, 1, 3)], axis=1)
 
 
-def _gaussian(game: Game, system: System, coupling: Coupling) -> Passes:
+def _gaussian(game: Parameters, coupling: Coupling) -> Passes:
     """The default scheme on affine functions, whose expectations are known."""
-    starts, ends = coupling.grid.steps()
+    starts, ends = coupling.grid.steps
     motions = jax.vmap(functools.partial(_motion, game))
     drifts = motions(coupling.times)[:, :, 1]
     h = (coupling.times[ends] - coupling.times[starts])[:, None, None, None]
@@ -163,4 +170,4 @@ def _gaussian(game: Game, system: System, coupling: Coupling) -> Passes:
     flows = jax.vmap(jax.vmap(expm))(h * motions(middles))
     change = flows - jnp.eye(flows.shape[-1])
     expectations = scheme.Expectations(change, drifts[starts], drifts[ends], np.arange(len(starts)))
-    return scheme.backward(system, coupling, expectations)
+    return scheme.backward(coupling, expectations)

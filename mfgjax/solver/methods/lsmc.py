@@ -3,20 +3,23 @@
 import math
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from mfgjax.foundations import checks, memory
-from mfgjax.foundations.arrays import Scalar, single_precision
-from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.arrays import single_precision
+from mfgjax.foundations.devices import Layout, on_cpu
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tracing import frozen
-from mfgjax.game import Game
-from mfgjax.linear import System
+from mfgjax.game import Pace, Parameters
 from mfgjax.solver import cloud, dynamics, estimate, expectations, grid, scheme
 from mfgjax.solver.bases import Kernels, state_sizes
-from mfgjax.solver.methods.base import Attempt, Method
+from mfgjax.solver.cloud import Cloud
+from mfgjax.solver.expectations import Fit, Fitted, Outlook
+from mfgjax.solver.grid import Grid
+from mfgjax.solver.methods.base import Attempt, Method, Problem
+from mfgjax.solver.scheme import Coupling
 from mfgjax.solver.table import G1Table
 
 #: Each pair below is for weak impact and for strong, which makes g1 less smooth. These are the
@@ -75,21 +78,21 @@ class LSMC(Method):
         if self.paths and self.centres and self.centres > self.paths:
             raise InputError(f"centres = {self.centres} must not exceed paths = {self.paths}")
 
-    def is_automatic(self) -> bool:
+    def _may_grow(self, game: Parameters) -> bool:
         return all(size is None for size in (self.paths, self.steps, self.centres, self.nodes))
 
-    def sized(self, game: Game, level: int) -> "LSMC":
-        centres = self._usual_centres(game, level) if self.centres is None else self.centres
-        paths = self.paths or _rounded(_by_impact(game, _PATHS) * _functions(game, centres))
-        usual_steps = grid.default_steps(game.pace) * _by_impact(game, _STEPS)
+    def sized(self, game: Parameters, pace: Pace, level: int) -> "LSMC":
+        centres = self._usual_centres(game, pace, level) if self.centres is None else self.centres
+        paths = self.paths or _rounded(_by_impact(pace, _PATHS) * _functions(game, centres))
+        usual_steps = grid.default_steps(pace) * _by_impact(pace, _STEPS)
         steps = self.steps or _rounded(usual_steps * _MORE_STEPS**level)
         nodes = self.nodes or _NODES
         regression = _regression_numbers(game, paths, centres, nodes)
-        block = 1 if jax.default_backend() == "cpu" else max(_MEMORY_BUDGET // regression, 1)
+        block = 1 if on_cpu() else max(_MEMORY_BUDGET // regression, 1)
         block = min(self.block or block, steps)
         return LSMC(paths=paths, steps=steps, centres=centres, nodes=nodes, block=block)
 
-    def _check_room(self, game: Game, layout: Layout) -> None:
+    def _check_room(self, game: Parameters, pace: Pace, layout: Layout) -> None:
         assert self.paths and self.steps and self.nodes and self.block and self.centres is not None
         each_step = _points(game, self.paths, self.centres) * state_sizes(game).state
         if not expectations.can_pool(game):
@@ -99,39 +102,40 @@ class LSMC(Method):
             2 * self.block * _regression_numbers(game, self.paths, self.centres, self.nodes),
             "use fewer paths or steps",
             layout.devices,
-            copied=self.steps * each_step + scheme.numbers_held(game, self.steps),
+            copied=self.steps * each_step + scheme.numbers_held(game, pace, self.steps),
         )
 
-    def _usual_centres(self, game: Game, level: int) -> int:
+    def _usual_centres(self, game: Parameters, pace: Pace, level: int) -> int:
         more = _MORE_BUMPS**level * (1 if dynamics.linear_shapes(game) else _CURVED_BUMPS)
-        wanted = _rounded(_by_impact(game, _BUMPS) * _spread(game) * more)
+        wanted = _rounded(_by_impact(pace, _BUMPS) * _spread(game) * more)
         most = self.paths // _FEWEST_PATHS_PER_BUMP if self.paths else _MOST_BUMPS
         return min(wanted, most, _MOST_BUMPS) if state_sizes(game).curved else 0
 
-    def run(self, game: Game, system: System, key: Array, layout: Layout) -> Attempt:
-        assert self.paths and self.steps and self.nodes and self.block and self.centres is not None
-        on = grid.graded(game.pace, self.steps, system.slices)
+    def points(self, game: Parameters, pace: Pace, key: Array) -> tuple[Cloud, Kernels]:
+        """With these held, a derivative is that of the solution, and not of its noise."""
+        assert self.paths and self.centres is not None
+        game, count = frozen(game), _points(game, self.paths, self.centres)
+        drawn = cloud.draw(game, self._grid(game, pace), count, self.centres > 0, key)
+        width = _by_impact(pace, _WIDTH)
+        return drawn, _basis(game, drawn._replace(fresh=None), self.centres, width)
 
-        # With the cloud and the basis held, a derivative is that of the solution, not of its noise.
-        held = frozen(game)
-        count = _points(game, self.paths, self.centres)
-        points = cloud.draw(held, on, count, has_bumps=self.centres > 0, key=key)
-        width = _width(game, self.centres, points.certainty)
-        basis = Kernels.around(held, points, self.centres, width)
+    def _grid(self, game: Parameters, pace: Pace) -> Grid:
+        assert self.steps
+        return grid.graded(pace, self.steps, len(game.liquidity))
 
-        # This half knows the price model, and none of the costs.
-        points = points._replace(states=layout.split(points.states, 0))
-        if expectations.can_pool(game):
-            fitted = expectations.pooled(game, basis, points, on, self.nodes, key)
-        else:
-            fitted = expectations.stepwise(game, basis, points, on, self.nodes, self.block, key)
+    def run(self, problem: Problem, points: tuple[Cloud, Kernels]) -> Attempt:
+        assert self.nodes
+        game, flows, pace, key, layout = problem
+        drawn, basis = points
+        drawn = drawn._replace(states=layout.split(drawn.states, 0))
 
-        # The other half knows only the costs, and they meet in the backward pass.
-        coupling = scheme.Coupling.of(system, on)
-        passes = scheme.backward(system, coupling, fitted.expectations)
-        table = G1Table.of(coupling, passes.solution @ fitted.combinations, basis)
-        error = estimate.error(*frozen((game, system, coupling, fitted, passes)))
-        return Attempt(table, error, coupling.pole_interval(), fitted.pooled)
+        # The coupling knows only the costs, and the expectations only the price model.
+        coupling = Coupling.of(flows, self._grid(game, pace))
+        if not expectations.can_pool(game):
+            return _stepwise(game, coupling, basis, drawn, key, self)
+        short = expectations.short_step(pace)
+        fit, fresh = expectations.over_short_step(game, basis, drawn, short, self.nodes)
+        return _pooled(game, coupling, basis, fit, fresh, short)
 
     def remedy(self) -> str:
         return (
@@ -140,38 +144,64 @@ class LSMC(Method):
         )
 
 
-def _functions(game: Game, centres: int) -> int:
+@compiled("centres")
+def _basis(game: Parameters, drawn: Cloud, centres: int, usual_width: float) -> Kernels:
+    """A bump's width is in standard deviations."""
+    crowding = max(centres / (_BUMPS[0] * _spread(game)), 1)
+    is_linear = dynamics.linear_shapes(game) is not None
+    widening = cloud.by_certainty(drawn.certainty, _WIDENING) if is_linear else _CURVED_WIDTH
+    return Kernels.around(game, drawn, centres, usual_width / crowding**_NARROWING * widening)
+
+
+@compiled("short")
+def _pooled(
+    game: Parameters, coupling: Coupling, basis: Kernels, fit: Fit, fresh: Outlook, short: float
+) -> Attempt:
+    fitted = expectations.pooled(game, fit, fresh, short, coupling.grid)
+    return _backward(game, coupling, basis, fitted)
+
+
+@compiled("sizes")
+def _stepwise(
+    game: Parameters, coupling: Coupling, basis: Kernels, drawn: Cloud, key: Array, sizes: LSMC
+) -> Attempt:
+    assert sizes.nodes and sizes.block
+    fitted = expectations.stepwise(game, basis, drawn, coupling.grid, sizes.nodes, sizes.block, key)
+    return _backward(game, coupling, basis, fitted)
+
+
+def _backward(game: Parameters, coupling: Coupling, basis: Kernels, fitted: Fitted) -> Attempt:
+    """Where the costs and the price model meet."""
+    passes = scheme.backward(coupling, fitted.expectations)
+    table = G1Table.of(coupling, passes.solution @ fitted.combinations, basis)
+    error = estimate.error(*frozen((game, coupling, fitted, passes)))
+    return Attempt(table, error, coupling.pole_interval(), fitted.pooled)
+
+
+def _functions(game: Parameters, centres: int) -> int:
     """In the basis."""
     return centres + state_sizes(game).linear + game.size + 1
 
 
-def _regression_numbers(game: Game, paths: int, centres: int, nodes: int) -> int:
+def _regression_numbers(game: Parameters, paths: int, centres: int, nodes: int) -> int:
     """That one regression holds."""
     outcomes = 2 * nodes ** min(game.market.noise_size, 2) + 1
     each = _functions(game, centres) + 4 * state_sizes(game).state
     return _points(game, paths, centres) * outcomes * each
 
 
-def _points(game: Game, paths: int, centres: int) -> int:
+def _points(game: Parameters, paths: int, centres: int) -> int:
     """In float32, the rounding of more points would cost more than they give."""
     return paths * (_FOR_FACES if game._keeps_zeros and centres and not single_precision() else 1)
 
 
-def _by_impact(game: Game, pair: tuple[float, float]) -> float:
-    return float(np.interp(math.log(game.pace.impact), np.log([_WEAK, _STRONG]), pair))
+def _by_impact(pace: Pace, pair: tuple[float, float]) -> float:
+    return float(np.interp(math.log(pace.impact), np.log([_WEAK, _STRONG]), pair))
 
 
-def _spread(game: Game) -> float:
+def _spread(game: Parameters) -> float:
     """The bumps that a game needs grow as this, since filters of one price move much alike."""
     return 1 + state_sizes(game).curved ** 0.75
-
-
-def _width(game: Game, centres: int, certainty: Scalar) -> Scalar | float:
-    """A bump's, in standard deviations."""
-    crowding = max(centres / (_BUMPS[0] * _spread(game)), 1)
-    usual = _by_impact(game, _WIDTH) / crowding**_NARROWING
-    is_linear = dynamics.linear_shapes(game) is not None
-    return usual * (cloud.by_certainty(certainty, _WIDENING) if is_linear else _CURVED_WIDTH)
 
 
 def _rounded(size: float) -> int:

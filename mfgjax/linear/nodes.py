@@ -1,0 +1,171 @@
+"""The relation at many times and the spans between them, from flows that are made once.
+
+On a grid or a mesh, every time is a whole number of some unit. The spans of 1, 2, 4, ... units are
+the rungs of a *ladder*, which each piece of the horizon has. These stages work on blocks of a fixed
+size, so every grid and mesh shares their programs.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from mfgjax.foundations.arrays import Scalar, floats, joined, take, where
+from mfgjax.foundations.modules import with_fields
+from mfgjax.foundations.programs import compiled, in_blocks, on_host
+from mfgjax.foundations.tracing import is_eager
+from mfgjax.linear import riccati
+from mfgjax.linear.mesh import Mesh
+from mfgjax.linear.riccati import DOUBLINGS, Flows, Relation, Span
+from mfgjax.linear.system import Forcing, System
+
+_BLOCK = 64  # Nodes.
+_RUNGS = 14  # A shorter ladder is given so many, to share a program.
+_POLE_STEPS = 1024  # A pole is placed within one of this many parts of an interval.
+
+
+class Ladders(NamedTuple):
+    """Each piece's, of which the last rung is the longest."""
+
+    steady: Span  # For the system's own forcing.
+    ramped: Span  # The signal's part of z is followed by its change over one horizon.
+
+
+class OnGrid(NamedTuple):
+    relations: Relation
+    ladders: Ladders
+    unit: int  # The rung that lasts one unit.
+
+
+@compiled("rungs")
+def _ladders(system: System, shortest: float, rungs: int) -> Ladders:
+    """`shortest` is the span that doubling starts from, as a fraction of the horizon."""
+    reading, motion, _ = system.forcing
+    size, first = len(motion), system.known - system.states
+    added = size - first
+    rising = np.pad(np.eye(added), ((first, added), (size, 0))) / system.horizon
+    reading = jnp.pad(reading, ((0, 0), (0, 0), (0, added)))
+    forcing = Forcing(reading, jnp.pad(motion, (0, added)) + rising, jnp.zeros_like(reading[0]))
+    with_ramp = with_fields(system, forcing=forcing)
+
+    def ladder(piece: Int[Array, ""]) -> Span:
+        def doubled(span: Span, _: None) -> tuple[Span, Span]:
+            return riccati.join(with_ramp, span, span), span
+
+        lowest = riccati.shortest(with_ramp, piece, shortest * system.horizon)
+        return take(jax.lax.scan(doubled, lowest, length=DOUBLINGS)[1], slice(-rungs, None))
+
+    ramped = jax.vmap(ladder)(np.arange(len(system.corners) - 1))
+    ramp = system.states + size + np.arange(added)
+    steady = jnp.delete(jnp.delete(ramped.change, ramp, axis=-1), ramp, axis=-2)
+    return Ladders(Span(steady, ramped.sign), ramped)
+
+
+@compiled()
+def _climb(
+    ends: Relation, ladders: Span, nodes: tuple[Int[Array, "N"], Bool[Array, "N U"]]
+) -> Relation:
+    """Each node goes back from the end of its piece by the rungs that it uses. They are taken
+    shortest first, which crosses the layer at T with little rounding."""
+    pieces, used = nodes
+
+    @jax.checkpoint  # pyright: ignore
+    def rung(later: Relation, given: tuple[Span, Array]) -> tuple[Relation, None]:
+        spans, used = given
+        spans, axis = (take(spans, pieces), 0) if len(ends) > 1 else (take(spans, 0), None)
+        earlier = jax.vmap(riccati.close, (axis, 0))(spans, later).relation
+        return jnp.where(used[:, None, None], earlier, later), None
+
+    by_rung = jax.tree.map(lambda x: x.swapaxes(0, 1), (ladders, used))
+    return jax.lax.scan(rung, ends[pieces], by_rung)[0]
+
+
+def on_grid(flows: Flows, integer_times: Int[np.ndarray, "N"]) -> OnGrid:
+    """At times that are whole numbers of some unit, and include every corner."""
+    system, whole = flows.system, int(integer_times[-1])
+    corners = np.round(system.corners * whole).astype(int)
+    digits = int(np.diff(corners).max()).bit_length()
+    rungs = digits if not is_eager() else _RUNGS if digits <= _RUNGS else DOUBLINGS
+    ladders = _ladders(system, 2.0 ** (digits - DOUBLINGS) / whole, rungs)
+
+    # The binary digits of the time that is left in a piece say which rungs lead back to a node.
+    pieces = system.piece_of(integer_times / whole)
+    left = (corners[pieces + 1] - integer_times) << (rungs - digits)
+    used = (left[:, None] >> np.arange(rungs)) & 1 > 0
+    climb = functools.partial(_climb, flows.ends, ladders.steady)
+    return OnGrid(in_blocks(climb, (pieces, used), _BLOCK), ladders, unit=rungs - digits)
+
+
+def on_mesh(flows: Flows, mesh: Mesh) -> tuple[Relation, Span]:
+    """The relation at a mesh's nodes, and the spans of all its steps."""
+    pieces = flows.system.piece_of(mesh.fractions[mesh.starts])
+    if np.any(mesh.fractions[mesh.ends] > flows.system.corners[pieces + 1]):
+        return on_host(_across_corners(flows, mesh))
+
+    # No step crosses a corner, so each is a rung of its piece's ladder.
+    nodes = np.array(mesh.integer_times)
+    relations, ladders, unit = on_grid(flows, nodes)
+    octaves = np.log2(nodes[mesh.ends] - nodes[mesh.starts]).round().astype(int)
+    return relations, take(on_host(ladders.steady), (pieces, unit + octaves))
+
+
+@compiled("mesh")
+def _across_corners(flows: Flows, mesh: Mesh) -> tuple[Relation, Span]:
+    times = flows.system.horizon * floats(mesh.fractions)
+    levels = [_between(flows.system, times[level]) for level in mesh.levels]
+    relations = riccati.back_through(levels[-1], flows.ends[-1])
+    placeholder = take(levels[-1], slice(1))
+    return relations, functools.reduce(lambda x, y: joined(x, placeholder, y), levels)
+
+
+def on_times(
+    flows: Flows, times: Float[Array, "T"], nearby: int | None = None
+) -> tuple[Relation, Span]:
+    """The relation at any rising times, and the spans between them. If at most `nearby` corners lie
+    among the times, the others cost nothing."""
+    spans = _between(flows.system, times, nearby)
+    return riccati.back_through(spans, riccati.at(flows, times[-1])), spans
+
+
+def _between(system: System, times: Float[Array, "T"], nearby: int | None = None) -> Span:
+    """The spans between rising times."""
+    span = functools.partial(riccati.span_of, system)
+    if len(system.corners) == 2:
+        return jax.vmap(span, (None, 0))(0, jnp.diff(times))
+
+    # Cut at the corners too, so that each part lies in one piece.
+    corners, first = system.corner_times[1:-1], 0
+    if nearby is not None and nearby < len(corners):
+        first = jnp.minimum(jnp.sum(corners < times[0]), len(corners) - nearby)
+        corners = jax.lax.dynamic_slice_in_dim(corners, first, nearby)
+    cuts = jnp.concatenate([times, corners])
+    order = jnp.argsort(cuts)
+    starts_at_corner = order[:-1] >= len(times)
+    parts = jax.vmap(span)(first + jnp.cumsum(starts_at_corner), jnp.diff(cuts[order]))
+
+    # Join a part that starts at a corner to those before it. Keep what ends at one of the times.
+    def extend(so_far: Span, given: tuple[Span, Array]) -> tuple[Span, Span]:
+        part, continues = given
+        longer = where(continues, riccati.join(system, so_far, part), part)
+        return longer, longer
+
+    _, spans = jax.lax.scan(extend, take(parts, 0), (parts, starts_at_corner))
+    return take(spans, jnp.argsort(order)[1 : len(times)] - 1)
+
+
+def has_pole(system: System) -> Bool[Array, ""]:
+    """For a system that can have one at most."""
+    whole = _between(system, jnp.stack([0, system.horizon]))
+    return riccati.close(take(whole, 0), riccati.at_the_end(system)).pole
+
+
+@compiled()
+def pole_between(system: System, early: Scalar, late: Scalar) -> Scalar:
+    """The time of the latest pole in an interval that is known to hold one."""
+    times = jnp.linspace(early, late, _POLE_STEPS + 1)
+    relations, spans = on_times(Flows.of(system), times)
+    crosses = riccati.crosses_pole(jax.vmap(riccati.close)(spans, relations[1:]))
+    return jnp.max(jnp.where(crosses, (times[:-1] + times[1:]) / 2, early))
