@@ -245,7 +245,10 @@ def start_trading(
     chosen = tuple(range(eq.game.size)) if population is None else (eq.game.index(population),)
     watch = Watch(eq.game._mandate.given(clock, time_unit))
     watch = watch if time is None else watch.started(time, eq.game)
-    now = crowds.start(eq, Seen.of(eq, price, signal))
+    seen = Seen.of(eq, price, signal)
+    now = crowds.start(eq, seen)
+    crowds.rehearse(eq, now, seen, impacted)
+    watch.rehearse(eq.game)
     live = Trading(eq, now, impacted, chosen, None, _Moment(now, None), watch)
     if (terms := Terms(max_rate, one_way, exponent, spread)).are_usual:
         return live

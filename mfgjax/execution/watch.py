@@ -1,5 +1,6 @@
 """A live trader's time stamps and time deltas, in the game's time."""
 
+import contextlib
 import datetime
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mfgjax.foundations import checks, units
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.tracing import is_traced
 from mfgjax.foundations.units import SECONDS
 from mfgjax.game import Game
 from mfgjax.game.mandate import Mandate
@@ -42,6 +44,12 @@ class Watch(NamedTuple):
             late = datetime.timedelta(seconds=round(moment - hours.end))
             raise InputError(f"time = {time} is past the order's end, by {late}")
         return watch, float(hours.elapsed(moment)) / hours.length * horizon, hours.is_open(moment)
+
+    def rehearse(self, game: Game) -> None:
+        """Load what reading a time needs, so that no price has to wait for that."""
+        if self.mandate.time_unit is not None and not is_traced(game):
+            with contextlib.suppress(InputError):
+                self.read(datetime.datetime.now(), game)
 
     def duration(self, lasting: Any) -> float:
         if isinstance(lasting, datetime.timedelta | np.timedelta64):

@@ -6,6 +6,7 @@ splits, all of which a normal likelihood takes for regimes.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from scipy.special import chdtri
 from mfgjax.fitting import likelihood
 from mfgjax.fitting.likelihood import Series
 from mfgjax.foundations.printing import Printed
-from mfgjax.foundations.programs import compiled
+from mfgjax.foundations.programs import compiled, in_blocks
 from mfgjax.models.regime import RegimeDiffusion
 
 _LEVEL = 0.05  # The chance that the null reaches the needed score. BIC must agree as well.
@@ -58,15 +59,15 @@ class Run(NamedTuple):
 
     @staticmethod
     def of(model: RegimeDiffusion, series: Series) -> "Run":
-        beliefs, *each = (np.asarray(x, float) for x in _run(model, series))
-        return Run(beliefs, *(x[~np.asarray(series.is_break)] for x in each))
+        beliefs, each = (np.asarray(x, float) for x in likelihood.filtered(model, series))
+        means = in_blocks(functools.partial(_means, model), series, likelihood.BLOCK)
+        forecast, kept = (beliefs[:-1] * means).sum(axis=1), ~series.is_break
+        return Run(beliefs, forecast[kept], each[kept])
 
 
 @compiled()
-def _run(model: RegimeDiffusion, series: Series) -> tuple[Array, Array, Array]:
-    beliefs, each = likelihood.filtered(model, series)
-    means = jax.vmap(model.moments)(series.t, series.h, series.price)[0]
-    return beliefs, (beliefs[:-1] * means).sum(axis=1), each
+def _means(model: RegimeDiffusion, series: Series) -> Float[Array, "S J"]:
+    return jax.vmap(model.moments)(series.t, series.h, series.price)[0]
 
 
 def _within(series: Series) -> tuple[PerStep, PerStep, PerStep]:

@@ -6,10 +6,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 
 from mfgjax.fitting import evidence, verdict
 from mfgjax.fitting.evidence import Evidence, Run
@@ -99,12 +97,8 @@ def _fit_regimes(
 ) -> Fit:
     sample = Sample.of(timeline, prices.to_numpy(), shape)
     single, best = search(sample, shape, starts, progress)
-
-    def in_own_units(x: Array) -> RegimeDiffusion:
-        return sample.model(shape, x, np.argsort(best.x[shape.drifts]))
-
-    found, alike = (jax.jit(in_own_units)(floats(peak.x)) for peak in (best, single))
-    slopes = jax.jit(jax.jacfwd(in_own_units))(floats(best.x))
+    order = np.argsort(best.x[shape.drifts])
+    (found, slopes), (alike, _) = (sample.model(shape, peak.x, order) for peak in (best, single))
     errors, at_peak = uncertainty(best.x, sample.series, shape, slopes)
     comparison = _comparison(sample, shape, single, best)
     run = Run.of(found, sample.raw)
@@ -205,7 +199,7 @@ def _comparison(
 
 def _simpler(winner: str, alike: RegimeDiffusion, sample: Sample) -> RegimeDiffusion:
     """The one-regime model or the random walk, from the fit in which every regime is alike."""
-    level = {name: getattr(alike, name)[:1] for name in alike.per_regime}
+    level = {name: floats(np.asarray(getattr(alike, name))[:1]) for name in alike.per_regime}
     one = alike.replace(**level, prior=floats([1.0]), generator=floats([[0.0]]))
     if winner == "one regime":
         return one

@@ -1,21 +1,24 @@
 """The likelihood of a price series, through a model's own filter."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats, take, where
+from mfgjax.foundations.arrays import Scalar, floats, joined, take, where
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.programs import compiled
+from mfgjax.foundations.programs import compiled, on_device, on_host, scan_in_blocks
 from mfgjax.models import recorded
 from mfgjax.models.base import Memory, Model
 from mfgjax.models.regime import RegimeModel, condition, propagate
 from mfgjax.prices.series import column, elapsed, signal_at
+
+BLOCK, _FEWEST_PIECES = 1024, 64
 
 
 class Series(NamedTuple):
@@ -43,10 +46,9 @@ class Series(NamedTuple):
         checks.require("time", time, lambda _: rises, "strictly rising")
         is_break = h > (np.inf if longest_step is None else longest_step)
         steps = time[:-1], np.where(is_break, h.min(), h), price[:-1], np.diff(price)
-        series = Series._make([*map(floats, steps), jax.device_put(is_break), None, None])
-        if signal is None:
-            return series
-        return series._replace(before=floats(signal[:-1]), after=floats(signal[1:]))
+        plain = functools.partial(np.asarray, dtype=jnp.result_type(float))
+        signals = (None, None) if signal is None else (signal[:-1], signal[1:])
+        return Series._make([*map(plain, steps), is_break, *signals])
 
 
 def _step(model: Model, memory: Memory, step: Series) -> tuple[Memory, Scalar]:
@@ -58,48 +60,72 @@ def _step(model: Model, memory: Memory, step: Series) -> tuple[Memory, Scalar]:
 
 
 @compiled()
-def filtered(model: Model, series: Series) -> tuple[Float[Array, "T D"], Float[Array, "S"]]:
-    """The filter's memory at each time, and the log-likelihood of each step."""
-
+def _filter(model: Model, memory: Memory, series: Series) -> tuple[Memory, tuple[Array, Array]]:
     def step(memory: Memory, step: Series) -> tuple[Memory, tuple[Memory, Scalar]]:
         memory, log_likelihood = _step(model, memory, step)
         return memory, (memory, log_likelihood)
 
-    first = recorded.opening(model, take(series.before, 0))
-    _, (memories, each) = jax.lax.scan(step, first, series)
-    return jnp.concatenate([first[None], memories]), each
+    return jax.lax.scan(step, memory, series)
+
+
+_opening = compiled()(recorded.opening)
+
+
+def filtered(model: Model, series: Series) -> tuple[Float[Array, "T D"], Float[Array, "S"]]:
+    """The filter's memory at each time, and the log-likelihood of each step."""
+    first = on_host(_opening(model, take(on_host(series.before), 0)))
+    memories, each = scan_in_blocks(functools.partial(_filter, model), first, series, BLOCK)
+    return joined(first[None], memories), each
+
+
+def of_series(model: Model, series: Series) -> Scalar:
+    if isinstance(model, RegimeModel):
+        return of_pieces(model, Pieces.of(series))
+    return floats(filtered(model, series)[1].sum())
+
+
+class Pieces(NamedTuple):
+    """A series that is cut into equal pieces, which stand side by side. Its arrays have one of a
+    few sizes, so that series of other lengths share a program. Breaks fill what is left."""
+
+    steps: Series  # Of shape (rows, pieces).
+    length: Int[Array, ""]  # How many of the rows are used.
+    count: Int[Array, ""]  # Of the steps.
+
+    @staticmethod
+    def of(series: Series) -> "Pieces":
+        count = len(series.h)
+        size = max(2 ** math.ceil(math.log(count, 4)), _FEWEST_PIECES)
+        length = math.ceil(count / size)
+        index = np.arange(size)[:, None] + length * np.arange(size)
+        steps = take(on_host(series), np.minimum(index, count - 1))
+        steps = steps._replace(is_break=steps.is_break | (index >= count))
+        return on_device(Pieces(steps, np.int32(length), np.int32(count)))
 
 
 @compiled()
-def of_series(model: Model, series: Series) -> Scalar:
-    """For a regime model, pieces of the series are filtered side by side from each regime, and
-    then chained: a million steps take a thousand passes over a thousand pieces."""
-    if not isinstance(model, RegimeModel):
-        return jnp.sum(filtered(model, series)[1])
-    count, regimes = len(series.h), len(model.prior)
-    length = math.isqrt(count)
-    extra = -count % length
-
-    def in_pieces(values: Array) -> Array:
-        return jnp.pad(values, (0, extra), mode="edge").reshape(-1, length).T
-
-    is_break = jnp.pad(series.is_break, (0, extra), constant_values=True).reshape(-1, length).T
-    pieces = jax.tree.map(in_pieces, series)._replace(is_break=is_break)
+def of_pieces(model: RegimeModel, pieces: Pieces) -> Scalar:
+    """The pieces are filtered at once from each regime, and then chained: a million steps take a
+    thousand passes over a thousand pieces."""
+    size = len(pieces.steps.h)
 
     def from_each(memories: Array, sums: Array, step: Series) -> tuple[Array, Array]:
         memories, each = jax.vmap(_step, (None, 0, None))(model, memories, step)
         return memories, sums + each
 
     @jax.checkpoint  # pyright: ignore
-    def advance(carry: tuple[Array, Array], steps: Series) -> tuple[tuple[Array, Array], None]:
-        return jax.vmap(from_each, -1, -1)(*carry, steps), None
+    def advance(carry: tuple[Array, Array], row: tuple[Array, Series]) -> tuple[tuple, None]:
+        is_used, steps = row
+        moved = functools.partial(jax.vmap(from_each, -1, -1), *carry, steps)
+        return jax.lax.cond(is_used, moved, lambda: carry), None
 
     def chain(memory: Memory, piece: tuple[Array, Array]) -> tuple[Memory, Scalar]:
         posterior, log_likelihood = condition(memory, piece[1])
         return propagate(posterior, piece[0]), log_likelihood
 
-    certain = jnp.repeat(jnp.eye(regimes)[..., None], pieces.h.shape[1], axis=-1)
-    (ends, sums), _ = jax.lax.scan(advance, (certain, jnp.zeros_like(certain[0])), pieces)
+    certain = jnp.repeat(jnp.eye(len(model.prior))[..., None], size, axis=-1)
+    rows = jnp.arange(size) < pieces.length, pieces.steps
+    (ends, sums), _ = jax.lax.scan(advance, (certain, jnp.zeros_like(certain[0])), rows)
     return jnp.sum(jax.lax.scan(chain, model.opening(), (jnp.moveaxis(ends, -1, 0), sums.T))[1])
 
 

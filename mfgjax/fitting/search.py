@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Float
 
 from mfgjax.fitting import likelihood
-from mfgjax.fitting.likelihood import Series
+from mfgjax.fitting.likelihood import Pieces, Series
 from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
 from mfgjax.foundations.errors import InputError, SolverError
@@ -68,7 +68,7 @@ class Sample(NamedTuple):
     """The prices, and units in which a typical step lasts 1 and moves the price by 1."""
 
     raw: Series
-    series: Series  # In those units.
+    series: Pieces  # In those units.
     h: Float[np.ndarray, "S"]  # The lengths of the steps within sessions.
     opening: float
     step: float
@@ -92,19 +92,31 @@ class Sample(NamedTuple):
         series = Series.of(
             (timeline.time - timeline.time[0]) / step, (price - centre) / move, longest
         )
-        return Sample(raw, series, h, price[0], step, move, centre, float(np.std(price)) / move)
+        return Sample(
+            raw, Pieces.of(series), h, price[0], step, move, centre, float(np.std(price)) / move
+        )
 
     @property
     def rescale(self) -> float:
         """By how much a log-likelihood in these units exceeds that of the prices."""
         return len(self.h) * math.log(self.move)
 
-    def model(self, shape: Shape, x: Array, order: np.ndarray) -> RegimeDiffusion:
-        """In the prices' own units, with the regimes in this order."""
-        found = shape.model(x, self.step, self.move, self.centre)
+    def model(
+        self, shape: Shape, x: np.ndarray, order: np.ndarray
+    ) -> tuple[RegimeDiffusion, RegimeDiffusion]:
+        """In the prices' own units, with the regimes in this order; and its Jacobian in x."""
+        units = floats([self.step, self.move, self.centre, self.opening])
+        return _in_own_units(shape, floats(x), order, units)
+
+
+@compiled("shape")
+def _in_own_units(shape: Shape, x: Array, order: Array, units: Float[Array, "4"]) -> tuple:
+    def model(x: Array) -> RegimeDiffusion:
+        found = shape.model(x, *units[:3])
         rows = {name: getattr(found, name)[order] for name in (*found.per_regime, "prior")}
-        generator = found.generator[order][:, order]
-        return found.replace(**rows, generator=generator, price=floats(self.opening))
+        return found.replace(**rows, generator=found.generator[order][:, order], price=units[3])
+
+    return model(x), jax.jacfwd(model)(x)
 
 
 class Peak(NamedTuple):
@@ -125,7 +137,7 @@ def search(sample: Sample, shape: Shape, starts: int, progress: bool) -> tuple[P
         x, loss = min(results, key=lambda result: np.nan_to_num(result[1], nan=np.inf))
         if not np.isfinite(loss):
             raise SolverError("the likelihood is not finite from any start: use float64")
-        return Peak(tie @ np.asarray(x, float), -float(loss) * len(series.h) - sample.rescale)
+        return Peak(tie @ np.asarray(x, float), -float(loss) * int(series.count) - sample.rescale)
 
     free, tied = np.eye(shape.size), np.eye(shape.size)
     tied[shape.drifts, shape.drifts] = 1 / shape.regimes
@@ -147,18 +159,18 @@ def _start(shape: Shape, spread: float, count: int, number: int) -> np.ndarray:
     return np.concatenate([[0.0], drifts, rates, [math.log(kappa)] * shape.reverting])
 
 
-def _loss(x: Array, tie: Array, series: Series, shape: Shape) -> Scalar:
-    return -likelihood.of_series(shape.model(tie @ x), series) / len(series.h)
+def _loss(x: Array, tie: Array, series: Pieces, shape: Shape) -> Scalar:
+    return -likelihood.of_pieces(shape.model(tie @ x), series) / series.count
 
 
 @compiled("shape")
-def _slope(x: Array, tie: Array, series: Series, shape: Shape) -> tuple[Scalar, Array]:
+def _slope(x: Array, tie: Array, series: Pieces, shape: Shape) -> tuple[Scalar, Array]:
     return jax.value_and_grad(_loss)(x, tie, series, shape)
 
 
 @compiled("shape")
 def _optimise(
-    x: Array, slope: tuple[Scalar, Array], tie: Array, series: Series, shape: Shape
+    x: Array, slope: tuple[Scalar, Array], tie: Array, series: Pieces, shape: Shape
 ) -> tuple:
     optimiser = optax.lbfgs(memory_size=20)
 
@@ -181,10 +193,10 @@ def _optimise(
 
 
 def uncertainty(
-    x: np.ndarray, series: Series, shape: Shape, slopes: RegimeDiffusion
+    x: np.ndarray, series: Pieces, shape: Shape, slopes: RegimeDiffusion
 ) -> tuple[dict[str, np.ndarray], bool]:
     """Standard errors from the observed information, and whether x is a maximum."""
-    basis, count = np.eye(len(x)), len(series.h)
+    basis, count = np.eye(len(x)), int(series.count)
 
     def gradient(x: np.ndarray) -> np.ndarray:
         return count * np.asarray(_slope(floats(x), floats(basis), series, shape)[1], float)

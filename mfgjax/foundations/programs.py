@@ -191,3 +191,8 @@ def on_host(tree: T) -> T:
     if is_traced(tree):
         return tree
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def on_device(tree: T) -> T:
+    """The reverse. A traced tree is left alone, or all of it would gain a derivative."""
+    return tree if is_traced(tree) else jax.device_put(tree)

@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Either
 from mfgjax.foundations.kernels import applied
-from mfgjax.foundations.programs import compiled
+from mfgjax.foundations.programs import compiled, on_device
 from mfgjax.game import Parameters, State
 from mfgjax.linear import Flows, Mesh, System, Transition, riccati, transitions
 from mfgjax.solver import Solution
@@ -56,7 +55,7 @@ class Strategy(NamedTuple):
     def on_mesh(self, mesh: Mesh) -> Timetable:
         relations, steps = transitions.on_mesh(self.flows, mesh)
         at_nodes = _at_nodes(self.system, self.table, mesh.fractions, relations)
-        return Timetable(self, *at_nodes, jax.device_put(steps))
+        return Timetable(self, *at_nodes, on_device(steps))
 
     def at(self, times: Float[Array, "T"], relations: riccati.Relation) -> G1Row:
         return self.table.rows(self.system, times, riccati.forced(self.system, relations))

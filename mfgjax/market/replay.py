@@ -25,7 +25,7 @@ from mfgjax.foundations.arrays import (
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
-from mfgjax.foundations.programs import compiled, on_host, scan_in_blocks, staged
+from mfgjax.foundations.programs import compiled, on_device, on_host, scan_in_blocks, staged
 from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import concrete, is_eager, is_traced
 from mfgjax.game import State, liquidity, rules
@@ -143,6 +143,12 @@ def start(eq: Equilibrium, seen: Seen) -> Replay:
     return with_fields(now, names=eq.game.names)
 
 
+def rehearse(eq: Equilibrium, now: Replay, seen: Seen, impacted: bool) -> None:
+    """Compile `step`, so that no price has to wait for that."""
+    if is_eager():
+        _step(eq._solution, with_fields(now, names=()), now.time, seen, impacted)
+
+
 def step(eq: Equilibrium, now: Replay, time: ArrayLike, seen: Seen, impacted: bool) -> Replay:
     time = checks.on_host("time", time, ())
     if not is_traced(both := [now.time, time]):
@@ -171,7 +177,7 @@ def along(
     later = scan_in_blocks(walk, first, take((time, seen), slice(1, None)), _BLOCK)
     result = joined(take(on_host(first), None), later)
     _report(result, warn)
-    return jax.device_put(with_fields(result, names=eq.game.names))
+    return on_device(with_fields(result, names=eq.game.names))
 
 
 def _corners_nearby(eq: Equilibrium, time: Float[Array, "T"]) -> int | None:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import batches, checks, memory
-from mfgjax.foundations.devices import Layout
+from mfgjax.foundations.devices import Layout, on_cpu
 from mfgjax.foundations.seeds import random_key
 from mfgjax.linear import Mesh
 from mfgjax.market.estimates import Sums
@@ -72,6 +72,8 @@ class Sampler(NamedTuple):
         """For a simulation that holds so many `numbers` for each path and visit."""
         held = numbers * len(mesh.visits)
         together = batches.paths_together(held, large)
+        if self.brief and on_cpu():
+            together = min(together, batches.FEWEST_PATHS)  # So that one batch is quick.
         net = Net.of(self.paths, together * (len(self.layout.devices) or 1))
         needed = held * net.width * net.groups
         task = f"simulating {mesh.steps:,} steps"

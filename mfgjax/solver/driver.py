@@ -12,7 +12,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, in_precision, library, single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.programs import compiled, compiled_if_traced, staged
+from mfgjax.foundations.programs import compiled, compiled_if_traced, on_device, staged
 from mfgjax.foundations.seeds import key_from, random_key
 from mfgjax.foundations.tracing import by_shape, concrete
 from mfgjax.game import Game, Pace, Parameters, editing, leaves, pace
@@ -179,7 +179,7 @@ def _solve(
     points = points or method.points(game, pace, key)
     found = method.run(Problem(game, costs.untargeted or costs.flows, pace, key, layout), points)
     judged = found.table.coefficients, found.error, found.pole_interval, costs.health
-    error, status = jax.device_put(_verdict(*judged, admitted, tolerance))
+    error, status = on_device(_verdict(*judged, admitted, tolerance))
     fields = {"table": found.table, "error_estimate": error, "status": status}
     fields |= {"pole_interval": found.pole_interval, "key_data": key_data}
     fields |= {

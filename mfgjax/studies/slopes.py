@@ -84,10 +84,11 @@ def sample(
     """For each part of the request: on all the paths, from the first of the solver's keys and
     `points`; and then from each of them, on one batch of paths."""
     count, found = len(next(iter(directions.values()))), []
+    brief = sampler._replace(brief=True)
     for part in study.request.parts:
-        sampling = part.sampling(game, steps, sampler, copies=1 + count)
+        sampling = part.sampling(game, steps, brief, copies=1 + count)
         prepared = [_prepare(study, part, sampling.mesh, game, directions, *x) for x in points]
-        runs = [(sampler, prepared[0]), *((sampler._replace(brief=True), x) for x in prepared)]
+        runs = [(sampler, prepared[0]), *((brief, x) for x in prepared)]
         found.append([])
         for each, ((market, known), (moves, known_moves)) in runs:
             simulate = _Linearised(part.simulate)

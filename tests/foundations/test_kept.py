@@ -27,7 +27,7 @@ class Mine(mfgjax.RegimeDrift):
         return self.drifts * float(os.environ["MINE"])
 kind = Mine if "MINE" in os.environ else mfgjax.RegimeDrift
 model = kind(price=5, generator=[[0]], prior=[1], sigma=1, drifts=[1])
-print(float(mfgjax.log_likelihood(model, [0, 1], [5, 5.1])), "of_series" in str(compiled))
+print(float(mfgjax.log_likelihood(model, [0, 1], [5, 5.1])), "of_pieces" in str(compiled))
 """
 
 
