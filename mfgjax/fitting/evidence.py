@@ -18,8 +18,9 @@ from scipy.special import chdtri
 
 from mfgjax.fitting import likelihood
 from mfgjax.fitting.likelihood import Series
+from mfgjax.foundations.blocks import split
 from mfgjax.foundations.printing import Printed
-from mfgjax.foundations.programs import compiled, in_blocks
+from mfgjax.foundations.programs import compiled
 from mfgjax.models.regime import RegimeDiffusion
 
 _LEVEL = 0.05  # The chance that the null reaches the needed score. BIC must agree as well.
@@ -60,7 +61,7 @@ class Run(NamedTuple):
     @staticmethod
     def of(model: RegimeDiffusion, series: Series) -> "Run":
         beliefs, each = (np.asarray(x, float) for x in likelihood.filtered(model, series))
-        means = in_blocks(functools.partial(_means, model), series, likelihood.BLOCK)
+        means = split(series, likelihood.BLOCK).map(functools.partial(_means, model)).whole()
         forecast, kept = (beliefs[:-1] * means).sum(axis=1), ~series.is_break
         return Run(beliefs, forecast[kept], each[kept])
 

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats, joined, take, where
+from mfgjax.foundations.blocks import split
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.programs import compiled, on_device, on_host, scan_in_blocks
+from mfgjax.foundations.programs import compiled, on_device, on_host
 from mfgjax.models import recorded
 from mfgjax.models.base import Memory, Model
 from mfgjax.models.regime import RegimeModel, condition, propagate
@@ -74,7 +75,7 @@ _opening = compiled()(recorded.opening)
 def filtered(model: Model, series: Series) -> tuple[Float[Array, "T D"], Float[Array, "S"]]:
     """The filter's memory at each time, and the log-likelihood of each step."""
     first = on_host(_opening(model, take(on_host(series.before), 0)))
-    memories, each = scan_in_blocks(functools.partial(_filter, model), first, series, BLOCK)
+    memories, each = split(series, BLOCK).scan(functools.partial(_filter, model), first)[1].whole()
     return joined(first[None], memories), each
 
 

@@ -1,6 +1,6 @@
 """Immutable pytrees, which can be copied and pickled."""
 
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 
@@ -8,10 +8,13 @@ T = TypeVar("T")
 
 
 class Module(eqx.Module):
-    """Equinox holds on to every module that `__new__` makes until its `__init__` ends. Copying and
-    unpickling never call that, so they go around `__new__` here, or no copy would ever be freed."""
+    if not TYPE_CHECKING:
+        # Equinox makes a new module of each method that is looked up: a third of a warm solve.
+        __getattribute__ = object.__getattribute__
 
     def __reduce__(self) -> tuple:
+        """Equinox holds on to all that `__new__` makes until its `__init__` ends. Copying and
+        unpickling never call that, so they must go around it, or no copy would ever be freed."""
         return made, (type(self), vars(self))
 
 

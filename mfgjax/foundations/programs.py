@@ -18,7 +18,6 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from mfgjax.foundations import fingerprint, kept
-from mfgjax.foundations.arrays import take
 from mfgjax.foundations.devices import default_device, on_cpu
 from mfgjax.foundations.tracing import is_eager, is_traced
 
@@ -51,25 +50,15 @@ def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(function)
         def call(*args: Any) -> T:
-            if not is_eager():
+            if not _is_alone():
                 return usual(*args)
             pairs = list(zip(args, is_static, strict=True))
             fixed = tuple(x if is_fixed else None for x, is_fixed in pairs)
             leaves, structure = jax.tree.flatten([None if is_fixed else x for x, is_fixed in pairs])
-            if not is_plain(leaves):
-                return usual(*args)
-
-            def flat(leaves: list) -> T:
-                moving = jax.tree.unflatten(structure, leaves)
-                return precise(*(y if x is None else x for x, y in zip(fixed, moving, strict=True)))
-
-            types = tuple(map(jax.typeof, leaves))
-            programs, key = _loaded().programs, (function, fixed, structure, types)
+            programs, key = _loaded().programs, (function, fixed, structure, *map(_kind, leaves))
             if key not in programs:
-                shapes = [f"{x.dtype}{x.shape}{x.weak_type}" for x in types]
                 with _LOCK:
-                    parts = function, fixed, jax.tree.unflatten(structure, shapes)
-                    programs[key] = programs.get(key) or _program(flat, leaves, parts)
+                    programs[key] = programs.get(key) or _program(precise, fixed, structure, leaves)
             return usual(*args) if (program := programs[key]) is None else program(leaves)
 
         return call  # pyright: ignore
@@ -77,19 +66,33 @@ def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
-def is_plain(arguments: Any) -> bool:
-    """Whether a call needs nothing of JAX's own `jit`: it is not traced or being debugged, and has
-    no mesh, no other processes, and no argument that was put on devices of its own."""
+def _kind(leaf: Any) -> Any:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, False, False
+    if hasattr(leaf, "committed"):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), leaf.committed
+    return type(leaf)
+
+
+def _is_alone() -> bool:
+    """Not traced or being debugged, and with no mesh and no other processes."""
     is_debugged = jax.config.jax_disable_jit or jax.debug_nans.value or jax.debug_infs.value
-    is_alone = jax.sharding.get_abstract_mesh().empty and jax.process_count() == 1
-    if is_debugged or not (is_alone and is_eager()):
-        return False
-    return not any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arguments))
+    has_others = not jax.sharding.get_abstract_mesh().empty or jax.process_count() > 1
+    return is_eager() and not (is_debugged or has_others)
 
 
-def _program(function: Program, leaves: list, parts: tuple) -> Program | None:
+def is_plain(arguments: Any) -> bool:
+    """Whether a call needs nothing of JAX's own `jit`. No argument may have devices of its own."""
+    leaves = jax.tree.leaves(arguments)
+    return _is_alone() and not any(getattr(leaf, "committed", False) for leaf in leaves)
+
+
+def _program(function: Callable, fixed: tuple, structure: Any, leaves: list) -> Program | None:
     """From the folder, or else compiled and put there. None if it cannot be kept."""
-    if (place := kept.folder()) is None or (name := fingerprint.of(*parts)) is None:
+    if not is_plain(leaves) or (place := kept.folder()) is None:
+        return None
+    shapes = [f"{x.dtype}{x.shape}{x.weak_type}" for x in map(jax.typeof, leaves)]
+    if (name := fingerprint.of(function, fixed, jax.tree.unflatten(structure, shapes))) is None:
         return None
     if (content := kept.read(place, name)) is not None:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -99,12 +102,13 @@ def _program(function: Program, leaves: list, parts: tuple) -> Program | None:
     examples = []  # Equinox's tree structures do not survive pickling, but a tree does.
 
     def flat(leaves: list) -> list:
-        results, structure = jax.tree.flatten(function(leaves))
-        examples.append(jax.tree.unflatten(structure, [0] * len(results)))
+        both = zip(fixed, jax.tree.unflatten(structure, leaves), strict=True)
+        results, tree = jax.tree.flatten(function(*(y if x is None else x for x, y in both)))
+        examples.append(jax.tree.unflatten(tree, [0] * len(results)))
         return results
 
     # What comes out of JAX's own cache cannot be stored again whole. A new name is never in there.
-    flat.__name__ = f"{parts[0].__name__}_{secrets.token_hex(8)}"
+    flat.__name__ = f"{function.__name__}_{secrets.token_hex(8)}"
     executable = jax.jit(flat).lower(leaves).compile()
     with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         packed = serialize_executable.serialize(executable)  # Not every backend can.
@@ -146,25 +150,6 @@ def staged(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         return call
 
     return decorate
-
-
-def scan_in_blocks(stage: Callable[[C, R], tuple[C, T]], carry: C, rows: R, size: int) -> T:
-    """What a compiled function gives for each row, in NumPy. It is handed `size` rows at a time, so
-    that any number of them share its program. Copies of the last fill the last block. Where this is
-    traced, the function is handed all at once."""
-    if not is_eager():
-        return stage(carry, rows)[1]
-    rows = on_host(rows)
-    count, parts = len(jax.tree.leaves(rows)[0]), []
-    for start in range(0, count, size):
-        carry, part = stage(carry, take(rows, np.minimum(start + np.arange(size), count - 1)))
-        parts.append(part)
-    return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
-
-
-def in_blocks(stage: Callable[[R], T], rows: R, size: int) -> T:
-    """`scan_in_blocks`, for rows that do not depend on each other."""
-    return scan_in_blocks(lambda _, block: (None, stage(block)), None, rows, size)
 
 
 def compiled_if_traced(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:

@@ -108,11 +108,15 @@ def is_eager() -> bool:
 
 
 def is_traced(tree: Any) -> bool:
+    if is_eager():
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore
 
 
 def frozen(tree: T) -> T:
     """The tree, constant under differentiation. What was in NumPy stays there."""
+    if is_eager():
+        return tree
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 

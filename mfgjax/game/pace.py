@@ -7,7 +7,8 @@ import numpy as np
 
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.tracing import concrete
+from mfgjax.foundations.programs import on_host
+from mfgjax.foundations.tracing import concrete, is_eager
 from mfgjax.game import rules
 from mfgjax.game.parameters import P, Pace, Parameters
 from mfgjax.models import BUNDLED
@@ -18,6 +19,8 @@ _SLACK = 1e-3  # In octaves: rounding must not lift a pace that is a power of tw
 
 
 def _in_numpy(game: P) -> P | None:
+    if is_eager():
+        return on_host(game)
     leaves, structure = jax.tree.flatten(game)
     values = [concrete(leaf) for leaf in leaves]
     return None if any(x is None for x in values) else jax.tree.unflatten(structure, values)

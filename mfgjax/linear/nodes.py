@@ -14,15 +14,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, floats, joined, take, where
+from mfgjax.foundations.blocks import split
 from mfgjax.foundations.modules import with_fields
-from mfgjax.foundations.programs import compiled, in_blocks, on_host
+from mfgjax.foundations.programs import compiled, on_host
 from mfgjax.foundations.tracing import is_eager
 from mfgjax.linear import riccati
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.riccati import DOUBLINGS, Flows, Relation, Span
 from mfgjax.linear.system import Forcing, System
 
-_BLOCK = 64  # Nodes.
+_BLOCK = 153  # Nodes.
 _RUNGS = 14  # A shorter ladder is given so many, to share a program.
 _POLE_STEPS = 1024  # A pole is placed within one of this many parts of an interval.
 
@@ -96,7 +97,7 @@ def on_grid(flows: Flows, integer_times: Int[np.ndarray, "N"]) -> OnGrid:
     left = (corners[pieces + 1] - integer_times) << (rungs - digits)
     used = (left[:, None] >> np.arange(rungs)) & 1 > 0
     climb = functools.partial(_climb, flows.ends, ladders.steady)
-    return OnGrid(in_blocks(climb, (pieces, used), _BLOCK), ladders, unit=rungs - digits)
+    return OnGrid(split((pieces, used), _BLOCK).map(climb).whole(), ladders, unit=rungs - digits)
 
 
 def on_mesh(flows: Flows, mesh: Mesh) -> tuple[Relation, Span]:
@@ -137,11 +138,11 @@ def _between(system: System, times: Float[Array, "T"], nearby: int | None = None
         return jax.vmap(span, (None, 0))(0, jnp.diff(times))
 
     # Cut at the corners too, so that each part lies in one piece.
-    corners, first = system.corner_times[1:-1], 0
-    if nearby is not None and nearby < len(corners):
-        first = jnp.minimum(jnp.sum(corners < times[0]), len(corners) - nearby)
-        corners = jax.lax.dynamic_slice_in_dim(corners, first, nearby)
-    cuts = jnp.concatenate([times, corners])
+    inner, first = system.corner_times[1:-1], 0
+    if nearby is not None and nearby < len(inner):
+        first = jnp.minimum(jnp.sum(inner < times[0]), len(inner) - nearby)
+        inner = jax.lax.dynamic_slice_in_dim(inner, first, nearby)
+    cuts = jnp.concatenate([times, inner])
     order = jnp.argsort(cuts)
     starts_at_corner = order[:-1] >= len(times)
     parts = jax.vmap(span)(first + jnp.cumsum(starts_at_corner), jnp.diff(cuts[order]))

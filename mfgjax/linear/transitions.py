@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.blocks import split
 from mfgjax.foundations.kernels import inverse, product
-from mfgjax.foundations.programs import compiled, in_blocks
+from mfgjax.foundations.programs import compiled
 from mfgjax.linear import nodes, riccati
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.riccati import Flows
@@ -42,7 +43,9 @@ def on_mesh(flows: Flows, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
     """The relation at each node, and the transition over each step."""
     relations, spans = nodes.on_mesh(flows, mesh)
     steps = mesh.fractions[mesh.starts], mesh.lengths, spans, relations[mesh.ends]
-    return relations, in_blocks(functools.partial(_over_fractions, flows.system), steps, _BLOCK)
+    return relations, split(steps, _BLOCK).map(
+        functools.partial(_over_fractions, flows.system)
+    ).whole()
 
 
 @compiled()

@@ -22,10 +22,11 @@ from mfgjax.foundations.arrays import (
     take,
     where,
 )
+from mfgjax.foundations.blocks import split
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
-from mfgjax.foundations.programs import compiled, on_device, on_host, scan_in_blocks, staged
+from mfgjax.foundations.programs import compiled, on_device, on_host, staged
 from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import concrete, is_eager, is_traced
 from mfgjax.game import State, liquidity, rules
@@ -174,8 +175,8 @@ def along(
     time, seen = on_host((time, seen))
     first = _start(eq._solution, take(seen, 0))
     walk = functools.partial(_walk, eq._solution, impacted, _corners_nearby(eq, time))
-    later = scan_in_blocks(walk, first, take((time, seen), slice(1, None)), _BLOCK)
-    result = joined(take(on_host(first), None), later)
+    _, later = split(take((time, seen), slice(1, None)), _BLOCK).scan(walk, first)
+    result = joined(take(on_host(first), None), later.whole())
     _report(result, warn)
     return on_device(with_fields(result, names=eq.game.names))
 

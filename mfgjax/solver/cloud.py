@@ -4,6 +4,8 @@ Its one-step expectations are quadratures from each point, so the points need no
 any belief. They only have to cover the states at which g1 will be wanted.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,13 +14,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, floats, take
+from mfgjax.foundations.blocks import Blocks, split
 from mfgjax.foundations.kernels import total
-from mfgjax.foundations.programs import compiled
+from mfgjax.foundations.programs import compiled, on_host
+from mfgjax.foundations.tracing import is_eager
 from mfgjax.game import Parameters, State
 from mfgjax.solver import dynamics, faces
+from mfgjax.solver.dynamics import Steps
 from mfgjax.solver.grid import Grid
 
-FRESH_PATHS = 16
+FRESH_PATHS = 16  # On which a fit is checked. Each is seen once in each of W stretches of time.
+_BLOCK, _FEWEST_ROWS = 19, 256  # Of stretches, and of noise.
 _SOON = 1e-6  # The first fresh path is first seen so soon that it stands for the opening.
 _STRIDE = 8  # Paths take one step for this many of the grid's.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill the unit interval evenly, from the first on.
@@ -41,10 +47,9 @@ _MARGIN = 0.06
 
 
 class Cloud(NamedTuple):
-    """N points, each the end of a path of its own; and F fresh paths, on which to check a fit."""
+    """N points, each the end of a path of its own."""
 
     states: State
-    fresh: State  # Each path is seen once in each of W stretches of time: (W, F, ...).
     ruled_out: faces.RuledOut | None  # None if the model can rule nothing out.
     #: Minus the logarithm of a belief's smallest probability, as it usually is late in the game.
     certainty: Scalar
@@ -83,52 +88,84 @@ def stretches(on: Grid) -> Int[np.ndarray, "S"]:
     return starts // _STRIDE
 
 
-@compiled("count", "has_bumps")
-def draw(game: Parameters, on: Grid, count: int, has_bumps: bool, key: Array) -> Cloud:
-    """`count` points, and the fresh paths. Without bumps to fit it, the cloud stays narrow."""
+class Walk(NamedTuple):
+    """The paths of the points, and then the fresh ones."""
+
+    states: State  # As in `dynamics.explorers`.
+    highest: Float[Array, "K D"]  # Each probability so far, on paths that start with no margin.
+
+
+def walk(
+    game: Parameters, on: Grid, count: int, has_twins: bool, key: Array
+) -> tuple[Walk, Blocks[State], Float[Array, "KD N"]]:
+    """Where the paths end, the fresh ones in each stretch, and the noise that nudges each point."""
+    fractions = _fractions(on, Places.of(count, has_twins).fractions)
+    steps, paths = len(fractions) - 1, count + FRESH_PATHS
+    first = _begin(game, paths)
+
+    # A longer draw begins with the same numbers, so a few lengths serve every grid.
+    cuts = np.cumsum([steps * game.market.noise_size, first.highest.size])
+    rows = 4 ** math.ceil(math.log(max(cuts[1], _FEWEST_ROWS), 4)) if is_eager() else int(cuts[1])
+    logistic = on_host(_logistic(key, (rows, paths)))
+    noise = logistic[: cuts[0]].reshape(steps, -1, paths)
+    given = np.arange(steps), fractions[:-1], np.diff(fractions, axis=0), noise
+    last, fresh = split(given, _BLOCK).scan(functools.partial(_continued, game), first)
+    return last, fresh, logistic[cuts[0] : cuts[1], :count]
+
+
+@compiled("shape")
+def _logistic(key: Array, shape: tuple[int, int]) -> Array:
+    return jax.random.logistic(key, shape)
+
+
+@compiled("paths")
+def _begin(game: Parameters, paths: int) -> Walk:
+    margins = _margins(game.priors, paths - FRESH_PATHS)
+    return Walk(dynamics.explorers(game, paths, margins), jnp.zeros_like(margins[0]))
+
+
+@compiled()
+def _continued(game: Parameters, so_far: Walk, given: tuple) -> tuple[Walk, State]:
+    index, start, length, noise = given
+    is_point = np.arange(noise.shape[-1]) < noise.shape[-1] - FRESH_PATHS
+    noise = (noise * floats(np.where(is_point, _LOUD, _UNIT))).mT
+    is_taken = jnp.diff(index, prepend=-1) > 0
+    steps = Steps(game.horizon * start, game.horizon * length, noise, is_taken)
+    last, states = dynamics.explore(game, so_far.states, steps)
+    count, highest = len(last.price) - FRESH_PATHS, so_far.highest
+    if game._keeps_zeros:
+        highest = jnp.maximum(highest, jnp.max(states.beliefs[:, ~_is_inside(count)], axis=(0, 1)))
+    return Walk(last, highest), take(states, (slice(None), slice(count, None)))
+
+
+def at_ends(game: Parameters, walked: Walk, noise: Float[Array, "KD N"], has_bumps: bool) -> Cloud:
+    """The points, a little off their paths, by as much as the beliefs' certainty allows. Without
+    bumps to fit it, the cloud stays narrow."""
     has_twins = game._keeps_zeros and has_bumps
-    ends, far = Places.of(count, has_twins)
-
-    # Walk all the paths together: those of the points, and then the fresh ones.
-    opening = game.priors
-    times = game.horizon * floats(_fractions(on, ends))
-    noise, nudges = _noise(game, len(times) - 1, count, key)
-    is_inside, margins = _margins(opening, count)
-    states = dynamics.explore(game, times, noise, margins)
-    points = take(states, (-1, slice(count)))
-    fresh = take(states, (slice(None), slice(count, None)))
-
-    # Move the points a little off the paths, by as much as the beliefs' certainty allows.
-    ruled_out = faces.ruled_out(opening, states.beliefs[:, ~is_inside]) if has_twins else None
+    nudges = jnp.tanh(noise.T / 2).reshape(-1, *walked.highest.shape)  # Uniform from -1 to 1.
+    ends, far = Places.of(len(nudges), has_twins)
+    points = State(walked.states.price[: len(nudges)], walked.states.beliefs[: len(nudges), :-1])
+    ruled_out = faces.ruled_out(game.priors, walked.highest) if has_twins else None
     certainty = _certainty(game, points, ends, ruled_out)
     reach = jnp.where(far, _THROW, by_certainty(certainty, _NUDGE) if has_bumps else min(_NUDGE))
     points = _scattered(game, points, nudges * reach[:, None, None])
     if ruled_out is not None:
         points = faces.twinned(ruled_out, points, nudges)
-    return Cloud(points, fresh, ruled_out, certainty)
+    return Cloud(points, ruled_out, certainty)
 
 
-def _noise(
-    game: Parameters, steps: int, count: int, key: Array
-) -> tuple[Float[Array, "S N+F W"], Float[Array, "N K D"]]:
-    """For every path's steps; and for each point's beliefs, uniform between -1 and 1."""
-    paths = count + FRESH_PATHS
-    rows = steps * game.market.noise_size
-    logistic = jax.random.logistic(key, (rows + game.priors.size, paths))
-    noise = logistic[:rows] * floats(np.where(np.arange(paths) < count, _LOUD, _UNIT))
-    uniform = jnp.tanh(logistic[rows:, :count].T / 2)
-    return noise.reshape(steps, -1, paths).mT, uniform.reshape(count, *game.priors.shape)
-
-
-def _margins(
-    opening: Float[Array, "K D"], count: int
-) -> tuple[Bool[np.ndarray, "N+F"], Float[Array, "N+F K D"]]:
-    """Which paths start inside the simplex, and what they add to each probability. No fresh path
-    does, and the others are picked out of step with the beliefs that they follow."""
+def _is_inside(count: int) -> Bool[np.ndarray, "N+F"]:
+    """Which paths start inside the simplex. No fresh path does, and the others are picked out of
+    step with the beliefs that they follow."""
     index = np.arange(count + FRESH_PATHS)
-    is_inside = (index * 2**0.5 % 1 < 0.5) & (index < count)
-    depths = np.random.default_rng(0).uniform(size=(len(index), *opening.shape)) ** 2
-    return is_inside, jnp.maximum(floats(_MARGIN * depths * is_inside[:, None, None]) - opening, 0)
+    return (index * 2**0.5 % 1 < 0.5) & (index < count)
+
+
+def _margins(opening: Float[Array, "K D"], count: int) -> Float[Array, "N+F K D"]:
+    """What those paths add to each probability."""
+    depths = np.random.default_rng(0).uniform(size=(count + FRESH_PATHS, *opening.shape)) ** 2
+    margins = np.where(_is_inside(count)[:, None, None], _MARGIN * depths, 0)
+    return jnp.maximum(floats(margins) - opening, 0)
 
 
 def _certainty(

@@ -4,18 +4,19 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import numpy as np
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, in_precision, library, single_precision
+from mfgjax.foundations.arrays import Scalar, in_precision, single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.programs import compiled, compiled_if_traced, on_device, staged
-from mfgjax.foundations.seeds import key_from, random_key
+from mfgjax.foundations.modules import made, with_fields
+from mfgjax.foundations.programs import compiled, on_device, staged
+from mfgjax.foundations.seeds import key_data, key_from
 from mfgjax.foundations.tracing import by_shape, concrete
-from mfgjax.game import Game, Pace, Parameters, editing, leaves, pace
+from mfgjax.game import Game, Pace, Parameters, editing, leaves
+from mfgjax.game.pace import check_units
 from mfgjax.linear import Flows
 from mfgjax.linear.costs import Health, costs_of
 from mfgjax.solver import scheme
@@ -29,7 +30,6 @@ from mfgjax.solver.status import Status
 from mfgjax.solver.table import G1Table
 
 _USUAL = {name: kind() for name, kind in METHODS.items()}
-_DEFAULT_KEY = np.zeros(2, np.uint32)
 #: Without a tolerance, sizes grow until the estimate meets the first. The second brings a warning.
 _AIM, _ACCEPTED = 1e-3, 5e-3
 _FIRST_ERROR, _GAIN = 5e-4, 4  # What level 0 is expected to reach, and each further level to gain.
@@ -86,16 +86,14 @@ def solve(
     method = _checked(usual_method(game) if method is None else method)
     if tolerance is not None:
         checks.positive("tolerance", checks.array("tolerance", tolerance, ()))
-    key = _DEFAULT_KEY if key is None else jax.random.key_data(random_key(key))
+    key = key_data(0 if key is None else key)
     layout = Layout.of(devices)
-    game = editing.reviewed(in_precision(game))
-    if method._may_grow(game):
-        pace.check_units(leaves.settled(game))
+    game = in_precision(game)
     accepted = _ACCEPTED if tolerance is None else float(tolerance)
 
     def attempt(game: Game, level: int) -> Equilibrium:
-        with layout.holding((game, key)) as (game, words):
-            return solved(game, words, method, accepted, level, layout)
+        with layout.holding((game, key)) as (game, held):
+            return solved(game, held, method, accepted, level, layout)
 
     eq = _refined(attempt, game, tolerance, may_grow=method._may_grow(game))
     if throw:
@@ -136,7 +134,7 @@ def _refined(
 
 def solved(
     game: Game,
-    key_data: ArrayLike,
+    words: ArrayLike,
     method: Method,
     tolerance: float,
     level: int = 0,
@@ -144,12 +142,24 @@ def solved(
     points: Any = None,
 ) -> Equilibrium:
     """One attempt. If the method's `points` are given, they are not drawn again."""
-    parameters, admitted = leaves.parameters(game), method.admits(game)
+    parameters, admitted = editing.reviewed(leaves.parameters(game)), method.admits(game)
+    game = with_fields(game, _keeps_zeros=parameters._keeps_zeros)
+    if method._may_grow(parameters):
+        check_units(parameters)
     method = _sized(parameters, game.pace, method, level, layout)
-    run = _on_devices if layout.devices else _in_stages
-    found = run(parameters, points, key_data, admitted, tolerance, game.pace, method, layout)
+    given = admitted, tolerance, game.pace, method, layout
+    if method._is_long and not layout.devices:
+        found = _in_stages(parameters, points, words, *given)
+    else:
+        points = points or (None if layout.devices else drawn(parameters, game.pace, method, words))
+        found = _at_once(parameters, points, words, *given)
     fields = {"game": game, "_parameters": parameters, "method": method, "tolerance": tolerance}
-    return Equilibrium(**fields, **layout.released(found))
+    return made(Equilibrium, fields | layout.released(found))
+
+
+@compiled("pace", "method")
+def drawn(game: Parameters, pace: Pace, method: Method, words: ArrayLike) -> Any:
+    return method.points(game, pace, key_from(words))
 
 
 @by_shape
@@ -167,7 +177,7 @@ def _levels(error: float, aim: float) -> int:
 def _solve(
     game: Parameters,
     points: Any,
-    key_data: ArrayLike,
+    words: ArrayLike,
     admitted: ArrayLike,
     tolerance: float,
     pace: Pace,
@@ -175,13 +185,12 @@ def _solve(
     layout: Layout,
 ) -> dict[str, Any]:
     """The fields of an `Equilibrium` that take computing."""
-    costs, key = costs_of(game), key_from(key_data)
+    costs, key = costs_of(game), key_from(words)
     points = points or method.points(game, pace, key)
     found = method.run(Problem(game, costs.untargeted or costs.flows, pace, key, layout), points)
-    judged = found.table.coefficients, found.error, found.pole_interval, costs.health
-    error, status = on_device(_verdict(*judged, admitted, tolerance))
+    error, status = _verdict(found.error, found.pole_interval, costs.health, admitted, tolerance)
     fields = {"table": found.table, "error_estimate": error, "status": status}
-    fields |= {"pole_interval": found.pole_interval, "key_data": key_data}
+    fields |= {"pole_interval": found.pole_interval, "key_data": on_device(words)}
     fields |= {
         "_flows": costs.flows,
         "_distances": costs.distances,
@@ -190,13 +199,14 @@ def _solve(
     return layout.share(fields)
 
 
+#: Stages would double the warm time of a usual solve. Long grids come in many lengths, and each of
+#: those then compiles only its last stage.
 _in_stages = staged("pace", "method", "layout")(_solve)
-_on_devices = compiled("pace", "method", "layout")(_solve)
+_at_once = compiled("pace", "method", "layout")(_solve)
 
 
-@compiled_if_traced()
+@compiled()
 def _verdict(
-    coefficients: Array,
     error: Scalar,
     pole_interval: Array,
     health: Health,
@@ -204,13 +214,13 @@ def _verdict(
     tolerance: float,
 ) -> tuple[Scalar, Array]:
     """The whole error, and the status. Each later verdict overrules the earlier."""
-    xp, error = library(error), error + health.flow_error
-    is_finite = xp.isfinite(error) & xp.isfinite(coefficients).all() & health.is_finite
-    status = xp.where(error > tolerance, Status.INACCURATE.value, Status.SOLVED.value)
-    status = xp.where(is_finite, status, Status.FAILED.value)
-    status = xp.where((pole_interval[1] > 0) | ~health.is_bounded, Status.POLE.value, status)
-    status = xp.where(health.is_admissible & admitted, status, Status.FAILED.value)
-    return error, status.astype(xp.int32)
+    error += health.flow_error
+    is_finite = jnp.isfinite(error) & health.is_finite
+    status = jnp.where(error > tolerance, Status.INACCURATE.value, Status.SOLVED.value)
+    status = jnp.where(is_finite, status, Status.FAILED.value)
+    status = jnp.where((pole_interval[1] > 0) | ~health.is_bounded, Status.POLE.value, status)
+    status = jnp.where(health.is_admissible & admitted, status, Status.FAILED.value)
+    return error, status.astype(jnp.int32)
 
 
 def table_for(eq: Equilibrium, flows: Flows) -> G1Table:
@@ -218,13 +228,23 @@ def table_for(eq: Equilibrium, flows: Flows) -> G1Table:
     its regression, only the backward pass is made again."""
     game, pace, usual = eq._parameters, eq.game.pace, _USUAL[usual_method(eq.game)]
     method = eq.method if isinstance(eq.method, LSMC | type(usual)) else usual.sized(game, pace, 0)
-    if eq._regression is None or not isinstance(method, LSMC):
-        key = key_from(eq.key_data)
-        return method.run(Problem(game, flows, pace, key), method.points(game, pace, key)).table
-    return _again(Coupling.of(flows, method._grid(game, pace)), eq._regression, eq.table.basis)
+    regression = eq._regression if isinstance(method, LSMC) else None
+    return _again(game, flows, regression, eq.table.basis, eq.key_data, pace, method)
 
 
-@compiled()
-def _again(coupling: Coupling, regression: Regression, basis: Basis) -> G1Table:
+@compiled("pace", "method")
+def _again(
+    game: Parameters,
+    flows: Flows,
+    regression: Regression | None,
+    basis: Basis,
+    words: ArrayLike,
+    pace: Pace,
+    method: Method,
+) -> G1Table:
+    if regression is None or not isinstance(method, LSMC):
+        problem = Problem(game, flows, pace, key_from(words))
+        return method.run(problem, drawn(game, pace, method, words)).table
+    coupling = Coupling.of(flows, method._grid(game, pace))
     passes = scheme.backward(coupling, regression.on_grid(coupling.grid))
     return G1Table.of(coupling, passes.solution @ regression.combinations, basis)

@@ -5,13 +5,14 @@ A state is of one path, or has paths on the last axis of its price and its belie
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import Scalar, floats, joined, take
+from mfgjax.foundations.arrays import Scalar, floats, joined, take, where
 from mfgjax.foundations.kernels import largest, total
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import branches_on, by_shape, frozen
@@ -22,6 +23,19 @@ from mfgjax.models.base import Linear, Memory, Model, Nodes, Observation
 Noise = Float[Array, "W"]
 #: What stands for each node of a model that has none: if it is smooth, and if it is not.
 _NODES_PER_NODE, _SAMPLES_PER_NODE = 2, 8
+
+
+class Steps(NamedTuple):
+    """Of N paths, which each have times of their own."""
+
+    t: Float[Array, "*S N"]
+    h: Float[Array, "*S N"]
+    noise: Float[Array, "*S N W"]
+    is_taken: Bool[Array, "*S"]  # Otherwise it only fills a block.
+
+    @staticmethod
+    def of(times: Float[Array, "T N"], noise: Float[Array, "S N W"]) -> "Steps":
+        return Steps(times[:-1], jnp.diff(times, axis=0), noise, jnp.ones(len(noise), bool))
 
 
 def opening(game: Parameters) -> State:
@@ -117,34 +131,29 @@ def with_observer(game: Parameters, model: Model) -> Parameters:
     return with_fields(game, beliefs=joined(game.beliefs, take(model, None)))
 
 
-def explore(
-    game: Parameters,
-    times: Float[Array, "T N"],
-    noise: Float[Array, "S N W"],
-    margins: Float[Array, "N K D"] | None = None,
-) -> State:
-    """Paths that cover where anyone expects the state to go, at all their times but the first.
+def explorers(game: Parameters, paths: int, margins: Float[Array, "N K D"] | None = None) -> State:
+    """Where `explore` starts, with the truth's filter last. The `margins` soften the beliefs."""
+    first = start(with_observer(game, game.market), paths)
+    if margins is None:
+        return first
+    soften = jax.vmap(jax.vmap(game.market._softened))
+    return State(first.price, soften(first.beliefs, jnp.pad(margins, ((0, 0), (0, 1), (0, 0)))))
 
-    Each path has times of its own, and follows one of the beliefs, or the truth, in turn. Its
-    beliefs start softened by the `margins`.
-    """
+
+def explore(game: Parameters, first: State, steps: Steps) -> tuple[State, State]:
+    """Paths that cover where anyone expects the state to go: where they end, and the populations'
+    states after each step. Each path follows one of the beliefs, or the truth, in turn."""
     everyone = with_observer(game, game.market)
-    paths = noise.shape[1]
-    follows = np.arange(paths)[:, None] % (game.size + 1) == np.arange(game.size + 1)
+    follows = np.arange(len(first.price))[:, None] % (game.size + 1) == np.arange(game.size + 1)
 
     def move(t: Scalar, h: Scalar, noise: Noise, state: State, follows: Bool[Array, "G"]) -> State:
         each = jax.vmap(lambda model, memory: model.sketch(t, h, state.price, memory, noise))
         seen = total(jnp.where(follows[:, None], each(everyone.beliefs, state.beliefs), 0))
         return advance(everyone, t, h, state, seen)[0]
 
-    def step(states: State, given: tuple[Array, Array, Array]) -> tuple[State, State]:
-        later = jax.vmap(move)(*given, states, follows)
-        return later, later
+    def step(states: State, given: Steps) -> tuple[State, State]:
+        later = jax.vmap(move)(given.t, given.h, given.noise, states, follows)
+        later = where(given.is_taken, later, states)
+        return later, State(later.price, later.beliefs[:, :-1])
 
-    first = start(everyone, paths)
-    if margins is not None:
-        soften = jax.vmap(jax.vmap(game.market._softened))
-        with_truth = jnp.pad(margins, ((0, 0), (0, 1), (0, 0)))
-        first = State(first.price, soften(first.beliefs, with_truth))
-    _, states = jax.lax.scan(step, first, (times[:-1], jnp.diff(times, axis=0), noise))
-    return State(states.price, states.beliefs[:, :, :-1])
+    return jax.lax.scan(step, first, steps)

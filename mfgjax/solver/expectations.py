@@ -5,7 +5,6 @@ least-squares solve fits all those changes at once. Fitting the change, not the 
 the ridge's bias from building up over the steps.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -15,8 +14,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Scalar, floats, joined, single_precision, take
+from mfgjax.foundations.blocks import Blocks
 from mfgjax.foundations.kernels import product
-from mfgjax.foundations.programs import compiled, in_blocks, on_host
+from mfgjax.foundations.modules import with_fields
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tracing import by_shape
 from mfgjax.game import Pace, Parameters, State
@@ -31,8 +32,6 @@ from mfgjax.solver.scheme import Expectations
 #: A pooled regression looks this many lifetimes of the signal ahead: so little that a model's own
 #: step adds no error, but enough that the changes stand well above rounding.
 _SHORT, _SHORT_32 = 2.0**-14, 2.0**-6
-#: The points and the fresh states of the usual grid make three blocks, unless those are too large.
-_USUAL_STRETCHES, _MOST_POINTS = 6, 512
 
 
 class Outlook(NamedTuple):
@@ -127,34 +126,36 @@ def short_step(pace: Pace) -> float:
 
 
 def over_short_step(
-    game: Parameters, basis: Kernels, cloud: Cloud, short: float, nodes: int
-) -> tuple[Fit, Outlook]:
-    """For a model that does not depend on t: one regression, and the outlook on the fresh paths."""
-    count = len(cloud.states.price)
-    points, fresh = on_host((cloud.states, cloud.fresh))
-    states = joined(points, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), fresh))
-    size = min(math.ceil((count + _USUAL_STRETCHES * FRESH_PATHS) / 3), _MOST_POINTS)
-    outlook = in_blocks(
-        functools.partial(_look_ahead_shortly, game, basis, short, nodes), states, size
-    )
-    return _fit(take(outlook, slice(count)), cloud.places.weights), take(
-        outlook, slice(count, None)
-    )
+    game: Parameters, basis: Kernels, cloud: Cloud, fresh: Blocks[State], short: float, nodes: int
+) -> tuple[Fit, Blocks[Outlook]]:
+    """For a model that does not depend on t: one regression, and the outlook on the fresh paths.
+    Their first block goes with the points, which spares the usual grid a program."""
+    fit, first = _fit(game, basis, cloud, fresh.parts[0], short, nodes)
+    rest = [_look_ahead_shortly(game, basis, part, short, nodes) for part in fresh.parts[1:]]
+    return fit, with_fields(fresh, parts=[first, *rest], count=fresh.count * FRESH_PATHS)
 
 
 @compiled("nodes")
 def _look_ahead_shortly(
-    game: Parameters, basis: Kernels, short: float, nodes: int, states: State
+    game: Parameters, basis: Kernels, states: State, short: float, nodes: int
 ) -> Outlook:
-    """A model that can be pooled uses no key."""
-    return _look_ahead(
-        game, basis, jnp.zeros(()), game.horizon * short, states, nodes, random_key(0)
-    )
+    """From states with any leading axes. A model that can be pooled uses no key."""
+    states, h = _in_a_row(states), game.horizon * short
+    return _look_ahead(game, basis, jnp.zeros(()), h, states, nodes, random_key(0))
 
 
-@compiled()
-def _fit(outlook: Outlook, weights: Float[Array, "N"]) -> Fit:
-    return Fit.of(outlook, Whitened.of(outlook.basis, weights), weights)
+def _in_a_row(states: State) -> State:
+    return State(states.price.ravel(), jax.lax.collapse(states.beliefs, 0, states.price.ndim))
+
+
+@compiled("nodes")
+def _fit(
+    game: Parameters, basis: Kernels, cloud: Cloud, fresh: State, short: float, nodes: int
+) -> tuple[Fit, Outlook]:
+    weights = floats(cloud.places.weights)
+    outlook = _look_ahead_shortly(game, basis, joined(cloud.states, _in_a_row(fresh)), short, nodes)
+    seen, unseen = take(outlook, slice(len(weights))), take(outlook, slice(len(weights), None))
+    return Fit.of(seen, Whitened.of(seen.basis, weights), weights), unseen
 
 
 def pooled(game: Parameters, fit: Fit, fresh: Outlook, short: float, on: Grid) -> Fitted:
@@ -173,7 +174,14 @@ def pooled(game: Parameters, fit: Fit, fresh: Outlook, short: float, on: Grid) -
 
 
 def stepwise(
-    game: Parameters, basis: Kernels, cloud: Cloud, on: Grid, nodes: int, block: int, key: Array
+    game: Parameters,
+    basis: Kernels,
+    cloud: Cloud,
+    fresh: State,
+    on: Grid,
+    nodes: int,
+    block: int,
+    key: Array,
 ) -> Fitted:
     """For any model: a regression for every step, `block` of them at a time."""
     weights = floats(cloud.places.weights)
@@ -183,7 +191,7 @@ def stepwise(
     @jax.checkpoint  # pyright: ignore
     def regress(step: tuple[Array, ...]) -> tuple[Regression, Outlook]:
         t, h, stretch, index = step
-        states = joined(cloud.states, take(cloud.fresh, stretch))
+        states = joined(cloud.states, take(fresh, stretch))
         outlook = _look_ahead(game, basis, t, h, states, nodes, jax.random.fold_in(key, index))
         fit = Fit.of(take(outlook, slice(len(weights))), whitened, weights)
         return fit.regression(), fit.misses(take(outlook, slice(len(weights), None)), h)

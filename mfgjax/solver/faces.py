@@ -30,8 +30,8 @@ def _offset() -> float:
     return _OFFSET_32 if single_precision() else _OFFSET
 
 
-def ruled_out(opening: Float[Array, "K D"], reached: Float[Array, "T N K D"]) -> RuledOut:
-    return (opening < _AT_OPENING) & (jnp.max(reached, axis=(0, 1)) < _ON_PATHS)
+def ruled_out(opening: Float[Array, "K D"], highest: Float[Array, "K D"]) -> RuledOut:
+    return (opening < _AT_OPENING) & (highest < _ON_PATHS)
 
 
 def projected(out: RuledOut, beliefs: Float[Array, "K D *N"]) -> Float[Array, "K D *N"]:

@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import floats, take
+from mfgjax.foundations.blocks import split
 from mfgjax.foundations.kernels import product
-from mfgjax.foundations.programs import compiled, in_blocks, on_host
+from mfgjax.foundations.programs import compiled, on_host
 from mfgjax.game import Pace, Parameters
 from mfgjax.linear import Flows, System, nodes, riccati, traders
 from mfgjax.solver import grid
@@ -24,7 +25,7 @@ from mfgjax.solver.grid import Grid
 from mfgjax.solver.interpolation import Stencil
 
 Coefficients = Float[Array, "T Y M"]
-_BLOCK = 96  # Steps.
+_BLOCK = 266  # Steps, of all strides.
 _PER_PAIR = 100  # Numbers in a step's flows and their rungs, for each pair of states or costates.
 
 
@@ -65,11 +66,10 @@ class Coupling(NamedTuple):
     def of(flows: Flows, on: Grid) -> "Coupling":
         system, (starts, ends) = flows.system, on.steps
         relations, ladders, unit = nodes.on_grid(flows, on.integer_times)
-        halves = take(
-            on_host(ladders.ramped), (system.piece_of(on.fractions[starts]), unit + on.octaves)
-        )
-        steps = halves, relations[ends], on.fractions[ends] - on.fractions[starts]
-        weights, poles = in_blocks(functools.partial(_weights, system), steps, _BLOCK)
+        rungs = system.piece_of(on.fractions[starts]), unit + on.octaves
+        lengths = on.fractions[ends] - on.fractions[starts]
+        steps = split((take(on_host(ladders.ramped), rungs), relations[ends], lengths), _BLOCK)
+        weights, poles = steps.map(functools.partial(_weights, system)).whole()
         return Coupling(system, on, riccati.forced(system, relations), weights, poles)
 
     @property

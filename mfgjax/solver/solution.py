@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, take
-from mfgjax.foundations.programs import compiled, in_blocks, staged
+from mfgjax.foundations.blocks import split
+from mfgjax.foundations.programs import compiled, staged
 from mfgjax.game import Parameters, State, liquidity
 from mfgjax.linear import Flows, agent, riccati
 from mfgjax.solver.status import validity
@@ -44,7 +45,11 @@ def _each_relation(flows: Flows, times: Float[Array, "T"]) -> riccati.Relation:
 
 def relations(flows: Flows, t: Times) -> riccati.Relation:
     """The Riccati equation is solved once for each time, however many states there are."""
-    found = in_blocks(lambda t: _each_relation(flows, t), t.reshape(-1), _BLOCK if t.ndim else 1)
+    found = (
+        split(t.reshape(-1), _BLOCK if t.ndim else 1)
+        .map(lambda t: _each_relation(flows, t))
+        .whole()
+    )
     return found.reshape(t.shape + found.shape[1:])
 
 

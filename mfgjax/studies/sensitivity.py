@@ -23,6 +23,7 @@ from mfgjax.market.estimates import BY_CHANCE, Estimate, Samples, mean_and_error
 from mfgjax.market.functions import Function
 from mfgjax.market.statistics import NAMES, Request, side_by_side
 from mfgjax.solver import Equilibrium, Method, Status, solve, stated
+from mfgjax.solver.driver import drawn
 from mfgjax.studies import parameters as named, slopes
 from mfgjax.studies.study import Study
 
@@ -230,7 +231,9 @@ def _table(
 ) -> _Column:
     game = eq.game
     keys = [key, *(jax.random.fold_in(key, 2 + i) for i in range(_OTHER_CLOUDS))]
-    points = [(x, study.method.points(eq._parameters, game.pace, x)) for x in keys]
+    points = [
+        (x, drawn(eq._parameters, game.pace, eq.method, jax.random.key_data(x))) for x in keys
+    ]
     still = {parameter.name: np.zeros_like(parameter.direction(game)) for parameter in chosen}
     each = [still | {parameter.name: parameter.direction(game)} for parameter in chosen]
 

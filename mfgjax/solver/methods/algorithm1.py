@@ -14,7 +14,6 @@ from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import Scalar, floats, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tracing import frozen
 from mfgjax.game import Pace, Parameters, State
 from mfgjax.linear import Flows, Mesh, nodes, riccati
@@ -89,7 +88,7 @@ class Algorithm1(Method):
         usual = LSMC().sized(game, pace, 0)
         default = usual.run(problem._replace(key=other_key), usual.points(game, pace, other_key))
         error = _error(*frozen((game, flows, table, default)), other_key)
-        return Attempt(table, error, default.pole_interval)
+        return Attempt.of(table, error, default.pole_interval)
 
     def remedy(self) -> str:
         return "use more paths and steps, or the default method"
@@ -140,7 +139,6 @@ def _project(values: Float[Array, "N M"], targets: Float[Array, "N R"], guess: A
     return guess + change @ whitened.combinations / norms
 
 
-@compiled("method", "layout")
 def _backward(
     game: Parameters, flows: Flows, method: Algorithm1, key: Array, layout: Layout
 ) -> G1Table:
@@ -189,13 +187,13 @@ def _on_even_steps(flows: Flows, steps: int) -> tuple[Array, Array, Array]:
     return times, riccati.g2(system, relations), riccati.forced(system, relations)
 
 
-@compiled()
 def _error(game: Parameters, flows: Flows, table: G1Table, better: Attempt, key: Array) -> Scalar:
     """Of one table against a better one, on fresh paths."""
     system = flows.system
     times, _, steady = _on_even_steps(flows, _CHECKED_STEPS)
     noise = jax.random.normal(key, (_CHECKED_STEPS, _CHECKED_PATHS, game.market.noise_size))
-    later = dynamics.explore(game, jnp.tile(times[:, None], _CHECKED_PATHS), noise)
+    steps = dynamics.Steps.of(jnp.tile(times[:, None], _CHECKED_PATHS), noise)
+    _, later = dynamics.explore(game, dynamics.explorers(game, _CHECKED_PATHS), steps)
     paths = joined(take(dynamics.start(game, _CHECKED_PATHS), None), later)
 
     def along(table: G1Table) -> Float[Array, "S J N"]:

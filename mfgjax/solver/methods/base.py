@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations.arrays import Scalar
@@ -31,6 +32,13 @@ class Attempt(NamedTuple):
     pole_interval: Float[Array, "2"]
     regression: Regression | None = None  # If one served all steps of the table.
 
+    @staticmethod
+    def of(table: G1Table, error: Scalar, *rest: Any) -> "Attempt":
+        """Its error is NaN unless all of the table is finite."""
+        return Attempt(
+            table, jnp.where(jnp.isfinite(table.coefficients).all(), error, jnp.nan), *rest
+        )
+
 
 class Method(Printed, Module):
     """A way to find g1. Its fields are its sizes, and all are static."""
@@ -47,7 +55,7 @@ class Method(Printed, Module):
 
     @abc.abstractmethod
     def run(self, problem: Problem, points: Any) -> Attempt:
-        """With every size filled in. It calls compiled stages, and never raises."""
+        """With every size filled in. It never raises, and is traced unless it `_is_long`."""
 
     @abc.abstractmethod
     def remedy(self) -> str:
@@ -56,6 +64,11 @@ class Method(Printed, Module):
     def admits(self, game: Game) -> ArrayLike:
         """Whether the method applies. It raises `InputError` if it is known now not to."""
         return True
+
+    @property
+    def _is_long(self) -> bool:
+        """Whether its grid has so many steps that it is run in stages."""
+        return False
 
     def _check_room(self, game: Parameters, pace: Pace, layout: Layout) -> None:
         """Raise `InputError` if these sizes do not fit in the memory at hand."""

@@ -15,7 +15,7 @@ from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
-from mfgjax.foundations.programs import compiled, on_host
+from mfgjax.foundations.programs import on_host
 from mfgjax.foundations.tracing import concrete, frozen, is_traced
 from mfgjax.game import Game, Pace, Parameters, leaves
 from mfgjax.linear import Flows, Forcing, nodes, riccati
@@ -82,8 +82,8 @@ class Exact(Method):
     def run(self, problem: Problem, points: None) -> Attempt:
         assert self.steps is not None
         game, flows, pace, *_ = problem
-        coupling = Coupling.of(flows, grid.graded(pace, self.steps, flows.system.slices))
-        return (_signals if has_exact_gains(game) else _affine)(game, coupling)
+        on = grid.graded(pace, self.steps, flows.system.slices)
+        return (_signals if has_exact_gains(game) else _affine)(game, Coupling.of(flows, on))
 
     def remedy(self) -> str:
         return "use more steps"
@@ -94,7 +94,6 @@ def has_exact_gains(game: Parameters) -> bool:
     return type(game.market) is ObservedSignal
 
 
-@compiled()
 def _affine(game: Parameters, coupling: Coupling) -> Attempt:
     has_gain = dynamics.linear_shapes(game).gain is not None  # pyright: ignore
     passes = (_gaussian if has_gain else _consensus)(game, coupling)
@@ -107,10 +106,9 @@ def _affine(game: Parameters, coupling: Coupling) -> Attempt:
     gap = jnp.max(jnp.abs(coarser - solution[::2]), axis=(0, 1)) / estimate.GAIN
     size = jnp.max(jnp.abs(solution), axis=(0, 1))
     error = jnp.max(gap / jnp.maximum(size, _SLIGHT * jnp.max(size) + 1e-30))
-    return Attempt(table, jax.lax.stop_gradient(error), coupling.pole_interval())
+    return Attempt.of(table, jax.lax.stop_gradient(error), coupling.pole_interval())
 
 
-@compiled()
 def _signals(game: Parameters, coupling: Coupling) -> Attempt:
     """The default scheme, for one signal at a time. Each belief has it decay at its own rate."""
     assert isinstance(game.beliefs, ObservedSignal)
@@ -127,7 +125,7 @@ def _signals(game: Parameters, coupling: Coupling) -> Attempt:
     passes = jax.vmap(gains, 1, -1)(game.beliefs.loading, game.beliefs.signal_decay)
     error = estimate.of_gains(*frozen((game, coupling, passes)))
     table = G1Table.of(coupling, passes.solution, Signals())
-    return Attempt(table, error, coupling.pole_interval())
+    return Attempt.of(table, error, coupling.pole_interval())
 
 
 def _consensus(game: Parameters, coupling: Coupling) -> Passes:

@@ -1,6 +1,7 @@
 """The default method: a pooled regression, and a backward pass of small products."""
 
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -8,14 +9,15 @@ from jaxtyping import Array
 
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import single_precision
+from mfgjax.foundations.blocks import Blocks
 from mfgjax.foundations.devices import Layout, on_cpu
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tracing import frozen
-from mfgjax.game import Pace, Parameters
+from mfgjax.game import Pace, Parameters, State
 from mfgjax.solver import cloud, dynamics, estimate, expectations, grid, scheme
 from mfgjax.solver.bases import Kernels, state_sizes
-from mfgjax.solver.cloud import Cloud
+from mfgjax.solver.cloud import Cloud, Walk
 from mfgjax.solver.expectations import Fit, Fitted, Outlook
 from mfgjax.solver.grid import Grid
 from mfgjax.solver.methods.base import Attempt, Method, Problem
@@ -37,8 +39,15 @@ _WIDENING = 1.8, 1.0  # For any other drift, as beliefs go from doubtful to cert
 _MORE_BUMPS, _MORE_STEPS = 1.5, 1.6  # For each level.
 _MOST_BUMPS, _FEWEST_PATHS_PER_BUMP = 768, 4
 _NODES = 3
+_MOST_USUAL_STEPS = 128
 _ROUND = 16  # Default sizes are multiples of this, so that similar games share a program.
 _MEMORY_BUDGET = 2**25  # Numbers held at once by work that is batched across time.
+
+
+class Points(NamedTuple):
+    cloud: Cloud
+    basis: Kernels
+    fresh: Blocks[State]
 
 
 class LSMC(Method):
@@ -81,6 +90,10 @@ class LSMC(Method):
     def _may_grow(self, game: Parameters) -> bool:
         return all(size is None for size in (self.paths, self.steps, self.centres, self.nodes))
 
+    @property
+    def _is_long(self) -> bool:
+        return (self.steps or 0) > _MOST_USUAL_STEPS
+
     def sized(self, game: Parameters, pace: Pace, level: int) -> "LSMC":
         centres = self._usual_centres(game, pace, level) if self.centres is None else self.centres
         paths = self.paths or _rounded(_by_impact(pace, _PATHS) * _functions(game, centres))
@@ -111,31 +124,31 @@ class LSMC(Method):
         most = self.paths // _FEWEST_PATHS_PER_BUMP if self.paths else _MOST_BUMPS
         return min(wanted, most, _MOST_BUMPS) if state_sizes(game).curved else 0
 
-    def points(self, game: Parameters, pace: Pace, key: Array) -> tuple[Cloud, Kernels]:
+    def points(self, game: Parameters, pace: Pace, key: Array) -> Points:
         """With these held, a derivative is that of the solution, and not of its noise."""
         assert self.paths and self.centres is not None
         game, count = frozen(game), _points(game, self.paths, self.centres)
-        drawn = cloud.draw(game, self._grid(game, pace), count, self.centres > 0, key)
-        width = _by_impact(pace, _WIDTH)
-        return drawn, _basis(game, drawn._replace(fresh=None), self.centres, width)
+        has_twins = game._keeps_zeros and self.centres > 0
+        walked, fresh, noise = cloud.walk(game, self._grid(game, pace), count, has_twins, key)
+        return Points(*_around(game, walked, noise, self.centres, _by_impact(pace, _WIDTH)), fresh)
 
     def _grid(self, game: Parameters, pace: Pace) -> Grid:
         assert self.steps
         return grid.graded(pace, self.steps, len(game.liquidity))
 
-    def run(self, problem: Problem, points: tuple[Cloud, Kernels]) -> Attempt:
+    def run(self, problem: Problem, points: Points) -> Attempt:
         assert self.nodes
         game, flows, pace, key, layout = problem
-        drawn, basis = points
+        drawn, basis, fresh = points
         drawn = drawn._replace(states=layout.split(drawn.states, 0))
 
-        # The coupling knows only the costs, and the expectations only the price model.
+        # The flows know only the costs, and the expectations only the price model.
         coupling = Coupling.of(flows, self._grid(game, pace))
         if not expectations.can_pool(game):
-            return _stepwise(game, coupling, basis, drawn, key, self)
+            return _stepwise(game, coupling, Points(drawn, basis, fresh), key, self)
         short = expectations.short_step(pace)
-        fit, fresh = expectations.over_short_step(game, basis, drawn, short, self.nodes)
-        return _pooled(game, coupling, basis, fit, fresh, short)
+        fit, outlook = expectations.over_short_step(game, basis, drawn, fresh, short, self.nodes)
+        return _pooled(game, coupling, basis, fit, outlook, short)
 
     def remedy(self) -> str:
         return (
@@ -145,29 +158,40 @@ class LSMC(Method):
 
 
 @compiled("centres")
-def _basis(game: Parameters, drawn: Cloud, centres: int, usual_width: float) -> Kernels:
+def _around(
+    game: Parameters, walked: Walk, noise: Array, centres: int, usual_width: float
+) -> tuple[Cloud, Kernels]:
     """A bump's width is in standard deviations."""
+    drawn = cloud.at_ends(game, walked, noise, has_bumps=centres > 0)
     crowding = max(centres / (_BUMPS[0] * _spread(game)), 1)
     is_linear = dynamics.linear_shapes(game) is not None
     widening = cloud.by_certainty(drawn.certainty, _WIDENING) if is_linear else _CURVED_WIDTH
-    return Kernels.around(game, drawn, centres, usual_width / crowding**_NARROWING * widening)
+    return drawn, Kernels.around(
+        game, drawn, centres, usual_width / crowding**_NARROWING * widening
+    )
 
 
 @compiled("short")
 def _pooled(
-    game: Parameters, coupling: Coupling, basis: Kernels, fit: Fit, fresh: Outlook, short: float
+    game: Parameters,
+    coupling: Coupling,
+    basis: Kernels,
+    fit: Fit,
+    fresh: Blocks[Outlook],
+    short: float,
 ) -> Attempt:
-    fitted = expectations.pooled(game, fit, fresh, short, coupling.grid)
+    fitted = expectations.pooled(game, fit, fresh.whole(), short, coupling.grid)
     return _backward(game, coupling, basis, fitted)
 
 
 @compiled("sizes")
 def _stepwise(
-    game: Parameters, coupling: Coupling, basis: Kernels, drawn: Cloud, key: Array, sizes: LSMC
+    game: Parameters, coupling: Coupling, points: Points, key: Array, sizes: LSMC
 ) -> Attempt:
     assert sizes.nodes and sizes.block
-    fitted = expectations.stepwise(game, basis, drawn, coupling.grid, sizes.nodes, sizes.block, key)
-    return _backward(game, coupling, basis, fitted)
+    given = game, points.basis, points.cloud, points.fresh.whole(), coupling.grid
+    fitted = expectations.stepwise(*given, sizes.nodes, sizes.block, key)
+    return _backward(game, coupling, points.basis, fitted)
 
 
 def _backward(game: Parameters, coupling: Coupling, basis: Kernels, fitted: Fitted) -> Attempt:
@@ -175,7 +199,7 @@ def _backward(game: Parameters, coupling: Coupling, basis: Kernels, fitted: Fitt
     passes = scheme.backward(coupling, fitted.expectations)
     table = G1Table.of(coupling, passes.solution @ fitted.combinations, basis)
     error = estimate.error(*frozen((game, coupling, fitted, passes)))
-    return Attempt(table, error, coupling.pole_interval(), fitted.pooled)
+    return Attempt.of(table, error, coupling.pole_interval(), fitted.pooled)
 
 
 def _functions(game: Parameters, centres: int) -> int:
