@@ -86,3 +86,7 @@ def standard_error(values: Float[np.ndarray, "N *shape"]) -> Any:
     if len(values) == 1:
         return np.full(values.shape[1:], np.inf)
     return values.std(axis=0, ddof=1) / len(values) ** 0.5
+
+
+def paths_first(tree: T) -> T:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)

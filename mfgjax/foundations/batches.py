@@ -9,7 +9,6 @@ import contextlib
 import functools
 import math
 import operator
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -145,32 +144,27 @@ def positions(paths: int, together: int) -> Int[np.ndarray, "B N"]:
 def gathered(
     work: Work[tuple[T, Any]], plan: Any, layout: Layout, given: Any, paths: int, together: int
 ) -> tuple[T, Any]:
-    """For work on the paths at some positions, which gives a pair. The first has the paths last,
-    and comes back for all of them, with the paths first. The second is the first batch's."""
+    """For work on the paths at some positions, which gives a pair. The first has a row for
+    each path, and comes back for all of them. The second is the first batch's."""
     jobs = positions(paths, together)
     if not uses_threads(given, layout):
         return _scanned_paths(work, plan, layout, paths, given, jobs)
 
-    # Each thread writes its batch in place, so that the paths are never held twice.
-    whole, allocating = [], threading.Lock()
-
-    def written(job: Int[np.ndarray, "N"]) -> Any:
-        some, rest = on_host(_batch(work, plan, given, job))
-        with allocating:
-            if not whole:
-                whole.append(jax.tree.map(functools.partial(_empty, paths), some))
-        for every, part in zip(*map(jax.tree.leaves, (whole[0], some)), strict=True):
-            rows = every[job[0] : job[-1] + 1]
-            rows[...] = np.moveaxis(part, -1, 0)[: len(rows)]
-        return None if job[0] else rest
-
-    rest, *_ = in_parallel(written, list(jobs))
-    return jax.device_put(whole[0], may_alias=True), rest
+    # Each batch is written in place as it comes, so that the paths are never held twice.
+    whole, first = [], None
+    for job, (some, rest) in zip(jobs, each(work, plan, layout, given, list(jobs)), strict=True):
+        parts, structure = jax.tree.flatten(some)
+        if not whole:
+            whole, first = [_empty(paths, part) for part in parts], (structure, rest)
+        for every, part in zip(whole, parts, strict=True):
+            every[job[0] : job[-1] + 1] = np.asarray(part)[: paths - job[0]]
+    assert first is not None
+    return jax.tree.unflatten(first[0], jax.device_put(whole)), first[1]
 
 
-def _empty(paths: int, like: np.ndarray) -> np.ndarray:
-    shape = paths, *like.shape[:-1]
-    size = math.prod(shape) * like.itemsize
+def _empty(paths: int, like: jax.Array) -> np.ndarray:
+    shape = paths, *like.shape[1:]
+    size = math.prod(shape) * like.dtype.itemsize
     room = np.empty(size + _ALIGNMENT, np.uint8)
     return room[-room.ctypes.data % _ALIGNMENT :][:size].view(like.dtype).reshape(shape)
 
@@ -181,5 +175,5 @@ def _scanned_paths(
 ) -> tuple[T, Any]:
     one = functools.partial(_batch, work, plan, given)
     some, rest = jax.lax.map(one, jobs) if len(jobs) > 1 else take(one(jobs[0]), None)
-    whole = jax.tree.map(lambda x: jax.lax.collapse(jnp.moveaxis(x, -1, 1), 0, 2)[:paths], some)
+    whole = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:paths], some)
     return layout.share(whole) if jax.process_count() > 1 else whole, layout.share(take(rest, 0))

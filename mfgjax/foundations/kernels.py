@@ -31,9 +31,11 @@ def largest(x: Float[Array, "J *shape"]) -> Float[Array, "*shape"]:
     return functools.reduce(jnp.maximum, jnp.unstack(x)) if len(x) <= _SHORT else jnp.max(x, axis=0)
 
 
-def product(a: Float[Array, "*batch I J"], b: Float[Array, "*batch J L"]) -> Float[Array, "..."]:
+def product(
+    a: Float[Array, "*batch I J"], b: Float[Array, "*batch J L"], short: int = _SHORT
+) -> Float[Array, "..."]:
     """A matrix product. For tiny ones XLA fuses the second form, where `@` would be a call each."""
-    if a.shape[-1] > _SHORT:
+    if a.shape[-1] > short:
         return jnp.matmul(a, b, precision=_PRECISE)
     terms = (a[..., :, j : j + 1] * b[..., j : j + 1, :] for j in range(a.shape[-1]))
     return functools.reduce(jnp.add, terms)

@@ -27,6 +27,7 @@ C = TypeVar("C")
 R = TypeVar("R")
 Program = Callable[[list], Any]  # From the leaves of the arguments to the result.
 _LOCK = threading.RLock()
+_ON_CPU = {"xla_cpu_prefer_vector_width": 512}  # Where the processor has them, a sixth is gained.
 
 
 @jax.tree_util.register_static
@@ -88,13 +89,13 @@ def is_plain(arguments: Any) -> bool:
 
 
 def _program(function: Callable, fixed: tuple, structure: Any, leaves: list) -> Program | None:
-    """From the folder, or else compiled and put there. None if it cannot be kept."""
-    if not is_plain(leaves) or (place := kept.folder()) is None:
+    """From the folder, or else compiled and, if it may be, kept. None if it needs `jit`."""
+    if not is_plain(leaves):
         return None
     shapes = [f"{x.dtype}{x.shape}{x.weak_type}" for x in map(jax.typeof, leaves)]
-    if (name := fingerprint.of(function, fixed, jax.tree.unflatten(structure, shapes))) is None:
-        return None
-    if (content := kept.read(place, name)) is not None:
+    name = fingerprint.of(function, fixed, jax.tree.unflatten(structure, shapes))
+    place = kept.folder() if name else None
+    if place and name and (content := kept.read(place, name)):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             packed, example = pickle.loads(content)
             return _with_structure(_unpacked(packed), example)
@@ -108,11 +109,12 @@ def _program(function: Callable, fixed: tuple, structure: Any, leaves: list) -> 
         return results
 
     # What comes out of JAX's own cache cannot be stored again whole. A new name is never in there.
-    flat.__name__ = f"{function.__name__}_{secrets.token_hex(8)}"
-    executable = jax.jit(flat).lower(leaves).compile()
-    with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        packed = serialize_executable.serialize(executable)  # Not every backend can.
-        kept.write(place, name, pickle.dumps((packed, examples[0])))
+    flat.__name__ = f"{function.__name__}_{secrets.token_hex(8)}" if place else function.__name__
+    executable = jax.jit(flat).lower(leaves).compile(_ON_CPU if on_cpu() else None)
+    if place and name:
+        with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+            packed = serialize_executable.serialize(executable)  # Not every backend can.
+            kept.write(place, name, pickle.dumps((packed, examples[0])))
     return _with_structure(executable, examples[0])
 
 

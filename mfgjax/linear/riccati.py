@@ -19,6 +19,7 @@ from mfgjax.foundations.kernels import inverse, inverse_and_sign, product
 from mfgjax.linear.system import System
 
 DOUBLINGS = 28  # From the span that diffrax integrates to the one that is wanted.
+_FUSED = 10  # Spans up to this size are multiplied term by term, which is up to 3 times as fast.
 #: After so many squarings, a trace above the limit shows an eigenvalue outside the unit circle.
 _CAYLEY_SQUARINGS, _CAYLEY_LIMIT = 5, 50
 
@@ -71,7 +72,7 @@ def join(system: System, first: Span, second: Span) -> Span:
     f, w = slice(-system.costates), slice(-system.costates, None)
 
     # Where they meet, f depends on w through the first's B, and w on f through the second's C.
-    response = second.change[w, f] @ first.change[f]
+    response = product(second.change[w, f], first.change[f], _FUSED)
     solving, sign = inverse_and_sign(jnp.eye(system.costates) - response[:, w])
     middle_w = product(solving, second.change[w] + response)
     middle_f = first.change[f] + product(first.change[f, w], middle_w)
@@ -81,7 +82,9 @@ def join(system: System, first: Span, second: Span) -> Span:
     is_w = np.arange(len(middle)) >= len(middle_f)
     outer = jnp.where(is_w[:, None], first.change, second.change)
     e_and_p = jnp.where(is_w[:, None] == is_w, outer, 0)
-    return Span(outer + middle + e_and_p @ middle, sign=sign * first.sign * second.sign)
+    return Span(
+        outer + middle + product(e_and_p, middle, _FUSED), sign=sign * first.sign * second.sign
+    )
 
 
 class Closed(NamedTuple):

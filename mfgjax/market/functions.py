@@ -91,7 +91,7 @@ class Functions(NamedTuple):
         for nodes, first in zip(mesh.levels, np.flatnonzero(mesh.visits == 0), strict=True):
             level = take(visits, slice(first, first + len(nodes)))
             times = market.timetable.times[nodes]
-            fields = by_path(market.game, measure, times, level, for_regimes[:, nodes])
+            fields = by_path(market.game, measure, times, level, for_regimes[nodes])
             values.append(self._on(with_fields(game, names=self.populations), times, fields))
         return batch.sums(jnp.stack(values), take(visits.weight, mesh.visits == mesh.steps))
 

@@ -48,10 +48,10 @@ def independent(
     return on_levels(mesh, jax.vmap(draw, out_axes=-1)(_path_keys(key, _PRICES, positions)))
 
 
-def for_regimes(key: Array, positions: Int[Array, "N"], mesh: Mesh) -> Float[Array, "N T"]:
-    """A uniform number for each path and node."""
+def for_regimes(key: Array, positions: Int[Array, "N"], mesh: Mesh) -> Float[Array, "T N"]:
+    """A uniform number for each node and path."""
     draw = functools.partial(jax.random.uniform, shape=(mesh.steps + 1,))
-    return jax.vmap(draw)(_path_keys(key, _REGIMES, positions))
+    return jax.vmap(draw, out_axes=-1)(_path_keys(key, _REGIMES, positions))
 
 
 class Net(NamedTuple):

@@ -1,6 +1,5 @@
 """Simulated paths, as users read them."""
 
-import functools
 from typing import Any
 
 import jax
@@ -154,7 +153,7 @@ def by_path(
     measure: Measure,
     times: Float[Array, "T"],
     visits: Moment,
-    uniform: Float[Array, "P T"],
+    uniform: Float[Array, "T P"],
     regimes: Float[Array, "T J"] | None = None,
 ) -> dict[str, Any]:
     """The fields `BY_PATH`, from one level's visits, with the paths still last. Unless `regimes`
@@ -162,8 +161,8 @@ def by_path(
     crowd = visits.crowd
     count = visits.price.shape[-1]
     if regimes is None:
-        draw = jax.vmap(functools.partial(measure.model._regime_path, times), (-1, -1, -1, 0), -1)
-        regime = draw(visits.price, visits.observation[:-1], visits.memories[:, -1], uniform)
+        given = visits.price, visits.observation[:-1], visits.memories[:, -1], uniform
+        regime = measure.model._regime_paths(times, *given)
     else:
         regime = jnp.tile(jnp.argmax(regimes, axis=1).astype(jnp.int32)[:, None], count)
     return {

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import batches, checks, memory
-from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.arrays import Scalar, paths_first, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
@@ -351,7 +351,7 @@ def _batch(keep: int, given: tuple, positions: Int[Array, "N"]) -> tuple:
     run = functools.partial(_simulate, market, normals=normals, shifts=roster.shifts(positions))
     believed = jax.lax.map(lambda belief: run(belief)[0], take(Measure.every(game), slice(-1)))
     true, *whole = run(Measure.of(game, None), regimes=take(regimes, mesh.starts))
-    return (true, _own_beliefs(believed)), take(whole, (..., slice(keep)))
+    return paths_first(((true, _own_beliefs(believed)), take(whole, (..., slice(keep)))))
 
 
 @compiled()
@@ -365,7 +365,7 @@ def _players(
         unknown = jnp.full(population.shape, jnp.inf)
         true, believed = (dataclasses.replace(x, step_error=unknown) for x in (true, believed))
 
-    standings, unimpacted = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), kept)
+    standings, unimpacted = kept
     running_sum = functools.partial(jnp.cumulative_sum, axis=1, include_initial=True)
     standings = standings._replace(payoff=jax.tree.map(running_sum, standings.payoff))
     over_time = jax.vmap(jax.vmap(roster.books, (None, 0, 0)), (0, 0, None))

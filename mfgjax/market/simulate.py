@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import batches, checks, memory, progress
-from mfgjax.foundations.arrays import Scalar, floats, take
+from mfgjax.foundations.arrays import Scalar, floats, paths_first, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import applied
@@ -173,7 +173,6 @@ class Simulation(NamedTuple):
             with progress.bar("simulating", len(jobs)) as bar:
                 results = batches.each(_simulate_shared, layout, layout, given, jobs)
                 for job, (fields, checked) in zip(jobs, results, strict=True):
-                    fields = jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), fields)
                     first = first or self._paths(given, fields, checked)
                     for name, values in outcomes(with_fields(first[0], **fields)).items():
                         every[name][job] = values
@@ -225,7 +224,7 @@ def _simulate(
 
     uniform = noise.for_regimes(key, positions, mesh)
     fields = by_path(game, measure, timetable.times, visits, uniform, regimes)
-    return fields, take(visits.crowd, (..., slice(_CHECKED_PATHS)))
+    return paths_first(fields), take(visits.crowd, (..., slice(_CHECKED_PATHS)))
 
 
 def _simulate_shared(layout: Layout, given: _Given, positions: Int[Array, "N"]) -> tuple:

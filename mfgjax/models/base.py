@@ -135,8 +135,8 @@ class Model(Printed, Module):
         """How many hidden regimes there are, if the memory holds their probabilities."""
         return 0
 
-    def _regime_path(self, *path: Array) -> Int[Array, "T"] | None:
-        """If there are regimes, a draw of them given a whole path."""
+    def _regime_paths(self, *paths: Array) -> Int[Array, "T N"] | None:
+        """If there are regimes, a draw of them given whole paths, which are the last axis."""
         return None
 
     def _in_regime(

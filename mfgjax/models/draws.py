@@ -39,7 +39,11 @@ def _bell(x: Array) -> Array:
 
 def pick(probabilities: Parts, uniform: Scalar) -> Int[Array, ""]:
     """The part into whose share of the unit interval a uniform number falls."""
-    level, passed, position = uniform * total(probabilities), 0.0, jnp.zeros((), jnp.int32)
+    level, passed, position = (
+        uniform * total(probabilities),
+        0.0,
+        jnp.zeros_like(uniform, jnp.int32),
+    )
     for j in range(len(probabilities) - 1):
         passed += probabilities[j]
         position += level >= passed

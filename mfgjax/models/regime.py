@@ -17,7 +17,14 @@ from jaxtyping import Array, Float, Int
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, Number, Scalar, floats
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.kernels import decay_mean, largest, product, total, weighted
+from mfgjax.foundations.kernels import (
+    applied,
+    decay_mean,
+    largest,
+    product,
+    total,
+    weighted,
+)
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import concrete, is_traced, scan_small_steps
 from mfgjax.models import draws
@@ -190,35 +197,35 @@ class RegimeModel(Model):
         seen = self.emit(t, h, price, weights, noise)
         return seen, weighted(weights, self.log_likelihoods(t, h, price, seen))
 
-    def _regime_path(  # pyright: ignore
+    def _regime_paths(  # pyright: ignore
         self,
         time: Float[Array, "T"],
-        price: Float[Array, "T"],
-        observations: Float[Array, "S O"],
-        memories: Float[Array, "T J"],
-        uniform: Float[Array, "T"],
-    ) -> Int[Array, "T"]:
-        """The regime during each step and at the end, drawn backwards given a whole path."""
+        price: Float[Array, "T N"],
+        observations: Float[Array, "S O N"],
+        memories: Float[Array, "T J N"],
+        uniform: Float[Array, "T N"],
+    ) -> Int[Array, "T N"]:
+        """The regime during each step and at the end, drawn backwards given each whole path."""
         h = jnp.diff(time)
         halves = jax.vmap(self.half_step)(h)
         onward = product(halves, jnp.concatenate([halves[1:], jnp.eye(len(self.prior))[None]]))
 
         def choices(
-            t: Scalar, h: Scalar, price: Scalar, seen: Array, memory: Memory, *given: Array
-        ) -> Int[Array, "J"]:
+            t: Scalar, h: Scalar, price: Array, seen: Array, memory: Array, *given: Array
+        ) -> list[Int[Array, "N"]]:
             """The step's regime, for each regime that may follow it."""
             half, onward, uniform = given
-            evidence = self.log_likelihoods(t, h, price, seen)
-            posterior, _ = condition(propagate(memory, half), evidence)
-            return jax.vmap(draws.pick, (1, None))(posterior[:, None] * onward, uniform)
+            evidence = jax.vmap(self.log_likelihoods, (None, None, -1, -1), -1)(t, h, price, seen)
+            posterior, _ = condition(applied(half.T, memory), evidence)
+            return [draws.pick(posterior * each[:, None], uniform) for each in onward.T]
 
-        def step(later: Array, choices: Array) -> tuple[Array, Array]:
-            return choices[later], later
+        def step(later: Array, choices: list[Array]) -> tuple[Array, Array]:
+            return jax.lax.select_n(later, *choices), later
 
         given = time[:-1], h, price[:-1], observations, memories[:-1], halves, onward, uniform[:-1]
         last = draws.pick(memories[-1], uniform[-1])
         first, later = scan_small_steps(step, last, jax.vmap(choices)(*given), _TOGETHER, True)
-        return jnp.append(first, later)
+        return jnp.vstack([first, later])
 
     def validate(self) -> None:
         first = self.per_regime[0]

@@ -24,7 +24,7 @@ from mfgjax.solver.dynamics import Steps
 from mfgjax.solver.grid import Grid
 
 FRESH_PATHS = 16  # On which a fit is checked. Each is seen once in each of W stretches of time.
-_BLOCK, _FEWEST_ROWS = 19, 256  # Of stretches, and of noise.
+_BLOCK, _ROWS = 19, 128  # Of stretches, and of noise.
 _SOON = 1e-6  # The first fresh path is first seen so soon that it stands for the opening.
 _STRIDE = 8  # Paths take one step for this many of the grid's.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill the unit interval evenly, from the first on.
@@ -105,7 +105,7 @@ def walk(
 
     # A longer draw begins with the same numbers, so a few lengths serve every grid.
     cuts = np.cumsum([steps * game.market.noise_size, first.highest.size])
-    rows = 4 ** math.ceil(math.log(max(cuts[1], _FEWEST_ROWS), 4)) if is_eager() else int(cuts[1])
+    rows = _ROWS * math.ceil(cuts[1] / _ROWS) if is_eager() else int(cuts[1])
     logistic = on_host(_logistic(key, (rows, paths)))
     noise = logistic[: cuts[0]].reshape(steps, -1, paths)
     given = np.arange(steps), fractions[:-1], np.diff(fractions, axis=0), noise

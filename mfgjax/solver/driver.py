@@ -33,6 +33,7 @@ _USUAL = {name: kind() for name, kind in METHODS.items()}
 #: Without a tolerance, sizes grow until the estimate meets the first. The second brings a warning.
 _AIM, _ACCEPTED = 1e-3, 5e-3
 _FIRST_ERROR, _GAIN = 5e-4, 4  # What level 0 is expected to reach, and each further level to gain.
+_USUAL_SIGNAL = 16  # Of `Pace`.
 _HIGHEST_LEVEL, _HIGHEST_UNASKED = 5, 2  # The second also holds in float32.
 
 
@@ -146,14 +147,17 @@ def solved(
     game = with_fields(game, _keeps_zeros=parameters._keeps_zeros)
     if method._may_grow(parameters):
         check_units(parameters)
-    method = _sized(parameters, game.pace, method, level, layout)
-    given = admitted, tolerance, game.pace, method, layout
-    if method._is_long and not layout.devices:
-        found = _in_stages(parameters, points, words, *given)
-    else:
-        points = points or (None if layout.devices else drawn(parameters, game.pace, method, words))
-        found = _at_once(parameters, points, words, *given)
-    fields = {"game": game, "_parameters": parameters, "method": method, "tolerance": tolerance}
+    sized = _sized(parameters, game.pace, method, level, layout)
+
+    # Fast signals bring long grids of many lengths, which share all but the last of the stages.
+    # Anywhere else, stages would only double a warm solve's time.
+    run, is_local = _at_once, isinstance(sized, LSMC) and not layout.devices
+    if is_local and method._may_grow(parameters) and not level and game.pace.signal > _USUAL_SIGNAL:
+        run = _in_stages
+    elif is_local:
+        points = points or drawn(parameters, game.pace, sized, words)
+    found = run(parameters, points, words, admitted, tolerance, game.pace, sized, layout)
+    fields = {"game": game, "_parameters": parameters, "method": sized, "tolerance": tolerance}
     return made(Equilibrium, fields | layout.released(found))
 
 
@@ -199,8 +203,6 @@ def _solve(
     return layout.share(fields)
 
 
-#: Stages would double the warm time of a usual solve. Long grids come in many lengths, and each of
-#: those then compiles only its last stage.
 _in_stages = staged("pace", "method", "layout")(_solve)
 _at_once = compiled("pace", "method", "layout")(_solve)
 

@@ -55,7 +55,7 @@ class Method(Printed, Module):
 
     @abc.abstractmethod
     def run(self, problem: Problem, points: Any) -> Attempt:
-        """With every size filled in. It never raises, and is traced unless it `_is_long`."""
+        """With every size filled in. It never raises."""
 
     @abc.abstractmethod
     def remedy(self) -> str:
@@ -64,11 +64,6 @@ class Method(Printed, Module):
     def admits(self, game: Game) -> ArrayLike:
         """Whether the method applies. It raises `InputError` if it is known now not to."""
         return True
-
-    @property
-    def _is_long(self) -> bool:
-        """Whether its grid has so many steps that it is run in stages."""
-        return False
 
     def _check_room(self, game: Parameters, pace: Pace, layout: Layout) -> None:
         """Raise `InputError` if these sizes do not fit in the memory at hand."""

@@ -39,7 +39,6 @@ _WIDENING = 1.8, 1.0  # For any other drift, as beliefs go from doubtful to cert
 _MORE_BUMPS, _MORE_STEPS = 1.5, 1.6  # For each level.
 _MOST_BUMPS, _FEWEST_PATHS_PER_BUMP = 768, 4
 _NODES = 3
-_MOST_USUAL_STEPS = 128
 _ROUND = 16  # Default sizes are multiples of this, so that similar games share a program.
 _MEMORY_BUDGET = 2**25  # Numbers held at once by work that is batched across time.
 
@@ -89,10 +88,6 @@ class LSMC(Method):
 
     def _may_grow(self, game: Parameters) -> bool:
         return all(size is None for size in (self.paths, self.steps, self.centres, self.nodes))
-
-    @property
-    def _is_long(self) -> bool:
-        return (self.steps or 0) > _MOST_USUAL_STEPS
 
     def sized(self, game: Parameters, pace: Pace, level: int) -> "LSMC":
         centres = self._usual_centres(game, pace, level) if self.centres is None else self.centres
