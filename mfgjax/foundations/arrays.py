@@ -43,16 +43,15 @@ def floats(value: Any) -> Float[Array, "..."]:
 def in_precision(tree: T) -> T:
     """The tree with its floating-point arrays in the current precision."""
     dtype = jnp.result_type(float)
-    if all(
-        isinstance(x, jax.Array) and x.dtype == dtype and not x.weak_type
-        for x in jax.tree.leaves(tree)
-    ):
+
+    def is_right(leaf: Any) -> bool:
+        if isinstance(leaf, jax.Array) and leaf.dtype == dtype:
+            return not leaf.weak_type
+        return not jnp.issubdtype(leaf.dtype, jnp.floating)
+
+    if all(map(is_right, jax.tree.leaves(tree))):
         return tree
-
-    def convert(leaf: Any) -> Any:
-        return floats(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(lambda leaf: leaf if is_right(leaf) else floats(leaf), tree)
 
 
 def take(tree: T, index: Any) -> T:

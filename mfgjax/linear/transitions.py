@@ -20,7 +20,7 @@ from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.riccati import Flows
 from mfgjax.linear.system import System
 
-_BLOCK = 128  # Steps.
+_BLOCK = 400  # Steps.
 
 
 class Transition(NamedTuple):

@@ -27,6 +27,7 @@ from mfgjax.market.engine import Measure
 from mfgjax.market.paths import Paths, averages, by_path, outcomes
 from mfgjax.market.sampling import Sampler
 from mfgjax.solver import Equilibrium, Solution, ready
+from mfgjax.solver.bases import state_sizes
 from mfgjax.solver.status import validity
 
 _ACCEPTED = 0.05  # A step error of the paths.
@@ -137,7 +138,7 @@ class Simulation(NamedTuple):
     def stored(self, steps: int | None, multiple: int = 1) -> Paths:
         """Every path. Default steps are a `multiple`."""
         game = self.eq.game
-        memories = jax.eval_shape(game.market.opening).size
+        memories = state_sizes(self.eq._parameters).state // game.size
         numbers = 5 + memories + len(game.resilience) + game.size * (3 + memories)  # In `Paths`.
 
         def run(steps: int) -> tuple[Paths, dict[str, Array]]:
