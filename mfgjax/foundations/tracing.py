@@ -17,45 +17,12 @@ with jax.core.eval_context():  # pyright: ignore
     _EAGER = get_opaque_trace_state()
 
 
-def scan_small_steps(
-    step: Callable, carry: Any, given: Any, together: int, reverse: bool = False
-) -> tuple[Any, Any]:
-    """`lax.scan`, unrolled off the CPU. There, launching a step's kernels costs more than running
-    them, and steps taken `together` share many. A CPU would only take longer to compile."""
-
-    def scan(unroll: int) -> Callable:
-        return functools.partial(jax.lax.scan, step, reverse=reverse, unroll=unroll)
-
-    return jax.lax.platform_dependent(carry, given, cpu=scan(1), default=scan(together))
-
-
-def scan_paths(step: Callable, carry: Any, given: Any, together: int) -> tuple[Any, Any]:
-    """`scan_small_steps`, for a step that works on many paths.
-
-    On a CPU, XLA cannot vectorise a kernel that reads its own row of `given`, and such a kernel is
-    three times as slow. So each step there hands the next its row.
-    """
-
-    def handing_on(carries: tuple, upcoming: Any) -> tuple[tuple, Any]:
-        carry, record = step(*carries)
-        return (carry, upcoming), record
-
-    def ahead(carry: Any, given: Any) -> tuple[Any, Any]:
-        first = jax.tree.map(lambda x: x[0], given)
-        upcoming = jax.tree.map(lambda x: jax.numpy.roll(x, -1, axis=0), given)
-        (carry, _), records = jax.lax.scan(handing_on, (carry, first), upcoming)
-        return carry, records
-
-    unrolled = functools.partial(jax.lax.scan, step, unroll=together)
-    return jax.lax.platform_dependent(carry, given, cpu=ahead, default=unrolled)
-
-
 def by_shape(function: Callable[..., T]) -> Callable[..., T]:
     """Remember a function that needs only a tree's structure, shapes and types, the backend, and
     further arguments that can be hashed."""
 
     @functools.lru_cache(maxsize=64)
-    def remembered(structure: Any, leaves: tuple, backend: str, *rest: Any) -> T:
+    def remembered(structure: Any, leaves: tuple, backend: tuple, *rest: Any) -> T:
         shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in leaves]
         return function(jax.tree.unflatten(structure, shapes), *rest)
 
@@ -63,7 +30,9 @@ def by_shape(function: Callable[..., T]) -> Callable[..., T]:
     def recall(tree: Any, *rest: Any) -> T:
         leaves, structure = jax.tree.flatten(tree)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        return remembered(structure, shapes, jax.default_backend(), *rest)
+        return remembered(
+            structure, shapes, (jax.default_backend(), jax.default_device.value), *rest
+        )
 
     return recall
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar, joined, row, take, where
-from mfgjax.foundations.tracing import scan_paths
+from mfgjax.foundations.loops import scan_paths
 from mfgjax.game import Parameters, State
 from mfgjax.linear import Mesh, Transition
 from mfgjax.market.crowd import Crowd, Timetable

@@ -14,11 +14,12 @@ from mfgjax.foundations.arrays import Scalar, floats, paths_first, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import applied
+from mfgjax.foundations.loops import scan_small_steps
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled, staged
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import Table
-from mfgjax.foundations.tracing import concrete, scan_small_steps
+from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Game, Parameters
 from mfgjax.linear import Mesh, Transition
 from mfgjax.market import engine, noise, stepping

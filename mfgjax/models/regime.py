@@ -25,8 +25,9 @@ from mfgjax.foundations.kernels import (
     total,
     weighted,
 )
+from mfgjax.foundations.loops import scan_small_steps
 from mfgjax.foundations.modules import with_fields
-from mfgjax.foundations.tracing import concrete, is_traced, scan_small_steps
+from mfgjax.foundations.tracing import concrete, is_traced
 from mfgjax.models import draws
 from mfgjax.models.base import (
     Linear,

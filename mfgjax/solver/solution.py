@@ -1,14 +1,17 @@
 """What compiled code sees of an equilibrium, and its value at any time and state."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, take
 from mfgjax.foundations.blocks import split
-from mfgjax.foundations.programs import compiled, staged
+from mfgjax.foundations.programs import compiled, on_device, staged
+from mfgjax.foundations.tracing import is_eager
 from mfgjax.game import Parameters, State, liquidity
 from mfgjax.linear import Flows, agent, riccati
 from mfgjax.solver.status import validity
@@ -16,7 +19,7 @@ from mfgjax.solver.table import G1Table
 
 Times = Float[Array, "..."]
 PAST_HORIZON = 1 + 1e-6  # Rounding may leave a time at this multiple of the horizon.
-_BLOCK = 32  # Times.
+_BLOCK, _FEW = 16, 64  # Times; and states, of which any smaller number share a program.
 
 
 class Values(NamedTuple):
@@ -45,11 +48,7 @@ def _each_relation(flows: Flows, times: Float[Array, "T"]) -> riccati.Relation:
 
 def relations(flows: Flows, t: Times) -> riccati.Relation:
     """The Riccati equation is solved once for each time, however many states there are."""
-    found = (
-        split(t.reshape(-1), _BLOCK if t.ndim else 1)
-        .map(lambda t: _each_relation(flows, t))
-        .whole()
-    )
+    found = split(t.reshape(-1), _BLOCK).map(lambda t: _each_relation(flows, t)).whole()
     return found.reshape(t.shape + found.shape[1:])
 
 
@@ -80,18 +79,24 @@ def evaluate(
     solution: Solution, t: Times, state: State, inventory: Array, displacement: Array
 ) -> Values:
     """Nothing is checked."""
-    return _values(solution, t, relations(solution.flows, t), state, inventory, displacement)
+    given = t, relations(solution.flows, t), state.price, state.beliefs, inventory, displacement
+    own_axes = 0, 2, 0, 2, 1, 1
+    cuts = [np.ndim(x) - axes for x, axes in zip(given, own_axes, strict=True)]
+    shape = np.broadcast_shapes(*(np.shape(x)[:cut] for x, cut in zip(given, cuts, strict=True)))
+    if not (is_eager() and 0 < math.prod(shape) <= _FEW):
+        return _values(solution, given)
+    rows = [_in_a_row(np.asarray(x), cut, shape) for x, cut in zip(given, cuts, strict=True)]
+    found = split(tuple(rows), _FEW).map(lambda rows: _values(solution, rows)).whole()
+    return on_device(Values._make(x.reshape(shape + x.shape[1:]) for x in found))
+
+
+def _in_a_row(values: np.ndarray, leading: int, shape: tuple[int, ...]) -> np.ndarray:
+    own = values.shape[leading:]
+    return np.broadcast_to(values, shape + own).reshape(math.prod(shape), *own)
 
 
 @compiled()
-def _values(
-    solution: Solution,
-    t: Times,
-    relation: riccati.Relation,
-    state: State,
-    inventory: Array,
-    displacement: Array,
-) -> Values:
+def _values(solution: Solution, given: tuple) -> Values:
     game, system, table = solution.game, solution.flows.system, solution.table
 
     def at(t: Scalar, relation: Array, price: Scalar, beliefs: Array, *x: Array) -> Values:
@@ -104,4 +109,4 @@ def _values(
         return Values(g1[: game.size], rate, table.basis.is_unfamiliar(game, t, state))
 
     each = jnp.vectorize(at, signature="(),(y,f),(),(k,d),(k),(m)->(k),(k),()")
-    return Values._make(each(t, relation, state.price, state.beliefs, inventory, displacement))
+    return Values._make(each(*given))

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled
 from mfgjax.game import Game
 from mfgjax.linear import Mesh
@@ -20,6 +22,7 @@ from mfgjax.market.built_in import BuiltIn
 from mfgjax.market.estimates import Samples
 from mfgjax.market.functions import Functions
 from mfgjax.market.sampling import Batch, Sampler, Simulation
+from mfgjax.solver import Status
 from mfgjax.studies import parameters as named
 from mfgjax.studies.study import Study
 
@@ -52,6 +55,7 @@ def _prepare(
 ) -> tuple[Any, Any]:
     def prepare(shifts: dict[str, Array]) -> tuple:
         eq = study.solve(named.moved(game, shifts), key, points)
+        eq = with_fields(eq, status=np.int32(Status.SOLVED))  # The caller has judged this game.
         return part.prepare(eq, headcount.counts(eq._parameters, None), mesh)
 
     start = jax.tree.map(lambda x: _JUST_ABOVE_ZERO * x.sum(axis=0), directions)
