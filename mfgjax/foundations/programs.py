@@ -27,7 +27,9 @@ C = TypeVar("C")
 R = TypeVar("R")
 Program = Callable[[list], Any]  # From the leaves of the arguments to the result.
 _LOCK = threading.RLock()
-_ON_CPU = {"xla_cpu_prefer_vector_width": 512}  # Where the processor has them, a sixth is gained.
+_ON_CPU: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # A sixth faster, if there are such.
+if jax.__version__.startswith("0.10."):  # The last with XLA's older emitters, which compile sooner.
+    _ON_CPU["xla_cpu_use_fusion_emitters"] = False
 
 
 @jax.tree_util.register_static

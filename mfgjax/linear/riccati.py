@@ -8,7 +8,6 @@ so the work is the same whatever the stiffness, and no step has to resolve the l
 
 from typing import NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +60,8 @@ def shortest(system: System, piece: Int[ArrayLike, ""], length: Scalar) -> Span:
         return jnp.where(is_f, span, -identity) @ speed
 
     # The solver's own step: `diffeqsolve` and the Runge-Kutta stages are loops of unknown length.
+    import diffrax  # A process whose programs are all kept need not wait for it.
+
     solver = diffrax.ReversibleHeun()
     problem = diffrax.ODETerm(field), jnp.zeros(()), length, jnp.zeros_like(motion), None  # pyright: ignore
     change, *_ = solver.step(*problem, solver.init(*problem), made_jump=False)

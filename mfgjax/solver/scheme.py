@@ -18,8 +18,8 @@ from mfgjax.foundations.arrays import floats, take
 from mfgjax.foundations.blocks import split
 from mfgjax.foundations.kernels import product
 from mfgjax.foundations.programs import compiled, on_host
-from mfgjax.game import Pace, Parameters
-from mfgjax.linear import Flows, System, nodes, riccati, traders
+from mfgjax.game import Pace, Parameters, rules
+from mfgjax.linear import Flows, System, nodes, riccati
 from mfgjax.solver import grid
 from mfgjax.solver.grid import Grid
 from mfgjax.solver.interpolation import Stencil
@@ -109,8 +109,9 @@ def _weights(
 
 def numbers_held(game: Parameters, pace: Pace, steps: int) -> int:
     """By a `Coupling`, while it is made."""
-    motion = jax.eval_shape(traders.means, game).motion
-    return _PER_PAIR * len(grid.graded(pace, steps, len(motion)).nodes) * motion.shape[-1] ** 2
+    traders, decays = game.size, len(game.resilience)
+    size = 2 * traders + decays * (1 + traders if game.players == rules.FINITE else 1)  # X + Y.
+    return _PER_PAIR * len(grid.graded(pace, steps, len(game.liquidity)).nodes) * size**2
 
 
 class Expectations(NamedTuple):

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.optimize import minimize
 
 from mfgjax.foundations import checks, progress as bars
 from mfgjax.foundations.arrays import Either, floats, take
@@ -334,6 +333,7 @@ def _minimise(
     fixed: tuple, data: _Data, x: np.ndarray, iterations: int, done: Callable[[], object]
 ) -> tuple[np.ndarray, _Blocks, bool, int]:
     """Gauss-Newton steps within a trust region. `fixed` holds the other arguments of `_blocks`."""
+    from scipy.optimize import minimize  # Any figure imports this file, and need not wait.
 
     @functools.cache
     def blocks_at(*x: float) -> _Blocks:
