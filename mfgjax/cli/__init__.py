@@ -3,11 +3,13 @@
 import argparse
 import functools
 import importlib
+import io
+import sys
 import warnings
 from collections.abc import Sequence
 
 import mfgjax
-from mfgjax.cli import console, interrupts
+from mfgjax.cli import interrupts
 from mfgjax.cli.output import Output, say
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 
@@ -67,8 +69,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     memory, and 130 after Ctrl-C. With no `arguments`, the command owns the process."""
     if arguments is None:
         interrupts.watch()
-    with console.forgiving():
-        return _status(_parser().parse_args(arguments))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # As standard error does.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    return _status(_parser().parse_args(arguments))
 
 
 def _status(options: argparse.Namespace) -> int:

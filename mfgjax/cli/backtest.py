@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--delay",
         type=float,
         metavar="TIME",
-        help="from a day's first price, or from the open of --hours, to the order's start",
+        help="of trading, from the open to the order's start",
     )
     orders.add_time_unit(parser)
     parser.add_argument(
@@ -66,8 +66,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     settings |= {"delay": options.delay, "expected_volume": options.volume}
     prices, settings["volume"] = reading.read_prices(options)
     settings["signal"] = orders.signals(options, scenario)
-    settings["clock"] = reading.clock(options, prices)
-    clock = settings["clock"] or scenario.game.clock
+    settings["clock"] = clock = reading.clock(options, prices) or scenario.game.clock
     fit_days = _fit_days(scenario, prices, clock) if options.fit_days is None else options.fit_days
     result = backtest(job.solve(), k, prices, fit_days=fit_days, progress=True, **settings)
     days = result._days()

@@ -69,7 +69,7 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
         "--local-devices",
         metavar="IDS",
         help="the GPUs of this host that this process alone takes, such as 0 or 2,3 (default: one "
-        "under Slurm or MPI, and otherwise all)",
+        "with --distributed, and otherwise all)",
     )
 
 

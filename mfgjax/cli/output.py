@@ -9,17 +9,24 @@ import shutil
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from mfgjax.cli import interrupts
-from mfgjax.cli.console import Forgiving
 from mfgjax.foundations import progress
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.strict_json import for_json
 
 
+def _write(text: str, stream: TextIO) -> None:
+    """The files are still written after `| head`."""
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    _write(message, sys.stderr)
 
 
 @contextlib.contextmanager
@@ -65,7 +72,7 @@ class Output:
 
     def keep_libraries_off_stdout(self) -> None:
         """JAX's collectives announce their connections there, which would spoil the JSON."""
-        self.stream = Forgiving(os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding))
+        self.stream = os.fdopen(os.dup(1), "w", -1, sys.stdout.encoding, sys.stdout.errors)
         os.dup2(2, 1)
 
     def file(self, name: str, write: Callable[[Path], object]) -> None:
@@ -120,4 +127,4 @@ class Output:
 
         if self.leads:
             texts = (part if isinstance(part, str) else as_text(part) for part in parts if part)
-            print(as_json(data) if self.json else "\n\n".join(texts), file=self.stream)
+            _write(as_json(data) if self.json else "\n\n".join(texts), self.stream)

@@ -45,7 +45,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.plots import orders as plots
 
     scenario, k = job.scenario, orders.population(options, job.scenario)
-    terms = orders.terms(options, scenario, "spread", "exponent", "lot", "intervals", "clock")
+    terms = orders.terms(options, scenario, "spread", "exponent", "lot", "intervals")
     if options.start is not None or scenario.game.clock is None:
         terms["clock"] = _clock(options, scenario)
     check_room(scenario.game, job.sizes["paths"])

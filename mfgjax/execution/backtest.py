@@ -68,14 +68,12 @@ def backtest(
         eq: The equilibrium.
         population: The agent's, by name or position.
         prices: On a time index, as from `read_prices`.
-        time_unit: The game's: "second", "minute", "hour" or "day". The default is its scenario's,
-            or "hour".
+        time_unit: The game's: "second", "minute", "hour" or "day". The default is its scenario's.
         max_rate: As in `schedule`.
         one_way: As in `schedule`.
         spread: As in `schedule`, at the game's opening price.
         exponent: As in `schedule`.
-        delay: The time from each day's first price to the order's start, in place of the game's
-            own hours. With `clock`, it is the trading time from the open.
+        delay: The trading time from the open to the order's start, in place of the scenario's.
         fit_days: Fit the price model to this many days, trade on it for as many again, and
             repeat. By default the game's own model is used, which must not come from these days.
         progress: Show a bar on standard error.
@@ -143,11 +141,9 @@ def backtest(
 
 def _mandate(game: Game, clock: Any, unit: str | None, delay: Any, volume: Any) -> Mandate:
     """The game's, with a user's arguments."""
-    mandate = game._mandate.given(clock, unit or game._mandate.time_unit or "hour")
+    mandate = game._mandate.given(clock, unit)
     if delay is not None:
-        mandate = mandate._replace(
-            clock=clock, delay=mandate.seconds(checks.amount("delay", delay))
-        )
+        mandate = mandate._replace(delay=mandate.seconds(checks.amount("delay", delay)))
     if volume is not None:
         checks.positive("expected_volume", checks.amount("expected_volume", volume))
         mandate = mandate._replace(volume=float(volume))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.foundations import checks, units
+from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import Game
 from mfgjax.prices.clock import Clock, hours_of, span_after
@@ -53,15 +53,11 @@ def order_hours(clock: Any, game: Game) -> Hours | None:
     if isinstance(clock, Clock):
         mandate = game._mandate.given(clock, None)
         return mandate.hours(game.horizon) if mandate.time_unit else hours_of(clock)
-    try:
-        own = game.clock and game._mandate.hours(game.horizon)
-    except InputError:  # Its horizon has been replaced by one that outlasts the day.
-        own = None
-    if clock is None:
-        return own
-    if not isinstance(clock, list | tuple) or len(clock) != 2:
+    if isinstance(clock, list | tuple) and len(clock) == 2:
+        return Hours((span_after(0, ("clock", "clock"), clock),))
+    if clock is not None:
         raise InputError(f'clock = {checks.show(clock)} must be like ("09:30", "16:00")')
-    given = span_after(0, ("clock", "clock"), clock)
-    if own and [*map(units.time_of_day, given)] == [*map(units.time_of_day, (own.start, own.end))]:
-        return own
-    return Hours((given,))
+    try:
+        return game.clock and game._mandate.hours(game.horizon)
+    except InputError:  # Its horizon has been replaced by one that outlasts the day.
+        return None

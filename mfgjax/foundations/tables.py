@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from tabulate import tabulate
 
 Columns = Mapping[str, Any]
 Table = dict[str, Any]
@@ -90,11 +91,8 @@ def without(columns: Columns, *names: str) -> Table:
 
 
 def as_html(columns: Columns) -> str:
-    def line(row: Sequence[Any], tag: str) -> str:
-        return f"<tr>{''.join(f'<{tag}>{escaped(cell(x))}</{tag}>' for x in row)}</tr>"
-
-    body = "".join(line(row, "td") for row in rows_of(columns))
-    return f"<table><thead>{line(tuple(columns), 'th')}</thead><tbody>{body}</tbody></table>"
+    header, *body = ([escaped(cell(x)) for x in row] for row in [columns, *rows_of(columns)])
+    return tabulate(body, header, "unsafehtml", disable_numparse=True, stralign=None)
 
 
 def escaped(text: str) -> str:
@@ -104,11 +102,9 @@ def escaped(text: str) -> str:
 
 def as_text(columns: Columns) -> str:
     body = rows_of(columns)
-    rows = [[cell(value) for value in row] for row in [tuple(columns), *body]]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligns = [str.ljust if type(value) is str else str.rjust for value in body[0]]
-    lines = (zip(aligns, row, widths, strict=True) for row in rows)
-    return "\n".join("  ".join(a(text, w) for a, text, w in line).rstrip() for line in lines)
+    rows = [list(map(cell, row)) for row in [columns, *body]]
+    sides = ["left" if type(value) is str else "right" for value in body[0]]
+    return tabulate(rows, tablefmt="plain", colalign=sides, disable_numparse=True)
 
 
 class Labels(NamedTuple):

@@ -1,9 +1,9 @@
 """Reading text, however it was packed and saved."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import re
 import zipfile
@@ -16,13 +16,6 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import PathLike
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SPREADSHEET = "it is a spreadsheet: export it as text"
 _TABLES = ".csv", ".tsv", ".parquet"
 #: What other scripts look like in Windows-1252: runs of accents, or signs within a word.
@@ -101,19 +94,9 @@ def _only_member(file: io.BytesIO) -> Any:
     return archive.open(members[0])
 
 
-def _unicode_encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    even, odd = (data[i:2000:2].count(0) for i in (0, 1))
-    if max(even, odd) > len(data[:2000]) / 4:  # UTF-16 with no mark: every other byte is zero.
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
-
-
 def decode(data: bytes, encoding: str | None = None) -> Text:
     try:
-        text, guessed = data.decode(encoding or _unicode_encoding(data)), False
+        text, guessed = data.decode(encoding or json.detect_encoding(data)), False
     except LookupError:
         raise InputError(f"encoding = {encoding!r} is not a known encoding") from None
     except UnicodeError:

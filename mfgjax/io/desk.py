@@ -272,7 +272,6 @@ def _terms(desk: dict, impact: dict, order: dict, day: _Day) -> dict[str, Any]:
         "exponent": _number(impact, "exponent", 1.0),
         "lot": _number(desk, "lot", 1.0),
         "intervals": _intervals(order, day.hours),
-        "clock": (units.time_of_day(day.hours.start), units.time_of_day(day.hours.end)),
     }
     if "max_share_of_volume" in order:
         share = _number(order, "max_share_of_volume", most=1)

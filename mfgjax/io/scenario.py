@@ -72,8 +72,7 @@ def load(source: PathLike) -> Game:
 
 def load_terms(source: PathLike) -> dict[str, Any]:
     """What a desk's scenario says of its order, in the game's units, as arguments of `schedule`:
-    max_rate, one_way, spread, exponent, lot, intervals and clock. Other scenarios give an empty
-    dict.
+    max_rate, one_way, spread, exponent, lot and intervals. Other scenarios give an empty dict.
 
     Returns:
         The arguments, by name.

@@ -68,22 +68,7 @@ def test_a_process_can_be_given_its_own_gpus():
             given(*flags)
 
 
-def test_a_coordinator_looks_for_no_cluster_but_a_slurm_task_keeps_its_gpu(monkeypatch):
-    for name, value in {"NTASKS": "8", "PROCID": "5", "LOCALID": "1"}.items():
-        monkeypatch.setenv(f"SLURM_{name}", value)
-    task = given("--coordinator", "127.0.0.1:1", "--processes", "8", "--process-id", "5")
-    assert (task["cluster_detection_method"], task["local_device_ids"]) == ("deactivate", [1])
-    within_a_task = given("--coordinator", "127.0.0.1:1", "--processes", "2", "--process-id", "1")
-    assert within_a_task["local_device_ids"] is None
-
-
-def test_open_mpi_5(monkeypatch):
-    for name, value in {"SIZE": "8", "RANK": "5", "LOCAL_RANK": "1"}.items():
-        monkeypatch.setenv(f"OMPI_COMM_WORLD_{name}", value)
-    found = given("--coordinator", "127.0.0.1:1")
-    assert (found["num_processes"], found["process_id"], found["local_device_ids"]) == (8, 5, [1])
-    monkeypatch.setattr("importlib.util.find_spec", lambda name: name)
-    assert given("--distributed")["cluster_detection_method"] == "mpi4py"
-    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
-    with pytest.raises(mfgjax.InputError, match="install mpi4py"):
-        given("--distributed")
+def test_only_distributed_looks_for_a_cluster():
+    by_hand = given("--coordinator", "127.0.0.1:1", "--processes", "8", "--process-id", "5")
+    assert by_hand["cluster_detection_method"] == "deactivate"
+    assert given("--distributed") == {"local_device_ids": None} and given() is None

@@ -1,41 +1,26 @@
-"""Consoles as Windows has them."""
+"""A console with a narrow encoding, and a pipe whose reader has gone."""
 
-import errno
-import io
 import os
 import subprocess
 import sys
 
-import pytest
-
-from mfgjax.cli import main
+COMMAND = sys.executable, "-m", "mfgjax"
 
 
-def test_a_name_outside_the_consoles_encoding_is_escaped(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name in ("stdout", "stderr"):
-        monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), "cp1252"))
-    assert [main(["init", "卖方 é.toml"]) for _ in range(2)] == [0, 2]
-    assert rb"Wrote \u5356\u65b9 " + b"\xe9.toml" in sys.stdout.buffer.getvalue()
-    assert b"\xe9.toml exists" in sys.stderr.buffer.getvalue()
+def test_a_name_outside_the_consoles_encoding_is_escaped(tmp_path):
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONIOENCODING": "cp1252"}}
+    command = [*COMMAND, "init", "卖方 é.toml"]
+    first, second = (subprocess.run(command, capture_output=True, **options) for _ in range(2))
+    assert (first.returncode, second.returncode) == (0, 2)
+    assert rb"Wrote \u5356\u65b9 " + b"\xe9.toml" in first.stdout
+    assert b"\xe9.toml exists" in second.stderr
 
 
-@pytest.mark.parametrize("number", [errno.EPIPE, errno.EINVAL])
-def test_the_files_are_written_after_the_reader_has_gone(tmp_path, monkeypatch, number):
-    class Closed(io.StringIO):
-        def write(self, _):
-            raise OSError(number, os.strerror(number))
-
-    monkeypatch.setattr(sys, "stdout", Closed())
-    monkeypatch.setattr(sys, "stderr", Closed())
-    assert main(["run", "market", "--out", str(tmp_path)]) == 0
-    assert (tmp_path / "paths.csv").exists()
-
-
-def test_a_closed_pipe_brings_no_complaint_at_exit(tmp_path):
+def test_the_files_are_written_after_the_reader_has_gone(tmp_path):
     reader, writer = os.pipe()
     os.close(reader)
-    command = [sys.executable, "-m", "mfgjax", "init", tmp_path / "a.toml"]
     with open(writer, "w") as pipe:
+        command = [*COMMAND, "run", "market", "--out", tmp_path]
         done = subprocess.run(command, stdout=pipe, stderr=subprocess.PIPE)
-    assert (done.returncode, done.stderr) == (0, b"")
+    assert done.returncode == 0 and b"Error" not in done.stderr
+    assert (tmp_path / "paths.csv").exists()

@@ -45,7 +45,7 @@ def test_an_order_starts_when_its_scenario_says():
     found = traded(prices("morning_fall"), *AFTERNOON)
     assert starts(found)[0] == "03 13:00"
     np.testing.assert_allclose(found.shortfall["twap"], 5.81, atol=0.005)
-    assert starts(traded(prices("premarket"), *AFTERNOON, delay=6))[0] == "03 10:00"
+    assert starts(traded(prices("premarket"), *AFTERNOON, delay=0.5))[0] == "03 10:00"
     assert starts(traded(prices("flat"), *AFTERNOON, clock=Clock(calendar="XNYS")))[0] == "03 13:00"
 
 

@@ -92,7 +92,7 @@ def test_every_term_is_converted():
     np.testing.assert_allclose(game.levels, [181.09, 182.91])
     np.testing.assert_allclose(game.generator * 6.5, [[-1, 1], [1, -1]])
     np.testing.assert_allclose(game.priors, [[0.7, 0.3], [0.8, 0.2]])
-    assert terms["intervals"] == 57 and terms["clock"] == ("10:15:00", "15:00:00")
+    assert terms["intervals"] == 57
 
 
 def test_a_break_is_stated_or_is_a_zero_in_the_curve():

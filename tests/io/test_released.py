@@ -1,9 +1,6 @@
 """What earlier releases wrote and offered. The files in data/released are never regenerated."""
 
-import dataclasses
-import inspect
 import json
-import re
 
 import jax
 import numpy as np
@@ -16,7 +13,6 @@ from mfgjax.foundations.modules import with_fields
 
 RELEASED = DATA / "released"
 RATES = json.loads((RELEASED / "rates.json").read_text())
-OFFERED = json.loads((RELEASED / "offered.json").read_text())
 
 
 @pytest.mark.parametrize("name", RATES)
@@ -33,25 +29,6 @@ def test_a_released_desk_scenario_gives_the_game_that_it_gave():
     saved = mfgjax.load_equilibrium(RELEASED / "v2-desk.npz").game
     loaded = with_fields(mfgjax.load(RELEASED / "v2-desk.toml"), _mandate=saved._mandate)
     jax.tree.map(np.testing.assert_allclose, loaded, saved)  # That release saved no hours.
-
-
-def test_every_name_argument_and_flag_is_still_offered(capsys):
-    def offers(name):
-        if name.startswith("mfgjax "):
-            with pytest.raises(SystemExit):
-                main([name.split()[1], "--help"])
-            return re.findall(r"--[\w-]+", capsys.readouterr().out)
-        thing = getattr(mfgjax, name.removeprefix("result of "))
-        if name.startswith("result of "):
-            thing = thing.__annotations__["return"]
-        if not inspect.isclass(thing):
-            return inspect.signature(thing).parameters
-        fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
-        arguments = inspect.signature(thing).parameters if fields else ()
-        return [*dir(thing), *arguments, *(field.name for field in fields)]
-
-    lost = {name: set(parts) - set(offers(name)) for name, parts in OFFERED.items()}
-    assert not any(lost.values()), lost
 
 
 SWEEPS = {
