@@ -18,6 +18,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         "id": [device.id for device in devices],
         "kind": [device.device_kind for device in devices],
     }
-    advice = "No GPU was found. For one, install the cuda12 or cuda13 extra." * (backend == "cpu")
+    advice = "No GPU was found. For one, install the cuda12 or cuda13 extra."
     data = {"jax": jax.__version__, "backend": backend, "devices": records(table)}
-    output.result(data, f"JAX {jax.__version__} runs on: {backend}", table, advice)
+    output.result(
+        data, f"JAX {jax.__version__} runs on: {backend}", table, advice if backend == "cpu" else ""
+    )

@@ -67,7 +67,7 @@ def read_signals(options: argparse.Namespace, order: Sequence[str] = ()) -> dict
         columns |= {(file, column): table.iloc[:, i] for i, column in enumerate(wanted)}
         span = f"from {table.index[0]} to {table.index[-1]}"
         read = f"read {len(table):,} rows of {', '.join(map(repr, table))} {span}"
-        say("; ".join([read, *table.attrs["notes"] * bool(file)]))
+        say("; ".join([read, *(table.attrs["notes"] if file else [])]))
     signals = {columns[place].name: columns[place] for place in places}
     if len(signals) < len(places):
         raise InputError(f"two of the signals {', '.join(texts)} have the same header")

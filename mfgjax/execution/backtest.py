@@ -190,7 +190,7 @@ def _require_a_day(used: list[Window | str], tape: Tape, mandate: Mandate, horiz
         )
     raise InputError(
         f"none of the {later.total()} days{after} has {needed} throughout the order's {horizon:g} "
-        f"{mandate.time_unit}s{f' ({causes})' * bool(causes)}: {remedy}"
+        f"{mandate.time_unit}s{causes and f' ({causes})'}: {remedy}"
     )
 
 
@@ -200,7 +200,7 @@ def _shortage(limits: Limits, has_volume: bool) -> str | None:
     short = limits.falls_short(limits.order, 0.0)
     if short and limits.finishes and not has_volume:
         raise InputError(short)
-    return short and "on a day of the expected volume, " * has_volume + short
+    return f"on a day of the expected volume, {short}" if short and has_volume else short
 
 
 def _refitted(

@@ -165,9 +165,10 @@ def _holdings(live: Trading, inventory: Any, filled: Any) -> list[float] | None:
     name, given = ("inventory", inventory) if filled is None else ("filled", filled)
     values, count = checks.on_host(name, given), len(live.populations)
     if values.shape != (count,) and (values.shape or count > 1):
-        hint = ", or name the trader with start_trading(..., population=)" * (count > 1)
-        wanted = "one number" + " for each population" * (count > 1)
-        raise InputError(f"{name} has shape {values.shape}: give {wanted}{hint}")
+        hint = " for each population, or name the trader with start_trading(..., population=)"
+        raise InputError(
+            f"{name} has shape {values.shape}: give one number{hint if count > 1 else ''}"
+        )
 
     game = live._orders.game if live._orders else in_numpy(live.eq.game)
     chosen, values = list(live.populations), np.asarray(in_numpy(values)).reshape(-1)

@@ -90,7 +90,7 @@ class Backtest(Printed):
     def _summary(self) -> list[Part]:
         count = len(self.start)
         title = f"{self.population!r} {order_in_words(self.order)} on {count} day"
-        title += f"{'s' * (count > 1)}. Shortfall{against(self.benchmark)} in basis points:"
+        title += f"{'s' if count > 1 else ''}. Shortfall{against(self.benchmark)} in basis points:"
         means = {"against": list(self.against)}
         for name in self.shortfall:
             each = [costs[name] for costs in self.against.values()]

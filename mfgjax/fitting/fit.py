@@ -17,6 +17,7 @@ from mfgjax.fitting.signal_fit import fit_signals
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError
+from mfgjax.foundations.tables import counted
 from mfgjax.models import RegimeOU
 from mfgjax.models.regime import RegimeDiffusion
 from mfgjax.prices import clock as clocks, series
@@ -106,7 +107,7 @@ def _fit_regimes(
     flaws = verdict.Flaws.of(found, run.beliefs, sample.h, gain)
     stamps = prices.index
     winner, lead, support = _judged(run, Run.of(alike, sample.raw), comparison, sample, stamps)
-    causes = flaws.regimes + flaws.bounds or ["try more starts"] * (not at_peak)
+    causes = flaws.regimes + flaws.bounds or ([] if at_peak else ["try more starts"])
     foretell = lead > 0 and support.holds and not flaws.regimes
     unfit = _unfit(found, causes, prices) if foretell else None
     winner = "random walk" if verdict.far_level(alike, prices.to_numpy()) else winner
@@ -164,7 +165,7 @@ def _unfit(model: RegimeDiffusion, causes: list[str], prices: pd.Series) -> str 
 
 def _unconverged(causes: list[str], regimes: int) -> Iterator[str]:
     if causes:
-        fit = f"The fit of {regimes} regime{'s' * (regimes > 1)}"
+        fit = f"The fit of {counted(regimes, 'regime')}"
         yield f"{fit} did not converge: {'; '.join(causes)}."
 
 
@@ -178,7 +179,7 @@ def _judged(
     lead = min(walk["bic"], one["bic"]) - full["bic"]
     support = evidence.judged(run.forecast, sample.raw, int(full["parameters"]) - 1, known)
     if lead > 0:
-        few = evidence.carriers(run, alike.forecast * drifts, sample.raw)
+        few = evidence.carriers(run, np.where(drifts, alike.forecast, 0), sample.raw)
         support = dataclasses.replace(support, carried_by=tuple(stamps[few].tolist()))
     drifts = drifts and evidence.judged(alike.forecast, sample.raw, known, 0).holds
     return "one regime" if drifts else "random walk", lead, support

@@ -142,7 +142,7 @@ def search(sample: Sample, shape: Shape, starts: int, progress: bool) -> tuple[P
     free, tied = np.eye(shape.size), np.eye(shape.size)
     tied[shape.drifts, shape.drifts] = 1 / shape.regimes
     points = [_start(shape, sample.spread, count, n) for n in range(starts)]
-    single = best_of([points[0] * (np.diag(tied) == 1)], tied)
+    single = best_of([np.where(np.diag(tied) == 1, points[0], 0)], tied)
     return single, max(best_of(points, free), single, key=lambda peak: peak.log_likelihood)
 
 
@@ -156,7 +156,7 @@ def _start(shape: Shape, spread: float, count: int, number: int) -> np.ndarray:
     apart = kappa * spread if shape.reverting and number % 2 == 0 else 2 * math.sqrt(rate)
     drifts = apart * (np.linspace(-1, 1, size) + 0.2 * rng.standard_normal(size))
     rates = math.log(rate / max(size - 1, 1)) + 0.3 * rng.standard_normal(size * (size - 1))
-    return np.concatenate([[0.0], drifts, rates, [math.log(kappa)] * shape.reverting])
+    return np.concatenate([[0.0], drifts, rates, [math.log(kappa)] if shape.reverting else []])
 
 
 def _loss(x: Array, tie: Array, series: Pieces, shape: Shape) -> Scalar:

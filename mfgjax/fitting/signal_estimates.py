@@ -108,7 +108,7 @@ class Motion(NamedTuple):
         news, mean = missed(decay)
 
         # The errors are the sandwich's, from the slopes of the forecast in the decay and the mean.
-        slopes = [h * np.exp(-decay * h) * (before - mean), *[np.expm1(-decay * h)] * has_mean]
+        slopes = [h * np.exp(-decay * h) * (before - mean), np.expm1(-decay * h)][: 1 + has_mean]
         influence = _influence(np.column_stack(slopes) * np.sqrt(weights)[:, None])
         errors = np.sqrt(influence**2 @ (weights * news**2))
 

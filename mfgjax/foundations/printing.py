@@ -111,7 +111,7 @@ def _value(value: Any) -> str:
     if isinstance(value, list | tuple):
         return cell([_value(x) for x in value])
     if isinstance(value, jax.ShapeDtypeStruct) or _is_unknown(value):
-        return "traced" + str(value.shape) * bool(value.shape)
+        return f"traced{value.shape or ''}"
     if getattr(value, "dtype", None) == jax.dtypes.float0:
         return "-"
     return repr(value) if isinstance(value, str) else cell(_known(value))

@@ -35,9 +35,9 @@ def measured(value: float, error: float) -> str:
         return f"{value:.2g} +/- {'unknown' if math.isnan(error) else 'inf'}"
     place = math.floor(math.log10(error / _SMALL_DIGIT))
     power = math.floor(math.log10(max(abs(value), error)))
-    power *= not -4 <= power < 9
+    power = 0 if -4 <= power < 9 else power
     value, error = (round(x, -place) / 10.0**power + 0 for x in (value, error))
-    digits, scale = max(power - place, 0), f"e{power}" * bool(power)
+    digits, scale = max(power - place, 0), f"e{power}" if power else ""
     return f"{value:.{digits}f}{scale} +/- {error:.{digits}f}{scale}"
 
 
@@ -73,9 +73,13 @@ def cell(value: Any) -> str:
     if isinstance(value, float):
         return _plain(value)
     if isinstance(value, list | tuple):
-        more = [f"... {len(value)} in all"] * (len(value) > _MOST_ENTRIES)
+        more = [f"... {len(value)} in all"] if len(value) > _MOST_ENTRIES else []
         return f"[{', '.join([*map(cell, value[:_MOST_ENTRIES]), *more])}]"
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def amounts(values: Any, digits: int = 0) -> list[Figure]:

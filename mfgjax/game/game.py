@@ -238,7 +238,7 @@ class Game(Printed, Fields):
         kind = "Finite" if game.players == rules.FINITE else "Mean-field"
         model = type(game.market).__name__
         heading = (
-            f"{kind} game of {', '.join(map(repr, game.names))} on a{'n' * (model[0] in 'AEIO')} "
+            f"{kind} game of {', '.join(map(repr, game.names))} on a{'n' if model[0] in 'AEIO' else ''} "
             f"{model} price, until time {cell(np.asarray(game.horizon))}"
         )
         if leaves.is_gradient(game):

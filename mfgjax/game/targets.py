@@ -57,7 +57,7 @@ class Targets(Module):
     @property
     def final(self) -> Float[Either, "K"]:
         last = library(self).stack([knots[..., -1] for knots in self.knots], axis=-1)
-        return self.beyond + np.array(self.follows) * last
+        return self.beyond + library(last).where(np.array(self.follows), last, 0)
 
     @property
     def parts(self) -> tuple[int, ...]:

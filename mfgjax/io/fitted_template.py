@@ -21,7 +21,7 @@ def fitted_scenario(fit: Fit, clock: Clock | None = None) -> str:
     session = fit.session_length if clock is None else hours_of(clock).length / SECONDS[unit]
     horizon = min(session, _MOST_PACE / max(fit.preferred.pace(), 1e-300))
     notes = [f"Fitted to {len(stamps):,} prices from {stamps[0]} to {stamps[-1]}.", fit.verdict]
-    notes += ["The horizon is short, as the fitted model is fast."] * (horizon < session)
+    notes += ["The horizon is short, as the fitted model is fast."] if horizon < session else []
     model = fit.preferred
     if isinstance(model, ObservedSignal):
         notes.append(f"The signals are, in order, {', '.join(map(repr, fit.signals))}.")

@@ -50,7 +50,7 @@ def trades(stamps: Any, replay: Replay) -> Table:
     columns: Table = {"timestamp": [stamp.isoformat() for stamp in stamps]}
     for name in ("time", "price", "unimpacted_price", "unfamiliar"):
         columns[name] = getattr(replay, name)
-    for name in ("rate", *POSITION, *["target"] * (replay.target is not None)):
+    for name in ("rate", *POSITION, *([] if replay.target is None else ["target"])):
         columns |= _by_population(name, names, getattr(replay, name))
     return columns | _beliefs(names, replay.beliefs) | by_entry("displacement", replay.displacement)
 

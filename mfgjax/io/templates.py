@@ -138,9 +138,9 @@ def desk_scenario_for(tape: Tape, clock: Clock | None) -> tuple[str, list[str]]:
 
 
 def _findings(usual: UsualDay, tape: Tape, volatility: float) -> Iterator[str]:
-    stamped = f", and bars are stamped at their {usual.stamped}" * bool(usual.stamped)
+    stamped = f", and bars are stamped at their {usual.stamped}" if usual.stamped else ""
     outside = len(tape.prices) - sum(len(day.prices) for day in usual.days)
-    left_out = f" {outside:,} prices outside them are left out." * (outside > 0)
+    left_out = f" {outside:,} prices outside them are left out." if outside else ""
     yield f"The hours are {usual.clock}{stamped}.{left_out}"
     if (usual.clock.timezone or "").startswith("UTC"):
         yield "That zone has no summer time. If the market has, set timezone or calendar."
@@ -149,7 +149,7 @@ def _findings(usual: UsualDay, tape: Tape, volatility: float) -> Iterator[str]:
         yield "No volume was found: daily_volume and volume_curve are examples, so edit them."
         return
     curve, count = usual.volume_curve, len(usual.whole)
-    days = f"{count} whole day{'s' * (count > 1)}"
+    days = f"{count} whole day{'s' if count > 1 else ''}"
     yield (
         f"The daily volume is {usual.volume:,.10g} shares, over {days}. "
         f"The first of {len(curve)} slices has {curve[0]:.1f}%, and the last {curve[-1]:.1f}%."

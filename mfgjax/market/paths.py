@@ -17,6 +17,7 @@ from mfgjax.foundations.tables import (
     Part,
     Table,
     by_entry,
+    counted,
     long,
     with_their_errors,
     without,
@@ -95,7 +96,7 @@ class Paths(Printed, Module):
     def _summary(self) -> list[Part]:
         count, steps = len(self.price), len(self.time) - 1
         title = (
-            f"{count:,} path{'s' * (count > 1)} of {steps:,} steps, with a step error of "
+            f"{counted(count, 'path')} of {steps:,} steps, with a step error of "
             f"{float(self.step_error):.1%}. {stated(self.status)}"
         )
         table = without(averages(self, outcomes(self)), "agents", "opening_inventory")

@@ -104,8 +104,10 @@ class Replay(Printed, Module):
     def _summary(self) -> list[Part]:
         time, price = np.atleast_1d(self.time), np.ravel(self.price)[-1]
         title = f"At time {time[-1]:.6g}, the price is {price:.6g}"
-        title += f", after {len(time):,} prices" * (len(time) > 1) + "."
-        title += " The state has left the region that was fitted." * bool(np.any(self.unfamiliar))
+        title += f", after {len(time):,} prices." if len(time) > 1 else "."
+        title += (
+            " The state has left the region that was fitted." if np.any(self.unfamiliar) else ""
+        )
         return [title, self._position(("rate", *POSITION))]
 
     def _position(self, columns: Sequence[str] = POSITION) -> Table:

@@ -10,6 +10,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.programs import compiled
+from mfgjax.foundations.tables import counted
 from mfgjax.foundations.tracing import by_shape, concrete
 from mfgjax.models.base import Memory, Model, Observation, Signal
 
@@ -49,7 +50,7 @@ def checked(model: Model, signal: Any, *times: int) -> Float[Array, "*T S"] | No
                 "or use ObservedSignal"
             )
         return None
-    wanted = f"{count} signal{'s' * (count > 1)}"
+    wanted = counted(count, "signal")
     if signal is None:
         raise InputError(
             f"{name} observes {wanted} beside the price, and none was given: pass signal=, or give "

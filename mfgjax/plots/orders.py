@@ -29,7 +29,7 @@ def _times(axes: Any, plan: Schedule) -> str:
     for pause, _ in hours.breaks:
         axes.axvline(hours.elapsed(pause) / hours.length * plan.time[-1], color="0.6", lw=0.8)
     axes.set_xticks(places, [time_of_day(x)[:5] for x in ticks])
-    return "time of day" + ", with a line at each break" * bool(hours.breaks)
+    return "time of day, with a line at each break" if hours.breaks else "time of day"
 
 
 def _holdings(axes: Any, plan: Schedule) -> None:
@@ -103,7 +103,9 @@ def backtest(result: "Backtest") -> Figure:
     for i, (name, found) in enumerate(result.differences.items()):
         error = 2 * found.standard_error if count > 1 else None
         means.errorbar(i, found.mean, error, fmt="o", color=_COLOURS[name], capsize=4)
-    labels = [n + "\n(within noise)" * x.within_noise for n, x in result.differences.items()]
+    labels = [
+        f"{n}\n(within noise)" if x.within_noise else n for n, x in result.differences.items()
+    ]
     means.set_xticks(range(len(labels)), labels, fontsize=8)
     means.set_xlim(-0.5, len(labels) - 0.5)
     ticks = np.unique(np.linspace(0, count - 1, 6).round().astype(int))

@@ -71,9 +71,9 @@ class Clock:
         zone_of(self)
 
     def __str__(self) -> str:
-        text = f"{self.open} to {self.close}" + f" in {self.timezone}" * bool(self.timezone)
+        text = f"{self.open} to {self.close}" + (f" in {self.timezone}" if self.timezone else "")
         pauses = " and ".join(f"from {start} to {end}" for start, end in self.breaks)
-        return text + f", with a break {pauses}" * bool(pauses)
+        return f"{text}, with a break {pauses}" if pauses else text
 
 
 def hours_of(clock: Clock) -> Hours:

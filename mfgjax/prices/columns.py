@@ -62,7 +62,7 @@ def clocks(sheet: Sheet) -> list[list[int]]:
 
 def _counting_seconds(sheet: Sheet) -> list[int]:
     first = pd.to_numeric(sample(sheet.cells[0]), errors="coerce")
-    return [0] * bool(first.is_monotonic_increasing and first.between(0, 1e8).all())
+    return [0] if first.is_monotonic_increasing and first.between(0, 1e8).all() else []
 
 
 def time_of(sheet: Sheet, candidates: list[list[int]], price: list[int]) -> list[int]:

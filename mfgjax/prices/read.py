@@ -53,7 +53,7 @@ class _Layout(NamedTuple):
 
     def source(self, sheet: Sheet) -> str:
         names = " and ".join(map(sheet.label, self.price))
-        return "mid of " * (len(self.price) == 2) + names + self.role
+        return ("mid of " if len(self.price) == 2 else "") + names + self.role
 
 
 def read_prices(

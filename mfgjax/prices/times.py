@@ -162,7 +162,7 @@ def _patterned(text: pd.Series, layout: str) -> Stated:
         raise InputError(f"time_format = {layout!r} is not valid: {error}") from None
     times = times.dt.tz_localize(None)
     wall = _with_centuries(times) if "%y" in layout else times
-    return Stated(wall, pd.Series("UTC" * zoned, text.index, object))
+    return Stated(wall, pd.Series("UTC" if zoned else "", text.index, object))
 
 
 def _kinds(text: pd.Series) -> tuple[np.ndarray, pd.Series]:

@@ -27,7 +27,7 @@ class UsualDay(NamedTuple):
         clock = clock or usual_clock(tape.prices, tape.volume)
         days = [] if clock is None else tape.on_clock(clock)
         if clock is None or not any(day.can_be_fitted for day in days):
-            within = f" within the hours {clock}" * (clock is not None)
+            within = f" within the hours {clock}" if clock else ""
             raise InputError(
                 f"no day has two prices{within}: an order within a day needs prices within days"
             )

@@ -120,7 +120,7 @@ def describe_jumps(price: pd.Series, times: pd.Series) -> str | None:
     if not found:
         return None
     return (
-        "; ".join(found + ["and there are more"] * bool(places))
+        "; ".join([*found, "and there are more"] if places else found)
         + ". For a split, use adjusted prices; for a slip, mend the line. A fit takes it for a move"
     )
 

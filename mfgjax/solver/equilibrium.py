@@ -197,7 +197,7 @@ class Equilibrium(Printed, Module):
 
     def _summary(self) -> list[Part]:
         error = f"The estimated error of g1 is {float(self.error_estimate):.1e}. "
-        found = error * int(self.status < Status.POLE) + stated(self.status)
+        found = (error if self.status < Status.POLE else "") + stated(self.status)
         return [f"Equilibrium by {self.method!r}\n{found}", *self.game._summary()]
 
     def _tables(self) -> Tables:

@@ -149,7 +149,7 @@ def backward(coupling: Coupling, expectations: Expectations) -> Passes:
     # The scan carries E[...]. What lies between two of those is found beforehand, in one batch.
     _, ends = coupling.grid.steps
     following = np.minimum(np.arange(len(used)) + 1, len(used) - 1)
-    inner = weights.inner * (ends < ends[-1])[:, None, None]  # g1(T) = 0 begins each pass.
+    inner = jnp.where((ends < ends[-1])[:, None, None], weights.inner, 0)  # A pass starts from 0.
     mixing = product(inner, weights.outer[following])
     source = product(inner, outside[following]) + product(weights.inner_drift, next_drift[used])
 
@@ -178,6 +178,6 @@ def _extrapolated(on: Grid, values: Float[Array, "S Y M"]) -> Passes:
         near, weights = Stencil.of(times[::2], times, on.breaks(2 * stride))
         rows = np.hstack([fine[:, None], fine[::2][near], coarse[near]])
         factors = np.hstack([np.ones((len(fine), 1)), weights / 3, -weights / 3])
-        return Stencil(rows, factors * (rows >= 0))(values)
+        return Stencil(rows, np.where(rows >= 0, factors, 0))(values)
 
     return Passes(solution=improved(every, second, 1), coarser=improved(second, fourth, 2))

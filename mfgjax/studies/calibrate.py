@@ -75,7 +75,9 @@ class Calibration(Printed):
             with_errors(self._estimates(), {"estimate": "standard_error"}),
             LEGEND,
             {"data": list(self.misfit), "relative_misfit": misfits},
-            f"The data cannot identify: {', '.join(self.unidentified)}." * bool(self.unidentified),
+            f"The data cannot identify: {', '.join(self.unidentified)}."
+            if self.unidentified
+            else "",
         ]
 
     def _tables(self) -> Tables:

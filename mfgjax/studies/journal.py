@@ -101,7 +101,7 @@ class Journal:
             raise InputError(f"cannot read {self.path}: {error.strerror}") from None
         *whole, rest = text.split("\n")
         lines = []
-        for number, line in enumerate(whole or [rest] * bool(rest), start=1):
+        for number, line in enumerate(whole or ([rest] if rest else []), start=1):
             try:
                 lines.append(json.loads(line))
             except (ValueError, RecursionError):

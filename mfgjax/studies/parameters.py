@@ -55,8 +55,8 @@ class Parameter:
         direction = np.zeros(base.shape)
         if self.name in SIMPLEX:
             others = np.arange(base.shape[-1]) != self.index[-1]
-            rest = base[self.index[:-1]] * others
-            rest = rest if rest.sum() > 0 else 1.0 * others
+            rest = np.where(others, base[self.index[:-1]], 0)
+            rest = rest if rest.sum() > 0 else others.astype(float)
             direction[self.index[:-1]] = -rest / rest.sum()
         elif self.name.endswith("generator"):
             direction[(*self.index[:-1], self.index[-2])] = -1
