@@ -15,6 +15,7 @@ import psutil
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))  # For the reference games.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Child processes share a GPU.
+os.environ.setdefault("MFGJAX_CACHE_DIR", "off")  # So that a first call compiles.
 jax.config.update("jax_enable_x64", True)
 
 

@@ -18,19 +18,22 @@ from mfgjax.models.regime import _ROOT_FLOOR
 class Market(NamedTuple):
     game: object
     basis: object
-    nodes: object
+    rows: object
+    g2: object
     transitions: object
 
     @staticmethod
     def of(eq, steps):
-        timetable = jax.jit(lambda eq: Strategy.of(eq).on_mesh(Mesh.even(steps)))(eq)
+        timetable = Strategy.of(eq._solution).on_mesh(Mesh.even(steps))
         return Market(
-            *jax.device_get((eq.game, eq.table.basis, timetable.nodes, timetable.transitions))
+            *jax.device_get(
+                (eq.game, eq.table.basis, timetable.g1, timetable.g2, timetable.transitions)
+            )
         )
 
     def g1(self, i, price, beliefs):
         """`beliefs` has the axes population, regime and path."""
-        model, basis, at = self.game.market, self.basis, self.nodes.g1
+        model, basis, at = self.game.market, self.basis, self.rows
         beliefs_seen = (beliefs + basis.margin) / (1 + 2 * basis.margin)
         roots = np.sqrt(np.sqrt(np.sqrt(beliefs_seen + _ROOT_FLOOR)))
         curved = (roots[:, 1] - roots.mean(axis=1)).T
@@ -64,7 +67,7 @@ def _under(market, measure, noise):
     beliefs = np.repeat(np.vstack([game.beliefs.prior, model.prior])[..., None], paths, axis=2)
     held = np.repeat(game.inventory_mean[:, None], paths, axis=1)
     g1 = market.g1(0, price, beliefs[:size])
-    rate = (g1 + market.nodes.g2[0] @ held) / (2 * a)
+    rate = (g1 + market.g2[0] @ held) / (2 * a)
 
     def reward():
         drift = model.kappa * (model.levels @ beliefs[measure] - price) + impact @ rate

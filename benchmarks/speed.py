@@ -120,7 +120,7 @@ def commands(quick):
                 "--out",
                 folder,
             ] * bool(cache)
-            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/{command}"}
+            environment = os.environ | {"MFGJAX_CACHE_DIR": f"{folder}/{command}"}
             seconds = []
             for _ in range(repeats):
                 began = time.perf_counter()

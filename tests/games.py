@@ -129,6 +129,14 @@ def reference_error(eq, name):
     return relative_error(np.asarray(g1_at(eq, *(jnp.asarray(x, float) for x in states))), exact)
 
 
+def to_the_bit(one, other):
+    """For two programs that do the same sums. A GPU may do them in another order."""
+    if jax.default_backend() == "cpu":
+        np.testing.assert_array_equal(one, other)
+    else:
+        np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-9 * np.abs(other).max(initial=0))
+
+
 def same(one, other):
     assert jax.tree.structure(one) == jax.tree.structure(other)
     jax.tree.map(np.testing.assert_array_equal, one, other)

@@ -97,7 +97,8 @@ def finding(winner: str, lead: float, evidence: Evidence, flaws: Flaws, unfit: s
         )
     if evidence.carried_by:
         text += (
-            f" Most of their lead comes from the move{'s' if len(evidence.carried_by) > 1 else ''} to "
+            " Most of their lead comes from the "
+            f"move{'s' if len(evidence.carried_by) > 1 else ''} to "
             f"{', '.join(map(str, evidence.carried_by))}: look there for a split or a wrong price."
         )
     return text

@@ -237,8 +237,9 @@ class Game(Printed, Fields):
         game = leaves.settled(self)
         kind = "Finite" if game.players == rules.FINITE else "Mean-field"
         model = type(game.market).__name__
+        article = "an" if model[0] in "AEIO" else "a"
         heading = (
-            f"{kind} game of {', '.join(map(repr, game.names))} on a{'n' if model[0] in 'AEIO' else ''} "
+            f"{kind} game of {', '.join(map(repr, game.names))} on {article} "
             f"{model} price, until time {cell(np.asarray(game.horizon))}"
         )
         if leaves.is_gradient(game):

@@ -50,7 +50,8 @@ def test_ctrl_c_at_each_stage(out, stage):
     command = [sys.executable, "-m", "mfgjax", "run", "market", "--out", out]
     options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
     if stage == "solving":  # With no cache, so that it compiles, and says when.
-        options["env"] = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0", "JAX_LOG_COMPILES": "1"}
+        nothing_kept = {"JAX_ENABLE_COMPILATION_CACHE": "0", "MFGJAX_CACHE_DIR": "off"}
+        options["env"] = os.environ | nothing_kept | {"JAX_LOG_COMPILES": "1"}
     cue = "MLIR module conversion jit(_solve)" if stage == "solving" else "simulating"
     # A job in the background inherits that Ctrl-C is ignored, and would pass that on.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -103,6 +104,7 @@ def test_moves_are_undone_if_one_cannot_be_made(out, capsys):
 @pytest.mark.parametrize(("kilobytes", "paths"), [(1_500_000, 200), (4_000_000, 5_000_000)])
 def test_a_capped_run_is_refused_before_the_solve(kilobytes, paths):
     script = f'ulimit -v {kilobytes}; exec "$0" -m mfgjax run market --paths {paths}'
+    script = f"export JAX_PLATFORMS=cpu; {script}"  # CUDA cannot start under such a limit.
     done = subprocess.run(["sh", "-c", script, sys.executable], capture_output=True, text=True)
     assert done.returncode == 2 and len(done.stderr.splitlines()) == 1
     assert "memory" in done.stderr

@@ -49,7 +49,7 @@ def test_results_pass_between_devices_and_meshes():
 def test_batching_across_time_changes_only_rounding(solved):
     """This model's filter depends on t, so it has a regression for every step."""
     eq = solved("gaussian")
-    batched = mfgjax.solve(eq.game, method=mfgjax.LSMC(block=16))
+    eq, batched = (mfgjax.solve(eq.game, method=mfgjax.LSMC(block=n)) for n in (1, 16))
     assert (eq.method.block, batched.method.block) == (1, 16)
     np.testing.assert_allclose(*(x.g1(0.0, eq.game.state()) for x in (batched, eq)), rtol=1e-8)
 

@@ -1,7 +1,7 @@
 import jax
 import jax.numpy as jnp
 
-from mfgjax.foundations.threads import in_parallel
+from mfgjax.foundations.batches import in_parallel
 
 
 def test_results_come_in_order_and_in_the_callers_precision():

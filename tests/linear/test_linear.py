@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
 from mfgjax.foundations.kernels import inverse_and_sign
-from mfgjax.linear import riccati, traders
+from mfgjax.linear import Flows, Forcing, nodes, riccati, traders
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.system import System
@@ -22,10 +22,11 @@ TIMES = np.linspace(0, 1, 11)
 @jax.jit
 def three_ways(system):
     """g2 and g1 for a unit drift at each tenth: on a grid, step by step, and one time at a time."""
+    flows = Flows.of(system)
     relations = (
-        riccati.on_mesh(system, Mesh.even(10))[0],
-        riccati.on_times(system, TIMES)[0],
-        jax.vmap(riccati.at, (None, 0))(system, TIMES),
+        nodes.on_mesh(flows, Mesh.even(10))[0],
+        nodes.on_times(flows, TIMES)[0],
+        jax.vmap(riccati.at, (None, 0))(flows, TIMES),
     )
     return [(riccati.g2(system, x), riccati.forced(system, x)) for x in relations]
 
@@ -108,7 +109,17 @@ def test_a_system_whose_g2_is_not_square_and_whose_motion_changes(slices):
     flows = [multi_dot([expm(x * h) for x, h in zip(forced, hs, strict=True)][::-1]) for hs in left]
     condition = np.c_[-terminal, np.eye(2)]
     for _ in range(2):
-        system = System(motion, terminal, np.eye(2), 1.0, 5.0, reference, (0, 0), (True, True))
+        system = System(
+            motion,
+            terminal,
+            np.eye(2),
+            1.0,
+            5.0,
+            reference,
+            (0, 0),
+            (True, True),
+            Forcing.constant(2),
+        )
         ends = condition @ np.array(flows)[:, :5]
         exact = -np.linalg.solve(ends[..., 3:5], ends)
         for g2, steady in three_ways(system):
@@ -131,7 +142,7 @@ def test_two_poles_at_once_are_found():
         tuple(range(6)),
         (True,) * 6,
     ).system(game)
-    assert jax.jit(riccati.pole_between)(twice, 0.5, 1.0) == pytest.approx(0.773, abs=2e-3)
+    assert nodes.pole_between(twice, 0.5, 1.0) == pytest.approx(0.773, abs=2e-3)
 
 
 @pytest.mark.parametrize("size", [1, 2, 7])

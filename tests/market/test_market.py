@@ -2,12 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from games import REFERENCE, load
+from games import REFERENCE, load, to_the_bit
 from scipy.linalg import expm
 
 import mfgjax
+from mfgjax.foundations import batches
 from mfgjax.foundations.modules import with_fields
-from mfgjax.market import batches
 from mfgjax.studies.experiments import TRENDS, with_gap
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -192,14 +192,14 @@ def test_a_path_depends_on_neither_the_batches_nor_the_other_paths(solved, key, 
     eq = solved("market")
     together = mfgjax.simulate(eq, key=key, paths=200)
     monkeypatch.setattr(batches, "_MOST_PATHS", 200)
-    apart = mfgjax.simulate(eq, key=key, paths=599)  # The last batch overlaps the second.
+    apart = mfgjax.simulate(eq, key=key, paths=599)  # The last batch has a path to spare.
     for name in ("price", "rate", "regime", "weight"):
-        np.testing.assert_array_equal(getattr(apart, name)[:200], getattr(together, name))
+        to_the_bit(getattr(apart, name)[:200], getattr(together, name))
     assert len(np.unique(apart.price[:, -1])) == 599
 
 
 def test_the_nash_gap_uses_the_regression_of_the_solve(solved, key, monkeypatch):
     eq, sizes = solved("market"), {"key": key, "paths": 64, "steps": 64}
     again = mfgjax.nash_gap(with_fields(eq, _regression=None), **sizes)
-    monkeypatch.delattr("mfgjax.solver.expectations._regress")
+    monkeypatch.delattr("mfgjax.solver.expectations._fit")
     np.testing.assert_allclose(mfgjax.nash_gap(eq, **sizes).gap, again.gap, rtol=1e-6)

@@ -7,8 +7,8 @@ import pytest
 from games import load, moment_games, slope_games, two_regimes
 
 import mfgjax
+from mfgjax.foundations import batches
 from mfgjax.foundations.modules import with_fields
-from mfgjax.market import batches
 
 pytestmark = pytest.mark.usefixtures("optimised")
 CASES = moment_games()

@@ -11,8 +11,10 @@ from reference.spec import Spec
 
 import mfgjax
 from mfgjax.execution.agent import in_numpy
-from mfgjax.linear import Tracking, traders
+from mfgjax.game import leaves
+from mfgjax.linear import riccati
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
+from mfgjax.linear.costs import costs_of
 from mfgjax.studies import parameters
 
 SIZES = {"paths": 200, "steps": 120}
@@ -203,8 +205,9 @@ def test_derivatives_in_the_knots(game):
     @jax.jit
     @jax.grad
     def gradient(game):
-        system = traders.means(game)
-        return system.rates[1] @ Tracking.of(game, system).g1(game, system, 0.0) * game.liquidity[0]
+        flows = costs_of(leaves.parameters(game)).flows
+        g1 = riccati.targeted(flows.system, riccati.at(flows, 0.0), 0.0)
+        return flows.system.rates[1] @ g1 * game.liquidity[0]
 
     slopes = gradient(calm)
     usual = exact(calm, 480)[1, 0, 1]

@@ -188,7 +188,7 @@ def test_derivatives_in_the_true_prior_and_generator_are_unbiased(solved, name):
         )
 
     def simulated(x):
-        moved = mfgjax.Equilibrium(**vars(eq) | {"game": with_fields(eq.game, market=truth(x))})
+        moved = with_fields(eq, _parameters=with_fields(eq._parameters, market=truth(x)))
         paths = mfgjax.simulate(moved, key=KEY, paths=40_000, steps=20)
         return jnp.mean(paths.weight * (paths.unimpacted_price[:, -1] - 5))
 
