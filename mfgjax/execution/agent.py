@@ -99,7 +99,7 @@ class Agent(NamedTuple):
         form += self._terminal_weight(finishes) * np.outer(last, last)
 
         if len(game.resilience):
-            flow = rules.own_share(game) * trades
+            flow = float(rules.own_share(game)) * trades
             path = decay.along(game, displacement.T, flow, h)
             mean = decay.mean(game, path[..., :-1], flow, h).sum(axis=0)
             form += trades @ mean.T - np.outer(last, path[..., -1].sum(axis=0))

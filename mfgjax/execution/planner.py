@@ -139,7 +139,9 @@ class Planner(NamedTuple):
     def moved(self, now: Position, t: float, held: Amounts, free: Amounts) -> Position:
         game = self.agent.game
         departure = (held - now.held) - (free - now.free)
-        added = decay.after(game, now.displacement, rules.own_share(game) * departure, t - now.t)
+        added = decay.after(
+            game, now.displacement, float(rules.own_share(game)) * departure, t - now.t
+        )
         return Position(t, held, free, added)
 
     def holdings(self, free: Free) -> Float[np.ndarray, "P T"]:

@@ -159,7 +159,7 @@ def _result(
         clock=hours and (hours.start, hours.end),
         notes=(*_notes(planner, believed.costs), *on_lots),
         status=Status(max(believed.status, true.status)),
-        target=game._targets and game._targets.at(time / agent.horizon)[:, k],
+        target=game._targets and np.asarray(game._targets.at(time / agent.horizon))[:, k],
         benchmark=agent.benchmark,
         _hours=hours,
         _times_on_clock=rows.on_clock,

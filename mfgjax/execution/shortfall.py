@@ -43,7 +43,7 @@ class _Impact(NamedTuple):
     """What some trading adds to S - F over each step."""
 
     level: Ends
-    bend: Float[Either, "P S"]  # As `Track.bend`.
+    bend: Float[Either, "P S"] | float  # As `Track.bend`.
 
     @staticmethod
     def of(game: Game, h: Amounts, permanent: Amounts, bought: Amounts) -> "_Impact":

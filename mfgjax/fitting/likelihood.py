@@ -91,7 +91,7 @@ class Pieces(NamedTuple):
 
     steps: Series  # Of shape (rows, pieces).
     length: Int[Array, ""]  # How many of the rows are used.
-    count: Int[Array, ""]  # Of the steps.
+    total: Int[Array, ""]  # Of the steps.
 
     @staticmethod
     def of(series: Series) -> "Pieces":
@@ -101,7 +101,7 @@ class Pieces(NamedTuple):
         index = np.arange(size)[:, None] + length * np.arange(size)
         steps = take(on_host(series), np.minimum(index, count - 1))
         steps = steps._replace(is_break=steps.is_break | (index >= count))
-        return on_device(Pieces(steps, np.int32(length), np.int32(count)))
+        return Pieces._make(on_device((steps, np.int32(length), np.int32(count))))
 
 
 @compiled()

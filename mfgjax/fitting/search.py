@@ -110,7 +110,7 @@ class Sample(NamedTuple):
 
 
 @compiled("shape")
-def _in_own_units(shape: Shape, x: Array, order: Array, units: Float[Array, "4"]) -> tuple:
+def _in_own_units(shape: Shape, x: Array, order: Any, units: Float[Array, "4"]) -> tuple:
     def model(x: Array) -> RegimeDiffusion:
         found = shape.model(x, *units[:3])
         rows = {name: getattr(found, name)[order] for name in (*found.per_regime, "prior")}
@@ -137,7 +137,7 @@ def search(sample: Sample, shape: Shape, starts: int, progress: bool) -> tuple[P
         x, loss = min(results, key=lambda result: np.nan_to_num(result[1], nan=np.inf))
         if not np.isfinite(loss):
             raise SolverError("the likelihood is not finite from any start: use float64")
-        return Peak(tie @ np.asarray(x, float), -float(loss) * int(series.count) - sample.rescale)
+        return Peak(tie @ np.asarray(x, float), -float(loss) * int(series.total) - sample.rescale)
 
     free, tied = np.eye(shape.size), np.eye(shape.size)
     tied[shape.drifts, shape.drifts] = 1 / shape.regimes
@@ -160,7 +160,7 @@ def _start(shape: Shape, spread: float, count: int, number: int) -> np.ndarray:
 
 
 def _loss(x: Array, tie: Array, series: Pieces, shape: Shape) -> Scalar:
-    return -likelihood.of_pieces(shape.model(tie @ x), series) / series.count
+    return -likelihood.of_pieces(shape.model(tie @ x), series) / series.total
 
 
 @compiled("shape")
@@ -196,7 +196,7 @@ def uncertainty(
     x: np.ndarray, series: Pieces, shape: Shape, slopes: RegimeDiffusion
 ) -> tuple[dict[str, np.ndarray], bool]:
     """Standard errors from the observed information, and whether x is a maximum."""
-    basis, count = np.eye(len(x)), int(series.count)
+    basis, count = np.eye(len(x)), int(series.total)
 
     def gradient(x: np.ndarray) -> np.ndarray:
         return count * np.asarray(_slope(floats(x), floats(basis), series, shape)[1], float)

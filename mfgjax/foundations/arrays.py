@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.tracing import is_traced
 
 Scalar = Float[Array, ""]
-Either = Any  # An array of JAX or of NumPy.
-Number = Float[Either, ""]  # As a user gives it: one of Python's will do.
+Either = Array | np.ndarray
+A = TypeVar("A", Array, np.ndarray)  # For a result of the same library as an argument.
 T = TypeVar("T")
 
 

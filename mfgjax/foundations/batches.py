@@ -101,7 +101,7 @@ def summed(
     if not is_eager():
         return _scanned_sums(work, plan, given, jobs)
     add = _on_host_added if uses_threads(given, layout) else _added
-    results, sums = each(work, plan, layout, given, list(np.vstack(jobs))), []
+    results, sums = each(work, plan, layout, given, [job for some in jobs for job in some]), []
     with progress.bar(label or "", math.prod(jobs.shape[:2]), bool(label)) as bar:
         for i, result in enumerate(results):
             sums.append(add(sums.pop(), result) if i % jobs.shape[1] else result)

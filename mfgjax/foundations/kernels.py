@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Either, library
+from mfgjax.foundations.arrays import A, library
 
 #: Axes up to this length are summed term by term, which XLA fuses with the work around it.
 _SHORT = 4
@@ -86,7 +86,7 @@ def inverse(matrix: Float[Array, "I I"]) -> Float[Array, "I I"]:
     return inverse_and_sign(matrix)[0]
 
 
-def decay_mean(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
+def decay_mean(x: Float[A, "*shape"]) -> Float[A, "*shape"]:
     """(1 - exp(-x)) / x, which is the mean of exp(-s) for s from 0 to x."""
     xp = library(x)
     small = xp.abs(x) < 1e-2
@@ -96,7 +96,7 @@ def decay_mean(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
     return xp.where(small, series, -xp.expm1(-safe)) / safe
 
 
-def wander(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
+def wander(x: Float[A, "*shape"]) -> Float[A, "*shape"]:
     """The variance of the integral over unit time of y, where dy = -x y dt + dB and y(0) = 0."""
     xp = library(x)
     small = xp.abs(x) < 0.05
@@ -105,7 +105,7 @@ def wander(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
     return xp.where(small, series, (1 - 2 * decay_mean(safe) + decay_mean(2 * safe)) / safe**2)
 
 
-def tanh_ratio(square: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
+def tanh_ratio(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """tanh(x) / x as a function of x^2, in which it is smooth at zero."""
     xp = library(square)
     small = square < 1e-3
@@ -114,7 +114,7 @@ def tanh_ratio(square: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
     return xp.where(small, series, xp.tanh(x) / x)
 
 
-def log_cosh(square: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
+def log_cosh(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log(cosh(x)), likewise as a function of x^2."""
     xp = library(square)
     small = square < 1e-3
@@ -123,7 +123,7 @@ def log_cosh(square: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
     return xp.where(small, series, xp.logaddexp(x, -x) - xp.log(2.0))
 
 
-def safe_sqrt(x: Float[Either, "*shape"]) -> Float[Either, "*shape"]:
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A square root whose value and derivative are zero at and below zero."""
     xp, not_positive = library(x), x <= 0
     return xp.where(not_positive, 0.0, xp.sqrt(xp.where(not_positive, 1.0, x)))

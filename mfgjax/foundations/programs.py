@@ -79,7 +79,11 @@ def _kind(leaf: Any) -> Any:
 
 def _is_alone() -> bool:
     """Not traced or being debugged, and with no mesh and no other processes."""
-    is_debugged = jax.config.jax_disable_jit or jax.debug_nans.value or jax.debug_infs.value
+    is_debugged = (
+        getattr(jax.config, "jax_disable_jit", False)
+        or jax.debug_nans.value
+        or jax.debug_infs.value
+    )
     has_others = not jax.sharding.get_abstract_mesh().empty or jax.process_count() > 1
     return is_eager() and not (is_debugged or has_others)
 
@@ -123,7 +127,9 @@ def _program(function: Callable, fixed: tuple, structure: Any, leaves: list) -> 
 def _unpacked(packed: tuple) -> Callable:
     _set_up_lapack()
     device = default_device()
-    return serialize_executable.deserialize_and_load(*packed, device.client, [device])
+    return serialize_executable.deserialize_and_load(
+        *packed, backend=device.client, execution_devices=[device]
+    )
 
 
 @functools.cache

@@ -44,7 +44,7 @@ def key_data(key: Any) -> ArrayLike:
     return np.array([0 if single_precision() else high, low], np.uint32)
 
 
-def key_from(data: ArrayLike) -> Array:
+def key_from(data: Any) -> Array:
     """The reverse of `jax.random.key_data`."""
     return jax.random.wrap_key_data(on_device(data), impl=_THREEFRY)
 

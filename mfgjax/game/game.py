@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, floats, row, stack
+from mfgjax.foundations.arrays import floats, row, stack
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
@@ -28,8 +28,8 @@ _PAPERS = {"crowd_impact": 0, "transient_impact": 0, "resilience": 0, "liquidity
 class State(Printed, Module):
     """All that g1 depends on besides time: the un-impacted price and each population's filter."""
 
-    price: Float[Either, "..."]
-    beliefs: Float[Either, "... K D"]
+    price: Float[Array, "..."]
+    beliefs: Float[Array, "... K D"]
 
 
 class Game(Printed, Fields):
@@ -191,7 +191,7 @@ class Game(Printed, Fields):
         shape = checks.common_shape({"price": price.shape, "beliefs": filters.shape[:-2]})
         return State(jnp.broadcast_to(price, shape), jnp.broadcast_to(filters, shape + one))
 
-    def _seen_by_all(self, signal: Any, beliefs: Any) -> Float[Either, "... K S"]:
+    def _seen_by_all(self, signal: Any, beliefs: Any) -> Float[Array, "... K S"]:
         if beliefs is not None or not self.market._is_observed:
             raise InputError("signal stands in place of beliefs, and only for an ObservedSignal")
         signal = checks.on_host("signal", signal)

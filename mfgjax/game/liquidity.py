@@ -8,26 +8,26 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.foundations.arrays import Either, epsilon, library
+from mfgjax.foundations.arrays import A, Either, Scalar, epsilon, library
 from mfgjax.game.parameters import Parameters
 
 _ROUNDINGS = 8  # A time that rounding leaves this near to an edge is on it.
 _SLIVER = 1e-9  # Of an interval. Only rounding puts so little of it in a slice.
 
 
-def at(game: Parameters, t: Float[Either, "*T"]) -> Float[Either, "*T"]:
+def at(game: Parameters, t: Float[A, "*T"]) -> Float[A, "*T"]:
     """The liquidity. At an edge, it is that of the slice which starts there."""
     xp = library((game.liquidity, t))
     slices = len(game.liquidity)
     if slices == 1:
         return xp.broadcast_to(game.liquidity[0], xp.shape(t))
     index = (t / game.horizon * slices * (1 + _ROUNDINGS * epsilon())).astype(int)
-    return game.liquidity[xp.clip(index, 0, slices - 1)]
+    return xp.asarray(game.liquidity)[xp.clip(index, 0, slices - 1)]
 
 
 def integrals(
-    curve: Float[Either, "L"], horizon: Either, times: Float[Either, "*B T"]
-) -> Float[Either, "*B T-1"]:
+    curve: Float[Either, "L"], horizon: Scalar | float, times: Float[A, "*B T"]
+) -> Float[A, "*B T-1"]:
     """Between each time and the next. The curve may be infinite."""
     xp = library((curve, horizon, times))
     start, end = times[..., :-1], times[..., 1:]
@@ -48,7 +48,7 @@ class Liquidity(NamedTuple):
     harmonic_mean: Either  # For a constant rate. It is the smaller, so that costs more.
 
     @staticmethod
-    def between(game: Parameters, times: Float[Either, "*B T"]) -> "Liquidity":
+    def between(game: Parameters, times: Float[A, "*B T"]) -> "Liquidity":
         """For the step from each time to the next."""
         h = times[..., 1:] - times[..., :-1]
         mean = integrals(game.liquidity, game.horizon, times) / h

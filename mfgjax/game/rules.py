@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game.parameters import Fields, Parameters
@@ -45,7 +44,7 @@ def is_the_papers(game: Parameters) -> bool:
     return (game.players, len(game.resilience), len(game.liquidity)) == (MEAN_FIELD, 0, 1)
 
 
-def own_share(game: Parameters) -> Either:
+def own_share(game: Parameters) -> Array | float:
     """The part of the market that an agent knows itself to be: 1 / N, or nothing in the limit."""
     return 1 / game.agents.sum() if game.players == FINITE else 0.0
 
@@ -55,7 +54,7 @@ def own_cost(game: Parameters) -> Float[Array, "K"]:
     return game.temporary_impact + own_share(game) * game.crowd_impact
 
 
-def final_target(game: Parameters, k: Any = slice(None)) -> Either:
+def final_target(game: Parameters, k: Any = slice(None)) -> Any:
     """That of each population that `k` picks, or a plain zero in a game without targets."""
     return 0.0 if game._targets is None else game._targets.final[k]
 

@@ -22,9 +22,9 @@ class Line(NamedTuple):
     """A target over a step: the line that fits it best, and the mean square of what that misses.
     If no knot lies within the step, it misses nothing."""
 
-    start: Either
-    end: Either
-    missed: Either
+    start: Array
+    end: Array
+    missed: Array
 
 
 class Targets(Module):
@@ -55,7 +55,7 @@ class Targets(Module):
         return Targets(self.knots, stack(beyond), follows=tuple(x is None for x in finals))
 
     @property
-    def final(self) -> Float[Either, "K"]:
+    def final(self) -> Float[Array, "K"]:
         last = library(self).stack([knots[..., -1] for knots in self.knots], axis=-1)
         return self.beyond + library(last).where(np.array(self.follows), last, 0)
 
@@ -64,11 +64,11 @@ class Targets(Module):
         """The numbers of equal parts into which the knots cut the horizon."""
         return tuple(sorted({max(knots.shape[-1] - 1, 1) for knots in self.knots}))
 
-    def at(self, times: Float[Either, "*T"]) -> Float[Either, "*T K"]:
+    def at(self, times: Float[Either, "*T"]) -> Float[Array, "*T K"]:
         each = [_joined_by_lines(knots, times) for knots in self.knots]
         return library(each).stack(each, axis=-1)
 
-    def above_final(self, k: int) -> Float[Either, "N"]:
+    def above_final(self, k: int) -> Float[Array, "N"]:
         """A population's knots less its final target. There are at least two."""
         knots = self.knots[k] - self.final[k]
         return knots if len(knots) > 1 else library(knots).tile(knots, 2)
@@ -94,7 +94,7 @@ class Targets(Module):
         return Line(start=(mean - rise / 2)[:, 0], end=(mean + rise / 2)[:, 0], missed=missed)
 
 
-def _joined_by_lines(knots: Float[Either, "N"], times: Float[Either, "*T"]) -> Float[Either, "*T"]:
+def _joined_by_lines(knots: Float[Array, "N"], times: Float[Either, "*T"]) -> Float[Array, "*T"]:
     """The knots are at equal times, so no search is needed."""
     xp = library(times)
     place = xp.clip(times, 0, 1) * (len(knots) - 1)

@@ -18,16 +18,19 @@ def read_flows(path: PathLike, names: Sequence[str]) -> dict:
     """The arguments of `calibrate` that describe order flow."""
     text = read_text(path, delimited.SIZE_LIMIT)
     try:
-        sheet = pd.read_csv(io.StringIO(text), sep=None, engine="python").dropna(how="all")
+        separator = csv.Sniffer().sniff(text.lstrip().partition("\n")[0], ",;\t|").delimiter
+        sheet = pd.read_csv(io.StringIO(text), sep=separator).dropna(how="all")
         rates = [f"rate[{name}]".replace("\r", "\n") for name in names]
         spelling = {name.casefold(): name for name in ("time", "price", "unimpacted_price", *rates)}
-        sheet.columns = [x if x in rates else spelling.get(x.strip().casefold(), x) for x in sheet]
+        sheet.columns = [
+            x if x in rates else spelling.get(x.strip().casefold(), x) for x in sheet.columns
+        ]
         impacted = "unimpacted_price" not in sheet
         wanted = ["time", "price" if impacted else "unimpacted_price", *rates]
         checks.known(wanted, sheet.columns, "the first row", "column")
         table = sheet[wanted].to_numpy(float)
-        if (gaps := np.isnan(table).any(axis=1)).any():
-            raise InputError(f"row {sheet.index[np.argmax(gaps)] + 2} lacks a value")
+        if len(gaps := sheet.index[sheet[wanted].isna().any(axis=1)]):
+            raise InputError(f"row {gaps[0] + 2} lacks a value")
         paths = np.split(table, np.flatnonzero(np.diff(table[:, 0]) < 0) + 1)
         if any(not np.array_equal(rows[:, 0], paths[0][:, 0]) for rows in paths):
             raise InputError("its times must rise from 0, and each further path must repeat them")

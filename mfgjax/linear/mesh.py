@@ -71,7 +71,7 @@ class Mesh:
 
     @functools.cached_property
     def visits(self) -> Int[np.ndarray, "V"]:
-        return np.concatenate(self.levels)
+        return np.concatenate(self.levels, dtype=np.int32)  # As in `Grid`, since it is cached.
 
     @functools.cached_property
     def starts(self) -> Int[np.ndarray, "S"]:

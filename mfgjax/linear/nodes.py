@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar, floats, joined, take, where
+from mfgjax.foundations.arrays import Either, Scalar, floats, joined, take, where
 from mfgjax.foundations.blocks import split
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled, on_host
@@ -59,7 +59,7 @@ def _ladders(system: System, shortest: float, rungs: int) -> Ladders:
         lowest = riccati.shortest(with_ramp, piece, shortest * system.horizon)
         return take(jax.lax.scan(doubled, lowest, length=DOUBLINGS)[1], slice(-rungs, None))
 
-    ramped = jax.vmap(ladder)(np.arange(len(system.corners) - 1))
+    ramped = jax.vmap(ladder)(jnp.arange(len(system.corners) - 1))
     ramp = system.states + size + np.arange(added)
     steady = jnp.delete(jnp.delete(ramped.change, ramp, axis=-1), ramp, axis=-2)
     return Ladders(Span(steady, ramped.sign), ramped)
@@ -67,7 +67,7 @@ def _ladders(system: System, shortest: float, rungs: int) -> Ladders:
 
 @compiled()
 def _climb(
-    ends: Relation, ladders: Span, nodes: tuple[Int[Array, "N"], Bool[Array, "N U"]]
+    ends: Relation, ladders: Span, nodes: tuple[Int[Either, "N"], Bool[Either, "N U"]]
 ) -> Relation:
     """Each node goes back from the end of its piece by the rungs that it uses. They are taken
     shortest first, which crosses the layer at T with little rounding."""

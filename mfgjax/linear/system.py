@@ -17,7 +17,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.modules import Module
@@ -92,7 +92,7 @@ class System(Module):
         return np.searchsorted(self.corners[1:-1], fractions, "right")
 
     def on_piece(
-        self, piece: Int[Array, ""]
+        self, piece: Int[ArrayLike, ""]
     ) -> tuple[Float[Array, "X+Y X+Y"], Float[Array, "Y Z"]]:
         """The motion, and the forcing's reading."""
         slices = (self.corners[:-1] + self.corners[1:]) / 2 * self.slices

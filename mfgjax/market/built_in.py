@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Either, Scalar, library, take
+from mfgjax.foundations.arrays import Scalar, library, take
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled, compiled_if_traced
@@ -50,7 +50,7 @@ class BuiltIn(NamedTuple):
 
     def samples(
         self, known: Any, sums: list[Sums], mesh: Mesh
-    ) -> tuple[Samples, Float[Either, "S"]]:
+    ) -> tuple[Samples, Float[Array, "S"]]:
         return _samples(known, sums, mesh, self.names)
 
 
@@ -97,7 +97,7 @@ class _Record(NamedTuple):
     price_square: Float[Array, "*S N"]
 
     @staticmethod
-    def of(rows: Float[Either, "S R N"], populations: int) -> "_Record":
+    def of(rows: Float[Array, "S R N"], populations: int) -> "_Record":
         xp = library(rows)
         objective, inventory, rest = xp.split(rows, [populations, 2 * populations], axis=1)
         return _Record(objective, inventory, *xp.unstack(rest, axis=1))
@@ -134,7 +134,7 @@ def _simulate(market: Prepared, batch: Batch) -> Sums:
 @compiled_if_traced("mesh", "names")
 def _samples(
     known: _Known, sums: list[Sums], mesh: Mesh, names: tuple[str, ...]
-) -> tuple[Samples, Float[Either, "S"]]:
+) -> tuple[Samples, Float[Array, "S"]]:
     """From the sums under each belief, if there are any, and then under the truth."""
     xp = library(sums)
     every = _on_levels(known, [_Record.of(x.means(), len(known.opening_rate)) for x in sums], mesh)
@@ -153,13 +153,13 @@ def _samples(
 
 def _on_levels(
     known: _Known, means: list[_Record], mesh: Mesh
-) -> dict[str, Float[Either, "L ... G+1"]]:
+) -> dict[str, Float[Array, "L ... G+1"]]:
     """Every statistic on each level. The objectives leave out the opening value."""
     xp = library(means)
     *under_beliefs, truth = means
     summed = functools.partial(estimates.on_levels, mesh)
 
-    def from_zero(values: Float[Either, "S G+1"]) -> Ends:
+    def from_zero(values: Float[Array, "S G+1"]) -> Ends:
         return Ends(xp.pad(values[:-1], ((1, 0), (0, 0))), values)
 
     believed = truth.objective
@@ -175,12 +175,12 @@ def _on_levels(
         "volume": summed(truth.volume),
         "trading_rate": summed(truth.volume) / known.horizon,
         "price_variance": variance[mesh.closes],
-        "price_std": summed(mesh.lengths[:, None] * _mean_root(from_zero(safe_sqrt(variance)))),
-        "price_impact": summed(mesh.lengths[:, None] * from_zero(truth.impact).mean),
+        "price_std": summed(_mean_root(from_zero(safe_sqrt(variance))) * mesh.lengths[:, None]),
+        "price_impact": summed(from_zero(truth.impact).mean * mesh.lengths[:, None]),
     }
 
 
-def _mean_root(root: Ends) -> Either:
+def _mean_root(root: Ends) -> Array:
     """The mean over a step of a square root, if its square is linear in time. The trapezoid rule
     would not be of second order, since a standard deviation starts as the root of t."""
     both = root.before + root.after

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Either
+from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.kernels import applied
 from mfgjax.foundations.programs import compiled, on_device
 from mfgjax.game import Parameters, State
@@ -17,7 +17,7 @@ from mfgjax.solver.table import G1Row, G1Table
 class Crowd(NamedTuple):
     """The system's traders at one moment, on one path or on N."""
 
-    g1: Float[Either, "Y *N"]
+    g1: Float[Array, "Y *N"]
     inventory: Float[Array, "R *N"]
     displacement: Float[Array, "X-R *N"]
     unit_rate: Float[Array, "R *N"]  # At a liquidity of 1. Unlike the rate, it never jumps.
@@ -54,7 +54,7 @@ class Strategy(NamedTuple):
 
     def on_mesh(self, mesh: Mesh) -> Timetable:
         relations, steps = transitions.on_mesh(self.flows, mesh)
-        at_nodes = _at_nodes(self.system, self.table, mesh.fractions, relations)
+        at_nodes = _at_nodes(self.system, self.table, floats(mesh.fractions), relations)
         return Timetable(self, *at_nodes, on_device(steps))
 
     def at(self, times: Float[Array, "T"], relations: riccati.Relation) -> G1Row:

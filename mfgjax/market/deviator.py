@@ -146,7 +146,10 @@ def _squared_excess(
     # That part is linear in the draws, and needs no signal.
     per_draw = agent.start_per_draw()
     finest = take(timetable.transitions, slice(-mesh.steps, None))
-    quiet = Crowd(None, *transitions.without_signal(system, finest, g2[0], per_draw.inventories()))
+    quiet = Crowd(
+        jnp.zeros(mesh.steps + 1),
+        *transitions.without_signal(system, finest, g2[0], per_draw.inventories()),
+    )
     by_draw = excess_rates(per_draw, quiet, *at_nodes)[mesh.visits]
 
     # The signal's part is independent of it, so their mean squares add.

@@ -10,7 +10,7 @@ All of this takes arrays of NumPy or of JAX.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.tracing import frozen
@@ -26,28 +26,28 @@ BY_CHANCE = 4.0
 class Sums(NamedTuple):
     """Weighted sums over the paths of each of G groups, of R numbers on each of S steps."""
 
-    values: Float[Either, "S R G"]
-    weight: Float[Either, "S 1 G"]
+    values: Float[Array, "S R G"]
+    weight: Float[Array, "S 1 G"]
 
-    def means(self) -> Float[Either, "S R G+1"]:
+    def means(self) -> Float[Array, "S R G+1"]:
         """With each group left out in turn, and last over all of them."""
         xp = library(self)
 
-        def leaving_out(sums: Either) -> Either:
+        def leaving_out(sums: Array) -> Array:
             whole = xp.sum(sums, axis=-1, keepdims=True)
             return xp.concatenate([whole - sums, whole], axis=-1)
 
         return leaving_out(self.values) / leaving_out(self.weight)
 
 
-def on_levels(mesh: Mesh, values: Float[Either, "S ..."]) -> Float[Either, "L ..."]:
+def on_levels(mesh: Mesh, values: Float[Array, "S ..."]) -> Float[Array, "L ..."]:
     """The sum over each level's steps. A level that has overflowed spoils no other."""
     xp = library(values)
     counted = mesh.in_level.reshape(mesh.in_level.shape + (1,) * (values.ndim - 1))
     return xp.sum(xp.where(counted, values, 0.0), axis=1)
 
 
-def mean_and_error(samples: Float[Either, "S G"]) -> tuple[Float[Either, "S"], Float[Either, "S"]]:
+def mean_and_error(samples: Float[Array, "S G"]) -> tuple[Float[Array, "S"], Float[Array, "S"]]:
     """Equal samples give their own value and no error, exactly."""
     apart = samples - samples[:, :1]
     variance = frozen(apart).var(axis=1, ddof=1)
@@ -57,11 +57,11 @@ def mean_and_error(samples: Float[Either, "S G"]) -> tuple[Float[Either, "S"], F
 class Samples(NamedTuple):
     """An independent sample from each group, of each of S statistics, on each level."""
 
-    levels: Float[Either, "3 S G"]
-    order: Float[Either, "S"]  # Of the error in the step.
+    levels: Float[Array, "3 S G"]
+    order: Float[Array, "S"]  # Of the error in the step.
 
     @staticmethod
-    def of(statistics: Float[Either, "3 S G+1"], order: float | None) -> "Samples":
+    def of(statistics: Float[Array, "3 S G+1"], order: float | None) -> "Samples":
         """From statistics of `Sums.means`. With no `order`, it is the one that the levels show.
 
         The samples are the jackknife's pseudo-values. They take out the bias of a statistic that
@@ -75,7 +75,7 @@ class Samples(NamedTuple):
         misses = xp.stack([Samples(frozen(levels), each)._misfit() for each in _ORDERS[:, None]])
         return Samples(levels, xp.asarray(_ORDERS)[xp.argmin(misses, axis=0)])
 
-    def extrapolated(self) -> tuple[Float[Either, "S G"], Float[Either, "S G"]]:
+    def extrapolated(self) -> tuple[Float[Array, "S G"], Float[Array, "S G"]]:
         """From the two finer levels, and from the two coarser ones."""
         xp = library(self)
         coarse, middle, fine = self.levels
@@ -84,13 +84,13 @@ class Samples(NamedTuple):
         best = fine + xp.where(xp.isfinite(correction), correction, 0.0)
         return best, middle + (middle - coarse) / gain
 
-    def _misfit(self) -> Float[Either, "S"]:
+    def _misfit(self) -> Float[Array, "S"]:
         """By how many standard errors the two extrapolations differ."""
         xp = library(self)
         change, chance = mean_and_error(xp.subtract(*self.extrapolated()))
         return xp.where(change != 0, xp.abs(change) / xp.maximum(chance, 1e-9 * xp.abs(change)), 0)
 
-    def shrinkage(self) -> Float[Either, "S"]:
+    def shrinkage(self) -> Float[Array, "S"]:
         """The factor by which halving the step cuts the error, from first order to second."""
         xp = library(self)
         coarse, middle, fine = xp.mean(frozen(self.levels), axis=-1)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Either, library, take
+from mfgjax.foundations.arrays import library, take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled_if_traced
@@ -106,12 +106,12 @@ class Functions(NamedTuple):
 
     def samples(
         self, known: None, sums: list[Sums], mesh: Mesh
-    ) -> tuple[Samples, Float[Either, "S"]]:
+    ) -> tuple[Samples, Float[Array, "S"]]:
         return _samples(*sums)
 
 
 @compiled_if_traced()
-def _samples(sums: Sums) -> tuple[Samples, Float[Either, "S"]]:
+def _samples(sums: Sums) -> tuple[Samples, Float[Array, "S"]]:
     means = sums.means()
     return Samples.of(means, order=None), library(means).abs(means[-1, :, -1])
 

@@ -9,7 +9,7 @@ import operator
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.modules import Module
@@ -85,15 +85,15 @@ class Track(NamedTuple):
         return -h * self.rate.change / 12
 
 
-def mixed(weights: Float[Either, "K"], values: Float[Either, "K *N"]) -> Float[Either, "*N"]:
+def mixed(weights: Float[Either, "K"], values: Float[Either, "K *N"]) -> Amount:
     """A weighted sum over the populations. Term by term, it needs no array of its own."""
     return sum(weight * value for weight, value in zip(weights, values, strict=True))
 
 
 def price_impact(
     game: Parameters,
-    permanent: Float[Either, "K"],
-    bought: Float[Either, "K *N"],
+    permanent: Float[Array, "K"],
+    bought: Float[Array, "K *N"],
     decaying: Displacement,
 ) -> Amount:
     """S - F, if the populations' agents have bought this much on average. Lambda is `permanent`."""
@@ -107,7 +107,7 @@ def own_impact(
     return rules.own_share(game) * permanent * bought + sum(decaying)
 
 
-def crowd_cost(game: Parameters, rates: Float[Either, "K *N"], liquidity: Amount) -> Amount:
+def crowd_cost(game: Parameters, rates: Float[Array, "K *N"], liquidity: Amount) -> Amount:
     """What the populations' trading adds to the cost of a share."""
     return mixed(game.crowd_impact * game.shares, rates) / liquidity
 

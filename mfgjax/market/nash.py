@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from mfgjax.foundations.arrays import Either, Scalar, epsilon, library, where
+from mfgjax.foundations.arrays import Scalar, epsilon, library, where
 from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
@@ -139,7 +139,8 @@ def nash_gap(
     """
     eq = ready(eq)
     game = eq._parameters
-    counts = game.agents if agents is None else headcount.counts(game, agents)
+    counts = headcount.counts(game, agents)
+    counts = game.agents if counts is None else counts
     sampler = Sampler.of(key, paths, label="best responses" if progress else None)
     untargeted, flows, known = _with_deviators(game, eq.status, counts)
     solution = eq._solution._replace(flows=flows, table=table_for(eq, untargeted))
@@ -180,7 +181,7 @@ class _Known(NamedTuple):
 
 
 @compiled()
-def _with_deviators(game: Parameters, status: Array, counts: Either) -> tuple[Flows, Flows, _Known]:
+def _with_deviators(game: Parameters, status: Array, counts: Array) -> tuple[Flows, Flows, _Known]:
     """The flows without any targets, and with them."""
     agents = jnp.sum(counts)
     bounded = agent.is_bounded(game, agents)
@@ -199,7 +200,7 @@ def _with_deviators(game: Parameters, status: Array, counts: Either) -> tuple[Fl
 
 
 @compiled_if_traced("mesh")
-def _estimate(known: _Known, sums: list[Sums], mesh: Mesh) -> tuple[NashGap, dict[str, Either]]:
+def _estimate(known: _Known, sums: list[Sums], mesh: Mesh) -> tuple[NashGap, dict[str, Array]]:
     """From the sums under each belief."""
     xp = library(sums)
     totals = xp.stack([on_levels(mesh, x.means()) for x in sums], axis=2) * known.validity
@@ -213,7 +214,7 @@ def _estimate(known: _Known, sums: list[Sums], mesh: Mesh) -> tuple[NashGap, dic
     gain = Estimate.of(Samples.of(gains, _ORDER), earned)
     objective = known.opening_value + earning.value
 
-    def if_bounded(values: Either, otherwise: float) -> Either:
+    def if_bounded(values: Array, otherwise: float) -> Array:
         return xp.where(known.is_bounded, values, otherwise)
 
     result = NashGap(

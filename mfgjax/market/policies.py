@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Scalar, floats, library, take, where
+from mfgjax.foundations.arrays import Scalar, floats, library, take, where
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
@@ -354,8 +354,8 @@ def _booked(
 
 @compiled_if_traced("mesh")
 def _estimate(
-    sums: Sums, inventory_mean: Float[Either, "K"], price: Either, k: int, mesh: Mesh
-) -> tuple[Score, dict[str, Either]]:
+    sums: Sums, inventory_mean: Float[Array, "K"], price: Array, k: int, mesh: Mesh
+) -> tuple[Score, dict[str, Array]]:
     """With an entry for each policy, of which the first is the equilibrium strategy."""
     xp = library(sums)
     totals = on_levels(mesh, sums.means())
@@ -363,7 +363,7 @@ def _estimate(
     earnings = parts.objective  # Without the opening value.
     earned = xp.abs(earnings[-1, :, -1])
 
-    def estimate(totals: Float[Either, "L P G+1"]) -> Estimate:
+    def estimate(totals: Float[Array, "L P G+1"]) -> Estimate:
         return Estimate.of(Samples.of(totals, _ORDER), earned, _SHRINKAGE)
 
     earning = estimate(earnings)

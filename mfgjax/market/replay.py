@@ -129,8 +129,8 @@ class Replay(Printed, Module):
 class Seen(NamedTuple):
     """What was recorded, at one time or at each of T."""
 
-    price: Float[Either, "*T"]
-    signal: Float[Either, "*T S"] | None
+    price: Float[Array, "*T"]
+    signal: Float[Array, "*T S"] | None
 
     @staticmethod
     def of(eq: Equilibrium, price: Any, signal: Any, *times: int) -> "Seen":
@@ -171,7 +171,7 @@ def checked_path(eq: Equilibrium, time: Any, price: Any, signal: Any) -> tuple[A
 
 
 def along(
-    eq: Equilibrium, time: Float[Array, "T"], seen: Seen, impacted: bool, warn: bool = True
+    eq: Equilibrium, time: Float[Either, "T"], seen: Seen, impacted: bool, warn: bool = True
 ) -> Replay:
     recorded.require_changes(eq._parameters.market)
     time, seen = on_host((time, seen))
@@ -183,7 +183,7 @@ def along(
     return on_device(with_fields(result, names=eq.game.names))
 
 
-def _corners_nearby(eq: Equilibrium, time: Float[Array, "T"]) -> int | None:
+def _corners_nearby(eq: Equilibrium, time: Float[Either, "T"]) -> int | None:
     """A power of four, which no block of these times has more corners than."""
     if not is_eager():
         return None
@@ -329,10 +329,10 @@ def _step(solution: Solution, now: Replay, time: Scalar, seen: Seen, impacted: b
 
 @compiled("impacted", "nearby")
 def _walk(
-    solution: Solution, impacted: bool, nearby: int | None, now: Replay, rows: tuple[Array, Seen]
+    solution: Solution, impacted: bool, nearby: int | None, now: Replay, rows: tuple[Either, Seen]
 ) -> tuple[Replay, Replay]:
     """The moment after the last price, and after each. A repeated time changes nothing."""
-    times, seen = rows
+    times, seen = jnp.asarray(rows[0]), rows[1]
     at_times, steps = transitions.on_times(solution.flows, jnp.append(now.time, times), nearby)
 
     @jax.checkpoint  # pyright: ignore

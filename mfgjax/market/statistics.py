@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, library
+from mfgjax.foundations.arrays import A, Either, library
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.modules import Module
@@ -168,7 +168,7 @@ class Request:
             labels += [f"{name}[{population}]" for population in game.names] if wide else [name]
         return labels
 
-    def split(self, values: Float[Either, "S"]) -> dict[str, Either]:
+    def split(self, values: Float[A, "S"]) -> dict[str, A]:
         """By name."""
         found = {}
         for name, wide in self._is_per_population().items():
@@ -176,7 +176,7 @@ class Request:
             values = values[found[name].size :]
         return found
 
-    def largest_alike(self, values: Float[np.ndarray, "S"]) -> Float[np.ndarray, "S"]:
+    def largest_alike(self, values: Float[Either, "S"]) -> Float[np.ndarray, "S"]:
         """For each number, the largest magnitude in its statistic, over the populations."""
         each = self.split(np.abs(values)).values()
         return np.hstack([np.full(np.shape(x), np.max(x)) for x in each])
@@ -192,7 +192,7 @@ class Request:
 
     def sample(
         self, eq: Equilibrium, counts: Array | None, steps: int, sampler: Sampler
-    ) -> tuple[Samples, Float[Either, "S"]]:
+    ) -> tuple[Samples, Float[Array, "S"]]:
         """The samples, and the sizes beside which step errors are negligible."""
         found = []
         for part in self.parts:
@@ -210,5 +210,5 @@ def side_by_side(parts: list[T]) -> T:
 
 
 @compiled_if_traced("request")
-def _by_name(samples: Samples, size: Float[Either, "S"], request: Request) -> Estimate:
+def _by_name(samples: Samples, size: Float[Array, "S"], request: Request) -> Estimate:
     return Estimate._make(map(request.split, Estimate.of(samples, size)))

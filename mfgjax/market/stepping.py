@@ -55,7 +55,7 @@ def graded_count(game: Game) -> int:
 
 
 @np.errstate(all="ignore")
-def excess(step_error: Either, standard_error: Either, size: Either) -> Either:
+def excess(step_error: Either, standard_error: Either, size: Either) -> Array:
     """An error over what is acceptable: the standard error, or a small part of `size`."""
     xp = library((step_error, standard_error, size))
     allowed = frozen(xp.maximum(standard_error, _NEGLIGIBLE * size))
@@ -63,7 +63,7 @@ def excess(step_error: Either, standard_error: Either, size: Either) -> Either:
 
 
 @compiled_if_traced()
-def _status(solved: Int[Either, ""], excess: Named) -> Int[Either, ""]:
+def _status(solved: Int[Array, ""], excess: Named) -> Int[Array, ""]:
     xp = library((solved, excess))
     coarse = xp.any(xp.concatenate([x.ravel() for x in excess.values()]) > 1)
     status = xp.where(coarse, Status.INACCURATE.value, Status.SOLVED.value)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Number, Scalar, floats
+from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.kernels import total
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, holds_numbers
@@ -22,6 +22,11 @@ Memory = Float[Array, "D"]
 Observation = Float[Array, "O"]
 Signal = Float[Array, "S"]
 Nodes = tuple[Float[Array, "Q O"], Float[Array, "Q"]]
+
+
+def given(value: Any) -> Any:
+    """A parameter's converter. A number or a list will do, until `checked` makes it an array."""
+    return value
 
 
 class Linear(NamedTuple):
@@ -44,7 +49,7 @@ class Model(Printed, Module):
     called under `jit` and `vmap`, with the time `t` at which a step starts and its length `h`.
     """
 
-    price: Number
+    price: Scalar = eqx.field(converter=given)
 
     #: The model's name in scenario files.
     name: ClassVar[str] = "custom"
@@ -211,7 +216,7 @@ def normal_log_density(x: Array, mean: Array, std: Array) -> Array:
     return -0.5 * ((x - mean) / std) ** 2 - jnp.log(std) - 0.5 * math.log(2 * math.pi)
 
 
-def gaussian_nodes(mean: Float[Either, "*O"], std: Float[Either, "*O"], count: int) -> Nodes:
+def gaussian_nodes(mean: Float[Array, "*O"], std: Float[Array, "*O"], count: int) -> Nodes:
     """Gauss-Hermite `Model.nodes` for an observation that is close to normal: one number, or a
     vector of independent ones with these means and standard deviations.
 

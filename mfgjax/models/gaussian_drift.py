@@ -3,11 +3,12 @@
 import math
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Number, Scalar
+from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.kernels import decay_mean, tanh_ratio, wander
 from mfgjax.models.base import (
     Linear,
@@ -16,6 +17,7 @@ from mfgjax.models.base import (
     Nodes,
     Observation,
     gaussian_nodes,
+    given,
     normal_log_density,
 )
 
@@ -27,12 +29,12 @@ class GaussianDrift(Model):
     The variance of that estimate is a known function of time, so it is not carried.
     """
 
-    sigma: Number
-    kappa: Number
-    level: Number
-    drift_sigma: Number
-    prior_mean: Number
-    prior_std: Number
+    sigma: Scalar = eqx.field(converter=given)
+    kappa: Scalar = eqx.field(converter=given)
+    level: Scalar = eqx.field(converter=given)
+    drift_sigma: Scalar = eqx.field(converter=given)
+    prior_mean: Scalar = eqx.field(converter=given)
+    prior_std: Scalar = eqx.field(converter=given)
 
     name: ClassVar[str] = "gaussian-drift"
     affine_if_shared: ClassVar[tuple[str, ...] | None] = ()

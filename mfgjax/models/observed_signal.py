@@ -2,15 +2,16 @@
 
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Number, Scalar
+from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import decay_mean, tanh_ratio, total, wander
-from mfgjax.models.base import Linear, Memory, Model, Observation, Signal, normal_log_density
+from mfgjax.models.base import Linear, Memory, Model, Observation, Signal, given, normal_log_density
 
 PER_SIGNAL = "signal", "signal_sigma", "signal_decay", "loading", "signal_mean"
 
@@ -33,12 +34,12 @@ class ObservedSignal(Model):
         signal_mean: The values at which they foretell nothing.
     """
 
-    sigma: Number
-    signal: Float[Either, "S"]
-    signal_sigma: Float[Either, "S"]
-    signal_decay: Float[Either, "S"]
-    loading: Float[Either, "S"]
-    signal_mean: Float[Either, "S"] = 0.0
+    sigma: Scalar = eqx.field(converter=given)
+    signal: Float[Array, "S"] = eqx.field(converter=given)
+    signal_sigma: Float[Array, "S"] = eqx.field(converter=given)
+    signal_decay: Float[Array, "S"] = eqx.field(converter=given)
+    loading: Float[Array, "S"] = eqx.field(converter=given)
+    signal_mean: Float[Array, "S"] = eqx.field(converter=given, default=0.0)
 
     name: ClassVar[str] = "signal"
     common: ClassVar[tuple[str, ...]] = ("price", "sigma", "signal", "signal_sigma", "signal_mean")

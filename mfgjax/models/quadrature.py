@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Either, floats, library
+from mfgjax.foundations.arrays import A, floats, library
 
 _MOST_NODES = 81  # Of a product rule in several dimensions.
 _FEWEST_EACH = 3  # Nodes in each of its dimensions. Two would miss a fourth moment.
@@ -43,7 +43,7 @@ def stratified(count: int, noise: Float[Array, "W"]) -> Float[Array, "Q W"]:
     return _matched(floats(signs) * ndtri((floats(strata) + within) / (2 * pairs)))
 
 
-def _matched(draws: Float[Either, "P W"]) -> Float[Either, "2P W"]:
+def _matched(draws: Float[A, "P W"]) -> Float[A, "2P W"]:
     """The draws and their mirror images, with unit variances and no correlation."""
     xp, columns = library(draws), []
     for column in draws.T:

@@ -9,13 +9,14 @@ import abc
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Number, Scalar, floats
+from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import (
     applied,
@@ -36,6 +37,7 @@ from mfgjax.models.base import (
     Nodes,
     Observation,
     gaussian_nodes,
+    given,
     normal_log_density,
 )
 
@@ -66,8 +68,8 @@ class RegimeModel(Model):
     The memory is the filtered probability of each regime.
     """
 
-    generator: Float[Either, "J J"]
-    prior: Float[Either, "J"]
+    generator: Float[Array, "J J"] = eqx.field(converter=given)
+    prior: Float[Array, "J"] = eqx.field(converter=given)
 
     #: Further parameters with one entry for each regime.
     per_regime: ClassVar[tuple[str, ...]] = ()
@@ -262,7 +264,7 @@ class RegimeModel(Model):
 class RegimeDiffusion(RegimeModel):
     """A regime model in which the change in price over a step is normal in each regime."""
 
-    sigma: Number
+    sigma: Scalar = eqx.field(converter=given)
 
     @abc.abstractmethod
     def moments(self, t: Scalar, h: Scalar, price: Scalar) -> tuple[PerRegime, PerRegime]:

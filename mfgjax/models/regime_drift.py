@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Scalar, floats
-from mfgjax.models.base import Linear
+from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.models.base import Linear, given
 from mfgjax.models.regime import PerRegime, RegimeDiffusion
 
 
@@ -23,7 +23,7 @@ class RegimeDrift(RegimeDiffusion):
     must be twice differentiable: a step expands it to second order.
     """
 
-    drifts: Float[Either, "J ..."]
+    drifts: Float[Array, "J ..."] = eqx.field(converter=given)
     function: Callable[[Scalar, Scalar, Array], Scalar] | None = eqx.field(
         static=True, default=None
     )

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +10,9 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Number, Scalar
+from mfgjax.foundations.arrays import Scalar
 from mfgjax.models import draws
-from mfgjax.models.base import Linear, Memory, Nodes, Observation
+from mfgjax.models.base import Linear, Memory, Nodes, Observation, given
 from mfgjax.models.regime import PerRegime, RegimeModel
 
 
@@ -31,9 +32,9 @@ class RegimeJump(RegimeModel):
     An observation is the pair of counts over a step.
     """
 
-    tick: Number
-    up: Float[Either, "J"]
-    down: Float[Either, "J"]
+    tick: Scalar = eqx.field(converter=given)
+    up: Float[Array, "J"] = eqx.field(converter=given)
+    down: Float[Array, "J"] = eqx.field(converter=given)
 
     name: ClassVar[str] = "regime-jump"
     common: ClassVar[tuple[str, ...]] = ("price", "tick")

@@ -2,22 +2,23 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Either, Number, Scalar
+from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.kernels import decay_mean
-from mfgjax.models.base import Linear
+from mfgjax.models.base import Linear, given
 from mfgjax.models.regime import PerRegime, RegimeDiffusion
 
 
 class RegimeOU(RegimeDiffusion):
     """dF = kappa (levels[regime] - F) dt + sigma dW, with exact transitions in each regime."""
 
-    kappa: Number
-    levels: Float[Either, "J"]
+    kappa: Scalar = eqx.field(converter=given)
+    levels: Float[Array, "J"] = eqx.field(converter=given)
 
     name: ClassVar[str] = "regime-ou"
     per_regime: ClassVar[tuple[str, ...]] = ("levels",)

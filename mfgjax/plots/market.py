@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from matplotlib.figure import Figure
 
-from mfgjax.foundations.arrays import Either
 from mfgjax.game import rules
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
@@ -63,7 +62,7 @@ def _liquidity(axes: Any, time: Any, curve: Any) -> None:
         axes.fill_between(time, heights, step="post", lw=0, **style)
 
 
-def _targets(axes: Any, key: Key, time: Any, targets: Float[Either, "T K"] | None) -> None:
+def _targets(axes: Any, key: Key, time: Any, targets: Float[Array, "T K"] | None) -> None:
     """Those that are not simply zero."""
     for k, target in enumerate(() if targets is None else np.asarray(targets).T):
         if target.any():

@@ -87,13 +87,13 @@ def solve(
     method = _checked(usual_method(game) if method is None else method)
     if tolerance is not None:
         checks.positive("tolerance", checks.array("tolerance", tolerance, ()))
-    key = key_data(0 if key is None else key)
+    words = key_data(0 if key is None else key)
     layout = Layout.of(devices)
     game = in_precision(game)
     accepted = _ACCEPTED if tolerance is None else float(tolerance)
 
     def attempt(game: Game, level: int) -> Equilibrium:
-        with layout.holding((game, key)) as (game, held):
+        with layout.holding((game, words)) as (game, held):
             return solved(game, held, method, accepted, level, layout)
 
     eq = _refined(attempt, game, tolerance, may_grow=method._may_grow(game))

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import Scalar, floats, joined, single_precision, take
 from mfgjax.foundations.blocks import Blocks
 from mfgjax.foundations.kernels import product
-from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tracing import by_shape
@@ -132,7 +131,7 @@ def over_short_step(
     Their first block goes with the points, which spares the usual grid a program."""
     fit, first = _fit(game, basis, cloud, fresh.parts[0], short, nodes)
     rest = [_look_ahead_shortly(game, basis, part, short, nodes) for part in fresh.parts[1:]]
-    return fit, with_fields(fresh, parts=[first, *rest], count=fresh.count * FRESH_PATHS)
+    return fit, Blocks([first, *rest], fresh.count * FRESH_PATHS)
 
 
 @compiled("nodes")

@@ -32,7 +32,10 @@ _ROUND = 16  # Default steps are a multiple of this.
 @dataclasses.dataclass(frozen=True)
 class Grid:
     """Nodes at whole numbers of a short time. Every step lasts a power of two of it, at least two,
-    so that halving and doubling give all the flows and expectations that the steps need."""
+    so that halving and doubling give all the flows and expectations that the steps need.
+
+    Cached indices have 32 bits: JAX 0.10 converts any other array for only one precision.
+    """
 
     nodes: tuple[int, ...] = dataclasses.field(repr=False)
     slices: int = 1  # Equal parts of the horizon, each of which holds whole steps of every stride.
@@ -54,7 +57,7 @@ class Grid:
     @functools.cached_property
     def steps(self) -> tuple[Int[np.ndarray, "S"], Int[np.ndarray, "S"]]:
         """The first and last node of every step, for one stride after another."""
-        nodes = [np.arange(0, len(self.integer_times), stride) for stride in STRIDES]
+        nodes = [np.arange(0, len(self.nodes), stride, np.int32) for stride in STRIDES]
         return np.concatenate([n[:-1] for n in nodes]), np.concatenate([n[1:] for n in nodes])
 
     @functools.cached_property
@@ -62,7 +65,7 @@ class Grid:
         """For every step, the binary logarithm of half its length in `integer_times`."""
         starts, ends = self.steps
         lengths = self.integer_times[ends] - self.integer_times[starts]
-        return np.log2(lengths).round().astype(int) - 1
+        return np.log2(lengths).round().astype(np.int32) - 1
 
 
 def _scales(pace: Pace) -> tuple[float, float, float]:

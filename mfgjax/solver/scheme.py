@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations.arrays import floats, take
+from mfgjax.foundations.arrays import Either, floats, take
 from mfgjax.foundations.blocks import split
 from mfgjax.foundations.kernels import product
 from mfgjax.foundations.programs import compiled, on_host
@@ -84,7 +84,7 @@ class Coupling(NamedTuple):
 
 @compiled()
 def _weights(
-    system: System, steps: tuple[riccati.Span, riccati.Relation, Float[Array, "S"]]
+    system: System, steps: tuple[riccati.Span, riccati.Relation, Float[Either, "S"]]
 ) -> tuple[Weights, Bool[Array, "S"]]:
     """And whether each step holds a pole. It is given the span of half the step, the relation at
     its end, and its length as a fraction of the horizon."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar, take
+from mfgjax.foundations.arrays import Either, Scalar, take
 from mfgjax.foundations.blocks import split
 from mfgjax.foundations.programs import compiled, on_device, staged
 from mfgjax.foundations.tracing import is_eager
@@ -42,11 +42,11 @@ class Solution(NamedTuple):
 
 
 @compiled()
-def _each_relation(flows: Flows, times: Float[Array, "T"]) -> riccati.Relation:
-    return jax.vmap(riccati.at, (None, 0))(flows, times)
+def _each_relation(flows: Flows, times: Float[Either, "T"]) -> riccati.Relation:
+    return jax.vmap(riccati.at, (None, 0))(flows, jnp.asarray(times))
 
 
-def relations(flows: Flows, t: Times) -> riccati.Relation:
+def relations(flows: Flows, t: Either) -> riccati.Relation:
     """The Riccati equation is solved once for each time, however many states there are."""
     found = split(t.reshape(-1), _BLOCK).map(lambda t: _each_relation(flows, t)).whole()
     return found.reshape(t.shape + found.shape[1:])
@@ -76,7 +76,7 @@ def feedback(solution: Solution, t: Times) -> tuple[Float[Array, "... K"], Float
 
 @staged()
 def evaluate(
-    solution: Solution, t: Times, state: State, inventory: Array, displacement: Array
+    solution: Solution, t: Either, state: State, inventory: Array, displacement: Array
 ) -> Values:
     """Nothing is checked."""
     given = t, relations(solution.flows, t), state.price, state.beliefs, inventory, displacement

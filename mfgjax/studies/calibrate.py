@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations import checks, progress as bars
-from mfgjax.foundations.arrays import Either, floats, take
+from mfgjax.foundations.arrays import floats, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
@@ -125,7 +125,7 @@ class _Data(NamedTuple):
     observed: _Flows | _Targets
     sizes: Float[np.ndarray, "B"]  # The sum of squares of each block's data.
     length: int  # Of a block.
-    variances: Float[Either, "B"]  # None if they are to be estimated.
+    variances: Float[np.ndarray, "B"] | None  # None if they are to be estimated.
 
     def weigh(self, blocks: _Blocks) -> tuple[float, np.ndarray]:
         """The negative log-likelihood, and each block's weight in it."""
@@ -230,7 +230,7 @@ def calibrate(
             if last_round or eq.method == study.method:
                 break
 
-    if is_simulated and isinstance(data.observed, _Targets):
+    if is_simulated and isinstance(data.observed, _Targets) and data.variances is not None:
         chance, _ = _simulated(eq, key, study, used_steps)
         data = data._replace(variances=data.variances + chance[data.observed.places] ** 2)
     _warn(data, blocks, converged, used)

@@ -79,7 +79,7 @@ def _knots(game: Game) -> tuple[Either, ...]:
     return game._targets.knots if game._targets else (np.zeros(1),) * game.size
 
 
-def array(game: Game, name: str) -> Either:
+def array(game: Game, name: str) -> Any:
     """A parameter's values. In a game without targets, those are zero."""
     if name in targets.NAMES and game._targets is None:
         return np.zeros(game.size)

@@ -1,15 +1,16 @@
 """A table of derivatives."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from mfgjax.foundations import batches, progress as bars
+from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import stack, take
 from mfgjax.foundations.devices import on_cpu
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
@@ -238,8 +239,8 @@ def _table(
     each = [still | {parameter.name: parameter.direction(game)} for parameter in chosen]
 
     # Nothing is waited for until all the directions are under way.
-    found, blocks = [], batches.positions(len(chosen), _ON_CPU if on_cpu() else _ELSEWHERE)
-    for block in np.minimum(blocks, len(chosen) - 1):
+    found, blocks = [], _blocks([parameter.value(game) == 0 for parameter in chosen])
+    for block in blocks:
         directions = stack([each[i] for i in block])
         sampler = study.sampler(key)
         found.append(slopes.sample(study, unlabelled(game), directions, points, sampler, steps))
@@ -247,7 +248,7 @@ def _table(
     found = jax.device_get(found)
 
     def column(i: int) -> _Column:
-        block, place = divmod(i, blocks.shape[1])
+        block, place = np.argwhere(blocks == i)[0]
         (samples, size, whole), *briefly = (
             _together(x, place) for x in zip(*found[block], strict=True)
         )
@@ -258,12 +259,22 @@ def _table(
         change, certain = _largest_change(*(x[2] for x in briefly))
         error = np.maximum(change, float(eq.error_estimate) * steepness)
         excess = stepping.excess(certain, slope.standard_error, slope_size)
-        return _Column(Estimate.of(samples, size), slope, error, excess)
+        return _Column(Estimate.of(samples, size), slope, error, np.asarray(excess))
 
     return jax.tree.map(lambda *each: np.stack(each, axis=1), *map(column, range(len(chosen))))
 
 
-def _together(parts: Sequence[slopes.Slopes], place: int) -> tuple[Samples, np.ndarray, Samples]:
+def _blocks(is_zero: list[bool]) -> Int[np.ndarray, "B P"]:
+    """The parameters' positions, dealt into equal blocks. Those that are zero go into different
+    ones, as each may start from its own side of a kink."""
+    count = max(math.ceil(len(is_zero) / (_ON_CPU if on_cpu() else _ELSEWHERE)), sum(is_zero))
+    order = np.argsort(np.logical_not(is_zero), stable=True)
+    return np.stack(
+        [np.resize(order[i::count], math.ceil(len(order) / count)) for i in range(count)]
+    )
+
+
+def _together(parts: Sequence[slopes.Slopes], place: int) -> tuple[Samples, Array, Samples]:
     """The samples of a whole request, their sizes, and their slopes in one direction."""
     each = [(x.samples, x.size, x.samples._replace(levels=x.levels[place])) for x in parts]
     return side_by_side(each)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.modules import with_fields
@@ -55,7 +55,9 @@ def _prepare(
 ) -> tuple[Any, Any]:
     def prepare(shifts: dict[str, Array]) -> tuple:
         eq = study.solve(named.moved(game, shifts), key, points)
-        eq = with_fields(eq, status=np.int32(Status.SOLVED))  # The caller has judged this game.
+        # The caller has judged the solve. What is left is whether the method allows these shifts.
+        status = jnp.where(study.method.admits(eq.game), Status.SOLVED.value, Status.FAILED.value)
+        eq = with_fields(eq, status=status)
         return part.prepare(eq, headcount.counts(eq._parameters, None), mesh)
 
     start = jax.tree.map(lambda x: _JUST_ABOVE_ZERO * x.sum(axis=0), directions)
@@ -73,7 +75,9 @@ class _Linearised(NamedTuple):
 @compiled("part", "mesh")
 def _samples(part: BuiltIn | Functions, mesh: Mesh, known: tuple, sums: list[tuple]) -> Slopes:
     arguments, tangents = ((known[i], [each[i] for each in sums]) for i in (0, 1))
-    (samples, size), (slopes, _) = _pushed(lambda *x: part.samples(*x, mesh), arguments, tangents)
+    (samples, size), (slopes, _) = _pushed(
+        functools.partial(part.samples, mesh=mesh), arguments, tangents
+    )
     return Slopes(samples, size, slopes.levels)
 
 

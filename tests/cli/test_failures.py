@@ -143,5 +143,8 @@ def test_a_slip_in_units_is_refused_unless_sizes_are_given(tmp_path, capsys, key
     assert all(part in message for part in ("horizon = 23400", "kappa reaches 5.4", "same units"))
     with pytest.raises(mfgjax.InputError, match="kappa reaches 1e"):
         mfgjax.sweep(load("market"), {"kappa": [1, 1e6]}, key=key)
-    slipped, given = load("market").replace(horizon=23400), mfgjax.LSMC().sized(load("market"), 0)
+    slipped, given = (
+        load("market").replace(horizon=23400),
+        mfgjax.LSMC().sized(load("market"), mfgjax.Pace(), 0),
+    )
     assert mfgjax.solve(slipped, method=given, throw=False).method == given

@@ -8,6 +8,7 @@ import pytest
 from games import load, opening_rates, same
 
 import mfgjax
+from mfgjax.game import leaves
 
 #: Of the sellers' opening rate on `market`, from central differences of a PDE solution.
 SLOPES = {
@@ -34,7 +35,7 @@ def gradient():
 
 def cheap(game):
     """A function of every leaf that a solve reads, for which nothing needs compiling."""
-    game = game.replace()
+    game = leaves.parameters(game.replace())
     parts = game.market, game.beliefs, game.agents, game.permanent_impact, game.horizon
     parts += game.true_permanent_impact, game.temporary_impact, game.priors
     rng = np.random.default_rng(0)

@@ -79,7 +79,7 @@ class TestStepsThatCrossAnEdgeOfTheLiquidity:
     def test_a_schedule_and_a_back_test(self, eq):
         planned = mfgjax.schedule(eq, 0, key=0, steps=3, paths=4).costs["truth"]
         prices = pd.Series(100.0, pd.date_range("2025-03-03 09:00", periods=4, freq="20min"))
-        traded = mfgjax.backtest(eq, 0, prices).shortfall
+        traded = mfgjax.backtest(eq, 0, prices, time_unit="hour").shortfall
         exact = dict.fromkeys(("plan", "vwap"), self.FOLLOWING)
         exact |= dict.fromkeys(("twap", "almgren-chriss"), self.CONSTANT)
         for name, cost in exact.items():

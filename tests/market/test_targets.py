@@ -254,12 +254,10 @@ def test_a_bad_target_is_refused(game, changes, cause):
         game.replace(**changes)
 
 
-def test_a_users_model_keeps_a_parameter_that_is_called_target():
+def test_a_users_model_cannot_have_a_parameter_that_is_called_target():
     class Aimed(mfgjax.RegimeOU):
         target: jax.Array
 
     model = Aimed(**load("market").market.parameters(), target=5.1)
-    game = mfgjax.Game(1.0, model, [mfgjax.Population("a", 1, 1e-4, 0, 1)]).replace(target=5.2)
-    assert game.target == game.market.target == 5.2 and game.final_target is None
-    chosen = parameters.one(game, "target")
-    assert parameters.moved(game, {"target": chosen.shift(game, 6)}).market.target == 6
+    with pytest.raises(mfgjax.InputError, match="target is a population's parameter"):
+        mfgjax.Game(1.0, model, [mfgjax.Population("a", 1, 1e-4, 0, 1)])

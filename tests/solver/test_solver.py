@@ -152,7 +152,9 @@ def test_evaluation_refuses_bad_times_and_warns_off_the_fitted_region(solved):
 @pytest.mark.parametrize("name", REFERENCE_GAMES)
 def test_float32(name, optimised):
     with jax.enable_x64(False):
-        eq = mfgjax.solve(load(name), method=mfgjax.LSMC().sized(load(name), 0), throw=False)
+        eq = mfgjax.solve(
+            load(name), method=mfgjax.LSMC().sized(load(name), load(name).pace, 0), throw=False
+        )
         assert eq.table.coefficients.dtype == np.float32
         assert reference_error(eq, name) <= 5e-3
         with pytest.warns(mfgjax.AccuracyWarning, match="float32"):

@@ -69,3 +69,9 @@ def test_calibration_steps_back_from_games_with_no_equilibrium(key):
     assert result.converged and result.value["horizon"] == pytest.approx(0.22, rel=1e-3)
     with pytest.warns(mfgjax.AccuracyWarning, match="did not converge in 1 iterations"):
         mfgjax.calibrate(start, ["horizon"], key=key, targets=targets, iterations=1)
+
+
+def test_an_exact_solve_has_no_slope_in_one_populations_belief(key):
+    with pytest.raises(mfgjax.SolverError, match="not finite"):
+        sizes = {"statistics": ["opening_rate"], "paths": 2, "steps": 4}
+        mfgjax.sensitivity(load("consensus"), ["priors[0,1]"], key=key, method="exact", **sizes)
