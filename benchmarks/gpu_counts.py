@@ -10,6 +10,7 @@ import collections
 import contextlib
 import functools
 import re
+import warnings
 from unittest import mock
 
 import jax
@@ -67,7 +68,7 @@ class Device:
         (device,) = topologies.get_topology_desc(
             platform="cuda", target_config=A100, topology="1x1x1"
         ).devices
-        self.place = jax.sharding.SingleDeviceSharding(device)
+        self.place = jax.NamedSharding(jax.sharding.Mesh([device], "gpu"), jax.P())
         self.total, self.pending, self.memory = collections.Counter(), [], 0
 
     def program(self, function, fixed, structure, leaves):
@@ -117,13 +118,14 @@ def counts():
                 mock.patch.object(owner, name, device.reading(getattr(owner, name)))
             )
         eq, chosen = mfgjax.solve(game), ["priors", "permanent_impact"]
+        usual = {"key": 0, "steps": 64}  # The default. Sums of ones must not refine it.
         calls = {
             "solve": lambda: mfgjax.solve(game),
-            "statistics": lambda: mfgjax.statistics(eq, key=0),
+            "statistics": lambda: mfgjax.statistics(eq, **usual),
             "simulate": lambda: mfgjax.simulate(eq, key=0),
-            "statistics, a million paths": lambda: mfgjax.statistics(eq, key=0, paths=MILLION),
+            "statistics, a million paths": lambda: mfgjax.statistics(eq, **usual, paths=MILLION),
             "sensitivity, a million paths": lambda: mfgjax.sensitivity(
-                game, chosen, key=0, paths=MILLION
+                game, chosen, **usual, paths=MILLION
             ),
         }
         for name, call in calls.items():
@@ -134,4 +136,5 @@ def counts():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", mfgjax.AccuracyWarning)
     print(as_text(from_rows(list(counts()))))

@@ -57,7 +57,7 @@ class Grid:
     @functools.cached_property
     def steps(self) -> tuple[Int[np.ndarray, "S"], Int[np.ndarray, "S"]]:
         """The first and last node of every step, for one stride after another."""
-        nodes = [np.arange(0, len(self.nodes), stride, np.int32) for stride in STRIDES]
+        nodes = [np.arange(0, len(self.nodes), stride, dtype=np.int32) for stride in STRIDES]
         return np.concatenate([n[:-1] for n in nodes]), np.concatenate([n[1:] for n in nodes])
 
     @functools.cached_property

@@ -1,5 +1,6 @@
 """Interpolation in time. Times in NumPy give weights in NumPy, which cost a program nothing."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from mfgjax.foundations.arrays import Either, floats, library
 
 WIDTH = 6  # The usual number of nodes.
-_DENSE = 512  # Up to this many nodes, a product with a known matrix is the quickest.
+_DENSE = 256  # Up to this many nodes, a product with a known matrix is the quickest.
 
 
 class Stencil(NamedTuple):
@@ -54,4 +55,5 @@ class Stencil(NamedTuple):
             matrix = np.zeros((len(self.nodes), len(values)))
             np.add.at(matrix, (np.arange(len(self.nodes))[:, None], self.nodes), self.weights)
             return jnp.tensordot(floats(matrix), values, 1)
-        return jnp.einsum("nw,nwij->nij", floats(self.weights), values[self.nodes])
+        terms = zip(floats(self.weights).T, self.nodes.T, strict=True)  # XLA fuses them all.
+        return functools.reduce(jnp.add, (x[:, None, None] * values[node] for x, node in terms))

@@ -18,7 +18,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
-from mfgjax.game import Game, rules, targets
+from mfgjax.game import Game, leaves, rules, targets
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES
 
 SIMPLEX = ("prior", "priors", "shares")
@@ -35,6 +35,9 @@ class Parameter:
     label: str = dataclasses.field(compare=False)
 
     def _base(self, game: Game) -> np.ndarray:
+        if self.name == "priors":  # In NumPy, so that the host does not wait for a device.
+            priors = np.asarray(leaves.beliefs(game).parameters()["prior"])
+            return priors / priors.sum(axis=1, keepdims=True)
         tied_impact = self.name == "permanent_impact" and not self.index
         return np.asarray(array(game, "true_permanent_impact" if tied_impact else self.name))
 

@@ -99,7 +99,7 @@ def test_another_kappa_compiles_nothing_or_only_the_last_stage(solved):
 
     at_once = mfgjax.solve(fast.game, method=fast.method)
     np.testing.assert_allclose(*(x.g1(0.1, game.state()) for x in (fast, at_once)), rtol=1e-7)
-    assert fast.error_estimate == pytest.approx(at_once.error_estimate, rel=1e-4)
+    np.testing.assert_allclose(fast.error_estimate, at_once.error_estimate, rtol=1e-4)
 
 
 @pytest.mark.parametrize("terms", [{}, {"max_rate": 400}])

@@ -58,12 +58,12 @@ def test_batching_across_time_changes_only_rounding(solved):
     "name", ["market", "bull-bear", "ticks", "gaussian", "three-players", "tracking", "signals"]
 )
 def test_no_loop_has_a_conditional_or_an_unknown_length(name, key):
-    """On a GPU, the host would wait at each. The platform's own branch is chosen beforehand."""
+    """On a GPU, the host would wait at each."""
 
     def waits(jaxpr, looping=False):
         for step in jaxpr.eqns:
-            kind, chosen = step.primitive.name, step.params.get("branches_platforms")
-            if kind == "while" or (kind == "cond" and looping and not chosen):
+            kind = step.primitive.name
+            if kind == "while" or (kind == "cond" and looping):
                 yield kind
             for inner in jaxprs_in_params(step.params):
                 yield from waits(inner, looping or kind == "scan")
@@ -85,7 +85,7 @@ def test_everything_lowers_for_cuda_without_host_callbacks(key):
             load("market")
         )
     text = program.mlir_module()
-    assert "_solve" in text and "_simulate" in text
+    assert "_solve" in text and "_batch" in text
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert calls and all(name.startswith(("cu", "Sharding")) for name in calls), calls
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
