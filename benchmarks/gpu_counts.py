@@ -71,7 +71,7 @@ class Device:
         self.place = jax.NamedSharding(jax.sharding.Mesh([device], "gpu"), jax.P())
         self.total, self.pending, self.memory = collections.Counter(), [], 0
 
-    def program(self, function, fixed, structure, leaves):
+    def program(self, function, options, fixed, structure, leaves):
         def flat(leaves):
             both = zip(fixed, jax.tree.unflatten(structure, leaves), strict=True)
             return function(*(y if x is None else x for x, y in both))

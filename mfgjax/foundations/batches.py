@@ -78,7 +78,7 @@ def in_parallel(call: Callable[[Any], T], jobs: Sequence) -> Iterator[T]:
         yield from pool.map(finished, jobs)
 
 
-@compiled("work", "plan")
+@compiled("work", "plan", on_paths=True)
 def _batch(work: Work[T], plan: Any, given: Any, job: Any) -> T:
     return work(plan, given, job)
 

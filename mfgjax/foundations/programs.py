@@ -27,9 +27,9 @@ C = TypeVar("C")
 R = TypeVar("R")
 Program = Callable[[list], Any]  # From the leaves of the arguments to the result.
 _LOCK = threading.RLock()
-_ON_CPU: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # A sixth faster, if there are such.
-if jax.__version__.startswith("0.10."):  # The last with XLA's older emitters, which compile sooner.
-    _ON_CPU["xla_cpu_use_fusion_emitters"] = False
+_WIDE = {"xla_cpu_prefer_vector_width": 512}  # A sixth faster, on a processor that has such.
+#: JAX 0.10 is the last with XLA's older emitters, which compile a third sooner.
+_SOONER = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 
 
 @jax.tree_util.register_static
@@ -42,13 +42,14 @@ class _Loaded:
 _loaded = jax.jit(lambda: _Loaded())
 
 
-def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def compiled(*static: str, on_paths: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` with the named arguments static, and no TF32 in float32 products. All arguments are
-    given by position."""
+    given by position. Work `on_paths` is worth a longer wait for the compiler."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         precise = jax.default_matmul_precision("highest")(function)
         usual = jax.jit(precise, static_argnames=static)
+        options = _WIDE if on_paths else _WIDE | _SOONER
         is_static = [name in static for name in inspect.signature(function).parameters]
 
         @functools.wraps(function)
@@ -61,7 +62,9 @@ def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             programs, key = _loaded().programs, (function, fixed, structure, *map(_kind, leaves))
             if key not in programs:
                 with _LOCK:
-                    programs[key] = programs.get(key) or _program(precise, fixed, structure, leaves)
+                    programs[key] = programs.get(key) or _program(
+                        precise, options, fixed, structure, leaves
+                    )
             return usual(*args) if (program := programs[key]) is None else program(leaves)
 
         return call  # pyright: ignore
@@ -94,7 +97,9 @@ def is_plain(arguments: Any) -> bool:
     return _is_alone() and not any(getattr(leaf, "committed", False) for leaf in leaves)
 
 
-def _program(function: Callable, fixed: tuple, structure: Any, leaves: list) -> Program | None:
+def _program(
+    function: Callable, options: dict, fixed: tuple, structure: Any, leaves: list
+) -> Program | None:
     """From the folder, or else compiled and, if it may be, kept. None if it needs `jit`."""
     if not is_plain(leaves):
         return None
@@ -116,7 +121,7 @@ def _program(function: Callable, fixed: tuple, structure: Any, leaves: list) -> 
 
     # What comes out of JAX's own cache cannot be stored again whole. A new name is never in there.
     flat.__name__ = f"{function.__name__}_{secrets.token_hex(8)}" if place else function.__name__
-    executable = jax.jit(flat).lower(leaves).compile(_ON_CPU if on_cpu() else None)
+    executable = jax.jit(flat).lower(leaves).compile(options if on_cpu() else None)
     if place and name:
         with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             packed = serialize_executable.serialize(executable)  # Not every backend can.

@@ -151,11 +151,9 @@ def solved(
 
     # Fast signals bring long grids of many lengths, which share all but the last of the stages.
     # Anywhere else, stages would only double a warm solve's time.
-    run, is_local = _at_once, isinstance(sized, LSMC) and not layout.devices
-    if is_local and method._may_grow(parameters) and not level and game.pace.signal > _USUAL_SIGNAL:
-        run = _in_stages
-    elif is_local:
-        points = points or drawn(parameters, game.pace, sized, words)
+    is_fast = isinstance(sized, LSMC) and game.pace.signal > _USUAL_SIGNAL
+    is_usual = method._may_grow(parameters) and not level and not layout.devices
+    run = _in_stages if is_fast and is_usual else _at_once
     found = run(parameters, points, words, admitted, tolerance, game.pace, sized, layout)
     fields = {"game": game, "_parameters": parameters, "method": sized, "tolerance": tolerance}
     return made(Equilibrium, fields | layout.released(found))
