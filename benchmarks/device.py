@@ -29,7 +29,7 @@ def _statistics_miss(limit):
     case = moment_games()[0]
     found = mfgjax.statistics(mfgjax.solve(case.game), key=0, names=list(case.value))
     return max(
-        np.max(np.abs(found.value[name] - exact))
+        np.max(np.abs(np.subtract(found.value[name], exact)))
         / np.max(found.standard_error[name] + found.step_error[name] + limit * np.abs(exact) / 5)
         for name, exact in case.value.items()
     )

@@ -131,15 +131,17 @@ def reference_error(eq, name):
 
 def to_the_bit(one, other):
     """For two programs that do the same sums. A GPU may do them in another order."""
-    if jax.default_backend() == "cpu":
+    one, other = np.asarray(one), np.asarray(other)
+    if jax.default_backend() == "cpu" or other.dtype.kind != "f":
         np.testing.assert_array_equal(one, other)
     else:
-        np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-9 * np.abs(other).max(initial=0))
+        size = np.abs(other[np.isfinite(other)]).max(initial=0)
+        np.testing.assert_allclose(one, other, rtol=0, atol=np.finfo(other.dtype).eps ** 0.5 * size)
 
 
 def same(one, other):
     assert jax.tree.structure(one) == jax.tree.structure(other)
-    jax.tree.map(np.testing.assert_array_equal, one, other)
+    jax.tree.map(to_the_bit, one, other)
 
 
 class Moments(NamedTuple):

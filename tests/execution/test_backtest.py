@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from desks import BUY, FILES, LUNCH, SHORT_DAY, bars, in_order, order, prices, with_prints
+from games import to_the_bit
 from hypothesis import given, settings, strategies as st
 
 import mfgjax
@@ -137,7 +138,7 @@ def test_fills_keep_to_a_share_of_the_volume_that_no_plan_has_seen():
     assert share.min() >= 0 and share.max() == pytest.approx(0.1)
     assert found.done["plan"][1] == pytest.approx(1 - found.inventory[1].iloc[-1] / 5e5)
     assert found.done["plan"][1] < 0.9 < found.done["plan"][0]
-    np.testing.assert_array_equal(found.inventory[1].iloc[:31], other.inventory[1].iloc[:31])
+    to_the_bit(found.inventory[1].iloc[:31], other.inventory[1].iloc[:31])
     with pytest.warns(mfgjax.AccuracyWarning, match="on a day of the expected volume"):
         assert traded(table, max_rate=order()[1]["max_rate"] / 2).done["plan"].max() < 0.9
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from games import to_the_bit
 from scipy.stats import ttest_1samp
 
 import mfgjax
@@ -180,7 +181,7 @@ def test_later_prices_change_no_earlier_trade(solved):
 
     series, cut = prices(3), 27 + 9
     usual, changed = held(series), held(series * np.where(np.arange(81) < cut, 1, 1.004))
-    np.testing.assert_array_equal(usual[:cut], changed[:cut])
+    to_the_bit(usual[:cut], changed[:cut])
     assert np.abs(usual - changed)[cut:54].max() > 1000
 
 

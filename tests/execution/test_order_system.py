@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from desks import BUY, LUNCH, SHORT_DAY, order
+from games import to_the_bit
 
 import mfgjax
 
@@ -45,7 +46,7 @@ def test_fills_count_on_either_side(live):
 def test_a_second_report_replaces_the_first(again, live):
     first = live.step(1.0, 100.0, inventory=350_000)
     second, alone = first.step(again, 100.01, 349_900), live.step(1.0, 100.01, 349_900)
-    jax.tree.map(np.testing.assert_array_equal, second.now, alone.now)
+    jax.tree.map(to_the_bit, second.now, alone.now)
     assert rate(second) == pytest.approx(-123_200, rel=0.01)
     assert first.step(again, 100.01).now.inventory[0] == 350_000
     with pytest.raises(mfgjax.InputError, match="rising"):
@@ -58,7 +59,7 @@ def test_a_first_tick_may_be_at_the_open(live, solved):
     assert ticked.step(0.5, 100.2).now.inventory[0] < 400_000
     plain = mfgjax.start_trading(solved("desk"), 180.0).step(0.0, 180.5).step(60.0, 180.4)
     direct = mfgjax.start_trading(solved("desk"), 180.5).step(60.0, 181.0).step(60.0, 180.4)
-    jax.tree.map(np.testing.assert_array_equal, plain.now, direct.now)
+    jax.tree.map(to_the_bit, plain.now, direct.now)
 
 
 def test_a_restart_gives_the_rate_of_a_trader_who_never_stopped(live):
@@ -85,9 +86,7 @@ def test_a_restart_gives_the_rate_of_a_trader_who_never_stopped(live):
     ids=repr,
 )
 def test_times_on_the_clock(time, live):
-    jax.tree.map(
-        np.testing.assert_array_equal, live.step(time, 100.0).now, live.step(1.5, 100.0).now
-    )
+    jax.tree.map(to_the_bit, live.step(time, 100.0).now, live.step(1.5, 100.0).now)
 
 
 def test_nothing_trades_before_the_open_or_in_a_break():

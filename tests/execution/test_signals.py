@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from games import to_the_bit
 from scipy.signal import lfilter
 
 import mfgjax
@@ -86,7 +87,7 @@ def test_a_later_signal_changes_no_earlier_trade(eq):
     usual, changed = map(traded, (table["alpha"], table["alpha"] - 0.3 * (table.index > moment)))
     assert usual.model == ("signal", "signal") and usual.start[0].date() == moment.date()
     before, after = (x.inventory[0].to_numpy() for x in (usual, changed))
-    np.testing.assert_array_equal(before[:31], after[:31])
+    to_the_bit(before[:31], after[:31])
     assert np.abs(before - after).max() > 1000 and abs(after[-1]) < 1e-6
 
 

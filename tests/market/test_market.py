@@ -172,8 +172,8 @@ def test_replay_retraces_a_simulation_and_never_looks_ahead(solved, paths):
     np.testing.assert_allclose(impacted.inventory, paths.inventory[0], atol=1e-8)
     with pytest.warns(mfgjax.AccuracyWarning, match="from t = 0.5 .* outside the region"):
         later = mfgjax.replay(eq, paths.time, price.at[200:].add(1.0))
-    np.testing.assert_array_equal(later.inventory[:200], result.inventory[:200])
-    np.testing.assert_array_equal(later.rate[:200], result.rate[:200])
+    to_the_bit(later.inventory[:200], result.inventory[:200])
+    to_the_bit(later.rate[:200], result.rate[:200])
 
     bought = np.diff(result.inventory, axis=0)
     cash = -np.sum((result.price[1:, None] + 1e-4 * bought * 400) * bought, axis=0)
