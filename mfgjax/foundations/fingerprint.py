@@ -8,7 +8,7 @@ import os
 import platform
 import re
 import sys
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +42,7 @@ def of(*parts: Any) -> str | None:
             _FLAGS_AT_IMPORT,
             sorted(item for item in os.environ.items() if re.match("XLA_(?!PYTHON)", item[0])),
         )
-    except _Foreign:
+    except (_Foreign, OSError, PackageNotFoundError):
         return None
     return hashlib.sha256(repr(everything).encode()).hexdigest()
 

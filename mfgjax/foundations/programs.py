@@ -23,8 +23,6 @@ from mfgjax.foundations.tracing import is_eager, is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
-C = TypeVar("C")
-R = TypeVar("R")
 Program = Callable[[list], Any]  # From the leaves of the arguments to the result.
 _LOCK = threading.RLock()
 _WIDE = {"xla_cpu_prefer_vector_width": 512}  # A sixth faster, on a processor that has such.
@@ -62,9 +60,8 @@ def compiled(*static: str, on_paths: bool = False) -> Callable[[Callable[P, T]],
             programs, key = _loaded().programs, (function, fixed, structure, *map(_kind, leaves))
             if key not in programs:
                 with _LOCK:
-                    programs[key] = programs.get(key) or _program(
-                        precise, options, fixed, structure, leaves
-                    )
+                    if key not in programs:
+                        programs[key] = _program(precise, options, fixed, structure, leaves)
             return usual(*args) if (program := programs[key]) is None else program(leaves)
 
         return call  # pyright: ignore
@@ -82,11 +79,8 @@ def _kind(leaf: Any) -> Any:
 
 def _is_alone() -> bool:
     """Not traced or being debugged, and with no mesh and no other processes."""
-    is_debugged = (
-        getattr(jax.config, "jax_disable_jit", False)
-        or jax.debug_nans.value
-        or jax.debug_infs.value
-    )
+    config: Any = jax.config
+    is_debugged = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
     has_others = not jax.sharding.get_abstract_mesh().empty or jax.process_count() > 1
     return is_eager() and not (is_debugged or has_others)
 

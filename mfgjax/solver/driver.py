@@ -192,13 +192,9 @@ def _solve(
     found = method.run(Problem(game, costs.untargeted or costs.flows, pace, key, layout), points)
     error, status = _verdict(found.error, found.pole_interval, costs.health, admitted, tolerance)
     fields = {"table": found.table, "error_estimate": error, "status": status}
+    fields |= {"_flows": costs.flows, "_distances": costs.distances}
     fields |= {"pole_interval": found.pole_interval, "key_data": on_device(words)}
-    fields |= {
-        "_flows": costs.flows,
-        "_distances": costs.distances,
-        "_regression": found.regression,
-    }
-    return layout.share(fields)
+    return layout.share(fields | {"_regression": found.regression})
 
 
 _in_stages = staged("pace", "method", "layout")(_solve)
