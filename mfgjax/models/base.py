@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
@@ -216,7 +216,7 @@ def normal_log_density(x: Array, mean: Array, std: Array) -> Array:
     return -0.5 * ((x - mean) / std) ** 2 - jnp.log(std) - 0.5 * math.log(2 * math.pi)
 
 
-def gaussian_nodes(mean: Float[Array, "*O"], std: Float[Array, "*O"], count: int) -> Nodes:
+def gaussian_nodes(mean: Float[ArrayLike, "*O"], std: Float[ArrayLike, "*O"], count: int) -> Nodes:
     """Gauss-Hermite `Model.nodes` for an observation that is close to normal: one number, or a
     vector of independent ones with these means and standard deviations.
 
