@@ -5,6 +5,7 @@ the shapes of its arguments, so that a later process neither traces nor compiles
 """
 
 import contextlib
+import copyreg
 import functools
 import inspect
 import pickle
@@ -28,6 +29,15 @@ _LOCK = threading.RLock()
 _WIDE = {"xla_cpu_prefer_vector_width": 512}  # A sixth faster, on a processor that has such.
 #: JAX 0.10 is the last with XLA's older emitters, which compile a third sooner.
 _SOONER = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+
+
+def _automatic_layout() -> Any:
+    return getattr(jax.typeof(0.0), "layout", None)
+
+
+# JAX 0.12.2 knows it by identity. A pickled copy would spoil the type of all that a program gives.
+if _automatic_layout() is not None:
+    copyreg.pickle(type(_automatic_layout()), lambda _: (_automatic_layout, ()))
 
 
 @jax.tree_util.register_static

@@ -87,7 +87,7 @@ def test_another_kappa_compiles_nothing_or_only_the_last_stage(solved):
     def solve(kappa):
         return mfgjax.solve(game.replace(kappa=kappa).repaced())
 
-    fast = solve(16.0)
+    _, fast = solve(5.4), solve(16.0)
     with compilations() as names:
         for kappa in (5.0, 6.0, 17.0):
             solve(kappa)

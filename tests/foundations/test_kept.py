@@ -119,6 +119,13 @@ def test_a_full_or_read_only_folder_costs_only_time(folder, monkeypatch, where, 
     assert not list(folder.iterdir())
 
 
+def test_what_a_loaded_program_gives_has_the_usual_type(folder):
+    game = mfgjax.load("market")
+    for _ in range(2):
+        _loaded().programs.clear()
+        assert jax.typeof(game.priors) == jax.typeof(np.ones((2, 2)))
+
+
 def test_keeping_can_be_off_or_have_no_home(folder, monkeypatch):
     folder.touch()
     assert kept.folder() is None
