@@ -145,14 +145,15 @@ def solved(
     """One attempt. If the method's `points` are given, they are not drawn again."""
     parameters, admitted = editing.reviewed(leaves.parameters(game)), method.admits(game)
     game = with_fields(game, _keeps_zeros=parameters._keeps_zeros)
-    if method._may_grow(parameters):
+    may_grow = method._may_grow(parameters)
+    if may_grow:
         check_units(parameters)
     sized = _sized(parameters, game.pace, method, level, layout)
 
     # Fast signals bring long grids of many lengths, which share all but the last of the stages.
     # Anywhere else, stages would only double a warm solve's time.
     is_fast = isinstance(sized, LSMC) and game.pace.signal > _USUAL_SIGNAL
-    is_usual = method._may_grow(parameters) and not level and not layout.devices
+    is_usual = may_grow and not level and not layout.devices
     run = _in_stages if is_fast and is_usual else _at_once
     found = run(parameters, points, words, admitted, tolerance, game.pace, sized, layout)
     fields = {"game": game, "_parameters": parameters, "method": sized, "tolerance": tolerance}
