@@ -186,9 +186,10 @@ def _with_deviators(game: Parameters, status: Array, counts: Array) -> tuple[Flo
     agents = jnp.sum(counts)
     bounded = agent.is_bounded(game, agents)
     system = traders.with_deviators(game, agents, bounded)
+    untargeted = Flows.of(system)
     return (
-        Flows.of(system),
-        Flows.of(traders.with_targets(game, system)),
+        untargeted,
+        untargeted if game._targets is None else Flows.of(traders.with_targets(game, system)),
         _Known(
             validity=validity(status),
             counts=counts,
