@@ -21,6 +21,16 @@ def test_algorithm_1_on_consensus(optimised):
     assert interior_error("consensus", mfgjax.Algorithm1(paths=10_000, steps=1200)) < 0.025
 
 
+def test_algorithm_1_is_finite_on_every_key(optimised):
+    """At its first step all paths coincide."""
+    *states, exact = reference_states("consensus")
+    method = mfgjax.Algorithm1(paths=1000, steps=400)
+    for key in range(12):
+        eq = mfgjax.solve(load("consensus"), key=key, method=method, throw=False)
+        found = np.asarray(g1_at(eq, *states))
+        assert np.isfinite(found).all() and relative_error(found[1:-1], exact[1:-1]) < 0.3
+
+
 def test_the_per_measure_variant_converges_on_market(optimised):
     options = {"per_measure": True, "randomise": True, "basis": "hermite", "degree": 2}
     coarse = interior_error("market", mfgjax.Algorithm1(paths=400, steps=50, **options))

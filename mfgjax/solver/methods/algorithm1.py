@@ -131,12 +131,17 @@ def _forward(
 
 
 def _project(values: Float[Array, "N M"], targets: Float[Array, "N R"], guess: Array) -> Array:
-    """Least squares, with a ridge that pulls towards the guess where the paths coincide."""
-    norms = jnp.sqrt(jnp.mean(values**2, axis=0) + _FLOOR)
+    """Least squares on a basis that starts with a constant. Where the paths coincide, a ridge pulls
+    the rest towards the guess. They are centred first, or rounding would swamp their spread."""
     weights = jnp.full(len(values), 1 / len(values))
-    whitened = Whitened.of(values / norms, weights)
-    change = whitened.regress(values / norms, weights, targets - values @ guess.T)
-    return guess + change @ whitened.combinations / norms
+    missed = targets - values @ guess.T
+    means = weights @ values[:, 1:]
+    centred = values[:, 1:] - means
+    norms = jnp.sqrt(weights @ values[:, 1:] ** 2 + _FLOOR)
+    whitened = Whitened.of(centred / norms, weights)
+    slopes = whitened.regress(centred / norms, weights, missed - weights @ missed)
+    slopes = slopes @ whitened.combinations / norms
+    return guess + jnp.column_stack([weights @ missed - slopes @ means, slopes])
 
 
 def _backward(
