@@ -5,6 +5,7 @@ from there.
 """
 
 import argparse
+import contextlib
 from typing import Any
 
 from mfgjax.cli import options as shared, runtime
@@ -56,18 +57,20 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     grid = dict(map(_axis, options.vary))
     if len(grid) < len(options.vary):
         raise InputError("--vary names the same parameter twice")
-    result = sweep(
-        job.scenario.game,
-        grid,
-        key=job.key,
-        statistics=options.statistic or NAMES,
-        batch=options.batch,
-        devices=job.devices,
-        progress=output.leads,
-        _journal=output.folder and Journal(output.folder / "sweep.jsonl", output.leads),
-        **job.sizes,
-        **job.solver,
-    )
+    journal = output.folder and Journal(output.folder / "sweep.jsonl", output.leads)
+    with journal.held() if journal else contextlib.nullcontext():
+        result = sweep(
+            job.scenario.game,
+            grid,
+            key=job.key,
+            statistics=options.statistic or NAMES,
+            batch=options.batch,
+            devices=job.devices,
+            progress=output.leads,
+            _journal=journal,
+            **job.sizes,
+            **job.solver,
+        )
     table = result.columns()
     output.result({"rows": records(table)}, *result._summary())
     output.csv("sweep.csv", table)

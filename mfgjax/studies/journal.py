@@ -1,5 +1,6 @@
 """A sweep's finished rows, as JSON lines that survive a kill. docs/formats.md has the layout."""
 
+import contextlib
 import json
 import math
 import os
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 
 from mfgjax.foundations.errors import InputError
@@ -33,6 +35,27 @@ class Journal:
         self.path, self.writes = path, writes
         self.start = ""  # What the file must hold before a row is added to it.
         self.checksum = 0  # Of all lines so far.
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator["Journal"]:
+        """For one sweep at a time. The system frees the lock of a process that dies."""
+        with contextlib.ExitStack() as stack:
+            try:
+                if self.writes:
+                    stack.enter_context(filelock.FileLock(self._lock_path(), blocking=False))
+            except filelock.Timeout:
+                raise InputError(
+                    f"another sweep is writing {self.path}: wait for it to end, or choose another "
+                    "--out"
+                ) from None
+            except OSError as error:
+                raise InputError(f"cannot write {self.path}: {error.strerror}") from None
+            yield self
+
+    def _lock_path(self) -> Path:
+        """Beside the file itself, wherever a link may lead."""
+        target = self.path.resolve()
+        return target.with_name(f".{target.name}.lock")
 
     def restore(self, sweep: dict[str, Any], compute: Callable[[int], Row]) -> list[Row]:
         """The rows that it holds of this sweep. A journal of version 1 does not state its own, so

@@ -12,6 +12,7 @@ from games import REFERENCE
 import mfgjax
 from mfgjax.cli import COMMANDS, main
 from mfgjax.foundations.tables import measured
+from mfgjax.studies.journal import Journal
 
 SMALL = "--paths", "200", "--steps", "80"
 
@@ -163,6 +164,14 @@ def test_sweep_resumes_and_agrees_with_sensitivity(command, tmp_path, capsys):
     journal.unlink()
     from_certainty = command("sweep", "certain.toml", *sweep[2:])["rows"]
     assert from_certainty[0]["volume"] == pytest.approx(rows[0]["volume"])
+
+
+def test_a_second_sweep_in_one_folder_says_why_it_cannot_run(tmp_path, capsys):
+    (journal := tmp_path / "sweep.jsonl").write_text("the first one's")
+    with Journal(journal, True).held():
+        assert main(["sweep", "market", "--vary", "kappa=4,5", "--out", str(tmp_path)]) == 2
+    assert "another sweep is writing" in capsys.readouterr().err
+    assert journal.read_text() == "the first one's"
 
 
 def test_calibrate_to_targets(command):
