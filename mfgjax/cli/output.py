@@ -34,7 +34,7 @@ def stage(name: str) -> Iterator[None]:
     """Work that cannot be counted. A terminal shows its time so far, and a log gets one line."""
     if not sys.stderr.isatty():
         say(f"{name} ...")
-    with progress.bar(name, None, shown=sys.stderr.isatty(), form="{desc} ... {elapsed}"):
+    with progress.bar(name, None, shown=sys.stderr.isatty(), form=progress.CLOCK):
         yield
 
 

@@ -52,7 +52,7 @@ def backtest(
     exponent: float = 1.0,
     delay: float | None = None,
     fit_days: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     signal: Any = None,
     volume: Any = None,
     expected_volume: float | None = None,
@@ -76,7 +76,7 @@ def backtest(
         delay: The trading time from the open to the order's start, in place of the scenario's.
         fit_days: Fit the price model to this many days, trade on it for as many again, and
             repeat. By default the game's own model is used, which must not come from these days.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
         signal: As in `replay`. With `fit_days`, the model that is fitted is an `ObservedSignal`.
         volume: The shares that traded at each price, as from `read_volume`. No fill exceeds it, and
             no plan sees it.

@@ -39,7 +39,7 @@ def fit(
     time_unit: str = "hour",
     longest_step: float | None = None,
     starts: int = 8,
-    progress: bool = False,
+    progress: bool | None = None,
     signal: Any = None,
     clock: Clock | None = None,
 ) -> Fit:
@@ -56,7 +56,7 @@ def fit(
             and the filter restarts. For a time index the default is ten median steps, and at
             least 30 minutes.
         starts: How many starting points to try.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
         signal: As in `replay`. `model`, `regimes` and `starts` then play no part.
         clock: The market's hours, for a time index. Other prices are left out, and each night and
             each break divides two sessions.
@@ -94,7 +94,7 @@ def fit(
 
 
 def _fit_regimes(
-    prices: pd.Series, timeline: Timeline, shape: Shape, starts: int, progress: bool
+    prices: pd.Series, timeline: Timeline, shape: Shape, starts: int, progress: bool | None
 ) -> Fit:
     sample = Sample.of(timeline, prices.to_numpy(), shape)
     single, best = search(sample, shape, starts, progress)

@@ -124,7 +124,7 @@ class Peak(NamedTuple):
     log_likelihood: float
 
 
-def search(sample: Sample, shape: Shape, starts: int, progress: bool) -> tuple[Peak, Peak]:
+def search(sample: Sample, shape: Shape, starts: int, progress: bool | None) -> tuple[Peak, Peak]:
     """The best fit with every regime alike, and the best of all."""
     series, count = sample.series, len(sample.h)
 

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
+from tqdm import tqdm
 
 from mfgjax.foundations import progress
 from mfgjax.foundations.arrays import take
@@ -95,16 +96,18 @@ def summed(
     layout: Layout,
     given: Any,
     jobs: Int[np.ndarray, "U B J"],
-    label: str | None = None,
+    bar: tqdm | None = None,
 ) -> list[T]:
-    """For each of U lists of jobs, the sum of their results. With a `label` there is a bar."""
+    """For each of U lists of jobs, the sum of their results. A `bar` counts the jobs."""
     if not is_eager():
         return _scanned_sums(work, plan, given, jobs)
     add = _on_host_added if uses_threads(given, layout) else _added
     results, sums = each(work, plan, layout, given, [job for some in jobs for job in some]), []
-    with progress.bar(label or "", math.prod(jobs.shape[:2]), bool(label)) as bar:
-        for i, result in enumerate(results):
-            sums.append(add(sums.pop(), result) if i % jobs.shape[1] else result)
+    if bar is not None:
+        progress.restart(bar, math.prod(jobs.shape[:2]))
+    for i, result in enumerate(results):
+        sums.append(add(sums.pop(), result) if i % jobs.shape[1] else result)
+        if bar is not None:
             bar.update()
     return sums
 

@@ -15,7 +15,7 @@ def reproduce(
     key: Array | int,
     paths: int = 10_000,
     steps: int = 3_600,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> MethodErrors | MarketPath | Trends:
     """Run one of the paper's experiments. Pass the result to `print`, `to_frame` or `plot`.
 
@@ -25,7 +25,7 @@ def reproduce(
         key: Seeds the solver and the paths.
         paths: For 1 and 3. The default is the paper's.
         steps: Of Algorithm 1, for 1. The default is the paper's.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
 
     Returns:
         `MethodErrors` for 1, a `MarketPath` for 2, and `Trends` for 3.
@@ -41,9 +41,10 @@ def reproduce(
     """
     number, key = checks.count("experiment", experiment, 1, 3), random_key(key)
     gaps = experiments.GAPS
-    with bars.bar(f"experiment {number}", len(gaps) if number == 3 else 1, progress) as bar:
+    stages = experiments.STAGES, 1, len(gaps)
+    with bars.bar(f"experiment {number}", stages[number - 1], progress) as bar:
         if number == 1:
-            return experiments.lsmc_errors(load("consensus"), key, paths, steps)
+            return experiments.lsmc_errors(load("consensus"), key, paths, steps, bar.update)
         if number == 2:
             return experiments.market_path(load("market"), key)
         return experiments.disagreement_trends(load("disagreement"), key, paths, gaps, bar.update)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from mfgjax.foundations import progress as bars
 from mfgjax.foundations.arrays import Scalar, epsilon, library, where
 from mfgjax.foundations.errors import SolverError
 from mfgjax.foundations.modules import Module
@@ -106,7 +107,7 @@ def nash_gap(
     agents: int | None = None,
     paths: int = 2000,
     steps: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> NashGap:
     """The gain from the best deviation, while all other agents keep the equilibrium strategy.
 
@@ -121,7 +122,7 @@ def nash_gap(
             and a finite game allows no other.
         paths: Under each belief, as in `statistics`.
         steps: As in `statistics`.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
 
     Returns:
         A `NashGap`, with an entry for each population.
@@ -141,7 +142,7 @@ def nash_gap(
     game = eq._parameters
     counts = headcount.counts(game, agents)
     counts = game.agents if counts is None else counts
-    sampler = Sampler.of(key, paths, label="best responses" if progress else None)
+    sampler = Sampler.of(key, paths)
     untargeted, flows, known = _with_deviators(game, eq.status, counts)
     solution = eq._solution._replace(flows=flows, table=table_for(eq, untargeted))
 
@@ -152,7 +153,9 @@ def nash_gap(
         sums = sampler.summed(deviator.simulate, (market, counts), sampling, range(game.size))
         return _estimate(known, sums, mesh)
 
-    result, status = stepping.judged(eq, steps, stepping.graded_count(eq.game), run)
+    with bars.bar("best responses", None, progress) as bar:
+        sampler = sampler._replace(bar=bar)
+        result, status = stepping.judged(eq, steps, stepping.graded_count(eq.game), run)
     if (gap := concrete(result.gap)) is not None and np.isnan(gap).any():
         raise SolverError("the best response is not finite: use more steps, or float64")
     result = jax.device_put(result)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from tqdm import tqdm
 
 from mfgjax.foundations import batches, checks, memory
 from mfgjax.foundations.devices import Layout, on_cpu
@@ -59,14 +60,14 @@ class Sampler(NamedTuple):
     key: Array
     paths: int
     layout: Layout = Layout()
-    label: str | None = None  # With one there is a progress bar, unless the call is traced.
+    bar: tqdm | None = None  # It counts the batches, unless the call is traced.
     brief: bool = False  # Whether to stop after one batch.
 
     @staticmethod
-    def of(key: Any, paths: Any, devices: Any = None, label: str | None = None) -> "Sampler":
+    def of(key: Any, paths: Any, devices: Any = None, bar: tqdm | None = None) -> "Sampler":
         """From a user's arguments."""
         paths = checks.count("paths", paths, 2)
-        return Sampler(random_key(key), paths, Layout.of(devices), label)
+        return Sampler(random_key(key), paths, Layout.of(devices), bar)
 
     def sampling(self, mesh: Mesh, numbers: int, large: bool = False) -> Sampling:
         """For a simulation that holds so many `numbers` for each path and visit."""
@@ -87,4 +88,4 @@ class Sampler(NamedTuple):
         numbers = range(1 if self.brief else sampling.net.batches)
         jobs = np.array([[(measure, i) for i in numbers] for measure in measures], np.int32)
         plan = simulate, sampling
-        return batches.summed(_run, plan, self.layout, (given, self.key), jobs, self.label)
+        return batches.summed(_run, plan, self.layout, (given, self.key), jobs, self.bar)

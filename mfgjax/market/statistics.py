@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, progress as bars
 from mfgjax.foundations.arrays import A, Either, library
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError, SolverError
@@ -88,9 +88,9 @@ def statistics(
     names: Sequence[str] = NAMES,
     devices: Sequence[Any] | None = None,
     functions: Mapping[str, Function] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Statistics:
-    """Simulate and summarise, without storing paths. Derivatives are unbiased for every model.
+    """Simulate and summarise, without storing paths.
 
     Args:
         eq: The equilibrium.
@@ -104,7 +104,8 @@ def statistics(
         functions: Further statistics, by name: the mean under the truth of a JAX function of one
             path of `Paths`. It gives one number, or one for each population. It is called on
             paths of several numbers of equal steps, so it must read times from `path.time`.
-        progress: Show a bar on standard error.
+            If it jumps as the path moves, its derivative here is NaN: `sensitivity` gives it.
+        progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
 
     Returns:
         `Statistics`. If the steps are too long, there is an `AccuracyWarning`.
@@ -120,10 +121,11 @@ def statistics(
         >>> round(float(found.value["price_std"]), 2)
         0.05
     """
-    with Layout.of(devices).holding((eq, key)) as (eq, key):
+    shown = bars.bar("statistics", None, progress)
+    with shown as bar, Layout.of(devices).holding((eq, key)) as (eq, key):
         eq = ready(eq)
         request = Request.of(eq.game, names, functions)
-        sampler = Sampler.of(key, paths, devices, "statistics" if progress else None)
+        sampler = Sampler.of(key, paths, devices, bar)
         counts = headcount.counts(eq._parameters, agents)
 
         def run(steps: int) -> tuple[Estimate, dict[str, Array]]:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, progress
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.errors import AccuracyWarning
 from mfgjax.foundations.programs import compiled_if_traced
@@ -84,7 +84,8 @@ def judged(
     """
     used = usual if steps is None else checks.count("steps", steps)
     while True:
-        result, excesses = run(used)
+        with progress.clock("simulating"):
+            result, excesses = run(used)
         known = ((concrete(excess), name) for name, excess in excesses.items())
         worst, name = max((0.0 if x is None else float(x.max()), name) for x, name in known)
         if worst <= 1:

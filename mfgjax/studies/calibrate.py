@@ -160,7 +160,7 @@ def calibrate(
     steps: int | None = None,
     method: Method | str | None = None,
     iterations: int = 60,
-    progress: bool = False,
+    progress: bool | None = None,
     signal: Any = None,
 ) -> Calibration:
     """Fit parameters by least squares, starting from their values in `game`.
@@ -184,7 +184,7 @@ def calibrate(
         steps: Simulated steps in time, for targets.
         method: As in `solve`.
         iterations: The most to use.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
         signal: (T, S) or (paths, T, S), with the prices, if the model observes S signals.
 
     Returns:

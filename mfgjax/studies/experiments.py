@@ -23,6 +23,7 @@ from mfgjax.solver.methods import Algorithm1, Exact
 
 GAPS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.45)
 TRENDS = ("price_std", "price_impact", "trading_rate")
+STAGES = 4  # Of the first experiment.
 _GROUPS = 16
 _TREND_STEPS = 2048  # Four for each time scale of the third experiment's strong impact.
 
@@ -128,13 +129,18 @@ def g1_along(eq: Equilibrium, paths: Paths) -> Float[Array, "T P K"]:
     return jax.lax.map(at, (paths.time, states))
 
 
-def lsmc_errors(game: Game, key: Array, paths: int = 10_000, steps: int = 3_600) -> MethodErrors:
+def lsmc_errors(
+    game: Game, key: Array, paths: int, steps: int, done: Callable[[], object]
+) -> MethodErrors:
     """The first experiment: both solvers against the closed form, on a game of one belief."""
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # It is the subject.
         paper = solve(game, key=key, method=Algorithm1(paths, steps, degree=2))
+    done()
     solutions = {"Algorithm 1": paper, "default": solve(game, key=key)}
     states = simulate(solutions["default"], key=jax.random.fold_in(key, 1), paths=paths, steps=100)
+    done()
     exact = np.asarray(g1_along(solve(game, method=Exact()), states))[:-1]
+    done()
     errors = {name: np.asarray(g1_along(eq, states))[:-1] - exact for name, eq in solutions.items()}
     kept = np.arange(paths) % _GROUPS != np.arange(min(_GROUPS, paths))[:, None]
     size = (kept @ abs(exact)).swapaxes(0, 1)

@@ -125,7 +125,7 @@ def sensitivity(
     method: Method | str | None = None,
     tolerance: float | None = None,
     functions: Mapping[str, Function] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Sensitivity:
     """Differentiate `mfgjax.statistics` through the solve and the simulation.
 
@@ -173,7 +173,7 @@ def sensitivity(
         study, game = Study.of(eq, request, paths), eq.game
 
         def run(steps: int) -> tuple[_Column, dict[str, Array]]:
-            bar.reset()
+            bars.restart(bar, len(chosen))
             table = _table(eq, chosen, key, study, steps, bar.update)
             return table, {"statistics": table.value.excess, "derivatives": table.slope.excess}
 

@@ -97,7 +97,7 @@ def sweep(
     batch: int | None = None,
     devices: Sequence[Any] | None = None,
     functions: Mapping[str, Function] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     _journal: Journal | None = None,
 ) -> Sweep:
     """Solve and simulate at every point of a grid, compiled once, with common random numbers.
@@ -116,7 +116,7 @@ def sweep(
             as fit a quarter of its memory elsewhere.
         devices: Spread the points across these.
         functions: Further statistics, as in `statistics`.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
 
     Returns:
         A `Sweep`. A point that fails raises nothing: it has NaN and its status, and there is an
