@@ -19,10 +19,10 @@ from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled, staged
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import Table
-from mfgjax.foundations.tracing import concrete
+from mfgjax.foundations.tracing import concrete, is_traced
 from mfgjax.game import Game, Parameters
 from mfgjax.linear import Mesh, Transition
-from mfgjax.market import engine, noise, stepping
+from mfgjax.market import engine, noise, stepping, weights
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.engine import Measure
 from mfgjax.market.paths import Paths, averages, by_path, outcomes
@@ -160,7 +160,10 @@ class Simulation(NamedTuple):
 
         usual = stepping.count(game, None, multiple)
         paths, status = stepping.judged(self.eq, steps, usual, run, multiple)
-        return with_fields(paths, status=status)
+        weight = paths.weight
+        if game.market.discrete and is_traced(weight) and self.regimes is None:
+            weight = weights.balanced(weight, paths.time, paths.unimpacted_price, paths.drift)
+        return with_fields(paths, status=status, weight=weight)
 
     def averaged(self, steps: int | None) -> tuple[Paths, Table]:
         """The first batch of paths, and the `averages` of all, with a progress bar."""
