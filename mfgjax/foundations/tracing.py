@@ -37,29 +37,33 @@ def by_shape(function: Callable[..., T]) -> Callable[..., T]:
     return recall
 
 
-def branches_on(function: Callable[[Any, Any], Any], given: Any, shape: tuple[int, ...]) -> bool:
-    """Whether `function(given, x)` compares, rounds or bends anything that depends on x.
+def branches_on(
+    function: Callable[[Any, Any], Any], given: Any, x: Any, kinks: bool = True
+) -> bool:
+    """Whether `function(given, x)` compares or rounds anything that depends on x, or with `kinks`
+    bends it. Only the shapes in x count.
 
     Under `vmap`, whatever depends on x has an axis of a length that nothing else has.
     """
-    many = jax.ShapeDtypeStruct((_MARK, *shape), jax.numpy.result_type(float))
+    many = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((_MARK, *leaf.shape), leaf.dtype), x)
+    sought = _JUMPS | _KINKS if kinks else _JUMPS
     for equation in _equations(jax.make_jaxpr(jax.vmap(function, (None, 0)))(given, many)):
         for result in (variable.aval for variable in equation.outvars):
             if _MARK in getattr(result, "shape", ()):
                 is_real = jax.numpy.issubdtype(result.dtype, np.floating)
-                if not is_real or equation.primitive.name in _KINKS | _JUMPS:
+                if not is_real or equation.primitive.name in sought:
                     return True
     return False
 
 
-def reads_first(function: Callable, first: Any, *others: Any) -> bool:
-    """Whether a function's result is computed from its first argument."""
-    program = jax.make_jaxpr(function)(first, *others).jaxpr
-    reached = set(map(id, program.invars[: len(jax.tree.leaves(first))]))
-    for equation in program.eqns:
-        if reached.intersection(map(id, equation.invars)):
-            reached.update(map(id, equation.outvars))
-    return id(program.outvars[0]) in reached
+def leaves_read(function: Callable, *arguments: Any) -> list[bool]:
+    """For each leaf of the arguments, whether the function's result is computed from it."""
+    program = jax.make_jaxpr(function)(*arguments).jaxpr
+    needed = set(map(id, program.outvars))
+    for equation in reversed(program.eqns):
+        if needed.intersection(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+    return [id(variable) in needed for variable in program.invars]
 
 
 def _equations(program: Any) -> Iterator[Any]:

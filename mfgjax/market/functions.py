@@ -14,10 +14,10 @@ from mfgjax.foundations.arrays import library, take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled_if_traced
-from mfgjax.foundations.tracing import reads_first
+from mfgjax.foundations.tracing import branches_on, leaves_read
 from mfgjax.game import Game, Parameters
 from mfgjax.linear import Mesh
-from mfgjax.market import engine, noise
+from mfgjax.market import engine, jumps, noise
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.paths import BY_PATH, Paths, blank, by_path, single
 from mfgjax.market.prepared import Prepared, prepare
@@ -37,6 +37,8 @@ class Functions(NamedTuple):
     each: tuple[Function, ...] = ()
     per_population: tuple[str, ...] = ()
     populations: tuple[str, ...] = ()  # Their names, by which a function may look one up.
+    may_jump: tuple[bool, ...] = ()
+    is_forward: bool = False  # Whether they are differentiated only in forward mode.
 
     @staticmethod
     def of(game: Game, given: Mapping[str, Function] | None) -> "Functions":
@@ -53,17 +55,8 @@ class Functions(NamedTuple):
             each=tuple(map(_hashable, given.values())),
             per_population=tuple(name for name, shape in shapes.items() if shape),
             populations=game.names if given else (),
+            may_jump=tuple(_may_jump(x, blank(game, _TRIAL_STEPS)) for x in given.values()),
         )
-
-    def require_slopes(self, game: Game) -> None:
-        """Refuse a function that only jumps as the path moves, as its derivative would read 0."""
-        for name, function in zip(self.names, self.each, strict=True):
-            if _only_jumps(function, blank(game, _TRIAL_STEPS)):
-                raise InputError(
-                    f"function {name!r} changes only by jumps, so the paths give it no derivative: "
-                    "smooth it, for example with jax.nn.sigmoid in place of a comparison, or use "
-                    "sweep"
-                )
 
     def sampling(self, game: Parameters, steps: int, sampler: Sampler, copies: int = 1) -> Sampling:
         """On equal steps, as `simulate` takes them."""
@@ -91,18 +84,25 @@ class Functions(NamedTuple):
         for nodes, first in zip(mesh.levels, np.flatnonzero(mesh.visits == 0), strict=True):
             level = take(visits, slice(first, first + len(nodes)))
             times = market.timetable.times[nodes]
-            fields = by_path(market.game, measure, times, level, for_regimes[nodes])
-            values.append(self._on(with_fields(game, names=self.populations), times, fields))
+            shared = market.game, with_fields(game, names=self.populations), measure, times
+            own = level, for_regimes[nodes]
+            values.append(jnp.vstack([self._on(i, shared, own) for i in range(len(self.each))]))
         return batch.sums(jnp.stack(values), take(visits.weight, mesh.visits == mesh.steps))
 
-    def _on(
-        self, game: Game, times: Float[Array, "T"], fields: dict[str, Any]
-    ) -> Float[Array, "R N"]:
-        def on_one(fields: dict[str, Array]) -> Float[Array, "R"]:
-            path = single(game, times, fields)
-            return jnp.hstack([jnp.asarray(function(path), float) for function in self.each])
+    def _on(self, i: int, shared: tuple, own: tuple) -> Float[Array, "R N"]:
+        """One of the functions."""
 
-        return jax.vmap(on_one, -1, -1)(fields)
+        def on_paths(shared: tuple, own: tuple) -> Float[Array, "R N"]:
+            parameters, game, measure, times = shared
+
+            def on_one(fields: dict[str, Array]) -> Float[Array, "R"]:
+                return jnp.asarray(self.each[i](single(game, times, fields)), float).ravel()
+
+            return jax.vmap(on_one, -1, -1)(by_path(parameters, measure, times, *own))
+
+        if not self.may_jump[i]:
+            return on_paths(shared, own)
+        return (jumps.differenced if self.is_forward else jumps.refused)(on_paths, shared, own)
 
     def samples(
         self, known: None, sums: list[Sums], mesh: Mesh
@@ -124,18 +124,16 @@ def _hashable(function: Function) -> Function:
     return function
 
 
-def _only_jumps(function: Function, path: Paths) -> bool:
-    """Whether it reads the path, and yet no change in the path reaches its derivative."""
-    fields = {name: getattr(path, name) for name in BY_PATH if name != "regime"}
+def _may_jump(function: Function, path: Paths) -> bool:
+    """Whether it compares or rounds anything on the path, or reads the regime."""
 
-    def value(fields: dict[str, Array], path: Paths) -> Array:
+    def value(path: Paths, fields: dict[str, Any]) -> Array:
         return jnp.asarray(function(dataclasses.replace(path, **fields)), float)
 
-    def slope(changes: dict[str, Array], fields: dict[str, Array], path: Paths) -> Array:
-        return jax.jvp(lambda fields: value(fields, path), (fields,), (changes,))[1]
-
-    moving = fields | {"regime": path.regime}
-    return reads_first(value, moving, path) and not reads_first(slope, fields, fields, path)
+    fields = {name: getattr(path, name) for name in BY_PATH}
+    regime = {"regime": fields.pop("regime")}
+    reads_regime = path.regime is not None and leaves_read(value, path, regime)[-1]
+    return reads_regime or branches_on(value, path, fields, kinks=False)
 
 
 def _shape(game: Game, name: str, function: Function) -> tuple[int, ...]:

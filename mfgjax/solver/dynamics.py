@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import Scalar, floats, joined, take, where
+from mfgjax.foundations.arrays import Scalar, epsilon, floats, joined, take, where
 from mfgjax.foundations.kernels import largest, total
 from mfgjax.foundations.modules import with_fields
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tracing import branches_on, by_shape, frozen
-from mfgjax.game import Parameters, State
+from mfgjax.game import Pace, Parameters, State
 from mfgjax.models import quadrature
 from mfgjax.models.base import Linear, Memory, Model, Nodes, Observation
 
@@ -85,7 +86,26 @@ def is_smooth(game: Parameters) -> bool:
         model = game.market
         return model.sample(game.horizon, game.horizon, model.price, model.opening(), noise)
 
-    return not (game.market.discrete or branches_on(sample, game, (game.market.noise_size,)))
+    noise = jax.ShapeDtypeStruct((game.market.noise_size,), game.horizon.dtype)
+    return not (game.market.discrete or branches_on(sample, game, noise))
+
+
+def price_spread(game: Parameters, h: Scalar) -> Scalar:
+    """About the standard deviation of the price's true move over a time h from the opening."""
+    model = game.market
+
+    def move(noise: Noise) -> Scalar:
+        return model.move(model.sketch(jnp.zeros(()), h, model.price, model.opening(), noise))
+
+    moves = jax.vmap(move)(floats(np.eye(model.noise_size + 1, model.noise_size)))
+    return jnp.sqrt(total((moves[:-1] - moves[-1]) ** 2))
+
+
+@compiled("pace")
+def price_is_resolved(game: Parameters, pace: Pace) -> Bool[Array, ""]:
+    """Whether rounding leaves enough digits of the price's moves in the signal's lifetime."""
+    spread = price_spread(frozen(game), frozen(game.horizon) / pace.signal)
+    return (epsilon() * jnp.abs(game.market.price) <= _RESOLUTION * spread) | (spread == 0)
 
 
 def _sampled_nodes(game: Parameters, model: Model, given: tuple, count: int, noise: Noise) -> Nodes:

@@ -142,9 +142,8 @@ def sensitivity(
         steps: As in `statistics`.
         method: As in `solve`.
         tolerance: As in `solve`.
-        functions: Further statistics, as in `statistics`. Each must be continuous in the path:
-            a jump, such as an indicator's, adds nothing to a derivative.
-        progress: Show a bar on standard error.
+        functions: Further statistics, as in `statistics`. They may jump, as an indicator does.
+        progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
 
     Returns:
         A `Sensitivity`. If an error is too large, there is an `AccuracyWarning`.
@@ -167,7 +166,7 @@ def sensitivity(
     if {parameter.name for parameter in chosen} >= set(named.COUNTS):
         raise InputError("agents and shares are the same parameter: choose one")
     request = Request.of(game, statistics, functions)
-    request.functions.require_slopes(game)
+    request = dataclasses.replace(request, functions=request.functions._replace(is_forward=True))
     with bars.bar("derivatives", len(chosen), progress) as bar:
         eq = solve(named.freed(game, chosen), key=key, method=method, tolerance=tolerance)
         study, game = Study.of(eq, request, paths), eq.game

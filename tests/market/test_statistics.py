@@ -181,8 +181,6 @@ def test_functions_of_a_path_against_brownian_motion(key):
         ({"all": lambda path: path.price}, "one real number, or one for each population"),
         ({"typo": lambda path: path.prices.min()}, "'typo' .* no attribute 'prices'"),
         ({"numpy": lambda path: np.asarray(path.price).min()}, "use jax.numpy"),
-        ({"rises": lambda path: jnp.where(path.price.max() > 5.1, 1.0, 0.0)}, "only by jumps"),
-        ({"regime": lambda path: path.regime.mean()}, "only by jumps"),
     ],
 )
 def test_a_bad_function_is_refused(key, functions, message):
