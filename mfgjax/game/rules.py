@@ -83,7 +83,11 @@ def check(game: Fields) -> None:
 
 
 def admissible(game: Parameters) -> Bool[Array, ""]:
-    """The conditions without which traced values could give a finite answer that means nothing."""
-    positive = own_cost(game), game.horizon[None], game.resilience, game.liquidity
-    fine = jnp.all(jnp.concatenate(positive) > 0) & jnp.all(game.transient_impact >= 0)
-    return fine & jnp.all(is_whole(game.agents)) if game.players == FINITE else fine
+    """What is checked of known values, for those that were traced or that an optimiser moved."""
+    positive = own_cost(game), game.horizon, game.agents, game.resilience, game.liquidity
+    costs = game.temporary_impact, game.crowd_impact, game.transient_impact
+    non_negative = *costs, game.running_penalty, game.terminal_penalty, game.inventory_std
+    conditions = [x > 0 for x in positive] + [x >= 0 for x in non_negative]
+    conditions += game.market._conditions() + game.beliefs._conditions()
+    conditions += [is_whole(game.agents)] if game.players == FINITE else []
+    return jnp.all(jnp.concatenate([x.ravel() for x in conditions]))

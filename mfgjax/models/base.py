@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Scalar, floats
@@ -63,6 +63,9 @@ class Model(Printed, Module):
     discrete: ClassVar[bool] = False
     #: Whether the memory is signals that everyone sees, each of which decays on its own.
     _is_observed: ClassVar[bool] = False
+    #: Parameters that must be above zero, and those that must not be below it.
+    _positive: ClassVar[tuple[str, ...]] = ()
+    _non_negative: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def opening(self) -> Memory:
@@ -178,6 +181,16 @@ class Model(Printed, Module):
 
     def validate(self) -> None:
         """Raise `InputError` if a parameter is inadmissible."""
+        for name in self._positive:
+            checks.positive(name, getattr(self, name))
+        for name in self._non_negative:
+            checks.non_negative(name, getattr(self, name))
+
+    def _conditions(self) -> list[Bool[Array, "..."]]:
+        """What `validate` asks of values, for those that are traced. The parameters may have a
+        leading axis."""
+        positive = [getattr(self, name) > 0 for name in self._positive]
+        return positive + [getattr(self, name) >= 0 for name in self._non_negative]
 
     def validate_memory(self, name: str, memory: Float[Array, "K D"]) -> None:
         """Raise `InputError` if a user's state is inadmissible."""

@@ -38,6 +38,8 @@ class GaussianDrift(Model):
 
     name: ClassVar[str] = "gaussian-drift"
     affine_if_shared: ClassVar[tuple[str, ...] | None] = ()
+    _positive: ClassVar[tuple[str, ...]] = ("sigma",)
+    _non_negative: ClassVar[tuple[str, ...]] = ("kappa", "drift_sigma", "prior_std")
 
     def variance(self, t: Scalar) -> Scalar:
         """The solution of P' = drift_sigma^2 - 2 kappa P - P^2 / sigma^2."""
@@ -99,6 +101,4 @@ class GaussianDrift(Model):
     def validate(self) -> None:
         for name, value in self.parameters().items():
             checks.array(name, value, ())
-        checks.positive("sigma", self.sigma)
-        for name in ("kappa", "drift_sigma", "prior_std"):
-            checks.non_negative(name, getattr(self, name))
+        super().validate()

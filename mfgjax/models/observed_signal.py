@@ -45,6 +45,8 @@ class ObservedSignal(Model):
     common: ClassVar[tuple[str, ...]] = ("price", "sigma", "signal", "signal_sigma", "signal_mean")
     affine_if_shared: ClassVar[tuple[str, ...] | None] = ()
     _is_observed: ClassVar[bool] = True
+    _positive: ClassVar[tuple[str, ...]] = ("sigma", "signal_sigma")
+    _non_negative: ClassVar[tuple[str, ...]] = ("signal_decay",)
 
     @property
     def noise_size(self) -> int:  # pyright: ignore
@@ -118,6 +120,4 @@ class ObservedSignal(Model):
 
     def validate(self) -> None:
         checks.array("sigma", self.sigma, ())
-        checks.positive("sigma", self.sigma)
-        checks.positive("signal_sigma", self.signal_sigma)
-        checks.non_negative("signal_decay", self.signal_decay)
+        super().validate()

@@ -13,10 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, floats
+from mfgjax.foundations.arrays import Scalar, epsilon, floats, library
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import (
     applied,
@@ -42,7 +42,7 @@ from mfgjax.models.base import (
 )
 
 PerRegime = Float[Array, "J"]
-_SQUARINGS = 9
+_SQUARINGS, _ROUNDINGS = 9, 8
 _TOGETHER = 20  # Steps of a regime's draw.
 _LARGEST_EXPONENT = 60.0  # Only a regime of probability zero has more, and it must stay finite.
 _ROOT_FLOOR = 1e-6  # Keeps a root's slope finite. Saved equilibria depend on it.
@@ -89,6 +89,18 @@ class RegimeModel(Model):
         self, t: Scalar, h: Scalar, price: Scalar, weights: PerRegime, noise: Float[Array, "W"]
     ) -> Observation:
         """An observation, when the regime during the step has these probabilities."""
+
+    def _learning(self) -> Scalar:
+        """In a bundled model of two regimes, the variance that the log-odds gain in unit time."""
+        raise NotImplementedError
+
+    def _margins(self, horizon: Scalar) -> PerRegime:
+        """In such a model, about the least that each probability falls to. Switching holds it up,
+        and so does the horizon, which leaves only so long to learn."""
+        xp, learning = library(self), self._learning()
+        inflows = xp.stack([self.generator[1, 0], self.generator[0, 1]])
+        evidence = learning * horizon
+        return inflows / (learning + 1e-30) + xp.exp(-evidence / 2 - 2 * xp.sqrt(evidence)) / 4
 
     def rates(self) -> Float[Array, "J J"]:
         """The generator, with its diagonal set by the rest so that no change can unbalance it."""
@@ -244,6 +256,12 @@ class RegimeModel(Model):
                 )
         checks.probabilities("prior", self.prior)
         checks.generator("generator", self.generator)
+        super().validate()
+
+    def _conditions(self) -> list[Bool[Array, "..."]]:
+        """The sums are put right before use. Rounding may leave a probability just below zero."""
+        rates = (self.generator >= 0) | np.eye(self._regimes(), dtype=bool)
+        return [*super()._conditions(), rates, self.prior >= -_ROUNDINGS * epsilon()]
 
     def validate_memory(self, name: str, memory: Float[Array, "K D"]) -> None:
         checks.probabilities(name, memory)
@@ -265,6 +283,8 @@ class RegimeDiffusion(RegimeModel):
     """A regime model in which the change in price over a step is normal in each regime."""
 
     sigma: Scalar = eqx.field(converter=given)
+
+    _positive: ClassVar[tuple[str, ...]] = ("sigma",)
 
     @abc.abstractmethod
     def moments(self, t: Scalar, h: Scalar, price: Scalar) -> tuple[PerRegime, PerRegime]:
@@ -306,6 +326,10 @@ class RegimeDiffusion(RegimeModel):
         mean, std = self._nearest_normal(t, h, price, propagate(memory, self.half_step(h)))
         return mean + std * noise
 
+    def _learning(self) -> Scalar:
+        first, second = self.regime_drifts(0 * self.price, self.price)
+        return ((second - first) / self.sigma) ** 2
+
     def learning_pace(self, drifts: np.ndarray) -> float:
         """The rate at which prices tell apart the two most different regimes."""
         return float(np.ptp(drifts) / np.asarray(self.sigma)) ** 2 / 2
@@ -313,4 +337,3 @@ class RegimeDiffusion(RegimeModel):
     def validate(self) -> None:
         super().validate()
         checks.array("sigma", self.sigma, ())
-        checks.positive("sigma", self.sigma)

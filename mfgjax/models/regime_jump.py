@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.arrays import Scalar, library
 from mfgjax.models import draws
 from mfgjax.models.base import Linear, Memory, Nodes, Observation, given
 from mfgjax.models.regime import PerRegime, RegimeModel
@@ -42,6 +42,7 @@ class RegimeJump(RegimeModel):
     affine_if_shared: ClassVar[tuple[str, ...] | None] = ()
     noise_size: ClassVar[int] = 3
     discrete: ClassVar[bool] = True
+    _positive: ClassVar[tuple[str, ...]] = ("tick", "up", "down")
 
     def _intensities(self) -> Float[Array, "J 2"]:
         return jnp.stack([self.up, self.down], axis=-1)
@@ -84,6 +85,10 @@ class RegimeJump(RegimeModel):
     def linear(self, t: Scalar) -> Linear:
         return self._linear(jnp.zeros(()), self.regime_drifts(t, self.price))
 
+    def _learning(self) -> Scalar:
+        log = library(self).log
+        return sum(x.mean() * log(x[1] / x[0]) ** 2 for x in (self.up, self.down))  # pyright: ignore
+
     def pace(self) -> float:
         learning = 2 * sum(np.ptp(np.sqrt(np.asarray(x))) ** 2 for x in (self.up, self.down))
         return max(float(learning), self.switching_pace())
@@ -92,5 +97,3 @@ class RegimeJump(RegimeModel):
         super().validate()
         checks.array("up", self.up, self.prior.shape)
         checks.array("tick", self.tick, ())
-        for name in ("tick", "up", "down"):
-            checks.positive(name, getattr(self, name))

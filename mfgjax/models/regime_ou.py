@@ -23,6 +23,7 @@ class RegimeOU(RegimeDiffusion):
     name: ClassVar[str] = "regime-ou"
     per_regime: ClassVar[tuple[str, ...]] = ("levels",)
     affine_if_shared: ClassVar[tuple[str, ...] | None] = ("kappa",)
+    _non_negative: ClassVar[tuple[str, ...]] = ("kappa",)
 
     def regime_drifts(self, t: Scalar, price: Scalar) -> PerRegime:
         return self.kappa * (self.levels - price)
@@ -45,4 +46,3 @@ class RegimeOU(RegimeDiffusion):
         super().validate()
         checks.array("levels", self.levels, self.prior.shape)
         checks.array("kappa", self.kappa, ())
-        checks.non_negative("kappa", self.kappa)
