@@ -135,8 +135,11 @@ class Passes(NamedTuple):
     coarser: Coefficients
 
 
-def backward(coupling: Coupling, expectations: Expectations) -> Passes:
-    """All three passes, one after another in one scan."""
+def backward(
+    coupling: Coupling, expectations: Expectations, added: Coefficients | None = None
+) -> Passes:
+    """All three passes, one after another in one scan. What is `added` to the drift may change with
+    time."""
     system, weights, used = coupling.system, coupling.weights, expectations.used
     change = jax.vmap(system.by_costate)(expectations.change)
     drift = jax.vmap(system.signal)(expectations.drift)
@@ -145,13 +148,17 @@ def backward(coupling: Coupling, expectations: Expectations) -> Passes:
     # g1 = outer E[...] + outside, where the last term needs no later g1.
     expected_drift = next_drift + jnp.einsum("pym,pymn->pyn", next_drift, change)
     outside = product(weights.later, expected_drift[used]) + product(weights.now, drift[used])
+    starts, ends = coupling.grid.steps
+    next_drift = next_drift[used]
+    if added is not None:  # `later` is of second order in the step, so its expectation can go.
+        outside += product(weights.later + weights.now, added[starts])
+        next_drift += added[ends]
 
     # The scan carries E[...]. What lies between two of those is found beforehand, in one batch.
-    _, ends = coupling.grid.steps
     following = np.minimum(np.arange(len(used)) + 1, len(used) - 1)
     inner = jnp.where((ends < ends[-1])[:, None, None], weights.inner, 0)  # A pass starts from 0.
     mixing = product(inner, weights.outer[following])
-    source = product(inner, outside[following]) + product(weights.inner_drift, next_drift[used])
+    source = product(inner, outside[following]) + product(weights.inner_drift, next_drift)
 
     def step(later: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         mixing, source, own = given
