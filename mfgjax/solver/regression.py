@@ -8,12 +8,14 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import epsilon, single_precision
-from mfgjax.foundations.kernels import product
+from mfgjax.foundations.arrays import epsilon, floats, single_precision
+from mfgjax.foundations.kernels import inverse, product
 
 Square = Float[Array, "M M"]
 #: On the coefficients of a basis whose values are about 1, with weights that sum to 1.
 _RIDGE, _RIDGE_32 = 1e-15, 3e-9
+#: What is left of a function beside others counts only if its mean square is above this.
+_LEFT, _LEFT_32 = 1e-15, 1e-6
 #: The Gram matrix is right to this many rounding units for each basis function. With more points
 #: than the second number, errors that are all alike may add up further.
 _ROUNDING, _FEW = 8, 500
@@ -62,3 +64,29 @@ class Whitened(NamedTuple):
         weighted = values * weights[:, None]
         gram = weighted.T @ values + ridge * self.combinations @ self.combinations.T
         return (targets.T @ weighted) @ _inverse(gram)
+
+
+class Projection(NamedTuple):
+    """Least squares as one matrix, on points where the basis is known beforehand."""
+
+    matrix: Float[Array, "N M"]  # From values at the points to coefficients on the combinations.
+    combinations: Square  # As in `Whitened`.
+
+    @staticmethod
+    def of(
+        fixed: Float[np.ndarray, "N F"], more: Float[Array, "N K"], weights: Float[np.ndarray, "N"]
+    ) -> "Projection":
+        """For functions whose values are the same in every game, and then a few that differ."""
+        root = np.linalg.inv(np.linalg.cholesky((fixed.T * weights) @ fixed))
+        values, by_point = floats(fixed @ root.T), floats(weights[:, None])
+        within = more.T @ (by_point * values)
+        left, least = more - values @ within.T, _LEFT_32 if single_precision() else _LEFT
+        left -= values @ ((by_point * values).T @ left)  # Once more, for rounding.
+        scale = 1 / jnp.sqrt(jnp.sum(by_point * left**2, axis=0) + least)
+        left *= scale
+        gram = left.T @ (by_point * left) + jnp.diag(least * scale**2)
+        of_more = scale[:, None] * jnp.hstack([-within @ floats(root), np.eye(len(scale))])
+        return Projection(
+            by_point * jnp.hstack([values, left @ inverse(gram)]),
+            jnp.vstack([floats(np.pad(root, ((0, 0), (0, len(scale))))), of_more]),
+        )
