@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from scipy.linalg import expm
 
 from mfgjax.linear.mesh import Mesh
 from mfgjax.market.crowd import Strategy
-from mfgjax.models.regime import _ROOT_FLOOR
+from mfgjax.solver.chebyshev import _degrees
 
 
 class Market(NamedTuple):
@@ -34,16 +35,15 @@ class Market(NamedTuple):
     def g1(self, i, price, beliefs):
         """`beliefs` has the axes population, regime and path."""
         model, basis, at = self.game.market, self.basis, self.rows
-        beliefs_seen = (beliefs + basis.margin) / (1 + 2 * basis.margin)
-        roots = np.sqrt(np.sqrt(np.sqrt(beliefs_seen + _ROOT_FLOOR)))
-        curved = (roots[:, 1] - roots.mean(axis=1)).T
-        curved = ((curved - basis.curved_mean) / basis.curved_scale).T
-        linear = np.vstack([price - model.price, beliefs_seen[:, 1]]).T
-        linear = ((linear - basis.linear_mean) / basis.linear_scale).T
-        bumps = -2 * basis.centres.T @ curved
-        bumps += 1 + np.sum(basis.centres**2, axis=0)[:, None]
-        bumps += np.sum(curved**2, axis=0)
-        functions = np.vstack([np.ones_like(price), linear, 1 / bumps])
+        first, second = basis.margins.T[..., None]
+        low, high = np.log(second / (1 + first)), np.log((1 + second) / first)
+        odds = np.log((beliefs[:, 1] + second) / (beliefs[:, 0] + first))
+        one, other = chebvander((2 * odds - high - low) / (high - low), basis.degree).mT
+        i, j = _degrees(2, basis.degree).T
+        products, moved = one[i] * other[j], (price - model.price) / basis.price_scale
+        with_price = moved * products[: at.of_basis.shape[-1] - len(products) - 2]
+        parts = products[:1], with_price[:1], products[1:], with_price[1:], beliefs[:, 1]
+        functions = np.vstack(parts)
         drifts = model.kappa * (model.levels @ beliefs - price)
         return at.of_basis[i] @ functions + at.of_drift[i] @ drifts
 

@@ -11,33 +11,22 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, row, stack
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
-from mfgjax.foundations.tracing import concrete, frozen
+from mfgjax.foundations.tracing import frozen
 from mfgjax.game import rules
+from mfgjax.game.filters import reviewed
 from mfgjax.game.leaves import believed, following, settled
 from mfgjax.game.mandate import Mandate
 from mfgjax.game.pace import pace_of
-from mfgjax.game.parameters import Fields, G, P, Parameters, constant
+from mfgjax.game.parameters import Fields, G, constant
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, refuse_common
 from mfgjax.game.targets import NAMES, Targets
 from mfgjax.models.base import Model
 
 
-def keeps_zeros(game: Parameters) -> bool | None:
-    """Whether a belief may rule a regime out for good, or None if that depends on traced values."""
-    horizon = concrete(game.horizon)
-    return None if horizon is None else game.beliefs._keeps_zeros(float(horizon))
-
-
-def reviewed(game: P) -> P:
-    """The game with `_keeps_zeros` as its present values have it."""
-    now = keeps_zeros(game)
-    return game if now in (None, game._keeps_zeros) else with_fields(game, _keeps_zeros=now)
-
-
 def repaced(game: G) -> G:
     """`Game.repaced`."""
-    game = settled(game)
-    return with_fields(reviewed(game), pace=pace_of(game) or game.pace)
+    game = reviewed(settled(game))
+    return with_fields(game, pace=pace_of(game) or game.pace)
 
 
 def unlabelled(game: G) -> G:
@@ -83,14 +72,29 @@ def replace(game: G, changes: Mapping[str, Any]) -> G:
     for name in sorted(changes, key=lambda n: n == "priors" or n.startswith("believed_")):
         game = _with_parameter(game, name, changes[name])
     if set(changes) - {*vars(game), "shares", *NAMES}:
-        with checks.naming("market"):
-            game.market.validate()
-        beliefs = believed(game, game.market)
-        for k, name in enumerate(game.names):
-            with checks.naming(f"population {name!r}"):
-                row(beliefs, k).validate()
+        _check_models(game)
     rules.check(game)
+    game = reviewed(game, changes)
     return game if _form(game) == form else repaced(game)
+
+
+def _check_models(game: Fields) -> None:
+    with checks.naming("market"):
+        game.market.validate()
+    beliefs = believed(game, game.market)
+    for k, name in enumerate(game.names):
+        with checks.naming(f"population {name!r}"):
+            row(beliefs, k).validate()
+
+
+def fault(game: Fields) -> str | None:
+    """What makes a game of known values impossible, as an optimiser's step may have."""
+    names = "horizon", *PREFERENCES, "crowd_impact", *rules.LISTS
+    try:
+        _check_models(replace(game, {name: getattr(game, name) for name in names}))
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def _form(game: Fields) -> tuple:

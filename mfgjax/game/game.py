@@ -13,10 +13,10 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Figure, Part, Table, cell
-from mfgjax.game import editing, leaves, rules, targets
+from mfgjax.game import editing, filters, leaves, rules, targets
 from mfgjax.game.mandate import Mandate
 from mfgjax.game.pace import pace_of
-from mfgjax.game.parameters import Fields, Pace, PerPopulation, constant, openings
+from mfgjax.game.parameters import Fields, Filters, Pace, PerPopulation, constant, openings
 from mfgjax.game.population import PREFERENCES, Population, checked, names_of
 from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
@@ -106,8 +106,9 @@ class Game(Printed, Fields):
         restated = {key for population in populations for key in population.belief}
         self.affine_in_price = shared is not None and restated.isdisjoint(shared)
         rules.check(self)
+        self._filters = Filters()
+        self._filters = filters.reviewed(self, ["generator"])._filters
         self.pace = pace_of(self) or Pace()
-        self._keeps_zeros = bool(editing.keeps_zeros(self))
         self._mandate = Mandate()
 
     @property
@@ -181,15 +182,15 @@ class Game(Printed, Fields):
             InputError: A shape does not suit the game, or a belief is inadmissible.
         """
         price = checks.array("price", self.market.price if price is None else price)
-        filters = self.priors
-        one = filters.shape
+        memories = self.priors
+        one = memories.shape
         if signal is not None:
             beliefs = self._seen_by_all(signal, beliefs)
         if beliefs is not None:
-            filters = checks.rows("beliefs", beliefs, one)
-            self.market.validate_memory("beliefs", filters.reshape(-1, one[1]))
-        shape = checks.common_shape({"price": price.shape, "beliefs": filters.shape[:-2]})
-        return State(jnp.broadcast_to(price, shape), jnp.broadcast_to(filters, shape + one))
+            memories = checks.rows("beliefs", beliefs, one)
+            self.market.validate_memory("beliefs", memories.reshape(-1, one[1]))
+        shape = checks.common_shape({"price": price.shape, "beliefs": memories.shape[:-2]})
+        return State(jnp.broadcast_to(price, shape), jnp.broadcast_to(memories, shape + one))
 
     def _seen_by_all(self, signal: Any, beliefs: Any) -> Float[Array, "... K S"]:
         if beliefs is not None or not self.market._is_observed:

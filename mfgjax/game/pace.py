@@ -9,11 +9,14 @@ from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.programs import on_host
 from mfgjax.foundations.tracing import concrete, is_eager
-from mfgjax.game import rules
+from mfgjax.game import filters, rules
 from mfgjax.game.parameters import P, Pace, Parameters
 from mfgjax.models import BUNDLED
 
 LIMIT = 10_000  # On a rate times the horizon. Real scenarios stay under a few hundred.
+CERTAINTIES, _LENIENCE = (8, 256, 4096, 2**20), 1.3
+#: Beliefs that learn more in a horizon count as certain. Polynomials in them would be unstable.
+_MOST_LEARNING = 200
 _FASTEST = 2.0**40
 _SLACK = 1e-3  # In octaves: rounding must not lift a pace that is a power of two to the next.
 
@@ -32,6 +35,11 @@ def _cost(game: Parameters) -> np.ndarray:
     return np.asarray((game.temporary_impact + crowd_cost / 2) / game.liquidity.max())
 
 
+def _urgency(game: Parameters) -> float:
+    """An optimiser may have made a cost negative. The solve then says so."""
+    return np.sqrt(np.max(np.abs(game.running_penalty / _cost(game))))
+
+
 def check_units(given: Parameters) -> None:
     """Refuse a rate that is so fast for its horizon that their units probably differ.
 
@@ -46,8 +54,7 @@ def check_units(given: Parameters) -> None:
             rates[key] = max(np.abs(getattr(x, key)).max() for x in (game.market, game.beliefs))
     else:
         rates["the model's pace"] = game.market.pace()
-    urgency = np.sqrt(np.max(game.running_penalty / _cost(game)))
-    rates["sqrt(running_penalty / temporary_impact)"] = urgency
+    rates["sqrt(running_penalty / temporary_impact)"] = _urgency(game)
     fast = {name: x for name, x in sorted(rates.items()) if x * game.horizon > LIMIT}
     if fast:
         listed = ", ".join(f"{name} reaches {rate:.3g}" for name, rate in fast.items())
@@ -56,6 +63,16 @@ def check_units(given: Parameters) -> None:
             f"times the horizon may be at most {LIMIT:,}. Check that they are in the same units of "
             "time; if they are, give the solver's steps yourself, as in LSMC(steps=...) or [solver]"
         )
+
+
+def _certainty(game: Parameters, beliefs: list) -> float:
+    """One of the `CERTAINTIES`, which are few so that many games share a program."""
+    if not filters.are_few_and_switch(game):
+        return 0.0
+    if max(belief._learning() for belief in beliefs) * game.horizon > _MOST_LEARNING:
+        return CERTAINTIES[-1]
+    odds = 1 / min(belief._margins(game.horizon).min() for belief in beliefs)
+    return next((x for x in CERTAINTIES if odds <= _LENIENCE * x), CERTAINTIES[-1])
 
 
 def pace_of(given: Parameters) -> Pace | None:
@@ -67,8 +84,9 @@ def pace_of(given: Parameters) -> Pace | None:
     coupling = (game.permanent_impact + game.transient_impact.sum()) * shares / (2 * a[:, None])
     rates = (
         max(model.pace() for model in models),
-        np.sqrt(np.max(game.running_penalty / a)),
+        _urgency(game),
         np.max(np.abs(np.linalg.eigvals(coupling))) + np.max(game.resilience, initial=0),
     )
-    paces = np.clip([float(rate * game.horizon) for rate in rates], Pace(), _FASTEST)
+    paces = [*(float(rate * game.horizon) for rate in rates), _certainty(game, models[1:])]
+    paces = np.clip(paces, Pace(), _FASTEST)
     return Pace(*(2 ** math.ceil(math.log2(pace) - _SLACK) for pace in paces))

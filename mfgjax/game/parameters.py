@@ -28,6 +28,15 @@ class Pace(NamedTuple):
     signal: int = 8
     urgency: int = 16
     impact: int = 16
+    #: For two regimes that switch: about the longest odds that a belief reaches.
+    certainty: int = 8
+
+
+class Filters(NamedTuple):
+    """Where the filters can go, as far as a game's values were ever known. It is static."""
+
+    keeps_zeros: bool = False  # Whether a belief may rule a regime out for good.
+    on_a_line: bool | None = False  # As in `filters.are_on_a_line`. None if traced values decide.
 
 
 class Parameters(Module):
@@ -52,8 +61,7 @@ class Parameters(Module):
     _targets: Targets | None  # None if no population has one.
     players: str = eqx.field(static=True)
     affine_in_price: bool = eqx.field(static=True, repr=False)
-    #: Whether a belief may rule a regime out for good, as far as its values were ever known.
-    _keeps_zeros: bool = eqx.field(static=True, repr=False)
+    _filters: Filters = eqx.field(static=True, repr=False)
 
     @property
     def size(self) -> int:

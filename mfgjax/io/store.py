@@ -15,7 +15,7 @@ from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.files import PathLike
 from mfgjax.foundations.modules import with_fields
 from mfgjax.game import Game, Pace, rules
-from mfgjax.game.editing import reviewed
+from mfgjax.game.filters import reviewed
 from mfgjax.game.leaves import parameters, settled
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.game.targets import Targets
@@ -25,13 +25,17 @@ from mfgjax.linear.costs import costs_of
 from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import Equilibrium, dynamics, ready
 from mfgjax.solver.bases import Affine, Basis, Kernels, Polynomials, Signals
+from mfgjax.solver.chebyshev import Chebyshev
 from mfgjax.solver.expectations import Regression
+from mfgjax.solver.line import Line, LineOrOther
 from mfgjax.solver.methods import METHODS
 from mfgjax.solver.table import G1Table
 
 FORMAT, VERSION = "mfgjax-equilibrium", 4
 _BASES: dict[str, type[Basis]] = {
     "kernels": Kernels,
+    "chebyshev": Chebyshev,
+    "line": Line,
     "polynomials": Polynomials,
     "affine": Affine,
     "signals": Signals,
@@ -84,6 +88,10 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
         ready(eq)
     if not eq._is_single():
         raise InputError("a batch of equilibria cannot be saved: save them one at a time")
+    if isinstance(eq.table.basis, LineOrOther):
+        basis, used = eq.table.basis.chosen()
+        table = with_fields(eq.table, basis=basis, coefficients=eq.table.coefficients[..., used])
+        eq = with_fields(eq, table=table)
     header = np.array(json.dumps(_header(eq), default=int))
     write_arrays(path, {"header": header, **_arrays(eq)})
 

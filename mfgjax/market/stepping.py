@@ -21,7 +21,7 @@ from mfgjax.solver import Equilibrium, Status
 R = TypeVar("R")
 Named = dict[str, Array]
 MOST_DEFAULT_STEPS = 20_000
-_STEPS_FOR = Pace(signal=12, urgency=24, impact=4)  # In each of these time scales.
+_STEPS_FOR = Pace(signal=12, urgency=24, impact=4, certainty=0)  # In each of these time scales.
 _STEPS_PER_KNOT = 4  # Of a target, so that no wiggle in it can hide between steps.
 _NEGLIGIBLE = 3e-4  # Of a figure's size, however small its standard error is.
 _EXTRAPOLATION_SAVES = 6.5  # A factor in the steps.

@@ -4,7 +4,7 @@ import abc
 import functools
 import itertools
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar, epsilon, floats
-from mfgjax.foundations.modules import Module
+from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.tracing import by_shape
 from mfgjax.game import Parameters, State
 from mfgjax.models import ObservedSignal
@@ -29,6 +29,9 @@ FAMILIES = {
 }
 _FAR = 6.0  # Standard deviations from the mean of the fitted states.
 _LONELY = 0.5  # Standard deviations from the nearest of them, in each feature.
+#: The error at a state is about its leverage times the fit's. A state is unfamiliar, and then
+#: refused, if both its leverage and that error are above these. Few paths pass the first leverage.
+_UNFAMILIAR, _REFUSED = (15, 2e-3), (150, 5e-3)
 #: Features see each probability raised by a margin: this part of a belief's usual smallest, within
 #: these limits. With much less, they bend so sharply near zero that the slope of g1 there is noise.
 #: With much more, they cannot follow beliefs towards certainty.
@@ -40,9 +43,38 @@ class Basis(Module):
     def __call__(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M *N"]:
         """At one state, or at one with paths on its last axis."""
 
+    def combined(
+        self, coefficients: Float[Array, "Y M"], game: Parameters, t: Scalar, state: State
+    ) -> Float[Array, "Y *N"]:
+        return coefficients @ self(game, t, state)
+
+    def judged_by(self, combinations: Float[Array, "M M"], error: Scalar) -> Self:
+        """With what a fit on it says of the error at each state."""
+        return self
+
     def is_unfamiliar(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
         """Whether a state is far from all those on which g1 was fitted."""
         return jnp.asarray(False)
+
+    def is_unexpected(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
+        """That, or whether its price is far from any that the game leads to."""
+        return self.is_unfamiliar(game, t, state)
+
+    def is_refused(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
+        """Whether a state is so far from them that g1 has no value there."""
+        return jnp.asarray(False)
+
+
+class Regressed(Basis):
+    """One of the default method's."""
+
+    if TYPE_CHECKING:
+        #: About the price's standard deviation. It is a field or a property.
+        price_scale: Any = eqx.field(init=False)
+
+    def is_unexpected(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
+        is_far = jnp.abs(state.price - game.market.price) > _FAR * self.price_scale
+        return self.is_unfamiliar(game, t, state) | is_far
 
 
 def features(
@@ -78,7 +110,7 @@ def _standardise(values: Float[Array, "N F"]) -> tuple[Float[Array, "F"], Float[
     return mean, jnp.sqrt(jnp.where(variance > 1e-30, variance, 1.0))
 
 
-class Kernels(Basis):
+class Kernels(Regressed):
     """A constant, the linear features, the drifts, and bumps 1 / (1 + r^2) in the curved features.
 
     The bumps are centred on simulated states. Filters of one price lie close to a surface of low
@@ -90,12 +122,16 @@ class Kernels(Basis):
     curved_mean: Float[Array, "C"]
     curved_scale: Float[Array, "C"]
     centres: Float[Array, "C B"]
-    landmarks: Float[Array, "C N"]  # Curved features on the paths, to tell what was not fitted.
-    spreads: Float[Array, "C"]
     margin: Scalar
     #: From `faces`, for a model that can rule regimes out.
     ruled_out: faces.RuledOut | None = None
     tilts: Float[Array, "B 1+KD"] | None = None
+    #: Once there is a fit: `Whitened.combinations`, and its error.
+    combinations: Float[Array, "M M"] | None = None
+    error: Scalar | None = None
+    #: In their place, formats 1 to 3 hold the curved features on the paths, and their spreads.
+    landmarks: Float[Array, "C N"] | None = None
+    spreads: Float[Array, "C"] | None = None
 
     @staticmethod
     def _features(
@@ -139,8 +175,6 @@ class Kernels(Basis):
             curved_mean=curved_mean,
             curved_scale=scale,
             centres=centres.T,
-            landmarks=jnp.where(cloud.places.far[:, None], curved[:1], curved).T,
-            spreads=spreads,
             margin=margin,
             ruled_out=cloud.ruled_out,
             tilts=None if cloud.ruled_out is None else faces.tilts(cloud.ruled_out, len(centres)),
@@ -149,17 +183,38 @@ class Kernels(Basis):
     def __call__(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M *N"]:
         return jnp.concatenate(self._parts(game, t, state))
 
+    def judged_by(self, combinations: Float[Array, "M M"], error: Scalar) -> Self:
+        """Without bumps it is linear, and as right far away as it is near."""
+        return (
+            with_fields(self, combinations=combinations, error=error) if self.centres.size else self
+        )
+
     def is_unfamiliar(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
+        if self.landmarks is None or self.spreads is None:
+            return self._exceeds(_UNFAMILIAR, game, state)
         _, curved = self._features(game, t, state, self.margin, self.ruled_out)
         apart = jnp.sum(((curved[:, None] - self.landmarks) / self.spreads[:, None]) ** 2, axis=0)
-        lonely = jnp.min(apart) > _LONELY**2 * len(curved)
         linear, _ = self._parts(game, t, state)
-        return jnp.any(jnp.abs(linear) > _FAR) | lonely
+        return jnp.any(jnp.abs(linear) > _FAR) | (jnp.min(apart) > _LONELY**2 * len(curved))
 
-    def price_slope(self) -> Float[Array, "M"]:
-        """The derivative of the linear part in the price, which is its first feature."""
-        size = 1 + len(self.linear_scale) + self.centres.shape[1]
-        return (np.arange(size) == 1) / self.linear_scale[0]
+    def is_refused(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
+        return self._exceeds(_REFUSED, game, state)
+
+    def _exceeds(self, limits: tuple[float, float], game: Parameters, state: State) -> Array:
+        """A state's leverage is the size there of the orthonormal functions. It is about 1 among
+        the points."""
+        if self.combinations is None or self.error is None:
+            return jnp.asarray(False)
+        if game.affine_in_price:  # The price's part is then right at any price.
+            moved = jnp.clip((state.price - game.market.price) / self.price_scale, -2, 2)
+            state = State(game.market.price + moved * self.price_scale, state.beliefs)
+        values = self(game, game.horizon / 2, state)  # The time at which they are orthonormal.
+        leverage = jnp.sqrt(jnp.mean((self.combinations @ values) ** 2))
+        return (leverage > limits[0]) & (leverage * self.error > limits[1])
+
+    @property
+    def price_scale(self) -> Scalar:  # pyright: ignore
+        return self.linear_scale[0]
 
     def _parts(self, game: Parameters, t: Scalar, state: State) -> tuple[Array, Array]:
         """The constant with the linear terms, and the bumps."""

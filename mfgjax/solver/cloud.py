@@ -26,6 +26,9 @@ from mfgjax.solver.grid import Grid
 FRESH_PATHS = 16  # On which a fit is checked. Each is seen once in each of W stretches of time.
 _BLOCK, _ROWS = 19, 128  # Of stretches, and of noise.
 _SOON = 1e-6  # The first fresh path is first seen so soon that it stands for the opening.
+#: Of fresh states that come from no paths: the part of the way from the opening to any beliefs in
+#: the first stretches, and the most standard deviations by which the price would move on all of it.
+_REACH, _MOVE = (0.3, 0.6, 0.7), 5.0
 _STRIDE = 8  # Paths take one step for this many of the grid's.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fill the unit interval evenly, from the first on.
 _EARLY = 2.0  # Points lean towards the opening by this power, as priors wear off quickly.
@@ -40,40 +43,37 @@ _SETTLED = 0.1  # With two regimes or more, a belief's certainty is at least log
 _TINY = 1e-12  # A probability below this counts as no more certain.
 #: One point in seven is thrown further, to tame the fit there, and counts little. Nudges and
 #: throws are uniform: a point that landed alone would make the expectations grow without bound.
-_FAR_CYCLE, _THROW, _FAR_WEIGHT = 7, 0.7, 1e-6
+_THROW, _THROWN = 0.7, (7, 1e-6)
+#: If regimes switch, one in three instead has any beliefs at all, and counts this much.
+_ANYWHERE = 3, 1e-3
 #: Half the paths start with small probabilities raised, at most to this, so that g1 has a slope
 #: at a prior that is certain.
 _MARGIN = 0.06
+_SWAMPING, _TO_THE_EDGES = 1e3, 1.7  # Margins that replace a belief, and the power that draws them.
+
+
+class Places(NamedTuple):
+    fractions: Float[np.ndarray, "N"]  # Of the horizon, at which each point's path ends.
+    far: Bool[np.ndarray, "N"]
+    weights: Float[np.ndarray, "N"]
+
+    @staticmethod
+    def of(count: int, has_twins: bool, far: tuple[int, float] = _THROWN) -> "Places":
+        serial = np.arange(count) // 2 if has_twins else np.arange(count)  # Twins share one.
+        cycle, weight = far
+        is_far = serial % cycle == cycle - 1
+        weights = np.where(is_far, weight, 1.0)
+        return Places(((serial + 0.5) * _GOLDEN % 1) ** _EARLY, is_far, weights / weights.sum())
 
 
 class Cloud(NamedTuple):
     """N points, each the end of a path of its own."""
 
     states: State
+    places: Places
     ruled_out: faces.RuledOut | None  # None if the model can rule nothing out.
     #: Minus the logarithm of a belief's smallest probability, as it usually is late in the game.
     certainty: Scalar
-
-    @property
-    def places(self) -> "Places":
-        return Places.of(len(self.states.price), has_twins=self.ruled_out is not None)
-
-
-class Places(NamedTuple):
-    fractions: Float[np.ndarray, "N"]  # Of the horizon, at which each point's path ends.
-    far: Bool[np.ndarray, "N"]
-
-    @staticmethod
-    def of(count: int, has_twins: bool) -> "Places":
-        serial = np.arange(count) // 2 if has_twins else np.arange(count)  # Twins share one.
-        return Places(
-            ((serial + 0.5) * _GOLDEN % 1) ** _EARLY, serial % _FAR_CYCLE == _FAR_CYCLE - 1
-        )
-
-    @property
-    def weights(self) -> Float[np.ndarray, "N"]:
-        weights = np.where(self.far, _FAR_WEIGHT, 1.0)
-        return weights / weights.sum()
 
 
 def by_certainty(certainty: Scalar, pair: tuple[float, float]) -> Scalar:
@@ -86,6 +86,18 @@ def stretches(on: Grid) -> Int[np.ndarray, "S"]:
     """For every step, the stretch in which it starts. A stretch is one step of a path."""
     starts, _ = on.steps
     return starts // _STRIDE
+
+
+def spread_out(
+    size: int,
+) -> tuple[Float[Array, "W F"], Float[Array, "W F"], Float[np.ndarray, "F K"]]:
+    """For fresh states that come from no paths, and fill their range evenly: how far each is from
+    the opening, its price's move in standard deviations, and K places from -1 to 1."""
+    steps = np.sqrt([2, 3, 5])[: size + 1]
+    places = 2 * ((np.arange(FRESH_PATHS)[:, None] + 0.5) * steps % 1) - 1
+    reach = np.outer(_REACH, np.ones(FRESH_PATHS))
+    reach[0, 0] = 0  # It stands for the opening.
+    return floats(reach), floats(reach * _MOVE * places[:, 0]), places[:, 1:]
 
 
 class Walk(NamedTuple):
@@ -133,7 +145,7 @@ def _continued(game: Parameters, so_far: Walk, given: tuple) -> tuple[Walk, Stat
     steps = Steps(game.horizon * start, game.horizon * length, noise, is_taken)
     last, states = dynamics.explore(game, so_far.states, steps)
     count, highest = len(last.price) - FRESH_PATHS, so_far.highest
-    if game._keeps_zeros:
+    if game._filters.keeps_zeros:
         highest = jnp.maximum(highest, jnp.max(states.beliefs[:, ~_is_inside(count)], axis=(0, 1)))
     return Walk(last, highest), take(states, (slice(None), slice(count, None)))
 
@@ -141,17 +153,30 @@ def _continued(game: Parameters, so_far: Walk, given: tuple) -> tuple[Walk, Stat
 def at_ends(game: Parameters, walked: Walk, noise: Float[Array, "KD N"], has_bumps: bool) -> Cloud:
     """The points, a little off their paths, by as much as the beliefs' certainty allows. Without
     bumps to fit it, the cloud stays narrow."""
-    has_twins = game._keeps_zeros and has_bumps
+    has_twins = game._filters.keeps_zeros and has_bumps
     nudges = jnp.tanh(noise.T / 2).reshape(-1, *walked.highest.shape)  # Uniform from -1 to 1.
-    ends, far = Places.of(len(nudges), has_twins)
+    is_wide = has_bumps and not has_twins and game.market._regimes() > 1
+    ends, far, _ = places = Places.of(len(nudges), has_twins, _ANYWHERE if is_wide else _THROWN)
     points = State(walked.states.price[: len(nudges)], walked.states.beliefs[: len(nudges), :-1])
     ruled_out = faces.ruled_out(game.priors, walked.highest) if has_twins else None
     certainty = _certainty(game, points, ends, ruled_out)
     reach = jnp.where(far, _THROW, by_certainty(certainty, _NUDGE) if has_bumps else min(_NUDGE))
     points = _scattered(game, points, nudges * reach[:, None, None])
+    if is_wide:
+        points = _anywhere(game, points, far, nudges)
     if ruled_out is not None:
         points = faces.twinned(ruled_out, points, nudges)
-    return Cloud(points, ruled_out, certainty)
+    return Cloud(points, places, ruled_out, certainty)
+
+
+def _anywhere(
+    game: Parameters, points: State, chosen: Bool[np.ndarray, "N"], noise: Float[Array, "N K D"]
+) -> State:
+    """With the chosen points' probabilities spread over the whole simplex, and most near its edges.
+    The noise is uniform from -1 to 1."""
+    weights = (-jnp.log((1 + noise) / 2)) ** _TO_THE_EDGES
+    margins = jnp.where(chosen[:, None, None], _SWAMPING * weights, 0)
+    return State(points.price, jax.vmap(jax.vmap(game.market._softened))(points.beliefs, margins))
 
 
 def _is_inside(count: int) -> Bool[np.ndarray, "N+F"]:

@@ -7,19 +7,20 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, progress
 from mfgjax.foundations.arrays import Scalar, in_precision, single_precision
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import made, with_fields
 from mfgjax.foundations.programs import compiled, on_device, staged
 from mfgjax.foundations.seeds import key_data, key_from
-from mfgjax.foundations.tracing import by_shape, concrete
-from mfgjax.game import Game, Pace, Parameters, editing, leaves
+from mfgjax.foundations.tracing import by_shape, concrete, is_traced
+from mfgjax.game import Game, Pace, Parameters, editing, filters, leaves
 from mfgjax.game.pace import check_units
 from mfgjax.linear import Flows
 from mfgjax.linear.costs import Health, costs_of
-from mfgjax.solver import scheme
+from mfgjax.models import BUNDLED
+from mfgjax.solver import dynamics, scheme
 from mfgjax.solver.bases import Basis
 from mfgjax.solver.equilibrium import Equilibrium
 from mfgjax.solver.expectations import Regression
@@ -96,7 +97,8 @@ def solve(
         with layout.holding((game, words)) as (game, held):
             return solved(game, held, method, accepted, level, layout)
 
-    eq = _refined(attempt, game, tolerance, may_grow=method._may_grow(game))
+    with progress.clock("solving"):
+        eq = _refined(attempt, game, tolerance, may_grow=method._may_grow(game))
     if throw:
         eq.check()
     return eq
@@ -143,8 +145,10 @@ def solved(
     points: Any = None,
 ) -> Equilibrium:
     """One attempt. If the method's `points` are given, they are not drawn again."""
-    parameters, admitted = editing.reviewed(leaves.parameters(game)), method.admits(game)
-    game = with_fields(game, _keeps_zeros=parameters._keeps_zeros)
+    parameters, admitted = filters.reviewed(leaves.parameters(game)), method.admits(game)
+    if type(game.market) not in BUNDLED.values() and not is_traced(game):
+        admitted = admitted if editing.fault(game) is None else False  # Only `validate` knows.
+    game = with_fields(game, _filters=parameters._filters)
     may_grow = method._may_grow(parameters)
     if may_grow:
         check_units(parameters)
@@ -191,6 +195,8 @@ def _solve(
     costs, key = costs_of(game), key_from(words)
     points = points or method.points(game, pace, key)
     found = method.run(Problem(game, costs.untargeted or costs.flows, pace, key, layout), points)
+    if single_precision():
+        admitted &= dynamics.price_is_resolved(game, pace)
     error, status = _verdict(found.error, found.pole_interval, costs.health, admitted, tolerance)
     fields = {"table": found.table, "error_estimate": error, "status": status}
     fields |= {"_flows": costs.flows, "_distances": costs.distances}

@@ -24,6 +24,7 @@ from mfgjax.models.base import Linear, Memory, Model, Nodes, Observation
 Noise = Float[Array, "W"]
 #: What stands for each node of a model that has none: if it is smooth, and if it is not.
 _NODES_PER_NODE, _SAMPLES_PER_NODE = 2, 8
+_RESOLUTION = 5e-3
 
 
 class Steps(NamedTuple):

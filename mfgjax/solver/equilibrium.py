@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import Scalar, in_precision, take
+from mfgjax.foundations.arrays import Scalar, in_precision, single_precision, take
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part, Table, by_entry, long
-from mfgjax.foundations.tracing import concrete
-from mfgjax.game import Game, Parameters, State
+from mfgjax.foundations.tracing import concrete, frozen
+from mfgjax.game import Game, Pace, Parameters, State, editing
 from mfgjax.linear import Flows
-from mfgjax.solver import poles, solution
+from mfgjax.solver import dynamics, poles, solution
 from mfgjax.solver.expectations import Regression
 from mfgjax.solver.methods import Method
 from mfgjax.solver.solution import PAST_HORIZON, Solution, Times, Values
@@ -159,10 +159,12 @@ class Equilibrium(Printed, Module):
         checks.common_shape(shapes | {"displacement": displacement.shape[:-1]})
         values = solution.evaluate(self._solution, t, state, inventory, displacement)
         if np.any(concrete(values.is_unfamiliar)):
+            is_refused = np.isnan(concrete(values.g1)).any()  # pyright: ignore
+            outcome = "it is NaN there" if is_refused else "it is extrapolated"
             warnings.warn(
-                "this state is far from any that the game's prices and priors lead to, so g1 is "
-                "extrapolated and the error estimate does not cover it. For a fit around it, solve "
-                "the game with this price and these beliefs as its opening",
+                "g1 was not fitted at a state so far from any that the game's prices and priors "
+                f"lead to, so {outcome}. Solve the game with this price and these beliefs as its "
+                "opening",
                 AccuracyWarning,
                 stacklevel=3,
             )
@@ -178,12 +180,19 @@ class Equilibrium(Printed, Module):
         if status == Status.POLE:
             raise poles.explained(self._parameters, self.game.names, self.pole_interval)
         if status == Status.FAILED:
-            raise SolverError(
-                "the solve gave no finite answer. Check that every parameter is admissible and, "
-                "for a model of your own, run check_model; otherwise use more steps, or float64"
-            )
+            raise self._failure()
         if status == Status.INACCURATE and warn:
             warnings.warn(self._shortfall(), AccuracyWarning, stacklevel=3)
+
+    def _failure(self) -> Exception:
+        game, parameters = frozen((self.game, self._parameters))
+        if cause := editing.fault(game):
+            return SolverError(f"the game is impossible: {cause}")
+        return _lost_to_rounding(parameters, game.pace) or SolverError(
+            "the solve gave no finite answer. For a model of your own, run check_model; otherwise "
+            "use more steps, or float64. If a step of an optimiser changed the generator, call "
+            "game.repaced() before jit"
+        )
 
     def _shortfall(self) -> str:
         remedy = self.method.remedy()
@@ -215,6 +224,16 @@ class Equilibrium(Printed, Module):
         return long({"time": times, "population": game.names}, values)
 
 
+def _lost_to_rounding(game: Parameters, pace: Pace) -> InputError | None:
+    if not single_precision() or concrete(dynamics.price_is_resolved(game, pace)) in (None, True):
+        return None
+    return InputError(
+        f"price = {float(game.market.price):g} is too large beside its moves for float32, which "
+        "would round them away: turn on float64 (jax_enable_x64, or --precision float64), or "
+        "measure the price and any levels from a nearer origin"
+    )
+
+
 def ready(eq: Equilibrium) -> Equilibrium:
     """An equilibrium that a user has passed in, checked and in the precision in use."""
     if isinstance(eq, Game):
@@ -222,4 +241,7 @@ def ready(eq: Equilibrium) -> Equilibrium:
     if not isinstance(eq, Equilibrium):
         raise InputError(f"this {type(eq).__name__} must be an Equilibrium: see mfgjax.solve")
     eq.check()  # A solve under `jit` had no way to warn.
-    return in_precision(eq)
+    converted = in_precision(eq)
+    if converted is not eq and (error := _lost_to_rounding(converted._parameters, eq.game.pace)):
+        raise error
+    return converted

@@ -6,6 +6,8 @@ the true ones; that miss is found along each path and carried back. The error of
 of interpolation shows in a solution on half the steps.
 """
 
+from typing import NamedTuple, TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,10 +20,11 @@ from mfgjax.linear import System
 from mfgjax.models import BUNDLED
 from mfgjax.solver.cloud import stretches
 from mfgjax.solver.expectations import Fitted, Outlook
-from mfgjax.solver.grid import STRIDES
+from mfgjax.solver.grid import STRIDES, Grid
 from mfgjax.solver.interpolation import Stencil
 from mfgjax.solver.scheme import Coefficients, Coupling, Passes
 
+T = TypeVar("T")
 #: What the difference from a solution on half the steps is divided by. At fourth order 15 would be
 #: right. Where a model's own steps are used it is less, and a user's may be Euler's, for which 1
 #: would be right.
@@ -54,34 +57,64 @@ def judged(
     return jnp.concatenate([values[..., : game.size, :], rates @ values], axis=-2)
 
 
-def error(game: Parameters, coupling: Coupling, fitted: Fitted, passes: Passes) -> Scalar:
-    """`passes` are on whitened coefficients."""
-    system = coupling.system
+class _Judge(NamedTuple):
+    """It judges each of the L long steps on F fresh states, as they are in its stretch."""
 
-    # Each of the L long steps is judged on the F fresh paths, as they are in its stretch.
-    long_steps = (len(coupling.grid.nodes) - 1) // _LONG
-    fresh = take(fitted.misses, stretches(coupling.grid)[-long_steps:])
+    game: Parameters
+    coupling: Coupling
+    basis: Float[Array, "L F M"]
 
-    def magnitudes(coefficients: Coefficients) -> Float[Array, "T-1 J F"]:
-        rows = judged(game, system, coefficients[:-1])
-        on_paths = rows.reshape(long_steps, -1, rows.shape[-1]) @ fresh.basis.mT
+    def magnitudes(self, coefficients: Coefficients) -> Float[Array, "T-1 J F"]:
+        rows = judged(self.game, self.coupling.system, coefficients[:-1])
+        on_paths = rows.reshape(len(self.basis), -1, rows.shape[-1]) @ self.basis.mT
         return jnp.abs(on_paths).reshape(*rows.shape[:2], -1)
 
-    solution = passes.solution @ fitted.combinations
-    g1 = magnitudes(solution)
-    size = g1.mean(axis=-1).at[0].set(g1[0, :, 0])  # At t = 0, one path stands for the opening.
+    def relative(self, errors: Float[Array, "T-1 J"], solution: Coefficients) -> Scalar:
+        g1 = self.magnitudes(solution)
+        size = g1.mean(axis=-1).at[0].set(g1[0, :, 0])  # At t = 0, one path stands for the opening.
+        return relative(errors, size, self.coupling.grid.fractions[:-1])
+
+
+def _by_long_step(on: Grid, fresh: T) -> T:
+    """From its value in each stretch. The last stands for any later ones, in which its states
+    change places, as a path would have moved on."""
+    count, paths = jax.tree.leaves(fresh)[0].shape[:2]
+    stretch = stretches(on)[-((len(on.nodes) - 1) // _LONG) :, None]
+    known = np.minimum(stretch, count - 1)
+    return take(fresh, (known, (np.arange(paths) + stretch - known) % paths))
+
+
+def error(game: Parameters, coupling: Coupling, fitted: Fitted, passes: Passes) -> Scalar:
+    """`passes` are on whitened coefficients."""
+    system, fresh = coupling.system, _by_long_step(coupling.grid, fitted.misses)
+    judge, solution = _Judge(game, coupling, fresh.basis), passes.solution @ fitted.combinations
 
     step_from_node = np.minimum(np.arange(len(solution)), len(solution) - 2)
     drifts = jax.vmap(system.signal)(fitted.expectations.drift)
     drifts = drifts[fitted.expectations.used[step_from_node]]
     timing = _change_on_half_the_steps(coupling, drifts, passes) / _gain(game, fitted)
-    time_error = magnitudes(timing @ fitted.combinations).mean(axis=-1)
+    time_error = judge.magnitudes(timing @ fitted.combinations).mean(axis=-1)
 
     # This is known only at the start of a long step. It shrinks with g1 towards T.
     carried = _carried_back(system, coupling, solution[:-1:_LONG], fresh)
     regression_error = jnp.abs(judged(game, system, carried)).mean(axis=-1)
-    errors = time_error.at[::_LONG].add(regression_error)
-    return relative(errors, size, coupling.grid.fractions[:-1])
+    return judge.relative(time_error.at[::_LONG].add(regression_error), solution)
+
+
+def on_nodes(
+    game: Parameters,
+    coupling: Coupling,
+    passes: Passes,
+    drift: Float[Array, "K M"],
+    fresh: Float[Array, "W F M"],
+    missed: Float[Array, "T Y N"],
+) -> Scalar:
+    """The error of a g1 that is interpolated between nodes, and has `missed` so much there."""
+    system, judge = coupling.system, _Judge(game, coupling, _by_long_step(coupling.grid, fresh))
+    drifts = jnp.broadcast_to(system.signal(drift), passes.solution.shape)
+    timing = _change_on_half_the_steps(coupling, drifts, passes) / GAIN
+    between = jnp.abs(judged(game, system, missed[:-1])).max(axis=-1)
+    return judge.relative(judge.magnitudes(timing).mean(axis=-1) + between, passes.solution)
 
 
 def of_gains(game: Parameters, coupling: Coupling, passes: Passes) -> Scalar:

@@ -22,15 +22,25 @@ from mfgjax.foundations.tracing import by_shape
 from mfgjax.game import Pace, Parameters, State
 from mfgjax.models import BUNDLED
 from mfgjax.solver import dynamics
-from mfgjax.solver.bases import Kernels
-from mfgjax.solver.cloud import FRESH_PATHS, Cloud, stretches
+from mfgjax.solver.bases import Regressed
+from mfgjax.solver.cloud import FRESH_PATHS, stretches
 from mfgjax.solver.grid import Grid
-from mfgjax.solver.regression import Whitened
+from mfgjax.solver.regression import Projection, Whitened
 from mfgjax.solver.scheme import Expectations
 
 #: A pooled regression looks this many lifetimes of the signal ahead: so little that a model's own
 #: step adds no error, but enough that the changes stand well above rounding.
-_SHORT, _SHORT_32 = 2.0**-14, 2.0**-6
+_SHORT, _EXACT, _SHORT_32 = 2.0**-14, 2.0**-9, 2.0**-6
+
+
+class Points(NamedTuple):
+    """Where a regression is made and checked, and on what."""
+
+    states: State
+    weights: Float[Array, "N"]
+    basis: Regressed
+    fresh: Blocks[State]  # In each stretch of time. The last stands for any later ones.
+    projection: Projection | None = None
 
 
 class Outlook(NamedTuple):
@@ -42,7 +52,7 @@ class Outlook(NamedTuple):
 
 
 def _look_ahead(
-    game: Parameters, basis: Kernels, t: Scalar, h: Scalar, states: State, nodes: int, key: Array
+    game: Parameters, basis: Regressed, t: Scalar, h: Scalar, states: State, nodes: int, key: Array
 ) -> Outlook:
     def from_one(state: State, noise: Array) -> Outlook:
         later, moves, chances = dynamics.outcomes(game, t, h, state, nodes, noise)
@@ -51,7 +61,8 @@ def _look_ahead(
         values = jax.vmap(basis, (None, 0, 0))(game, times, joined(take(state, None), later))
         changes = values[1:] - values[0]
         if single_precision():  # A small move loses digits when it is added to a large price.
-            changes += (moves - (later.price - state.price))[:, None] * basis.price_slope()
+            lost = (moves - (later.price - state.price)) / basis.price_scale
+            changes = changes.at[:, 1].add(lost)  # The price is the second function.
         return Outlook(values[0], product(chances.T, changes), dynamics.drifts(game, t, state))
 
     noise = jax.random.normal(key, (len(states.price), game.market.noise_size))
@@ -119,24 +130,37 @@ def _targets(outlook: Outlook) -> Float[Array, "N KM+K"]:
     return jnp.hstack([jax.lax.collapse(outlook.change, 1), outlook.drift])
 
 
-def short_step(pace: Pace) -> float:
-    """That of a pooled regression, as a fraction of the horizon."""
-    return (_SHORT_32 if single_precision() else _SHORT) / pace.signal
+def over_shortest_step(
+    change: Float[Array, "K M M"], short: float, on: Grid
+) -> Float[Array, "K M M"]:
+    """Of a grid, from the change over a `short` step. It is a power of two times a part of that."""
+    shortest = 2 / on.nodes[-1]
+    doublings = max(math.ceil(math.log2(shortest / short)), 0)
+    part = shortest / 2**doublings / short
+    change = part * change + part * (part - 1) / 2 * change @ change  # Binomial.
+    return jax.lax.fori_loop(0, doublings, lambda _, x: _twice(x), change)
+
+
+def short_step(pace: Pace, is_exact: bool = False) -> float:
+    """That of a pooled regression, as a fraction of the horizon. It may be longer for a model whose
+    step is exact in each regime."""
+    return (_SHORT_32 if single_precision() else _EXACT if is_exact else _SHORT) / pace.signal
 
 
 def over_short_step(
-    game: Parameters, basis: Kernels, cloud: Cloud, fresh: Blocks[State], short: float, nodes: int
+    game: Parameters, points: Points, short: float, nodes: int
 ) -> tuple[Fit, Blocks[Outlook]]:
     """For a model that does not depend on t: one regression, and the outlook on the fresh paths.
     Their first block goes with the points, which spares the usual grid a program."""
-    fit, first = _fit(game, basis, cloud, fresh.parts[0], short, nodes)
+    basis, fresh = points.basis, points.fresh
+    fit, first = _fit(game, points._replace(fresh=None), fresh.parts[0], short, nodes)
     rest = [_look_ahead_shortly(game, basis, part, short, nodes) for part in fresh.parts[1:]]
     return fit, Blocks([first, *rest], fresh.count * FRESH_PATHS)
 
 
 @compiled("nodes")
 def _look_ahead_shortly(
-    game: Parameters, basis: Kernels, states: State, short: float, nodes: int
+    game: Parameters, basis: Regressed, states: State, short: float, nodes: int
 ) -> Outlook:
     """From states with any leading axes. A model that can be pooled uses no key."""
     states, h = _in_a_row(states), game.horizon * short
@@ -149,24 +173,20 @@ def _in_a_row(states: State) -> State:
 
 @compiled("nodes")
 def _fit(
-    game: Parameters, basis: Kernels, cloud: Cloud, fresh: State, short: float, nodes: int
+    game: Parameters, points: Points, fresh: State, short: float, nodes: int
 ) -> tuple[Fit, Outlook]:
-    weights = floats(cloud.places.weights)
-    outlook = _look_ahead_shortly(game, basis, joined(cloud.states, _in_a_row(fresh)), short, nodes)
+    states, weights, basis, _, projection = points
+    outlook = _look_ahead_shortly(game, basis, joined(states, _in_a_row(fresh)), short, nodes)
     seen, unseen = take(outlook, slice(len(weights))), take(outlook, slice(len(weights), None))
+    if projection is not None:
+        return Fit(_targets(seen).T @ projection.matrix, projection.combinations), unseen
     return Fit.of(seen, Whitened.of(seen.basis, weights), weights), unseen
 
 
 def pooled(game: Parameters, fit: Fit, fresh: Outlook, short: float, on: Grid) -> Fitted:
     """Repeated squaring takes a fit `over_short_step` to every longer one."""
-    # The grid's shortest step is some power of two times a `part` of that one.
-    shortest = 2 / on.nodes[-1]
-    doublings = max(math.ceil(math.log2(shortest / short)), 0)
-    part = shortest / 2**doublings / short
     found = fit.regression()
-    change = part * found.change + part * (part - 1) / 2 * found.change @ found.change  # Binomial.
-    found = found._replace(change=jax.lax.fori_loop(0, doublings, lambda _, x: _twice(x), change))
-
+    found = found._replace(change=over_shortest_step(found.change, short, on))
     misses = fit.misses(fresh, game.horizon * short)
     by_stretch = jax.tree.map(lambda x: x.reshape(-1, FRESH_PATHS, *x.shape[1:]), misses)
     return Fitted(found.on_grid(on), fit.combinations, by_stretch, pooled=found)
@@ -174,23 +194,21 @@ def pooled(game: Parameters, fit: Fit, fresh: Outlook, short: float, on: Grid) -
 
 def stepwise(
     game: Parameters,
-    basis: Kernels,
-    cloud: Cloud,
-    fresh: State,
+    points: Points,
     on: Grid,
     nodes: int,
     block: int,
     key: Array,
 ) -> Fitted:
     """For any model: a regression for every step, `block` of them at a time."""
-    weights = floats(cloud.places.weights)
-    design = jax.vmap(basis, (None, None, 0))(game, game.horizon / 2, cloud.states)
+    basis, weights, fresh = points.basis, points.weights, points.fresh.whole()
+    design = jax.vmap(basis, (None, None, 0))(game, game.horizon / 2, points.states)
     whitened = Whitened.of(design, weights)
 
     @jax.checkpoint  # pyright: ignore
     def regress(step: tuple[Array, ...]) -> tuple[Regression, Outlook]:
         t, h, stretch, index = step
-        states = joined(cloud.states, take(fresh, stretch))
+        states = joined(points.states, take(fresh, stretch))
         outlook = _look_ahead(game, basis, t, h, states, nodes, jax.random.fold_in(key, index))
         fit = Fit.of(take(outlook, slice(len(weights))), whitened, weights)
         return fit.regression(), fit.misses(take(outlook, slice(len(weights), None)), h)

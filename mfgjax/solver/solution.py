@@ -103,7 +103,7 @@ def _values(solution: Solution, given: tuple) -> Values:
         state = State(price, beliefs)
         row = take(table.rows(system, t[None], riccati.forced(system, relation)[None]), 0)
         g1 = table.g1(game, system, row, state) + riccati.targeted(system, relation, t)
-        g1 *= solution.validity(t)
+        g1 *= solution.validity(t) * jnp.where(table.basis.is_refused(game, t, state), jnp.nan, 1.0)
         costates = g1 + riccati.g2(system, relation) @ jnp.concatenate(x)
         rate = system.rates @ costates * liquidity.at(game, t)
         return Values(g1[: game.size], rate, table.basis.is_unfamiliar(game, t, state))

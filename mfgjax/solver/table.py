@@ -56,7 +56,7 @@ class G1Table(Module):
     def g1(self, game: Parameters, system: System, at: G1Row, state: State) -> Float[Array, "Y *N"]:
         drift = system.signal(dynamics.drifts(game, at.t, state))
         exact = applied(at.of_drift, drift)
-        return at.of_basis @ self.basis(game, at.t, state) + exact
+        return self.basis.combined(at.of_basis, game, at.t, state) + exact
 
 
 def _in_layer(system: System, times: Float[Array, "N"], missed: Float[Array, "N Y Y"]) -> Array:

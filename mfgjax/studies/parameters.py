@@ -220,7 +220,9 @@ def moved(game: Game, shifts: Mapping[str, Any]) -> Game:
         truth = result.true_permanent_impact + shifts["permanent_impact"]
         result = result.replace(permanent_impact=truth)
         del followers["permanent_impact"]
-    return result.replace(**followers)
+    result = result.replace(**followers)
+    is_off = game._filters.on_a_line is False  # A study that may reach a line says so beforehand.
+    return with_fields(result, _filters=game._filters) if is_off else result
 
 
 def _may_follow(name: str) -> bool:

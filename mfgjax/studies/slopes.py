@@ -54,7 +54,8 @@ def _prepare(
     points: Any,
 ) -> tuple[Any, Any]:
     def prepare(shifts: dict[str, Array]) -> tuple:
-        eq = study.solve(named.moved(game, shifts), key, points)
+        moved = with_fields(named.moved(game, shifts), _filters=game._filters)  # By nothing.
+        eq = study.solve(moved, key, points)
         # The caller has judged the solve. What is left is whether the method allows these shifts.
         status = jnp.where(study.method.admits(eq.game), Status.SOLVED.value, Status.FAILED.value)
         eq = with_fields(eq, status=status)

@@ -20,7 +20,7 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
-from mfgjax.game import Game, Pace, pace, rules
+from mfgjax.game import Game, Pace, filters, pace, rules
 from mfgjax.game.editing import unlabelled
 from mfgjax.game.leaves import settled
 from mfgjax.game.population import MAY_BE_INFINITE
@@ -154,6 +154,8 @@ def sweep(
     with layout.holding((game, key)) as (game, key):
         eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
     game = named.shiftable(game, list(axes))
+    if any(p.name.endswith("generator") and not x.all() for p, x in axes.items()):
+        game = filters.undecided(game)
     study = Study.of(eq, request, paths)
     points = list(itertools.product(*axes.values()))
     width = batch_width(len(points), batch or _usual_batch(eq, paths), len(layout.devices) or 1)

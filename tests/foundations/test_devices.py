@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from games import load
+from games import crowd, load
 from jax.extend.core import jaxprs_in_params
 
 import mfgjax
@@ -75,19 +75,23 @@ def test_no_loop_has_a_conditional_or_an_unknown_length(name, key):
     assert not list(waits(jax.make_jaxpr(everything)(load(name)).jaxpr))
 
 
-def test_everything_lowers_for_cuda_without_host_callbacks(key):
+@pytest.mark.parametrize("populations", [2, 3])
+def test_everything_lowers_for_cuda_without_host_callbacks(key, populations):
+    """Only the basis of three populations needs a factorisation."""
+
     def mean_price(game):
         paths = mfgjax.simulate(mfgjax.solve(game), key=key, paths=8)
         return paths.price.mean()
 
     with jax.enable_x64(False):
         program = jax.export.export(jax.jit(jax.value_and_grad(mean_price)), platforms=["cuda"])(
-            load("market")
+            crowd([[0.1, 0.9], [0.9, 0.1], [0.5, 0.5]][:populations])
         )
     text = program.mlir_module()
     assert "_solve" in text and "_batch" in text
     calls = set(re.findall(r"custom_call @(\w+)", text))
-    assert calls and all(name.startswith(("cu", "Sharding")) for name in calls), calls
+    assert bool(calls) == (populations == 3)
+    assert all(name.startswith(("cu", "Sharding")) for name in calls), calls
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)

@@ -40,8 +40,13 @@ def test_a_hundredfold_change_is_right_or_warned_of(key, name):
     """On the steps that suit the game before the change."""
     game, factor = load("market"), 0.01 if name == "temporary_impact" else 100
     eq = solve_with_frozen_sizes(game.replace(**{name: factor * getattr(game, name)}))
+    if eq.error_estimate > 1:  # Its paths may overflow.
+        with pytest.warns(mfgjax.AccuracyWarning, match="estimated error"):
+            eq.check()
+        return
     with warnings.catch_warnings(record=True, action="always") as caught:
         found = objective(eq, key, 400)
+    assert all(x.category is mfgjax.AccuracyWarning for x in caught)
     assert bool(caught) == (found.status == mfgjax.Status.INACCURATE)
     assert caught or agree(found, objective(eq, key, 4000))
 
