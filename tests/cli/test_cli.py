@@ -90,7 +90,7 @@ def test_init_then_run_with_awkward_names(command, tmp_path, capsys):
     first, again = command("run", path), command("run", path)
     assert first == again
     rates = [row["opening_rate"] for row in first["populations"]]
-    np.testing.assert_allclose(rates, REFERENCE["opening_rate"]["market"]["rate"], rtol=1e-3)
+    np.testing.assert_allclose(rates, REFERENCE["opening_rate"]["market"]["rate"], rtol=3e-5)
     assert is_png("out/market.png")
     assert len(pd.read_csv("out/paths.csv")[r"rate[=$\frac{1$, ü]"]) == 401
     assert mfgjax.load_equilibrium("out/equilibrium.npz").error_estimate == first["error_estimate"]
@@ -213,7 +213,7 @@ def test_reproduce(command, monkeypatch, optimised):
     monkeypatch.setattr("mfgjax.studies.experiments.GAPS", (0.0, 0.45))
     result = command("reproduce", "--paths", "200", "--steps", "100")
     paper, default = result["experiment1"]
-    assert default["largest_error"] < 1e-3 < paper["median_error"]
+    assert default["largest_error"] < 1e-4 < 1e-2 < paper["median_error"]
     assert result["experiment3"][1]["trading_rate"] > 1.8 * result["experiment3"][0]["trading_rate"]
     assert all(
         0 < x["trading_rate_step_error"] < 0.02 * x["trading_rate"] for x in result["experiment3"]

@@ -54,7 +54,7 @@ def test_two_processes_of_two_devices_run_a_sweep(tmp_path):
             process.kill()
     assert [process.returncode for process in started] == [0, 0] and not second
     rates = [row["opening_rate[sellers]"] for row in json.loads(first)["rows"]]
-    assert rates[0] == pytest.approx(REFERENCE["opening_rate"]["market"]["rate"][0], rel=1e-3)
+    assert rates[0] == pytest.approx(REFERENCE["opening_rate"]["market"]["rate"][0], rel=3e-5)
     np.testing.assert_allclose(np.diff(rates), [rates[1] - rates[0]] * 7)
     assert rates[1] < rates[0] - 100
     assert len((tmp_path / "sweep.jsonl").read_text().splitlines()) == 9

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from games import load, opening_rates, same
+from games import REFERENCE, load, opening_rates, same
 
 import mfgjax
 from mfgjax.game import leaves
@@ -49,8 +49,9 @@ def test_a_gradient_holds_the_slope_in_each_parameter(gradient, name):
 
 
 def test_the_gradient_in_the_priors_is_not_normalised(gradient):
-    np.testing.assert_allclose(gradient.priors @ np.array([-1, 1]), [126.13, 17.14], rtol=1e-3)
-    assert gradient.belief(0).prior @ np.array([-1, 1]) == pytest.approx(126.13, rel=1e-3)
+    exact = REFERENCE["opening_rate"]["market"]["by_prior"][0]
+    np.testing.assert_allclose(gradient.priors @ np.array([-1, 1]), exact, atol=0.01)
+    assert gradient.belief(0).prior @ np.array([-1, 1]) == pytest.approx(126.13, abs=0.01)
     same(jax.jit(lambda x: (x.priors, x.shares))(gradient), (gradient.priors, gradient.shares))
 
 

@@ -179,7 +179,7 @@ def test_order_flow_is_read_by_population(tmp_path):
 
 def test_format_version_1_still_opens():
     """The file is never regenerated: it stands for those that users have saved."""
-    assert reference_error(mfgjax.load_equilibrium(DATA / "market-v1.npz"), "market") <= 1e-3
+    assert reference_error(mfgjax.load_equilibrium(DATA / "market-v1.npz"), "market") <= 4e-4
 
 
 def test_damaged_and_future_files_are_refused(tmp_path):

@@ -35,7 +35,7 @@ def eq():
 @pytest.mark.parametrize("name", EXPECTED)
 def test_the_bundled_games(solved, key, name):
     rates, inventories = EXPECTED[name]
-    np.testing.assert_allclose(opening_rates(solved(name)), rates, rtol=1e-3)
+    np.testing.assert_allclose(opening_rates(solved(name)), rates, rtol=1e-4)
     calm = mfgjax.simulate(mfgjax.solve(load(name).replace(kappa=0)), key=key, **SIZES)
     np.testing.assert_allclose(calm.inventory[0, 30], inventories, rtol=0, atol=1e-6)
 
@@ -128,7 +128,7 @@ def test_float32_in_real_units():
     with jax.enable_x64(False):
         case = next(case for case in wider_games() if "real units, finite" in case.label)
         eq = mfgjax.solve(case.game)
-        assert case.error(eq) <= min(1e-3, 10 * eq.error_estimate)
+        assert case.error(eq) <= min(2e-4, 2 * eq.error_estimate)
 
 
 def test_it_saves_and_opens(eq, tmp_path):

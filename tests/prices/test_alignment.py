@@ -69,7 +69,8 @@ def test_what_cannot_be_aligned_is_refused(signal, cause):
 
 
 def test_no_later_value_stands_in_at_the_start():
-    with pytest.warns(mfgjax.AccuracyWarning), pytest.raises(mfgjax.InputError, match="first 3"):
+    warns = pytest.warns(mfgjax.AccuracyWarning, match="the signal .* has")
+    with warns, pytest.raises(mfgjax.InputError, match="first 3"):
         aligned(SIGNAL[3:], TIMES).known()
 
 

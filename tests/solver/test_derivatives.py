@@ -51,10 +51,10 @@ def test_opening_rates_and_their_derivatives(name):
         for entry in parameters.expand(game, [parameter]):
             value, slope = forward(game, still, still | {parameter: entry.direction(game)})
             tables[table].append(slope[:2])
-    np.testing.assert_allclose(value[:2], expected["rate"], rtol=5e-3)
+    np.testing.assert_allclose(value[:2], expected["rate"], rtol=3e-5)
     for table, slopes in tables.items():
         exact = np.reshape(expected[table], (2, -1))
-        assert np.max(np.abs(np.transpose(slopes) - exact)) <= 5e-3 * np.max(np.abs(exact))
+        assert np.max(np.abs(np.transpose(slopes) - exact)) <= 1e-4 * np.max(np.abs(exact))
     gradient = reverse(game, still, np.eye(3)[0])
     np.testing.assert_allclose(
         gradient["permanent_impact"].ravel(),
@@ -144,10 +144,9 @@ def sellers_curvature(game, x, direction):
 def test_first_and_second_derivatives_at_any_prior(point):
     x, exact = np.array([*point["high"], 1.0]), np.array(point["first"])[0]
     first, second = zip(*(sellers_curvature(load("market"), x, v) for v in np.eye(3)), strict=True)
-    np.testing.assert_allclose(first[0], exact, atol=3e-3 * exact[0])
+    np.testing.assert_allclose(first[0], exact, atol=1e-4 * exact[0])
     np.testing.assert_allclose(second, np.transpose(second), atol=1e-5 * exact[0])
-    if min(point["high"]) - 1e-3 > 0 and max(point["high"]) < 1:
-        np.testing.assert_allclose(second, point["second"][0], atol=2e-3 * exact[0])
+    np.testing.assert_allclose(second, point["second"][0], atol=2e-3 * exact[0])
 
 
 @pytest.mark.parametrize("name", ["market, none", "market, one way"])

@@ -10,5 +10,5 @@ import mfgjax
 def test_the_default_is_accurate_and_knows_its_error(case):
     eq = mfgjax.solve(case.game)
     error = case.error(eq)
-    assert error <= 1e-3
-    assert error <= 10 * eq.error_estimate + case.doubt
+    assert error <= (5e-4 if case.label.startswith("36:") else 1.5e-4)  # Its g1 starts near zero.
+    assert error <= 3 * eq.error_estimate + case.doubt

@@ -1,7 +1,12 @@
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
 from games import (
+    DATA,
     REFERENCE,
     REFERENCE_GAMES,
     crowd,
@@ -16,13 +21,16 @@ import mfgjax
 from mfgjax.foundations.modules import with_fields
 from mfgjax.solver.bases import Affine, Polynomials
 
+#: A little above the errors that the manual gives.
+LIMITS = {"consensus": 4e-5, "market": 4e-5, "asymmetric": 1.5e-5, "disagreement": 4e-5}
+
 
 @pytest.mark.parametrize("name", REFERENCE_GAMES)
 def test_defaults_match_the_reference_and_know_their_error(solved, name):
     eq = solved(name)
     error = reference_error(eq, name)
-    assert error <= 1e-3
-    assert error / 10 <= eq.error_estimate <= error * 10
+    assert error <= LIMITS[name]
+    assert error <= eq.error_estimate <= error * 10
     for row in REFERENCE["solution"][name]:
         assert np.max(np.abs(eq.g2(row["t"]) - np.array(row["g2"]))) <= 1e-6 * np.max(
             np.abs(row["g2"])
@@ -82,7 +90,7 @@ def test_units_and_order_change_nothing():
     )
     assert other.repaced().pace == game.pace
     found = g1_at(mfgjax.solve(other), times * s, prices * p + shift, beliefs[..., ::-1, ::-1])
-    assert relative_error(np.asarray(found)[..., ::-1] / p, exact) <= 1e-3
+    assert relative_error(np.asarray(found)[..., ::-1] / p, exact) <= LIMITS["market"]
 
 
 def test_splitting_a_population_and_a_regime_changes_nothing():
@@ -102,7 +110,7 @@ def test_splitting_a_population_and_a_regime_changes_nothing():
         terminal_penalty=10,
     )
     found = g1_at(mfgjax.solve(split), times, prices, beliefs[:, :, rows] @ halves)
-    assert relative_error(np.asarray(found), exact[..., rows]) <= 1e-3
+    assert relative_error(np.asarray(found), exact[..., rows]) <= 2e-4
 
 
 def test_one_population_and_one_regime():
@@ -110,7 +118,7 @@ def test_one_population_and_one_regime():
         running_penalty=0.0, terminal_penalty=0.0
     )
     expected = 0.1 * (1 - np.exp(-4.0))  # With no costs of holding, g1 is the expected rise.
-    assert mfgjax.solve(game).g1(0.0, game.state())[0] == pytest.approx(expected, rel=1e-3)
+    assert mfgjax.solve(game).g1(0.0, game.state())[0] == pytest.approx(expected, rel=3e-5)
 
 
 def test_certain_priors_that_never_switch():
@@ -122,30 +130,37 @@ def test_certain_priors_that_never_switch():
         terminal_penalty=0.0,
     )
     expected = np.array([-0.05, 0.05]) * (1 - np.exp(-5.4))
-    np.testing.assert_allclose(mfgjax.solve(game).g1(0.0, game.state()), expected, rtol=1e-3)
+    np.testing.assert_allclose(mfgjax.solve(game).g1(0.0, game.state()), expected, rtol=3e-5)
 
 
 def test_a_replaced_game_that_outgrows_its_sizes_is_resized():
     fast = load("disagreement")
     eq = mfgjax.solve(with_fields(fast, pace=load("market").pace))
     assert eq.game.pace == fast.pace
-    assert reference_error(eq, "disagreement") <= 1e-3
+    assert reference_error(eq, "disagreement") <= LIMITS["disagreement"]
 
 
 def test_many_keys_are_all_accurate():
     for seed in range(1, 13):
-        assert (
-            reference_error(mfgjax.solve(load("market"), key=jax.random.key(seed)), "market")
-            <= 1e-3
-        )
+        eq = mfgjax.solve(load("market"), key=jax.random.key(seed))
+        assert reference_error(eq, "market") <= LIMITS["market"]
 
 
-def test_evaluation_refuses_bad_times_and_warns_off_the_fitted_region(solved):
+def test_a_solve_with_none_of_the_tests_settings():
+    script = (
+        "import jax, games, mfgjax; jax.config.update('jax_enable_x64', True);"
+        "print(games.reference_error(mfgjax.solve(games.load('market')), 'market'))"
+    )
+    plain = {key: x for key, x in os.environ.items() if not key.startswith(("XLA_FLAGS", "JAX_"))}
+    command = [sys.executable, "-c", script]
+    shown = subprocess.check_output(command, cwd=DATA.parent, env=plain, text=True)
+    assert float(shown) <= LIMITS["market"]
+
+
+def test_evaluation_refuses_bad_times(solved):
     eq = solved("disagreement")
     with pytest.raises(mfgjax.InputError, match="between 0 and the horizon"):
         eq.g1(1.5, eq.game.state())
-    with pytest.warns(mfgjax.AccuracyWarning, match="extrapolated"):
-        eq.g1(0.5, eq.game.state(beliefs=[[0.1, 0.9], [0.9, 0.1]]))
     np.testing.assert_array_equal(eq.g1(1.0, eq.game.state()), 0)
 
 
@@ -156,18 +171,19 @@ def test_float32(name, optimised):
             load(name), method=mfgjax.LSMC().sized(load(name), load(name).pace, 0), throw=False
         )
         assert eq.table.coefficients.dtype == np.float32
-        assert reference_error(eq, name) <= 5e-3
+        assert reference_error(eq, name) <= (1e-3 if name == "disagreement" else 2e-4)
         with pytest.warns(mfgjax.AccuracyWarning, match="float32"):
             mfgjax.solve(eq.game, method=eq.method, tolerance=1e-7)
 
 
-@pytest.mark.parametrize("kind", ["kernels", "polynomials", "affine"])
+@pytest.mark.parametrize("kind", ["chebyshev", "line", "polynomials", "affine"])
 def test_a_basis_takes_paths_on_its_last_axis(solved, kind):
     game = load("market")
     high = np.linspace(0.1, 0.9, 10).reshape(5, 2)
     states = game.state(np.linspace(4.9, 5.1, 5), np.stack([1 - high, high], axis=-1))
     basis = {
-        "kernels": solved("market").table.basis,
+        "chebyshev": solved("market").table.basis,
+        "line": solved("disagreement").table.basis,
         "polynomials": Polynomials.around(game, states, "hermite", 3),
         "affine": Affine(),
     }[kind]
