@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 import psutil
 
-from mfgjax.foundations.devices import default_device
+from mfgjax.foundations.devices import cores, default_device
 from mfgjax.foundations.errors import InputError
 
 _SMALL = 2**27  # Bytes. Less is not checked, as looking would slow a small solve.
-#: Bytes that XLA needs to compile, and addresses for its threads. Without them it aborts or hangs.
-_COMPILING, _THREADS = 0.5e9, 1.2e9
+#: Bytes that XLA needs to compile, and addresses for its threads: in all, and for each core.
+#: Without them it aborts or hangs.
+_COMPILING, _THREADS, _THREADS_OF_CORE = 0.5e9, 0.8e9, 0.2e9
 #: For each version of cgroups: the files of the limit and the usage, and the statistic that counts
 #: cached files, which the usage includes but the kernel can drop.
 _FILES = {
@@ -86,7 +87,7 @@ def _on_the_host(addresses: float = 0) -> tuple[float, str]:
 
 def check_start() -> None:
     """Before JAX starts its threads."""
-    free, where = _on_the_host(_THREADS)
+    free, where = _on_the_host(_THREADS + _THREADS_OF_CORE * cores())
     if free < _COMPILING:
         short = f"{math.ceil((_COMPILING - free) / 1e8) / 10:.1f} GB"
         raise InputError(f"there is too little memory {where} to compile: allow {short} more")
