@@ -14,7 +14,7 @@ from mfgjax.game.parameters import P, Pace, Parameters
 from mfgjax.models import BUNDLED
 
 LIMIT = 10_000  # On a rate times the horizon. Real scenarios stay under a few hundred.
-CERTAINTIES, _LENIENCE = (8, 256, 4096, 2**20), 1.3
+CERTAINTIES, _LENIENCE = (8, 16, 256, 4096, 2**20), 1.4
 #: Beliefs that learn more in a horizon count as certain. Polynomials in them would be unstable.
 _MOST_LEARNING = 200
 _FASTEST = 2.0**40

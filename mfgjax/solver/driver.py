@@ -27,6 +27,7 @@ from mfgjax.solver.expectations import Regression
 from mfgjax.solver.methods import LSMC, METHODS, Method, usual_method
 from mfgjax.solver.methods.base import Problem
 from mfgjax.solver.scheme import Coupling
+from mfgjax.solver.sizes import USUAL_SIGNAL
 from mfgjax.solver.status import Status
 from mfgjax.solver.table import G1Table
 
@@ -34,7 +35,6 @@ _USUAL = {name: kind() for name, kind in METHODS.items()}
 #: Without a tolerance, sizes grow until the estimate meets the first. The second brings a warning.
 _AIM, _ACCEPTED = 1e-3, 5e-3
 _FIRST_ERROR, _GAIN = 5e-4, 4  # What level 0 is expected to reach, and each further level to gain.
-_USUAL_SIGNAL = 16  # Of `Pace`.
 _HIGHEST_LEVEL, _HIGHEST_UNASKED = 5, 2  # The second also holds in float32.
 
 
@@ -156,7 +156,7 @@ def solved(
 
     # Fast signals bring long grids of many lengths, which share all but the last of the stages.
     # Anywhere else, stages would only double a warm solve's time.
-    is_fast = isinstance(sized, LSMC) and game.pace.signal > _USUAL_SIGNAL
+    is_fast = isinstance(sized, LSMC) and game.pace.signal > USUAL_SIGNAL
     is_usual = may_grow and not level and not layout.devices
     run = _in_stages if is_fast and is_usual else _at_once
     found = run(parameters, points, words, admitted, tolerance, game.pace, sized, layout)

@@ -12,6 +12,7 @@ from mfgjax.game.pace import CERTAINTIES
 from mfgjax.solver import chebyshev, dynamics, grid
 from mfgjax.solver.bases import state_sizes
 
+USUAL_SIGNAL = 16  # Of `Pace`. Any more is fast.
 #: Each pair below is for weak impact and for strong, which makes g1 less smooth. These are the
 #: two values of `Pace.impact`, between which sizes follow its logarithm.
 _WEAK, _STRONG = 16, 256
@@ -24,7 +25,9 @@ _CURVED_BUMPS = 1.5  # A drift that is curved in the state needs this many times
 _FOR_ALL_BELIEFS = 96  # Bumps that fit the whole of three dimensions.
 _FOR_FACES = 3  # Times the paths: they come in twins, and must reach where a slope off a face does.
 #: Of `Chebyshev` in two beliefs, for each of the `CERTAINTIES` but the last, which none resolves.
-_DEGREES = 10, 14, 20
+#: They are what second derivatives at the edges need. With a fast signal those are out of reach and
+#: the steps are many, so the second row serves g1 and its slopes.
+_DEGREES, _DEGREES_IF_FAST = (10, 14, 20, 20), (10, 14, 14, 20)
 _ON_A_LINE = 64  # Nodes, at least.
 _MORE_CENTRES, _MORE_DEGREES, _MORE_STEPS = 1.5, 2, 1.6  # For each level.
 _MOST_CENTRES, _FEWEST_PATHS_PER_BUMP = 768, 4
@@ -49,7 +52,8 @@ def centres(game: Parameters, pace: Pace, level: int, paths: int | None) -> int:
         return min(_rounded(_ON_A_LINE * more), paths or _MOST_CENTRES)
     if is_on_a_lattice(game, pace):
         is_strong = pace.impact >= _STRONG / 2
-        degree = _DEGREES[max(bisect.bisect_left(CERTAINTIES, pace.certainty), is_strong)]
+        degrees = _DEGREES_IF_FAST if pace.signal > USUAL_SIGNAL else _DEGREES
+        degree = degrees[max(bisect.bisect_left(CERTAINTIES, pace.certainty), is_strong)]
         degree = degree * 2 // game.size + _MORE_DEGREES * level
         return min(chebyshev.count(game, degree), paths // 2 if paths else _MOST_CENTRES)
     most = min(paths // _FEWEST_PATHS_PER_BUMP, _MOST_CENTRES) if paths else _MOST_CENTRES
