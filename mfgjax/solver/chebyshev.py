@@ -18,7 +18,6 @@ from jaxtyping import Array, Float, Int
 
 from mfgjax.foundations.arrays import A, Scalar, floats, library
 from mfgjax.foundations.blocks import split
-from mfgjax.foundations.kernels import applied
 from mfgjax.foundations.programs import compiled
 from mfgjax.game import Parameters, State
 from mfgjax.solver import cloud, dynamics
@@ -32,6 +31,7 @@ _WITH_PRICE = 3
 _MARGINS = 2e-4, 3.0
 #: The key moves the margins by up to this part, so that another key shows the basis's error.
 _JITTER = 0.1
+_MOST_WRITTEN_OUT = 320  # Terms. More would take too long to compile.
 
 
 def count(game: Parameters, degree: int) -> int:
@@ -109,27 +109,34 @@ class Chebyshev(Regressed):
     def combined(
         self, coefficients: Float[Array, "Y M"], game: Parameters, t: Scalar, state: State
     ) -> Float[Array, "Y *N"]:
-        """For two beliefs, the sum over one's degrees comes first, so no product is formed."""
-        if len(self.margins) != 2:
+        """A short sum is written out, so that each row is one kernel and no basis is stored."""
+        if coefficients.size > _MOST_WRITTEN_OUT:
             return super().combined(coefficients, game, t, state)
         price, places = self._coordinates(state)
-        first, second = _by_degree(places, self.degree)
-        positions = _positions(self.degree)
-        square = jnp.where(positions >= 0, coefficients[:, positions], 0)
-        sums = jnp.tensordot(square, second, 1)
-        factors = [*first, *(price * first[: _WITH_PRICE + 1])]
-        polynomials = sum(sums[:, i] * factor for i, factor in enumerate(factors))
-        return polynomials + applied(coefficients[:, -2:], state.beliefs[:, 1])
+        places, beliefs = list(places), list(state.beliefs[:, 1])
+        plain, with_price = (_degrees(len(places), n) for n in (self.degree, _WITH_PRICE))
+
+        def row(coefficients: Float[Array, "M"]) -> Float[Array, "*N"]:
+            constant, of_price, *others = jnp.unstack(coefficients)
+            first, second = len(plain) - 1, len(plain) + len(with_price) - 2
+            level = _series([constant, *others[:first]], plain, places)
+            slope = _series([of_price, *others[first:second]], with_price, places)
+            return sum(map(operator.mul, others[second:], beliefs), level + price * slope)
+
+        return jnp.stack([row(each) for each in coefficients])
 
 
-def _positions(degree: int) -> Int[np.ndarray, "R n"]:
-    """In the basis, or -1, by the degree in each of two beliefs. Rows with the price come last."""
-    plain, with_price = _degrees(2, degree), _degrees(2, _WITH_PRICE)
-    with_price[:, 0] += degree + 1
-    pairs = np.vstack([plain[:1], with_price[:1], plain[1:], with_price[1:]])
-    positions = np.full(pairs.max(axis=0) + 1, -1)
-    positions[tuple(pairs.T)] = np.arange(len(pairs))
-    return positions
+def _series(coefficients: list[Array], degrees: Int[np.ndarray, "P K"], places: list) -> Array:
+    """Clenshaw's rule in the first belief, on terms that are series in the others."""
+    if not places:
+        return coefficients[0]
+    of_each = (np.flatnonzero(degrees[:, 0] == n) for n in range(degrees[:, 0].max() + 1))
+    terms = [_series([coefficients[i] for i in x], degrees[x, 1:], places[1:]) for x in of_each]
+    twice, last, before = 2 * places[0], terms[-1], None
+    for n in reversed(range(len(terms) - 1)):
+        term = terms[n] if before is None else terms[n] - before
+        last, before = term + (twice if n else places[0]) * last, last
+    return last
 
 
 @compiled("degree", "paths")

@@ -191,3 +191,6 @@ def test_a_basis_takes_paths_on_its_last_axis(solved, kind):
     turned = jax.tree.map(lambda x: np.moveaxis(x, 0, -1), states)
     together = jax.jit(lambda state: basis(game, 0.0, state))(turned)
     np.testing.assert_allclose(together.T, each, atol=1e-12)
+    coefficients = np.random.default_rng(0).normal(size=(2, len(together)))
+    combined = jax.jit(lambda state: basis.combined(coefficients, game, 0.0, state))(turned)
+    np.testing.assert_allclose(combined, coefficients @ together, atol=1e-9)
