@@ -105,13 +105,12 @@ def on_nodes(
     game: Parameters,
     coupling: Coupling,
     passes: Passes,
-    drift: Float[Array, "K M"],
+    drifts: Coefficients,
     fresh: Float[Array, "W F M"],
     missed: Float[Array, "T Y N"],
 ) -> Scalar:
     """The error of a g1 that is interpolated between nodes, and has `missed` so much there."""
     system, judge = coupling.system, _Judge(game, coupling, _by_long_step(coupling.grid, fresh))
-    drifts = jnp.broadcast_to(system.signal(drift), passes.solution.shape)
     timing = _change_on_half_the_steps(coupling, drifts, passes) / GAIN
     between = jnp.abs(judged(game, system, missed[:-1])).max(axis=-1)
     return judge.relative(judge.magnitudes(timing).mean(axis=-1) + between, passes.solution)

@@ -78,16 +78,21 @@ class Regression(NamedTuple):
 
     def on_grid(self, on: Grid) -> Expectations:
         """If that step is the grid's shortest, and any other is its like repeated."""
-
-        def doubled(change: Array, _: None) -> tuple[Array, Array]:
-            return _twice(change), change
-
-        _, changes = jax.lax.scan(doubled, self.change, length=on.octaves.max() + 1)
+        changes = by_octave(self.change, on)
         drift = jnp.broadcast_to(self.drift, (len(changes), *self.drift.shape))
         return Expectations(changes, drift, next_drift=drift, used=on.octaves)
 
 
-def _twice(change: Float[Array, "K M M"]) -> Float[Array, "K M M"]:
+def by_octave(change: Float[Array, "*K M M"], on: Grid) -> Float[Array, "P *K M M"]:
+    """The change over each length of step, from that over the shortest."""
+
+    def doubled(change: Array, _: None) -> tuple[Array, Array]:
+        return _twice(change), change
+
+    return jax.lax.scan(doubled, change, length=on.octaves.max() + 1)[1]
+
+
+def _twice(change: Float[Array, "*K M M"]) -> Float[Array, "*K M M"]:
     """(1 + change)^2 - 1."""
     return 2 * change + change @ change
 
@@ -131,8 +136,8 @@ def _targets(outlook: Outlook) -> Float[Array, "N KM+K"]:
 
 
 def over_shortest_step(
-    change: Float[Array, "K M M"], short: float, on: Grid
-) -> Float[Array, "K M M"]:
+    change: Float[Array, "*K M M"], short: float, on: Grid
+) -> Float[Array, "*K M M"]:
     """Of a grid, from the change over a `short` step. It is a power of two times a part of that."""
     shortest = 2 / on.nodes[-1]
     doublings = max(math.ceil(math.log2(shortest / short)), 0)

@@ -1,12 +1,16 @@
-"""A basis for two regimes that never switch, on which beliefs differ only in their priors.
+"""A basis for regimes that never switch.
 
-Every filter's log-odds are then its prior's plus one log-likelihood ratio L, so the beliefs move
-along a line. g1 is held at equally spaced values of L, and interpolated locally. An error is
-therefore small beside the values near it, as the slope in a small prior needs.
+One number Z then holds all that prices teach: each filter's log-probabilities are its prior's plus
+slope Z - fading t. So at any time the beliefs lie on a line. g1 is held at equally spaced values of
+Z, and interpolated locally. An error is therefore small beside the values near it, as the slope in
+a small prior needs. With two regimes and beliefs that differ only in their priors, Z is the
+log-likelihood ratio.
 
 The line moves with the priors under differentiation. A state just off it lies on the line of other
 priors, and g1 is interpolated across lines too. Further off there is no value.
 """
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,53 +25,109 @@ from mfgjax.game import Parameters, State
 from mfgjax.solver import dynamics
 from mfgjax.solver.bases import Basis, Regressed
 
-_SETTLED = 14.0  # So far in L beyond where any belief is even, g1 is constant.
-#: The slope in a prior of zero grows as exp(L) without end, and so do its errors. L is followed
+_SETTLED = 14.0  # Log-odds beyond which a regime counts for nothing.
+#: The slope in a prior of zero grows as exp(Z) without end, and so do its errors. Z is followed
 #: only as far as that slope has weight, and no further than this.
 _FURTHEST = 35.0
+_ALIKE = 1e-6  # Regimes whose slopes are this near cannot be told apart.
 _WINDOW = 16  # Nodes to each side. It tapers as a normal density with a variance of 8 does.
-_WIDTH = 0.05  # In log-odds: how far from the line a state may be.
-#: The next line is this part of a prior's smaller probability away, and no nearer than the second.
+_WIDTH = 0.05  # The part of a probability by which a state may be off the line.
+#: The next line is this part of a probability away, and no nearer than the second number.
 _NUDGE, _NUDGE_32 = (4e-3, 1e-10), (3e-2, 1e-5)
 _ROUNDINGS = 500  # By which a filter's probability may have strayed.
 
 
-def updated(priors: Float[Array, "K 2 ..."], ratio: Float[Array, "*N"]) -> Float[Array, "K 2 *N"]:
-    """Bayes' rule, for a log-likelihood ratio."""
-    joint = priors * jnp.stack([jnp.exp(-ratio / 2), jnp.exp(ratio / 2)])
-    return joint / (joint[:, :1] + joint[:, 1:])
+def updated(priors: Float[Array, "K J ..."], evidence: Float[Array, "K J *N"]) -> Array:
+    """Bayes' rule, for log-likelihoods."""
+    joint = priors * jnp.exp(evidence)
+    return joint / total(joint.swapaxes(0, 1))[:, None]
 
 
-def information(game: Parameters) -> Scalar:
-    """The variance that L gains over the horizon."""
-    return take(game.beliefs, 0)._learning() * game.horizon  # pyright: ignore
+class Statistic(NamedTuple):
+    """What Z is. For a diffusion, dZ = gain (dF + (kappa (F - F(0)) - trend) dt)."""
+
+    gain: Scalar
+    trend: Scalar
+    slopes: Float[Array, "K J"]
+    fading: Float[Array, "K J"]
+    information: Scalar  # The variance that Z gains over the horizon.
+    travel: Scalar  # The most that any regime moves its mean by then.
+
+    @staticmethod
+    def of(game: Parameters) -> "Statistic":
+        """Slopes differ by 1 at most. Under differentiation Z keeps its meaning, and they move."""
+        if game.market.discrete:
+            information = frozen(take(game.beliefs, 0)._learning() * game.horizon)  # pyright: ignore
+            slopes = floats(np.tile([-0.5, 0.5], (game.size, 1)))
+            return Statistic(floats(1), floats(0), slopes, 0 * slopes, information, information / 2)
+        drifts = jax.vmap(lambda x: x.regime_drifts(0 * x.price, x.price))(game.beliefs)
+        still, sigma, horizon = frozen((drifts, game.market.sigma, game.horizon))  # pyright: ignore
+        trend, variance = (still.max() + still.min()) / 2, game.market.sigma**2  # pyright: ignore
+        gain = jnp.maximum(jnp.ptp(still, axis=1).max() / sigma, _ALIKE / jnp.sqrt(horizon)) / sigma
+        slopes, fading = (drifts - trend) / (variance * gain), (drifts - trend) ** 2 / 2 / variance
+        slopes, fading = (x - x.mean(axis=1, keepdims=True) for x in (slopes, fading))
+        travel = gain * (still.max() - trend) * horizon
+        return Statistic(gain, trend, slopes, fading, (gain * sigma) ** 2 * horizon, travel)
+
+
+def _pairs(values: Float[Array, "K J *N"]) -> tuple[Float[Array, "KP *N"], Float[Array, "KP *N"]]:
+    """For every belief's every pair of regimes: the first one's value, and the second's."""
+    first, second = np.triu_indices(values.shape[1], 1)
+    return jax.lax.collapse(values[:, first], 0, 2), jax.lax.collapse(values[:, second], 0, 2)
+
+
+def _gaps(values: Float[Array, "K J *N"]) -> Float[Array, "KP *N"]:
+    first, second = _pairs(values)
+    return second - first
+
+
+def _range(game: Parameters, z: Statistic) -> tuple[Scalar, Scalar]:
+    """Of Z. Beyond it every pair of regimes has settled, or no path goes."""
+    (first, second), steepness = _pairs(game.priors), _gaps(z.slopes)
+    is_told = (jnp.abs(steepness) > _ALIKE) & (first + second > 0)
+    steepness = jnp.where(is_told, steepness, 1)
+    reach = z.travel + z.information + 5 * jnp.sqrt(z.information)
+    odds = jnp.where(is_told, jnp.log(first / second), 0)
+    even = (odds + jnp.outer(floats([0, 1]), _gaps(z.fading) * game.horizon * is_told)) / steepness
+    of_zero = jnp.maximum(jnp.minimum(reach, _FURTHEST / jnp.abs(steepness)) - _SETTLED, 0)
+    furthest = jnp.where(first * second > 0, reach, of_zero)
+
+    def end(even: Array) -> Scalar:
+        near = jnp.clip(even, -furthest, furthest)
+        settled = jnp.minimum(near + _SETTLED / jnp.abs(steepness), reach)
+        return jnp.max(jnp.maximum(near + _SETTLED, settled), initial=_SETTLED)
+
+    return -end(-even), end(even)
 
 
 class Line(Regressed):
-    """A function for each value of L, times each of: 1, the price, and Newton's polynomials in each
-    belief's distance from the line."""
+    """A function for each value of Z, times each of: 1, the price, and Newton's polynomials in the
+    beliefs' distances from the line."""
 
-    priors: Float[Array, "K 2"]
-    nudges: Float[Array, "K"]  # From each prior's second probability to that of its next line.
+    priors: Float[Array, "K J"]
+    slopes: Float[Array, "K J"]
+    fading: Float[Array, "K J"]
+    #: Rows of the identity: a belief's other regimes, and last its likeliest. The D next lines each
+    #: move a *nudge* of probability from that to one of the others.
+    regimes: Float[Array, "K J J"]
+    nudges: Float[Array, "D"]
     lowest: Scalar
     spacing: Scalar
     price_scale: Scalar
     count: int = eqx.field(static=True)
 
     @staticmethod
-    def of(game: Parameters, count: int) -> "Line":
+    def of(game: Parameters, z: Statistic, count: int) -> "Line":
         still = frozen(game)
-        first, second = still.priors.T
-        evidence = information(still)
-        reach = 1.5 * evidence + 5 * jnp.sqrt(evidence)
-        short_of_settled = jnp.maximum(jnp.minimum(reach, _FURTHEST) - _SETTLED, 0)
-        reach = jnp.where(first * second > 0, reach, short_of_settled)
-        even = jnp.append(jnp.clip(jnp.log(first / second), -reach, reach), 0.0)
-        lowest, highest = even.min() - _SETTLED, even.max() + _SETTLED
+        lowest, highest = _range(still, frozen(z))
         part, least = _NUDGE_32 if single_precision() else _NUDGE
+        order = jnp.argsort(still.priors, axis=1)
         return Line(
             priors=game.priors,
-            nudges=jnp.where(second < first, 1, -1) * (part * jnp.minimum(first, second) + least),
+            slopes=z.slopes,
+            fading=z.fading,
+            regimes=jax.nn.one_hot(order, order.shape[1], dtype=still.priors.dtype),
+            nudges=part * jnp.take_along_axis(still.priors, order[:, :-1], 1).ravel() + least,
             lowest=lowest,
             spacing=(highest - lowest) / (count - 1),
             price_scale=dynamics.price_spread(still, still.horizon),
@@ -76,73 +136,91 @@ class Line(Regressed):
 
     @property
     def degree(self) -> int:
-        """Across lines. Two beliefs leave a line in one direction, which has no cross terms."""
-        return 2 if len(self.priors) <= 2 else 1
+        """Across lines. Two beliefs in two regimes leave a line in one direction, which has no
+        cross terms."""
+        return 2 if max(self.priors.shape) == 2 else 1
 
     @property
-    def ratios(self) -> Float[Array, "n"]:
+    def nodes(self) -> Float[Array, "n"]:
         return self.lowest + self.spacing * floats(np.arange(self.count))
 
-    def neighbours(self) -> Float[Array, "1+DK K 2"]:
-        """The priors of this line, and of those that are one and then two nudges away."""
-        each = [n * np.eye(len(self.priors)) for n in range(1, self.degree + 1)]
-        steps = np.vstack([np.zeros(len(self.priors)), *each])
-        return self.priors + self.nudges[:, None] * floats(steps[..., None] * [-1, 1])
+    def evidence(self, t: Float[Array, "*N"], z: Float[Array, "*N"]) -> Float[Array, "K J *N"]:
+        on_paths = (...,) + (None,) * jnp.ndim(z)
+        return self.slopes[on_paths] * z - self.fading[on_paths] * t
 
-    def along(self, ratio: Float[Array, "*N"]) -> Float[Array, "n *N"]:
+    def across(self, change: Float[Array, "K J *N"]) -> Float[Array, "D *N"]:
+        """A change in the priors, as probability moved towards each of the next lines."""
+        others = self.regimes[:, :-1].reshape(*self.regimes[:, :-1].shape, *[1] * (change.ndim - 2))
+        return jax.lax.collapse(total(jnp.moveaxis(others * change[:, None], 2, 0)), 0, 2)
+
+    def neighbours(self) -> Float[Array, "1+GD K J"]:
+        """The priors of this line, and of those that are one and then two nudges away."""
+        moves = self.regimes[:, :-1] - self.regimes[:, -1:]
+        moves = jax.lax.collapse(jnp.eye(len(moves))[:, None, :, None] * moves[:, :, None], 0, 2)
+        each = [n * self.nudges[:, None, None] * moves for n in range(1, self.degree + 1)]
+        return self.priors + jnp.concatenate([0 * moves[:1], *each])
+
+    def along(self, z: Float[Array, "*N"]) -> Float[Array, "n *N"]:
         """The weight of each node: a tapered sinc, in barycentric form."""
-        place = (ratio - self.lowest) / self.spacing
+        place = (z - self.lowest) / self.spacing
         nearest = jnp.round(place)
-        nodes = np.arange(self.count).reshape(-1, *[1] * ratio.ndim)
+        nodes = np.arange(self.count).reshape(-1, *[1] * z.ndim)
         apart, is_nearest = place - floats(nodes), nearest == floats(nodes)
         sinc = jnp.where(is_nearest, 1.0, (place - nearest) / jnp.where(is_nearest, 1.0, apart))
         taper = jnp.maximum(1 - (apart / _WINDOW) ** 2, 0) ** _WINDOW
         weights = floats((-1.0) ** nodes) * sinc * taper
         return weights / weights.sum(axis=0)
 
-    def _ratio(self, state: State) -> Float[Array, "*N"]:
-        """L, as the most doubtful belief shows it, within the nodes. Certain priors show none."""
-        priors = self.priors.reshape(self.priors.shape + (1,) * jnp.ndim(state.price))
-        now, then = state.beliefs, jnp.broadcast_to(priors, state.beliefs.shape)
-        doubt = jnp.where(then[:, 0] * then[:, 1] > 0, now[:, 0] * now[:, 1], -1)
-        is_chosen = (doubt == largest(doubt)) & (doubt >= 0)
+    def _statistic(self, t: Scalar, state: State) -> Float[Array, "*N"]:
+        """Z, as the most doubtful pair of regimes shows it, within the nodes. Certain priors show
+        none."""
+        on_paths = (...,) + (None,) * jnp.ndim(state.price)
+        now, then = _pairs(state.beliefs), _pairs(self.priors[on_paths])
+        steepness, fading = _gaps(self.slopes[on_paths]), _gaps(self.fading[on_paths])
+        shows = (then[0] * then[1] > 0) & (jnp.abs(steepness) > _ALIKE)
+        doubt = jnp.where(shows, now[0] * now[1] * steepness**2, -1)
+        is_chosen = (doubt == largest(doubt)) & shows
         tiny = jnp.finfo(doubt.dtype).tiny ** 0.5
-        above = jnp.where(is_chosen, now[:, 1] * then[:, 0] + tiny, 1.0)
-        below = jnp.where(is_chosen, now[:, 0] * then[:, 1] + tiny, 1.0)
-        ratio = jnp.log(total(is_chosen * above / below) + ~is_chosen.any(axis=0))
-        ratio -= jnp.log(jnp.maximum(total(is_chosen.astype(float)), 1))
-        return jnp.clip(ratio, self.lowest, self.ratios[-1])
 
-    def _parts(self, game: Parameters, state: State) -> tuple[Array, Array]:
+        def chosen(values: Array, otherwise: float) -> Array:
+            """The first, if several are."""
+            found = jnp.asarray(otherwise, doubt.dtype)
+            for holds, value in zip(is_chosen[::-1], values[::-1], strict=True):
+                found = jnp.where(holds, value, found)
+            return found
+
+        ratio = chosen(now[1] * then[0] + tiny, 1) / chosen(now[0] * then[1] + tiny, 1)
+        z = (jnp.log(ratio) + chosen(fading, 0) * t) / chosen(steepness, 1)
+        return jnp.clip(z, self.lowest, self.nodes[-1])
+
+    def _parts(self, game: Parameters, t: Scalar, state: State) -> tuple[Array, Array]:
         """The weights along the line, and what multiplies them."""
         on_paths = (...,) + (None,) * jnp.ndim(state.price)
-        ratio, priors, nudges = self._ratio(state), self.priors[on_paths], self.nudges[on_paths]
-        implied = updated(state.beliefs, -ratio)
-        distance = implied[:, 1] * priors[:, 0] - implied[:, 0] * priors[:, 1]
-        most = frozen(2 * _WIDTH * priors[:, 0] * priors[:, 1] + jnp.abs(nudges))
+        z, priors, nudges = self._statistic(t, state), self.priors[on_paths], self.nudges[on_paths]
+        distance = self.across(updated(state.beliefs, -self.evidence(t, z)) - priors)
+        most = frozen(2 * _WIDTH * self.across(priors) + nudges)
         away = jnp.clip(distance, -most, most) / nudges
         price = (state.price - game.market.price)[None] / self.price_scale
         across = [jnp.ones_like(price), price, away, away * (away - 1) / 2][: 2 + self.degree]
-        return self.along(ratio), jnp.concatenate(across)
+        return self.along(z), jnp.concatenate(across)
 
     def __call__(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M *N"]:
-        along, across = self._parts(game, state)
+        along, across = self._parts(game, t, state)
         return jax.lax.collapse(across[:, None] * along, 0, 2)
 
     def combined(
         self, coefficients: Float[Array, "Y M"], game: Parameters, t: Scalar, state: State
     ) -> Float[Array, "Y *N"]:
-        along, across = self._parts(game, state)
+        along, across = self._parts(game, t, state)
         each = coefficients.reshape(-1, self.count) @ along
         return total((each.reshape(-1, *across.shape) * across).swapaxes(0, 1))
 
     def is_unfamiliar(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
-        ratio = self._ratio(state)
-        first, second = updated(self.priors, ratio).T
-        distance = jnp.abs(state.beliefs[:, 1] * first - state.beliefs[:, 0] * second)
-        is_beyond = (ratio <= self.lowest) | (ratio >= self.ratios[-1])
-        slack = jnp.where(is_beyond, 2 * np.exp(-_SETTLED), _ROUNDINGS * epsilon())
-        return jnp.any(distance > _WIDTH * first * second + slack)
+        z = self._statistic(t, state)
+        on_line = updated(self.priors, self.evidence(t, z))
+        is_beyond = (z <= self.lowest) | (z >= self.nodes[-1])
+        slack = jnp.where(is_beyond, 4 * np.exp(-_SETTLED), _ROUNDINGS * epsilon())
+        return jnp.any(jnp.abs(state.beliefs - on_line) > _WIDTH * on_line * (1 - on_line) + slack)
 
     is_refused = is_unfamiliar
 
@@ -171,5 +249,5 @@ class LineOrOther(Regressed):
 
     def chosen(self) -> tuple[Basis, slice]:
         """The one that is in use, and where its coefficients are."""
-        size = self.line.count * (2 + self.line.degree * len(self.line.priors))
+        size = self.line.count * (2 + self.line.degree * len(self.line.nudges))
         return (self.line, slice(size)) if self.is_on_a_line else (self.other, slice(size, None))

@@ -7,7 +7,8 @@ A third pass, with longer steps still, shows the error that is left.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -135,41 +136,53 @@ class Passes(NamedTuple):
     coarser: Coefficients
 
 
-def backward(
-    coupling: Coupling, expectations: Expectations, added: Coefficients | None = None
-) -> Passes:
-    """All three passes, one after another in one scan. What is `added` to the drift may change with
-    time."""
-    system, weights, used = coupling.system, coupling.weights, expectations.used
-    change = jax.vmap(system.by_costate)(expectations.change)
+class Drifts(NamedTuple):
+    """For each step: A, A', and E[A']."""
+
+    now: Float[Array, "S Y M"]
+    next: Float[Array, "S Y M"]
+    expected: Float[Array, "S Y M"]
+
+
+def backward(coupling: Coupling, expectations: Expectations) -> Passes:
+    system, used = coupling.system, expectations.used
+    changes = jax.vmap(system.by_costate)(expectations.change)
     drift = jax.vmap(system.signal)(expectations.drift)
     next_drift = jax.vmap(system.signal)(expectations.next_drift)
-
-    # g1 = outer E[...] + outside, where the last term needs no later g1.
-    expected_drift = next_drift + jnp.einsum("pym,pymn->pyn", next_drift, change)
-    outside = product(weights.later, expected_drift[used]) + product(weights.now, drift[used])
-    starts, ends = coupling.grid.steps
-    next_drift = next_drift[used]
-    if added is not None:  # `later` is of second order in the step, so its expectation can go.
-        outside += product(weights.later + weights.now, added[starts])
-        next_drift += added[ends]
-
-    # The scan carries E[...]. What lies between two of those is found beforehand, in one batch.
-    following = np.minimum(np.arange(len(used)) + 1, len(used) - 1)
-    inner = jnp.where((ends < ends[-1])[:, None, None], weights.inner, 0)  # A pass starts from 0.
-    mixing = product(inner, weights.outer[following])
-    source = product(inner, outside[following]) + product(weights.inner_drift, next_drift)
-
-    def step(later: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        mixing, source, own = given
-        own_change = change[own] if expectations.are_shared else own
-        inside = product(mixing, later) + source
-        expected = inside + jnp.einsum("ym,ymn->yn", inside, own_change)
-        return expected, expected
+    expected_drift = next_drift + jnp.einsum("pym,pymn->pyn", next_drift, changes)
+    drifts = Drifts(drift[used], next_drift[used], expected_drift[used])
 
     # Shared matrices are looked up within the scan, which spares a copy for every step.
-    given = mixing, source, jnp.asarray(used) if expectations.are_shared else change[used]
-    _, expected = jax.lax.scan(step, jnp.zeros_like(source[0]), given, reverse=True)
+    def change(values: Float[Array, "Y M"], own: Array) -> Float[Array, "Y M"]:
+        return jnp.einsum("ym,ymn->yn", values, changes[own] if expectations.are_shared else own)
+
+    each = jnp.asarray(used) if expectations.are_shared else changes[used]
+    return passes(coupling, drifts, change, each)
+
+
+def passes(coupling: Coupling, drifts: Drifts, change: Callable, each: Any) -> Passes:
+    """All three, one after another in one scan. `change` gives E[f] - f, from a function's
+    coefficients and the step's row of `each`."""
+    weights, (_, ends) = coupling.weights, coupling.grid.steps
+
+    # g1 = outer E[...] + outside, where the last term needs no later g1.
+    outside = product(weights.later, drifts.expected) + product(weights.now, drifts.now)
+
+    # The scan carries E[...]. What lies between two of those is found beforehand, in one batch.
+    following = np.minimum(np.arange(len(ends)) + 1, len(ends) - 1)
+    inner = jnp.where((ends < ends[-1])[:, None, None], weights.inner, 0)  # A pass starts from 0.
+    mixing = product(inner, weights.outer[following])
+    source = product(inner, outside[following]) + product(weights.inner_drift, drifts.next)
+
+    def step(later: Array, given: tuple[Array, Array, Any]) -> tuple[Array, Array]:
+        mixing, source, own = given
+        inside = product(mixing, later) + source
+        expected = inside + change(inside, own)
+        return expected, expected
+
+    _, expected = jax.lax.scan(
+        step, jnp.zeros_like(source[0]), (mixing, source, each), reverse=True
+    )
     return _extrapolated(coupling.grid, product(weights.outer, expected) + outside)
 
 

@@ -28,7 +28,7 @@ _FOR_FACES = 3  # Times the paths: they come in twins, and must reach where a sl
 #: They are what second derivatives at the edges need. With a fast signal those are out of reach and
 #: the steps are many, so the second row serves g1 and its slopes.
 _DEGREES, _DEGREES_IF_FAST = (10, 14, 20, 20), (10, 14, 14, 20)
-_ON_A_LINE = 64  # Nodes, at least.
+_ON_A_LINE, _ON_A_LONG_LINE = 64, 96  # Nodes, at least.
 _MORE_CENTRES, _MORE_DEGREES, _MORE_STEPS = 1.5, 2, 1.6  # For each level.
 _MOST_CENTRES, _FEWEST_PATHS_PER_BUMP = 768, 4
 _FEWEST_CENTRES = 16  # With fewer, any game gets bumps.
@@ -49,7 +49,8 @@ def is_on_a_lattice(game: Parameters, pace: Pace, centres: int = _FEWEST_CENTRES
 def centres(game: Parameters, pace: Pace, level: int, paths: int | None) -> int:
     more = _MORE_CENTRES**level
     if game._filters.on_a_line:
-        return min(_rounded(_ON_A_LINE * more), paths or _MOST_CENTRES)
+        nodes = _ON_A_LONG_LINE if game._filters.is_long else _ON_A_LINE
+        return min(_rounded(nodes * more), paths or _MOST_CENTRES)
     if is_on_a_lattice(game, pace):
         is_strong = pace.impact >= _STRONG / 2
         degrees = _DEGREES_IF_FAST if pace.signal > USUAL_SIGNAL else _DEGREES

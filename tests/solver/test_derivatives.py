@@ -158,7 +158,8 @@ def test_the_slope_in_a_rate_of_switching_that_is_zero(name):
     np.testing.assert_allclose(slope, point["slope"], atol=1e-2 * max(point["slope"]))
 
 
-def test_slopes_towards_a_regime_that_is_ruled_out_for_good(tmp_path):
+def test_slopes_towards_a_regime_that_is_ruled_out_for_good(tmp_path, monkeypatch):
+    monkeypatch.setattr("mfgjax.game.filters._MOST_INFORMATION", 0)  # So that no line holds it.
     game, points = slope_games("no switching")["three regimes"]
     slopes = jax.jit(jax.jacfwd(lambda priors: opening_rates(game.replace(priors=priors))))
     for point in (points[0], *points[2:]):

@@ -1,4 +1,4 @@
-"""Two regimes that never switch, where a slope in a small prior is made by rare paths."""
+"""Regimes that never switch, where a slope in a small prior is made by rare paths."""
 
 import jax
 import jax.numpy as jnp
@@ -72,12 +72,28 @@ def test_slopes_of_drawn_games(seed, own):
     assert derivatives(game, own)[0] == pytest.approx(slope_by_pde(game, own), rel=1e-3)
 
 
-def test_slopes_where_all_priors_are_certain():
-    game, points = slope_games("no switching")["21"]
+@pytest.mark.parametrize("own", [2e-4, 0.9995])
+def test_slopes_where_beliefs_differ_on_the_levels(own):
+    game = unswitched(believed_levels=[[4.95, 5.05], [4.96, 5.07]])
+    assert derivatives(game, own)[0] == pytest.approx(slope_by_pde(game, own), rel=1e-3)
+
+
+def test_the_gradient_in_what_takes_beliefs_off_their_line():
+    """Against differences of games that are fitted in another way."""
+    game = unswitched()
+    gradient = jax.jit(jax.grad(lambda game: opening_rates(game)[0]))(game)
+    up, down = (opening_rates(game.replace(believed_kappa=[k, 5.4]))[0] for k in (5.5, 5.3))
+    np.testing.assert_allclose(gradient.believed_kappa[0], (up - down) / 0.2, rtol=3e-3)
+    np.testing.assert_allclose(gradient.price, -gradient.believed_levels.sum(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["21", "three regimes"])
+def test_slopes_where_priors_are_certain(name):
+    game, points = slope_games("no switching")[name]
     slopes = jax.jit(jax.jacfwd(lambda priors: opening_rates(game.replace(priors=priors))))
     for point in points:
         priors, exact = np.array(point["priors"], float), np.array(point["first"])
-        np.testing.assert_allclose(slopes(priors), exact, atol=2e-3 * np.abs(exact).max())
+        np.testing.assert_allclose(slopes(priors), exact, atol=1e-3 * np.abs(exact).max())
 
 
 def test_a_rate_that_is_zero_only_when_the_program_runs(solved, tmp_path):

@@ -38,7 +38,7 @@ from mfgjax.solver.table import G1Table
 _CURVED_WIDTH, _WIDENING = 1.8, (1.8, 1.0)
 _NODES = 3
 _MEMORY_BUDGET = 2**25  # Numbers held at once by work that is batched across time.
-_ON_EACH_LINE = 40  # Matrices that each belief holds, for the steps of all lengths.
+_ON_A_LINE = 40  # Matrices that each belief holds in each regime, for the steps of all lengths.
 
 
 class LSMC(Method):
@@ -99,8 +99,8 @@ class LSMC(Method):
             each_step += 4 * game.size * sizes.functions(game, self.centres) ** 2
         copied = self.steps * each_step + scheme.numbers_held(game, pace, self.steps)
         if sizes.is_on_a_line(game, self.centres) is not False:
-            nodes = sizes.on_a_line(self.centres)
-            copied += (game.size + 3) * game.size * nodes * (_ON_EACH_LINE * nodes + 8 * self.steps)
+            nodes, each = sizes.on_a_line(self.centres), game.size * game.market._regimes()
+            copied += each * nodes * (_ON_A_LINE * nodes + 8 * (each + 1) * self.steps)
         memory.must_fit(
             f"a solve with {self.paths:,} paths and {self.steps:,} steps",
             2 * self.block * _regression_numbers(game, self.paths, self.centres, self.nodes),
