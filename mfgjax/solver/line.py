@@ -1,16 +1,12 @@
 """A basis for regimes that never switch.
 
-One number Z then holds all that prices teach: each filter's log-probabilities are its prior's plus
-slope Z - fading t. So at any time the beliefs lie on a line. g1 is held at equally spaced values of
-Z, and interpolated locally. An error is therefore small beside the values near it, as the slope in
-a small prior needs. With two regimes and beliefs that differ only in their priors, Z is the
-log-likelihood ratio.
+At any time the beliefs then lie on a line, along which a `Sufficient` statistic Z runs. g1 is held
+at equally spaced values of Z, and interpolated locally. An error is therefore small beside the
+values near it, as the slope in a small prior needs.
 
 The line moves with the priors under differentiation. A state just off it lies on the line of other
 priors, and g1 is interpolated across lines too. Further off there is no value.
 """
-
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,86 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import Scalar, epsilon, floats, single_precision, take
+from mfgjax.foundations.arrays import Scalar, epsilon, floats, single_precision
 from mfgjax.foundations.kernels import largest, total
 from mfgjax.foundations.tracing import frozen
 from mfgjax.game import Parameters, State
 from mfgjax.solver import dynamics
 from mfgjax.solver.bases import Basis, Regressed
+from mfgjax.solver.sufficient import ALIKE, SETTLED, Sufficient, extent, gaps, pairs, updated
 
-_SETTLED = 14.0  # Log-odds beyond which a regime counts for nothing.
-#: The slope in a prior of zero grows as exp(Z) without end, and so do its errors. Z is followed
-#: only as far as that slope has weight, and no further than this.
-_FURTHEST = 35.0
-_ALIKE = 1e-6  # Regimes whose slopes are this near cannot be told apart.
 _WINDOW = 16  # Nodes to each side. It tapers as a normal density with a variance of 8 does.
 _WIDTH = 0.05  # The part of a probability by which a state may be off the line.
 #: The next line is this part of a probability away, and no nearer than the second number.
 _NUDGE, _NUDGE_32 = (4e-3, 1e-10), (3e-2, 1e-5)
 _ROUNDINGS = 500  # By which a filter's probability may have strayed.
-
-
-def updated(priors: Float[Array, "K J ..."], evidence: Float[Array, "K J *N"]) -> Array:
-    """Bayes' rule, for log-likelihoods."""
-    joint = priors * jnp.exp(evidence)
-    return joint / total(joint.swapaxes(0, 1))[:, None]
-
-
-class Statistic(NamedTuple):
-    """What Z is. For a diffusion, dZ = gain (dF + (kappa (F - F(0)) - trend) dt)."""
-
-    gain: Scalar
-    trend: Scalar
-    slopes: Float[Array, "K J"]
-    fading: Float[Array, "K J"]
-    information: Scalar  # The variance that Z gains over the horizon.
-    travel: Scalar  # The most that any regime moves its mean by then.
-
-    @staticmethod
-    def of(game: Parameters) -> "Statistic":
-        """Slopes differ by 1 at most. Under differentiation Z keeps its meaning, and they move."""
-        if game.market.discrete:
-            information = frozen(take(game.beliefs, 0)._learning() * game.horizon)  # pyright: ignore
-            slopes = floats(np.tile([-0.5, 0.5], (game.size, 1)))
-            return Statistic(floats(1), floats(0), slopes, 0 * slopes, information, information / 2)
-        drifts = jax.vmap(lambda x: x.regime_drifts(0 * x.price, x.price))(game.beliefs)
-        still, sigma, horizon = frozen((drifts, game.market.sigma, game.horizon))  # pyright: ignore
-        trend, variance = (still.max() + still.min()) / 2, game.market.sigma**2  # pyright: ignore
-        gain = jnp.maximum(jnp.ptp(still, axis=1).max() / sigma, _ALIKE / jnp.sqrt(horizon)) / sigma
-        slopes, fading = (drifts - trend) / (variance * gain), (drifts - trend) ** 2 / 2 / variance
-        slopes, fading = (x - x.mean(axis=1, keepdims=True) for x in (slopes, fading))
-        travel = gain * (still.max() - trend) * horizon
-        return Statistic(gain, trend, slopes, fading, (gain * sigma) ** 2 * horizon, travel)
-
-
-def _pairs(values: Float[Array, "K J *N"]) -> tuple[Float[Array, "KP *N"], Float[Array, "KP *N"]]:
-    """For every belief's every pair of regimes: the first one's value, and the second's."""
-    first, second = np.triu_indices(values.shape[1], 1)
-    return jax.lax.collapse(values[:, first], 0, 2), jax.lax.collapse(values[:, second], 0, 2)
-
-
-def _gaps(values: Float[Array, "K J *N"]) -> Float[Array, "KP *N"]:
-    first, second = _pairs(values)
-    return second - first
-
-
-def _range(game: Parameters, z: Statistic) -> tuple[Scalar, Scalar]:
-    """Of Z. Beyond it every pair of regimes has settled, or no path goes."""
-    (first, second), steepness = _pairs(game.priors), _gaps(z.slopes)
-    is_told = (jnp.abs(steepness) > _ALIKE) & (first + second > 0)
-    steepness = jnp.where(is_told, steepness, 1)
-    reach = z.travel + z.information + 5 * jnp.sqrt(z.information)
-    odds = jnp.where(is_told, jnp.log(first / second), 0)
-    even = (odds + jnp.outer(floats([0, 1]), _gaps(z.fading) * game.horizon * is_told)) / steepness
-    of_zero = jnp.maximum(jnp.minimum(reach, _FURTHEST / jnp.abs(steepness)) - _SETTLED, 0)
-    furthest = jnp.where(first * second > 0, reach, of_zero)
-
-    def end(even: Array) -> Scalar:
-        near = jnp.clip(even, -furthest, furthest)
-        settled = jnp.minimum(near + _SETTLED / jnp.abs(steepness), reach)
-        return jnp.max(jnp.maximum(near + _SETTLED, settled), initial=_SETTLED)
-
-    return -end(-even), end(even)
 
 
 class Line(Regressed):
@@ -117,9 +46,9 @@ class Line(Regressed):
     count: int = eqx.field(static=True)
 
     @staticmethod
-    def of(game: Parameters, z: Statistic, count: int) -> "Line":
+    def of(game: Parameters, z: Sufficient, count: int) -> "Line":
         still = frozen(game)
-        lowest, highest = _range(still, frozen(z))
+        lowest, highest = extent(still, frozen(z))
         part, least = _NUDGE_32 if single_precision() else _NUDGE
         order = jnp.argsort(still.priors, axis=1)
         return Line(
@@ -175,9 +104,9 @@ class Line(Regressed):
         """Z, as the most doubtful pair of regimes shows it, within the nodes. Certain priors show
         none."""
         on_paths = (...,) + (None,) * jnp.ndim(state.price)
-        now, then = _pairs(state.beliefs), _pairs(self.priors[on_paths])
-        steepness, fading = _gaps(self.slopes[on_paths]), _gaps(self.fading[on_paths])
-        shows = (then[0] * then[1] > 0) & (jnp.abs(steepness) > _ALIKE)
+        now, then = pairs(state.beliefs), pairs(self.priors[on_paths])
+        steepness, fading = gaps(self.slopes[on_paths]), gaps(self.fading[on_paths])
+        shows = (then[0] * then[1] > 0) & (jnp.abs(steepness) > ALIKE)
         doubt = jnp.where(shows, now[0] * now[1] * steepness**2, -1)
         is_chosen = (doubt == largest(doubt)) & shows
         tiny = jnp.finfo(doubt.dtype).tiny ** 0.5
@@ -219,7 +148,7 @@ class Line(Regressed):
         z = self._statistic(t, state)
         on_line = updated(self.priors, self.evidence(t, z))
         is_beyond = (z <= self.lowest) | (z >= self.nodes[-1])
-        slack = jnp.where(is_beyond, 4 * np.exp(-_SETTLED), _ROUNDINGS * epsilon())
+        slack = jnp.where(is_beyond, 4 * np.exp(-SETTLED), _ROUNDINGS * epsilon())
         return jnp.any(jnp.abs(state.beliefs - on_line) > _WIDTH * on_line * (1 - on_line) + slack)
 
     is_refused = is_unfamiliar

@@ -16,8 +16,9 @@ from mfgjax.game import Parameters, filters
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import cloud, estimate, scheme
 from mfgjax.solver.expectations import by_octave, over_shortest_step
-from mfgjax.solver.line import Line, Statistic, updated
+from mfgjax.solver.line import Line
 from mfgjax.solver.scheme import Coefficients, Coupling, Drifts, Passes
+from mfgjax.solver.sufficient import Sufficient, updated
 from mfgjax.solver.table import G1Table
 
 _NODES = 3
@@ -48,7 +49,7 @@ class _Step(NamedTuple):
         logs = jax.vmap(log_likelihoods)(beliefs)
         return _Step(jax.nn.softmax(log_weights + logs), logs, jax.vmap(first.move)(observations))
 
-    def rises(self, beliefs: RegimeModel, z: Statistic, h: Scalar) -> Float[Array, "Q"]:
+    def rises(self, beliefs: RegimeModel, z: Sufficient, h: Scalar) -> Float[Array, "Q"]:
         """In Z, if the step is from the opening price."""
         if beliefs.discrete:
             return self.evidence[0, 1] - self.evidence[0, 0]
@@ -92,7 +93,7 @@ def _backward(
 
 def solve(game: Parameters, coupling: Coupling, count: int, short: float) -> tuple[G1Table, Scalar]:
     """With its error, which is NaN if traced values have taken the beliefs off a line."""
-    beliefs, z, system = game.beliefs, Statistic.of(game), coupling.system
+    beliefs, z, system = game.beliefs, Sufficient.of(game), coupling.system
     assert isinstance(beliefs, RegimeModel)
     line, h, price = Line.of(game, z, count), game.horizon * short, game.market.price
     step, reversion = _Step.of(beliefs, h, price), _reversion(beliefs)
@@ -141,7 +142,7 @@ def _differences(line: Line, values: Float[Array, "1+GD T Y n"]) -> Float[Array,
 
 
 def _error(
-    game: Parameters, coupling: Coupling, line: Line, z: Statistic, passes: Passes, drift: Array
+    game: Parameters, coupling: Coupling, line: Line, z: Sufficient, passes: Passes, drift: Array
 ) -> Scalar:
     """That of the time steps, and of what the nodes are too far apart to hold."""
     reach, moves, places = cloud.spread_out(1)
@@ -162,7 +163,7 @@ class _Solved(NamedTuple):
 
 
 def _first_order(
-    moving: tuple[RegimeModel, Statistic], solved: _Solved, short: float
+    moving: tuple[RegimeModel, Sufficient], solved: _Solved, short: float
 ) -> Coefficients:
     """What g1 gains as beliefs stray from the line, to first order in their differences and their
     rates of switching. Its coefficients are on the nodes' functions, and on the price times those.
@@ -211,7 +212,9 @@ def _first_order(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _straying(moving: tuple[RegimeModel, Statistic], solved: _Solved, short: float) -> Coefficients:
+def _straying(
+    moving: tuple[RegimeModel, Sufficient], solved: _Solved, short: float
+) -> Coefficients:
     """On a line it is zero, so only its derivative is ever computed."""
     return jnp.zeros((*solved.level.shape[:-1], 2 * solved.line.count))
 
