@@ -71,7 +71,8 @@ def _certainty(game: Parameters, beliefs: list) -> float:
         return 0.0
     if max(belief._learning() for belief in beliefs) * game.horizon > _MOST_LEARNING:
         return CERTAINTIES[-1]
-    odds = 1 / min(belief._margins(game.horizon).min() for belief in beliefs)
+    each = [1 / belief._margins(game.horizon) for belief in beliefs]
+    odds = max(max(x.max(), np.sqrt(2 * x.prod())) for x in each)  # Long both ways counts more.
     return next((x for x in CERTAINTIES if odds <= _LENIENCE * x), CERTAINTIES[-1])
 
 

@@ -2,9 +2,10 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
-from games import g1_at, load, opening_rates, random_games, two_regimes
+from games import g1_at, load, opening_rates, random_games, slope_games, two_regimes
 from reference import pde
 from reference.spaces import Collocation
 from reference.spec import Spec
@@ -12,6 +13,12 @@ from reference.spec import Spec
 import mfgjax
 
 DRAWN = {case.label: case.game for case in random_games()}
+
+
+@jax.jit
+@jax.hessian
+def curvature(high, eq):
+    return eq.rate(0.0, mfgjax.State(eq.game.price, two_regimes(high)), eq.game.inventory_mean)
 
 
 @pytest.mark.parametrize(
@@ -44,3 +51,14 @@ def test_very_slow_switching_is_nearly_none():
     game = load("market")
     slow, none = (game.replace(generator=x * game.generator).repaced() for x in (1e-3, 0))
     np.testing.assert_allclose(opening_rates(slow), opening_rates(none), rtol=5e-4)
+
+
+@pytest.mark.parametrize("name", ["8", "9", "11", "12"])
+def test_second_derivatives_at_certain_beliefs(name):
+    game, points = slope_games("switching")[name]
+    eq = mfgjax.solve(game)
+    for point in points:
+        largest = np.abs(np.array(point["first"])[:, :2]).max()
+        found = curvature(np.array(point["high"], float), eq)
+        limit = (3e-3 + point["doubt"]) * largest
+        np.testing.assert_allclose(found, np.array(point["second"])[:, :2, :2], atol=limit)
