@@ -91,11 +91,11 @@ class RegimeModel(Model):
         """An observation, when the regime during the step has these probabilities."""
 
     def _learning(self) -> Scalar:
-        """In a bundled model of two regimes, the variance that the log-odds gain in unit time."""
-        raise NotImplementedError
+        """The most variance that two regimes' log-odds gain in unit time, or zero if unknown."""
+        return jnp.zeros(())
 
     def _margins(self, horizon: Scalar) -> PerRegime:
-        """In such a model, about the least that each probability falls to. Switching holds it up,
+        """With two regimes, about the least that each probability falls to. Switching holds it up,
         and so does the horizon, which leaves only so long to learn."""
         xp, learning = library(self), self._learning()
         inflows = xp.stack([self.generator[1, 0], self.generator[0, 1]])
@@ -327,8 +327,8 @@ class RegimeDiffusion(RegimeModel):
         return mean + std * noise
 
     def _learning(self) -> Scalar:
-        first, second = self.regime_drifts(0 * self.price, self.price)
-        return ((second - first) / self.sigma) ** 2
+        drifts = self.regime_drifts(0 * self.price, self.price)
+        return ((drifts.max() - drifts.min()) / self.sigma) ** 2
 
     def learning_pace(self, drifts: np.ndarray) -> float:
         """The rate at which prices tell apart the two most different regimes."""

@@ -87,7 +87,7 @@ class RegimeJump(RegimeModel):
 
     def _learning(self) -> Scalar:
         log = library(self).log
-        return sum(x.mean() * log(x[1] / x[0]) ** 2 for x in (self.up, self.down))  # pyright: ignore
+        return sum(x.mean() * log(x.max() / x.min()) ** 2 for x in (self.up, self.down))  # pyright: ignore
 
     def pace(self) -> float:
         learning = 2 * sum(np.ptp(np.sqrt(np.asarray(x))) ** 2 for x in (self.up, self.down))

@@ -18,7 +18,7 @@ from mfgjax.foundations.tracing import by_shape
 from mfgjax.game import Parameters, State
 from mfgjax.models import ObservedSignal
 from mfgjax.models.base import Memory, Model
-from mfgjax.solver import dynamics, faces
+from mfgjax.solver import dynamics, faces, scarcity
 from mfgjax.solver.cloud import Cloud
 
 #: Degree n + 1 from the two before it. Laguerre's are shifted, as they belong on the half-line.
@@ -63,6 +63,15 @@ class Basis(Module):
     def is_refused(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
         """Whether a state is so far from them that g1 has no value there."""
         return jnp.asarray(False)
+
+    def scarce(self, game: Parameters) -> scarcity.Scarce | None:
+        """For a model with regimes: the priors in which it cannot resolve the slope of g1."""
+        return None
+
+    def refusing(self, game: Parameters, beliefs: Array, at_opening: Any = True) -> Array:
+        """These beliefs, with no derivative in what is `scarce`."""
+        is_scarce = self.scarce(game) if game.market._regimes() > 1 else None
+        return beliefs if is_scarce is None else scarcity.refusing(beliefs, is_scarce & at_opening)
 
 
 class Regressed(Basis):
@@ -199,6 +208,9 @@ class Kernels(Regressed):
 
     def is_refused(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
         return self._exceeds(_REFUSED, game, state)
+
+    def scarce(self, game: Parameters) -> scarcity.Scarce:
+        return scarcity.for_bumps(game, self.ruled_out)
 
     def _exceeds(self, limits: tuple[float, float], game: Parameters, state: State) -> Array:
         """A state's leverage is the size there of the orthonormal functions. It is about 1 among

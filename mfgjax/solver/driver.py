@@ -160,6 +160,9 @@ def solved(
     is_usual = may_grow and not level and not layout.devices
     run = _in_stages if is_fast and is_usual else _at_once
     found = run(parameters, points, words, admitted, tolerance, game.pace, sized, layout)
+    if parameters.market._regimes() > 1 and is_traced(priors := parameters.priors):
+        priors = found["table"].basis.refusing(parameters, priors)
+        parameters = with_fields(parameters, beliefs=with_fields(parameters.beliefs, prior=priors))
     fields = {"game": game, "_parameters": parameters, "method": sized, "tolerance": tolerance}
     return made(Equilibrium, fields | layout.released(found))
 

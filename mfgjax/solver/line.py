@@ -18,7 +18,7 @@ from mfgjax.foundations.arrays import Scalar, epsilon, floats, single_precision
 from mfgjax.foundations.kernels import largest, total
 from mfgjax.foundations.tracing import frozen
 from mfgjax.game import Parameters, State
-from mfgjax.solver import dynamics
+from mfgjax.solver import dynamics, scarcity
 from mfgjax.solver.bases import Basis, Regressed
 from mfgjax.solver.sufficient import ALIKE, SETTLED, Sufficient, extent, gaps, pairs, updated
 
@@ -153,6 +153,9 @@ class Line(Regressed):
 
     is_refused = is_unfamiliar
 
+    def scarce(self, game: Parameters) -> scarcity.Scarce:
+        return scarcity.for_a_line(game)
+
 
 class LineOrOther(Regressed):
     """For a game whose traced values decide whether its beliefs are on a line."""
@@ -175,6 +178,11 @@ class LineOrOther(Regressed):
     def is_refused(self, game: Parameters, t: Scalar, state: State) -> Bool[Array, ""]:
         each = (basis.is_refused(game, t, state) for basis in (self.line, self.other))
         return jnp.where(self.is_on_a_line, *each)
+
+    def scarce(self, game: Parameters) -> scarcity.Scarce:
+        otherwise = self.other.scarce(game)
+        otherwise = False if otherwise is None else otherwise
+        return jnp.where(self.is_on_a_line, self.line.scarce(game), otherwise)
 
     def chosen(self) -> tuple[Basis, slice]:
         """The one that is in use, and where its coefficients are."""

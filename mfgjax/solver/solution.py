@@ -100,7 +100,7 @@ def _values(solution: Solution, given: tuple) -> Values:
     game, system, table = solution.game, solution.flows.system, solution.table
 
     def at(t: Scalar, relation: Array, price: Scalar, beliefs: Array, *x: Array) -> Values:
-        state = State(price, beliefs)
+        state = State(price, table.basis.refusing(game, beliefs, at_opening=t == 0))
         row = take(table.rows(system, t[None], riccati.forced(system, relation)[None]), 0)
         g1 = table.g1(game, system, row, state) + riccati.targeted(system, relation, t)
         g1 *= solution.validity(t) * jnp.where(table.basis.is_refused(game, t, state), jnp.nan, 1.0)

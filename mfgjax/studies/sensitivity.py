@@ -178,7 +178,8 @@ def sensitivity(
 
         table, status = stepping.judged(eq, steps, request.usual_steps(game), run)
     value, slope, labels = take(table.value, (slice(None), 0)), table.slope, request.labels(game)
-    for label, *row in zip(labels, value.value, *slope.value.T, strict=True):
+    is_refused = _refused(eq, chosen, slope.value)
+    for label, *row in zip(labels, value.value, *slope.value.T[~is_refused], strict=True):
         if not np.isfinite(row).all():
             remedy = "check that function" if functions and label in functions else "use more steps"
             raise SolverError(f"{label} or a derivative of it is not finite: {remedy}, or float64")
@@ -194,21 +195,34 @@ def sensitivity(
         status=Status(int(status)),
         solver_error=table.solver_error,
     )
-    return _judged(result, table)
+    return _judged(result, table, is_refused)
 
 
-def _judged(result: Sensitivity, table: "_Column") -> Sensitivity:
+def _refused(eq: Equilibrium, chosen: list[named.Parameter], slopes: Array) -> np.ndarray:
+    """For each parameter, whether it is a prior in which the solve has no derivative."""
+    in_priors = np.array([parameter.name in ("prior", "priors") for parameter in chosen])
+    in_priors &= np.isnan(slopes).any(axis=0)
+    is_scarce = eq.table.basis.scarce(eq._parameters) if in_priors.any() else None
+    return in_priors & (is_scarce is not None and bool(is_scarce.any()))
+
+
+def _judged(result: Sensitivity, table: "_Column", is_refused: np.ndarray) -> Sensitivity:
     """With a warning and another status, if the solver's error is too large for a derivative."""
     worst = np.unravel_index(np.argmax(table.solver_excess), table.solver_excess.shape)
-    if table.solver_excess[worst] <= 1:
+    if is_refused.any():
+        message = (
+            f"the derivatives in {result.parameters[is_refused.argmax()]} are NaN: the solver "
+            "cannot resolve the slope in so small a probability, which switching does not replenish"
+        )
+    elif table.solver_excess[worst] > 1:
+        message = (
+            f"the derivative of {result.statistics[worst[0]]} in {result.parameters[worst[1]]} is "
+            f"{result.derivative[worst]:.3g}, and the solver may add "
+            f"{table.solver_error[worst]:.2g} to it: set a smaller tolerance"
+        )
+    else:
         return result
-    warnings.warn(
-        f"the derivative of {result.statistics[worst[0]]} in {result.parameters[worst[1]]} is "
-        f"{result.derivative[worst]:.3g}, and the solver may add {table.solver_error[worst]:.2g} "
-        "to it: set a smaller tolerance",
-        AccuracyWarning,
-        stacklevel=3,
-    )
+    warnings.warn(message, AccuracyWarning, stacklevel=3)
     return dataclasses.replace(result, status=max(result.status, Status.INACCURATE))
 
 

@@ -57,3 +57,31 @@ def test_float32_is_right_at_a_high_price_or_asks_for_float64():
             mfgjax.solve(at(1e5))
         assert mfgjax.solve(at(1e5), throw=False).status == mfgjax.Status.FAILED
     np.testing.assert_allclose(opening_rates(at(1e5)), exact, rtol=3e-5)
+
+
+def test_a_slope_that_bumps_cannot_resolve_is_nan_and_spoils_no_other():
+    """The kappas differ by too little to matter, so a line gives the right answers."""
+    unswitched = load("market").replace(generator=np.zeros((2, 2)))
+
+    @jax.jit
+    def slopes(game, own):
+        def rate(own, other):
+            moved = game.replace(priors=jnp.array([[1 - own, own], [1 - other, other]]))
+            return mfgjax.solve(moved).rate(0.0, moved.state(), moved.inventory_mean)[0]
+
+        return jnp.array([how(rate, (0, 1))(own, 0.1) for how in (jax.jacfwd, jax.grad)])
+
+    on_bumps = unswitched.replace(believed_kappa=[5.4, 5.40001])
+    np.testing.assert_allclose(slopes(on_bumps, 0.03), slopes(unswitched, 0.03), rtol=0.02)
+    found, right = slopes(on_bumps, 1e-3), slopes(unswitched, 1e-3)
+    assert np.isnan(found[:, 0]).all()
+    np.testing.assert_allclose(found[:, 1], right[:, 1], rtol=0.02)
+
+
+def test_sensitivity_says_why_such_a_slope_is_nan():
+    game = load("market").replace(generator=[[0, 0], [1, -1]], priors=[[0.5, 0.5], [0.999, 0.001]])
+    asked = {"key": 0, "statistics": ["opening_rate"], "paths": 64, "steps": 64}
+    with pytest.warns(mfgjax.AccuracyWarning, match=r"priors\[speculators,1\] are NaN"):
+        table = mfgjax.sensitivity(game, ["priors[sellers,1]", "priors[speculators,1]"], **asked)
+    assert np.isnan(table.derivative).tolist() == [[False, True]] * 2
+    assert table.status == mfgjax.Status.INACCURATE
