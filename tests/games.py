@@ -144,6 +144,17 @@ def same(one, other):
     jax.tree.map(to_the_bit, one, other)
 
 
+def same_when_reopened(opened, eq):
+    """What a file holds comes back to the bit. The flows are worked out again, by a program that
+    a processor may round otherwise than the solve's."""
+    same(*(with_fields(x, _flows=None, _distances=None) for x in (opened, eq)))
+    for one, other in zip(
+        *(jax.tree.leaves((x._flows, x._distances)) for x in (opened, eq)), strict=True
+    ):
+        size = np.abs(np.nan_to_num(other, posinf=0, neginf=0)).max(initial=0)
+        np.testing.assert_allclose(one, other, rtol=0, atol=1e-12 * size)
+
+
 class Moments(NamedTuple):
     """A game's statistics from the law of its state on a grid, with no simulation. `doubt` is their
     change on a coarser grid, and `derivative` holds central differences for some of the games."""

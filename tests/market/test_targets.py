@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from games import load, same
+from games import load, same, same_when_reopened
 from reference import forced
 from reference.spec import Spec
 
@@ -233,7 +233,7 @@ def test_targets_are_replaced_and_saved(eq, game, tmp_path):
         mfgjax.save(one, tmp_path / "game.toml")
         same(mfgjax.load(tmp_path / "game.toml")._targets, one._targets)
     mfgjax.save_equilibrium(eq, tmp_path / "eq.npz")
-    same(mfgjax.load_equilibrium(tmp_path / "eq.npz"), eq)
+    same_when_reopened(mfgjax.load_equilibrium(tmp_path / "eq.npz"), eq)
     assert re.search(r"target +\[100, 68, 54, 44, 20\] +\[0, -15, 10, 5\]", repr(game))
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from games import load, same, wider_games
+from games import load, same_when_reopened, wider_games
 from independent import discrete_nash
 
 import mfgjax
@@ -133,7 +133,7 @@ def test_float32_in_real_units():
 
 def test_it_saves_and_opens(eq, tmp_path):
     mfgjax.save_equilibrium(eq, tmp_path / "eq.npz")
-    same(mfgjax.load_equilibrium(tmp_path / "eq.npz"), eq)
+    same_when_reopened(mfgjax.load_equilibrium(tmp_path / "eq.npz"), eq)
 
 
 def test_derivatives_against_central_differences(eq, key):

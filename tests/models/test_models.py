@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from games import REFERENCE, crowd, five_by_three, load, same
+from games import REFERENCE, crowd, five_by_three, load, same_when_reopened
 from hypothesis import given, strategies as st
 from independent import assert_is_equilibrium
 from scipy import stats
@@ -101,7 +101,7 @@ def test_solution_matches_plain_simulation_is_optimal_and_saves(key, name, tmp_p
     assert_is_equilibrium(eq, key, batches=4 * eq.game.size)
     mfgjax.save_equilibrium(eq, tmp_path / "eq.npz")
     code = eq.game.market if "function" in name or "user" in name else None
-    same(mfgjax.load_equilibrium(tmp_path / "eq.npz", model=code), eq)
+    same_when_reopened(mfgjax.load_equilibrium(tmp_path / "eq.npz", model=code), eq)
 
 
 class Leaping(Momentum):

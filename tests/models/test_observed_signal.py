@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from games import load, same
+from games import load, same_when_reopened
 from reference import forced
 from reference.spec import Spec
 from scipy.linalg import expm
@@ -112,7 +112,7 @@ def test_a_step_has_the_law_of_the_linear_equations(h):
 
 def test_it_is_saved_and_opened(solved, tmp_path):
     mfgjax.save_equilibrium(solved("signals"), tmp_path / "eq.npz")
-    same(mfgjax.load_equilibrium(tmp_path / "eq.npz"), solved("signals"))
+    same_when_reopened(mfgjax.load_equilibrium(tmp_path / "eq.npz"), solved("signals"))
 
 
 @pytest.mark.parametrize(
