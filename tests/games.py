@@ -146,7 +146,7 @@ def same(one, other):
 
 def same_when_reopened(opened, eq):
     """What a file holds comes back to the bit. The flows are worked out again, by a program that
-    a processor may round otherwise than the solve's."""
+    may round otherwise than the solve's."""
     same(*(with_fields(x, _flows=None, _distances=None) for x in (opened, eq)))
     for one, other in zip(
         *(jax.tree.leaves((x._flows, x._distances)) for x in (opened, eq)), strict=True

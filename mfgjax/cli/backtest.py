@@ -5,15 +5,9 @@ volume, that caps each fill. The prices are observed, but impact is the model's.
 """
 
 import argparse
-from typing import TYPE_CHECKING, Any
 
 from mfgjax.cli import options as shared, orders, reading, runtime
-from mfgjax.cli.output import Output, records, say
-
-if TYPE_CHECKING:
-    from mfgjax.io.scenario import Scenario
-
-_FIT_DAYS = 10
+from mfgjax.cli.output import Output, records
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,38 +31,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_runtime(parser, "backtest.csv and backtest.png")
 
 
-def _fit_days(scenario: "Scenario", prices: Any, clock: Any) -> int | None:
-    """Enough to keep a scenario that has seen these days from trading on them."""
-    from mfgjax.prices.days import Tape
-
-    if scenario.fitted_until is None:
-        return None
-    tape = Tape.of(prices)
-    days = tape.on_clock(clock) if clock else tape.by_night()
-    if not days or scenario.fitted_until < days[0].start.date():
-        return None
-    count = min(max(len(days) // 2, 1), _FIT_DAYS)
-    say(
-        f"the scenario was fitted to prices until {scenario.fitted_until}, so its model is fitted "
-        f"again, to earlier days only, as with --fit-days {count}"
-    )
-    return count
-
-
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     from mfgjax.execution.backtest import backtest
     from mfgjax.plots import orders as plots
 
     scenario, k = job.scenario, orders.population(options, job.scenario)
-    settings = orders.terms(options, scenario, "spread", "exponent")
-    settings["time_unit"] = orders.time_unit(options, scenario)
-    settings |= {"delay": options.delay, "expected_volume": options.volume}
-    prices, settings["volume"] = reading.read_prices(options)
-    settings["signal"] = orders.signals(options, scenario)
-    settings["clock"] = clock = reading.clock(options, prices) or scenario.game.clock
-    fit_days = _fit_days(scenario, prices, clock) if options.fit_days is None else options.fit_days
-    result = backtest(job.solve(), k, prices, fit_days=fit_days, progress=True, **settings)
+    terms = orders.terms(options, scenario, "spread", "exponent", "delay")
+    terms["time_unit"] = orders.time_unit(options, scenario)
+    prices, volume = reading.read_prices(options)
+    given = {"volume": volume, "signal": orders.signals(options, scenario)}
+    terms["clock"] = reading.clock(options, prices)
+    result = backtest(
+        job.solve(), k, prices, fit_days=options.fit_days, progress=True, **given, **terms
+    )
     days = result._days()
     data = {"population": result.population, "order": result.order, "impact": "modelled"}
     data |= {"benchmark": result.benchmark, "notes": result.notes}

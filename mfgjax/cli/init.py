@@ -3,7 +3,6 @@
 import argparse
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 from mfgjax.cli import options as shared, reading, runtime
 from mfgjax.cli.output import Output, say
@@ -39,19 +38,7 @@ def _desk(options: argparse.Namespace, output: Output) -> tuple[str, str]:
         for finding in findings:
             say(finding)
     scenario = parse(text, options.path)
-    _check_size(scenario)
     return text, f"In the model's terms, with time in hours:\n\n{scenario.game}\n\n"
-
-
-def _check_size(scenario: Any) -> None:
-    """The order is only an example, and may not suit the volume that was found."""
-    order = scenario.desk.document["order"]
-    most = order["max_share_of_volume"] * scenario.game._mandate.volume
-    if order["shares"] > most:
-        say(
-            f"The example order, {order['shares']:,} shares, is more than max_share_of_volume "
-            f"allows: set shares to at most {most:,.10g}."
-        )
 
 
 def execute(options: argparse.Namespace, output: Output) -> None:

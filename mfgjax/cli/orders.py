@@ -53,7 +53,7 @@ def time_unit(options: argparse.Namespace, scenario: "Scenario") -> str:
 
 
 def signals(options: argparse.Namespace, scenario: "Scenario") -> dict[str, Any] | None:
-    return reading.read_signals(options, scenario.desk.signals if scenario.desk else ())
+    return reading.read_signals(options, scenario.game.order.signals if scenario.game.order else ())
 
 
 def population(options: argparse.Namespace, scenario: "Scenario") -> int:
@@ -63,32 +63,18 @@ def population(options: argparse.Namespace, scenario: "Scenario") -> int:
 
 
 def terms(options: argparse.Namespace, scenario: "Scenario", *names: str) -> dict[str, Any]:
-    """The limits, and these further arguments of `schedule`, where they are given."""
-    desk = scenario.desk
-    found = dict(desk.terms) if desk else {}
-    if population(options, scenario) > 0:  # The desk's limits and pace are not its rivals'.
-        found |= {"max_rate": None, "one_way": False, "exponent": 1.0}
-    found |= {n: x for n in ("one_way", *names) if (x := getattr(options, n, None)) is not None}
-    if (cap := _cap(options, scenario)) is not None:
-        found["max_rate"] = cap
-    return {name: found[name] for name in ("max_rate", "one_way", *names) if name in found}
-
-
-def _cap(options: argparse.Namespace, scenario: "Scenario") -> Any:
-    import numpy as np
-
-    from mfgjax.foundations import checks
-
-    if options.max_share is None:
-        if options.volume is not None:
-            raise InputError("--volume is used only with --max-share")
-        try:
-            return options.max_rate and [float(x) for x in options.max_rate.split(",")]
-        except ValueError:
-            raise InputError(f"--max-rate {options.max_rate} must be like 40 or 60,20,60") from None
-    checks.require("--max-share", options.max_share, lambda x: 0 < x <= 1, "a fraction: 0.1 is 10%")
-    volume = scenario.game._mandate.volume if options.volume is None else options.volume
-    if volume is None:
-        raise InputError("--max-share needs the market's volume over the horizon: give --volume")
-    curve, horizon = np.asarray(scenario.game.liquidity, float), float(scenario.game.horizon)
-    return options.max_share * checks.amount("--volume", volume) / horizon * curve / curve.mean()
+    """The limits, and these further terms of an order, where the options give them."""
+    found = {n: x for n in ("one_way", *names) if (x := getattr(options, n)) is not None}
+    if options.max_share is not None:
+        if not (options.volume or (scenario.game.order and scenario.game.order.expected_volume)):
+            raise InputError(
+                "--max-share needs the market's volume over the horizon: give --volume"
+            )
+        return found | {"max_share_of_volume": options.max_share, "expected_volume": options.volume}
+    if options.volume is not None:
+        raise InputError("--volume is used only with --max-share")
+    try:
+        rates = options.max_rate and [float(x) for x in options.max_rate.split(",")]
+    except ValueError:
+        raise InputError(f"--max-rate {options.max_rate} must be like 40 or 60,20,60") from None
+    return found | ({"max_rate": rates} if rates else {})

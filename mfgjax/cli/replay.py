@@ -73,15 +73,17 @@ def _stretch(
 ) -> tuple[Any, Any]:
     """The game's time at each price that is replayed, and those prices."""
     from mfgjax.execution.replay import order_rows
+    from mfgjax.game.order import terms_for
     from mfgjax.prices.series import as_shown
     from mfgjax.prices.timeline import Timeline
 
     horizon = float(scenario.game.horizon)
-    mandate = scenario.game._mandate.given(reading.clock(options, prices), unit)
+    given = {"clock": reading.clock(options, prices), "time_unit": unit}
+    terms = terms_for(scenario.game.order, 0, given)
     timeline = Timeline.of(prices, None, unit, options.longest_step)
     stamps = as_shown(prices.index, prices)
-    hours = mandate.clock and _hours(options.start, mandate, horizon, stamps[:1])
-    if found := hours and order_rows(mandate, hours, stamps):
+    hours = terms.clock and _hours(options.start, terms, horizon, stamps[:1])
+    if found := hours and order_rows(terms, hours, stamps):
         rows, time = found
         time = time[:1].tolist() + timeline._replace(time=time[1:]).sessions()[0].tolist()
         return time, prices.iloc[rows[: len(time)]]
@@ -91,17 +93,17 @@ def _stretch(
     return time, prices.iloc[first : first + len(time)]
 
 
-def _hours(start: str | None, mandate: Any, horizon: float, first: Any) -> Any:
+def _hours(start: str | None, terms: Any, horizon: float, first: Any) -> Any:
     """The order's. A --start that names a time at which the market is open moves them there."""
     from mfgjax.prices import sessions
     from mfgjax.prices.clock import hours_of
 
-    day = hours_of(mandate.clock)
+    day = hours_of(terms.clock)
     now = sessions.seconds(first)[0]
-    for session in sessions.around(first, mandate.clock, day) if ":" in (start or "") else ():
+    for session in sessions.around(first, terms.clock, day) if ":" in (start or "") else ():
         if session.order.is_open(now):
-            return day.part(float(session.order.elapsed(now)), mandate.length(horizon))
-    return mandate.hours(horizon)
+            return day.part(float(session.order.elapsed(now)), terms._length(horizon))
+    return terms._hours(horizon)
 
 
 def execute(options: argparse.Namespace, output: Output) -> None:
@@ -116,11 +118,13 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     prices = _from(reading.read_prices(options)[0], options.start)
     signal = orders.signals(options, job.scenario)
     time, prices = _stretch(options, job.scenario, unit, prices)
-    horizon = float(job.scenario.game.horizon)
+    game = job.scenario.game
+    horizon = float(game.horizon)
     if time[-1] < 0.99 * horizon:
         say(f"the prices end at t = {time[-1]:g} of {horizon:g}, so some inventory may remain")
-    # The solution is fitted around the opening price, so that is the first one observed.
-    job = job._replace(scenario=job.scenario.opening_at(float(prices.iloc[0])))
+    if not (game.order and game.order.from_arrival):  # A solution is fitted around its opening.
+        game = game.replace(price=float(prices.iloc[0]))
+        job = job._replace(scenario=job.scenario._replace(game=game))
     terms = orders.terms(options, job.scenario, "spread", "exponent")
     terms |= {"population": orders.population(options, job.scenario), "signal": signal}
     eq = job.solve()

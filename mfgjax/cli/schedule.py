@@ -62,7 +62,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     data["schedule"] = records(trades)
     data["model"] = {name: getattr(eq.game, name) for name in eq.game.parameter_names()}
     converted = [f"In the model's terms, with time in {scenario.time_unit}s:", *eq.game._summary()]
-    output.result(data, *(converted if scenario.desk else []), *plan._summary())
+    output.result(data, *(converted if scenario.is_a_desks else []), *plan._summary())
     output.csv("schedule.csv", trades)
     output.csv("costs.csv", costs)
     output.figure("schedule.png", lambda: plots.schedule(plan))

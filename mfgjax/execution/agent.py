@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import is_traced
-from mfgjax.game import Game, rules
+from mfgjax.game import Game, liquidity, rules
 from mfgjax.game.liquidity import Liquidity, integrals
-from mfgjax.game.mandate import benchmark_holding
+from mfgjax.game.order import Order, benchmark_holding
 from mfgjax.market import decay, ledger
 from mfgjax.market.ledger import Ends, Track, Venue
 
@@ -28,7 +29,7 @@ def in_numpy(tree: T) -> T:
     if is_traced(tree):
         raise InputError(
             "schedules, limits and fills are worked out in NumPy, so they cannot be used under "
-            "jit, vmap or grad"
+            "jit, vmap or grad. To leave out a game's own: game.replace(order=None)"
         )
     return jax.tree.map(convert, tree)
 
@@ -38,6 +39,14 @@ class Agent(NamedTuple):
 
     game: Game  # It is `in_numpy`.
     k: int
+
+    @staticmethod
+    def of(game: Game, k: int, terms: Order) -> "Agent":
+        return Agent(with_fields(in_numpy(game), order=terms), k)
+
+    @property
+    def terms(self) -> Order:
+        return self.game.order or Order()
 
     @property
     def horizon(self) -> float:
@@ -53,9 +62,10 @@ class Agent(NamedTuple):
         """Positive for a sale."""
         return float(self.game.inventory_mean[self.k]) - self.final
 
-    @property
-    def benchmark(self) -> str:
-        return self.game._mandate.benchmark_of(self.k)
+    def urgency(self, t: float) -> float:
+        """The rate at which it closes its distance from the equilibrium."""
+        cost = rules.own_cost(self.game)[self.k] / liquidity.at(self.game, np.array(t))
+        return float(np.sqrt(self.game.running_penalty[self.k] / cost))
 
     def holding_for(self, benchmark: str, time: Float[np.ndarray, "T"]) -> Float[np.ndarray, "T"]:
         """That which gets the benchmark's price, if the volume follows the liquidity."""

@@ -11,7 +11,7 @@ from mfgjax.execution.forecast import Free
 from mfgjax.execution.limits import Limits
 from mfgjax.execution.planner import Planner
 from mfgjax.foundations.modules import with_fields
-from mfgjax.game.mandate import VWAP
+from mfgjax.game.order import VWAP, Order
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
 
 #: These ignore the liquidity within a step. VWAP and the plans follow it.
@@ -78,11 +78,10 @@ def _under_power_law(planner: Planner) -> Float[np.ndarray, "N"]:
     game, k = planner.agent
     lasting = {name: getattr(game, name)[:0] for name in ("resilience", "transient_impact")}
     lasting["permanent_impact"] = 0 * game.permanent_impact
-    alone = Agent(with_fields(game, liquidity=game.liquidity.mean()[None], **lasting), k)
+    flat, terms = game.liquidity.mean()[None], Order(exponent=planner.tariff.exponent)
+    alone = Agent(with_fields(game, liquidity=flat, order=terms, **lasting), k)
 
     nodes = np.linspace(0, alone.horizon, _STEPS + 1)
     shape, led = _almgren_chriss(alone, nodes)
     linear = Free(nodes, (alone.order * shape + led)[None], features=np.zeros((1, len(nodes), 1)))
-    limits = Limits.of(alone.order, alone.horizon, max_rate=None, one_way=False)
-    tariff = planner.tariff._replace(spread=0.0)
-    return Planner.of(alone, limits, tariff, linear).holdings(linear)[0]
+    return Planner.of(alone, linear).holdings(linear)[0]

@@ -1,21 +1,24 @@
-"""One day of a back-test."""
+"""Trading some days of a back-test, and what each strategy cost on each."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mfgjax.execution.benchmarks import Benchmarks
-from mfgjax.execution.fills import Room
+from mfgjax.execution.fills import Days
 from mfgjax.execution.forecast import Free
 from mfgjax.execution.planner import Planner
 from mfgjax.execution.shortfall import Market
 from mfgjax.foundations.units import BASIS_POINT
-from mfgjax.game.mandate import ARRIVAL, CLOSE, VWAP, Mandate
+from mfgjax.game.order import ARRIVAL, CLOSE, VWAP
 from mfgjax.market import replay as crowds
-from mfgjax.market.replay import Seen
+from mfgjax.market.replay import Replay, Seen
 from mfgjax.prices.windows import Window
 from mfgjax.solver import Equilibrium
+
+_IDLE = 1e-12  # Of the expected volume, where there was none. Nothing trades there.
 
 
 class Traded(NamedTuple):
@@ -27,24 +30,52 @@ class Traded(NamedTuple):
     is_extrapolated: bool
 
 
-def traded(eq: Equilibrium, others: Benchmarks, window: Window, mandate: Mandate) -> Traded:
-    """By the `others` and their planner."""
-    planner = others.planner
-    game, k = agent = planner.agent
-    time = agent.horizon * window.time
-    price = window.price * (float(game.market.price) / window.price[0])
-    crowd = crowds.along(eq, time, Seen.of(eq, price, window.signal, len(time)), False, warn=False)
-    free = Free.of(game, k, crowd)._replace(time=time)
-    planned = {"plan": planner.along(free)} | others.at(time)
+def traded(
+    eq: Equilibrium,
+    planner: Planner,
+    others: Benchmarks,
+    windows: Sequence[Window],
+    done: Callable[[], object],
+) -> list[Traded]:
+    """`done` is called once for each day."""
+    each = []
+    for window in windows:
+        each.append(_crowd(eq, window))
+        done()
+    days = Days.of(planner, windows)
+    features = days.laid_out([Free.of(*planner.agent, crowd).features[0] for crowd in each])
+    free_rate = days.laid_out([np.asarray(crowd.rate)[:, planner.agent.k] for crowd in each])
+    held = {"plan": days.by_trader(features, free_rate)}
+    held |= {name: days.by_schedule(curve[0]) for name, curve in others.at(days.time).items()}
+    return [
+        _costed(planner, window, crowd, {name: x[i, days.has_price[i]] for name, x in held.items()})
+        for i, (window, crowd) in enumerate(zip(windows, each, strict=True))
+    ]
 
-    room = Room.of(planner, window, mandate.volume)
-    held = dict(zip(planned, room.filled(np.vstack(list(planned.values()))), strict=True))
+
+def _crowd(eq: Equilibrium, window: Window) -> Replay:
+    """The equilibrium along the day's prices, scaled to arrive at the game's."""
+    time = float(eq.game.horizon) * window.time
+    price = window.price * (float(eq.game.market.price) / window.price[0])
+    return crowds.along(eq, time, Seen.of(eq, price, window.signal, len(time)), False, warn=False)
+
+
+def _costed(planner: Planner, window: Window, crowd: Replay, held: dict[str, np.ndarray]) -> Traded:
+    game, _ = agent = planner.agent
+    time, arrival = agent.horizon * window.time, float(game.market.price)
+    price = window.price * (arrival / window.price[0])
     means = np.asarray(crowd.inventory, float)[None]
     market = Market(agent, planner.tariff, game.true_permanent_impact, time, price[None], means)
-    unit = BASIS_POINT * abs(agent.order * price[0])
-    costs = {
-        name: market.costs(name, x[None], room.busy).total[0] / unit for name, x in held.items()
-    }
+    busy = 1.0
+    if window.volume is not None and agent.terms.expected_volume:
+        expected = -np.diff(agent.holding_for(VWAP, time)) / agent.order
+        busy = np.maximum(window.volume / (agent.terms.expected_volume * expected), _IDLE)
+
+    costs = {}
+    for name, holding in held.items():
+        paid = market.costs(name, holding[None], busy)
+        total = paid.total[0] + market.finishing(holding, paid, planner.limits.share)
+        costs[name] = total / (BASIS_POINT * abs(agent.order * arrival))
 
     prices, against = _benchmark_prices(planner, window), {}
     for benchmark, level in prices.items():
@@ -61,7 +92,7 @@ def _benchmark_prices(planner: Planner, window: Window) -> dict[str, float]:
     prices = {ARRIVAL: window.price[0]}
     if day.volume is not None:
         prices[VWAP] = np.average(day.prices, weights=day.volume)
-    elif agent.benchmark == VWAP:
+    elif agent.terms.benchmark == VWAP:
         trades = np.diff(agent.holding_for(VWAP, agent.horizon * window.time))
         prices[VWAP] = np.average(window.price[1:], weights=trades)
     return prices | {CLOSE: window.price[-1]}

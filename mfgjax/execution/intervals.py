@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
-from mfgjax.game import Game
-from mfgjax.prices.clock import Clock, hours_of, span_after
+from mfgjax.game.order import Order
+from mfgjax.prices.clock import hours_of
 from mfgjax.prices.hours import Hours
 
 _ON_EDGE = 1e-4  # Of a step.
@@ -25,15 +25,13 @@ class Intervals(NamedTuple):
     @staticmethod
     def of(intervals: Any, hours: Hours | None, horizon: float) -> "Intervals":
         """From a count, or a length of time."""
-        most = checks.LIMITS["steps"]
         if not isinstance(intervals, datetime.timedelta):
-            count = checks.count("intervals", intervals, 1, most)
             if hours is None:
-                return Intervals(np.linspace(0, horizon, count + 1))
-            on_clock = hours.divided(count)
+                return Intervals(np.linspace(0, horizon, intervals + 1))
+            on_clock = hours.divided(intervals)
         elif hours is None:
             raise InputError(f"intervals = {intervals} needs a clock: give one, or a count")
-        elif intervals.total_seconds() * most < hours.end - hours.start:
+        elif intervals.total_seconds() * checks.LIMITS["steps"] < hours.end - hours.start:
             raise InputError(f"intervals = {intervals} is too short")
         else:
             on_clock = hours.every(intervals.total_seconds())
@@ -48,16 +46,13 @@ class Intervals(NamedTuple):
         return 1
 
 
-def order_hours(clock: Any, game: Game) -> Hours | None:
-    """From a user's `clock`. The game's own hours hold, unless it names others."""
-    if isinstance(clock, Clock):
-        mandate = game._mandate.given(clock, None)
-        return mandate.hours(game.horizon) if mandate.time_unit else hours_of(clock)
-    if isinstance(clock, list | tuple) and len(clock) == 2:
-        return Hours((span_after(0, ("clock", "clock"), clock),))
-    if clock is not None:
-        raise InputError(f'clock = {checks.show(clock)} must be like ("09:30", "16:00")')
-    try:
-        return game.clock and game._mandate.hours(game.horizon)
-    except InputError:  # Its horizon has been replaced by one that outlasts the day.
+def order_hours(terms: Order, is_given: bool, horizon: float) -> Hours | None:
+    """`is_given` says whether the clock is a user's argument, and not the game's own."""
+    if terms.clock is None:
         return None
+    try:
+        return terms._hours(horizon) if terms.time_unit else hours_of(terms.clock)
+    except InputError:
+        if is_given:
+            raise
+        return None  # The game's horizon has been replaced by one that outlasts the day.

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mfgjax.foundations import checks
+from mfgjax.execution.agent import Agent
+from mfgjax.execution.participation import Participation
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.game.liquidity import integrals
 
@@ -24,26 +25,21 @@ class Limits(NamedTuple):
     one_way: bool
     finishes: bool = False  # Whether it must end at zero.
     reserve: float = 0.0  # The part of its later capacity on which it does not count for that.
+    share: float | None = None  # Of the volume, if that is what `max_rate` stands for.
+    seen: Participation = Participation.opening()  # Of the volume so far.
 
     @staticmethod
-    def of(order: Any, horizon: Any, max_rate: Any, one_way: Any) -> "Limits":
-        """From a user's arguments."""
-        if not isinstance(one_way, bool | np.bool_):
-            raise InputError(f"one_way = {checks.show(one_way)} must be True or False")
-        max_rate = np.inf if max_rate is None else max_rate
-        checks.non_negative("max_rate", checks.array("max_rate", max_rate, infinite=True))
-        curve = np.atleast_1d(np.asarray(max_rate, float))
-        if curve.ndim > 1:
-            raise InputError(f"max_rate has shape {curve.shape}, but must be a number or a list")
-        checks.count("the length of max_rate", len(curve), 1, checks.LIMITS["slices"])
-        return Limits(float(order), float(horizon), curve, bool(one_way))
+    def of(agent: Agent) -> "Limits":
+        terms, curve = agent.terms, (agent.horizon, agent.game.liquidity)
+        limits = Limits(agent.order, agent.horizon, terms._cap(*curve), terms.one_way)
+        return limits._replace(share=terms._share(*curve))
 
     @property
     def exist(self) -> bool:
         return self.one_way or bool(np.isfinite(self.max_rate).any())
 
-    def capacity(self, edges: Float[np.ndarray, "N+1"]) -> Float[np.ndarray, "N"]:
-        """The most that can be traded between each edge and the next."""
+    def capacity(self, edges: Float[np.ndarray, "*P N+1"]) -> Float[np.ndarray, "*P N"]:
+        """The most that can be traded between each edge and the next, at the expected volume."""
         return integrals(self.max_rate, self.horizon, edges)
 
     def sides(self, most: Amounts) -> tuple[Amounts, Amounts]:
@@ -51,16 +47,18 @@ class Limits(NamedTuple):
         sells, buys = (not self.one_way or side * self.order > 0 for side in (1, -1))
         return np.where(sells, -most, 0.0), np.where(buys, most, 0.0)
 
-    def allowed(self, held: Amounts, wanted: Amounts, start: float, end: float) -> Amounts:
+    def allowed(self, held: Amounts, wanted: Amounts, start: float, end: Any) -> Amounts:
         """The holding nearest to `wanted` that a step can reach, and from which it can finish."""
-        most, later = self.capacity(np.array([start, end, self.horizon]))
+        edges = np.stack(np.broadcast_arrays(start, end, self.horizon), axis=-1)
+        most, later = self.capacity(edges).T
         if self.finishes:
-            later *= 1 - self.reserve
+            later = later * self.seen.so_far * (1 - self.reserve)
             wanted = np.clip(wanted, -later, later)
-        if self.one_way:
-            wanted = np.clip(wanted, np.minimum(held, 0), np.maximum(held, 0))
-        low, high = self.sides(most)
-        return np.clip(wanted, held + low, held + high)
+        low, high = self.sides(np.maximum(most * self.seen.lately - self.seen.excess, 0))
+        return np.clip(self.not_past_zero(held, wanted), held + low, held + high)
+
+    def not_past_zero(self, held: Amounts, wanted: Amounts) -> Amounts:
+        return np.clip(wanted, np.minimum(held, 0), np.maximum(held, 0)) if self.one_way else wanted
 
     def require_room(self) -> None:
         """Refuse an order that must be completed and cannot be. A terminal penalty that lets some

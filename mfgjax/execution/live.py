@@ -1,17 +1,16 @@
 """Trading along observed prices, one at a time."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
 from mfgjax.execution import watch as watches
-from mfgjax.execution.agent import in_numpy
+from mfgjax.execution.agent import Agent, in_numpy
 from mfgjax.execution.limits import RESERVE, ROUNDING
-from mfgjax.execution.orders import Orders
-from mfgjax.execution.trader import Terms, Trader
+from mfgjax.execution.orders import Orders, Report
 from mfgjax.execution.watch import Watch
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import AccuracyWarning, InputError
@@ -19,21 +18,41 @@ from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Part
 from mfgjax.foundations.tracing import is_traced
-from mfgjax.game import rules
+from mfgjax.game import Game, rules
+from mfgjax.game.order import Order, Terms, terms_for
 from mfgjax.market import replay as crowds
 from mfgjax.market.replay import Replay, Seen
-from mfgjax.prices.clock import Clock
 from mfgjax.solver import Equilibrium, ready
 
 _WHOLE = 0.95  # A jump of this part of the order may be a buyer's report of what it has bought.
 #: A trader's own impact and the crowd's reply depend on each other, but so weakly that this many
 #: rounds settle them.
 _ROUNDS = 4
+_IN_CURRENCY = "price", "unimpacted_price", "displacement", "profit", "twap_profit"
 
 
 class _Moment(NamedTuple):
+    """Its prices are the observed ones times `scale`."""
+
     shown: Replay
     orders: Orders | None  # Until there are limits or fills, everyone follows the equilibrium.
+    scale: Any
+
+
+def scale_for(eq: Equilibrium, terms: Order, arrival: Any) -> Any:
+    """What observed prices are multiplied by, to be the game's."""
+    if not terms.from_arrival:
+        return 1.0
+    checks.positive("the opening price", arrival)
+    return (
+        eq.game.market.price / arrival if is_traced(eq) else float(eq.game.market.price) / arrival
+    )
+
+
+def as_observed(shown: Replay, scale: Any) -> Replay:
+    if not is_traced(scale) and scale == 1:
+        return shown
+    return with_fields(shown, **{name: getattr(shown, name) / scale for name in _IN_CURRENCY})
 
 
 class Trading(Printed, Module):
@@ -44,10 +63,10 @@ class Trading(Printed, Module):
     now: Replay
     impacted: bool = eqx.field(static=True)
     #: The populations that have a trader whose fills can be reported.
-    populations: tuple[int, ...] = eqx.field(static=True, default=())
-    _orders: Orders | None = None
-    _earlier: _Moment | None = None  # From which a repeated time is reached again.
-    _watch: Watch = eqx.field(static=True, default=Watch())
+    populations: tuple[int, ...] = eqx.field(static=True)
+    _last: _Moment
+    _earlier: _Moment  # From which a repeated time is reached again.
+    _watch: Watch = eqx.field(static=True)
 
     def step(
         self,
@@ -56,6 +75,7 @@ class Trading(Printed, Module):
         inventory: Any = None,
         *,
         filled: Any = None,
+        volume: Any = None,
         lasting: Any = None,
         signal: Any = None,
     ) -> "Trading":
@@ -72,13 +92,15 @@ class Trading(Printed, Module):
             inventory: What the trader holds, on the way from its starting inventory to its final
                 target. For a desk that buys, it is minus what is left to buy.
             filled: The shares of the order that are done, which are positive on either side.
+            volume: The shares that the market has traded since the last step. A cap that is a share
+                of the volume then follows it, and not the volume that was expected.
             lasting: How long the new rate will be held, as a time or a time delta. It keeps to the
                 limits throughout. The default is as long as the last step took.
             signal: The last known value of each signal, if the model observes any.
 
         Returns:
-            A new `Trading`. There is an `AccuracyWarning` if a missed fill cannot be made up, or if
-            `inventory` jumps by the whole order.
+            A new `Trading`. There is an `AccuracyWarning` if a missed fill cannot be made up, if
+            `filled` falls, or if `inventory` jumps by the whole order.
 
         Raises:
             InputError: The time is earlier than the last, or is past the horizon.
@@ -88,20 +110,24 @@ class Trading(Printed, Module):
         if isinstance(time, watches.KINDS):
             watch, time, is_open = watch.read(time, self.eq.game)
         time, seen = checks.on_host("time", time, ()), Seen.of(self.eq, price, signal)
-        held = _holdings(self, inventory, filled)
+        volume = volume if volume is None else checks.amount("volume", volume)
         lasting = lasting if lasting is None else watch.duration(lasting)
-        start = _Moment(self.now, self._orders)
+        start, report = self._last, Report(_holdings(self, inventory, filled), volume)
         if _repeats(self, time):
-            start, time = self._earlier or start, self.now.time
-            held = held or (self._orders and self._orders.reported)
+            start, time, report = self._earlier, self.now.time, _amended(self, report)
+            if not float(time):
+                start = start._replace(scale=scale_for(self.eq, watch.terms, seen.price))
+        seen = seen._replace(price=seen.price * start.scale)
 
-        if held or self._orders or not is_open:
-            now, orders = _with_orders(self, start, time, seen, held, lasting)
-            now = now if is_open else with_fields(now, rate=np.zeros_like(now.rate))
+        if report.held or start.orders or self._last.orders or not is_open:
+            shown, orders = _with_orders(self, start, time, seen, report, lasting)
+            shown = shown if is_open else with_fields(shown, rate=np.zeros_like(shown.rate))
             _warn_of_shortages(self, orders)
         else:
-            now, orders = _crowd_at(self, start.shown, time, seen), None
-        return Trading(self.eq, now, self.impacted, self.populations, orders, start, watch)
+            shown, orders = _crowd_at(self, start.shown, time, seen), None
+        now, last = as_observed(shown, start.scale), _Moment(shown, orders, start.scale)
+        watch = watch._replace(was_open=is_open)
+        return Trading(self.eq, now, self.impacted, self.populations, last, start, watch)
 
     def _summary(self) -> list[Part]:
         return self.now._summary()
@@ -125,33 +151,29 @@ def _crowd_at(live: Trading, before: Replay, time: Any, seen: Seen) -> Replay:
     return crowds.step(live.eq, before, time, seen, live.impacted)
 
 
-def _with_traders(live: Trading, crowd: Replay, terms: Terms, reserve: float) -> Orders:
-    """From this moment on. The other arguments are as in `Trader.of`."""
-    game, crowd = in_numpy((live.eq.game, crowd))
-    traders = []
-    for k in live.populations:
-        with checks.naming(f"population {game.names[k]!r}"):
-            traders.append(Trader.of(live.eq, k, crowd, terms, reserve))
-    return Orders(game, crowd, tuple(traders))
+def _amended(live: Trading, report: Report) -> Report:
+    """A second report of one time. Its volume adds to the first's, unless the market was closed."""
+    first = live._last.orders.report if live._last.orders else Report()
+    volumes = [x for x in (first.volume, report.volume) if x is not None]
+    volume = sum(volumes) if volumes and live._watch.was_open else first.volume
+    return Report(report.held or first.held, volume)
 
 
 def _with_orders(
-    live: Trading, start: _Moment, time: Any, seen: Seen, held: Any, lasting: float | None
+    live: Trading, start: _Moment, time: Any, seen: Seen, report: Report, lasting: float | None
 ) -> tuple[Replay, Orders]:
     """A step of the crowd and of the traders."""
-    before = start.orders or _with_traders(live, start.shown, Terms(), reserve=0.0)
-    held = held or [None] * len(live.populations)
-    orders = before.moved(_crowd_at(live, before.crowd, time, seen), held)
+    agents = [] if start.orders else [Agent.of(live.eq.game, k, Order()) for k in live.populations]
+    before = start.orders or Orders.of(live.eq, start.shown, agents, reserve=0.0)
+    orders = before.moved(_crowd_at(live, before.crowd, time, seen), report)
 
     # A price that holds the traders' own impact too is seen again without it.
     for _ in range(_ROUNDS if live.impacted and orders.impact() else 0):
         without = seen._replace(price=checks.on_host("price", seen.price - orders.impact()))
-        orders = before.moved(_crowd_at(live, before.crowd, time, without), held)
+        orders = before.moved(_crowd_at(live, before.crowd, time, without), report)
 
-    step = float(orders.crowd.time - before.crowd.time)
-    step_before = float(start.shown.time) - float((live._earlier or start).shown.time)
-    orders = orders.planned(lasting or orders.next_step(step, step_before))
-    if not step:
+    orders = orders.planned(lasting)
+    if orders.crowd.time == before.crowd.time:
         return orders.shown(), orders
     return orders.shown_after(before, start.shown if start.orders else before.crowd), orders
 
@@ -170,7 +192,8 @@ def _holdings(live: Trading, inventory: Any, filled: Any) -> list[float] | None:
             f"{name} has shape {values.shape}: give one number{hint if count > 1 else ''}"
         )
 
-    game = live._orders.game if live._orders else in_numpy(live.eq.game)
+    orders = live._last.orders
+    game = orders.game if orders else in_numpy(live.eq.game)
     chosen, values = list(live.populations), np.asarray(in_numpy(values)).reshape(-1)
     starting = np.asarray(game.inventory_mean)[chosen]
     order = starting - rules.final_target(game, chosen)
@@ -179,9 +202,24 @@ def _holdings(live: Trading, inventory: Any, filled: Any) -> list[float] | None:
         return values.tolist()
     if np.any(values[order == 0]):
         raise InputError("filled needs an order: for a trader who has none, give its inventory")
-    if np.any(values < 0) and live._orders and live._orders.traders[0].planner.limits.one_way:
+    is_one_way = bool(orders and orders.traders[chosen[0]].planner.limits.one_way)
+    if np.any(values < 0) and is_one_way:
         raise InputError(f"filled = {checks.show(filled)} must be positive, for a sale too")
+    if orders and orders.report.held:
+        before = np.sign(order) * (starting - orders.report.held)
+        asked_for_more = is_one_way | (np.asarray(live.now.rate)[chosen] * order <= 0)
+        _warn_of_falls(values, np.where(asked_for_more, before - ROUNDING * np.abs(order), -np.inf))
     return (starting - np.sign(order) * values).tolist()
+
+
+def _warn_of_falls(filled: np.ndarray, least: np.ndarray) -> None:
+    for i in np.flatnonzero(filled < least):
+        warnings.warn(
+            f"filled fell from {least[i]:,.8g} to {filled[i]:,.8g}, and is taken as it stands. It "
+            "counts all the shares done so far, and not those of one step",
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
 
 def _warn_of_jumps(held: np.ndarray, before: np.ndarray, order: np.ndarray) -> None:
@@ -196,10 +234,19 @@ def _warn_of_jumps(held: np.ndarray, before: np.ndarray, order: np.ndarray) -> N
 
 def _warn_of_shortages(live: Trading, orders: Orders) -> None:
     """Of those that are new."""
-    for i, trader in enumerate(orders.traders):
-        was_short = live._orders and live._orders.traders[i].shortage()
-        if not was_short and (short := trader.shortage()):
-            warnings.warn(f"{live.now.names[trader.k]!r}: {short}", AccuracyWarning, stacklevel=3)
+    for k in orders.traders:
+        was_short = live._last.orders and live._last.orders.shortage(k)
+        if not was_short and (short := orders.shortage(k)):
+            warnings.warn(f"{live.now.names[k]!r}: {short}", AccuracyWarning, stacklevel=3)
+
+
+def traders_terms(game: Game, population: int | str | None, terms: Terms) -> dict[int, Order]:
+    """By population. Unless one is chosen there is a trader in each, and only the first has the
+    game's order."""
+    if population is not None:
+        return {(k := game.index(population)): terms_for(game.order, k, terms)}
+    first, rival = terms_for(game.order, 0, terms), terms_for(game.order, 1, {"spread": 0} | terms)
+    return dict(enumerate([first, *[rival] * (game.size - 1)]))
 
 
 def start_trading(
@@ -208,15 +255,10 @@ def start_trading(
     *,
     impacted: bool = False,
     population: int | str | None = None,
-    max_rate: Any = None,
-    one_way: bool = False,
-    exponent: float = 1.0,
-    spread: float = 0.0,
     reserve: float = RESERVE,
     signal: Any = None,
     time: Any = None,
-    time_unit: str | None = None,
-    clock: Clock | None = None,
+    **terms: Unpack[Terms],
 ) -> Trading:
     """Begin at t = 0 with this price. The arguments that are not listed are as in `replay`.
 
@@ -243,16 +285,18 @@ def start_trading(
     eq = ready(eq)
     if checks.amount("reserve", reserve) >= 1:
         raise InputError(f"reserve = {reserve} must be a fraction below 1")
-    chosen = tuple(range(eq.game.size)) if population is None else (eq.game.index(population),)
-    watch = Watch(eq.game._mandate.given(clock, time_unit))
+    each = traders_terms(eq.game, population, terms)
+    watch = Watch(each[min(each)])
     watch = watch if time is None else watch.started(time, eq.game)
     seen = Seen.of(eq, price, signal)
-    now = crowds.start(eq, seen)
-    crowds.rehearse(eq, now, seen, impacted)
+    scale = scale_for(eq, watch.terms, seen.price)
+    seen = seen._replace(price=seen.price * scale)
+    shown, orders = crowds.start(eq, seen), None
+    crowds.rehearse(eq, shown, seen, impacted)
     watch.rehearse(eq.game)
-    live = Trading(eq, now, impacted, chosen, None, _Moment(now, None), watch)
-    if (terms := Terms(max_rate, one_way, exponent, spread)).are_usual:
-        return live
-    orders = _with_traders(live, now, terms, float(reserve)).planned()
-    now = orders.shown()
-    return Trading(eq, now, impacted, chosen, orders, _Moment(now, orders), watch)
+    if not all(own._is_plain for own in each.values()):
+        agents = [Agent.of(eq.game, k, own) for k, own in each.items()]
+        orders = Orders.of(eq, shown, agents, float(reserve)).planned()
+        shown = orders.shown()
+    opening = _Moment(shown, orders, scale)
+    return Trading(eq, as_observed(shown, scale), impacted, tuple(each), opening, opening, watch)

@@ -10,7 +10,7 @@ worth at the margin, and the trades respond to that.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -18,6 +18,7 @@ from jaxtyping import Float
 from mfgjax.execution.agent import Agent
 from mfgjax.execution.forecast import Forecast, Free
 from mfgjax.execution.limits import ROUNDING, Amounts, Limits
+from mfgjax.execution.participation import Participation
 from mfgjax.execution.program import Program
 from mfgjax.execution.tariff import Tariff
 from mfgjax.foundations.errors import InputError
@@ -36,7 +37,7 @@ _CERTAIN_PLANS = 4
 class Position(NamedTuple):
     """The agent, on each of P paths."""
 
-    t: float
+    t: Any  # One time, or in a back-test that of each day's last price.
     held: Float[np.ndarray, "P"]
     free: Float[np.ndarray, "P"]  # What the equilibrium strategy holds.
     displacement: Float[np.ndarray, "M P"]  # What the difference has added to Y.
@@ -60,8 +61,9 @@ class Planner(NamedTuple):
     cells: int
 
     @staticmethod
-    def of(agent: Agent, limits: Limits, tariff: Tariff, sample: Free | None) -> "Planner":
+    def of(agent: Agent, sample: Free | None) -> "Planner":
         """`sample` holds paths under the agent's belief."""
+        limits, tariff = Limits.of(agent), Tariff.of(agent)
         finishes = math.isinf(agent.game.terminal_penalty[agent.k])
         forecast = None if sample is None else Forecast.of(sample)
         if sample is not None and forecast is not None:
@@ -82,6 +84,9 @@ class Planner(NamedTuple):
         limits = self.limits._replace(max_rate=np.array([np.inf]), one_way=False)
         return self._replace(limits=limits, weighed=_weighed(self.tariff, self.agent, limits))
 
+    def knowing(self, seen: Participation) -> "Planner":
+        return self._replace(limits=self.limits._replace(seen=seen))
+
     def opening(self, free: Float[np.ndarray, "P"], t: float = 0.0) -> Position:
         """Of an agent who has so far kept to the equilibrium strategy."""
         displacement = np.zeros((len(self.agent.game.resilience), len(free)))
@@ -101,7 +106,8 @@ class Planner(NamedTuple):
         loss = self.agent.loss(np.diff(edges), friction, self.limits.finishes)[:cells]
         known = np.column_stack([-forecast, now.held - now.free, now.displacement.T])
         program = Program(loss[:, :cells], known @ loss.T, 2 * friction, self.weighed)
-        wanted = program.solved(self.limits, now.held, self.limits.capacity(edges))
+        capacity = np.outer(self.limits.seen.so_far, self.limits.capacity(edges))
+        wanted = program.solved(self.limits, now.held, capacity)
         return Plan(edges, forecast, wanted, steady=self.tariff.premium / friction)
 
     def _edges(self, t: float) -> Float[np.ndarray, "N+1"]:
@@ -110,14 +116,16 @@ class Planner(NamedTuple):
         soon = t + _INSTANT * min(nodes[1], horizon - t)
         return np.concatenate([[t, soon], nodes[nodes > 2 * soon - t]])
 
-    def rate(self, plan: Plan, now: Position, free_rate: float, lasting: float) -> Amounts:
-        """At the start of the plan. It keeps to the limits even if it is held for `lasting`."""
-        instant = plan.edges[:2]
+    def rate(self, plan: Plan, now: Position, free_rate: Amounts, lasting: Any) -> Amounts:
+        """At the start of the plan. If it is held for `lasting`, it keeps to the limits, and does
+        not overshoot what the trader's urgency would close in less time."""
+        instant, horizon = plan.edges[:2], self.agent.horizon
         wanted = free_rate * np.diff(instant) + (plan.wanted - plan.forecast)[:, 0]
         rate = self.weighed.trades(wanted, plan.steady[0]) / np.diff(instant)
-        end = min(now.t + lasting, self.agent.horizon)
-        later = self.limits.allowed(now.held, now.held + rate * (end - now.t), now.t, end)
-        most = self.limits.capacity(instant) / np.diff(instant)
+        end = np.where(now.t + lasting < horizon * (1 - ROUNDING), now.t + lasting, horizon)
+        trade = rate * (end - now.t) / np.maximum(self.agent.urgency(now.t) * (end - now.t), 1)
+        later = self.limits.allowed(now.held, now.held + trade, now.t, end)
+        most = self.limits.seen.lately * self.limits.capacity(instant) / np.diff(instant)
         return np.clip((later - now.held) / (end - now.t), -most, most)
 
     def followed(self, plan: Plan, now: Position, t: float, free: Amounts) -> Amounts:
@@ -133,7 +141,8 @@ class Planner(NamedTuple):
         missed = free - now.free - plan.forecast[:, cells] @ parts
         wanted = plan.wanted[:, cells] * parts + np.outer(missed, np.diff(pieces) / (t - now.t))
         wanted = self.weighed.trades(wanted, plan.steady[cells] * parts)
-        trade = np.clip(wanted, *self.limits.sides(self.limits.capacity(pieces))).sum(axis=1)
+        capacity = np.outer(self.limits.seen.lately, self.limits.capacity(pieces))
+        trade = np.clip(wanted, *self.limits.sides(capacity)).sum(axis=1)
         return self.limits.allowed(now.held, now.held + trade, now.t, t)
 
     def moved(self, now: Position, t: float, held: Amounts, free: Amounts) -> Position:

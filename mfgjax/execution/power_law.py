@@ -71,8 +71,14 @@ class PowerLaw(NamedTuple):
     tariff: Tariff
     coupling: Float[np.ndarray, "N N"]  # G
     steady: Float[np.ndarray, "N 1"]
-    low: Float[np.ndarray, "N 1"]
-    high: Float[np.ndarray, "N 1"]
+    low: Float[np.ndarray, "N #P"]
+    high: Float[np.ndarray, "N #P"]
+
+    def on(self, paths: np.ndarray) -> "PowerLaw":
+        is_shared = self.low.shape[1] == 1
+        return (
+            self if is_shared else self._replace(low=self.low[:, paths], high=self.high[:, paths])
+        )
 
     @np.errstate(over="ignore", invalid="ignore")  # A step that goes too far is cut.
     def solved(self, linear: PerCell, total: PerPath | None) -> _Point:
@@ -85,7 +91,7 @@ class PowerLaw(NamedTuple):
 
     def _from(self, point: _Point, total: PerPath | None) -> _Point:
         found = _Point(*map(np.empty_like, point))
-        paths = np.arange(len(point.gain))
+        paths, program = np.arange(len(point.gain)), self
         for _ in range(_MOST_STEPS):
             error = self._error(point)
             if (is_done := error <= _TOLERANCE).any():
@@ -95,7 +101,8 @@ class PowerLaw(NamedTuple):
                     return found
                 point, paths, error = point.on(~is_done), paths[~is_done], error[~is_done]
                 total = None if total is None else total[~is_done]
-            point = self._along(point, self._newton(point, total, error))
+                program = program.on(~is_done)
+            point = program._along(point, self._newton(point, total, error))
         raise SolverError(
             f"no plan was found for exponent = {self.tariff.exponent:g}: bring it nearer to 1, set "
             "max_rate, or check the game's units"
@@ -161,7 +168,7 @@ class PowerLaw(NamedTuple):
                 break
             direction = residual + size / before * direction
             image = direction + root * (self.coupling @ (root * direction))
-            length = size / (_dot(direction, image) + _TINY)
+            length = (size > enough) * size / (_dot(direction, image) + _TINY)  # Each on its own.
             y, residual = y + length * direction, residual - length * image
             before = size + _TINY
         return y, multiplier
@@ -178,7 +185,9 @@ class PowerLaw(NamedTuple):
                 break
             point, step = point.on(is_long), step.on(is_long)
             paths, promised, length = paths[is_long], promised[is_long], length * _CUT
-            tried = self._at(point.guess + length * step.guess, point.push + length * step.push)
+            tried = self.on(paths)._at(
+                point.guess + length * step.guess, point.push + length * step.push
+            )
             for whole, part in zip(found, tried, strict=True):
                 whole[..., paths] = part
         return found

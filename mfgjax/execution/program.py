@@ -22,13 +22,13 @@ class Program(NamedTuple):
     curvature: Float[np.ndarray, "N"]  # The temporary impact's part of the hessian's diagonal.
     tariff: Tariff  # It takes the place of that part.
 
-    def solved(self, limits: Limits, held: Amounts, capacity: Float[np.ndarray, "N"]) -> Amounts:
+    def solved(self, limits: Limits, held: Amounts, capacity: Float[np.ndarray, "#P N"]) -> Amounts:
         """`Plan.wanted`."""
         low, high = limits.sides(capacity)
 
         # A one-way order that is done trades no more. One that needs all its room trades flat out.
         done = limits.one_way & (limits.order * held <= ROUNDING * limits.order**2)
-        room = np.where(held > 0, -low.sum(), high.sum())
+        room = np.where(held > 0, -low.sum(axis=1), high.sum(axis=1))
         rushed = limits.finishes & ~done & (held != 0) & (room <= np.abs(held) * (1 + ROUNDING))
 
         wanted = np.zeros_like(self.linear)
@@ -36,18 +36,18 @@ class Program(NamedTuple):
         if (has_choice := ~done & ~rushed).any():
             some = self._replace(linear=self.linear[has_choice])
             solve = some._quadratic if self.tariff.is_linear else some._under_tariff
-            wanted[has_choice] = solve(limits, held[has_choice], capacity)
+            wanted[has_choice] = solve(limits, held[has_choice], _rows(capacity, has_choice))
         return wanted
 
     def _under_tariff(self, limits: Limits, held: Amounts, capacity: Amounts) -> Amounts:
         unit = 2 * self.tariff.premium
         coupling = (self.hessian - np.diag(self.curvature)) / unit
         steady = unit / self.curvature[:, None]
-        program = PowerLaw(self.tariff, coupling, steady, *limits.sides(capacity[:, None]))
+        program = PowerLaw(self.tariff, coupling, steady, *limits.sides(capacity.T.copy()))
         linear = np.ascontiguousarray(self.linear.T) / unit
         found = program.solved(linear, -held if limits.finishes else None)
         if (past := _overshoots(limits, held, found.trades.T)).any():
-            found.push[:, past] = program.solved(linear[:, past], -held[past]).push
+            found.push[:, past] = program.on(past).solved(linear[:, past], -held[past]).push
         return (steady * found.push).T
 
     def _quadratic(self, limits: Limits, held: Amounts, capacity: Amounts) -> Amounts:
@@ -58,7 +58,7 @@ class Program(NamedTuple):
         if binds.any():
             size = max(np.abs(held).max(), np.abs(np.clip(wanted, low, high)).sum(axis=1).max())
             some = self._replace(linear=self.linear[binds])
-            wanted[binds] = some._searched(limits, held[binds], capacity, size or 1)
+            wanted[binds] = some._searched(limits, held[binds], _rows(capacity, binds), size or 1)
         return wanted
 
     def _unlimited(self, held: Amounts | None) -> Float[np.ndarray, "P N"]:
@@ -72,7 +72,7 @@ class Program(NamedTuple):
     def _searched(self, limits: Limits, held: Amounts, capacity: Amounts, size: float) -> Amounts:
         """By DAQP, whose active set starts from the last path's."""
         # In these units, trades and curvatures are about 1.
-        typical = size / len(capacity)
+        typical = size / len(self.curvature)
         weights = np.sqrt(self.curvature.min() / self.curvature)
         unit = typical * weights
         scale = self.curvature.min() * typical**2
@@ -80,7 +80,7 @@ class Program(NamedTuple):
         linear = np.ascontiguousarray(self.linear * unit / scale)
 
         # Each trade has its bounds, and a last row bounds their sum.
-        low, high = (np.tile(x / unit, (len(held), 1)) for x in limits.sides(capacity))
+        low, high = (np.broadcast_to(x / unit, linear.shape) for x in limits.sides(capacity))
         has_floor = limits.finishes or (limits.one_way and limits.order > 0)
         has_ceiling = limits.finishes or (limits.one_way and limits.order < 0)
         lower = np.column_stack([low, np.where(has_floor, -held / typical, -np.inf)])
@@ -98,6 +98,11 @@ class Program(NamedTuple):
             _require(status >= 1, status)
             wanted[path] = x + found["lam"][:-1]  # A multiplier says how hard its bound presses.
         return wanted * unit
+
+
+def _rows(capacity: Amounts, paths: np.ndarray) -> Amounts:
+    """One row may serve all paths."""
+    return capacity[paths] if len(capacity) > 1 else capacity
 
 
 def _require(succeeded: bool, status: int) -> None:

@@ -52,7 +52,8 @@ class Backtest(Printed):
         start: When the order started, on each day that was traded.
         arrival_price: The price then.
         shortfall: Each day's, in basis points, for "plan", "twap", "vwap" and "almgren-chriss". It
-            is against the `benchmark`. What was not done is valued at the last price.
+            is against the `benchmark`. What was not done is valued at the last price, less
+            the cost of finishing.
         inventory: The plan's holding at each of a day's prices, on an index of the time since
             the start.
         model: What each day's plan assumed: "as given", or the fit's finding.
@@ -129,7 +130,7 @@ class Backtest(Printed):
         yield from self.notes
         short = [name for name, x in self.done.items() for done in x if done < 1 - _UNFINISHED]
         if short:
-            yield f"Days left unfinished: {_counted(short)}. The rest is valued at the last price."
+            yield f"Days left unfinished: {_counted(short)}. The rest bears the cost of finishing."
         if any(self.gaps):
             kinds = (kind for day in self.gaps for kind in day)
             yield f"Days traded around a gap: {_counted(kinds)}."

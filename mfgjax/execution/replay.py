@@ -1,23 +1,21 @@
 """Trading along a whole path of observed prices."""
 
 import warnings
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
 
 from mfgjax.execution.agent import in_numpy
-from mfgjax.execution.live import start_trading
-from mfgjax.execution.trader import Terms
+from mfgjax.execution.live import as_observed, scale_for, start_trading, traders_terms
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import AccuracyWarning
 from mfgjax.foundations.units import short_time
-from mfgjax.game.mandate import Mandate
+from mfgjax.game.order import Order, Terms
 from mfgjax.market import replay as crowds
 from mfgjax.market.replay import Replay
 from mfgjax.prices import series
-from mfgjax.prices.clock import Clock
 from mfgjax.prices.hours import Hours
 from mfgjax.solver import Equilibrium, ready
 
@@ -29,13 +27,9 @@ def replay(
     *,
     impacted: bool = False,
     population: int | str | None = None,
-    max_rate: Any = None,
-    one_way: bool = False,
-    exponent: float = 1.0,
-    spread: float = 0.0,
-    time_unit: str | None = None,
     signal: Any = None,
-    clock: Clock | None = None,
+    volume: Any = None,
+    **terms: Unpack[Terms],
 ) -> Replay:
     """Follow the equilibrium along one path of prices. No trade depends on a later price.
 
@@ -50,15 +44,12 @@ def replay(
             taken out before they are filtered.
         population: That of the trader, by name or position: one agent who has the limits, while
             all others keep their strategies. By default there is one in each population.
-        max_rate: As in `schedule`.
-        one_way: As in `schedule`.
-        exponent: As in `schedule`. The trader's profit and its TWAP's count that cost.
-        spread: As in `schedule`. The trader weighs it, but no profit counts it.
-        time_unit: The game's: "second", "minute", "hour" or "day". The default is its scenario's.
         signal: For a model that observes signals: a row for each time, and a column for each
             signal. If it and the prices have time stamps, it may have other rows, and each price
             gets the last value known by then. A gap brings an `AccuracyWarning`.
-        clock: The market's hours. The default is the game's own, if it has any.
+        volume: The shares that traded at each price. A cap that is a share of volume follows it.
+        terms: Any of an `Order`'s, in place of the game's own. The trader's profit and its TWAP's
+            count the `exponent`. The trader weighs the `spread`, but no profit counts it.
 
     Returns:
         A `Replay`, with time as the first axis. If the prices leave the region on which the
@@ -77,50 +68,55 @@ def replay(
     """
     eq = ready(eq)
     time, price = series.column(time), series.column(price)
-    mandate = eq.game._mandate.given(clock, time_unit)
-    if found := _in_hours(mandate, eq.game.horizon, time, price):
+    each = traders_terms(eq.game, population, terms)
+    own = each[min(each)]
+    volume = None if volume is None else checks.on_host("volume", volume, (len(time),))
+    if found := _in_hours(own, eq.game.horizon, time, price):
         rows, elapsed = found
         signal = series.signal_at(signal, time, price, rows)
         time, price = elapsed, checks.on_host("price", price, (len(time),))[rows]
+        volume = None if volume is None else volume[rows]
     else:
         signal = series.signal_at(signal, time, price)
-        time = series.elapsed(time, mandate.time_unit)
+        time = series.elapsed(time, own.time_unit)
     time, seen = crowds.checked_path(eq, time, price, signal)
-    if (terms := Terms(max_rate, one_way, exponent, spread)).are_usual:
-        eq.game.index(population or 0)
-        return crowds.along(eq, time, seen, impacted)
+    if all(x._is_plain for x in each.values()):
+        scale = scale_for(eq, own, seen.price[0])
+        seen = seen._replace(price=seen.price * scale)
+        return as_observed(crowds.along(eq, time, seen, impacted), scale)
     time, seen = in_numpy((time, seen))
-    settings = terms._asdict() | {"population": population, "impacted": impacted}
-    first = take(seen, 0)
-    live = start_trading(eq, first.price, signal=first.signal, **settings)
+    price, signal = take(seen, 0)
+    live = start_trading(
+        eq, price, signal=signal, population=population, impacted=impacted, **terms
+    )
     moments = [live.now]
     for i in range(1, len(time)):
-        price, signal = take(seen, i)
-        live = live.step(time[i], price, signal=signal)
+        (price, signal), traded = take((seen, volume), i)
+        live = live.step(time[i], price, signal=signal, volume=traded)
         moments.append(live.now)
     return jax.tree.map(lambda *x: np.stack(x), *moments)
 
 
 def _in_hours(
-    mandate: Mandate, horizon: Any, time: Any, price: Any
+    terms: Order, horizon: Any, time: Any, price: Any
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """`order_rows`, if there is a clock and these are time stamps."""
-    if mandate.clock is None or not series.is_stamped(time):
+    if terms.clock is None or not series.is_stamped(time):
         return None
     import pandas as pd  # Only those who have time stamps wait for it.
 
     if not isinstance(stamps := pd.Index(time), pd.DatetimeIndex):
         return None
     series.require_rising(stamps)
-    return order_rows(mandate, mandate.hours(horizon), series.as_shown(stamps, price))
+    return order_rows(terms, terms._hours(horizon), series.as_shown(stamps, price))
 
 
-def order_rows(mandate: Mandate, order: Hours, stamps: Any) -> tuple[np.ndarray, np.ndarray] | None:
+def order_rows(terms: Order, order: Hours, stamps: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """The rows in these hours of the first day that has them, and the game's time at each."""
     from mfgjax.prices.sessions import first_order
 
-    assert mandate.clock is not None
-    if (found := first_order(stamps, mandate.clock, order)) is None:
+    assert terms.clock is not None
+    if (found := first_order(stamps, terms.clock, order)) is None:
         warnings.warn(
             f"no day has prices from the order's start at {short_time(order.start)}, so it starts "
             f"at the first price, {stamps[0]}. Check the hours and the time zone",
@@ -128,4 +124,4 @@ def order_rows(mandate: Mandate, order: Hours, stamps: Any) -> tuple[np.ndarray,
             stacklevel=4,
         )
         return None
-    return found[0], found[1] / mandate.seconds(1)
+    return found[0], found[1] / terms._seconds(1)

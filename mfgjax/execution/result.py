@@ -12,7 +12,7 @@ from mfgjax.execution.shortfall import Shortfall
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import LEGEND, Part, Table, amounts, from_rows, measured, with_errors
 from mfgjax.foundations.units import time_of_day
-from mfgjax.game.mandate import ARRIVAL, CLOSE, VWAP
+from mfgjax.game.order import ARRIVAL, CLOSE, VWAP
 from mfgjax.prices.hours import Hours
 from mfgjax.solver import Status, stated
 

@@ -1,10 +1,9 @@
 """A plan for one agent's order, and what it will cost."""
 
 import contextlib
-import datetime
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import numpy as np
@@ -19,19 +18,20 @@ from mfgjax.execution.limits import Limits
 from mfgjax.execution.planner import Planner
 from mfgjax.execution.result import QUANTILES, Schedule
 from mfgjax.execution.shortfall import Market, Shortfall
-from mfgjax.execution.tariff import Tariff
 from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import standard_error
-from mfgjax.foundations.errors import SolverError
+from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import without
 from mfgjax.game import Game, Parameters, leaves, rules
+from mfgjax.game.order import Terms, terms_for
 from mfgjax.linear import Mesh
 from mfgjax.linear.agent import offsets
 from mfgjax.market.paths import Paths
 from mfgjax.market.simulate import Simulation, simulate
-from mfgjax.prices.clock import Clock
+from mfgjax.prices.clock import span_after
+from mfgjax.prices.hours import Hours
 from mfgjax.solver import Equilibrium, Status, ready
 
 _LONGEST_PATTERN = 2_000  # Steps are a multiple of the cap's slices, unless that needs more.
@@ -52,15 +52,9 @@ def schedule(
     population: int | str,
     *,
     key: Array | int,
-    max_rate: Any = None,
-    one_way: bool = False,
-    spread: float = 0.0,
-    exponent: float = 1.0,
-    lot: float | None = None,
-    intervals: int | datetime.timedelta | None = None,
-    clock: Clock | Sequence[Any] | None = None,
     paths: int = 1000,
     steps: int | None = None,
+    **terms: Unpack[Terms],
 ) -> Schedule:
     """Plan the order of one agent, while all others keep their equilibrium strategies.
 
@@ -73,18 +67,11 @@ def schedule(
         eq: The equilibrium.
         population: The agent's, by name or position.
         key: Seeds the paths. They are those of `simulate`, with the same key and sizes.
-        max_rate: In shares per unit of time: a number, or a list over equal slices of the horizon.
-        one_way: Never trade against the order, or past its end.
-        spread: From bid to ask, in the price's currency. Each share pays half of it.
-        exponent: The power of the rate by which the cost of a share grows, such as 0.6. At the
-            pace that finishes the order in step with the liquidity, it is the game's linear cost.
-        lot: Trades are multiples of this. The default is one share, or less for a small order.
-        intervals: How many equal intervals to list trades for, or on a clock how long each is. The
-            default is one for each step.
-        clock: The times of day at the start and the end, such as ("09:30", "16:00"), or a `Clock`.
-            The default is the game's own. In a game with no time unit, its day is the horizon.
         paths: How many.
         steps: Equal steps in time. The default suits the game's time scales.
+        terms: Any of an `Order`'s, in place of the game's own. Here `clock` may also be the times
+            of day at the start and the end, such as ("09:30", "16:00"). In a game with no time
+            unit, a clock's day is the horizon.
 
     Returns:
         A `Schedule`: the plan, its trades, and its costs beside those of other strategies.
@@ -103,20 +90,18 @@ def schedule(
     eq = ready(eq)
     key = random_key(key)
     paths = checks.count("paths", paths, 2)
-    hours = order_hours(clock, eq.game)
-    if lot is not None:
-        checks.positive("lot", checks.amount("lot", lot))
-    game, k = agent = Agent(in_numpy(eq.game), eq.game.index(population))
-    limits = Limits.of(agent.order, agent.horizon, max_rate, one_way)
-    tariff = Tariff.of(agent, exponent, spread)
-    rows = Intervals.of(1 if intervals is None else intervals, hours, agent.horizon)
+    k, horizon = eq.game.index(population), float(eq.game.horizon)
+    pair = terms.pop("clock") if isinstance(terms.get("clock"), list | tuple) else None
+    game, _ = agent = Agent.of(eq.game, k, terms_for(eq.game.order, k, terms))
+    hours = _between(pair) if pair else order_hours(agent.terms, "clock" in terms, horizon)
+    limits, intervals = Limits.of(agent), agent.terms.intervals
+    rows = Intervals.of(1 if intervals is None else intervals, hours, horizon)
 
     paths_believed = _believed(Simulation.of(eq, key, paths, under=k), steps, limits, rows)
     steps = len(paths_believed.time) - 1
     free = Free.of(game, k, paths_believed)
-    may_depart = limits.exist or not tariff.is_linear
-    sample = Free.for_forecast(eq, k, key, paths, steps) if may_depart else free
-    planner = Planner.of(agent, limits, tariff, sample)
+    sample = free if agent.terms._is_plain else Free.for_forecast(eq, k, key, paths, steps)
+    planner = Planner.of(agent, sample)
     planner.limits.require_room()
 
     others = Benchmarks.of(planner).at(free.time)
@@ -127,16 +112,22 @@ def schedule(
         true = _traded(eq, planner, others, drawn, free, game.true_permanent_impact)
     rows = Intervals.of(steps, hours, agent.horizon) if intervals is None else rows
     order = lots.as_written(eq.game.inventory_mean[k], rules.final_target(eq.game, k))
-    return _result(planner, believed, true, rows, order, lot)
+    return _result(planner, believed, true, rows, order)
+
+
+def _between(times: Sequence[Any]) -> Hours:
+    if len(times) != 2:
+        raise InputError(f'clock = {checks.show(times)} must be like ("09:30", "16:00")')
+    return Hours((span_after(0, ("clock", "clock"), times),))
 
 
 def _result(
-    planner: Planner, believed: _Traded, true: _Traded, rows: Intervals, order: float, lot: Any
+    planner: Planner, believed: _Traded, true: _Traded, rows: Intervals, order: float
 ) -> Schedule:
     game, k = agent = planner.agent
     limits, time, hours = planner.limits._replace(order=order), believed.time, rows.hours
     expected = believed.held["plan"].mean(axis=0)
-    lot = float(lot or lots.usual_lot(abs(order) or np.abs(expected).max()))
+    lot = float(agent.terms.lot or lots.usual_lot(abs(order) or np.abs(expected).max()))
     trades, on_lots = lots.in_lots(limits, rows.time, np.interp(rows.time, time, expected), lot)
     plan, others = believed.held["plan"] + agent.final, without(believed.held, "plan")
     return Schedule(
@@ -160,7 +151,7 @@ def _result(
         notes=(*_notes(planner, believed.costs), *on_lots),
         status=Status(max(believed.status, true.status)),
         target=game._targets and np.asarray(game._targets.at(time / agent.horizon))[:, k],
-        benchmark=agent.benchmark,
+        benchmark=agent.terms.benchmark,
         _hours=hours,
         _times_on_clock=rows.on_clock,
     )
@@ -203,9 +194,12 @@ def _traded(
         price,
         inventory,
         drift,
-        planner.agent.benchmark,
+        planner.agent.terms.benchmark,
     )
     costs = {name: market.costs(name, x) for name, x in held.items()}
+    if "free" in costs and Shortfall.of(costs["free"], costs["plan"], 0).plan_advantage > 0:
+        # Neither plan is quite the optimum, and one that keeps the limits is open to both.
+        held["free"], costs["free"] = held["plan"], costs["plan"]
     notional = abs(planner.limits.order * float(game.market.price))
     shortfalls = {name: Shortfall.of(x, costs["plan"], notional) for name, x in costs.items()}
     return _Traded(free.time, held, shortfalls, int(paths.status))

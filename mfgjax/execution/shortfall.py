@@ -17,7 +17,7 @@ from mfgjax.foundations.tables import Part, cell, from_rows, measured, without
 from mfgjax.foundations.units import BASIS_POINT
 from mfgjax.game import Game, rules
 from mfgjax.game.liquidity import Liquidity
-from mfgjax.game.mandate import ARRIVAL
+from mfgjax.game.order import ARRIVAL
 from mfgjax.market import decay, ledger
 from mfgjax.market.ledger import Ends, Track, Venue
 
@@ -127,6 +127,19 @@ class Market:
         parts["timing"] = moves.timing - self.benchmark.timing
         martingale = moves.martingale - self.benchmark.martingale
         return Costs(parts, martingale, objective=self._worth(held, own_impact) - paid)
+
+    def finishing(self, held: Float[np.ndarray, "T"], paid: Costs, share: float | None) -> float:
+        """What it would cost to trade, after the last price, the shares that one path has left.
+
+        They go at the cap's `share` of the volume, and no slower than the steady pace. None costs
+        less in temporary impact than the shares that were done, and their impact does not decay.
+        """
+        (game, _), tariff, left = self.agent, self.tariff, abs(held[-1])
+        allowed = (share or 0) * (self.agent.terms.expected_volume or 0)
+        at_cap = tariff.premium * max(allowed / abs(self.agent.order), 1) ** tariff.exponent
+        so_far = paid.parts["temporary_impact"][0] / (np.abs(np.diff(held)).sum() or 1)
+        lasting = rules.own_share(game) * (self.own_lambda + game.transient_impact.sum())
+        return float(left * (max(at_cap, so_far) + tariff.spread / 2 + lasting * left / 2))
 
     def _worth(self, held: Float[np.ndarray, "P T"], own_impact: _Impact) -> Float[np.ndarray, "P"]:
         """The part of the objective that is no part of the shortfall."""

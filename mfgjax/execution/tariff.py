@@ -16,12 +16,9 @@ from jaxtyping import Float
 
 from mfgjax.execution.agent import Agent
 from mfgjax.execution.limits import Amounts
-from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.game import rules
 from mfgjax.game.liquidity import integrals
-
-_EXPONENTS = 0.1, 3.0  # Measured ones are 0.4 to 1.
 
 
 class Tariff(NamedTuple):
@@ -31,12 +28,8 @@ class Tariff(NamedTuple):
     premium: float  # a u: what a share costs at the steady pace.
 
     @staticmethod
-    def of(agent: Agent, exponent: Any = 1.0, spread: Any = 0.0) -> "Tariff":
-        """From a user's arguments."""
-        spread, (least, most) = checks.amount("spread", spread), _EXPONENTS
-        within = f"from {least:g} to {most:g}"
-        exponent = checks.amount("exponent", exponent)
-        checks.require("exponent", exponent, lambda x: least <= x <= most, within)
+    def of(agent: Agent) -> "Tariff":
+        exponent, spread = agent.terms.exponent, agent.terms.spread
         if exponent != 1 and not agent.order:
             raise InputError(f"exponent = {exponent:g} needs an order, whose pace sets the cost")
         pace = (abs(agent.order) or 1.0) / (agent.horizon * float(agent.game.liquidity.mean()))
@@ -73,3 +66,11 @@ class Tariff(NamedTuple):
     def impact(self, trades: Amounts, steady: Amounts) -> Amounts:
         """What trades pay for their own temporary impact."""
         return self.premium * np.abs(trades) * np.abs(trades / steady) ** self.exponent
+
+    def excess(self, agent: Agent, trade: Any, times: Amounts, at_one_rate: bool) -> float:
+        """What one step's trade pays for that beyond the game's linear cost."""
+        if self.exponent == 1:
+            return 0.0
+        both = self, self._replace(exponent=1.0)
+        own, linear = (x.impact(trade, x.steady(agent, times, at_one_rate)) for x in both)
+        return float(own[0] - linear[0])

@@ -1,113 +1,118 @@
-"""One agent along observed prices, who may have limits and may miss fills."""
+"""One agent along observed prices: a step from what it knows now to a rate.
+
+Live trading calls it on one path, and a replay folds that over a day. A back-test folds it over
+many days side by side. Paths are the last axis of all that it holds.
+"""
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from mfgjax.execution.agent import Agent, in_numpy
+from mfgjax.execution.agent import Agent
 from mfgjax.execution.forecast import Free
-from mfgjax.execution.limits import ROUNDING, Limits
+from mfgjax.execution.limits import ROUNDING, Amounts
+from mfgjax.execution.participation import Participation, PerPath
 from mfgjax.execution.planner import Plan, Planner, Position
-from mfgjax.execution.tariff import Tariff
-from mfgjax.foundations import checks
 from mfgjax.foundations.seeds import random_key
-from mfgjax.market import ledger
-from mfgjax.market.replay import Replay
+from mfgjax.game.liquidity import integrals
 from mfgjax.solver import Equilibrium
 
 _PATHS = 1000  # For its forecast.
+_OPENING = 100  # The first rate is safe to hold for one of this many parts of the horizon.
+_PAUSE = 10  # A pause is so many times as long as the step before it.
 
 
-class Terms(NamedTuple):
-    """A user's arguments for one agent."""
+def planner_for(eq: Equilibrium, agent: Agent) -> Planner:
+    if agent.terms._is_plain:
+        return Planner.of(agent, None)
+    return Planner.of(agent, Free.for_forecast(eq, agent.k, random_key(0), _PATHS, None))
 
-    max_rate: Any = None
-    one_way: Any = False
-    exponent: Any = 1.0
-    spread: Any = 0.0
 
-    @property
-    def are_usual(self) -> bool:
-        """Whether the agent is as the game has it."""
-        costs = checks.amount("exponent", self.exponent), checks.amount("spread", self.spread)
-        return self.max_rate is None and self.one_way is False and costs == (1, 0)
+class Book(NamedTuple):
+    """All that a trader carries from one price to the next."""
 
-    def planner(self, eq: Equilibrium, k: int) -> Planner:
-        agent = Agent(in_numpy(eq.game), k)
-        limits = Limits.of(agent.order, agent.horizon, self.max_rate, self.one_way)
-        tariff = Tariff.of(agent, self.exponent, self.spread)
-        if tariff.is_linear and not limits.exist:
-            return Planner.of(agent, limits, tariff, None)
-        sample = Free.for_forecast(eq, k, random_key(0), _PATHS, None)
-        return Planner.of(agent, limits, tariff, sample)
+    position: Position
+    participation: Participation
+    step: PerPath  # The length of the last.
+    lasting: PerPath  # How long it expects the next to be.
+    rate: PerPath
 
 
 class Trader(NamedTuple):
-    """It plans again at every price. `crowd` is always one moment of the equilibrium, in NumPy."""
+    """It plans again at every price."""
 
     planner: Planner
     reserve: float  # It is kept once fills are reported.
-    position: Position
-    plan: Plan | None = None  # None at the horizon.
-    rate: float = 0.0
+    book: Book
+    plan: Plan | None = None
 
     @staticmethod
-    def of(eq: Equilibrium, k: int, crowd: Replay, terms: Terms, reserve: float) -> "Trader":
+    def of(planner: Planner, reserve: float, t: float, held: PerPath) -> "Trader":
         """One who has so far kept to the equilibrium."""
-        planner = terms.planner(eq, k)
-        planner.limits.require_room()
-        held = np.asarray(crowd.inventory)[k, None] - planner.agent.final
-        return Trader(planner, reserve, planner.opening(held, float(crowd.time)))
+        step, lasting, rate = np.outer([0, planner.agent.horizon / _OPENING, 0], np.ones(len(held)))
+        book = Book(planner.opening(held, t), Participation.opening(len(held)), step, lasting, rate)
+        return Trader(planner, reserve, book)
 
-    @property
-    def k(self) -> int:
-        return self.planner.agent.k
+    def moved(
+        self, t: float, free: PerPath, held: PerPath | None, volume: PerPath | None
+    ) -> "Trader":
+        """At a later time, when the equilibrium strategy holds `free`. The market has traded
+        `volume` since the last. Unless it is told what it has `held`, it has followed its plan."""
+        planner, (now, seen, step_before, *_) = self.planner, self.book
+        limits, step = planner.limits, t - now.t
+        if held is not None or volume is not None:
+            planner = planner._replace(limits=limits._replace(reserve=self.reserve))
+        if not np.all(step > 0):
+            position = now._replace(held=now.held if held is None else held, free=free)
+            return self._replace(planner=planner, book=self.book._replace(position=position))
 
-    @property
-    def inventory(self) -> float:
-        return float(self.position.held[0]) + self.planner.agent.final
-
-    def impact(self) -> float:
-        """What its departure from the equilibrium strategy has added to the price."""
-        game, now = self.planner.agent.game, self.position
-        permanent = game.true_permanent_impact[self.k]
-        return float(ledger.own_impact(game, permanent, now.held - now.free, now.displacement)[0])
-
-    def excess(self, bought: float, times: np.ndarray, at_one_rate: bool) -> float:
-        """What a step's trade pays for temporary impact beyond the game's linear cost."""
-        agent, tariff = self.planner.agent, self.planner.tariff
-        if tariff.exponent == 1:
-            return 0.0
-        own, linear = (
-            x.impact(np.array(bought), x.steady(agent, times, at_one_rate))
-            for x in (tariff, tariff._replace(exponent=1.0))
-        )
-        return float(own[0] - linear[0])
-
-    def shortage(self) -> str | None:
-        limits, now = self.planner.limits, self.position
-        return limits.falls_short(float(now.held[0]), now.t) if limits.finishes else None
-
-    def moved(self, crowd: Replay, inventory: float | None) -> "Trader":
-        """At a later moment, with what it really holds then, or else what it planned to."""
-        planner, now = self.planner, self.position
-        t = float(crowd.time)
-        free = np.asarray(crowd.inventory)[self.k, None] - planner.agent.final
-        if inventory is not None:
-            planner = planner._replace(limits=planner.limits._replace(reserve=self.reserve))
-            later = np.array([inventory - planner.agent.final])
+        if volume is None or limits.share is None:
+            held = self._followed(planner.knowing(seen), t, free) if held is None else held
         else:
-            end = min(t, planner.agent.horizon)  # Rounding may leave t a little past it.
-            later = now.held
-            if self.plan is not None and end > now.t:
-                later = planner.followed(self.plan, now, end, free)
-        return self._replace(planner=planner, position=planner.moved(now, t, later, free))
+            part = _part_of_volume(planner.agent, now.t, t)
+            busy = volume / (part * planner.agent.terms.expected_volume)
+            if held is None:
+                held = self._followed(planner.knowing(seen._replace(lately=busy)), t, free)
+            seen = seen.after(part, busy, np.abs(held - now.held) - limits.share * volume)
 
-    def planned(self, crowd: Replay, lasting: float) -> "Trader":
+        # The next step is like the last, unless that was a pause which leaves no time for another.
+        usual = np.maximum(step_before, limits.horizon / _OPENING)
+        lasting = np.where(step > np.maximum(_PAUSE * usual, limits.horizon - t), usual, step)
+        book = Book(planner.moved(now, t, held, free), seen, step, lasting, self.book.rate)
+        return self._replace(planner=planner, book=book)
+
+    def _followed(self, planner: Planner, t: float, free: PerPath) -> PerPath:
+        now, end = self.book.position, min(t, planner.agent.horizon)  # Rounding may pass that.
+        return planner.followed(self.plan, now, end, free) if self.plan else now.held
+
+    def planned(
+        self, features: Float[np.ndarray, "P D"], free_rate: PerPath, lasting: float | None = None
+    ) -> "Trader":
         """With a new plan, and a rate that is safe to hold for `lasting`."""
-        agent = self.planner.agent
-        if self.position.t >= agent.horizon * (1 - ROUNDING):
-            return self._replace(plan=None, rate=0.0)
-        plan = self.planner.plan(self.position, Free.of(*agent, crowd).features[:, 0])
-        (rate,) = self.planner.rate(plan, self.position, float(crowd.rate[self.k]), lasting)
-        return self._replace(plan=plan, rate=float(rate))
+        planner, now = self.planner.knowing(self.book.participation), self.book.position
+        plan, rate = None, np.zeros_like(now.held)
+        if now.t < planner.agent.horizon * (1 - ROUNDING):
+            plan = planner.plan(now, features)
+            rate = planner.rate(plan, now, free_rate, lasting or self.book.lasting)
+        return self._replace(plan=plan, book=self.book._replace(rate=rate))
+
+    def on(self, paths: Int[np.ndarray, "N"]) -> "Trader":
+        def chosen(values: Any) -> Amounts:
+            return values[..., paths] if np.ndim(values) else np.full(len(paths), values)
+
+        return self._replace(book=jax.tree.map(chosen, self.book))
+
+    def with_paths(self, paths: Int[np.ndarray, "N"], some: "Trader") -> "Trader":
+        """With `some` in place of these paths. The others stay at their own times."""
+        book = self.on(np.arange(len(self.book.rate))).book
+        for whole, part in zip(*map(jax.tree.leaves, (book, some.book)), strict=True):
+            whole[..., paths] = part
+        return some._replace(book=book, plan=None)
+
+
+def _part_of_volume(agent: Agent, start: Any, end: float) -> PerPath:
+    times = np.stack(np.broadcast_arrays(np.atleast_1d(start), end), axis=-1)
+    liquidity = agent.game.liquidity / agent.game.liquidity.mean()
+    return integrals(liquidity, agent.horizon, times)[:, 0] / agent.horizon

@@ -11,7 +11,7 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import is_traced
 from mfgjax.foundations.units import SECONDS
 from mfgjax.game import Game
-from mfgjax.game.mandate import Mandate
+from mfgjax.game.order import Order
 from mfgjax.prices.hours import Hours
 
 KINDS = datetime.datetime, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
@@ -21,9 +21,10 @@ LATE = 1e-3  # Of the horizon. A report may come so late, and then counts as one
 class Watch(NamedTuple):
     """It learns the order's date from the first time stamp."""
 
-    mandate: Mandate = Mandate()
+    terms: Order
     dated: Hours | None = None  # The order's, in seconds since 1970.
     has_zone: bool = False  # Whether that stamp had.
+    was_open: bool = True  # At the last time that it read.
 
     def read(self, time: Any, game: Game) -> tuple["Watch", float, bool]:
         """The game's time, and whether the market is open. `time` is of one of the `KINDS`."""
@@ -47,27 +48,27 @@ class Watch(NamedTuple):
 
     def rehearse(self, game: Game) -> None:
         """Load what reading a time needs, so that no price has to wait for that."""
-        if self.mandate.time_unit is not None and not is_traced(game):
+        if self.terms.time_unit is not None and not is_traced(game):
             with contextlib.suppress(InputError):
                 self.read(datetime.datetime.now(), game)
 
     def duration(self, lasting: Any) -> float:
         if isinstance(lasting, datetime.timedelta | np.timedelta64):
             seconds = np.timedelta64(lasting) / np.timedelta64(1, "s")
-            lasting = seconds / self.mandate.seconds(1)
+            lasting = seconds / self.terms._seconds(1)
         checks.positive("lasting", checks.on_host("lasting", lasting, ()))
         return float(lasting)
 
     def _undated(self, horizon: float) -> Hours:
-        if self.mandate.clock is None:
-            return Hours(((0.0, self.mandate.seconds(horizon)),))
-        return self.mandate.hours(horizon)
+        if self.terms.clock is None:
+            return Hours(((0.0, self.terms._seconds(horizon)),))
+        return self.terms._hours(horizon)
 
     def _time_of_day(self, time: datetime.time, horizon: float) -> tuple[Hours, float]:
         """On the day that is nearest to the middle of the order."""
-        if self.mandate.clock is None or time.tzinfo is not None:
+        if self.terms.clock is None or time.tzinfo is not None:
             raise InputError(f"time = {time} needs a clock, and no zone: or give it a date too")
-        hours = self.mandate.hours(horizon)
+        hours = self.terms._hours(horizon)
         earliest = (hours.start + hours.end - SECONDS["day"]) / 2
         return hours, earliest + (units.since_midnight("time", time) - earliest) % SECONDS["day"]
 
@@ -79,12 +80,12 @@ class Watch(NamedTuple):
             if has_zone != self.has_zone:
                 raise InputError(f"time = {stamps[0]}: either all stamps name a zone, or none does")
             return self, moment
-        if (clock := self.mandate.clock) is None:
+        if (clock := self.terms.clock) is None:
             raise InputError(
                 f"time = {stamps[0]} needs the order's start: give start_trading its time=, or a "
                 "clock="
             )
-        near = sessions.around(stamps, clock, self.mandate.hours(horizon))
+        near = sessions.around(stamps, clock, self.terms._hours(horizon))
         session = min(
             near[::-1], key=lambda x: max(x.order.start - moment, moment - x.order.end, 0)
         )
@@ -93,7 +94,7 @@ class Watch(NamedTuple):
                 f"the order's hours are not all open on {stamps[0].date()} ({session.closure} at "
                 f"{clock.calendar}): state its date in [order], or other hours"
             )
-        return Watch(self.mandate, session.order, has_zone), moment
+        return Watch(self.terms, session.order, has_zone), moment
 
     def started(self, time: Any, game: Game) -> "Watch":
         """With the order's start at this time stamp, unless a clock says when that is."""
@@ -104,8 +105,8 @@ class Watch(NamedTuple):
         if not isinstance(time, datetime.datetime | np.datetime64) or pd.isna(time):
             raise InputError(f"time = {checks.show(time)} must be a time stamp")
         stamps = pd.DatetimeIndex([time])
-        if self.mandate.clock is not None:
+        if self.terms.clock is not None:
             return self._stamped(stamps, float(game.horizon))[0]
         start = float(sessions.seconds(stamps)[0])
-        hours = Hours(((start, start + self.mandate.seconds(game.horizon)),))
-        return Watch(self.mandate, hours, stamps.tz is not None)
+        hours = Hours(((start, start + self.terms._seconds(game.horizon)),))
+        return Watch(self.terms, hours, stamps.tz is not None)

@@ -15,7 +15,7 @@ from mfgjax.foundations.tracing import frozen
 from mfgjax.game import rules
 from mfgjax.game.filters import reviewed
 from mfgjax.game.leaves import believed, following, settled
-from mfgjax.game.mandate import Mandate
+from mfgjax.game.order import carried
 from mfgjax.game.pace import pace_of
 from mfgjax.game.parameters import Fields, G, constant
 from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, refuse_common
@@ -31,7 +31,7 @@ def repaced(game: G) -> G:
 
 def unlabelled(game: G) -> G:
     """For a program that changes whole games, which other names would compile anew."""
-    return with_fields(game, names=tuple(map(str, range(game.size))), _mandate=Mandate())
+    return with_fields(game, names=tuple(map(str, range(game.size))), order=None)
 
 
 def parameter_names(game: Fields) -> list[str]:
@@ -65,7 +65,7 @@ def replace(game: G, changes: Mapping[str, Any]) -> G:
     for name in changes:
         if name.startswith("believed_"):
             refuse_common(game.market, name.removeprefix("believed_"))
-    allowed = dict.fromkeys([*parameter_names(game), *NAMES, "players"])
+    allowed = dict.fromkeys([*parameter_names(game), *NAMES, "players", "order"])
     checks.known(changes, allowed, "replace", "parameter")
     game, form = settled(game), _form(game)
     # The truth goes first, so that beliefs which are given as well have the last word.
@@ -110,6 +110,8 @@ def _with_parameter(game: G, name: str, value: Any) -> G:
         return with_fields(game, horizon=horizon)
     if name == "players":
         return with_fields(game, players=rules.players(value))
+    if name == "order":
+        return with_fields(game, order=carried(value))
     if name in NAMES:
         return with_fields(game, _targets=_with_targets(game, name, value))
     if name in rules.LISTS:

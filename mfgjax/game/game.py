@@ -14,9 +14,17 @@ from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.tables import Figure, Part, Table, cell
 from mfgjax.game import editing, filters, leaves, rules, targets
-from mfgjax.game.mandate import Mandate
+from mfgjax.game.order import Order, carried
 from mfgjax.game.pace import pace_of
-from mfgjax.game.parameters import Fields, Filters, Pace, PerPopulation, constant, openings
+from mfgjax.game.parameters import (
+    Fields,
+    Filters,
+    Pace,
+    PerPopulation,
+    Settings,
+    constant,
+    openings,
+)
 from mfgjax.game.population import PREFERENCES, Population, checked, names_of
 from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
@@ -56,6 +64,7 @@ class Game(Printed, Fields):
         transient_impact: gamma, one for each rate of decay.
         resilience: rho, the rates of decay.
         liquidity: Over equal slices of the horizon. It divides a and the crowd's impact.
+        order: The terms on which the first population trades. The equilibrium ignores them.
     """
 
     def __init__(
@@ -70,6 +79,7 @@ class Game(Printed, Fields):
         transient_impact: Any = (),
         resilience: Any = (),
         liquidity: Any = 1.0,
+        order: Order | None = None,
     ) -> None:
         if not isinstance(market, Model):
             raise InputError(f"market = {checks.show(market)} must be a model, such as RegimeOU")
@@ -109,12 +119,12 @@ class Game(Printed, Fields):
         self._filters = Filters()
         self._filters = filters.reviewed(self, ["generator"])._filters
         self.pace = pace_of(self) or Pace()
-        self._mandate = Mandate()
+        self.order, self._settings = carried(order), Settings()
 
     @property
     def clock(self) -> Clock | None:
         """The market's trading hours, if its scenario states them."""
-        return self._mandate.clock
+        return self.order and self.order.clock
 
     @property
     def shares(self) -> PerPopulation:
@@ -165,8 +175,8 @@ class Game(Printed, Fields):
         return checks.count("population", population, 0, len(self.names) - 1)
 
     def parameter_names(self) -> list[str]:
-        """The names of all the numbers that `replace` accepts. It accepts `players` too, and
-        targets for a game that has none."""
+        """The names of all the numbers that `replace` accepts. It accepts `players` and `order`
+        too, and targets for a game that has none."""
         return editing.parameter_names(self)
 
     def state(self, price: Any = None, beliefs: Any = None, *, signal: Any = None) -> State:

@@ -1,5 +1,6 @@
 """A game's numbers: as compiled code sees them, and with all else that a `Game` holds."""
 
+import dataclasses
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.programs import compiled
-from mfgjax.game.mandate import Mandate
+from mfgjax.game.order import Order
 from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
 
@@ -40,6 +41,14 @@ class Filters(NamedTuple):
     is_long: bool = (
         False  # Whether that line is of more than two regimes, or of drifts that differ.
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """A scenario's tables for the commands, kept to be saved again. They are no part of the game,
+    so any two are equal."""
+
+    tables: dict[str, dict] = dataclasses.field(default_factory=dict, compare=False)
 
 
 class Parameters(Module):
@@ -95,7 +104,8 @@ class Fields(Parameters):
     _shares: PerPopulation  # It changes no value, and receives the derivative in the shares.
     names: tuple[str, ...] = eqx.field(static=True)
     pace: Pace = eqx.field(static=True, repr=False)
-    _mandate: Mandate = eqx.field(static=True, repr=False)
+    order: Order | None = eqx.field(static=True, repr=False)
+    _settings: Settings = eqx.field(static=True, repr=False)
 
     @property
     def size(self) -> int:

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from mfgjax.foundations import checks, units
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
-from mfgjax.game import mandate
-from mfgjax.io import keys, mandates
+from mfgjax.game.order import ARRIVAL, targets
+from mfgjax.io import keys, trading
 from mfgjax.io.volume_curve import VolumeCurve
 from mfgjax.prices import calendars, clock as clocks
 from mfgjax.prices.clock import Clock
@@ -27,16 +27,7 @@ _OF_ORDER = (
 _VIEWS = "chances", "move_bp"  # In which a trader may differ from the market.
 _MOST_VOLATILITY = 0.5  # Anything higher was surely meant as a percentage.
 _MINUTE = SECONDS["minute"]
-_DAY_MINUTES = SECONDS["day"] / _MINUTE
 _HALF_DAY = SECONDS["day"] / 2
-
-
-class Desk(NamedTuple):
-    """What such a scenario says besides the game."""
-
-    terms: dict[str, Any]  # Arguments of `schedule`.
-    document: dict[str, Any]  # As it was written.
-    signals: tuple[str, ...]  # The names of any that are observed.
 
 
 def _number(table: dict, key: str, default: float | None = None, most: float = math.inf) -> float:
@@ -94,7 +85,7 @@ class _Day(NamedTuple):
 
     @staticmethod
     def of(desk: dict, order: dict, unit: int) -> "_Day":
-        stated = mandates.clock_in(desk)
+        stated = trading.clock_in(desk)
         curve = VolumeCurve.of(desk.get("volume_curve", 1.0), clocks.hours_of(stated))
         clock = clocks.with_hours(stated, curve.hours)
         hours, day = _order_hours(order, clock), clocks.hours_of(clock)
@@ -243,49 +234,39 @@ def _populations(order: dict, rivals: Any, day: _Day, cost: float, market: dict)
         raise InputError("each rival must be headed [[rival]], with double brackets")
     with checks.naming("[order]"):
         found = [_population(order, TRADER, day, cost, market)]
-        benchmark = order.get("benchmark", mandate.ARRIVAL)
-        found[0] |= mandate.targets(benchmark, found[0]["inventory_mean"], day.liquidity)
+        benchmark = order.get("benchmark", ARRIVAL)
+        found[0] |= targets(benchmark, found[0]["inventory_mean"], day.liquidity)
     for number, entry in enumerate(rivals, start=1):
         where = f"[[rival]] number {number}"
         optional = "name", "agents", "urgency", *_VIEWS
-        entry = keys.table(entry, where, ("side", "shares"), optional)
+        entry = _lowered(keys.table(entry, where, ("side", "shares"), optional), "side")
         with checks.naming(where):
             name = entry.get("name", f"rival {number}")
             found.append(_population(entry, name, day, cost, market))
     return found
 
 
-def _intervals(order: dict, hours: Hours) -> int | datetime.timedelta:
-    """A count, if that says the same."""
-    step = datetime.timedelta(minutes=min(_number(order, "interval_minutes", 5.0), _DAY_MINUTES))
-    count = hours.length / max(step.total_seconds(), 1e-6)
-    return int(count) if count.is_integer() and not hours.breaks else step
-
-
-def _terms(desk: dict, impact: dict, order: dict, day: _Day) -> dict[str, Any]:
-    if not isinstance(one_way := order.get("one_way", False), bool):
-        raise InputError(f"one_way = {checks.show(one_way)} must be true or false")
-    terms = {
-        "max_rate": None,
-        "one_way": one_way,
-        "spread": _number(desk, "spread_bp", 0) * BASIS_POINT * day.price,
-        "exponent": _number(impact, "exponent", 1.0),
-        "lot": _number(desk, "lot", 1.0),
-        "intervals": _intervals(order, day.hours),
-    }
-    if "max_share_of_volume" in order:
-        share = _number(order, "max_share_of_volume", most=1)
-        terms["max_rate"] = share * day.volume_rate * day.liquidity
-    return terms
-
-
-def _trading(order: dict, day: _Day) -> dict[str, Any]:
+def _trading(desk: dict, impact: dict, order: dict, day: _Day) -> dict[str, Any]:
     table = vars(day.clock) | {"start": units.time_of_day(day.hours.start)}
-    table |= {"volume": day.window_volume, "benchmark": order.get("benchmark", mandate.ARRIVAL)}
-    return table
+    table |= {"volume": day.window_volume, "benchmark": order.get("benchmark", ARRIVAL)}
+    table |= {key: order[key] for key in ("max_share_of_volume", "one_way") if key in order}
+    table["spread"] = _number(desk, "spread_bp", 0) * BASIS_POINT * day.price
+    table |= {"exponent": _number(impact, "exponent", 1.0), "lot": _number(desk, "lot", 1.0)}
+
+    # A count of rows is kept in place of their length, if it says the same.
+    minutes = order.get("interval_minutes", 5.0)
+    count = day.hours.length / max(trading.interval(minutes).total_seconds(), 1e-6)
+    is_even = count.is_integer() and not day.hours.breaks
+    return table | ({"intervals": int(count)} if is_even else {"interval_minutes": minutes})
 
 
-def converted(document: dict[str, Any]) -> tuple[dict[str, Any], Desk]:
+def _lowered(table: dict, *names: str) -> dict:
+    """With the words under these keys in lower case."""
+    words = {key: table[key] for key in names if isinstance(table.get(key), str)}
+    return table | {key: word.strip().lower() for key, word in words.items()}
+
+
+def converted(document: dict[str, Any]) -> dict[str, Any]:
     """The same scenario as a finite game in the model's terms, in which all orders must finish."""
     optional = "signal", "observed_signal", "rival", *_SHARED
     keys.table(document, "the scenario", ("desk", "impact", "order"), optional)
@@ -296,6 +277,7 @@ def converted(document: dict[str, Any]) -> tuple[dict[str, Any], Desk]:
     required = "share_of_volume", "temporary_bp", "permanent_bp"
     impact = keys.table(document["impact"], "[impact]", required, optional)
     order = keys.table(document["order"], "[order]", ("side", "shares"), (*_OF_ORDER, *_VIEWS))
+    order = _lowered(order, "side", "benchmark")
     shared = {"time_unit": "hour"} | {key: document[key] for key in _SHARED if key in document}
     checks.known([shared["time_unit"]], SECONDS, "the scenario", "time_unit")
 
@@ -313,6 +295,6 @@ def converted(document: dict[str, Any]) -> tuple[dict[str, Any], Desk]:
         "players": "finite",
         "market": market,
         "population": populations,
-        "trading": _trading(order, day),
+        "trading": _trading(desk, impact, order, day) | {"signals": list(observed)},
     }
-    return shared | game, Desk(_terms(desk, impact, order, day), document, tuple(observed))
+    return shared | game

@@ -1,5 +1,6 @@
 """A game, written as a scenario."""
 
+import datetime
 from typing import Any
 
 import jax
@@ -12,8 +13,9 @@ from mfgjax.foundations.files import PathLike, write_text
 from mfgjax.foundations.tracing import is_traced
 from mfgjax.game import Game
 from mfgjax.game.leaves import settled
+from mfgjax.game.order import terms_for
 from mfgjax.game.population import PREFERENCES
-from mfgjax.io import mandates
+from mfgjax.io import trading
 from mfgjax.io.scenario import FORMAT, bundled, parse
 from mfgjax.io.store import is_plain
 
@@ -23,10 +25,12 @@ _WHOLE = 1e15  # Below this, whole numbers are written without a point.
 
 def _plain(value: Any) -> Any:
     """As Python's own types, with the fewest digits that read back exactly."""
-    if isinstance(value, str):
+    if isinstance(value, str | bool | datetime.date):
         return value
     if isinstance(value, dict):
         return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
     if np.ndim(value):
         return [_plain(entry) for entry in np.asarray(value)]
     number = float(str(np.asarray(value)))
@@ -77,12 +81,13 @@ def _aims(game: Game, k: int) -> dict[str, Any]:
 
 
 def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
-    """Write a scenario that `load` reads back exactly. Beliefs that follow the truth still do.
+    """Write a scenario that `load` reads back exactly. Beliefs that follow the truth still do, and
+    the game's order and all else that its own scenario said are kept.
 
     Args:
         game: The game, on a bundled model.
         path: The file. An existing one is replaced only by a complete one.
-        time_unit: "second", "minute", "hour" or "day", for commands that read price files.
+        time_unit: "second", "minute", "hour" or "day", in place of the game's own.
 
     Returns:
         Nothing.
@@ -113,13 +118,11 @@ def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
     game = settled(game)
     market = _market(game)
     document = {"format": FORMAT, "horizon": game.horizon, "players": game.players}
-    time_unit = time_unit or game._mandate.time_unit
-    document |= {} if time_unit is None else {"time_unit": time_unit}
-    document |= {} if game.clock is None else {"trading": mandates.written(game._mandate)}
+    document |= trading.written(terms_for(game.order, 0, {"time_unit": time_unit}))
     document["market"] = {"model": game.market.name}
     document["market"] |= {key: _short(x) if key in _EACH else x for key, x in market.items()}
     document["population"] = [_population(game, k, market) for k in range(game.size)]
-    text = tomlkit.dumps(_plain(document))
+    text = tomlkit.dumps(_plain(document) | game._settings.tables)
     with checks.naming("this game cannot be saved"):
         parse(text, path)
     write_text(path, text)

@@ -1,7 +1,6 @@
 """Scenario files."""
 
 import dataclasses
-import datetime
 import os
 import re
 import tomllib
@@ -10,6 +9,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import PathLike
@@ -17,9 +18,11 @@ from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.text import read_text
 from mfgjax.foundations.units import SECONDS
 from mfgjax.game import Game, rules, targets
+from mfgjax.game.order import Order
+from mfgjax.game.parameters import Settings
 from mfgjax.game.population import Population
-from mfgjax.io import keys, mandates
-from mfgjax.io.desk import Desk, converted
+from mfgjax.io import keys, trading
+from mfgjax.io.desk import converted
 from mfgjax.models import BUNDLED
 from mfgjax.solver import Method
 from mfgjax.solver.methods import METHODS, usual_method
@@ -35,16 +38,11 @@ class Scenario(NamedTuple):
     method: Method
     tolerance: float | None
     simulation: dict[str, Any]
-    time_unit: str | None
-    desk: Desk | None
-    fitted_until: datetime.date | None  # The last day of the prices that its model came from.
+    is_a_desks: bool
 
-    def opening_at(self, price: float) -> "Scenario":
-        """What a desk states in basis points follows the price."""
-        if self.desk is None:
-            return self._replace(game=self.game.replace(price=price))
-        written = self.desk.document
-        return _parse(written | {"desk": written["desk"] | {"price": price}})
+    @property
+    def time_unit(self) -> str | None:
+        return self.game.order and self.game.order.time_unit
 
 
 def bundled() -> dict[str, Any]:
@@ -71,11 +69,12 @@ def load(source: PathLike) -> Game:
 
 
 def load_terms(source: PathLike) -> dict[str, Any]:
-    """What a desk's scenario says of its order, in the game's units, as arguments of `schedule`:
-    max_rate, one_way, spread, exponent, lot and intervals. Other scenarios give an empty dict.
+    """A scenario's limits, costs, lot and rows, in the game's units: max_rate, one_way, spread,
+    exponent, lot and intervals. The game carries them too, so they are needed only to apply them to
+    another game. A scenario that states none gives an empty dict.
 
     Returns:
-        The arguments, by name.
+        Keywords for `schedule`, `start_trading`, `replay` and `backtest`.
 
     Raises:
         InputError: As in `load`.
@@ -85,8 +84,12 @@ def load_terms(source: PathLike) -> dict[str, Any]:
         >>> mfgjax.load_terms("market")  # It states no order.
         {}
     """
-    desk = read_scenario(source).desk
-    return desk.terms if desk else {}
+    game = load(source)
+    order, names = game.order or Order(), ("one_way", "spread", "exponent", "lot", "intervals")
+    cap = order._cap(game.horizon, game.liquidity)
+    if np.isinf(cap).all() and order._stated().keys().isdisjoint(names):
+        return {}
+    return {"max_rate": None if np.isinf(cap).all() else cap} | {x: vars(order)[x] for x in names}
 
 
 def read_scenario(source: PathLike) -> Scenario:
@@ -168,7 +171,8 @@ def _game(top: dict[str, Any]) -> Game:
 def _parse(document: dict[str, Any]) -> Scenario:
     if not document:
         raise InputError("it is empty, or holds only comments: `mfgjax init` writes one to edit")
-    document, desk = converted(document) if "desk" in document else (document, None)
+    is_a_desks = "desk" in document
+    document = converted(document) if is_a_desks else document
     optional = "solver", "simulation", "time_unit", "format", "players", "fitted_until", "trading"
     top = keys.table(document, "the scenario", ("horizon", "market", "population"), optional)
     if checks.amount("format", top.get("format", FORMAT)) != FORMAT:
@@ -176,8 +180,8 @@ def _parse(document: dict[str, Any]) -> Scenario:
     if "time_unit" in top:
         checks.known([top["time_unit"]], SECONDS, "the scenario", "time_unit")
 
-    mandate = mandates.read(top.get("trading"), top.get("time_unit"))
-    game = with_fields(_game(top), _mandate=mandate)
+    settings = Settings({key: top[key] for key in ("solver", "simulation") if key in top})
+    game = with_fields(_game(top), order=trading.read(top), _settings=settings)
     method = keys.choice(top.get("solver", {}), "method", METHODS, "[solver]", usual_method(game))
     sizes = [field.name for field in dataclasses.fields(method)]
     solver = keys.table(top.get("solver", {}), "[solver]", (), ["method", "tolerance", *sizes])
@@ -189,7 +193,4 @@ def _parse(document: dict[str, Any]) -> Scenario:
     simulation = keys.table(top.get("simulation", {}), "[simulation]", (), optional)
     for key in ("paths", "steps"):
         checks.count(key, simulation.get(key, 1))
-    if type(until := top.get("fitted_until")) not in (datetime.date, type(None)):
-        raise InputError(f"fitted_until = {until!r} must be a date with no quotes, like 2025-05-16")
-    tolerance, unit = solver.get("tolerance"), top.get("time_unit")
-    return Scenario(game, chosen, tolerance, simulation, unit, desk, until)
+    return Scenario(game, chosen, solver.get("tolerance"), simulation, is_a_desks)

@@ -1,6 +1,7 @@
 """Saved equilibria: plain arrays and a JSON header in a .npz, as docs/formats.md lays out."""
 
 import dataclasses
+import datetime
 import functools
 import json
 import warnings
@@ -17,9 +18,10 @@ from mfgjax.foundations.modules import with_fields
 from mfgjax.game import Game, Pace, rules
 from mfgjax.game.filters import reviewed
 from mfgjax.game.leaves import parameters, settled
+from mfgjax.game.parameters import Settings
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.game.targets import Targets
-from mfgjax.io import mandates
+from mfgjax.io import trading
 from mfgjax.io.archive import Damaged, read_arrays, write_arrays
 from mfgjax.linear.costs import costs_of
 from mfgjax.models import BUNDLED, Model
@@ -92,7 +94,7 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
         basis, used = eq.table.basis.chosen()
         table = with_fields(eq.table, basis=basis, coefficients=eq.table.coefficients[..., used])
         eq = with_fields(eq, table=table)
-    header = np.array(json.dumps(_header(eq), default=int))
+    header = np.array(json.dumps(_header(eq), default=_as_json))
     write_arrays(path, {"header": header, **_arrays(eq)})
 
 
@@ -112,9 +114,12 @@ def _header(eq: Equilibrium) -> dict[str, Any]:
         "width": eq.table.width,
         "breaks": eq.table.breaks,
         "tolerance": eq.tolerance,
-        "time_unit": game._mandate.time_unit,
-        "trading": mandates.written(game._mandate),
-    }
+        "settings": game._settings.tables,
+    } | trading.written(game.order)
+
+
+def _as_json(value: Any) -> int | str:
+    return value.isoformat() if isinstance(value, datetime.date) else int(value)
 
 
 def _arrays(eq: Equilibrium) -> dict[str, Any]:
@@ -230,13 +235,17 @@ def _game(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | 
         knots = tuple(floats(arrays[f"knots.{k}"]) for k in range(len(populations)))
         targets = Targets(knots, floats(arrays["targets.beyond"]), tuple(header["follows"]))
     plain = Game(arrays["game.horizon"], market, populations, players=header["players"], **given)
+    stated = {key: value for key, value in header.items() if value is not None}
+    if "fitted_until" in stated:
+        stated["fitted_until"] = datetime.date.fromisoformat(stated["fitted_until"])
     game = with_fields(
         plain,
         **_group(arrays, "game"),
         beliefs=market.replace(**_group(arrays, "beliefs")),
         restated=_group(arrays, "restated"),
         _targets=targets,
-        _mandate=mandates.read(header.get("trading"), header.get("time_unit")),
+        order=trading.read(stated),
+        _settings=Settings(dict(header.get("settings", {}))),
         affine_in_price=header["affine_in_price"],
         pace=Pace(**header["pace"]),
     )

@@ -63,3 +63,7 @@ class UsualDay(NamedTuple):
         """In percent."""
         slices = max(round(hours_of(self.clock).length / _SLICE), 1)
         return 100 * volume_curve(self.whole, slices) / slices
+
+
+def mean_volume(windows: list[Window]) -> tuple[float, list[str]]:
+    return float(np.mean([x.volume.sum() for x in windows])), []

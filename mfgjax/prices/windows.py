@@ -19,7 +19,7 @@ _GAP = 2.5  # In usual steps. A longer step is a gap, unless it is under this ma
 _LEAST_GAP = 300.0
 _COMMON = 0.8  # A gap that this part of the days have is a break.
 _AT_EDGE = 1e-6  # Of the order's time.
-_DECIMALS = 9  # Of that fraction. Rows that are nearer together count as one.
+_DECIMALS = 3  # Of a second. Rows that are nearer together count as one.
 _LEAST_SLICE = 0.01  # Of the mean, in a curve. Zero would be a break.
 
 
@@ -124,7 +124,7 @@ def _window(whole: Day, day: Day, bars: Bars) -> Window | str:
         return cause
 
     # Of the rows at one time, as around a break, the first ends the step.
-    fractions = np.round(elapsed / order.length, _DECIMALS)
+    fractions = np.round(elapsed, _DECIMALS) / order.length
     time, rows = np.unique(fractions, return_index=True)
     is_inner = (time > _AT_EDGE) & (time < 1 - _AT_EDGE)
     time = np.concatenate([[0], time[is_inner], [1]])

@@ -18,11 +18,10 @@ CURVE = np.array([14.9, 9.6, 8.3, 7.1, 6.3, 5.0, 4.3, 4.5, 4.2, 5.1, 4.2, 6.9, 1
 
 def traded(series, *changes, **more):
     """At the linear cost, unless `more` says otherwise."""
-    eq, terms = order(*changes)
+    eq, _ = order(*changes)
     if isinstance(series, pd.DataFrame):
         series, more = series["close"], {"volume": series["volume"]} | more
-    terms = {name: terms[name] for name in ("spread", "max_rate", "one_way")}
-    return mfgjax.backtest(eq, "desk", series, **terms | more)
+    return mfgjax.backtest(eq, "desk", series, **{"exponent": 1} | more)
 
 
 def starts(result):
@@ -37,7 +36,7 @@ def figures(result):
 def test_the_order_starts_at_the_open(name):
     found = traded(prices(name))
     assert starts(found) == ["03 09:30", "04 09:30", "05 09:30"]
-    for strategy, cost in {"twap": 12.34, "plan": 12.22, "vwap": 11.50}.items():
+    for strategy, cost in {"twap": 12.34, "plan": 12.33, "vwap": 11.50}.items():
         np.testing.assert_allclose(found.shortfall[strategy], cost, atol=0.005)
     assert found.differences["vwap"]._verdict() == "the plan cost more"
 

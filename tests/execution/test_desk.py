@@ -186,7 +186,7 @@ def test_later_prices_change_no_earlier_trade(solved):
 
 
 def test_a_scenario_from_prices_is_fitted_again_to_earlier_days_only(capsys, monkeypatch):
-    from mfgjax.execution import backtest
+    from mfgjax.execution import refits
 
     series, seen = prices(4, step="5min"), []
     series.to_csv("prices.csv", index_label="time")
@@ -195,14 +195,14 @@ def test_a_scenario_from_prices_is_fitted_again_to_earlier_days_only(capsys, mon
     assert game.price == pytest.approx(series.iloc[-1])
     assert game.sigma * game.horizon**0.5 / game.price == pytest.approx(0.012, rel=0.12)
 
-    fitted = backtest.fitted
+    fitted = refits.fitted
     monkeypatch.setattr(
-        backtest, "fitted", lambda x, *a: seen.append(x[-1].prices.index[-1]) or fitted(x, *a)
+        refits, "fitted", lambda x, *a: seen.append(x[-1].prices.index[-1]) or fitted(x, *a)
     )
     capsys.readouterr()
     assert main(["backtest", "scenario.toml", "prices.csv", "--out", "out"]) == 0
     said = capsys.readouterr()
-    assert "--fit-days 2" in said.err and "modelled, not observed" in said.out
+    assert "--fit-days 2" in said.out and "modelled, not observed" in said.out
     rows = pd.read_csv("out/backtest.csv", parse_dates=["start"])
     assert len(rows) == 2 and len(seen) == 1 and seen[0] < rows.start[0]
     assert Path("out/backtest.png").read_bytes().startswith(b"\x89PNG")

@@ -38,7 +38,7 @@ def test_extended_hours_are_left_out_of_the_volatility_and_the_volume(init, caps
     assert (desk["open"], desk["close"], desk["daily_volume"]) == ("09:30", "16:00", 156_000)
     assert desk["daily_volatility"] == pytest.approx(0.0094, rel=0.02)
     np.testing.assert_allclose(desk["volume_curve"], 100 / 13, rtol=1e-3)
-    assert "30 prices outside" in said and "set shares to at most 15,600" in said
+    assert "30 prices outside" in said
     assert main(["schedule", "scenario.toml"]) == 2
     assert "allows 15,600 of the 500,000" in capsys.readouterr().err
 

@@ -14,9 +14,8 @@ import mfgjax
 
 
 def opening(*changes, **more):
-    eq, terms = order(*changes)
-    limits = {name: terms[name] for name in ("max_rate", "one_way")}
-    return mfgjax.start_trading(eq, 100.0, population="desk", **limits | more)
+    eq, _ = order(*changes)
+    return mfgjax.start_trading(eq, 100.0, population="desk", exponent=1, **more)
 
 
 @pytest.fixture(scope="module")
@@ -116,4 +115,4 @@ def test_a_game_with_no_clock_takes_its_start_and_its_unit(solved):
     live = mfgjax.start_trading(eq, 180.0, time=start, time_unit="second")
     assert live.step(start + pd.Timedelta("1min"), 180.0).now.time == 60
     with pytest.raises(mfgjax.InputError, match="time_unit"):
-        mfgjax.start_trading(eq, 180.0).step(pd.Timedelta("1min"), 180.0)
+        mfgjax.start_trading(solved("market"), 5.0).step(pd.Timedelta("1min"), 5.0)

@@ -231,7 +231,7 @@ def test_bad_terms_are_named(terms, planned):
     count=st.integers(1, 30),
 )
 def test_lots_add_up_and_keep_the_cap_unless_they_say_so(order, lot, room, count):
-    limits = Limits.of(order, 1.0, abs(order) * room, True)._replace(finishes=True)
+    limits = Limits(order, 1.0, np.atleast_1d(abs(order) * room), True, finishes=True)
     time = np.linspace(0, 1, count + 1)
     trades, notes = in_lots(limits, time, order * np.maximum(1 - room * time, 0), lot)
     assert trades.sum() == pytest.approx(-order) and np.all(trades * order <= 0)
@@ -245,7 +245,7 @@ def test_lots_add_up_and_keep_the_cap_unless_they_say_so(order, lot, room, count
     [(250, 0, False, True, -250), (100, 620, False, False, 500), (350, 0, True, False, -350)],
 )
 def test_lots_without_a_cap(order, end, one_way, finishes, total):
-    limits = Limits.of(order, 1.0, None, one_way)._replace(finishes=finishes)
+    limits = Limits(order, 1.0, np.array([np.inf]), one_way, finishes)
     trades, _ = in_lots(limits, np.linspace(0, 1, 5), np.linspace(order, end, 5), 100)
     assert trades.sum() == total
 
@@ -254,7 +254,7 @@ def test_lots_without_a_cap(order, end, one_way, finishes, total):
     ("order", "lot"), [(5e10, 1), (-7e14 - 1, 1), (12_345, 100), (0.75, 0.001), (1e10 + 3, 100)]
 )
 def test_trades_are_exact_decimals_at_any_size(order, lot):
-    limits = Limits.of(order, 1.0, None, True)._replace(finishes=True)
+    limits = Limits(order, 1.0, np.array([np.inf]), True, finishes=True)
     time = np.linspace(0, 1, 79)
     trades, _ = in_lots(limits, time, order * (1 - time) ** 2, lot)
     written = [Decimal(str(x)) for x in trades]

@@ -27,7 +27,7 @@ def test_saved_equilibria_give_the_rates_that_they_gave(name):
 
 def test_a_released_desk_scenario_gives_the_game_that_it_gave():
     saved = mfgjax.load_equilibrium(RELEASED / "v2-desk.npz").game
-    loaded = with_fields(mfgjax.load(RELEASED / "v2-desk.toml"), _mandate=saved._mandate)
+    loaded = with_fields(mfgjax.load(RELEASED / "v2-desk.toml"), order=saved.order)
     jax.tree.map(np.testing.assert_allclose, loaded, saved)  # That release saved no hours.
 
 

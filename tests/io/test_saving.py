@@ -79,8 +79,12 @@ benchmark = "close"
         f'time_unit = "hour"\n{(DATA / "market.toml").read_text()}{trading}'
     )
     game = mfgjax.load(path)
-    assert game._mandate[1:] == ("hour", 9000, 1e6, "close")
+    assert (game.order.delay, game.order.expected_volume, game.order.benchmark) == (
+        2.5,
+        1e6,
+        "close",
+    )
     mfgjax.save(game.replace(kappa=4), path)
     mfgjax.save_equilibrium(mfgjax.solve(game), tmp_path / "eq.npz")
     for back in (mfgjax.load(path), mfgjax.load_equilibrium(tmp_path / "eq.npz").game):
-        assert back._mandate == game._mandate and back.clock == mfgjax.Clock(calendar="XHKG")
+        assert back.order == game.order and back.clock == mfgjax.Clock(calendar="XHKG")
