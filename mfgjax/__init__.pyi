@@ -52,7 +52,11 @@ from .models.base import Linear as Linear, Model as Model, gaussian_nodes as gau
 from .models.check import check_model as check_model
 from .plots.any import plot as plot
 from .prices.clock import Clock as Clock
-from .prices.read import read_prices as read_prices, read_volume as read_volume
+from .prices.read import (
+    read_bars as read_bars,
+    read_prices as read_prices,
+    read_volume as read_volume,
+)
 from .prices.signals import read_signals as read_signals
 from .solver.driver import solve as solve
 from .solver.equilibrium import Equilibrium as Equilibrium

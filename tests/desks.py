@@ -74,3 +74,21 @@ def with_prints(table, times, seed=0):
     index = pd.DatetimeIndex([f"{date} {time}" for date in dates for time in times], name="time")
     more = {"close": rng.uniform(90, 110, len(index)), "volume": rng.integers(1, 900, len(index))}
     return pd.concat([table, pd.DataFrame(more, index.tz_localize(table.index.tz))]).sort_index()
+
+
+def live_holdings(eq, day, share, **terms):
+    """Of a live trader on one day's rows, who gets at most this share of each one's volume. There
+    is one for each time on the game's clock."""
+    signal = day["signal"].to_numpy() if "signal" in day else [None] * len(day)
+    live = mfgjax.start_trading(eq, day.close.iloc[0], population=0, signal=signal[0], **terms)
+    held, last = {0.0: float(live.now.inventory[0])}, day.index[0]
+    for i, (time, row) in enumerate(day.iloc[1:].iterrows(), start=1):
+        before, most = float(live.now.inventory[0]), share * row.volume
+        trade = np.clip(live.now.rate[0] * ((time - last) / pd.Timedelta("1h")), -most, most)
+        after = before + trade
+        if terms.get("one_way", True):
+            after = np.clip(after, min(before, 0), max(before, 0))
+        given = {"volume": row.volume, "signal": signal[i]}
+        live, last = live.step(time, row.close, inventory=after, **given), time
+        held[float(live.now.time)] = after
+    return np.array(list(held.values()))

@@ -39,12 +39,10 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     scenario, k = job.scenario, orders.population(options, job.scenario)
     terms = orders.terms(options, scenario, "spread", "exponent", "delay")
     terms["time_unit"] = orders.time_unit(options, scenario)
-    prices, volume = reading.read_prices(options)
-    given = {"volume": volume, "signal": orders.signals(options, scenario)}
-    terms["clock"] = reading.clock(options, prices)
-    result = backtest(
-        job.solve(), k, prices, fit_days=options.fit_days, progress=True, **given, **terms
-    )
+    terms["clock"] = reading.clock(options)
+    bars, signal = orders.market(options, scenario)
+    eq = job.solve()
+    result = backtest(eq, k, bars, signal=signal, fit_days=options.fit_days, progress=True, **terms)
     days = result._days()
     data = {"population": result.population, "order": result.order, "impact": "modelled"}
     data |= {"benchmark": result.benchmark, "notes": result.notes}

@@ -26,39 +26,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_runtime(parser, "scenario.toml and fit.png")
 
 
-def _regular(options: argparse.Namespace, prices: Any, volume: Any) -> tuple[Any, Any]:
-    """The prices within the market's hours, and its clock. Unless that is given, there is one only
-    if the volume shows that some prices lie outside the regular session."""
+def _clock(options: argparse.Namespace, bars: Any) -> Any:
+    """Unless one is given, there is a clock only if it matters: if the activity shows that some
+    prices lie outside the regular session, or if a signal must be set against bars' ends."""
     from mfgjax.prices.days import Tape
     from mfgjax.prices.usual_hours import usual_clock
 
-    given = reading.clock(options, prices)
-    clock = given or (None if volume is None else usual_clock(prices, volume.to_numpy()))
-    if clock is None or (given is None and prices.min() <= 0):
-        return prices, None
-    days = Tape.of(prices, volume).on_clock(clock)
-    inside = prices[prices.index.isin([time for day in days for time in day.prices.index])]
-    if len(inside) == len(prices) or inside.empty:
-        return prices, given
-    say(
-        f"{len(prices) - len(inside):,} prices outside the hours {clock} are left out (see --hours)"
-    )
-    return inside, clock
+    tape, given = Tape.of(bars), reading.clock(options)
+    clock = given or (None if tape.activity is None else usual_clock(tape))
+    if not (days := tape.on_clock(clock) if clock else []):
+        return given
+    if outside := len(bars) - len({row for day in days for row in day.rows.tolist()}):
+        say(f"{outside:,} prices outside the hours {clock} are left out (see --hours)")
+    return clock if outside or (options.signal and days[0].stamping.lag) else given
 
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     runtime.start(options, output)
     if output.folder and (path := output.folder / "scenario.toml").exists() and not options.force:
         raise InputError(f"{path} exists: choose another --out, or --force")
-    prices, clock = _regular(options, *reading.read_prices(options))
+    bars, signal = reading.read_market(options)
+    clock = _clock(options, bars)
     from mfgjax.fitting.fit import fit
     from mfgjax.io.fitted_template import fitted_scenario
     from mfgjax.plots import fit as plots
+    from mfgjax.prices.bars import closes
 
     names = "model", "regimes", "time_unit", "longest_step", "starts"
     settings = {name: getattr(options, name) for name in names}
-    signal = reading.read_signals(options)
-    result = fit(prices, signal=signal, clock=clock, progress=True, **settings)
+    result = fit(closes(bars), signal=signal, clock=clock, progress=True, **settings)
     estimates, comparison = result._estimates(), result._comparison()
     data = {
         name: getattr(result, name)

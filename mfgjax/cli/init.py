@@ -32,9 +32,10 @@ def _desk(options: argparse.Namespace, output: Output) -> tuple[str, str]:
     if options.prices is None:
         text = templates.desk_scenario(reading.clock(options))
     else:
-        prices, volume = reading.read_prices(options)
-        tape = Tape.of(prices, volume, reading.read_signals(options))
-        text, findings = templates.desk_scenario_for(tape, reading.clock(options, prices))
+        bars, signal = reading.read_market(options)
+        text, findings = templates.desk_scenario_for(
+            Tape.of(bars, None, signal), reading.clock(options)
+        )
         for finding in findings:
             say(finding)
     scenario = parse(text, options.path)

@@ -76,7 +76,7 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
 def add_prices(
     parser: argparse.ArgumentParser, name: str = "prices", use: str = "", sessions: bool = True
 ) -> None:
-    table = "a text or Parquet table of at most 200 MB, which may be packed"
+    table = "a text or Parquet table of at most 200 MB, which may be packed, or in parts"
     parser.add_argument(name, metavar="PRICES", help=use + table)
     if sessions:
         parser.add_argument(
@@ -132,4 +132,7 @@ def add_prices(
     group.add_argument("--date", help="such as 2024-03-14, if the file has only times of day")
     group.add_argument(
         "--price-divisor", type=float, metavar="NUMBER", help="such as 1e4, if 412000 means 41.2"
+    )
+    group.add_argument(
+        "--stamped", choices=("start", "end"), help="at which end of its time a bar is stamped"
     )

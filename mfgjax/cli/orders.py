@@ -52,8 +52,8 @@ def time_unit(options: argparse.Namespace, scenario: "Scenario") -> str:
     return unit
 
 
-def signals(options: argparse.Namespace, scenario: "Scenario") -> dict[str, Any] | None:
-    return reading.read_signals(options, scenario.game.order.signals if scenario.game.order else ())
+def market(options: argparse.Namespace, scenario: "Scenario") -> tuple[Any, Any]:
+    return reading.read_market(options, scenario.game.order.signals if scenario.game.order else ())
 
 
 def population(options: argparse.Namespace, scenario: "Scenario") -> int:
@@ -62,7 +62,7 @@ def population(options: argparse.Namespace, scenario: "Scenario") -> int:
     return game.index(0 if given is None else int(given) if is_position else given)
 
 
-def terms(options: argparse.Namespace, scenario: "Scenario", *names: str) -> dict[str, Any]:
+def terms(options: argparse.Namespace, scenario: "Scenario", *names: str) -> Any:
     """The limits, and these further terms of an order, where the options give them."""
     found = {n: x for n in ("one_way", *names) if (x := getattr(options, n)) is not None}
     if options.max_share is not None:

@@ -7,14 +7,11 @@ to give the price at which they trade.
 """
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mfgjax.cli import options as shared, orders, reading, runtime
 from mfgjax.cli.output import Output, records, say, stage
 from mfgjax.foundations.errors import InputError
-
-if TYPE_CHECKING:
-    from mfgjax.io.scenario import Scenario
 
 _IMPACTED = "S, which holds the populations' impact"
 _UNIMPACTED = "F, to which the populations' impact is added"
@@ -69,28 +66,37 @@ def _from(prices: Any, start: str | None) -> Any:
 
 
 def _stretch(
-    options: argparse.Namespace, scenario: "Scenario", unit: str, prices: Any
-) -> tuple[Any, Any]:
-    """The game's time at each price that is replayed, and those prices."""
-    from mfgjax.execution.replay import order_rows
-    from mfgjax.game.order import terms_for
-    from mfgjax.prices.series import as_shown
+    options: argparse.Namespace, game: Any, terms: Any, bars: Any, signal: Any
+) -> tuple[Any, dict[str, Any]]:
+    """The time stamps that are replayed, and the arguments of `replay` at each."""
+    import numpy as np
+
+    from mfgjax.execution.replay import order_window
+    from mfgjax.models import recorded
+    from mfgjax.prices.days import Tape
     from mfgjax.prices.timeline import Timeline
 
-    horizon = float(scenario.game.horizon)
-    given = {"clock": reading.clock(options, prices), "time_unit": unit}
-    terms = terms_for(scenario.game.order, 0, given)
-    timeline = Timeline.of(prices, None, unit, options.longest_step)
-    stamps = as_shown(prices.index, prices)
-    hours = terms.clock and _hours(options.start, terms, horizon, stamps[:1])
-    if found := hours and order_rows(terms, hours, stamps):
-        rows, time = found
-        time = time[:1].tolist() + timeline._replace(time=time[1:]).sessions()[0].tolist()
-        return time, prices.iloc[rows[: len(time)]]
+    horizon, tape = float(game.horizon), Tape.of(bars, None, signal)
+    timeline = Timeline.of(bars, None, terms.time_unit, options.longest_step)
+    hours = terms.clock and _hours(options.start, terms, horizon, tape.stamps[:1])
+    if window := hours and order_window(tape, terms, hours):
+        time = window.time * hours.length / terms._seconds(1)
+        used = slice(1 + len(timeline._replace(time=time[1:]).sessions()[0]))
+        order, signal = window.day.session.order, window.signal(recorded.neutral(game.market))
+        given = {"time": time, "price": window.price, "signal": signal}
+        given["volume"] = None if window.volume is None else np.append(0, window.volume)
+        stamps = window.day.stamps_at(order.at(window.time[used] * order.length))
+        return stamps, {name: x[: len(stamps)] for name, x in given.items() if x is not None}
     first, time = timeline.first_stretch(horizon)
     if first:
-        say(f"starting at {prices.index[first]}, the first price that another follows in time")
-    return time, prices.iloc[first : first + len(time)]
+        say(f"starting at {bars.index[first]}, the first price that another follows in time")
+    bars = bars.iloc[first : first + len(time)]
+    return bars.index, {
+        "time": time,
+        "price": bars["close"],
+        "signal": signal,
+        "volume": bars.get("volume"),
+    }
 
 
 def _hours(start: str | None, terms: Any, horizon: float, first: Any) -> Any:
@@ -109,32 +115,32 @@ def _hours(start: str | None, terms: Any, horizon: float, first: Any) -> Any:
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     import jax
+    import numpy as np
 
     from mfgjax.execution.replay import replay
+    from mfgjax.game.order import terms_for
     from mfgjax.io import reports
     from mfgjax.plots import market
 
-    unit = orders.time_unit(options, job.scenario)
-    prices = _from(reading.read_prices(options)[0], options.start)
-    signal = orders.signals(options, job.scenario)
-    time, prices = _stretch(options, job.scenario, unit, prices)
-    game = job.scenario.game
-    horizon = float(game.horizon)
-    if time[-1] < 0.99 * horizon:
-        say(f"the prices end at t = {time[-1]:g} of {horizon:g}, so some inventory may remain")
-    if not (game.order and game.order.from_arrival):  # A solution is fitted around its opening.
-        game = game.replace(price=float(prices.iloc[0]))
-        job = job._replace(scenario=job.scenario._replace(game=game))
+    game, k = job.scenario.game, orders.population(options, job.scenario)
     terms = orders.terms(options, job.scenario, "spread", "exponent")
-    terms |= {"population": orders.population(options, job.scenario), "signal": signal}
-    eq = job.solve()
+    terms |= {"time_unit": orders.time_unit(options, job.scenario), "clock": reading.clock(options)}
+    own = terms_for(game.order, k, terms)
+    bars, signal = orders.market(options, job.scenario)
+    stamps, given = _stretch(options, game, own, _from(bars, options.start), signal)
+    if (last := given["time"][-1]) < 0.99 * (horizon := float(game.horizon)):
+        say(f"the prices end at t = {last:g} of {horizon:g}, so some inventory may remain")
+    if not own.from_arrival:  # A solution is fitted around its opening price.
+        game = game.replace(price=np.asarray(given["price"])[0])
+    eq = job._replace(scenario=job.scenario._replace(game=game)).solve()
     with stage("replaying"):
-        result = jax.device_get(replay(eq, time, prices, impacted=options.impacted, **terms))
+        result = replay(eq, **given, impacted=options.impacted, population=k, **terms)
+        result = jax.device_get(result)
 
     final = result._position()
-    start, end = str(prices.index[0]), str(prices.index[-1])
+    start, end = str(stamps[0]), str(stamps[-1])
     meaning = _IMPACTED if options.impacted else _UNIMPACTED
     title = f"From {start} to {end}, with the prices taken as {meaning}:"
     output.result({"start": start, "end": end, "populations": records(final)}, title, final)
-    output.csv("replay.csv", reports.trades(prices.index, result))
+    output.csv("replay.csv", reports.trades(stamps, result))
     output.figure("replay.png", lambda: market.replay(result))

@@ -21,7 +21,7 @@ from mfgjax.game.order import VWAP, Order, Terms, terms_for
 from mfgjax.models import recorded
 from mfgjax.prices.days import Day, Tape
 from mfgjax.prices.usual_hours import in_another_zone
-from mfgjax.prices.windows import NO_SIGNAL, Window, Windows, usable
+from mfgjax.prices.windows import NO_SIGNAL, Window, usable, windows_of
 from mfgjax.solver import Equilibrium, ready
 
 _FITTED = "fitted to"
@@ -31,7 +31,7 @@ _TOGETHER = 256  # Days that are traded side by side.
 def backtest(
     eq: Equilibrium,
     population: int | str,
-    prices: pd.Series,
+    prices: pd.Series | pd.DataFrame,
     *,
     volume: Any = None,
     signal: Any = None,
@@ -48,7 +48,7 @@ def backtest(
     Args:
         eq: The equilibrium.
         population: The agent's, by name or position.
-        prices: On a time index, as from `read_prices`.
+        prices: On a time index, as from `read_prices`; or bars, as from `read_bars`.
         volume: The shares that traded at each price, as from `read_volume`. No fill exceeds it, or
             the order's share of it. The trader sees each step's once that step is over.
         signal: As in `replay`. The model of any fit is then an `ObservedSignal`.
@@ -76,6 +76,7 @@ def backtest(
     """
     eq = ready(eq)
     tape = Tape.of(prices, volume, signal)
+    tape.require_positive()
     k = eq.game.index(population)
     agent = Agent.of(eq.game, k, own := terms_for(eq.game.order, k, terms))
     if not (agent.order and agent.game.market.price > 0):
@@ -93,17 +94,17 @@ def backtest(
         )
     if signal is None or not count:  # Otherwise the fit's model takes the place of the game's.
         recorded.checked(eq.game.market, _opening_signal(days))
-    windows, breaks, _ = Windows.of(days, has_clock=own.clock is not None)
+    windows, breaks = windows_of(days, has_clock=own.clock is not None)
     used = [_FITTED if i < count else window for i, window in enumerate(windows)]
     _require_a_day(used, tape, own, agent.horizon)
 
     given = refits.Block(eq, own, AS_GIVEN, usable(used))
-    results, short = [], None
+    results, short, has_volume = [], None, "volume" in tape.table
     with bars.bar("days", len(given.windows), progress) as bar:
         for block in refits.refitted(eq.game, own, days, windows, count) if count else [given]:
             planner = planner_for(block.eq, Agent.of(block.eq.game, k, block.terms))
-            short = short or _shortage(planner.limits, has_volume=tape.volume is not None)
-            careful = planner.limits._replace(reserve=0.0 if tape.volume is None else RESERVE)
+            short = short or _shortage(planner.limits, has_volume)
+            careful = planner.limits._replace(reserve=RESERVE * has_volume)
             others = Benchmarks.of(planner._replace(limits=careful))
             for i in range(0, len(block.windows), _TOGETHER):
                 some = traded(
@@ -125,7 +126,7 @@ def _days(tape: Tape, terms: Order, horizon: float) -> tuple[list[Day], list[str
         return tape.by_night(terms._length(terms.delay), terms._length(horizon)), []
     notes = []
     if clock.timezone is None and (zone := tape.stamps.tz):
-        if moved := in_another_zone(clock, tape.prices, tape.volume):
+        if moved := in_another_zone(clock, tape):
             warnings.warn(
                 f"no timezone is stated, and these prices trade from {moved}: those hours are "
                 f"taken for {clock}. State the timezone to be sure",
@@ -152,10 +153,10 @@ def _require_a_day(used: list[Window | str], tape: Tape, terms: Order, horizon: 
     needed = "prices and signals" if NO_SIGNAL in later else "prices"
     causes = ", ".join(f"{count} {cause}" for cause, count in later.items())
     remedy = f"check the time unit, or cut the horizon{fewer}"
-    if terms.clock is not None and len(tape.prices):
+    if terms.clock is not None and len(tape.table):
         remedy = (
             f"the market's hours are {terms.clock}, and the first price is at "
-            f"{tape.prices.index[0]}. Check the hours and the time zone of each{fewer}"
+            f"{tape.table.index[0]}. Check the hours and the time zone of each{fewer}"
         )
     raise InputError(
         f"none of the {later.total()} days{after} has {needed} throughout the order's {horizon:g} "
@@ -173,11 +174,11 @@ def _shortage(limits: Limits, has_volume: bool) -> str | None:
 
 
 def _on_volume(tape: Tape, terms: Order, is_refitted: bool) -> Iterator[str]:
-    if tape.volume is not None:
+    if "volume" in tape.table:
         if is_refitted and terms.expected_volume:
             yield "The volume and its curve too came from earlier days."
         return
-    if column := tape.prices.attrs.get("volume_column"):
+    if column := tape.table.attrs.get("volume_column"):
         yield f"The file's {column} was not used, so no fill was capped by it."
     if terms.benchmark == VWAP:
         yield "With no volume, VWAP is that of the volume curve."
@@ -195,7 +196,7 @@ def _record(
     return Backtest(
         population=agent.game.names[agent.k],
         order=agent.order,
-        start=pd.DatetimeIndex([day.window.day.start for day in days]),
+        start=days[0].window.day.stamps_at([day.window.day.session.order.start for day in days]),
         arrival_price=np.array([day.window.price[0] for day in days]),
         shortfall=against[agent.terms.benchmark],
         inventory=tuple(day.held for day in days),

@@ -15,6 +15,7 @@ from mfgjax.foundations.units import BASIS_POINT
 from mfgjax.game.order import ARRIVAL, CLOSE, VWAP
 from mfgjax.market import replay as crowds
 from mfgjax.market.replay import Replay, Seen
+from mfgjax.models import recorded
 from mfgjax.prices.windows import Window
 from mfgjax.solver import Equilibrium
 
@@ -57,13 +58,15 @@ def _crowd(eq: Equilibrium, window: Window) -> Replay:
     """The equilibrium along the day's prices, scaled to arrive at the game's."""
     time = float(eq.game.horizon) * window.time
     price = window.price * (float(eq.game.market.price) / window.price[0])
-    return crowds.along(eq, time, Seen.of(eq, price, window.signal, len(time)), False, warn=False)
+    seen = Seen.of(eq, price, window.signal(recorded.neutral(eq.game.market)), len(time))
+    return crowds.along(eq, time, seen, impacted=False, warn=False)
 
 
 def _costed(planner: Planner, window: Window, crowd: Replay, held: dict[str, np.ndarray]) -> Traded:
     game, _ = agent = planner.agent
     time, arrival = agent.horizon * window.time, float(game.market.price)
-    price = window.price * (arrival / window.price[0])
+    scale = arrival / window.price[0]
+    price = np.append(arrival, scale * window.paid)
     means = np.asarray(crowd.inventory, float)[None]
     market = Market(agent, planner.tariff, game.true_permanent_impact, time, price[None], means)
     busy = 1.0
@@ -75,6 +78,7 @@ def _costed(planner: Planner, window: Window, crowd: Replay, held: dict[str, np.
     for name, holding in held.items():
         paid = market.costs(name, holding[None], busy)
         total = paid.total[0] + market.finishing(holding, paid, planner.limits.share)
+        total -= holding[-1] * (scale * window.price[-1] - price[-1])  # It is left at the close.
         costs[name] = total / (BASIS_POINT * abs(agent.order * arrival))
 
     prices, against = _benchmark_prices(planner, window), {}
@@ -88,11 +92,10 @@ def _costed(planner: Planner, window: Window, crowd: Replay, held: dict[str, np.
 
 def _benchmark_prices(planner: Planner, window: Window) -> dict[str, float]:
     """As the file has them. With no volume there is a VWAP only for an order that aims at it."""
-    agent, day = planner.agent, window.day
-    prices = {ARRIVAL: window.price[0]}
-    if day.volume is not None:
-        prices[VWAP] = np.average(day.prices, weights=day.volume)
+    agent, prices = planner.agent, {ARRIVAL: window.price[0]}
+    if window.vwap is not None:
+        prices[VWAP] = window.vwap
     elif agent.terms.benchmark == VWAP:
         trades = np.diff(agent.holding_for(VWAP, agent.horizon * window.time))
-        prices[VWAP] = np.average(window.price[1:], weights=trades)
+        prices[VWAP] = np.average(window.paid, weights=trades)
     return prices | {CLOSE: window.price[-1]}

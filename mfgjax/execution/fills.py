@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from mfgjax.execution.limits import RESERVE
 from mfgjax.execution.planner import Planner
 from mfgjax.execution.trader import Trader
+from mfgjax.foundations.arrays import Either
 from mfgjax.game.liquidity import integrals
 from mfgjax.prices.windows import Window
 
@@ -44,7 +45,7 @@ class Days(NamedTuple):
     def _changes(self, curve: Float[np.ndarray, "T"]) -> PerStep:
         return self.laid_out([np.diff(curve[own], prepend=curve[0]) for own in self.has_price])
 
-    def _integrals(self, rate: np.ndarray) -> PerStep:
+    def _integrals(self, rate: Float[Either, "L"]) -> PerStep:
         each = integrals(rate, self.planner.agent.horizon, self.time)
         is_endless = np.isinf(each)
         finite, endless = (
@@ -70,7 +71,8 @@ class Days(NamedTuple):
         free, held = features[..., agent.k] - agent.final, np.zeros(self.has_price.shape)
         held[:, 0] = free[:, 0]
         trader = Trader.of(self.planner, RESERVE, 0.0, free[:, 0])
-        trader = trader.planned(features[:, 0], free_rate[:, 0])
+        first_bar = self.time[1 + self.has_price[:, 1:].argmax(axis=1)]
+        trader = trader.planned(features[:, 0], free_rate[:, 0], lasting=first_bar)
         for i, t in enumerate(self.time[1:], start=1):
             days = np.flatnonzero(self.has_price[:, i])
             some, volume = trader.on(days), None if self.volume is None else self.volume[days, i]

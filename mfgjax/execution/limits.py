@@ -54,7 +54,7 @@ class Limits(NamedTuple):
         if self.finishes:
             later = later * self.seen.so_far * (1 - self.reserve)
             wanted = np.clip(wanted, -later, later)
-        low, high = self.sides(np.maximum(most * self.seen.lately - self.seen.excess, 0))
+        low, high = self.sides(self.seen.most(most))
         return np.clip(self.not_past_zero(held, wanted), held + low, held + high)
 
     def not_past_zero(self, held: Amounts, wanted: Amounts) -> Amounts:

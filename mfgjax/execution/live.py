@@ -245,7 +245,10 @@ def traders_terms(game: Game, population: int | str | None, terms: Terms) -> dic
     game's order."""
     if population is not None:
         return {(k := game.index(population)): terms_for(game.order, k, terms)}
-    first, rival = terms_for(game.order, 0, terms), terms_for(game.order, 1, {"spread": 0} | terms)
+    first, rival = (
+        terms_for(game.order, 0, terms),
+        terms_for(game.order, 1, Terms(spread=0.0) | terms),
+    )
     return dict(enumerate([first, *[rival] * (game.size - 1)]))
 
 

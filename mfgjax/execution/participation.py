@@ -18,19 +18,29 @@ class Participation(NamedTuple):
     lately: PerPath
     so_far: PerPath
     evidence: PerPath  # The part of the expected volume on which `so_far` rests.
-    excess: PerPath  # Shares traded beyond the cap, which the next steps must make good.
+    #: Shares traded beyond the cap, which the next steps must make good. Below zero, it is what a
+    #: trader at its cap has left unused because the volume was higher than it foresaw.
+    excess: PerPath
 
     @staticmethod
     def opening(paths: int = 1) -> "Participation":
         return Participation(*np.outer([1, 1, _TRUST, 0], np.ones(paths)))
 
-    def after(self, part: PerPath, busy: PerPath, beyond: PerPath) -> "Participation":
-        """A step that should have had this `part` of the volume had `busy` times as much, and the
-        trader went so many shares `beyond` its share of that."""
+    def after(
+        self, allowed: float, part: PerPath, busy: PerPath, traded: PerPath, was_capped: PerPath
+    ) -> "Participation":
+        """A step that should have had this `part` of the volume had `busy` times as much. The cap
+        has `allowed` so many shares of all the expected volume."""
         evidence = self.evidence + part
+        lately = busy + (self.lately - busy) * np.exp(-part / _MEMORY)
+        least = -(was_capped * lately) * _MEMORY * allowed
         return Participation(
-            lately=busy + (self.lately - busy) * np.exp(-part / _MEMORY),
+            lately=lately,
             so_far=self.so_far + (busy - self.so_far) * part / evidence,
             evidence=evidence,
-            excess=np.maximum(self.excess + beyond, 0),
+            excess=np.maximum(self.excess + traded - allowed * part * busy, least),
         )
+
+    def most(self, expected: PerPath) -> PerPath:
+        """That a step may trade, if at the expected volume it could trade so much."""
+        return np.maximum(expected * self.lately - self.excess, 0)

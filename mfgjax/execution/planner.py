@@ -116,17 +116,21 @@ class Planner(NamedTuple):
         soon = t + _INSTANT * min(nodes[1], horizon - t)
         return np.concatenate([[t, soon], nodes[nodes > 2 * soon - t]])
 
-    def rate(self, plan: Plan, now: Position, free_rate: Amounts, lasting: Any) -> Amounts:
-        """At the start of the plan. If it is held for `lasting`, it keeps to the limits, and does
-        not overshoot what the trader's urgency would close in less time."""
+    def rate(
+        self, plan: Plan, now: Position, free_rate: Amounts, lasting: Any
+    ) -> tuple[Amounts, Amounts]:
+        """At the start of the plan, and whether the cap holds it back. If it stands for `lasting`,
+        it keeps to the limits, and does not overshoot what the urgency would close sooner."""
         instant, horizon = plan.edges[:2], self.agent.horizon
         wanted = free_rate * np.diff(instant) + (plan.wanted - plan.forecast)[:, 0]
         rate = self.weighed.trades(wanted, plan.steady[0]) / np.diff(instant)
         end = np.where(now.t + lasting < horizon * (1 - ROUNDING), now.t + lasting, horizon)
         trade = rate * (end - now.t) / np.maximum(self.agent.urgency(now.t) * (end - now.t), 1)
         later = self.limits.allowed(now.held, now.held + trade, now.t, end)
-        most = self.limits.seen.lately * self.limits.capacity(instant) / np.diff(instant)
-        return np.clip((later - now.held) / (end - now.t), -most, most)
+        most = self.limits.seen.most(
+            self.limits.capacity(instant) / np.diff(instant) * (end - now.t)
+        )
+        return np.clip(later - now.held, -most, most) / (end - now.t), np.abs(trade) >= most
 
     def followed(self, plan: Plan, now: Position, t: float, free: Amounts) -> Amounts:
         """The holding at a later time, when the equilibrium strategy holds `free`."""

@@ -1,7 +1,7 @@
 """Trading along a whole path of observed prices."""
 
 import warnings
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import jax
 import numpy as np
@@ -11,13 +11,19 @@ from mfgjax.execution.live import as_observed, scale_for, start_trading, traders
 from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import AccuracyWarning
+from mfgjax.foundations.tracing import is_traced
 from mfgjax.foundations.units import short_time
 from mfgjax.game.order import Order, Terms
 from mfgjax.market import replay as crowds
 from mfgjax.market.replay import Replay
+from mfgjax.models import recorded
 from mfgjax.prices import series
 from mfgjax.prices.hours import Hours
 from mfgjax.solver import Equilibrium, ready
+
+if TYPE_CHECKING:
+    from mfgjax.prices.days import Tape
+    from mfgjax.prices.windows import Window
 
 
 def replay(
@@ -70,15 +76,11 @@ def replay(
     time, price = series.column(time), series.column(price)
     each = traders_terms(eq.game, population, terms)
     own = each[min(each)]
-    volume = None if volume is None else checks.on_host("volume", volume, (len(time),))
-    if found := _in_hours(own, eq.game.horizon, time, price):
-        rows, elapsed = found
-        signal = series.signal_at(signal, time, price, rows)
-        time, price = elapsed, checks.on_host("price", price, (len(time),))[rows]
-        volume = None if volume is None else volume[rows]
+    if own.clock and (found := _on_clock(eq, own, time, price, volume, signal)):
+        time, price, volume, signal = found
     else:
-        signal = series.signal_at(signal, time, price)
-        time = series.elapsed(time, own.time_unit)
+        signal, time = series.signal_at(signal, time, price), series.elapsed(time, own.time_unit)
+        volume = None if volume is None else checks.on_host("volume", volume, np.shape(time))[1:]
     time, seen = crowds.checked_path(eq, time, price, signal)
     if all(x._is_plain for x in each.values()):
         scale = scale_for(eq, own, seen.price[0])
@@ -91,37 +93,47 @@ def replay(
     )
     moments = [live.now]
     for i in range(1, len(time)):
-        (price, signal), traded = take((seen, volume), i)
+        (price, signal), traded = take(seen, i), take(volume, i - 1)
         live = live.step(time[i], price, signal=signal, volume=traded)
         moments.append(live.now)
     return jax.tree.map(lambda *x: np.stack(x), *moments)
 
 
-def _in_hours(
-    terms: Order, horizon: Any, time: Any, price: Any
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """`order_rows`, if there is a clock and these are time stamps."""
-    if terms.clock is None or not series.is_stamped(time):
+def _on_clock(
+    eq: Equilibrium, terms: Order, time: Any, price: Any, volume: Any, signal: Any
+) -> tuple | None:
+    """The same arguments within the order's hours, if these are time stamps."""
+    if not series.is_stamped(time):
         return None
     import pandas as pd  # Only those who have time stamps wait for it.
 
+    from mfgjax.prices.days import Tape
+
     if not isinstance(stamps := pd.Index(time), pd.DatetimeIndex):
         return None
-    series.require_rising(stamps)
-    return order_rows(terms, terms._hours(horizon), series.as_shown(stamps, price))
+    values = checks.on_host("price", price, (len(stamps),))
+    known = pd.Series(1.0 if is_traced(values) else np.asarray(price), stamps)
+    known.attrs = getattr(price, "attrs", {})
+    window = order_window(Tape.of(known, volume, signal), terms, terms._hours(eq.game.horizon))
+    if window is None:
+        return None
+    price = values[window.day.rows[window.rows]] if is_traced(values) else window.price
+    time = window.time * float(eq.game.horizon)
+    return time, price, window.volume, window.signal(recorded.neutral(eq.game.market))
 
 
-def order_rows(terms: Order, order: Hours, stamps: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """The rows in these hours of the first day that has them, and the game's time at each."""
-    from mfgjax.prices.sessions import first_order
+def order_window(tape: "Tape", terms: Order, hours: Hours) -> "Window | None":
+    """Of the first day that has these hours."""
+    from mfgjax.prices.windows import first_window
 
     assert terms.clock is not None
-    if (found := first_order(stamps, terms.clock, order)) is None:
+    if (window := first_window(tape, terms.clock, hours)) is None:
         warnings.warn(
-            f"no day has prices from the order's start at {short_time(order.start)}, so it starts "
-            f"at the first price, {stamps[0]}. Check the hours and the time zone",
+            f"no day has prices from the order's start at {short_time(hours.start)}, so it starts "
+            f"at the first price, {tape.stamps[0]}. Check the hours and the time zone",
             AccuracyWarning,
             stacklevel=4,
         )
-        return None
-    return found[0], found[1] / terms._seconds(1)
+    elif window.day.signals:
+        window.day.signals.known()
+    return window

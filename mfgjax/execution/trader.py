@@ -38,6 +38,7 @@ class Book(NamedTuple):
     step: PerPath  # The length of the last.
     lasting: PerPath  # How long it expects the next to be.
     rate: PerPath
+    is_capped: PerPath  # Whether the cap holds that back.
 
 
 class Trader(NamedTuple):
@@ -51,8 +52,8 @@ class Trader(NamedTuple):
     @staticmethod
     def of(planner: Planner, reserve: float, t: float, held: PerPath) -> "Trader":
         """One who has so far kept to the equilibrium."""
-        step, lasting, rate = np.outer([0, planner.agent.horizon / _OPENING, 0], np.ones(len(held)))
-        book = Book(planner.opening(held, t), Participation.opening(len(held)), step, lasting, rate)
+        rest = np.outer([0, planner.agent.horizon / _OPENING, 0, 0], np.ones(len(held)))
+        book = Book(planner.opening(held, t), Participation.opening(len(held)), *rest)
         return Trader(planner, reserve, book)
 
     def moved(
@@ -61,26 +62,28 @@ class Trader(NamedTuple):
         """At a later time, when the equilibrium strategy holds `free`. The market has traded
         `volume` since the last. Unless it is told what it has `held`, it has followed its plan."""
         planner, (now, seen, step_before, *_) = self.planner, self.book
-        limits, step = planner.limits, t - now.t
+        limits, step, expected = planner.limits, t - now.t, planner.agent.terms.expected_volume
         if held is not None or volume is not None:
             planner = planner._replace(limits=limits._replace(reserve=self.reserve))
         if not np.all(step > 0):
             position = now._replace(held=now.held if held is None else held, free=free)
             return self._replace(planner=planner, book=self.book._replace(position=position))
 
-        if volume is None or limits.share is None:
+        if volume is None or limits.share is None or not expected:
             held = self._followed(planner.knowing(seen), t, free) if held is None else held
         else:
             part = _part_of_volume(planner.agent, now.t, t)
-            busy = volume / (part * planner.agent.terms.expected_volume)
+            busy = volume / (part * expected)
             if held is None:
-                held = self._followed(planner.knowing(seen._replace(lately=busy)), t, free)
-            seen = seen.after(part, busy, np.abs(held - now.held) - limits.share * volume)
+                known = seen._replace(lately=busy, excess=np.maximum(seen.excess, 0))
+                held = self._followed(planner.knowing(known), t, free)
+            traded = np.abs(held - now.held)
+            seen = seen.after(limits.share * expected, part, busy, traded, self.book.is_capped)
 
         # The next step is like the last, unless that was a pause which leaves no time for another.
         usual = np.maximum(step_before, limits.horizon / _OPENING)
         lasting = np.where(step > np.maximum(_PAUSE * usual, limits.horizon - t), usual, step)
-        book = Book(planner.moved(now, t, held, free), seen, step, lasting, self.book.rate)
+        book = Book(planner.moved(now, t, held, free), seen, step, lasting, *self.book[-2:])
         return self._replace(planner=planner, book=book)
 
     def _followed(self, planner: Planner, t: float, free: PerPath) -> PerPath:
@@ -88,15 +91,16 @@ class Trader(NamedTuple):
         return planner.followed(self.plan, now, end, free) if self.plan else now.held
 
     def planned(
-        self, features: Float[np.ndarray, "P D"], free_rate: PerPath, lasting: float | None = None
+        self, features: Float[np.ndarray, "P D"], free_rate: PerPath, lasting: Any = None
     ) -> "Trader":
         """With a new plan, and a rate that is safe to hold for `lasting`."""
         planner, now = self.planner.knowing(self.book.participation), self.book.position
-        plan, rate = None, np.zeros_like(now.held)
+        plan, (rate, is_capped) = None, np.zeros((2, len(now.held)))
         if now.t < planner.agent.horizon * (1 - ROUNDING):
             plan = planner.plan(now, features)
-            rate = planner.rate(plan, now, free_rate, lasting or self.book.lasting)
-        return self._replace(plan=plan, book=self.book._replace(rate=rate))
+            lasting = self.book.lasting if lasting is None else lasting
+            rate, is_capped = planner.rate(plan, now, free_rate, lasting)
+        return self._replace(plan=plan, book=self.book._replace(rate=rate, is_capped=is_capped))
 
     def on(self, paths: Int[np.ndarray, "N"]) -> "Trader":
         def chosen(values: Any) -> Amounts:

@@ -28,6 +28,7 @@ from mfgjax.prices.sessions import HOLIDAY
 from mfgjax.prices.timeline import Timeline
 
 MODELS = ("regime-ou", "regime-drift")
+_STARTS = 8
 
 
 def fit(
@@ -38,7 +39,7 @@ def fit(
     regimes: int = 2,
     time_unit: str = "hour",
     longest_step: float | None = None,
-    starts: int = 8,
+    starts: int = _STARTS,
     progress: bool | None = None,
     signal: Any = None,
     clock: Clock | None = None,
@@ -80,17 +81,18 @@ def fit(
     checks.known([model], MODELS if signal is None else (*MODELS, "signal"), "fit", "model")
     shape = Shape(model == "regime-ou", checks.count("regimes", regimes, 1, 8))
     starts = checks.count("starts", starts, 1, 1000)
-    prices, timeline = _on_a_timeline(prices, time, time_unit, longest_step)
+    stamped, timeline = _on_a_timeline(prices, time, time_unit, longest_step)
     if (clock := clocks.required(clock)) is not None:
-        days = Tape.of(prices, None, signal).on_clock(clock)
-        days = [day for day in days if len(day.prices) and day.session.closure != HOLIDAY]
+        stamped.attrs = getattr(prices, "attrs", {})
+        days = Tape.of(stamped, None, signal).on_clock(clock)
+        days = [day for day in days if len(day.rows) and day.session.closure != HOLIDAY]
         if not days:
             raise InputError(f"no prices are within the hours {clock}: check their time zone")
-        prices, signal = pd.concat([day.prices for day in days]), _signals(days)
+        stamped, signal = pd.concat([day.prices for day in days]), _signals(days)
         timeline = Timeline.of_days(days, time_unit, longest_step)
     if signal is None:
-        return _fit_regimes(prices, timeline, shape, starts, progress)
-    return fit_signals(prices, timeline, aligned(signal, prices.index))
+        return _fit_regimes(stamped, timeline, shape, starts, progress)
+    return fit_signals(stamped, timeline, aligned(signal, stamped.index))
 
 
 def _fit_regimes(
@@ -215,12 +217,14 @@ def _signals(days: Sequence[Day]) -> Aligned | None:
     return Aligned.end_to_end(signals) if signals else None
 
 
-def fitted(days: Sequence[Day], price: float, time_unit: str, **settings: Any) -> Fit:
+def fitted(
+    days: Sequence[Day], price: float, time_unit: str, model: str = MODELS[0], regimes: int = 2
+) -> Fit:
     """A fit to these days, each scaled to open at `price`. Levels are then relative to the open."""
     if not days:
         raise InputError("no day has two prices to fit, and any signal that is needed")
-    joined = np.concatenate([day.prices * (price / day.prices.iloc[0]) for day in days])
+    joined = pd.concat([day.prices * (price / day.opening) for day in days])
     timeline = Timeline.of_days(days, time_unit)
     if (signals := _signals(days)) is not None:
-        settings = {"signal": signals}
-    return fit(joined, time=timeline.time, longest_step=timeline.longest_step, **settings)
+        return fit_signals(joined, timeline, signals)
+    return _fit_regimes(joined, timeline, Shape(model == MODELS[0], regimes), _STARTS, None)

@@ -15,7 +15,7 @@ from mfgjax.fitting.signal_estimates import Motion, Regression, Steps
 #: The second is enough if each move uses the signal up, as it would a window of later returns.
 _TOO_MUCH, _TOO_MUCH_IF_USED_UP = 0.5, 0.25
 _USED_UP = -0.3  # The correlation of a move with the change in what the signal foretells.
-_FEWEST_WINDOWS = 30
+_FEWEST_WINDOWS, _FEWEST_BARS = 30, 10
 #: A change in the signal matches one later move if their correlation is above the first of these,
 #: and above the second in standard deviations of chance.
 _MATCH, _BEYOND_CHANCE = 0.1, 6.0
@@ -30,7 +30,22 @@ def suspicion(steps: Steps, every: Regression, j: int, motion: Motion) -> str | 
     most = _TOO_MUCH_IF_USED_UP if is_used_up else _TOO_MUCH
     if (found := _explained(every.design[:, j], every.moves, most)) is not None:
         return found
-    return _matched(steps, every, j, motion)
+    return _of_its_own_bar(steps, j) or _matched(steps, every, j, motion)
+
+
+def _of_its_own_bar(steps: Steps, j: int) -> str | None:
+    """For a signal that is held for several steps, and stamped as its bar begins. Either its value
+    or its change may hold that bar's move."""
+    held = steps.before[:, j]
+    starts = np.flatnonzero(np.diff(held, prepend=np.nan))
+    if not _FEWEST_BARS <= len(starts) <= len(held) / 2:
+        return None
+    moves, values = np.add.reduceat(steps.change, starts), held[starts]
+    each = values, np.diff(values, prepend=values[0])
+    part = max(np.mean(_tamed(x) * _tamed(moves)) ** 2 for x in each)
+    if part <= _TOO_MUCH or part * (len(starts) - 2) < (1 - part) * _BEYOND_CHANCE**2:
+        return None
+    return f"each value explains {part:.0%} of the variance of the move until the next"
 
 
 def _explained(signal: PerStep, moves: PerStep, most: float) -> str | None:

@@ -185,7 +185,7 @@ def head_start(motion: Motion, steps: Steps) -> float:
 
 
 def useful(
-    every: Regression, head_starts: Float[np.ndarray, "N"]
+    every: Regression, head_starts: Float[np.ndarray, "N"], is_honest: Bool[np.ndarray, "N"]
 ) -> tuple[Bool[np.ndarray, "N"], Float[np.ndarray, "N"], list[Evidence]]:
     """Which signals foretell the moves, the loadings of those alone, and the evidence for each.
 
@@ -193,7 +193,7 @@ def useful(
     """
     count = len(head_starts)
     needed = float(stdtrit(_BLOCKS - 1, 1 - _LEVEL / (2 * count)))
-    kept, loading, scores = np.ones(count, bool), np.zeros(count), np.zeros(count)
+    kept, loading, scores = is_honest.copy(), np.zeros(count), np.zeros(count)
     while kept.any():
         found = Regression.of(every.design[:, kept], every.moves)
         scores[kept] = np.maximum(found.score - head_starts[kept], 0)

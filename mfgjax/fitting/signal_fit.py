@@ -33,7 +33,9 @@ def fit_signals(prices: pd.Series, timeline: Timeline, signals: Aligned) -> Fit:
     series = Series.of(timeline.time, prices, timeline.longest_step, signals.values)
     steps = _steps(timeline, prices.to_numpy(), signals, np.asarray(series.is_break))
     found = _Found.of(steps)
-    kept, loading, evidence = estimates.useful(found.every, found.head_starts())
+    signs = [leaks.suspicion(steps, found.every, j, x) for j, x in enumerate(found.motions)]
+    is_honest = np.array([sign is None for sign in signs])
+    kept, loading, evidence = estimates.useful(found.every, found.head_starts(), is_honest)
 
     opening = prices.iloc[0], signals.values[0]
     model, walk = (found.model(*opening, x) for x in (found.every.loading, 0 * loading))
@@ -51,7 +53,7 @@ def fit_signals(prices: pd.Series, timeline: Timeline, signals: Aligned) -> Fit:
         comparison=comparison,
         has_regimes=False,
         preferred=found.model(*opening, loading).checked(signal_decay=decay),
-        verdict=" ".join(_verdict(found, signals.names, evidence)),
+        verdict=" ".join(_verdict(found, signals.names, evidence, signs)),
         time_unit=timeline.unit,
         session_length=timeline.session_length(),
         beliefs=signals.values,
@@ -125,7 +127,9 @@ class _Found(NamedTuple):
         }
 
 
-def _verdict(found: _Found, names: tuple[str, ...], evidence: list[Evidence]) -> Iterator[str]:
+def _verdict(
+    found: _Found, names: tuple[str, ...], evidence: list[Evidence], signs: list[str | None]
+) -> Iterator[str]:
     """The first sentence stands alone. It warns of whatever makes a finding doubtful."""
     is_useful = any(one.holds for one in evidence)
     if is_useful:
@@ -133,6 +137,15 @@ def _verdict(found: _Found, names: tuple[str, ...], evidence: list[Evidence]) ->
     else:
         yield "There is no evidence that any signal foretells the price."
     for j, (name, one) in enumerate(zip(names, evidence, strict=True)):
+        if signs[j]:
+            message = (
+                f"the signal {name!r} seems to hold the return that it is meant to foretell: "
+                f"{signs[j]}. That is look-ahead, so it gets no loading. Stamp each value with the "
+                "time at which it became known"
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            yield f"But {message}."
+            continue
         cause = f"scores {one.score:.1f} where {one.needed:.1f} is needed"
         if found.motions[j].is_fleeting:
             cause = "does not last from one price to the next"
@@ -140,7 +153,7 @@ def _verdict(found: _Found, names: tuple[str, ...], evidence: list[Evidence]) ->
             cause = "does not decay within these prices"
         outcome = "is used" if one.holds else "foretells nothing to trade on, and gets no loading"
         yield f"{name!r} {cause}, so it {outcome}."
-        yield from _remarks(found, j, name, is_used=one.holds)
+        yield from _remarks(found.steps, found.motions[j]) if one.holds else ()
     yield (
         "Before trading on this, check that a fit to other days agrees."
         if is_useful
@@ -148,18 +161,8 @@ def _verdict(found: _Found, names: tuple[str, ...], evidence: list[Evidence]) ->
     )
 
 
-def _remarks(found: _Found, j: int, name: str, is_used: bool) -> Iterator[str]:
-    motion = found.motions[j]
-    if sign := leaks.suspicion(found.steps, found.every, j, motion):
-        message = (
-            f"the signal {name!r} seems to hold the return that it is meant to foretell: {sign}. "
-            "Check for look-ahead: each value must be stamped when it became known"
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=5)
-        yield f"But {message}."
-    if not is_used:
-        return
-    if motion.decay.value * np.median(found.steps.h) > 1 / TRADABLE:
+def _remarks(steps: Steps, motion: Motion) -> Iterator[str]:
+    if motion.decay.value * np.median(steps.h) > 1 / TRADABLE:
         yield "It fades within three observations, too soon to trade on, and may be bid-ask bounce."
     if motion.mean.value:
         yield f"It is measured from its mean, {motion.mean.value:.4g}."

@@ -204,7 +204,9 @@ def _checked(name: str, value: Any) -> Any:
         case "intervals" if not isinstance(value, datetime.timedelta):
             return checks.count(name, value, 1, checks.LIMITS["steps"])
         case "benchmark" | "time_unit":
-            checks.known([value], BENCHMARKS if name == "benchmark" else SECONDS, name, "value")
+            checks.known(
+                [str(value)], BENCHMARKS if name == "benchmark" else SECONDS, name, "value"
+            )
         case "clock":
             return required(value)
         case "fitted_until" if type(value) is not datetime.date:

@@ -46,8 +46,7 @@ def _price(desk: dict) -> float:
     return float(desk["price"])
 
 
-def _order_hours(order: dict, clock: Clock) -> Hours:
-    day = _hours_on(order["date"], clock) if "date" in order else clocks.hours_of(clock)
+def _order_hours(order: dict, clock: Clock, day: Hours) -> Hours:
     opens, closes = map(units.time_of_day, (day.start, day.end))
     times = order.get("start", opens), order.get("end", closes)
     start, end = clocks.span_after(day.start, ("start", "end"), times)
@@ -88,8 +87,14 @@ class _Day(NamedTuple):
         stated = trading.clock_in(desk)
         curve = VolumeCurve.of(desk.get("volume_curve", 1.0), clocks.hours_of(stated))
         clock = clocks.with_hours(stated, curve.hours)
-        hours, day = _order_hours(order, clock), clocks.hours_of(clock)
-        liquidity = curve.liquidity(float(day.elapsed(hours.start)), hours.length)
+        day = _hours_on(order["date"], clock) if "date" in order else curve.hours
+        hours = _order_hours(order, clock, day)
+
+        # A short day has the whole curve, and so its rush at the close.
+        stretch = curve.hours.length / day.length
+        liquidity = curve.liquidity(
+            stretch * float(day.elapsed(hours.start)), stretch * hours.length
+        )
         return _Day(_price(desk), _number(desk, "daily_volume"), clock, hours, liquidity, unit)
 
     @property

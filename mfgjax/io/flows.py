@@ -7,12 +7,12 @@ import numpy as np
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import PathLike
 from mfgjax.foundations.text import read_text
-from mfgjax.prices import delimited
+from mfgjax.prices import delimited, sheet as sheets
 
 
 def read_flows(path: PathLike, names: Sequence[str]) -> dict:
     """The arguments of `calibrate` that describe order flow."""
-    text = read_text(path, delimited.SIZE_LIMIT)
+    text = read_text(path, sheets.SIZE_LIMIT)
     try:
         sheet = delimited.split(text)
         headers = {name.casefold() for names in sheet.headers for name in names}
@@ -23,8 +23,8 @@ def read_flows(path: PathLike, names: Sequence[str]) -> dict:
             *(f"rate[{name}]" for name in names),
         ]
         columns = [sheet.find(name, "the header") for name in wanted]
-        mark = delimited.decimal_mark(sheet, columns, columns)
-        table = np.column_stack([delimited.numbers(sheet, i, mark) for i in columns])
+        mark = sheets.decimal_mark(sheet, columns, columns)
+        table = np.column_stack([sheets.numbers(sheet, i, mark) for i in columns])
         if (gaps := np.isnan(table).any(axis=1)).any():
             raise InputError(f"line {sheet.cells.index[int(np.argmax(gaps))]} lacks a value")
         paths = np.split(table, np.flatnonzero(np.diff(table[:, 0]) < 0) + 1)

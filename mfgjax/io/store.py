@@ -229,7 +229,7 @@ def _game(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | 
         Population(name, **{key: arrays[f"game.{key}"][k] for key in PREFERENCES})
         for k, name in enumerate(header["names"])
     ]
-    given = {key: arrays[f"game.{key}"] for key in _MARKET}
+    given: dict[str, Any] = {key: arrays[f"game.{key}"] for key in _MARKET}
     targets = None
     if header.get("follows"):
         knots = tuple(floats(arrays[f"knots.{k}"]) for k in range(len(populations)))

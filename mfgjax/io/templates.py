@@ -12,11 +12,16 @@ import tomlkit
 
 from mfgjax.fitting.fit import fitted
 from mfgjax.fitting.result import Fit
+from mfgjax.foundations.tables import counted
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
 from mfgjax.models import ObservedSignal
 from mfgjax.prices.clock import Clock, hours_of
 from mfgjax.prices.days import Tape
-from mfgjax.prices.usual_day import UsualDay
+from mfgjax.prices.usual_day import UsualDay, mean_volume
+
+_VOLATILITY, _VOLUME = 0.0157, 8e6  # Of the example, for which the template's impact is stated.
+_SMALL_ORDER = 0.025  # Of the volume: even a thin day completes it under the cap.
+_PLACEHOLDER = "PLACEHOLDER. "
 
 
 def hours_text(clock: Clock) -> str:
@@ -44,16 +49,35 @@ def fitted_until(last: Any) -> str:
     return f"fitted_until = {last.date()}  # A back-test on earlier days fits the model again."
 
 
+def _examples(volatility: float, volume: float, part: float) -> dict[str, str]:
+    """An impact that suits such a market, and an order for this part of its volume."""
+
+    def amount(shares: float) -> str:
+        return f"{float(f'{shares:.2g}'):_}".removesuffix(".0")
+
+    scale, shares = volatility / _VOLATILITY, part * volume
+    return {
+        "volatility": f"{volatility:.3g}",
+        "volume": f"{volume:_}".removesuffix(".0"),
+        "temporary": f"{5.5 * scale:.3g}",
+        "permanent": f"{20 * scale:.3g}",
+        "shares": amount(shares),
+        "rivals": amount(0.6 * shares),
+        "lot": amount(min(10.0 ** math.floor(math.log10(shares / 1000)), 100)),
+    }
+
+
 def desk_scenario(clock: Clock | None = None, **values: str) -> str:
     template = (resources.files("mfgjax.scenarios") / "desk.txt").read_text()
     example = _signal([-50, 50], 120, [390, 390], [0.5, 0.5])
-    usual = {
-        "header": "",
+    usual = _examples(_VOLATILITY, _VOLUME, 1 / 16) | {
+        "header": "# Every number here is a placeholder. To take some from a file: init --prices\n",
         "price": "182.0",
-        "volatility": "0.0157",
-        "volume": "8_000_000",
+        "spread": "2.2",
+        "unless_quoted": _PLACEHOLDER,
+        "unless_traded": _PLACEHOLDER,
         "curve": "[14.9, 9.6, 8.3, 7.1, 6.3, 5.0, 4.3, 4.5, 4.2, 5.1, 4.2, 6.9, 19.6]",
-        "curve_source": "This is IBM's, in percent, for October 2013.",
+        "curve_source": f"{_PLACEHOLDER}IBM's, in October 2013.",
         "hours": _desk_hours(clock or Clock("09:30", "16:00")),
     }
     usual["signal"] = textwrap.indent(example, "# ")
@@ -113,17 +137,18 @@ def desk_scenario_for(tape: Tape, clock: Clock | None) -> tuple[str, list[str]]:
     model = {key: np.asarray(x, float) for key, x in found.preferred.parameters().items()}
     noise = float(model["sigma"]) * math.sqrt(minutes) / price
     volatility = (found.finding == "random walk" and usual.volatility) or noise
-    known, unknown = ("", "volume, ") if usual.volume is None else ("volume, ", "")
-    values = {
-        "header": f"# The price, volatility, {known}hours and signal come from {len(usual.days)} "
-        f"days of prices.\n# The {unknown}spread, impact and order do not: edit them.\n"
-        f"{fitted_until(last.index[-1])}\n",
+    volume, splits = mean_volume(usual.whole) if usual.has_volume else (_VOLUME, [])
+    volume = float(f"{volume:.4g}")
+    values = _examples(volatility, volume, _SMALL_ORDER) | {
+        "header": f"# What is not marked as a placeholder comes from {len(usual.days)} days of "
+        f"prices.\n{fitted_until(last.index[-1])}\n",
         "price": f"{price:.8g}",
-        "volatility": f"{volatility:.3g}",
     }
-    if usual.volume is not None:
-        values["volume"] = f"{usual.volume:_}".removesuffix(".0")
+    if usual.has_volume:
         values |= {"curve": _rounded(usual.volume_curve), "curve_source": "This is in percent."}
+        values["unless_traded"] = ""
+    if usual.spread is not None:
+        values |= {"spread": f"{usual.spread / BASIS_POINT:.3g}", "unless_quoted": ""}
     if found.signals:
         values["observed"] = _observed_signals(found, price)
     elif model["kappa"] > 0:
@@ -131,26 +156,35 @@ def desk_scenario_for(tape: Tape, clock: Clock | None) -> tuple[str, list[str]]:
         stays = [1 / x if x else math.inf for x in leaving]
         half_life = math.log(2) / float(model["kappa"])
         values["signal"] = _signal(levels, half_life, stays, model["prior"])
-    return desk_scenario(usual.clock, **values), [
-        *_findings(usual, tape, volatility),
-        found.verdict,
-    ]
+    findings = [*_hours(usual, tape), f"The daily volatility is {volatility:.2%}."]
+    findings += [*_volume(usual, volume, splits), *_placeholders(usual), found.verdict]
+    return desk_scenario(usual.clock, **values), findings
 
 
-def _findings(usual: UsualDay, tape: Tape, volatility: float) -> Iterator[str]:
-    stamped = f", and bars are stamped at their {usual.stamped}" if usual.stamped else ""
-    outside = len(tape.prices) - sum(len(day.prices) for day in usual.days)
-    left_out = f" {outside:,} prices outside them are left out." if outside else ""
+def _hours(usual: UsualDay, tape: Tape) -> Iterator[str]:
+    end = usual.days[0].stamping.end
+    stamped = f", and bars are stamped at their {end}" if end else ""
+    outside = len(tape.table) - sum(len(x.rows) + (x.auction is not None) for x in usual.days)
+    left_out = f" {outside:,} prices outside them are left out." if outside > 0 else ""
     yield f"The hours are {usual.clock}{stamped}.{left_out}"
     if (usual.clock.timezone or "").startswith("UTC"):
         yield "That zone has no summer time. If the market has, set timezone or calendar."
-    yield f"The daily volatility is {volatility:.2%}."
-    if usual.volume is None:
-        yield "No volume was found: daily_volume and volume_curve are examples, so edit them."
-        return
-    curve, count = usual.volume_curve, len(usual.whole)
-    days = f"{count} whole day{'s' if count > 1 else ''}"
-    yield (
-        f"The daily volume is {usual.volume:,.10g} shares, over {days}. "
-        f"The first of {len(curve)} slices has {curve[0]:.1f}%, and the last {curve[-1]:.1f}%."
-    )
+
+
+def _volume(usual: UsualDay, volume: float, splits: list[str]) -> Iterator[str]:
+    if usual.has_volume:
+        curve, days = usual.volume_curve, counted(len(usual.whole), "whole day")
+        yield (
+            f"The daily volume is {volume:,.10g} shares, over {days}. "
+            f"The first of {len(curve)} slices has {curve[0]:.1f}%, and the last {curve[-1]:.1f}%."
+        )
+    for split in splits:
+        yield f"The prices show a split of {split}, so earlier volume is counted in the new shares."
+
+
+def _placeholders(usual: UsualDay) -> Iterator[str]:
+    if usual.spread is not None:
+        yield f"The quotes' median spread is {usual.spread / BASIS_POINT:.3g} basis points."
+    unknown = "daily_volume, volume_curve, " * (not usual.has_volume)
+    unknown += "spread_bp, " * (usual.spread is None)
+    yield f"These are placeholders, so edit them: {unknown}lot, [impact] and [order]."

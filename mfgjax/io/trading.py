@@ -31,11 +31,12 @@ def read(top: dict[str, Any]) -> Order | None:
     table = keys.table(top.get("trading", {}), "[trading]", (), optional)
     if "volume" in table:
         checks.positive("volume", checks.amount("volume", table["volume"]))
-    terms = {"expected_volume": table.get("volume"), "from_arrival": "volume" in table}
+    terms: dict[str, Any] = {key: top.get(key) for key in _AT_TOP}
+    terms |= {"expected_volume": table.get("volume"), "from_arrival": "volume" in table}
     terms |= {key: table[key] for key in _AS_THEY_ARE if key in table}
     if "interval_minutes" in table:
         terms["intervals"] = interval(table["interval_minutes"])
-    order = Order(**terms, **{key: top.get(key) for key in _AT_TOP})
+    order = Order(**terms)
     return carried(_on_clock(order, table) if table.keys() & {*clocks.KEYS, "start"} else order)
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations import checks
@@ -89,6 +90,11 @@ def _observes_changes(model: Model) -> Bool[Array, ""]:
     )
     vanishes = jnp.all(jnp.abs(shorter[1:]) <= jnp.abs(short[1:]) / 2)
     return vanishes & (model.move(first.at[1:].add(1.0)) == first[0])
+
+
+def neutral(model: Model) -> np.ndarray:
+    """The signal that foretells nothing."""
+    return np.asarray(getattr(model, "signal_mean", 0.0))
 
 
 def opening(model: Model, signal: Signal | None) -> Memory:

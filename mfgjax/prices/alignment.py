@@ -15,6 +15,7 @@ _STALE = 5  # A value is stale after so many of its signal's usual steps.
 _USUAL = 0.75  # The quantile that is a usual step. Updates often come in bursts.
 _STUCK = 30  # A signal is stuck if it repeats a value so many times as long as it usually does.
 _SHIFTS = np.arange(-28, 29) * 1800.0  # In seconds: between one time zone and another.
+_FINER = 1.5  # A signal with so many times the rows of the prices has times of its own.
 _AMISS = 0.02  # If so many of the prices lack a fresh value, another zone may explain it.
 
 
@@ -79,23 +80,51 @@ class _Column(NamedTuple):
         return ~changes & (lengths[run] > _STUCK * usual)
 
 
-def aligned(signal: Any, times: Any, used: Any = slice(None)) -> Aligned:
+def aligned(signal: Any, times: Any, used: Any = slice(None), lag: float = 0.0) -> Aligned:
     """By time if both have time stamps, and otherwise row by row. `times` are the prices', of
-    which only some may be `used`. What is doubtful brings an `AccuracyWarning`."""
-    if isinstance(signal, Mapping):  # Each may have times of its own.
-        checks.count("signals", len(signal))
-        parts = [_aligned(_table(x, name), times, used) for name, x in signal.items()]
-        values, fresh, names = zip(*parts, strict=True)
-        return Aligned(np.hstack(values), np.all(fresh, axis=0), sum(names, ()))
-    return signal if isinstance(signal, Aligned) else _aligned(_table(signal), times, used)
+    which only some may be `used`, and each price was known `lag` seconds later. What is doubtful
+    brings an `AccuracyWarning`."""
+    if isinstance(signal, Aligned):
+        return signal
+    parts = [_aligned(table, times, used, lag) for table in _tables(signal)]
+    values, fresh, names = zip(*parts, strict=True)
+    return Aligned(np.hstack(values), np.all(fresh, axis=0), sum(names, ()))
 
 
-def _aligned(table: pd.DataFrame, times: Any, used: Any) -> Aligned:
+def known_at(
+    signal: Any, stamps: Any, moments: pd.DatetimeIndex, lag: float
+) -> Float[np.ndarray, "N S"]:
+    """At other moments than the prices', once it is `aligned`. It is NaN where it is not fresh."""
+    found = []
+    for table in _tables(signal):
+        table = table if isinstance(table.index, pd.DatetimeIndex) else table.set_axis(stamps)
+        own, at = _seconds(pd.DatetimeIndex(table.index), moments)
+        own = own + lag * _is_of_the_bars(table.index, stamps)
+        for column in (_Column.of(own, values, 0) for values in table.to_numpy().T):
+            found.append(np.where(column.is_fresh(at), column.value[column.last(at)], np.nan))
+    return np.column_stack(found)
+
+
+def _tables(signal: Any) -> list[pd.DataFrame]:
+    """In a dictionary, each signal may have times of its own."""
+    named = signal if isinstance(signal, Mapping) else {None: signal}
+    checks.count("signals", len(named))
+    return [_table(values, name) for name, values in named.items()]
+
+
+def _is_of_the_bars(signal: pd.Index, prices: pd.Index) -> bool:
+    """Whether it has the prices' own rows, so that each value is known only as its bar ends."""
+    within = signal[(signal >= prices[0]) & (signal <= prices[-1])]
+    is_no_finer = len(within) < _FINER * len(prices) and prices.isin(within).all()
+    return bool(is_no_finer or signal.isin(prices).all())
+
+
+def _aligned(table: pd.DataFrame, times: Any, used: Any, lag: float) -> Aligned:
     stamps = pd.Index(times)[used]
     is_stamped = isinstance(stamps, pd.DatetimeIndex)
     if is_stamped and isinstance(table.index, pd.DatetimeIndex):
-        table = table[table.index.notna()].sort_index(kind="stable")
         own, at = _seconds(pd.DatetimeIndex(table.index), pd.DatetimeIndex(stamps))
+        at = at + lag if lag and not _is_of_the_bars(table.index, times) else at
     elif is_stamped and pd.api.types.is_string_dtype(table.index):
         raise InputError("the signal's index holds text: make it time stamps, with pd.to_datetime")
     elif len(table) == len(times):
@@ -127,6 +156,8 @@ def _table(signal: Any, label: Any = None) -> pd.DataFrame:
             raise InputError(f"the signal {name!r} must hold real numbers, not {column.dtype}")
         if np.isinf(column.astype(float)).any() or column.isna().all():
             raise InputError(f"the signal {name!r} has a value that is infinite, or has no value")
+    if isinstance(table.index, pd.DatetimeIndex):
+        table = table[table.index.notna()].sort_index(kind="stable")
     return table.astype(float)
 
 

@@ -1,91 +1,83 @@
-"""How a file's rows are stamped, as far as their times within some hours show.
+"""A table of bars: a DataFrame on a file's times, with those of the `COLUMNS` that are known."""
 
-A bar may be stamped at its start or at its end. So a row at the open, or at the close, may belong
-to the time outside. It counts if the days have it as regularly as its neighbour, and is not thin.
-"""
-
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+import pandas as pd
 
-from mfgjax.prices.hours import Hours
+from mfgjax.foundations import checks
+from mfgjax.foundations.errors import InputError
+from mfgjax.prices import series
 
-_USUAL = 0.9  # The quantile of the steps that is usual.
-_REGULAR = 0.9  # The part of its neighbour's days on which a regular row comes.
-_THIN = 0.25  # Of the volume in the rows beside it.
-_BESIDE = 5
-_EXACT = 1e-3  # In seconds.
+COLUMNS = "close", "open", "vwap", "volume", "spread", "start", "end"
 
 
-class Rows(NamedTuple):
-    """One day's, within the hours or at their edges. Times are in seconds since 1970."""
+class _Remembered(str):
+    """The rest of a Series' bars, among its `attrs`. pandas copies those at every step and writes
+    them as JSON, so this is the columns' names, and is shared."""
 
-    hours: Hours
-    times: Float[np.ndarray, "N"]
-    volume: Float[np.ndarray, "N"] | None
+    table: pd.DataFrame
 
-    def has(self, time: float) -> bool:
-        return bool(np.any(np.abs(self.times - time) < _EXACT))
-
-    @property
-    def is_traded(self) -> Bool[np.ndarray, "N"]:
-        return np.ones(len(self.times), bool) if self.volume is None else self.volume > 0
+    def __deepcopy__(self, _: dict) -> Self:
+        return self
 
 
-class Bars(NamedTuple):
-    """Ticks, and prices that are sampled at both the open and the close, have the defaults."""
-
-    usual_step: float
-    keeps_open: bool = True
-    keeps_close: bool = True
-    lag: float = 0.0  # From a row's stamp until its price was known.
-
-    @staticmethod
-    def of(days: Sequence[Rows]) -> "Bars":
-        steps = _steps(days)
-        usual, bar = np.quantile(steps, [_USUAL, 0.5], method="lower").tolist()
-        if np.mean(np.abs(steps - bar) < _EXACT) < 0.5:
-            return Bars(usual)
-        keeps_open, keeps_close = _counts(days, bar, side=1), _counts(days, bar, side=-1)
-        return Bars(usual, keeps_open, keeps_close, lag=bar * (keeps_open and not keeps_close))
-
-    @staticmethod
-    def sampled(days: Sequence[Rows]) -> "Bars":
-        """Where no clock says which rows are at an edge."""
-        return Bars(Bars.of(days).usual_step)
-
-    @property
-    def stamped(self) -> str | None:
-        """At which end of its time a bar is stamped, if the edges show that."""
-        return {(True, False): "start", (False, True): "end"}.get(
-            (self.keeps_open, self.keeps_close)
-        )
-
-    def kept(self, rows: Rows) -> Bool[np.ndarray, "N"]:
-        starts, ends = np.transpose(rows.hours.spans)
-        outside = [*(() if self.keeps_open else starts), *(() if self.keeps_close else ends)]
-        return np.all(np.abs(rows.times[:, None] - outside) >= _EXACT, axis=1)
+def closes(table: pd.DataFrame) -> pd.Series:
+    prices = table["close"].rename(table.attrs["price_columns"])
+    if len(table.columns) > 1:
+        prices.attrs["bars"] = remembered = _Remembered(", ".join(table.columns))
+        remembered.table = table
+    return prices
 
 
-def _steps(days: Sequence[Rows]) -> Float[np.ndarray, "_"]:
-    """In trading time, from each trade to the next. If there are none, a second stands in."""
-    each = [np.diff(day.hours.elapsed(day.times[day.is_traded])) for day in days]
-    steps = np.concatenate([[], *each])
-    return steps[steps > 0] if np.any(steps > 0) else np.ones(1)
+def with_edges(table: pd.DataFrame, stamped: str | None) -> pd.DataFrame:
+    """If it is known at which end of its time a bar is stamped."""
+    if stamped is None:
+        return table
+    length = table.index.to_series().diff().quantile(0.5, "lower")
+    start = table.index - length * (stamped == "end")
+    return table.assign(start=start, end=start + length)
 
 
-def _counts(days: Sequence[Rows], bar: float, side: int) -> bool:
-    """Whether the row at the open (`side` 1) or at the close (-1) is one of the regular ones."""
-    edges = [day.hours.start if side > 0 else day.hours.end for day in days]
-    having = [day for day, edge in zip(days, edges, strict=True) if day.has(edge)]
-    neighbours = sum(day.has(edge + side * bar) for day, edge in zip(days, edges, strict=True))
-    if len(having) < _REGULAR * neighbours:
-        return False
-    volumes = [day.volume[::side] for day in having if day.volume is not None]
-    beside = np.concatenate([[], *(volume[1 : 1 + _BESIDE] for volume in volumes)])
-    if not len(beside):
-        return True
-    # A row with no volume at all is a sampled price, and no bar from outside.
-    return not 0 < np.median([volume[0] for volume in volumes]) < _THIN * np.median(beside)
+def stamped_at(table: pd.DataFrame) -> str | None:
+    ends = (x for x in ("start", "end") if x in table and (table[x] == table.index).all())
+    return next(ends, None)
+
+
+def checked(prices: Any, volume: Any = None) -> pd.DataFrame:
+    """From a user's arguments. `prices` is a table of bars, or a Series of closes."""
+    if isinstance(prices, pd.DataFrame) and "close" in map(_plain, prices.columns):
+        table = prices.rename(columns=_plain).filter(COLUMNS)
+    else:
+        table = _recalled(series.column(prices))
+    if not isinstance(table.index, pd.DatetimeIndex) or not table.columns.is_unique:
+        raise InputError("prices must be on a time index, as from read_prices or read_bars")
+    series.require_rising(table.index)
+    checks.on_host("prices", table["close"].to_numpy())
+    table = table.fillna({name: table["close"] for name in ("open", "vwap") if name in table})
+    if (volume := table.get("volume") if volume is None else series.column(volume)) is None:
+        return table
+    if isinstance(volume, pd.Series) and isinstance(volume.index, pd.DatetimeIndex):
+        if not volume.index.is_unique or not table.index.isin(volume.index).all():
+            raise InputError("volume must have one row at each price's time, as from read_volume")
+        volume = volume.reindex(table.index)
+    checks.non_negative("volume", checks.on_host("volume", np.asarray(volume), (len(table),)))
+    return table.assign(volume=np.asarray(volume, float))
+
+
+def _plain(name: Any) -> str:
+    return str(name).strip().lower()
+
+
+def _recalled(prices: Any) -> pd.DataFrame:
+    """With the bars that these prices came from, unless they have been changed since."""
+    if not isinstance(prices, pd.Series):
+        raise InputError("prices must be a Series on a time index, as from read_prices")
+    table = getattr(prices.attrs.get("bars"), "table", None)
+    if table is not None and len(table) != len(prices):
+        table = table.loc[table.index.isin(prices.index)]
+    if table is None or not np.array_equal(table["close"], prices):
+        return prices.to_frame("close")
+    table = with_edges(table.set_axis(prices.index), stamped_at(table))
+    table.attrs = prices.attrs
+    return table

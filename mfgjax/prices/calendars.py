@@ -9,11 +9,12 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import since_midnight
 
-_ANY_YEAR = 2024  # Every calendar covers it.
+_ANY_YEAR = datetime.date(2024, 1, 1), datetime.date(2024, 12, 31)  # Every calendar covers it.
+_WIDEST = datetime.date(1700, 1, 1), datetime.date(2250, 1, 1)
 
 
 @functools.lru_cache(maxsize=16)
-def _calendar(name: str, first_year: int, last_year: int) -> Any:
+def _calendar(name: str, first: datetime.date, last: datetime.date) -> Any:
     try:
         library = importlib.import_module("exchange_calendars")
     except ImportError:
@@ -22,15 +23,12 @@ def _calendar(name: str, first_year: int, last_year: int) -> Any:
             "give open, close and timezone in its place"
         ) from None
     checks.known([name.upper()], library.get_calendar_names(), "exchange_calendars", "calendar")
-    try:
-        return library.get_calendar(name.upper(), f"{first_year}-01-01", f"{last_year}-12-31")
-    except ValueError as error:
-        raise InputError(f"calendar = {name!r} does not cover these dates: {error}") from None
+    return library.get_calendar(name.upper(), first, last)
 
 
 def usual_hours(name: str, date: datetime.date = datetime.date.max) -> dict[str, Any]:
     """The arguments of a `Clock`, as they were at a date. The default is the latest."""
-    calendar = _calendar(name, _ANY_YEAR, _ANY_YEAR)
+    calendar = _calendar(name, *_ANY_YEAR)
 
     def in_force(changes: Any) -> datetime.time | None:
         times = [time for since, time in changes or () if since is None or since.date() <= date]
@@ -46,16 +44,23 @@ def usual_hours(name: str, date: datetime.date = datetime.date.max) -> dict[str,
 
 
 def sessions(name: str, first: datetime.date, last: datetime.date) -> Any:
-    """A DataFrame of each session's `open` and `close` in UTC, by its date. It covers at least the
-    days from `first` to `last`."""
-    return _calendar(name, first.year, last.year).schedule[["open", "close"]]
+    """A DataFrame of each session's `open` and `close` in UTC, by its date. It covers the days from
+    `first` to `last`, and those beside them that the calendar knows."""
+    calendar = _calendar(name, *_ANY_YEAR)
+    bounds = calendar.bound_min(), calendar.bound_max()
+    least, most = (x.date() if x else own for x, own in zip(bounds, _WIDEST, strict=True))
+    if first < least or last > most:
+        raise InputError(
+            f"calendar = {name!r} knows only the dates from {least} to {most}: upgrade "
+            "exchange_calendars, or give open, close and timezone in its place"
+        )
+    years = datetime.date(first.year - 1, 12, 1), datetime.date(last.year + 1, 1, 31)
+    return _calendar(name, max(years[0], least), min(years[1], most)).schedule[["open", "close"]]
 
 
 def hours_on(name: str, date: datetime.date) -> tuple[float, float]:
     """That day's open and close, in seconds since midnight."""
-    calendar = _calendar(name, date.year, date.year)
-    if date.isoformat() not in calendar.schedule.index:
+    if date.isoformat() not in (table := sessions(name, date, date)).index:
         raise InputError(f"date = {date} is not a trading day of {name}")
-    row = calendar.schedule.loc[date.isoformat()]
-    opens, closes = (row[edge].tz_convert(calendar.tz) for edge in ("open", "close"))
+    opens, closes = (x.tz_convert(_calendar(name, *_ANY_YEAR).tz) for x in table.loc[str(date)])
     return since_midnight("open", opens), since_midnight("close", closes)

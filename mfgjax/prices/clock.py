@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,8 +25,8 @@ class Clock:
         breaks: Pairs of times between which nothing trades, such as [("11:30", "13:00")].
         timezone: That of these times, such as "America/New_York". By default it is the prices'.
             Prices that name no zone are taken to be in this one.
-        calendar: An exchange in exchange_calendars, such as "XNYS". It gives the holidays and the
-            half days, and whatever else is left out.
+        calendar: An exchange in exchange_calendars, such as "XNYS". It gives the holidays, the
+            half days, and whatever else is left out. Hours that are its own follow it by date.
 
     Raises:
         InputError: A time, the zone or the calendar cannot be used.
@@ -76,9 +77,20 @@ class Clock:
         return f"{text}, with a break {pauses}" if pauses else text
 
 
+@functools.lru_cache(maxsize=64)
 def hours_of(clock: Clock) -> Hours:
     """In seconds since the midnight before the open."""
     return _hours(clock.open, clock.close, clock.breaks)
+
+
+def usual_on(clock: Clock, date: datetime.date) -> Hours:
+    """`hours_of`. A clock that has its calendar's latest hours has that calendar's at any date."""
+    hours = hours_of(clock)
+    if clock.calendar is None:
+        return hours
+    latest, then = (calendars.usual_hours(clock.calendar, x) for x in (datetime.date.max, date))
+    is_its_own = latest != then and hours == hours_of(Clock(**latest))
+    return hours_of(Clock(**then)) if is_its_own else hours
 
 
 def zone_of(clock: Clock) -> datetime.tzinfo | None:

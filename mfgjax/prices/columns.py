@@ -3,13 +3,15 @@
 import itertools
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.prices import times, vocabulary
-from mfgjax.prices.delimited import NUMBER, Sheet, mostly, sample
+from mfgjax.prices.sheet import NUMBER, Sheet, mostly, sample
 
 _DEAD = r"0+(?:[.,]0*)?|-1(?:[.,]0*)?"
 _SERIAL = r"[2-6]\d{4}"  # A spreadsheet's count of days.
@@ -26,13 +28,22 @@ def headed(sheet: Sheet, among: Iterable[int], pattern: str) -> list[int]:
     ]
 
 
-def _listed(sheet: Sheet, among: Iterable[int]) -> str:
-    return ", ".join(f"{i + 1} ({'/'.join(sheet.headers[i]) or 'no name'})" for i in among)
+def beside(sheet: Sheet, pattern: str, price: list[int]) -> list[int]:
+    """`headed`. Where instruments stand side by side, those that share a header with the price."""
+    found = [i for i in headed(sheet, sheet.every, pattern) if i != price[0] or len(price) > 1]
+    return [i for i in found if set(sheet.headers[i]) & set(sheet.headers[price[0]])] or found
+
+
+def given(sheet: Sheet, wanted: Any, option: str) -> list[int]:
+    """Those that an option names."""
+    names = [wanted] if isinstance(wanted, str | int) else list(wanted or ())
+    checks.count(f"the number of columns in {option}", len(names), int(wanted is not None), 2)
+    return [sheet.find(name, option) for name in names]
 
 
 def clocks(sheet: Sheet) -> list[list[int]]:
     """Each column, or pair of a date and a time of day, that could time the rows."""
-    every = range(len(sheet.headers))
+    every = sheet.every
     named = headed(sheet, every, vocabulary.TIME)
     ranked = named + [i for i in every if i not in named]
 
@@ -78,7 +89,7 @@ def time_of(sheet: Sheet, candidates: list[list[int]], price: list[int]) -> list
         dated = all(mostly(sheet.cells[i], times.DATE) for i in best)
         if dated:
             raise InputError(
-                f"it has several time columns: set time_column to one of {_listed(sheet, firsts)}"
+                f"it has several time columns: set time_column to one of {sheet.listed(firsts)}"
             )
     return best
 
@@ -101,7 +112,7 @@ def _block_of(sheet: Sheet, candidates: list[list[int]], price: int) -> list[int
 
 def numeric(sheet: Sheet, besides: Iterable[int]) -> list[int]:
     """The columns of numbers, but for any that only ever says that there is no price."""
-    found = [i for i in range(len(sheet.headers)) if i not in set(besides)]
+    found = [i for i in sheet.every if i not in set(besides)]
     found = [i for i in found if mostly(sheet.cells[i], NUMBER)]
     return [i for i in found if not sample(sheet.cells[i]).str.fullmatch(_DEAD).all()]
 
@@ -114,10 +125,10 @@ def price_by_header(sheet: Sheet, among: list[int], timed: list[int]) -> list[in
             if len(found[0]) > 1:
                 raise InputError(
                     "several columns hold prices: set price_column to one of "
-                    + _listed(sheet, found[0])
+                    + sheet.listed(found[0])
                 )
             return [columns[0] for columns in found]
-    rest = [i for i in range(len(sheet.headers)) if i not in among + timed]
+    rest = [i for i in sheet.every if i not in among + timed]
     if dead := headed(sheet, rest, "|".join(sum(vocabulary.PREFERENCE, ()))):
         raise InputError(
             f"{sheet.label(dead[0])} holds no prices, only text or markers such as 0. If another "
@@ -132,28 +143,31 @@ def worth_shaping(sheet: Sheet, among: list[int]) -> list[int]:
     return among[: _MOST_SHAPED if any(sheet.headers[i] for i in among) else 4]
 
 
-def price_by_shape(sheet: Sheet, values: pd.DataFrame, among: list[int]) -> tuple[list[int], str]:
-    """Without known names: the close of four columns that behave as bars, or a bid and an ask.
+def price_by_shape(
+    sheet: Sheet, values: pd.DataFrame, among: list[int]
+) -> tuple[list[int], list[int]]:
+    """Without known names: the close and the open of four columns that behave as bars, or else a
+    bid and an ask.
 
     `values` holds the columns that are `worth_shaping`, in order of time.
     """
     values = values.dropna().iloc[:20_000]
     values = values[(values != 0).sum(axis=1) > values.shape[1] / 2]
     x = {int(i): values[i].to_numpy() for i in values.columns}
-    closes = {_close({i: x[i] for i in four}) for four in itertools.combinations(x, 4)} - {None}
-    if len(closes) == 1:
-        return [close for close in closes if close is not None], " (close)"
+    each = (_close_and_open({i: x[i] for i in four}) for four in itertools.combinations(x, 4))
+    if len(opens := dict(filter(None, each))) == 1:
+        return list(opens), list(opens.values())
     if 2 <= len(x) < 4 and len(values) and not any(sheet.headers[i] for i in x):
         bid, ask = list(x.values())[:2]
         if np.mean((bid <= ask) & (ask - bid < 0.01 * bid)) > _NEARLY_ALL:
-            return list(x)[:2], " (bid and ask)"
+            return list(x)[:2], []
     raise InputError(
         f"it is not clear which column is the price: set price_column to one of "
-        f"{_listed(sheet, among)}"
+        f"{sheet.listed(among)}"
     )
 
 
-def _close(four: dict[int, np.ndarray]) -> int | None:
+def _close_and_open(four: dict[int, np.ndarray]) -> tuple[int, int] | None:
     if len(next(iter(four.values()))) < 2:
         return None
     lowest, one, other, highest = sorted(four, key=lambda i: np.mean(four[i]))
@@ -164,4 +178,4 @@ def _close(four: dict[int, np.ndarray]) -> int | None:
     onward, back = (np.abs(p[1:] - q[:-1]).sum() for p, q in ((a, b), (b, a)))
     if np.mean(within) <= _NEARLY_ALL or not alike or min(onward, back) >= 0.9 * max(onward, back):
         return None
-    return other if onward < back else one
+    return (other, one) if onward < back else (one, other)

@@ -1,95 +1,104 @@
-"""Prices by trading day."""
+"""Prices by trading day. Times are in seconds since 1970."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
-from mfgjax.prices import series, sessions
-from mfgjax.prices.alignment import Aligned, aligned
-from mfgjax.prices.bars import Bars, Rows
+from mfgjax.prices import alignment, bars, series, sessions
+from mfgjax.prices.alignment import Aligned
 from mfgjax.prices.clock import Clock, hours_of
 from mfgjax.prices.hours import Hours
 from mfgjax.prices.sessions import Session
+from mfgjax.prices.stamps import EXACT, Stamping, Times
 
-_NIGHT = pd.Timedelta(hours=4)  # Longer than any lunch break.
-_EXACT = 1e-5  # In seconds.
-_DAY = pd.Timedelta(days=1)
-
-
-def checked(prices: Any) -> pd.Series:
-    """A user's argument."""
-    prices = series.column(prices)
-    index = getattr(prices, "index", None)
-    if not isinstance(prices, pd.Series) or not isinstance(index, pd.DatetimeIndex):
-        raise InputError("prices must be a Series on a time index, as from read_prices")
-    series.require_rising(index)
-    values = checks.on_host("prices", prices.to_numpy())
-    checks.require("the lowest price", np.min(values, initial=1), lambda x: x > 0, "positive")
-    return prices
-
-
-def _by_night(prices: pd.Series) -> list[pd.Series]:
-    """Nights divide the days. In a market that has none, midnight does."""
-    days = []
-    for _, run in prices.groupby((prices.index.to_series().diff() >= _NIGHT).cumsum().to_numpy()):
-        times = pd.DatetimeIndex(run.index)
-        is_long = times[-1] - times[0] >= _DAY
-        days += [day for _, day in run.groupby(times.date)] if is_long else [run]
-    return days
+_NIGHT = 4 * SECONDS["hour"]  # Longer than any lunch break.
+#: A closing auction prints within so many seconds of the close, and has this part of the volume.
+_AUCTION, _LEAST_AUCTION = 600, 0.01
+_BESIDE = 5  # It outweighs each of so many rows before the close,
+_LULL, _QUIET = 1800, 0.25  # and so many seconds after it have at most this part of those before.
+_TIGHT = 0.2  # The quantile of the spreads at which a market is fully open.
 
 
 class Day(NamedTuple):
-    """One trading day. It holds the rows within the market's hours."""
+    """One trading day: the N rows within the market's hours."""
 
     session: Session
-    prices: pd.Series
-    volume: Float[np.ndarray, "N"] | None = None
+    table: pd.DataFrame  # All days' bars.
+    rows: Int[np.ndarray, "N"]
+    times: Float[np.ndarray, "N"]  # When each row's price was known.
+    stamping: Stamping
+    auction: int | None = None  # The row of one that printed after the close.
     signals: Aligned | None = None
+    opening_signal: Float[np.ndarray, "S"] | None = None  # At the order's start. NaN if unknown.
+
+    def column(self, name: str) -> Float[np.ndarray, "N"]:
+        return self.table[name].to_numpy(float)[self.rows]
+
+    @property
+    def prices(self) -> pd.Series:
+        return self.table["close"].iloc[self.rows]
+
+    @property
+    def opening(self) -> float:
+        return float(self.column("open" if "open" in self.table else "close")[0])
+
+    @property
+    def is_traded(self) -> np.ndarray:
+        return (
+            self.column("volume") > 0 if "volume" in self.table else np.ones(len(self.rows), bool)
+        )
+
+    def stamps_at(self, times: Any) -> pd.DatetimeIndex:
+        return sessions.stamps_at(times, pd.DatetimeIndex(self.table.index).tz)
 
     @property
     def start(self) -> pd.Timestamp:
-        """Its first price's time, or else the open."""
-        stamps = pd.DatetimeIndex(self.prices.index)
-        if len(stamps):
-            return stamps[0]
-        return sessions.stamps_at(self.session.hours.start, stamps.tz)[0]
-
-    @property
-    def times(self) -> Float[np.ndarray, "N"]:
-        return sessions.seconds(pd.DatetimeIndex(self.prices.index))
+        """Its first row's time stamp, or else the open."""
+        stamps = self.prices.index if len(self.rows) else self.stamps_at(self.session.hours.start)
+        return stamps[0]
 
     @property
     def can_be_fitted(self) -> bool:
         has_signal = self.signals is None or bool(self.signals.is_fresh.any())
-        return len(self.prices) > 1 and has_signal and self.session.closure != sessions.HOLIDAY
+        return len(self.rows) > 1 and has_signal and self.session.closure != sessions.HOLIDAY
 
-    def rows(self, chosen: Any) -> "Day":
-        volume = None if self.volume is None else self.volume[chosen]
+    def only(self, chosen: Any) -> "Day":
         signals = self.signals and self.signals.rows(chosen)
-        return Day(self.session, self.prices.iloc[chosen], volume, signals)
+        return self._replace(rows=self.rows[chosen], times=self.times[chosen], signals=signals)
 
 
 class Tape(NamedTuple):
     """All that was recorded of a market."""
 
-    prices: pd.Series
-    volume: Float[np.ndarray, "T"] | None
+    table: pd.DataFrame
     signal: Any
 
     @staticmethod
     def of(prices: Any, volume: Any = None, signal: Any = None) -> "Tape":
-        prices = checked(prices)
-        return Tape(prices, None if volume is None else _volume_at(volume, prices), signal)
+        return Tape(bars.checked(prices, volume), signal)
+
+    def require_positive(self) -> None:
+        lowest = np.min(self.table.filter(["close", "open", "vwap"]).to_numpy(float), initial=1)
+        checks.positive("the lowest price", lowest)
 
     @property
     def stamps(self) -> pd.DatetimeIndex:
         """In the zone in which a clock that names none is read."""
-        return series.as_shown(self.prices.index, self.prices)
+        return series.as_shown(self.table.index, self.table)
+
+    @property
+    def activity(self) -> Float[np.ndarray, "T"] | None:
+        """How busy the market was at each row: its volume, or else how tight its quotes were."""
+        if "volume" in self.table:
+            return self.table["volume"].to_numpy()
+        if not np.any((spread := np.asarray(self.table.get("spread", 0.0))) > 0):
+            return None
+        tight = np.quantile(spread[spread > 0], _TIGHT)
+        return np.nan_to_num(tight / np.maximum(spread, tight))
 
     def on_clock(self, clock: Clock, order: Hours | None = None) -> list[Day]:
         """Each session that has prices, or by a calendar should have. The `order`'s hours are by
@@ -98,50 +107,66 @@ class Tape(NamedTuple):
             return []
         times, found = sessions.seconds(stamps), []
         for session in sessions.around(stamps, clock, order or hours_of(clock)):
-            hours = session.hours
-            rows = sessions.rows_within(hours, times)
-            has_prices = np.any((hours.start < times[rows]) & (times[rows] < hours.end))
+            hours, own = session.hours, times[session.hours.rows(times)]
             is_due = clock.calendar and not session.closure and times[0] < hours.start < times[-1]
-            if has_prices or is_due:
-                found.append((session, rows))
+            if is_due or np.any((hours.start < own) & (own < hours.end)):
+                found.append(session)
 
-        each = [Rows(session.hours, times[rows], self._volume(rows)) for session, rows in found]
-        bars = Bars.of(each)
-        pairs = zip(found, each, strict=True)
-        found = [(session, rows[bars.kept(own)]) for (session, rows), own in pairs]
         zone = sessions.zone_for(clock, stamps)
-        return self._days(self.prices.tz_convert(zone) if zone else self.prices, found)
+        table = self.table.tz_convert(zone) if zone else self.table
+        stamping, days = Stamping.on_clock(table, times, [x.hours for x in found]), []
+        for session in found:
+            rows = session.hours.rows(times)
+            rows = rows[stamping.kept(session.hours, times[rows])]
+            day = Day(session, table, rows, stamping.known(session.hours, times[rows]), stamping)
+            days.append(day._replace(auction=_auction(day, times)))
+        return self.with_signals(days)
 
     def by_night(self, delay: float = 0.0, length: float = SECONDS["day"]) -> list[Day]:
         """With no clock, an order starts at the first price that is `delay` seconds into a day."""
-        times, found = sessions.seconds(pd.DatetimeIndex(self.prices.index)), []
-        ends = np.cumsum([len(day) for day in _by_night(self.prices)], dtype=int)
-        for rows in np.split(np.arange(len(times)), ends)[:-1]:
-            own = times[rows]
-            start = next(iter(own[own >= own[0] + delay - _EXACT]), own[0] + delay)
-            session = Session(Hours(((own[0], own[-1]),)), Hours(((start, start + length),)))
-            found.append((session, rows))
-        return self._days(self.prices, found)
+        stamps = pd.DatetimeIndex(self.table.index)
+        times, days = sessions.seconds(stamps), []
+        stamping = Stamping.with_no_clock(self.table, times)
+        for rows in _by_night(stamps, times):
+            known = times[rows] + stamping.lag
+            starts = known - stamping.length
+            start = next(iter(starts[starts >= starts[0] + delay - EXACT]), starts[0] + delay)
+            session = Session(Hours(((starts[0], known[-1]),)), Hours(((start, start + length),)))
+            days.append(Day(session, self.table, rows, known, stamping))
+        return self.with_signals(days)
 
-    def _volume(self, rows: np.ndarray) -> Float[np.ndarray, "N"] | None:
-        return None if self.volume is None else self.volume[rows]
-
-    def _days(self, prices: pd.Series, found: list[tuple[Session, np.ndarray]]) -> list[Day]:
+    def with_signals(self, days: list[Day]) -> list[Day]:
         """A signal is judged only at the rows that are used."""
-        days = [Day(session, prices.iloc[rows], self._volume(rows)) for session, rows in found]
-        used = np.unique(np.concatenate([np.zeros(0, int), *(rows for _, rows in found)]))
+        used = np.unique(np.concatenate([np.zeros(0, int), *(day.rows for day in days)]))
         if self.signal is None or not len(used):
             return days
-        signals = aligned(self.signal, self.prices.index, used)
-        places = [np.searchsorted(used, rows) for _, rows in found]
-        return [day._replace(signals=signals.rows(x)) for day, x in zip(days, places, strict=True)]
+        given, lag = (self.signal, self.table.index), days[0].stamping.lag
+        signals = alignment.aligned(*given, used, lag)
+        starts = days[0].stamps_at([day.session.order.start for day in days])
+        return [
+            day._replace(signals=signals.rows(np.searchsorted(used, day.rows)), opening_signal=x)
+            for day, x in zip(days, alignment.known_at(*given, starts, lag), strict=True)
+        ]
 
 
-def _volume_at(volume: Any, prices: pd.Series) -> Float[np.ndarray, "T"]:
-    volume = series.column(volume)
-    if isinstance(volume, pd.Series) and isinstance(volume.index, pd.DatetimeIndex):
-        if not volume.index.is_unique or not prices.index.isin(volume.index).all():
-            raise InputError("volume must have one row at each price's time, as from read_volume")
-        volume = volume.reindex(prices.index)
-    checks.non_negative("volume", checks.on_host("volume", np.asarray(volume), prices.shape))
-    return np.asarray(volume, float)
+def _by_night(stamps: pd.DatetimeIndex, times: Times) -> list[Int[np.ndarray, "N"]]:
+    """Nights divide the days. In a market that has none, midnight does."""
+    days, dates = [], np.asarray(stamps.day)
+    for run in np.split(np.arange(len(times)), 1 + np.flatnonzero(np.diff(times) >= _NIGHT)):
+        is_long = len(run) and np.ptp(times[run]) >= SECONDS["day"]
+        days += np.split(run, 1 + np.flatnonzero(np.diff(dates[run]))) if is_long else [run]
+    return [rows for rows in days if len(rows)]
+
+
+def _auction(day: Day, times: Times) -> int | None:
+    """The heaviest row just after the close, if trading stops there."""
+    if "volume" not in day.table or not len(day.rows):
+        return None
+    volume, own, close = day.table["volume"].to_numpy(), day.column("volume"), day.session.hours.end
+    last, lull = np.searchsorted(times, close + np.cumsum([_AUCTION, _LULL]), "right")
+    if not len(after := np.arange(day.rows[-1] + 1, last)):
+        return None
+    row = int(after[volume[after].argmax()])
+    is_heavy = volume[row] > max(own[-_BESIDE:].max(), _LEAST_AUCTION * own.sum())
+    stops = volume[last:lull].sum() <= _QUIET * own[day.times > close - _LULL].sum()
+    return row if is_heavy and stops else None

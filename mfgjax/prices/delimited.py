@@ -1,58 +1,28 @@
-"""From an exported text table to its cells: the separator, the header rows and the numbers."""
+"""From an exported text table to its cells: the separator, and the rows of headers."""
 
 import csv
 import io
+import itertools
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from mfgjax.foundations.errors import InputError
+from mfgjax.prices import vocabulary
+from mfgjax.prices.sheet import NUMBER, ORNAMENTS, Sheet, composed
 
-SIZE_LIMIT = 200_000_000
 _HEAD, _FOOT = 500, 50  # The lines in which headers and footers are sought.
 _WRAPPED = 20  # Lines that a row there may span.
 _OPENS_A_CELL = r'(?:^|[\t;|,]) *"(?:[^"]|"")*$'
 _CLOSES_A_CELL = r'(?:[^"]|"")*" *(?:[\t;|,]|$)'
-_SAMPLE = 250
 _SPACES = r"\s+"
-_MISSING = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "nat"}
-_MISSING |= {"#n/a n/a", "#nv", "#value!", "n.a.", "nd", "n/d", "\u2013", "\u2014"}
-_ORNAMENTS = r"^(?:R\$|US\$|[$€£¥])|[$€£¥]$|[\s'" + "\u2019\u00a0\u202f]"
-NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?"
-
-
-class Sheet(NamedTuple):
-    """`cells` holds stripped text, indexed by line number. `headers` has each column's names."""
-
-    cells: pd.DataFrame
-    headers: list[list[str]]
-    separator: str
-    zones: Sequence[str | None] = ()  # Of each column's times, if the file stores them apart.
-
-    def label(self, column: int) -> str:
-        return self.headers[column][0] if self.headers[column] else f"column {column + 1}"
-
-    def find(self, wanted: str | int, option: str) -> int:
-        """A column by its header, or by its position counted from 1."""
-        text = re.sub(r"\r\n?|\n", " ", composed(wanted)).strip().casefold()
-        found = [i for i, names in enumerate(self.headers) if text in map(str.casefold, names)]
-        if not found and text.isdecimal() and 1 <= int(text) <= len(self.headers):
-            return int(text) - 1
-        if len(found) != 1:
-            listed = ", ".join(
-                f"{i + 1} ({'/'.join(n) or 'no name'})" for i, n in enumerate(self.headers)
-            )
-            raise InputError(f"{option} = {wanted!r} must name one column, or number it: {listed}")
-        return found[0]
-
-
-def composed(text: str | int) -> str:
-    """Unicode can write an accent apart from its letter, as macOS does. Here the two are one."""
-    return unicodedata.normalize("NFC", str(text))
+#: What loses nothing by being parsed: no code with a leading zero, nor a long decimal, which may be
+#: a time.
+_PLAIN = r"-?(?:(?:0|[1-9]\d{0,7})\.\d+|0|[1-9]\d{0,18})"
+_BLANK = "", "NaN", "nan", "NA", "N/A", "null"
 
 
 def _join_wrapped_cells(lines: list[str]) -> None:
@@ -81,7 +51,7 @@ def _fields(line: str, separator: str) -> list[str]:
 
 
 def _bare(cell: str) -> str:
-    return re.sub(_ORNAMENTS, "", cell).replace("\u2212", "-")
+    return re.sub(ORNAMENTS, "", cell).replace("\u2212", "-")
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -101,7 +71,7 @@ def _separator(lines: list[str]) -> str:
     )
 
 
-def split(text: str, separator: str | None = None) -> Sheet:
+def split(text: str, separator: str | None = None, decimal: str | None = None) -> Sheet:
     lines = composed(text).split("\n")
     _join_wrapped_cells(lines)
     filled = [(n, line) for n, line in enumerate(lines[:_HEAD]) if re.search(r"\w", line)]
@@ -114,16 +84,41 @@ def split(text: str, separator: str | None = None) -> Sheet:
         where = f" in its first {_HEAD} lines" if len(lines) > _HEAD else ", only headers or text"
         raise InputError(f"it holds no numbers{where}")
     separator = separator or _separator([line for _, line in filled if re.search(r"\d", line)])
-    first, width, named = _top({n: _fields(line, separator) for n, line in filled}, separator)
-    _blank_wide_footer(lines, width, separator)
-    cells = _body(lines, first, width, separator)
+    rows = {n: _fields(line, separator) for n, line in filled}
+    first, width, named = _top(rows, separator)
     headers = [
         [row[i].lstrip("# ") for row in named if i < len(row) and row[i]] for i in range(width)
     ]
-    keep = (cells != "").any(axis=1) & ~cells[0].str.startswith("#")
-    for row in named:  # Files that were joined repeat their headers.
-        keep &= ~(cells.iloc[:, :2] == row[:2]).all(axis=1)
-    return Sheet(cells[keep], headers, separator)
+    _blank_wide_footer(lines, width, separator)
+    head = [cells for n, cells in rows.items() if n >= first and _is_data(cells)]
+    has_commas = decimal == "," or separator == ";" or "," in "".join(itertools.chain(*head))
+    cells = _body(lines, first, width, separator, [] if has_commas else [*_numeric(head, headers)])
+
+    # Files that were joined repeat their headers.
+    sheet = Sheet(cells, headers, separator)
+    if cells[0].dtype == object and "#" in text:
+        sheet = sheet.rows(~cells[0].str.startswith("#"))
+    for row in [*named, [""] * width]:
+        sheet = sheet.rows(~_repeats(sheet.cells, row[:2] if any(row) else row))
+    return sheet
+
+
+def _repeats(cells: pd.DataFrame, row: list[str]) -> np.ndarray:
+    """Whether each row begins with these cells."""
+    found = np.ones(len(cells), bool)
+    for i, cell in enumerate(row):
+        own = cells[i][found]
+        found[found] = own == cell if own.dtype == object else own.isna() & (cell == "")
+    return found
+
+
+def _numeric(head: list[list[str]], headers: list[list[str]]) -> Iterator[int]:
+    """The columns that begin with plain numbers."""
+    for i, names in enumerate(headers):
+        cells = {row[i] for row in head if i < len(row)}.difference(_BLANK)
+        is_code = any(re.fullmatch(vocabulary.SYMBOL, vocabulary.word(name)) for name in names)
+        if not is_code and all(re.fullmatch(_PLAIN, cell) for cell in cells):
+            yield i
 
 
 def _top(rows: dict[int, list[str]], separator: str) -> tuple[int, int, list[list[str]]]:
@@ -136,7 +131,11 @@ def _top(rows: dict[int, list[str]], separator: str) -> tuple[int, int, list[lis
     full = {n: sum(map(bool, cells)) for n, cells in rows.items()}
     width = Counter(map(len, data.values())).most_common(1)[0][0]
     used = Counter(full[n] for n in data).most_common(1)[0][0]
-    first = next(n for n in data if full[n] > used / 2)
+    usual = next(n for n in data if full[n] > used / 2)
+
+    # Features may be empty at first. Such a row begins as the usual one does, which no title would.
+    shapes = {n: re.sub(r"\d+", "0", "|".join(data[n][:2])).replace(".0", "") for n in data}
+    first = next(n for n in data if shapes[n] == shapes[usual])
     above = [n for n in rows if n < first and full[n] > used / 2]
     reach = max(max(i for i, cell in enumerate(cells) if cell) + 1 for cells in data.values())
     named = [n for n in above if len(rows[n]) >= min(width, reach)]
@@ -163,15 +162,22 @@ def _blank_wide_footer(lines: list[str], width: int, separator: str) -> None:
             lines[n] = ""
 
 
-def _body(lines: list[str], first: int, width: int, separator: str) -> pd.DataFrame:
+def _body(
+    lines: list[str], first: int, width: int, separator: str, numeric: list[int]
+) -> pd.DataFrame:
+    """pandas parses the `numeric` columns, unless a later cell is no number."""
     try:
         cells = pd.read_csv(
             io.BytesIO("\n".join(lines[first:]).encode()),
             sep=separator,
             names=range(width + 1),
             index_col=False,
-            dtype=object,  # pandas' own text type may match patterns by other rules than Python's.
-            na_filter=False,
+            # pandas' own text type may match patterns by other rules than Python's.
+            dtype={i: object for i in range(width) if i not in numeric},
+            dtype_backend="numpy_nullable",
+            keep_default_na=False,
+            na_values=dict.fromkeys(numeric, _BLANK) | {width: [""]},  # pyright: ignore
+            low_memory=False,
             skip_blank_lines=False,
             skipinitialspace=True,
         )
@@ -179,83 +185,11 @@ def _body(lines: list[str], first: int, width: int, separator: str) -> pd.DataFr
         raise InputError(
             f"counting from line {first + 1}, {str(error).split(': ')[-1].strip()}"
         ) from None
-    stripped = {i: list(map(str.strip, cells[i].fillna("").tolist())) for i in cells}
-    cells = pd.DataFrame(stripped, cells.index + first + 1, dtype=object)
-    if (extra := cells[width] != "").any():
+    cells.index += first + 1
+    if (extra := cells[width].notna()).any():
         raise InputError(f"line {extra.idxmax()} has more than the {width} cells of the others")
-    return cells.drop(columns=width)
-
-
-def first_of(cells: pd.Series, marked: pd.Series) -> str:
-    """The first marked cell and its line, for a message."""
-    return f"line {marked.idxmax()}: {cells[marked].iloc[0]!r}"
-
-
-def is_missing(column: pd.Series) -> pd.Series:
-    return pd.Series([cell.lower() in _MISSING for cell in column.tolist()], column.index, bool)
-
-
-def _plain(column: pd.Series) -> pd.Series:
-    return column.str.replace(_ORNAMENTS, "", regex=True).str.replace("\u2212", "-")
-
-
-def sample(column: pd.Series) -> pd.Series:
-    """The filled cells among a column's first, and among some from all through it."""
-    cells = pd.concat([column.iloc[:_SAMPLE], column.iloc[_SAMPLE :: len(column) // _SAMPLE + 1]])
-    return cells[~is_missing(cells)]
-
-
-def mostly(column: pd.Series, pattern: str) -> bool:
-    """Whether most of a column's `sample` matches."""
-    cells = _plain(sample(column)) if pattern == NUMBER else sample(column)
-    return len(cells) > 0 and float(cells.str.fullmatch(pattern).mean()) > 0.5
-
-
-def decimal_mark(sheet: Sheet, chosen: list[int], numeric: list[int]) -> str:
-    """The mark in the chosen columns. Where 1,234 could be either, other columns may settle it."""
-
-    def proves(mark: str, cells: pd.Series) -> bool:
-        own, other = re.escape(mark), re.escape({".": ",", ",": "."}[mark])
-        decimal = (
-            rf"[-+]?(?:\d*{own}(?:\d{{1,2}}|\d{{4,}})|(?:0|\d{{4,}}){own}\d+"
-            rf"|\d+{other}[\d{other}]*{own}\d+)"
-        )
-        return bool(
-            cells.str.fullmatch(rf"{decimal}(?:[eE].*)?|[-+]?\d+(?:{other}\d{{3}}){{2,}}").any()
-        )
-
-    cells = pd.concat([_plain(sheet.cells[i].drop_duplicates()) for i in chosen])
-    marked = cells[cells.str.contains(r"[.,]")]
-    if marked.empty:
-        return "."
-    for evidence in (marked, pd.concat([_plain(sheet.cells[i].iloc[:5000]) for i in numeric])):
-        marks = [mark for mark in ".," if proves(mark, evidence)]
-        if marks:
-            return (
-                max(marks, key=lambda mark: int(evidence.str.contains(mark, regex=False).sum()))
-                if len(marks) > 1
-                else marks[0]
-            )
-    if sheet.separator != ";" and not marked.str.contains(",").any():
-        return "."
-    raise InputError(
-        f"line {marked.index[0]}: {marked.iloc[0]!r} could hold a decimal mark or a thousands "
-        "separator: set decimal to '.' or ','"
-    )
-
-
-def numbers(sheet: Sheet, column: int, mark: str, strict: bool = True) -> pd.Series:
-    """A column as floats, with NaN where a cell is marked as missing. Any other cell that is not a
-    number is an error if `strict`, and otherwise NaN too."""
-    cells = sheet.cells[column].drop_duplicates()
-    plain = _plain(cells)
-    own, other = re.escape(mark), {".": ",", ",": "."}[mark]
-    whole = rf"(?:\d+|\d{{1,3}}(?:{re.escape(other)}\d{{2,3}})*{re.escape(other)}\d{{3}})"
-    valid = plain.str.fullmatch(rf"[-+]?(?:{whole}(?:{own}\d*)?|{own}\d+)(?:[eE][-+]?\d{{1,2}})?")
-    if strict and (bad := ~valid & ~is_missing(cells)).any():
-        raise InputError(
-            f"{first_of(cells, bad)} in {sheet.label(column)} is not a number with the decimal "
-            f"mark '{mark}'. Mend or delete that line, or set decimal"
-        )
-    found = plain.where(valid, "nan").str.replace(other, "").str.replace(mark, ".").astype(float)
-    return sheet.cells[column].map(found.set_axis(cells)).astype(float)
+    for i, column in (cells := cells.drop(columns=width)).items():
+        if column.dtype.kind not in "iuf":
+            text = map(str.strip, map(str, column.to_numpy(object, na_value="")))
+            cells[i] = pd.Series(list(text), cells.index, object)
+    return cells

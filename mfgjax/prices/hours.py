@@ -4,7 +4,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 Span = tuple[float, float]
 Seconds = Float[np.ndarray, "..."]
@@ -43,6 +43,13 @@ class Hours(NamedTuple):
     def holds(self, times: Seconds) -> Bool[np.ndarray, "..."]:
         """Whether each time is within a span, or at either end of one."""
         return np.any([(start <= times) & (times <= end) for start, end in self.spans], axis=0)
+
+    def rows(self, times: Float[np.ndarray, "T"]) -> Int[np.ndarray, "N"]:
+        """Of rising times, the positions of those that it `holds`."""
+        near = np.arange(
+            np.searchsorted(times, self.start), np.searchsorted(times, self.end, "right")
+        )
+        return near[self.holds(times[near])]
 
     def is_open(self, time: float) -> bool:
         """Whether trading goes on from this time."""

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.prices import columns, values, vocabulary
-from mfgjax.prices.delimited import NUMBER, Sheet, composed, mostly, sample
+from mfgjax.prices.sheet import NUMBER, Sheet, as_text, composed, mostly, sample
 
 _MOST = 0.8  # The share of times that must follow a pattern.
 _SHARED = 0.2  # The share of rows at a repeated time that asks for an explanation.
@@ -18,6 +18,7 @@ _FEWEST = 8  # Fewer such rows could follow a pattern by chance.
 _APART = 3  # Series are apart if they lie this many of their own moves, and ticks, from each other,
 _FAR_APART, _WIDE = 10, 0.002  # and either this many moves, or more than this share of the price.
 _WIDEST_SPREAD = 0.05  # Of the price.
+_ENOUGH, _STRETCH = 100_000, 5_000  # Of more rows, some stretches of so many are looked at.
 _LAG = 16  # Over this many rows a traded price wanders, and the levels of a book do not.
 _SCATTER = 1.4  # Levels lie over so many ticks apart, and wander by less than this factor.
 _BOOK = "its rows are the levels of an order book, not one price: export trades or best quotes"
@@ -31,8 +32,7 @@ class Rows(NamedTuple):
     price: Float[np.ndarray, "T"]
 
     def where(self, kept: np.ndarray) -> "Rows":
-        sheet = self.sheet._replace(cells=self.sheet.cells[kept])
-        return Rows(sheet, self.time[kept], self.price[kept])
+        return Rows(self.sheet.rows(kept), self.time[kept], self.price[kept])
 
     @property
     def tick(self) -> float:
@@ -46,7 +46,7 @@ def selected(
     """The rows that `instrument` asks for, and the columns that it names."""
     allowed: dict[int, list[str]] = {}
     for entry in map(composed, [wanted] if isinstance(wanted, str | int) else wanted or []):
-        holding = [i for i in range(len(sheet.headers)) if (sheet.cells[i] == entry).any()]
+        holding = [i for i in sheet.every if _holds(sheet.cells[i], [entry]).any()]
         if not holding and "=" in entry:
             name, entry = entry.split("=", 1)
             holding = [sheet.find(name, "the column of instrument")]
@@ -56,15 +56,35 @@ def selected(
             raise InputError(f"instrument = {entry!r} is in {found}")
         allowed.setdefault(holding[0], []).append(entry.strip())
     for i, entries in allowed.items():
-        present = sheet.cells[i].unique().tolist()
+        present = _entries(sheet.cells[i])
         checks.known(
             entries,
             present[:20] + [e for e in entries if e in present],
             sheet.label(i),
             "instrument",
         )
-        sheet = sheet._replace(cells=sheet.cells[sheet.cells[i].isin(entries)])
+        sheet = sheet.rows(_holds(sheet.cells[i], entries))
     return sheet, set(allowed)
+
+
+def _holds(column: pd.Series, entries: list[str]) -> pd.Series:
+    if column.dtype == object:
+        return column.isin(entries)
+    return column.isin(pd.to_numeric(pd.Series(entries), errors="coerce").dropna())
+
+
+def _entries(column: pd.Series) -> list[str]:
+    return [entry for entry in as_text(column.drop_duplicates()) if entry]
+
+
+def require_one_symbol(sheet: Sheet, settled: set[int]) -> None:
+    """For a file with no prices, by its headers alone."""
+    for i in set(columns.headed(sheet, sheet.every, vocabulary.SYMBOL)) - settled:
+        if len(found := _entries(sheet.cells[i])) > 1:
+            raise InputError(
+                f"{sheet.label(i)} lists several instruments, such as {found[0]!r} and "
+                f"{found[1]!r}: choose one by setting instrument"
+            )
 
 
 def require_one(
@@ -72,9 +92,11 @@ def require_one(
 ) -> None:
     """Refuse rows that are not one series. Any column but the `settled` and `priced` ones could be
     what tells them apart."""
-    among = [i for i in range(len(sheet.headers)) if i not in {*settled, *priced}]
+    among = [i for i in sheet.every if i not in {*settled, *priced}]
     time = moments[price.index].astype("int64").to_numpy()
     rows = Rows(sheet._replace(cells=sheet.cells.loc[price.index]), time, price.to_numpy())
+    if not any(len(_entries(sheet.cells[i])) > 1 for i in _symbols(sheet, among)):
+        rows = rows.where(np.arange(len(time)) // _STRETCH % (len(time) // _ENOUGH + 1) == 0)
     if rows.time[0] == rows.time[-1]:
         raise InputError(
             "it has fewer than two distinct times, so its rows may be the levels of an order book "
@@ -82,8 +104,9 @@ def require_one(
         )
     choices, rest = [], rows
     while (column := _identifier(rest, among)) is not None:
-        choices.append((column, rest.sheet.cells[column].value_counts(sort=False).idxmax()))
-        rest = rest.where((rest.sheet.cells[column] == choices[-1][1]).to_numpy())
+        cells = as_text(rest.sheet.cells[column])
+        choices.append((column, cells.value_counts(sort=False).idxmax()))
+        rest = rest.where((cells == choices[-1][1]).to_numpy())
     if len(priced) == 1 and _is_book(rest):
         raise InputError(_BOOK)
     if _is_layered(rest) or _alternates(rest):
@@ -93,7 +116,7 @@ def require_one(
         )
     if choices:
         sheet, column = rows.sheet, choices[0][0]
-        one, other = sheet.cells[column].unique()[:2]
+        one, other = as_text(sheet.cells[column]).unique()[:2]
         remedy = " and ".join(f"'{_handle(sheet, i)}={value}'" for i, value in choices)
         raise InputError(
             f"{sheet.label(column)} lists several instruments or levels of an order book, such as "
@@ -108,15 +131,18 @@ def _handle(sheet: Sheet, column: int) -> str:
     return label if alone and "=" not in label else str(column + 1)
 
 
+def _symbols(sheet: Sheet, among: list[int]) -> list[int]:
+    unnamed = [i for i in among if i == 0 and not sheet.headers[0] and not _is_numeric(sheet, 0)]
+    return columns.headed(sheet, among, vocabulary.SYMBOL) + unnamed
+
+
 def _identifier(rows: Rows, among: list[int]) -> int | None:
     sheet = rows.sheet
-    named = columns.headed(sheet, among, vocabulary.SYMBOL)
-    named += [i for i in among if i == 0 and not sheet.headers[0] and not _is_numeric(sheet, 0)]
-    for i in named:
-        if len(set(sheet.cells[i].unique()) - {""}) > 1:
+    for i in _symbols(sheet, among):
+        if len(_entries(sheet.cells[i])) > 1:
             return i
     for i in sorted(among, key=lambda i: _is_numeric(sheet, i)):
-        group, labels = pd.factorize(sheet.cells[i])
+        group, labels = pd.factorize(sheet.cells[i], use_na_sentinel=False)
         if not 2 <= len(labels) <= len(group) / 2 or _follows_price(rows, i):
             continue
         if _is_panel(rows, group) or _are_apart(rows, group, _is_side(sheet, i)):
@@ -132,7 +158,7 @@ def _is_numeric(sheet: Sheet, column: int) -> bool:
 
 def _follows_price(rows: Rows, column: int) -> bool:
     """Whether it is another price of the same instrument, such as the open."""
-    head = rows.sheet.cells[column].iloc[:1000].str.replace(",", ".")
+    head = as_text(rows.sheet.cells[column].iloc[:1000]).str.replace(",", ".")
     number, price = pd.to_numeric(head, errors="coerce").to_numpy(float), rows.price[:1000]
     return bool(np.mean(np.abs(number - price) <= 0.1 * np.abs(price)) > _MOST)
 
@@ -189,7 +215,7 @@ def _changes_at_jumps(rows: Rows, group: Int[np.ndarray, "T"]) -> bool:
 
 def _is_book(rows: Rows) -> bool:
     """Whether rows with a side are orders at many levels, and not trades."""
-    sheet, every = rows.sheet, range(len(rows.sheet.headers))
+    sheet, every = rows.sheet, rows.sheet.every
     sides = [i for i in every if len(sample(sheet.cells[i])) and _is_side(sheet, i)]
     levels = [
         i for i in columns.headed(sheet, every, vocabulary.LEVEL) if sheet.cells[i].nunique() > 1
@@ -197,7 +223,7 @@ def _is_book(rows: Rows) -> bool:
     if sides and (levels or columns.headed(sheet, every, vocabulary.BOOK)):
         return True
     for i in sides:
-        cells = sheet.cells[i]
+        cells = as_text(sheet.cells[i])
         first = (cells == cells.iloc[0]).to_numpy()
         own, other = rows.price[first], rows.price[~first]
         if len(other) and set(map(str.lower, cells.unique())) <= vocabulary.BOOK_SIDES:

@@ -44,9 +44,9 @@ def elapsed(time: Any, unit: str | None) -> Any:
     return ((stamps - stamps.iloc[0]) / pd.Timedelta(seconds=SECONDS[unit])).to_numpy(float)
 
 
-def signal_at(signal: Any, time: Any, price: Any, used: Any = slice(None)) -> Any:
-    """A user's signal, with a row for each price that is `used`. Time stamps come from `time`, or
-    else from the prices' index. None, and what is traced, are left as they are."""
+def signal_at(signal: Any, time: Any, price: Any) -> Any:
+    """A user's signal, with a row for each price. Time stamps come from `time`, or else from the
+    prices' index. None, and what is traced, are left as they are."""
     time = column(time)
     if signal is None or is_traced((signal, time)) or np.ndim(time) != 1:
         return signal
@@ -55,7 +55,7 @@ def signal_at(signal: Any, time: Any, price: Any, used: Any = slice(None)) -> An
     if not is_stamped(time):
         has_stamps = hasattr(price, "iloc") and is_stamped(price.index)
         time = price.index if has_stamps else np.asarray(time)
-    return aligned(signal, time, used).known()
+    return aligned(signal, time).known()
 
 
 def as_shown(stamps: Any, prices: Any) -> Any:

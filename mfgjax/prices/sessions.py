@@ -5,15 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from mfgjax.prices import calendars
-from mfgjax.prices.clock import Clock, hours_of, zone_of
+from mfgjax.prices.clock import Clock, hours_of, usual_on, zone_of
 from mfgjax.prices.hours import Hours
 
 HOLIDAY, HALF_DAY, LATE_OPEN = "holiday", "half day", "late open"
-_MISSING_STEPS = 1.5
-_MOST_MISSING = 0.1  # Of the order's time.
 _DAY = pd.Timedelta(days=1)
 
 
@@ -49,51 +47,32 @@ def around(stamps: pd.DatetimeIndex, clock: Clock, order: Hours) -> list[Session
     ends = pd.DatetimeIndex(stamps[[0, -1]])
     first, last = (ends.tz_convert(zone) if zone else ends).tz_localize(None).normalize()
     dates = pd.date_range(first - _DAY, last)
-    each = zip(_dated(hours_of(clock), dates, zone), _dated(order, dates, zone), strict=True)
-    found = [Session(hours, own) for hours, own in each]
+    usual = [usual_on(clock, date) for date in dates.date]
+    own = [_moved(order, hours_of(clock), hours) for hours in usual]
+    found = list(map(Session, _dated(usual, dates, zone), _dated(own, dates, zone)))
     if clock.calendar is None:
         return found
-    table = calendars.sessions(clock.calendar, dates[0].date(), (last + _DAY).date())
+    table = calendars.sessions(clock.calendar, first.date(), last.date())
     edges = [pd.DatetimeIndex(table[edge]).tz_convert(zone_of(clock)) for edge in table]
     opens, closes = (seconds(x if zone else x.tz_localize(None)) for x in edges)
     return [_by_calendar(session, opens, closes) for session in found]
 
 
-def first_order(
-    stamps: pd.DatetimeIndex, clock: Clock, order: Hours
-) -> tuple[Int[np.ndarray, "T"], Float[np.ndarray, "T"]] | None:
-    """The rows of the first day that has prices from the order's start, and the seconds of trading
-    time until each. If the first comes a little late, it stands at the start too."""
-    times = seconds(stamps)
-    for _, own, closure in around(stamps, clock, order):
-        rows = rows_within(own, times)
-        elapsed, first = np.unique(own.elapsed(times[rows]), return_index=True)
-        if closure or len(first) < 2 or is_late(elapsed[0], np.median(np.diff(elapsed)), own):
-            continue
-        rows, elapsed = rows[first], elapsed * (order.length / own.length)
-        return (np.append(rows[0], rows), np.append(0, elapsed)) if elapsed[0] else (rows, elapsed)
-    return None
+def _moved(order: Hours, stated: Hours, usual: Hours) -> Hours:
+    """To a day whose usual hours were others. What begins at the open, or ends at the close, still
+    does."""
+    start = order.start if order.start > stated.start else usual.start
+    moved = usual.within(start, order.end if order.end < stated.end else usual.end)
+    return moved if usual != stated and moved.spans else order
 
 
-def rows_within(hours: Hours, times: Float[np.ndarray, "T"]) -> Int[np.ndarray, "N"]:
-    """Of rising times."""
-    near = np.arange(
-        np.searchsorted(times, hours.start), np.searchsorted(times, hours.end, "right")
-    )
-    return near[hours.holds(times[near])]
-
-
-def is_late(missing: Any, usual_step: Any, order: Hours) -> bool:
-    """Whether a day that lacks so many seconds at either end is of no use to the order."""
-    return missing > max(_MISSING_STEPS * usual_step, _MOST_MISSING * order.length)
-
-
-def _dated(hours: Hours, dates: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> list[Hours]:
+def _dated(each: list[Hours], dates: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> list[Hours]:
     """An edge in the hour that comes twice is at its first pass."""
-    offsets = pd.to_timedelta(np.ravel(hours.spans), unit="s")
-    edges = pd.DatetimeIndex(np.add.outer(dates.to_numpy(), offsets.to_numpy()).ravel())
+    counts = [2 * len(hours.spans) for hours in each]
+    offsets = pd.to_timedelta(np.concatenate([np.ravel(hours.spans) for hours in each]), unit="s")
+    edges = pd.DatetimeIndex(dates.repeat(counts) + offsets)
     edges = edges.tz_localize(zone, np.ones(len(edges), bool), nonexistent="shift_forward")
-    return [Hours.of(day) for day in seconds(edges).reshape(len(dates), -1)]
+    return [Hours.of(day) for day in np.split(seconds(edges), np.cumsum(counts)[:-1])]
 
 
 def _by_calendar(session: Session, opens: np.ndarray, closes: np.ndarray) -> Session:

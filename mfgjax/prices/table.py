@@ -1,13 +1,17 @@
-"""From a price file's bytes to its cells."""
+"""From a price file to its cells."""
 
 import contextlib
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.foundations.text import decode, is_garbled
+from mfgjax.foundations.files import PathLike
+from mfgjax.foundations.text import decode, is_garbled, read_bytes
 from mfgjax.prices import delimited, vocabulary
-from mfgjax.prices.delimited import Sheet
+from mfgjax.prices.sheet import SIZE_LIMIT, Sheet
 
 _UNKNOWN_ENCODING = (
     "its text is neither Unicode nor Windows-1252: set encoding, such as gbk, shift_jis or cp1251"
@@ -19,18 +23,17 @@ _STRAY = "[\u0192\u02c6\u02dc\u2018\u201a-\u2026\u2030\u2039\u203a\u2122]"
 
 
 @contextlib.contextmanager
-def opened(
-    data: bytes, separator: str | None, encoding: str | None, notes: list[str]
-) -> Iterator[Sheet]:
+def opened(path: PathLike, options: Mapping[str, Any], notes: list[str]) -> Iterator[Sheet]:
     """The table. Text that could not be decoded is never shown, and takes the blame for errors."""
-    if data.startswith(_FIRST_PAGE) or data[:4] == data[-4:] == b"PAR1":
-        yield _parquet(data)
+    data = b"" if os.path.isdir(path) else read_bytes(path, SIZE_LIMIT)
+    if os.path.isdir(path) or data.startswith(_FIRST_PAGE) or data[:4] == data[-4:] == b"PAR1":
+        yield _parquet(data or Path(path))
         return
-    text = decode(data, encoding)
-    if text.guessed and (found := _legacy_encoding(data)):
+    text = decode(data, options.get("encoding"))
+    if (guessed := text.guessed) and (found := _legacy_encoding(data)):
         notes.append(f"the text is in the encoding {found}")
-        text = decode(data, found)
-    sheet, guessed = delimited.split(text.content, separator), text.guessed
+        text, guessed = decode(data, found), False
+    sheet = delimited.split(text.content, options.get("separator"), options.get("decimal"))
     del data, text
     headers = [
         [f"column {i + 1}"] if guessed and any(map(_is_unreadable, names)) else names
@@ -68,11 +71,11 @@ def _legacy_encoding(data: bytes) -> str | None:
     return None if best == "cp1252" else best
 
 
-def _parquet(data: bytes) -> Sheet:
+def _parquet(source: bytes | Path) -> Sheet:
     try:
         import pyarrow.parquet  # noqa: F401
     except ImportError:
-        raise InputError("it is a Parquet file: pip install 'mfgjax[parquet]'") from None
+        raise InputError("reading Parquet needs pyarrow: pip install 'mfgjax[parquet]'") from None
     from mfgjax.prices import parquet
 
-    return parquet.sheet(data)
+    return parquet.sheet(source)

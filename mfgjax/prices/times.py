@@ -3,14 +3,14 @@
 import datetime
 import functools
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mfgjax.foundations.errors import InputError
 from mfgjax.prices import vocabulary
-from mfgjax.prices.delimited import Sheet, first_of, mostly, sample
+from mfgjax.prices.sheet import Sheet, as_text, first_of, mostly, sample
 
 _MONTH = r"[^\W\d_]{3,12}"
 _YEAR_LAST = r"(\d{1,2})([-/.])(\d{1,2})[-/.](\d{4}|\d{2})"
@@ -58,6 +58,18 @@ class Hints(NamedTuple):
 def parse(sheet: Sheet, chosen: list[int], hints: Hints, notes: list[str]) -> Stated:
     """Every row must have a time."""
     parts, layout = [sheet.cells[i] for i in chosen], hints.layout
+    is_count = len(parts) == 1 and parts[0].dtype.kind == "i" and mostly(parts[0], EPOCH)
+    if (
+        is_count
+        and hints.date is None
+        and layout in (None, *_DIGITS)
+        and not mostly(parts[0], STAMP)
+    ):
+        wall = _since_1970(
+            parts[0].to_numpy(np.int64, na_value=-1), 0.0, parts[0].index, layout, notes
+        )
+        return _complete(Stated(wall, pd.Series("UTC", wall.index, object)), parts[0])
+    parts = list(map(as_text, parts))
     if hints.date is not None:
         if len(parts) == 2 or mostly(parts[0], STAMP) or mostly(parts[0], EPOCH):
             raise InputError("date is for a file that has only times of day, and this has dates")
@@ -78,7 +90,12 @@ def parse(sheet: Sheet, chosen: list[int], hints: Hints, notes: list[str]) -> St
     else:
         _require_dates(parts[0])
         stated = _calendar(text, hints.dayfirst)
+    return _complete(stated, text)
+
+
+def _complete(stated: Stated, cells: pd.Series) -> Stated:
     if (bad := stated.wall.isna()).any():
+        text = as_text(cells)
         raise InputError(
             f"{first_of(text, bad)} is not a time that can be read. Mend that line, or set "
             "time_format to a pattern such as %d/%m/%Y, to s, ms, us or ns, or to excel"
@@ -133,25 +150,28 @@ def _time_of_day(text: pd.Series, layout: str | None) -> pd.Series:
 
 
 def _epoch(text: pd.Series, unit: str | None, notes: list[str]) -> pd.Series:
-    """In whole nanoseconds, since floats would lose the last digits. Each row has its own unit."""
-    kind, examples = _kinds(text)
-    if (rounded := examples.str.contains(r"\d[eE]\+?\d")).any():
+    """The whole part stays whole, since floats would lose its last digits."""
+    parts = text.str.extract(r"^(?:([0-8]\d{18}|\d{1,18})(?:[.,](\d*))?|(.*\d[eE]\+?\d.*))$")
+    if (rounded := parts[2].notna()).any():
         raise InputError(
-            f"{first_of(examples, rounded)} is a time that was rounded by a spreadsheet: export "
+            f"{first_of(text, rounded)} is a time that was rounded by a spreadsheet: export "
             "the times as whole numbers"
         )
-    whole = examples.str.extract(r"^(\d{1,19})(?:[.,]\d*)?$")[0].fillna("")
-    length = pd.Series(whole.str.len().to_numpy(int)[kind], text.index)
-    digits = pd.Series(_DIGITS[unit], text.index) if unit else 9 - (length - 9) // 3 * 3
-    if digits.nunique() > 1:
-        notes.append(f"the unit of the times changes at line {(digits != digits.iloc[0]).idxmax()}")
-    joined = [
-        int(cell[:end] + cell[end + 1 :].ljust(n, "0")[:n]) if end and n <= 9 else 2**63
-        for cell, end, n in zip(text.tolist(), length.tolist(), digits.tolist(), strict=True)
-    ]
-    missing = np.iinfo(np.int64).min
-    stamps = np.array([n if n < 2**63 else missing for n in joined]).astype("datetime64[ns]")
-    return pd.Series(stamps, text.index)
+    whole, fraction = parts[0].fillna("-1").astype(np.int64), "0." + parts[1].fillna("")
+    return _since_1970(whole.to_numpy(), fraction.to_numpy(float), text.index, unit, notes)
+
+
+def _since_1970(
+    whole: np.ndarray, fraction: Any, lines: pd.Index, unit: str | None, notes: list[str]
+) -> pd.Series:
+    """Unless a unit is given, each row's size says its own. A negative count is no time."""
+    thousands = np.searchsorted([10**8, 10**11, 10**14, 10**17], whole, "right")
+    digits = np.full(len(whole), _DIGITS[unit]) if unit else 12 - 3 * thousands
+    if (changes := digits != digits[0]).any():
+        notes.append(f"the unit of the times changes at line {lines[changes.argmax()]}")
+    scale = 10**digits
+    stamps = (whole * scale + np.round(fraction * scale).astype(np.int64)).view("datetime64[ns]")
+    return pd.Series(stamps, lines).where((whole >= 0) & (digits <= 9) & (whole < 9e18 / scale))
 
 
 def _patterned(text: pd.Series, layout: str) -> Stated:
@@ -179,10 +199,13 @@ def _calendar(text: pd.Series, dayfirst: bool | None) -> Stated:
     worded = pd.Series(
         ~examples.str.match(r"\d+[-/.年년]\s?\d|\d{8}").to_numpy(bool)[kind], text.index
     )
-    ends = np.array([m.start(1) if (m := _ZONE.search(t)) else len(t) for t in examples])
-    pairs = list(zip(text.tolist(), ends[kind].tolist(), strict=True))
-    zone = pd.Series([cell[end:] for cell, end in pairs], text.index, object)
-    text = pd.Series([cell[:end].rstrip() for cell, end in pairs], text.index, object)
+    zone = pd.Series("", text.index, object)
+    if any(map(_ZONE.search, examples)):
+        cuts = np.array([m.start(1) if (m := _ZONE.search(t)) else len(t) for t in examples])
+        cells, ends = text.tolist(), cuts[kind].tolist()
+        zone = pd.Series([x[end:] for x, end in zip(cells, ends, strict=True)], text.index, object)
+        cells = [cell[:end].rstrip() for cell, end in zip(cells, ends, strict=True)]
+        text = pd.Series(cells, text.index, object)
     if worded.any():
         text = text.mask(worded, text[worded].map(_numbered_month))
         dayfirst = True if worded.mean() > 0.5 else dayfirst
@@ -285,6 +308,6 @@ def without_footer(sheet: Sheet, column: int, most: int = 50) -> Sheet:
         return text.str.replace(r"[^\W\d_]+", "a", regex=True).str.replace(r"\d+", "0", regex=True)
 
     usual = shapes(sample(sheet.cells[column])).value_counts().index[:1]
-    tail = sheet.cells[column].iloc[-most:]
+    tail = as_text(sheet.cells[column].iloc[-most:])
     timed = tail.str.fullmatch(f"{STAMP}|[-+\\d][-+\\d.,:/ ]*") | shapes(tail).isin(usual)
     return sheet._replace(cells=sheet.cells.loc[: timed[::-1].idxmax()])

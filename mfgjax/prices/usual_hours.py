@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mfgjax.foundations.units import time_of_day
-from mfgjax.prices import series
 from mfgjax.prices.clock import Clock, hours_of
+from mfgjax.prices.days import Tape
 from mfgjax.prices.vocabulary import SESSIONS, ZONES
 
 Profile = Float[np.ndarray, "1440"]
@@ -105,10 +105,10 @@ class _Usual(NamedTuple):
         return _rounded(start), _rounded(end)
 
 
-def usual_clock(prices: pd.Series, volume: Float[np.ndarray, "T"] | None) -> Clock | None:
-    """None for daily prices. Without a volume, the prices are counted."""
-    stamps = shown = series.as_shown(prices.index, prices)
-    weights = np.ones(len(stamps)) if volume is None else volume
+def usual_clock(tape: Tape) -> Clock | None:
+    """None for daily prices. If nothing shows the activity, the prices are counted."""
+    stamps = shown = tape.stamps
+    weights = np.ones(len(stamps)) if tape.activity is None else tape.activity
     if stamps.tz is not None:
         stamps = _in_home_zone(stamps, np.sqrt(weights))
     if len(stamps) < 2 or (usual := _Usual.of(stamps, weights)) is None:
@@ -128,9 +128,9 @@ def usual_clock(prices: pd.Series, volume: Float[np.ndarray, "T"] | None) -> Clo
     )
 
 
-def in_another_zone(clock: Clock, prices: pd.Series, volume: Any) -> Clock | None:
+def in_another_zone(clock: Clock, tape: Tape) -> Clock | None:
     """The prices' own clock, if it is this one at other times of day."""
-    if (own := usual_clock(prices, volume)) is None:
+    if (own := usual_clock(tape)) is None:
         return None
     stated, found = hours_of(clock), hours_of(own)
     is_alike = np.array_equal(np.subtract(stated.spans, stated.start - found.start), found.spans)

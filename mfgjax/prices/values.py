@@ -80,7 +80,10 @@ def jumps(price: pd.Series) -> pd.Series:
     """Whether each price is on another scale than the one before."""
     if (price > 0).all():
         moves = pd.Series(np.log(price)).diff().abs()
-        return (moves > _JUMP) & (moves > _JUMP_MOVES * _usual(moves, _LOW))
+        is_large = moves > _JUMP
+        return (
+            is_large & (moves > _JUMP_MOVES * _usual(moves, _LOW)) if is_large.any() else is_large
+        )
     moves = price.diff().abs()
     smaller = np.minimum(price.abs(), price.abs().shift())
     return (moves > np.expm1(_JUMP) * smaller) & (moves > _SIGNED_JUMP_MOVES * _usual(moves, _LOW))

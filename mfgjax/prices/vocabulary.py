@@ -45,7 +45,15 @@ ADJUSTED = f"{_ADJUSTED}{CLOSE}|{CLOSE}{_ADJUSTED}|{_ADJUSTED}{_PRICE}|수정주
 PRICE = _price("mid midpoint settle settlement") + f"|{_FILLER}{_PRICE}"
 #: The first of these that a file has is its price. Two patterns give the mid of two columns.
 PREFERENCE = ((CLOSE,), (LAST,), (BID, ASK), (ADJUSTED,), (PRICE,))
-_TRADED = _any("trade traded trades last total ttl tot base share shares dly daily de")
+OPEN = _price(
+    "open opening opn abertura eröffnung eröffnungskurs apertura ouverture otwarcie açılış "
+    "открытие 开盘 開盤 始値 시가"
+)
+VWAP = _price("vwap vw wap barvwap average avg")
+_TRADED = _any(
+    "trade traded trades last total ttl tot cum cumulative acc accumulated base share shares dly "
+    "daily de"
+)
 #: The shares that traded, best first. Where a file has both of the first two, "volume" is money.
 VOLUMES = tuple(
     f"{_TRADED}*{_any(words)}{_TRADED}*"
@@ -55,6 +63,8 @@ VOLUMES = tuple(
         "size qty quantity trdqty trdqnty shares",
     )
 )
+#: The size of a trade, if no other header gives it. Beside bars it is money.
+AMOUNT = _any("amount amt")
 #: A column whose minus sign means that the price is a mid, as in CRSP.
 SIGNED_MID = _any("prc dlyprc mthprc")
 #: Headers of a vendor whose whole-number prices count billionths.
@@ -65,6 +75,11 @@ _TIME = _any(
     "日期 时间 時間 日付 日時 時刻 年月日 일자 날짜 시간"
 )
 TIME = f".*{_TIME}.*|ts?|ts(?:event|recv)|(?:ms|sec|seconds)(?:ofday|.*midnight)?"
+#: A header that says at which end of its time a bar is stamped.
+STAMPED = {
+    end: f"{_any('bar window period interval')}?{_TIME}*{_any(words)}{_TIME}*"
+    for end, words in {"start": "start open begin", "end": "end close"}.items()
+}
 ONLY_TIME = f"(?:trade|trading|quote)?{_TIME}+"
 OTHER_DATE = (
     _any(
@@ -80,28 +95,8 @@ SYMBOL = _any(
     "コード 銘柄コード 종목코드"
 )
 SIDE_HEADER = ".*(?:side|aggressor|direction|maker|taker|buysell).*"
-SIDES = set(
-    [
-        "b",
-        "s",
-        "a",
-        "n",
-        "bid",
-        "ask",
-        "offer",
-        "bids",
-        "asks",
-        "buy",
-        "sell",
-        "buyer",
-        "seller",
-        "true",
-        "false",
-        "1",
-        "-1",
-    ]
-)
 BOOK_SIDES = {"bid", "ask", "offer", "bids", "asks"}
+SIDES = {*BOOK_SIDES, *"bsan1", "-1", "buy", "sell", "buyer", "seller", "true", "false"}
 LEVEL = _any("level lvl depth pricelevel niveau nivel 档位")
 #: Headers that only a file of changes to an order book has.
 BOOK = _any("issnapshot updatetype")

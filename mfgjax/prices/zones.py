@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.prices.delimited import first_of
+from mfgjax.prices.sheet import first_of
 from mfgjax.prices.times import Stated
 from mfgjax.prices.vocabulary import ZONES
 
@@ -111,13 +111,6 @@ def shown_in(times: pd.Series, stated: Stated) -> str | None:
     named = (_named(str(name), literal=True) for name in stated.zone.unique()[:1] if name)
     zone = _showing(times, stated.wall, [*filter(None, named)])
     return zone and str(zone)
-
-
-def as_stored(times: pd.Series, stated: Stated, name: str) -> pd.Series:
-    """In the zone that a Parquet file names, where CET keeps summer time and EST does not."""
-    readings = (_named(name, literal) for literal in (False, True))
-    zone = times.dt.tz and _showing(times, stated.wall, filter(None, readings))
-    return times.dt.tz_convert(zone) if zone else times
 
 
 def _showing(times: pd.Series, wall: pd.Series, first: Iterable[datetime.tzinfo]) -> Any:

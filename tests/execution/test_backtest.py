@@ -54,7 +54,7 @@ def test_a_session_may_cross_midnight():
     assert starts(whole) == [f"0{day} 18:00" for day in range(2, 7)] and not whole.skipped
     eq, _ = order()
     by_day = mfgjax.backtest(eq, 0, prices("overnight"), clock=Clock("18:00", "17:00"), delay=15.5)
-    assert starts(by_day) == [f"0{day} 10:00" for day in range(3, 8)]
+    assert starts(by_day) == [f"0{day} 09:30" for day in range(3, 8)]
 
 
 def test_a_day_that_opens_late_or_has_no_volume_is_left_out_and_counted():

@@ -206,3 +206,18 @@ def test_a_scenario_from_prices_is_fitted_again_to_earlier_days_only(capsys, mon
     rows = pd.read_csv("out/backtest.csv", parse_dates=["start"])
     assert len(rows) == 2 and len(seen) == 1 and seen[0] < rows.start[0]
     assert Path("out/backtest.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_side_may_be_in_capitals():
+    assert mfgjax.load(edited(('"sell"', '"BUY"'))).inventory_mean[0] == -500_000
+
+
+@pytest.mark.parametrize(
+    ("calendar", "date", "hours"),
+    [("CMES", "2025-11-28", 19), ("CMES", "2025-11-26", 23), ("XHKG", "2025-12-24", 2.5)],
+)
+def test_any_short_day_ends_with_the_curves_rush(calendar, date, hours):
+    stated = 'open = "09:30"\nclose = "16:00"', f'calendar = "{calendar}"'
+    game = mfgjax.load(edited(stated, ("[order]", f"[order]\ndate = {date}")))
+    assert game.horizon == hours
+    assert game.liquidity[-1] == pytest.approx(13 * 0.196)

@@ -32,15 +32,17 @@ def test_a_lunch_break_in_bars_that_are_stamped_at_their_end(init):
     assert "from 11:30 to 13:00, and bars are stamped at their end" in said
 
 
-def test_extended_hours_are_left_out_of_the_volatility_and_the_volume(init, capsys):
+def test_extended_hours_are_left_out_of_the_volatility_and_the_volume(init):
     scenario, said = init(FILES / "init_extended.csv")
     desk = scenario["desk"]
     assert (desk["open"], desk["close"], desk["daily_volume"]) == ("09:30", "16:00", 156_000)
     assert desk["daily_volatility"] == pytest.approx(0.0094, rel=0.02)
     np.testing.assert_allclose(desk["volume_curve"], 100 / 13, rtol=1e-3)
     assert "30 prices outside" in said
-    assert main(["schedule", "scenario.toml"]) == 2
-    assert "allows 15,600 of the 500,000" in capsys.readouterr().err
+    assert (scenario["order"]["shares"], desk["lot"]) == (3_900, 1)
+    assert scenario["impact"]["permanent_bp"] == pytest.approx(20 * 0.94 / 1.57, rel=0.02)
+    assert "placeholders, so edit them: spread_bp, lot, [impact] and [order]" in said
+    assert main(["schedule", "scenario.toml"]) == 0
 
 
 def test_noise_in_ticks_is_not_taken_for_volatility():

@@ -3,12 +3,14 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mfgjax
 from mfgjax import Clock
 from mfgjax.prices import calendars
 from mfgjax.prices.clock import hours_of
+from mfgjax.prices.days import Tape
 
 HOUR = 3600
 
@@ -53,3 +55,18 @@ def test_a_missing_extra_is_named(monkeypatch):
 def test_bad_hours_are_named(changes, cause):
     with pytest.raises(mfgjax.InputError, match=cause):
         Clock(**{"open": "09:30", "close": "16:00"} | changes)
+
+
+def test_a_calendar_serves_up_to_its_last_date():
+    last = calendars._calendar("XSHG", *calendars._ANY_YEAR).bound_max()
+    index = pd.date_range(last - pd.Timedelta("7D"), last + pd.Timedelta("23h"), freq="30min")
+    days = Tape.of(pd.Series(1.0, index)).on_clock(Clock(calendar="XSHG"))
+    assert days[-1].start.date() == last.date()
+    with pytest.raises(mfgjax.InputError, match=f"only the dates from .* to {last.date()}"):
+        Tape.of(pd.Series(1.0, index.shift(freq="3D"))).on_clock(Clock(calendar="XSHG"))
+
+
+def test_days_on_either_side_of_a_change_have_their_own_hours():
+    index = pd.date_range("2024-11-01", "2024-11-06", freq="15min")
+    days = Tape.of(pd.Series(1.0, index)).on_clock(Clock(calendar="XTKS"))
+    assert [day.session.order.length / HOUR for day in days if not day.session.closure] == [5, 5.5]

@@ -61,15 +61,15 @@ def test_an_outsized_file_is_refused_before_it_is_unpacked(path, monkeypatch, ki
     delta = {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}
     pq.write_table(pa.table({"note": column}), path, **delta if kind == "delta" else {})
     monkeypatch.setattr("mfgjax.prices.parquet.SIZE_LIMIT", 1_000_000)
-    monkeypatch.setattr("mfgjax.prices.parquet._as_text", None)
+    monkeypatch.setattr("mfgjax.prices.parquet._table", None)
     with pytest.raises(mfgjax.InputError, match="unpacks to more than the limit of 1 MB"):
         mfgjax.read_prices(path)
 
 
-def test_the_limit_is_on_the_text(path, monkeypatch):
+def test_the_limit_is_on_the_unpacked_table(path, monkeypatch):
     table = pa.table({"ts": TIMES.repeat(500), "close": PRICES * 500})
     pq.write_table(table, path)
-    monkeypatch.setattr("mfgjax.prices.parquet.SIZE_LIMIT", 100_000)
+    monkeypatch.setattr("mfgjax.prices.parquet.SIZE_LIMIT", 50_000)
     with pytest.raises(mfgjax.InputError, match="unpacks to more than the limit"):
         mfgjax.read_prices(path)
 

@@ -6,6 +6,7 @@ import pytest
 from desks import FILES, bars, with_prints
 from hypothesis import assume, given, settings, strategies as st
 
+from mfgjax.prices.days import Tape
 from mfgjax.prices.usual_hours import usual_clock
 
 DATES = list(pd.bdate_range("2025-03-05", periods=6).date)
@@ -13,9 +14,7 @@ LUNCH = "09:30 to 15:00, with a break from 11:30 to 13:00"
 
 
 def found(table):
-    return str(
-        usual_clock(table["close"], table["volume"].to_numpy() if "volume" in table else None)
-    )
+    return str(usual_clock(Tape.of(table)))
 
 
 @pytest.mark.parametrize(
@@ -83,4 +82,4 @@ def test_a_file_in_utc_keeps_its_markets_summer_time():
 
 
 def test_daily_prices_have_no_hours():
-    assert usual_clock(pd.Series(1.0, pd.DatetimeIndex(DATES)), None) is None
+    assert usual_clock(Tape.of(pd.Series(1.0, pd.DatetimeIndex(DATES)))) is None
