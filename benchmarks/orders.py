@@ -54,15 +54,10 @@ def orders(quick):
 
 def backtests(quick):
     """Minute bars with volume, for a desk with limits, a power law and a signal."""
-    eq, terms = order(
-        ("[order]", "[signal]\nlevels_bp = [-50, 50]\nhalf_life_minutes = 120\n[order]")
-    )
-    terms = {name: terms[name] for name in ("max_rate", "one_way", "spread", "exponent")}
+    eq, _ = order(("[order]", "[signal]\nlevels_bp = [-50, 50]\nhalf_life_minutes = 120\n[order]"))
     for days in (5, 21) if quick else (21, 63, 252):
         table = bars(pd.bdate_range("2024-01-02", periods=days).date, minutes=1)
-        call = functools.partial(
-            mfgjax.backtest, eq, "desk", table.close, volume=table.volume, **terms
-        )
+        call = functools.partial(mfgjax.backtest, eq, "desk", table)
         with warnings.catch_warnings(action="ignore", category=mfgjax.AccuracyWarning):
             _, seconds, wait = timed(call, 1)
         yield {

@@ -57,6 +57,7 @@ def reading(quick, against=None):
         for layout in ("closes", "quotes", "trades"):
             for path, rows in ((small, count // 10), (large, count)):
                 pd.DataFrame(table(layout, rows)).to_csv(path, index=False, float_format="%.2f")
+            pd.DataFrame(table(layout, count)).to_parquet(typed := Path(folder, "d.parquet"))
             (_, brief, little), (rows, seconds, megabytes) = measured(small), measured(large)
             baseline = measured(large, folder=against) if against else measured(large, "pandas")
             yield {
@@ -67,6 +68,7 @@ def reading(quick, against=None):
                 f"time / {'other release' if against else 'pandas'}": seconds / baseline[1],
                 "time / a tenth's": seconds / brief,
                 "memory / a tenth's": megabytes / max(little, 1),
+                "seconds from Parquet": measured(typed)[1],
             }
         packed.write_bytes(gzip.compress(bytes(10**8)) * 100)
         print("10 GB of zeros, packed, are refused in {1:.2f} s".format(*measured(packed)))

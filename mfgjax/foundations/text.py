@@ -105,7 +105,8 @@ def decode(data: bytes, encoding: str | None = None) -> Text:
         text, guessed = data.decode("cp1252", "replace"), True
     if "\0" in text:
         raise InputError("it is not text in a known encoding: save it as UTF-8")
-    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    text = text.lstrip("\ufeff").rstrip("\x1a")
     return Text(text, guessed)
 
 

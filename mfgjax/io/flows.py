@@ -14,7 +14,7 @@ def read_flows(path: PathLike, names: Sequence[str]) -> dict:
     """The arguments of `calibrate` that describe order flow."""
     text = read_text(path, sheets.SIZE_LIMIT)
     try:
-        sheet = delimited.split(text)
+        sheet = delimited.split(text, {})
         headers = {name.casefold() for names in sheet.headers for name in names}
         impacted = "unimpacted_price" not in headers
         wanted = [

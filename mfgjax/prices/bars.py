@@ -35,7 +35,7 @@ def with_edges(table: pd.DataFrame, stamped: str | None) -> pd.DataFrame:
     if stamped is None:
         return table
     length = table.index.to_series().diff().quantile(0.5, "lower")
-    start = table.index - length * (stamped == "end")
+    start = table.index - length * int(stamped == "end")
     return table.assign(start=start, end=start + length)
 
 

@@ -84,6 +84,9 @@ def of_each_bar(
     if (own - close).abs().mean() > _APART * moves and own.diff().abs().mean() < _SMOOTH * moves:
         notes.append(f"{file.sheet.label(found[0])} is the whole day's, and is not used")
         return None
+    if 0 < (missing := own.isna().sum()) < len(own):
+        label, line = file.sheet.label(found[0]), own.isna().idxmax()
+        notes.append(f"the close stands in for {label} in {missing} rows, such as line {line}")
     return (own * (price / close)).fillna(price) if own.notna().any() else None
 
 

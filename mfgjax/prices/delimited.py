@@ -1,17 +1,16 @@
 """From an exported text table to its cells: the separator, and the rows of headers."""
 
 import csv
-import io
-import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mfgjax.foundations.errors import InputError
-from mfgjax.prices import vocabulary
+from mfgjax.prices import body
 from mfgjax.prices.sheet import NUMBER, ORNAMENTS, Sheet, composed
 
 _HEAD, _FOOT = 500, 50  # The lines in which headers and footers are sought.
@@ -19,10 +18,6 @@ _WRAPPED = 20  # Lines that a row there may span.
 _OPENS_A_CELL = r'(?:^|[\t;|,]) *"(?:[^"]|"")*$'
 _CLOSES_A_CELL = r'(?:[^"]|"")*" *(?:[\t;|,]|$)'
 _SPACES = r"\s+"
-#: What loses nothing by being parsed: no code with a leading zero, nor a long decimal, which may be
-#: a time.
-_PLAIN = r"-?(?:(?:0|[1-9]\d{0,7})\.\d+|0|[1-9]\d{0,18})"
-_BLANK = "", "NaN", "nan", "NA", "N/A", "null"
 
 
 def _join_wrapped_cells(lines: list[str]) -> None:
@@ -71,8 +66,10 @@ def _separator(lines: list[str]) -> str:
     )
 
 
-def split(text: str, separator: str | None = None, decimal: str | None = None) -> Sheet:
-    lines = composed(text).split("\n")
+def split(text: str, options: Mapping[str, Any]) -> Sheet:
+    separator = options.get("separator")
+    *lines, rest = composed(text).split("\n", _HEAD + _WRAPPED)
+    lines += rest.rsplit("\n", _FOOT)  # Those between the head and the foot stay in one piece.
     _join_wrapped_cells(lines)
     filled = [(n, line) for n, line in enumerate(lines[:_HEAD]) if re.search(r"\w", line)]
     if not filled:
@@ -91,11 +88,10 @@ def split(text: str, separator: str | None = None, decimal: str | None = None) -
     ]
     _blank_wide_footer(lines, width, separator)
     head = [cells for n, cells in rows.items() if n >= first and _is_data(cells)]
-    has_commas = decimal == "," or separator == ";" or "," in "".join(itertools.chain(*head))
-    cells = _body(lines, first, width, separator, [] if has_commas else [*_numeric(head, headers)])
+    sheet = body.parsed(lines[first:], first + 1, headers, head, separator, options)
 
     # Files that were joined repeat their headers.
-    sheet = Sheet(cells, headers, separator)
+    cells = sheet.cells
     if cells[0].dtype == object and "#" in text:
         sheet = sheet.rows(~cells[0].str.startswith("#"))
     for row in [*named, [""] * width]:
@@ -112,15 +108,6 @@ def _repeats(cells: pd.DataFrame, row: list[str]) -> np.ndarray:
     return found
 
 
-def _numeric(head: list[list[str]], headers: list[list[str]]) -> Iterator[int]:
-    """The columns that begin with plain numbers."""
-    for i, names in enumerate(headers):
-        cells = {row[i] for row in head if i < len(row)}.difference(_BLANK)
-        is_code = any(re.fullmatch(vocabulary.SYMBOL, vocabulary.word(name)) for name in names)
-        if not is_code and all(re.fullmatch(_PLAIN, cell) for cell in cells):
-            yield i
-
-
 def _top(rows: dict[int, list[str]], separator: str) -> tuple[int, int, list[list[str]]]:
     """Where the data begin, how many cells they have in a row, and the header rows."""
     data = {n: cells for n, cells in rows.items() if _is_data(cells) and cells[0][:1] != "#"}
@@ -131,11 +118,8 @@ def _top(rows: dict[int, list[str]], separator: str) -> tuple[int, int, list[lis
     full = {n: sum(map(bool, cells)) for n, cells in rows.items()}
     width = Counter(map(len, data.values())).most_common(1)[0][0]
     used = Counter(full[n] for n in data).most_common(1)[0][0]
-    usual = next(n for n in data if full[n] > used / 2)
-
-    # Features may be empty at first. Such a row begins as the usual one does, which no title would.
-    shapes = {n: re.sub(r"\d+", "0", "|".join(data[n][:2])).replace(".0", "") for n in data}
-    first = next(n for n in data if shapes[n] == shapes[usual])
+    usual = next(cells for n, cells in data.items() if full[n] > used / 2)
+    first = next(n for n, cells in data.items() if _is_like(cells, usual))
     above = [n for n in rows if n < first and full[n] > used / 2]
     reach = max(max(i for i, cell in enumerate(cells) if cell) + 1 for cells in data.values())
     named = [n for n in above if len(rows[n]) >= min(width, reach)]
@@ -152,6 +136,12 @@ def _top(rows: dict[int, list[str]], separator: str) -> tuple[int, int, list[lis
     return first, width, [rows[n] for n in named]
 
 
+def _is_like(cells: list[str], usual: list[str]) -> bool:
+    """Features may be empty at first. What such a row has is written as usual, unlike a title."""
+    shapes = [[re.sub(NUMBER, "0", cell) for cell in row] for row in (cells, usual)]
+    return all(a == b for a, b in zip(*shapes, strict=False) if a and b)
+
+
 def _blank_wide_footer(lines: list[str], width: int, separator: str) -> None:
     """A closing sentence may hold more commas than the table has columns."""
     for n in reversed(range(max(len(lines) - _FOOT, 0), len(lines))):
@@ -160,36 +150,3 @@ def _blank_wide_footer(lines: list[str], width: int, separator: str) -> None:
             return
         if len(cells) > width:
             lines[n] = ""
-
-
-def _body(
-    lines: list[str], first: int, width: int, separator: str, numeric: list[int]
-) -> pd.DataFrame:
-    """pandas parses the `numeric` columns, unless a later cell is no number."""
-    try:
-        cells = pd.read_csv(
-            io.BytesIO("\n".join(lines[first:]).encode()),
-            sep=separator,
-            names=range(width + 1),
-            index_col=False,
-            # pandas' own text type may match patterns by other rules than Python's.
-            dtype={i: object for i in range(width) if i not in numeric},
-            dtype_backend="numpy_nullable",
-            keep_default_na=False,
-            na_values=dict.fromkeys(numeric, _BLANK) | {width: [""]},  # pyright: ignore
-            low_memory=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except pd.errors.ParserError as error:
-        raise InputError(
-            f"counting from line {first + 1}, {str(error).split(': ')[-1].strip()}"
-        ) from None
-    cells.index += first + 1
-    if (extra := cells[width].notna()).any():
-        raise InputError(f"line {extra.idxmax()} has more than the {width} cells of the others")
-    for i, column in (cells := cells.drop(columns=width)).items():
-        if column.dtype.kind not in "iuf":
-            text = map(str.strip, map(str, column.to_numpy(object, na_value="")))
-            cells[i] = pd.Series(list(text), cells.index, object)
-    return cells

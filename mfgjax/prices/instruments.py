@@ -18,7 +18,7 @@ _FEWEST = 8  # Fewer such rows could follow a pattern by chance.
 _APART = 3  # Series are apart if they lie this many of their own moves, and ticks, from each other,
 _FAR_APART, _WIDE = 10, 0.002  # and either this many moves, or more than this share of the price.
 _WIDEST_SPREAD = 0.05  # Of the price.
-_ENOUGH, _STRETCH = 100_000, 5_000  # Of more rows, some stretches of so many are looked at.
+_ENOUGH, _STRETCH = 50_000, 5_000  # Of more rows, some stretches of so many are looked at.
 _LAG = 16  # Over this many rows a traded price wanders, and the levels of a book do not.
 _SCATTER = 1.4  # Levels lie over so many ticks apart, and wander by less than this factor.
 _BOOK = "its rows are the levels of an order book, not one price: export trades or best quotes"
@@ -70,6 +70,8 @@ def selected(
 def _holds(column: pd.Series, entries: list[str]) -> pd.Series:
     if column.dtype == object:
         return column.isin(entries)
+    if column.dtype.kind == "M":
+        return column.isin(pd.to_datetime(entries, errors="coerce", format="ISO8601").dropna())
     return column.isin(pd.to_numeric(pd.Series(entries), errors="coerce").dropna())
 
 

@@ -66,7 +66,8 @@ def moments(sheet: Sheet, when: list[int], options: Options, notes: list[str]) -
         if cells.isna().any():
             raise InputError(f"line {cells.isna().idxmax()} has no time")
         cells = cells.dt.as_unit("ns")
-        stated = times.Stated(cells, pd.Series("", cells.index, object))
+        names = sheet.zones.get(when[0], pd.Series("", cells.index, object))
+        stated = times.Stated(cells, names.loc[cells.index])
     else:
         hints = times.Hints(*(options.get(name) for name in ("time_format", "dayfirst", "date")))
         stated = times.parse(sheet, when, hints, notes)

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ class Sheet(NamedTuple):
     cells: pd.DataFrame
     headers: list[list[str]]
     separator: str = ","
+    zones: Mapping[int, pd.Series] = {}  # The offsets that followed a column's time stamps.
 
     @property
     def every(self) -> range:

@@ -33,7 +33,7 @@ def opened(path: PathLike, options: Mapping[str, Any], notes: list[str]) -> Iter
     if (guessed := text.guessed) and (found := _legacy_encoding(data)):
         notes.append(f"the text is in the encoding {found}")
         text, guessed = decode(data, found), False
-    sheet = delimited.split(text.content, options.get("separator"), options.get("decimal"))
+    sheet = delimited.split(text.content, options)
     del data, text
     headers = [
         [f"column {i + 1}"] if guessed and any(map(_is_unreadable, names)) else names

@@ -81,7 +81,7 @@ def moments(
     prices keep the file's own dates, and times with no zone are given none."""
     wall, names = stated
     default = option or headed
-    if default is None and (plain := names == "").any():
+    if default is None and (plain := ~names.astype(bool)).any():
         if not plain.all():
             raise InputError(
                 f"line {plain.idxmax()} has no time zone, and line {plain.idxmin()} has one: "
@@ -98,7 +98,7 @@ def moments(
             notes.append(f"the header gives the time zone {zone}")
         pieces.append(_localised(rows, zone, notes).dt.tz_convert("UTC"))
         zones.add(zone)
-    times = pd.concat(pieces).reindex(wall.index)
+    times = pd.concat(pieces).reindex(wall.index) if len(pieces) > 1 else pieces[0]
     if option is not None:
         return times.dt.tz_convert(option)
     return _daily(times, wall, zones) if (wall - wall.dt.normalize()).nunique() == 1 else times

@@ -102,3 +102,31 @@ def test_the_extra_is_named_if_it_is_missing(path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(mfgjax.InputError, match=r"mfgjax\[parquet\]"):
         mfgjax.read_prices(path)
+
+
+def test_a_folder_of_parts_with_its_keys(tmp_path):
+    table = pd.DataFrame({"ts": TIMES, "close": PRICES, "half": [0] * 4 + [1] * 4})
+    both = pd.concat([table.assign(symbol="0005"), table.assign(symbol="NA", close=7.5)])
+    both.to_parquet(tmp_path / "bars", partition_cols=["symbol", "half"])
+    (tmp_path / "bars/_SUCCESS").touch()
+    assert list(mfgjax.read_prices(tmp_path / "bars", instrument="0005")) == PRICES
+    with pytest.raises(mfgjax.InputError, match="symbol lists several instruments"):
+        mfgjax.read_prices(tmp_path / "bars")
+    (tmp_path / "none").mkdir()
+    with pytest.raises(mfgjax.InputError, match="no parts"):
+        mfgjax.read_prices(tmp_path / "none")
+
+
+def test_columns_are_read_by_their_types(path):
+    naive = TIMES.tz_localize(None)
+    spark = pa.table({"ts": naive, "close": pa.array(PRICES, pa.float32())})
+    pq.write_table(spark, path, use_deprecated_int96_timestamps=True, store_schema=False)
+    assert list(mfgjax.read_prices(path).items()) == list(zip(TIMES, PRICES, strict=True))
+
+    clock = pa.array(naive.time, pa.time64("ns"))
+    cents = pa.array(PRICES).cast(pa.decimal128(9, 2))
+    apart = pa.table({"date": naive.date, "time": clock, "close": cents})
+    numbered = pd.DataFrame({"0": naive, "1": PRICES}, index=[3, 1, 4, 15, 9, 2, 6, 5])
+    for table in (apart, pa.Table.from_pandas(numbered)):
+        pq.write_table(table, path)
+        assert list(mfgjax.read_prices(path).items()) == list(zip(naive, PRICES, strict=True))
