@@ -52,7 +52,7 @@ class Limits(NamedTuple):
         edges = np.stack(np.broadcast_arrays(start, end, self.horizon), axis=-1)
         most, later = self.capacity(edges).T
         if self.finishes:
-            later = later * self.seen.so_far * (1 - self.reserve)
+            later = self.seen.counted_on(later, most, self.reserve)
             wanted = np.clip(wanted, -later, later)
         low, high = self.sides(self.seen.most(most))
         return np.clip(self.not_past_zero(held, wanted), held + low, held + high)

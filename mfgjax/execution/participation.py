@@ -9,6 +9,8 @@ PerPath = Float[np.ndarray, "P"]
 #: In parts of the expected volume: how much of it `lately` remembers, and how much evidence the
 #: expectation itself counts for in `so_far`.
 _MEMORY, _TRUST = 0.04, 0.1
+#: A trader keeps in hand so many standard deviations of the volume to come, up to this part of it.
+_CAUTION, _MOST_KEPT = 2.0, 0.75
 
 
 class Participation(NamedTuple):
@@ -17,14 +19,15 @@ class Participation(NamedTuple):
 
     lately: PerPath
     so_far: PerPath
-    evidence: PerPath  # The part of the expected volume on which `so_far` rests.
+    scatter: PerPath  # The mean square of what `lately` has missed.
+    evidence: PerPath  # The part of the expected volume on which the last two rest.
     #: Shares traded beyond the cap, which the next steps must make good. Below zero, it is what a
     #: trader at its cap has left unused because the volume was higher than it foresaw.
     excess: PerPath
 
     @staticmethod
     def opening(paths: int = 1) -> "Participation":
-        return Participation(*np.outer([1, 1, _TRUST, 0], np.ones(paths)))
+        return Participation(*np.outer([1, 1, 0, _TRUST, 0], np.ones(paths)))
 
     def after(
         self, allowed: float, part: PerPath, busy: PerPath, traded: PerPath, was_capped: PerPath
@@ -37,6 +40,7 @@ class Participation(NamedTuple):
         return Participation(
             lately=lately,
             so_far=self.so_far + (busy - self.so_far) * part / evidence,
+            scatter=self.scatter + ((busy - self.lately) ** 2 - self.scatter) * part / evidence,
             evidence=evidence,
             excess=np.maximum(self.excess + traded - allowed * part * busy, least),
         )
@@ -44,3 +48,12 @@ class Participation(NamedTuple):
     def most(self, expected: PerPath) -> PerPath:
         """That a step may trade, if at the expected volume it could trade so much."""
         return np.maximum(expected * self.lately - self.excess, 0)
+
+    def counted_on(self, later: PerPath, step: PerPath, reserve: float) -> PerPath:
+        """Of the capacity that is expected after a step. The fewer such steps are left, the less
+        their volumes even out."""
+        likely = later * self.so_far
+        if not (reserve and self.scatter.any()):
+            return likely * (1 - reserve)
+        kept = np.minimum(_CAUTION * np.sqrt(self.scatter * step * later), _MOST_KEPT * likely)
+        return likely - np.maximum(kept, reserve * likely)
