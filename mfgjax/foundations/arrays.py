@@ -59,6 +59,11 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def beside(values: Array, paths: Any) -> Array:
+    """With last axes of length one, to broadcast against an array that has these paths' axes."""
+    return values[(...,) + (None,) * jnp.ndim(paths)]
+
+
 def row(tree: T, index: int) -> T:
     """`take`, in NumPy for what is not traced, to compile nothing."""
     return jax.tree.map(lambda x: x[index] if is_traced(x) else floats(np.asarray(x)[index]), tree)

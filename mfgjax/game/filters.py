@@ -58,7 +58,7 @@ def are_on_a_line(game: Parameters) -> Bool[ArrayLike, ""]:
     return _are_on_a_line(_own_parameters(game), game.horizon)
 
 
-def _line(game: Parameters, believed: dict, horizon: np.ndarray) -> tuple[bool | None, bool]:
+def _line(game: Parameters, believed: dict, horizon: np.ndarray) -> tuple[bool, bool]:
     """From known values: whether the beliefs are on a line that its nodes can hold, and whether it
     is a long one."""
     if not _are_on_a_line(believed, horizon):

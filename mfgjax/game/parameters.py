@@ -38,9 +38,7 @@ class Filters(NamedTuple):
 
     keeps_zeros: bool = False  # Whether a belief may rule a regime out for good.
     on_a_line: bool | None = False  # As in `filters.are_on_a_line`. None if traced values decide.
-    is_long: bool = (
-        False  # Whether that line is of more than two regimes, or of drifts that differ.
-    )
+    is_long: bool = False  # Whether that line has over two regimes, or drifts that differ.
 
 
 @dataclasses.dataclass(frozen=True)

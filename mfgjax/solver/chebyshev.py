@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mfgjax.foundations.arrays import A, Scalar, floats, library
+from mfgjax.foundations.arrays import A, Scalar, beside, floats, library
 from mfgjax.foundations.blocks import split
 from mfgjax.foundations.programs import compiled
 from mfgjax.game import Parameters, State
@@ -96,10 +96,12 @@ class Chebyshev(Regressed):
 
     def _coordinates(self, state: State) -> tuple[Float[Array, "*N"], Float[Array, "K *N"]]:
         """The price in standard deviations, and the beliefs' places."""
-        on_paths = (...,) + (None,) * jnp.ndim(state.price)
         middle, radius = self._range()
-        raised = state.beliefs + self.margins[on_paths]
-        places = (jnp.log(raised[:, 1] / raised[:, 0]) - middle[on_paths]) / radius[on_paths]
+        raised = state.beliefs + beside(self.margins, state.price)
+        odds = jnp.log(raised[:, 1] / raised[:, 0]) - beside(middle, state.price)
+        places = (
+            jnp.diag(1 / radius) @ odds
+        )  # A product keeps logarithms out of the series' kernel.
         return (state.price - self.opening_price) / self.price_scale, places
 
     def __call__(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M *N"]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import Scalar, epsilon, floats, single_precision
+from mfgjax.foundations.arrays import Scalar, beside, epsilon, floats, single_precision
 from mfgjax.foundations.kernels import largest, total
 from mfgjax.foundations.tracing import frozen
 from mfgjax.game import Parameters, State
@@ -74,8 +74,7 @@ class Line(Regressed):
         return self.lowest + self.spacing * floats(np.arange(self.count))
 
     def evidence(self, t: Float[Array, "*N"], z: Float[Array, "*N"]) -> Float[Array, "K J *N"]:
-        on_paths = (...,) + (None,) * jnp.ndim(z)
-        return self.slopes[on_paths] * z - self.fading[on_paths] * t
+        return beside(self.slopes, z) * z - beside(self.fading, z) * t
 
     def across(self, change: Float[Array, "K J *N"]) -> Float[Array, "D *N"]:
         """A change in the priors, as probability moved towards each of the next lines."""
@@ -103,9 +102,11 @@ class Line(Regressed):
     def _statistic(self, t: Scalar, state: State) -> Float[Array, "*N"]:
         """Z, as the most doubtful pair of regimes shows it, within the nodes. Certain priors show
         none."""
-        on_paths = (...,) + (None,) * jnp.ndim(state.price)
-        now, then = pairs(state.beliefs), pairs(self.priors[on_paths])
-        steepness, fading = gaps(self.slopes[on_paths]), gaps(self.fading[on_paths])
+        now, then = pairs(state.beliefs), pairs(beside(self.priors, state.price))
+        steepness, fading = (
+            gaps(beside(self.slopes, state.price)),
+            gaps(beside(self.fading, state.price)),
+        )
         shows = (then[0] * then[1] > 0) & (jnp.abs(steepness) > ALIKE)
         doubt = jnp.where(shows, now[0] * now[1] * steepness**2, -1)
         is_chosen = (doubt == largest(doubt)) & shows
@@ -124,8 +125,11 @@ class Line(Regressed):
 
     def _parts(self, game: Parameters, t: Scalar, state: State) -> tuple[Array, Array]:
         """The weights along the line, and what multiplies them."""
-        on_paths = (...,) + (None,) * jnp.ndim(state.price)
-        z, priors, nudges = self._statistic(t, state), self.priors[on_paths], self.nudges[on_paths]
+        z, priors, nudges = (
+            self._statistic(t, state),
+            beside(self.priors, state.price),
+            beside(self.nudges, state.price),
+        )
         distance = self.across(updated(state.beliefs, -self.evidence(t, z)) - priors)
         most = frozen(2 * _WIDTH * self.across(priors) + nudges)
         away = jnp.clip(distance, -most, most) / nudges
