@@ -53,8 +53,9 @@ def checked(prices: Any, volume: Any = None) -> pd.DataFrame:
     if not isinstance(table.index, pd.DatetimeIndex) or not table.columns.is_unique:
         raise InputError("prices must be on a time index, as from read_prices or read_bars")
     series.require_rising(table.index)
-    checks.on_host("prices", table["close"].to_numpy())
     table = table.fillna({name: table["close"] for name in ("open", "vwap") if name in table})
+    for name, column in table.filter(["close", "open", "vwap"]).items():
+        checks.on_host("prices" if name == "close" else str(name), column.to_numpy())
     if (volume := table.get("volume") if volume is None else series.column(volume)) is None:
         return table
     if isinstance(volume, pd.Series) and isinstance(volume.index, pd.DatetimeIndex):

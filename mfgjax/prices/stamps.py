@@ -20,6 +20,7 @@ _REGULAR = 0.9  # The part of its neighbour's days on which a regular row comes.
 _THIN = 0.25  # Of the volume in the rows beside it.
 _BESIDE = 5
 _ROUND = 1800, 86_400  # Files begin and end at whole multiples of these seconds.
+_BY_EDGES = {(True, False): "start", (False, True): "end"}
 EXACT = 1e-3  # In seconds.
 
 
@@ -43,13 +44,16 @@ class Stamping(NamedTuple):
             np.array([getattr(day, edge) for day in days]) for edge in ("start", "end")
         )
         counts = file.counts(opens, side=1), file.counts(closes, side=-1)
-        end = bars.stamped_at(table) or {(True, False): "start", (False, True): "end"}.get(counts)
+        has_rows = len(file.rows(opens)) > 0, len(file.rows(closes)) > 0
+        shown = counts[0] and has_rows[0], counts[1] and has_rows[1]
+        is_clear = "open" in table or not all(counts)  # Or else prices may merely miss an edge.
+        end = bars.stamped_at(table) or (_BY_EDGES.get(shown) if is_clear else None)
         if end is None and "open" not in table:
             return Stamping(None, 0.0, *counts)
         is_auction = (
             counts[0] and file.is_one_print(opens) and not file.is_one_print(opens + length)
         )
-        if end is None and counts[0]:
+        if end is None and shown[0]:
             end = "end" if is_auction else "start" if file.begins_at(opens) else None
         if (end := end or file.by_its_own_ends()) is None:
             raise InputError(

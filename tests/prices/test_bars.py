@@ -83,3 +83,10 @@ def test_many_ticks_are_gathered_into_minutes():
     np.testing.assert_allclose(window.price[1:], minutes.close.last())
     np.testing.assert_allclose(window.paid, minutes.close.mean())
     np.testing.assert_allclose(window.volume, minutes.volume.sum())
+
+
+def test_sparse_bars_are_told_by_the_edge_that_they_reach():
+    table = with_opens(bars(DATES)).iloc[[0, 3, 4, 9, 20, 31, 50, 58, 70, 75, 81, 90, 130, 150]]
+    assert Tape.of(table).on_clock(CLOCK)[0].stamping[:2] == ("start", 300)
+    with pytest.raises(mfgjax.InputError, match=r"open = .* must be a number"):
+        Tape.of(table.assign(open="x"))

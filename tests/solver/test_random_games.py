@@ -6,7 +6,15 @@ from games import random_games, wider_games
 import mfgjax
 
 
-@pytest.mark.parametrize("case", random_games() + wider_games(), ids=lambda case: case.label)
+def one_of_each_kind(cases):
+    """Each shape compiles for seconds. The `random` benchmark runs them all."""
+    return list({case.label.split(": ")[1]: case for case in cases}.values())
+
+
+CASES = one_of_each_kind(random_games()) + wider_games()[::2]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.label)
 def test_the_default_is_accurate_and_knows_its_error(case):
     eq = mfgjax.solve(case.game)
     error = case.error(eq)
