@@ -205,8 +205,8 @@ def _holdings(live: Trading, inventory: Any, filled: Any) -> list[float] | None:
     is_one_way = bool(orders and orders.traders[chosen[0]].planner.limits.one_way)
     if np.any(values < 0) and is_one_way:
         raise InputError(f"filled = {checks.show(filled)} must be positive, for a sale too")
-    if orders and orders.report.held:
-        before = np.sign(order) * (starting - orders.report.held)
+    if orders and orders.last_held:
+        before = np.sign(order) * (starting - orders.last_held)
         asked_for_more = is_one_way | (np.asarray(live.now.rate)[chosen] * order <= 0)
         _warn_of_falls(values, np.where(asked_for_more, before - ROUNDING * np.abs(order), -np.inf))
     return (starting - np.sign(order) * values).tolist()
@@ -245,11 +245,8 @@ def traders_terms(game: Game, population: int | str | None, terms: Terms) -> dic
     game's order."""
     if population is not None:
         return {(k := game.index(population)): terms_for(game.order, k, terms)}
-    first, rival = (
-        terms_for(game.order, 0, terms),
-        terms_for(game.order, 1, Terms(spread=0.0) | terms),
-    )
-    return dict(enumerate([first, *[rival] * (game.size - 1)]))
+    rival = terms_for(game.order, 1, Terms(spread=0.0) | terms)
+    return {k: rival if k else terms_for(game.order, 0, terms) for k in range(game.size)}
 
 
 def start_trading(
@@ -266,7 +263,7 @@ def start_trading(
     """Begin at t = 0 with this price. The arguments that are not listed are as in `replay`.
 
     Args:
-        reserve: Once fills are reported, the trader keeps this part of what `max_rate` still
+        reserve: Once fills are reported, the trader keeps this part of what its cap still
             allows in hand, so that it can make up those that it misses.
         signal: The value of each signal now, if the model observes any.
         time: The time stamp of t = 0, for `step` to take stamps in a game that has no clock.

@@ -35,6 +35,7 @@ class Orders:
     crowd: Replay
     traders: dict[int, Trader]  # By population.
     report: Report  # Of the step that has just ended.
+    last_held: Sequence[float] | None = None  # As it was last reported, however long ago.
 
     @staticmethod
     def of(eq: Equilibrium, crowd: Replay, agents: Sequence[Agent], reserve: float) -> "Orders":
@@ -63,7 +64,7 @@ class Orders:
             held = None if report.held is None else np.array([report.held[i] - final])
             free = np.asarray(crowd.inventory)[k, None] - final
             traders[k] = trader.moved(float(crowd.time), free, held, volume)
-        return Orders(self.game, crowd, traders, report)
+        return Orders(self.game, crowd, traders, report, report.held or self.last_held)
 
     def planned(self, lasting: float | None = None) -> "Orders":
         traders, rates = {}, np.asarray(self.crowd.rate)

@@ -52,8 +52,9 @@ class Trader(NamedTuple):
     @staticmethod
     def of(planner: Planner, reserve: float, t: float, held: PerPath) -> "Trader":
         """One who has so far kept to the equilibrium."""
-        rest = np.outer([0, planner.agent.horizon / _OPENING, 0, 0], np.ones(len(held)))
-        book = Book(planner.opening(held, t), Participation.opening(len(held)), *rest)
+        none, seen = np.zeros(len(held)), Participation.opening(len(held))
+        lasting = none + planner.agent.horizon / _OPENING
+        book = Book(planner.opening(held, t), seen, none, lasting, rate=none, is_capped=none)
         return Trader(planner, reserve, book)
 
     def moved(
@@ -83,7 +84,8 @@ class Trader(NamedTuple):
         # The next step is like the last, unless that was a pause which leaves no time for another.
         usual = np.maximum(step_before, limits.horizon / _OPENING)
         lasting = np.where(step > np.maximum(_PAUSE * usual, limits.horizon - t), usual, step)
-        book = Book(planner.moved(now, t, held, free), seen, step, lasting, *self.book[-2:])
+        book = self.book._replace(participation=seen, step=step, lasting=lasting)
+        book = book._replace(position=planner.moved(now, t, held, free))
         return self._replace(planner=planner, book=book)
 
     def _followed(self, planner: Planner, t: float, free: PerPath) -> PerPath:

@@ -48,7 +48,8 @@ def parsed(
     # pandas' own text type may match patterns by other rules than Python's.
     kinds: dict[Any, Any] = dict.fromkeys(range(len(begun)), object)
     kinds |= {i: "category" for i, x in enumerate(begun) if len(x) < _FEW and _are_words(x)}
-    data = "\n".join(lines).rstrip().encode()
+    last = max(n for n, line in enumerate(lines) if line and not line.isspace())
+    data = b"\n".join(map(str.encode, lines[: last + 1]))
     cells = _read(data, first, separator, kinds, numeric, [*offsets])
     if rounded := [i for i in numeric if cells[i].dtype == float and cells[i].abs().max() > _WHOLE]:
         cells = _read(data, first, separator, kinds, [*{*numeric} - {*rounded}], [*offsets])
@@ -120,7 +121,7 @@ def _stamps(column: pd.Series, offset: int) -> tuple[pd.Series, pd.Series] | Non
     ):
         return None
     try:
-        times = pd.to_datetime(wall, format="ISO8601").dt.as_unit("ns")
+        times = pd.to_datetime(wall, format="ISO8601", cache=False).dt.as_unit("ns")
     except (ValueError, AttributeError):
         return None
     names = np.array([*zones, ""], object)[kind] if offset else ""

@@ -95,10 +95,12 @@ def require_one(
     """Refuse rows that are not one series. Any column but the `settled` and `priced` ones could be
     what tells them apart."""
     among = [i for i in sheet.every if i not in {*settled, *priced}]
+    if all(
+        (sheet.cells[i].to_numpy() == sheet.cells[i].iloc[0]).all() for i in _symbols(sheet, among)
+    ):
+        price = price[np.arange(len(price)) // _STRETCH % (len(price) // _ENOUGH + 1) == 0]
     time = moments[price.index].astype("int64").to_numpy()
     rows = Rows(sheet._replace(cells=sheet.cells.loc[price.index]), time, price.to_numpy())
-    if not any(len(_entries(sheet.cells[i])) > 1 for i in _symbols(sheet, among)):
-        rows = rows.where(np.arange(len(time)) // _STRETCH % (len(time) // _ENOUGH + 1) == 0)
     if rows.time[0] == rows.time[-1]:
         raise InputError(
             "it has fewer than two distinct times, so its rows may be the levels of an order book "

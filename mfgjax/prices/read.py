@@ -242,7 +242,7 @@ def _bars(
     file: Priced, close: pd.Series, opens: list[int], divisor: float | None, notes: list[str]
 ) -> tuple[pd.DataFrame, list[str | None]]:
     """With a row for each time, and any doubts."""
-    single, doubt = file.moments.drop_duplicates(keep="last"), None
+    single, doubt = file.moments[file.moments != file.moments.shift(-1)], None
     if len(single) < len(close):
         notes.append(f"{len(close) - len(single)} repeated times were merged, keeping the last")
     if divisor is None:

@@ -90,7 +90,8 @@ def moments(
         _refuse_repeated_hour(wall)
         return wall
     pieces, zones = [], set()
-    for name, rows in wall.groupby(names, sort=False):
+    is_one = (names.to_numpy() == names.iloc[0]).all()
+    for name, rows in [(names.iloc[0], wall)] if is_one else wall.groupby(names, sort=False):
         zone = (_named(str(name), literal=True) or option) if name else default
         if zone is None:
             raise InputError(f"{first_of(names, names == name)} is no definite zone: {_EXAMPLE}")

@@ -112,7 +112,7 @@ def test_shares_that_are_left_bear_the_cost_of_finishing(days):
 def test_fills_that_fall_are_pointed_out():
     live = mfgjax.start_trading(solved_in("filled-falls"), 100.0).step(1.0, 100.0, filled=30_000)
     with pytest.warns(mfgjax.AccuracyWarning, match="filled fell from 30,000 to 500"):
-        live.step(1.25, 100.0, filled=500)
+        live.step(1.1, 100.0).step(1.25, 100.0, filled=500)
 
 
 def test_limits_never_cost_less_than_nothing(command):
