@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -36,9 +37,11 @@ settings.load_profile("quick")
 
 @pytest.fixture(autouse=True)
 def room_to_compile():
-    """Compiled kernels hold memory maps, and Linux usually allows a process 65,530 of those."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+    """Compiled kernels hold memory maps, and Linux usually allows a process 65,530 of those.
+    Counting them is slow, and a quick test has compiled nothing."""
+    start, maps = time.monotonic(), Path("/proc/self/maps")
+    yield
+    if time.monotonic() > start + 0.2 and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
 

@@ -10,9 +10,8 @@ import pandas as pd
 
 from mfgjax.execution import refits
 from mfgjax.execution.agent import Agent
-from mfgjax.execution.benchmarks import Benchmarks
 from mfgjax.execution.day import Traded, traded
-from mfgjax.execution.limits import RESERVE, Limits
+from mfgjax.execution.limits import Limits
 from mfgjax.execution.record import AS_GIVEN, Backtest
 from mfgjax.execution.trader import planner_for
 from mfgjax.foundations import checks, progress as bars
@@ -25,7 +24,6 @@ from mfgjax.prices.windows import NO_SIGNAL, Window, usable, windows_of
 from mfgjax.solver import Equilibrium, ready
 
 _FITTED = "fitted to"
-_TOGETHER = 256  # Days that are traded side by side.
 
 
 def backtest(
@@ -99,18 +97,13 @@ def backtest(
     _require_a_day(used, tape, own, agent.horizon)
 
     given = refits.Block(eq, own, AS_GIVEN, usable(used))
-    results, short, has_volume = [], None, "volume" in tape.table
+    results, short = [], None
     with bars.bar("days", len(given.windows), progress) as bar:
         for block in refits.refitted(eq.game, own, days, windows, count) if count else [given]:
             planner = planner_for(block.eq, Agent.of(block.eq.game, k, block.terms))
-            short = short or _shortage(planner.limits, has_volume)
-            careful = planner.limits._replace(reserve=RESERVE * has_volume)
-            others = Benchmarks.of(planner._replace(limits=careful))
-            for i in range(0, len(block.windows), _TOGETHER):
-                some = traded(
-                    block.eq, planner, others, block.windows[i : i + _TOGETHER], bar.update
-                )
-                results += [(block.model, day) for day in some]
+            short = short or _shortage(planner.limits, has_volume="volume" in tape.table)
+            each = traded(block.eq, planner, block.windows, bar.update)
+            results += [(block.model, day) for day in each]
     if short:
         warnings.warn(short, AccuracyWarning, stacklevel=2)
     _warn_if_any([day.is_extrapolated for _, day in results])

@@ -14,7 +14,7 @@ from mfgjax.foundations.modules import with_fields
 from mfgjax.game.order import VWAP, Order
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
 
-#: These ignore the liquidity within a step. VWAP and the plans follow it.
+#: These ignore the liquidity within a step. VWAP and a schedule's plan follow it.
 AT_ONE_RATE = "twap", "almgren-chriss"
 _TIMES_TOGETHER = 500  # Each of them holds a few numbers for every knot of a target.
 _STEPS = 200  # Of Almgren-Chriss under a power law.

@@ -1,14 +1,15 @@
 """Trading some days of a back-test, and what each strategy cost on each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mfgjax.execution.benchmarks import Benchmarks
+from mfgjax.execution.benchmarks import AT_ONE_RATE, Benchmarks
 from mfgjax.execution.fills import Days
 from mfgjax.execution.forecast import Free
+from mfgjax.execution.limits import RESERVE
 from mfgjax.execution.planner import Planner
 from mfgjax.execution.shortfall import Market
 from mfgjax.foundations.units import BASIS_POINT
@@ -19,6 +20,7 @@ from mfgjax.models import recorded
 from mfgjax.prices.windows import Window
 from mfgjax.solver import Equilibrium
 
+_TOGETHER = 256  # Days that are traded side by side.
 _IDLE = 1e-12  # Of the expected volume, where there was none. Nothing trades there.
 
 
@@ -32,17 +34,22 @@ class Traded(NamedTuple):
 
 
 def traded(
-    eq: Equilibrium,
-    planner: Planner,
-    others: Benchmarks,
-    windows: Sequence[Window],
-    done: Callable[[], object],
-) -> list[Traded]:
+    eq: Equilibrium, planner: Planner, windows: Sequence[Window], done: Callable[[], object]
+) -> Iterator[Traded]:
     """`done` is called once for each day."""
-    each = []
-    for window in windows:
-        each.append(_crowd(eq, window))
-        done()
+    reserve = 0.0 if windows[0].volume is None else RESERVE  # Or else no fill falls short.
+    others = Benchmarks.of(planner._replace(limits=planner.limits._replace(reserve=reserve)))
+    for start in range(0, len(windows), _TOGETHER):
+        some, each = windows[start : start + _TOGETHER], []
+        for window in some:
+            each.append(_crowd(eq, window))
+            done()
+        yield from _side_by_side(planner, others, some, each)
+
+
+def _side_by_side(
+    planner: Planner, others: Benchmarks, windows: Sequence[Window], each: list[Replay]
+) -> list[Traded]:
     days = Days.of(planner, windows)
     features = days.laid_out([Free.of(*planner.agent, crowd).features[0] for crowd in each])
     free_rate = days.laid_out([np.asarray(crowd.rate)[:, planner.agent.k] for crowd in each])
@@ -76,7 +83,7 @@ def _costed(planner: Planner, window: Window, crowd: Replay, held: dict[str, np.
 
     costs = {}
     for name, holding in held.items():
-        paid = market.costs(name, holding[None], busy)
+        paid = market.costs(holding[None], name in (*AT_ONE_RATE, "plan"), busy)
         total = paid.total[0] + market.finishing(holding, paid, planner.limits.share)
         total -= holding[-1] * (scale * window.price[-1] - price[-1])  # It is left at the close.
         costs[name] = total / (BASIS_POINT * abs(agent.order * arrival))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.execution import lots
 from mfgjax.execution.agent import Agent, in_numpy
-from mfgjax.execution.benchmarks import Benchmarks, within
+from mfgjax.execution.benchmarks import AT_ONE_RATE, Benchmarks, within
 from mfgjax.execution.forecast import Free
 from mfgjax.execution.intervals import Intervals, order_hours
 from mfgjax.execution.limits import Limits
@@ -196,7 +196,7 @@ def _traded(
         drift,
         planner.agent.terms.benchmark,
     )
-    costs = {name: market.costs(name, x) for name, x in held.items()}
+    costs = {name: market.costs(x, name in AT_ONE_RATE) for name, x in held.items()}
     if "free" in costs and Shortfall.of(costs["free"], costs["plan"], 0).plan_advantage > 0:
         # Neither plan is quite the optimum, and one that keeps the limits is open to both.
         held["free"], costs["free"] = held["plan"], costs["plan"]

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from mfgjax.execution.agent import Agent
-from mfgjax.execution.benchmarks import AT_ONE_RATE
 from mfgjax.execution.limits import ROUNDING, Amounts
 from mfgjax.execution.tariff import Tariff
 from mfgjax.foundations.arrays import Either, standard_error, take
@@ -105,7 +104,7 @@ class Market:
         self.others = _Impact.of(game, self.h, lasting, ledger.mixed(others, bought))
         self.benchmark = self._moves(agent.holding_for(benchmark, time)[None])
 
-    def costs(self, strategy: str, held: Float[np.ndarray, "P T"], busy: Any = 1.0) -> Costs:
+    def costs(self, held: Float[np.ndarray, "P T"], at_one_rate: bool, busy: Any = 1.0) -> Costs:
         """Of a strategy's holdings, if each step is `busy` times as liquid as the game has it. What
         is left of the order is valued at the last price."""
         game, h = self.agent.game, self.h
@@ -113,7 +112,7 @@ class Market:
         trades = own.level.change
         flow = rules.own_share(game) * trades
         own_impact = _Impact.of(game, h, self.own_lambda * flow, flow)
-        steady = self.tariff.steady(self.agent, self.time, at_one_rate=strategy in AT_ONE_RATE)
+        steady = self.tariff.steady(self.agent, self.time, at_one_rate)
         each_step = {
             "temporary_impact": self.tariff.impact(trades, busy * steady)
             + trades * self.crowd_cost,

@@ -36,12 +36,9 @@ def parsed(
 ) -> Sheet:
     """The `lines` begin at the number `first`, and `head` holds the cells of some."""
     begun = [{row[i] for row in head if i < len(row)} - {*_BLANK} for i in range(len(headers))]
-    has_commas = (
-        options.get("decimal") == "," or separator == ";" or "," in "".join(map("".join, begun))
-    )
-    numeric = [
-        i for i, cells in enumerate(begun) if not has_commas and _are_numbers(cells, headers[i])
-    ]
+    is_marked = options.get("decimal") == "," or separator == ";"
+    has_commas = is_marked or any("," in cell for cells in begun for cell in cells)
+    numeric = [i for i, x in enumerate(begun) if not has_commas and _are_numbers(x, headers[i])]
     offsets = {i: _offset(cells) for i, cells in enumerate(begun) if not options.get("time_format")}
     offsets = {i: length for i, length in offsets.items() if length is not None}
 
@@ -116,9 +113,8 @@ def _stamps(column: pd.Series, offset: int) -> tuple[pd.Series, pd.Series] | Non
     """The readings of the clock, and the offsets that follow them; or None if any cell is other."""
     kind, zones = pd.factorize(column.str.slice(-offset) if offset else column.iloc[:0])
     wall = column.str.slice(stop=-offset) if offset else column
-    if not all(re.fullmatch(_OFFSET, zone) for zone in zones) or wall.str.len().min() < len(
-        "1970-01-01 00:00"
-    ):
+    is_whole = wall.str.len().min() >= len("1970-01-01 00:00")
+    if not (is_whole and all(re.fullmatch(_OFFSET, zone) for zone in zones)):
         return None
     try:
         times = pd.to_datetime(wall, format="ISO8601", cache=False).dt.as_unit("ns")

@@ -251,10 +251,8 @@ def _bars(
     if divisor != 1:
         notes.append(f"the prices were divided by {divisor:g}")
     table = pd.DataFrame({"close": close / divisor})
-    for name, found in {
-        "open": opens or file.beside(vocabulary.OPEN),
-        "vwap": file.beside(vocabulary.VWAP),
-    }.items():
+    opens, vwaps = opens or file.beside(vocabulary.OPEN), file.beside(vocabulary.VWAP)
+    for name, found in (("open", opens), ("vwap", vwaps)):
         if (own := companions.of_each_bar(file, found, close, notes)) is not None:
             table[name] = own / divisor
     if (spread := companions.spread(file)) is not None:

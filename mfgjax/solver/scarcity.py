@@ -29,7 +29,8 @@ def _information(game: Parameters) -> Float[Array, "K 1"]:
 def for_bumps(game: Parameters, ruled_out: Scarce | None) -> Scarce:
     """What is `ruled_out` has bumps of its own."""
     information = _information(game)
-    arrivals = jax.vmap(lambda belief: belief.prior @ belief.rates())(game.beliefs) * game.horizon
+    flows = jax.vmap(lambda belief: belief.prior[:, None] * belief.rates())(game.beliefs)
+    arrivals = flows.sum(axis=1) * game.horizon
     held = game.priors + _REPLENISHING * jnp.maximum(arrivals, 0) / jnp.maximum(information, 1)
     is_scarce = held < jnp.minimum(_PER_INFORMATION * information, _MOST)
     is_scarce &= information > _LEAST_INFORMATION

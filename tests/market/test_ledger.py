@@ -84,4 +84,12 @@ class TestStepsThatCrossAnEdgeOfTheLiquidity:
         exact |= dict.fromkeys(("twap", "almgren-chriss"), self.CONSTANT)
         for name, cost in exact.items():
             assert planned[name].parts["temporary_impact"] == pytest.approx(cost, rel=1e-6)
+
+        # A live trader's rate stands for a whole step. It suits the liquidity at that step's start.
+        by_twelfth, held, exact["plan"] = np.repeat(self.CURVE, 3), 10.0, 0.0
+        for i in (0, 4, 8):
+            rate = 3 * held if i == 8 else held * by_twelfth[i] / (by_twelfth[i:].sum() / 12)
+            exact["plan"] += 0.03 * rate**2 * np.sum(1 / by_twelfth[i : i + 4]) / 12
+            held -= rate / 3
+        for name, cost in exact.items():
             assert traded[name][0] == pytest.approx(1e4 * cost / (10 * 100), rel=1e-6)

@@ -90,8 +90,8 @@ def test_the_solvers_error_covers_slopes_at_any_prior(key, point):
 
 
 def test_a_slope_that_the_solver_cannot_find_is_inaccurate(key):
-    """Without switching, this one is made by rare paths on which a prior of 1e-4 wins."""
-    game = load("market").replace(generator=np.zeros((2, 2)), priors=two_regimes([1e-4, 0.6]))
+    """Without switching, this one is made by rare paths on which a prior of 0.03 wins."""
+    game = load("market").replace(generator=np.zeros((2, 2)), priors=two_regimes([0.03, 0.6]))
     game = game.replace(believed_kappa=[5.4, 5.0])
     method = mfgjax.LSMC(paths=64, steps=48, centres=24)
     with pytest.warns(
