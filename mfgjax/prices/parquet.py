@@ -16,6 +16,7 @@ from pyarrow import compute, parquet, types
 
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.text import read_bytes
+from mfgjax.prices import zones
 from mfgjax.prices.sheet import SIZE_LIMIT, Sheet, composed
 
 _CELLS = 2**16  # That are unpacked at a time.
@@ -71,6 +72,8 @@ def _cells(column: Any) -> pd.Series:
     kind = column.type
     if types.is_integer(kind):
         return column.to_pandas(types_mapper={kind: pd.Int64Dtype()}.get)
+    if types.is_timestamp(kind) and (kind.tz or "").startswith(("+", "-")):
+        return column.to_pandas().dt.tz_convert(zones.given(kind.tz))  # One that a clock can name.
     if types.is_timestamp(kind) or types.is_float64(kind):
         return column.to_pandas()
     text = arrow.nulls(len(column), arrow.string()) if "binary" in str(kind) else column
