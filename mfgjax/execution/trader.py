@@ -78,7 +78,8 @@ class Trader(NamedTuple):
             if held is None:
                 known = seen._replace(lately=busy, excess=np.maximum(seen.excess, 0))
                 held = self._followed(planner.knowing(known), t, free)
-            traded = np.abs(held - now.held)
+            done = np.sign(limits.order) * (now.held - held)  # A late report may take some back.
+            traded = done if limits.one_way else np.abs(held - now.held)
             seen = seen.after(limits.share * expected, part, busy, traded, self.book.is_capped)
 
         # The next step is like the last, unless that was a pause which leaves no time for another.

@@ -123,3 +123,10 @@ def test_a_rate_that_stands_for_long_does_not_overshoot(solved):
     prices = pd.Series(5.0, pd.date_range("2025-03-03 09:00", periods=5, freq="15min"))
     held = mfgjax.backtest(solved("market"), "sellers", prices, time_unit="hour").inventory[0]
     assert np.abs(held.iloc[1:]).max() < 25
+
+
+def test_fills_that_were_assumed_and_never_came_use_up_no_share():
+    live = mfgjax.start_trading(order()[0], 100.0)
+    for step in range(1, 7):
+        live = live.step(step / 12, 100.0, volume=2e5, filled=0 if step == 6 else None)
+    assert live.now.rate[0] < -0.1 * 1e5 * 12
