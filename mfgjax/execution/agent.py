@@ -72,6 +72,11 @@ class Agent(NamedTuple):
         volume = integrals(self.game.liquidity, self.horizon, time)
         return self.order * benchmark_holding(benchmark, volume)
 
+    def parts_of_volume(self, time: Float[np.ndarray, "*P T"]) -> Float[np.ndarray, "*P T-1"]:
+        """Of the horizon's, those that are expected between each time and the next."""
+        curve = self.game.liquidity / self.game.liquidity.mean()
+        return integrals(curve, self.horizon, time) / self.horizon
+
     def friction(self, edges: Float[np.ndarray, "N+1"]) -> Float[np.ndarray, "N"]:
         """The cost of buying one share at a constant rate between each edge and the next."""
         own_cost = rules.own_cost(self.game)[self.k]

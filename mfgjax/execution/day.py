@@ -78,8 +78,8 @@ def _costed(planner: Planner, window: Window, crowd: Replay, held: dict[str, np.
     market = Market(agent, planner.tariff, game.true_permanent_impact, time, price[None], means)
     busy = 1.0
     if window.volume is not None and agent.terms.expected_volume:
-        expected = -np.diff(agent.holding_for(VWAP, time)) / agent.order
-        busy = np.maximum(window.volume / (agent.terms.expected_volume * expected), _IDLE)
+        expected = agent.terms.expected_volume * agent.parts_of_volume(time)
+        busy = np.maximum(window.volume / expected, _IDLE)
 
     costs = {}
     for name, holding in held.items():
@@ -103,6 +103,6 @@ def _benchmark_prices(planner: Planner, window: Window) -> dict[str, float]:
     if window.vwap is not None:
         prices[VWAP] = window.vwap
     elif agent.terms.benchmark == VWAP:
-        trades = np.diff(agent.holding_for(VWAP, agent.horizon * window.time))
-        prices[VWAP] = np.average(window.paid, weights=trades)
+        parts = agent.parts_of_volume(agent.horizon * window.time)
+        prices[VWAP] = np.average(window.paid, weights=parts)
     return prices | {CLOSE: window.price[-1]}

@@ -16,7 +16,6 @@ from mfgjax.execution.limits import ROUNDING, Amounts
 from mfgjax.execution.participation import Participation, PerPath
 from mfgjax.execution.planner import Plan, Planner, Position
 from mfgjax.foundations.seeds import random_key
-from mfgjax.game.liquidity import integrals
 from mfgjax.solver import Equilibrium
 
 _PATHS = 1000  # For its forecast.
@@ -73,7 +72,8 @@ class Trader(NamedTuple):
         if volume is None or limits.share is None or not expected:
             held = self._followed(planner.knowing(seen), t, free) if held is None else held
         else:
-            part = _part_of_volume(planner.agent, now.t, t)
+            edges = np.column_stack(np.broadcast_arrays(now.t, t))
+            part = planner.agent.parts_of_volume(edges)[:, 0]
             busy = volume / (part * expected)
             if held is None:
                 known = seen._replace(lately=busy, excess=np.maximum(seen.excess, 0))
@@ -117,9 +117,3 @@ class Trader(NamedTuple):
         for whole, part in zip(*map(jax.tree.leaves, (book, some.book)), strict=True):
             whole[..., paths] = part
         return some._replace(book=book, plan=None)
-
-
-def _part_of_volume(agent: Agent, start: Any, end: float) -> PerPath:
-    times = np.stack(np.broadcast_arrays(np.atleast_1d(start), end), axis=-1)
-    liquidity = agent.game.liquidity / agent.game.liquidity.mean()
-    return integrals(liquidity, agent.horizon, times)[:, 0] / agent.horizon
