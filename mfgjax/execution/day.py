@@ -54,7 +54,7 @@ def _side_by_side(
     features = days.laid_out([Free.of(*planner.agent, crowd).features[0] for crowd in each])
     free_rate = days.laid_out([np.asarray(crowd.rate)[:, planner.agent.k] for crowd in each])
     held = {"plan": days.by_trader(features, free_rate)}
-    held |= {name: days.by_schedule(curve[0]) for name, curve in others.at(days.time).items()}
+    held |= days.by_schedules({name: curve[0] for name, curve in others.at(days.time).items()})
     return [
         _costed(planner, window, crowd, {name: x[i, days.has_price[i]] for name, x in held.items()})
         for i, (window, crowd) in enumerate(zip(windows, each, strict=True))

@@ -1,6 +1,6 @@
 """The days of a back-test side by side, and what their markets fill of each strategy's trades."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -83,16 +83,22 @@ class Days(NamedTuple):
             trader = trader.with_paths(days, some.planned(features[days, i], free_rate[days, i]))
         return held
 
-    def by_schedule(self, planned: Float[np.ndarray, "T"]) -> PerStep:
-        """The holdings of one who keeps as near to these as the market lets it. Under a cap it
-        catches up as fast as it may, and otherwise over the rest of the day."""
+    def by_schedules(self, each: Mapping[str, Float[np.ndarray, "T"]]) -> dict[str, PerStep]:
+        """The holdings of those who keep as near to these as the market lets them. Under a cap they
+        catch up as fast as they may, and otherwise over the rest of the day."""
         usual = self._integrals(self.planner.agent.game.liquidity)
         left = np.cumsum(usual[:, ::-1], axis=1)[:, ::-1]
         is_capped = np.isfinite(self._integrals(self.planner.limits.max_rate))
-        made_up = np.where(is_capped, 1.0, usual / left)
-        behind = [np.zeros(len(usual))]
-        for trade, most, part in zip(
-            self._changes(planned).T, self.most().T, made_up.T, strict=True
-        ):
-            behind.append(behind[-1] + np.clip(trade - part * behind[-1], -most, most) - trade)
-        return planned + np.transpose(behind[1:])
+        made_up, most = np.where(is_capped, 1.0, usual / left), self.most()
+        return {
+            name: planned + _behind(self._changes(planned), most, made_up)
+            for name, planned in each.items()
+        }
+
+
+def _behind(trades: PerStep, most: PerStep, made_up: PerStep) -> PerStep:
+    """The holding less the schedule's. Each step tries for a part of that to be `made_up`."""
+    behind = [np.zeros(len(trades))]
+    for trade, limit, part in zip(trades.T, most.T, made_up.T, strict=True):
+        behind.append(behind[-1] + np.clip(trade - part * behind[-1], -limit, limit) - trade)
+    return np.transpose(behind[1:])
