@@ -93,7 +93,7 @@ def schedule(
     k, horizon = eq.game.index(population), float(eq.game.horizon)
     pair = terms.pop("clock") if isinstance(terms.get("clock"), list | tuple) else None
     game, _ = agent = Agent.of(eq.game, k, terms_for(eq.game.order, k, terms))
-    hours = _between(pair) if pair else order_hours(agent.terms, "clock" in terms, horizon)
+    hours = order_hours(agent.terms, "clock" in terms, horizon) if pair is None else _between(pair)
     limits, intervals = Limits.of(agent), agent.terms.intervals
     rows = Intervals.of(1 if intervals is None else intervals, hours, horizon)
 

@@ -216,6 +216,7 @@ def test_an_order_that_cannot_be_completed_names_the_rate_that_would(planned, ke
         {"spread": -1},
         {"intervals": 0},
         {"clock": ("9:30", "25:00")},
+        {"clock": ()},
     ],
     ids=str,
 )
