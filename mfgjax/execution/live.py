@@ -119,7 +119,7 @@ class Trading(Printed, Module):
                 start = start._replace(scale=scale_for(self.eq, watch.terms, seen.price))
         seen = seen._replace(price=seen.price * start.scale)
 
-        if report.held or start.orders or self._last.orders or not is_open:
+        if report.held or self._last.orders or not is_open:
             shown, orders = _with_orders(self, start, time, seen, report, lasting)
             shown = shown if is_open else with_fields(shown, rate=np.zeros_like(shown.rate))
             _warn_of_shortages(self, orders)

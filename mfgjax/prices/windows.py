@@ -67,14 +67,15 @@ def first_window(tape: Tape, clock: Clock, hours: Hours) -> Window | None:
     """Of the first day that has prices from the start of these hours. It ends with those prices."""
     for whole in tape._replace(signal=None).on_clock(clock, hours):
         day = _within(whole)
-        step, elapsed = gaps.usual_step([day]), np.unique(_elapsed(day))
+        step = gaps.usual_step([day])
+        elapsed, firsts = np.unique(_elapsed(day), return_index=True)
         if day.session.closure or len(elapsed) < 2 or gaps.is_late(elapsed[0], step, hours):
             continue
         (day,) = tape.with_signals([day._replace(auction=None)])
         window = _window(whole, day, step, bar=0)
 
         # The price that reopens a market is not yet known at the break.
-        rows = np.append(0, np.unique(_elapsed(day), return_index=True)[1][elapsed > 0])
+        rows = np.append(0, firsts[elapsed > 0])
         price = np.append(window.price[0], day.column("close")[rows[1:]])
         return window._replace(time=window.time[: len(rows)], rows=rows, price=price)
     return None
