@@ -37,8 +37,11 @@ class Scenario(NamedTuple):
     game: Game
     method: Method
     tolerance: float | None
-    simulation: dict[str, Any]
     is_a_desks: bool
+
+    @property
+    def simulation(self) -> dict[str, Any]:
+        return self.game._settings.tables.get("simulation", {})
 
     @property
     def time_unit(self) -> str | None:
@@ -87,9 +90,10 @@ def load_terms(source: PathLike) -> dict[str, Any]:
     game = load(source)
     order, names = game.order or Order(), ("one_way", "spread", "exponent", "lot", "intervals")
     cap = order._cap(game.horizon, game.liquidity)
-    if np.isinf(cap).all() and order._stated().keys().isdisjoint(names):
+    cap = None if np.isinf(cap).all() else cap
+    if cap is None and order._stated().keys().isdisjoint(names):
         return {}
-    return {"max_rate": None if np.isinf(cap).all() else cap} | {x: vars(order)[x] for x in names}
+    return {"max_rate": cap} | {x: vars(order)[x] for x in names}
 
 
 def read_scenario(source: PathLike) -> Scenario:
@@ -193,4 +197,4 @@ def _parse(document: dict[str, Any]) -> Scenario:
     simulation = keys.table(top.get("simulation", {}), "[simulation]", (), optional)
     for key in ("paths", "steps"):
         checks.count(key, simulation.get(key, 1))
-    return Scenario(game, chosen, solver.get("tolerance"), simulation, is_a_desks)
+    return Scenario(game, chosen, solver.get("tolerance"), is_a_desks)

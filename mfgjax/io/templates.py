@@ -14,6 +14,7 @@ from mfgjax.fitting.fit import fitted
 from mfgjax.fitting.result import Fit
 from mfgjax.foundations.tables import counted
 from mfgjax.foundations.units import BASIS_POINT, SECONDS
+from mfgjax.io.trading import clock_keys
 from mfgjax.models import ObservedSignal
 from mfgjax.prices.clock import Clock, hours_of
 from mfgjax.prices.days import Tape
@@ -26,8 +27,7 @@ _PLACEHOLDER = "PLACEHOLDER. "
 
 def hours_text(clock: Clock) -> str:
     """Its keys. A calendar brings its own zone."""
-    keys = vars(clock) | {"breaks": [list(pause) for pause in clock.breaks]}
-    keys |= {"timezone": None} if clock.calendar else {}
+    keys = clock_keys(clock) | ({"timezone": None} if clock.calendar else {})
     return tomlkit.dumps({key: value for key, value in keys.items() if value}).strip()
 
 

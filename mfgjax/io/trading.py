@@ -21,6 +21,10 @@ def clock_in(table: dict[str, Any]) -> Clock:
     return Clock(**{key: table[key] for key in clocks.KEYS if key in table})
 
 
+def clock_keys(clock: Clock) -> dict[str, Any]:
+    return vars(clock) | {"breaks": [list(pause) for pause in clock.breaks]}
+
+
 def interval(minutes: Any) -> datetime.timedelta:
     checks.positive("interval_minutes", minutes := checks.amount("interval_minutes", minutes))
     return datetime.timedelta(minutes=min(minutes, SECONDS["day"] / SECONDS["minute"]))
@@ -59,7 +63,7 @@ def written(order: Order | None) -> dict[str, Any]:
     if isinstance(table.get("intervals"), datetime.timedelta):
         table["interval_minutes"] = table.pop("intervals") / datetime.timedelta(minutes=1)
     if order and order.clock:
-        hours = vars(order.clock) | {"breaks": [list(pause) for pause in order.clock.breaks]}
+        hours = clock_keys(order.clock)
         if order.delay and order.time_unit:
             day = clocks.hours_of(order.clock)
             rest = day.part(order._length(table.pop("delay")), day.length)
