@@ -27,29 +27,41 @@ def read_market(options: argparse.Namespace, order: Sequence[str] = ()) -> tuple
         None if options.volume_column == _NO_COLUMN else options.volume_column or read.BY_HEADER
     )
     bars, beside, no_volume = read.read_file(options.prices, layout, column, wanted.get("", ()))
+    _say_how(bars, no_volume)
 
+    signals = _signals(options, places, wanted, beside)
+    return bars, {x: signals[x] for x in (order if set(order) == set(signals) else signals)} or None
+
+
+def _say_how(bars: Any, no_volume: str | None) -> None:
     how = bars.attrs
     notes = [f"price: {how['price_columns']}", f"time: {how['time_columns']}"]
-    notes += [f"no volume is used, as {no_volume}"] if no_volume else []
-    notes += [f"volume: {how['volume_column']}"] if "volume" in bars else []
-    notes += (
-        [f"also: {', '.join(x)}"]
-        if (x := bars.filter(["open", "vwap", "spread"]).columns).size
-        else []
-    )
+    if no_volume:
+        notes.append(f"no volume is used, as {no_volume}")
+    if "volume" in bars:
+        notes.append(f"volume: {how['volume_column']}")
+    if others := [name for name in ("open", "vwap", "spread") if name in bars]:
+        notes.append(f"also: {', '.join(others)}")
     say("; ".join([f"read {len(bars):,} prices {_span(bars)}", *notes, *how["notes"]]))
 
+
+def _signals(
+    options: argparse.Namespace,
+    places: list[tuple[str, str]],
+    wanted: dict[str, list[str]],
+    beside: Any,
+) -> dict[str, Any]:
+    """By their headers. Those in the price file have been read `beside` the prices."""
     columns = {}
     for file, names in wanted.items():
         table = _signal_table(options, file, names) if file else beside
-        assert table is not None
         columns |= {(file, name): table.iloc[:, i] for i, name in enumerate(names)}
         found = f"read {len(table):,} rows of {', '.join(map(repr, table))} {_span(table)}"
         say("; ".join([found, *(table.attrs["notes"] if file else [])]))
     signals = {columns[place].name: columns[place] for place in places}
     if len(signals) < len(places):
         raise InputError(f"two of the signals {', '.join(options.signal)} have the same header")
-    return bars, {x: signals[x] for x in (order if set(order) == set(signals) else signals)} or None
+    return signals
 
 
 def _span(table: Any) -> str:
