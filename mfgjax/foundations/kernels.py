@@ -1,16 +1,21 @@
 """Small kernels whose values and derivatives are safe at zero."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import lu_solve
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import A, library
+from mfgjax.foundations.arrays import A, T, library
+from mfgjax.foundations.devices import on_cpu
 
 #: Axes up to this length are summed term by term, which XLA fuses with the work around it.
 _SHORT = 4
+_LARGEST_ELIMINATED = 16  # LAPACK inverts any larger matrix.
 _PRECISE = "highest"  # Custom derivative rules are traced after `compiled` has stopped asking.
 
 
@@ -35,7 +40,7 @@ def product(
     a: Float[Array, "*batch I J"], b: Float[Array, "*batch J L"], short: int = _SHORT
 ) -> Float[Array, "..."]:
     """A matrix product. For tiny ones XLA fuses the second form, where `@` would be a call each."""
-    if a.shape[-1] > short:
+    if not 0 < a.shape[-1] <= short:
         return jnp.matmul(a, b, precision=_PRECISE)
     terms = (a[..., :, j : j + 1] * b[..., j : j + 1, :] for j in range(a.shape[-1]))
     return functools.reduce(jnp.add, terms)
@@ -57,14 +62,39 @@ def _eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
     return rows, sign * jnp.sign(jnp.where(best == j, pivot[j], -pivot[j]))
 
 
+def _one_at_a_time(factorise: Callable[[Array], T], matrix: Float[Array, "I I"]) -> T:
+    """In jaxlib 0.10, a batch of LAPACK's factorisations waits for the CPU's other threads, so as
+    many independent batches as there are cores wait for each other for ever."""
+    return (sequential_vmap(factorise) if on_cpu() else factorise)(matrix)
+
+
+def _factorised(matrix: Float[Array, "I I"]) -> tuple[Float[Array, "I I"], Float[Array, ""]]:
+    both, pivots, _ = jax.lax.linalg.lu(matrix)
+    signs = jnp.sign(jnp.diag(both)) * jnp.where(pivots == np.arange(len(matrix)), 1, -1)
+    return lu_solve((both, pivots), jnp.eye(len(matrix))), jnp.prod(signs)
+
+
+@jax.custom_jvp
+def cholesky(matrix: Float[Array, "I I"]) -> Float[Array, "I I"]:
+    """The lower factor, or NaN unless the matrix is positive definite."""
+    return _one_at_a_time(jnp.linalg.cholesky, matrix)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = cholesky(*primals)
+    whitening = inverse(root)
+    whitened = product(product(whitening, (tangents[0] + tangents[0].T) / 2), whitening.T)
+    return root, product(root, whitened * (np.tri(len(root)) - np.eye(len(root)) / 2))
+
+
 @jax.custom_jvp
 def inverse_and_sign(matrix: Float[Array, "I I"]) -> tuple[Float[Array, "I I"], Float[Array, ""]]:
-    """The inverse, whose derivatives are products alone, and the sign of the determinant.
-
-    It avoids LAPACK. In jaxlib 0.10, a large batch of factorisations waits for the CPU's other
-    threads, so as many independent batches as there are cores wait for each other for ever.
-    """
+    """The inverse, whose derivatives are products alone, and the sign of the determinant. Small
+    matrices come in large batches, so they are inverted without LAPACK."""
     size = len(matrix)
+    if size > _LARGEST_ELIMINATED:
+        return _one_at_a_time(_factorised, matrix)
     if size == 1:
         return 1 / matrix, jnp.sign(matrix[0, 0])
     if size == 2:
