@@ -5,7 +5,7 @@ import difflib
 import functools
 import numbers
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,8 @@ from mfgjax.foundations.tracing import concrete, is_traced
 
 LIMITS = {
     "populations": 32,
+    "assets": 5_000,
+    "factors": 64,
     "regimes": 32,
     "rates of decay": 16,
     "slices": 1_440,
@@ -29,6 +31,7 @@ LIMITS = {
     "agents": 1_000_000_000,
     "basis functions": 4_096,
 }
+_MOST_CHOICES = 60  # That a message lists.
 _NUMERALS = re.compile(r"[-+\[ ]*(?:inf|\.?\d[-+\d.,_eE \[\]]*)")  # A number, or a list of them.
 
 
@@ -49,15 +52,25 @@ def naming(where: str) -> Iterator[None]:
 def known(keys: Iterable[str], allowed: Iterable[str], where: str, noun: str = "key") -> None:
     """Refuse the first key that is not allowed, and suggest the nearest that is."""
     allowed = list(allowed)
+    lookup = set(allowed)
     for key in keys:
-        if key not in allowed:
+        if not isinstance(key, Hashable) or key not in lookup:
             symbolic = symbols.names_for(str(key)) if noun in ("key", "parameter") else ()
             hint = _hint(str(key), symbolic, allowed)
             raise InputError(f"unknown {noun} {show(key)} in {where}: {hint}")
 
 
+def distinct(name: str, labels: Sequence) -> None:
+    seen = set()
+    for label in labels:
+        if not isinstance(label, str) or not label.strip() or label in seen:
+            raise InputError(f"{show(label)} in {name} must be text, and used only once")
+        seen.add(label)
+
+
 def _hint(key: str, symbolic: Sequence[str], allowed: list[str]) -> str:
-    choices = "choose from " + ", ".join(allowed)
+    more = f" and {len(allowed) - _MOST_CHOICES:,} more" * (len(allowed) > _MOST_CHOICES)
+    choices = f"choose from {', '.join(allowed[:_MOST_CHOICES]) or 'none'}{more}"
     if symbolic and set(symbolic).isdisjoint(allowed):
         return f"that symbol stands for '{symbolic[0]}', which is not set here; {choices}"
     near = [name for name in symbolic if name in allowed]

@@ -40,7 +40,7 @@ class Printed:
         if any(map(_is_unknown, leaves)) or not self._is_single():
             return []
         summary = jax.tree.unflatten(structure, map(_known, leaves))._summary()
-        return [part if isinstance(part, str) else _cut(part) for part in summary if part]
+        return [part if isinstance(part, str) else shortened(part) for part in summary if part]
 
     def __repr__(self) -> str:
         parts = self._parts()
@@ -86,7 +86,7 @@ def _known(leaf: Any) -> Any:
     return concrete(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
-def _cut(table: Mapping[str, Any]) -> Mapping[str, Any]:
+def shortened(table: Mapping[str, Any]) -> Mapping[str, Any]:
     rows = rows_of(table)
     if len(rows) <= _MOST_ROWS:
         return table
@@ -120,4 +120,4 @@ def _value(value: Any) -> str:
 def _listing(thing: Any) -> list[Part]:
     fields = dict(_fields(thing))
     table = {"field": list(fields), "value": list(fields.values())}
-    return [type(thing).__name__, _cut(table)] if fields else [type(thing).__name__]
+    return [type(thing).__name__, shortened(table)] if fields else [type(thing).__name__]

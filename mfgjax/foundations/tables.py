@@ -1,5 +1,6 @@
 """Tables, as dictionaries of equally long columns, as aligned text, and as HTML."""
 
+import collections
 import html
 import math
 import re
@@ -16,6 +17,7 @@ LEGEND = "After +/- stands one standard error."
 _ROUNDING = 1e-6  # Of a value. So small an error is beyond the digits that are printed.
 _WHOLE = 1e5, 1e9  # Between these, a number is written out.
 _MOST_ENTRIES = 16  # Of an array that is printed whole.
+_MOST_SHOWN, _SHOWN_OF_EACH = 24, 2
 _SMALL_DIGIT = 3  # An error that starts with less keeps two digits.
 
 
@@ -142,3 +144,21 @@ def with_their_errors(columns: Columns) -> Table:
     """`with_errors`, where the errors of a column called x are in one called x_error."""
     errors = {name: f"{name}_error" for name in columns if f"{name}_error" in columns}
     return with_errors(columns, errors)
+
+
+def foremost(labels: Sequence[str], sizes: Any) -> np.ndarray:
+    """The positions of those that a summary or a figure shows. If they are many, it is the largest
+    few of each name, which is what stands before a label's bracket."""
+    if len(labels) <= _MOST_SHOWN:
+        return np.arange(len(labels))
+    by_name = collections.defaultdict(list)
+    for i in np.argsort(-np.asarray(sizes), stable=True).tolist():
+        by_name[labels[int(i)].partition("[")[0]].append(i)
+    return np.sort(np.concatenate([each[:_SHOWN_OF_EACH] for each in by_name.values()]))
+
+
+def left_out(shown: np.ndarray, labels: Sequence[str]) -> str:
+    whole = (
+        f"Of {len(labels):,} numbers, these are the most affected. The whole table has them all."
+    )
+    return whole if len(shown) < len(labels) else ""
