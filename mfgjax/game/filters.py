@@ -8,7 +8,9 @@ from jaxtyping import ArrayLike, Bool
 from mfgjax.foundations.arrays import library
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import concrete, is_traced
-from mfgjax.game.parameters import Filters, P, Parameters
+from mfgjax.game import factors
+from mfgjax.game.beliefs import Filters
+from mfgjax.game.parameters import P, Parameters
 from mfgjax.models import BUNDLED
 
 _NEVER = 1e-12  # Switches in a horizon.
@@ -76,6 +78,15 @@ def _line(game: Parameters, believed: dict, horizon: np.ndarray) -> tuple[bool, 
 def reviewed(game: P, changed: Iterable[str] = ()) -> P:
     """The game with its `Filters` as its present values have them. Where those are traced they
     stay as they were, unless the values are among the parameters that `replace` has `changed`."""
+    names = [factors.split(name) for name in changed]
+    each = [
+        _reviewed(view, [key for whose, key in names if whose == prefix])
+        for prefix, view in factors.prefixed(game)
+    ]
+    return factors.with_views(game, each)
+
+
+def _reviewed(game: P, changed: list[str]) -> P:
     keeps_zeros, on_a_line, is_long = game._filters
     horizon = concrete(game.horizon)
     known = None if horizon is None else game.beliefs._keeps_zeros(float(horizon))

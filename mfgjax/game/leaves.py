@@ -17,20 +17,38 @@ from jaxtyping import Array
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.modules import made, with_fields
 from mfgjax.foundations.tracing import concrete, frozen, is_traced
-from mfgjax.game import rules
+from mfgjax.game import factors, rules
 from mfgjax.game.parameters import Fields, G, Parameters
+from mfgjax.game.population import MATRICES
 from mfgjax.models.base import Model
 
 T = TypeVar("T")
 _PARAMETERS = [field.name for field in dataclasses.fields(Parameters)]
+_MATRICES = *MATRICES, "permanent_impact", "true_permanent_impact", "transient_impact"
 
 
 def parameters(game: Fields) -> Parameters:
     """What compiled code is given."""
-    values = {name: vars(game)[name] for name in _PARAMETERS}
-    values["market"] = market = game.market._balanced()
-    values["beliefs"] = believed(game, market)._balanced()
-    return made(Parameters, values | {"agents": agents(game)})
+    game = factors.mapped(_balanced, game)
+    values = {name: vars(game)[name] for name in _PARAMETERS} | {"agents": agents(game)}
+    if (basket := game.basket) is not None:
+        values |= {name: _symmetric(values[name]) for name in _MATRICES}
+        values["_factors"] = tuple(with_fields(x, restated={}) for x in game._factors)
+        values["crowd_impact"] = frozen(game.crowd_impact)
+        nameless = tuple(with_fields(factor, name="") for factor in basket.factors)
+        covariance = _symmetric(basket.covariance)
+        values["market"] = with_fields(basket, assets=(), covariance=covariance, factors=nameless)
+    return made(Parameters, values)
+
+
+def _balanced(view: G) -> G:
+    market = view.market._balanced()
+    return with_fields(view, market=market, beliefs=believed(view, market)._balanced())
+
+
+def _symmetric(matrices: Array) -> Array:
+    """So that a gradient is symmetric too, and a step along it leaves them so."""
+    return (matrices + matrices.mT) / 2 if is_traced(matrices) else matrices
 
 
 def agents(game: Fields) -> Array:
@@ -77,12 +95,12 @@ def settled(game: G) -> G:
     """With leaves that agree with each other, if they are known."""
     if not _is_one(game) or is_traced(game) or is_gradient(game):
         return game
-    read = parameters(game)
-    return with_fields(game, market=read.market, beliefs=read.beliefs)
+    return factors.mapped(_balanced, game)
 
 
 def beliefs(game: Fields) -> Model:
-    return parameters(game).beliefs if _is_one(game) else game.beliefs
+    """Of one factor's view."""
+    return _balanced(game).beliefs if _is_one(game) else game.beliefs
 
 
 def read(game: Fields, value: Callable[[], T], derivative: T) -> T:

@@ -1,6 +1,8 @@
 """A game's numbers: as compiled code sees them, and with all else that a `Game` holds."""
 
 import dataclasses
+import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -11,6 +13,8 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.programs import compiled
+from mfgjax.game.basket import Basket
+from mfgjax.game.beliefs import Beliefs, Filters
 from mfgjax.game.order import Order
 from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
@@ -29,16 +33,22 @@ class Pace(NamedTuple):
     signal: int = 8
     urgency: int = 16
     impact: int = 16
-    #: For two regimes that switch: about the longest odds that a belief reaches.
-    certainty: int = 8
+    #: For two regimes that switch: about the longest odds that a belief reaches. A basket has one
+    #: for each factor.
+    certainty: int | tuple[int, ...] = 8
 
+    def _by_factor(self) -> tuple["Pace", ...]:
+        each = self.certainty if isinstance(self.certainty, tuple) else (self.certainty,)
+        return tuple(self._replace(certainty=certainty) for certainty in each)
 
-class Filters(NamedTuple):
-    """Where the filters can go, as far as a game's values were ever known. It is static."""
+    @staticmethod
+    def _fastest(paces: Sequence["Pace"]) -> "Pace":
+        each = [np.max(values, axis=0).tolist() for values in zip(*paces, strict=True)]
+        return Pace._from_lists(each)
 
-    keeps_zeros: bool = False  # Whether a belief may rule a regime out for good.
-    on_a_line: bool | None = False  # As in `filters.are_on_a_line`. None if traced values decide.
-    is_long: bool = False  # Whether that line has over two regimes, or drifts that differ.
+    @staticmethod
+    def _from_lists(values: Iterable) -> "Pace":
+        return Pace._make(tuple(x) if isinstance(x, list) else x for x in values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,20 +64,24 @@ class Parameters(Module):
     games that differ only in their values share every program."""
 
     horizon: Scalar
-    market: Model
-    beliefs: Model  # One model whose parameters all have a leading axis of length K.
+    market: Model  # Or a `Basket`, whose `factors.views` each have a model here.
+    beliefs: Model  # As in `Beliefs`. A basket has them in its `_factors`, and None here.
     agents: PerPopulation
-    temporary_impact: PerPopulation
-    running_penalty: PerPopulation
-    terminal_penalty: PerPopulation
-    inventory_mean: PerPopulation
-    inventory_std: PerPopulation
-    permanent_impact: Float[Array, "K K"]
-    true_permanent_impact: PerPopulation
-    crowd_impact: PerPopulation
-    transient_impact: Float[Array, "M"]
+    temporary_impact: Float[Array, "K *DD"]
+    running_penalty: Float[Array, "K *DD"]
+    terminal_penalty: Float[Array, "K *D"]
+    inventory_mean: Float[Array, "K *D"]
+    inventory_std: Float[Array, "K *D"]
+    #: As each population believes it: for each population's trading, or a basket's matrix.
+    permanent_impact: Float[Array, "K *K_or_DD"]
+    true_permanent_impact: Float[Array, "*K_or_DD"]
+    crowd_impact: PerPopulation  # It is zero in a basket.
+    transient_impact: Float[Array, "M *DD"]
     resilience: Float[Array, "M"]
-    liquidity: Float[Array, "L"]
+    liquidity: Float[Array, "L *D"]
+    _factors: tuple[Beliefs, ...]
+    #: The shape of an inventory: () for a single asset, and (D,) in a basket.
+    per_asset: tuple[int, ...] = eqx.field(static=True, repr=False)
     _targets: Targets | None  # None if no population has one.
     players: str = eqx.field(static=True)
     affine_in_price: bool = eqx.field(static=True, repr=False)
@@ -77,6 +91,15 @@ class Parameters(Module):
     def size(self) -> int:
         """K, the number of populations."""
         return self.agents.shape[-1]
+
+    @property
+    def asset_count(self) -> int:
+        """D."""
+        return math.prod(self.per_asset)
+
+    @property
+    def basket(self) -> Basket | None:
+        return self.market if isinstance(self.market, Basket) else None
 
     @property
     def shares(self) -> PerPopulation:
@@ -109,6 +132,11 @@ class Fields(Parameters):
     def size(self) -> int:
         """K, the number of populations."""
         return len(self.names)
+
+    @property
+    def assets(self) -> tuple[str, ...]:
+        """A basket's symbols. A game of a single asset has none."""
+        return self.basket.assets if self.basket else ()  # pyright: ignore
 
 
 def constant(value: np.ndarray) -> Float[Array, "..."]:
