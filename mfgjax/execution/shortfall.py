@@ -95,7 +95,9 @@ class Market:
         self.own_lambda = permanent[k]
         self.h = np.diff(time)
         fractions = Ends.of(time / agent.horizon)
-        self.target = game._targets and take(game._targets.over(*fractions), (..., k))
+        self.target = game._targets and take(
+            game._targets.over(*fractions, game.running_penalty), (..., k)
+        )
         bought = np.moveaxis(np.diff(inventory, axis=1), -1, 0)
         venue = Venue.of(game, k, bought, bought[k], Liquidity.between(game, time), self.h)
         self.crowd_cost = venue.others

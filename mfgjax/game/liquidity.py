@@ -5,38 +5,44 @@ They take arrays of NumPy or of JAX.
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import A, Either, Scalar, epsilon, library
+from mfgjax.foundations.kernels import inverse
+from mfgjax.game.matrices import Matrix, beside_assets
 from mfgjax.game.parameters import Parameters
 
 _ROUNDINGS = 8  # A time that rounding leaves this near to an edge is on it.
 _SLIVER = 1e-9  # Of an interval. Only rounding puts so little of it in a slice.
 
 
-def at(game: Parameters, t: Float[A, "*T"]) -> Float[A, "*T"]:
+def at(game: Parameters, t: Float[A, "*T"]) -> Float[A, "*T D"]:
     """The liquidity. At an edge, it is that of the slice which starts there."""
     xp = library((game.liquidity, t))
     slices = len(game.liquidity)
     if slices == 1:
-        return xp.broadcast_to(game.liquidity[0], xp.shape(t))
+        return xp.broadcast_to(game.liquidity[0], (*xp.shape(t), *game.per_asset))
     index = (t / game.horizon * slices * (1 + _ROUNDINGS * epsilon())).astype(int)
     return xp.asarray(game.liquidity)[xp.clip(index, 0, slices - 1)]
 
 
 def integrals(
-    curve: Float[Either, "L"], horizon: Scalar | float, times: Float[A, "*B T"]
-) -> Float[A, "*B T-1"]:
-    """Between each time and the next. The curve may be infinite."""
+    curve: Float[Either, "L *D"], horizon: Scalar | float, times: Float[A, "*B T"]
+) -> Float[A, "*B T-1 D"]:
+    """Between each time and the next. A single asset's curve may be infinite."""
     xp = library((curve, horizon, times))
     start, end = times[..., :-1], times[..., 1:]
-    if len(curve) == 1:
+    if np.shape(curve) == (1,):
         return xp.where(end > start, curve[0], 0.0) * (end - start)
     # The last slice runs on, since rounding may leave a time just past the horizon.
     edges = horizon * xp.asarray(np.append(np.arange(len(curve)) / len(curve), 2.0))
     shared = xp.minimum(end[..., None], edges[1:]) - xp.maximum(start[..., None], edges[:-1])
     is_real = shared > _SLIVER * (end - start)[..., None]
+    if np.ndim(curve) > 1:
+        return xp.where(is_real, shared, 0.0) @ curve
     return xp.sum(xp.where(is_real, curve, 0.0) * shared, axis=-1)
 
 
@@ -50,6 +56,21 @@ class Liquidity(NamedTuple):
     @staticmethod
     def between(game: Parameters, times: Float[A, "*B T"]) -> "Liquidity":
         """For the step from each time to the next."""
-        h = times[..., 1:] - times[..., :-1]
+        h = beside_assets(game, times[..., 1:] - times[..., :-1])
         mean = integrals(game.liquidity, game.horizon, times) / h
         return Liquidity(mean, h / integrals(1 / game.liquidity, game.horizon, times))
+
+
+def rate(
+    game: Parameters, unit_rate: Float[Array, "R D N"], liquidity: Float[Either, "D 1"]
+) -> Array:
+    """From a *unit rate*, which unlike the rate never jumps. For a single asset that is the rate at
+    a liquidity of 1. In a basket it is the value of a share at the margin, which is 2 a v.
+
+    The R traders are the populations, or several rounds of them.
+    """
+    if not game.per_asset:
+        return unit_rate * liquidity
+    mobility = Matrix(jax.vmap(inverse)(2 * game.temporary_impact), jnp.sqrt(liquidity))
+    by_round = unit_rate.reshape(-1, game.size, *unit_rate.shape[1:])
+    return (mobility * by_round).reshape(unit_rate.shape)

@@ -4,12 +4,13 @@ import math
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.programs import on_host
 from mfgjax.foundations.tracing import concrete, is_eager
-from mfgjax.game import filters, rules
+from mfgjax.game import factors, filters, rules
 from mfgjax.game.parameters import P, Pace, Parameters
 from mfgjax.models import BUNDLED
 
@@ -35,9 +36,43 @@ def _cost(game: Parameters) -> np.ndarray:
     return np.asarray((game.temporary_impact + crowd_cost / 2) / game.liquidity.max())
 
 
+def _against_cost(game: Parameters, matrices: Float[Array, "K D D"]) -> Float[np.ndarray, "K"]:
+    """In a basket, the largest ratio of each to that impact, over all combinations of assets."""
+    root = np.sqrt(game.liquidity.max(axis=0))
+    costs = np.asarray(game.temporary_impact / np.outer(root, root), float)
+    try:
+        return np.array([_largest_ratio(*pair) for pair in zip(matrices, costs, strict=True)])
+    except ValueError:  # A cost is not definite, or not finite.
+        return np.zeros(game.size)
+
+
+def _largest_ratio(matrix: Array, cost: np.ndarray) -> float:
+    from scipy.linalg import eigvalsh  # Only baskets wait for it.
+
+    return np.abs(eigvalsh(matrix, cost)).max()
+
+
+def _impact(game: Parameters) -> float:
+    """The rate at which impact pulls the crowd back."""
+    shares, impact = game.agents / game.agents.sum(), game.transient_impact.sum(axis=0)
+    if game.per_asset:
+        return float(shares @ _against_cost(game, game.permanent_impact + impact) / 2)
+    coupling = (game.permanent_impact + impact) * shares / (2 * _cost(game)[:, None])
+    return np.max(np.abs(np.linalg.eigvals(coupling)))
+
+
 def _urgency(game: Parameters) -> float:
     """An optimiser may have made a cost negative. The solve then says so."""
+    if game.per_asset:
+        return np.sqrt(_against_cost(game, game.running_penalty).max())
     return np.sqrt(np.max(np.abs(game.running_penalty / _cost(game))))
+
+
+def _rates(view: Parameters) -> dict[str, float]:
+    if type(view.market) not in BUNDLED.values():
+        return {"the model's pace": view.market.pace()}
+    keys = {"kappa", "generator", "signal_decay"} & set(view.market.parameters())
+    return {x: max(np.abs(getattr(y, x)).max() for y in (view.market, view.beliefs)) for x in keys}
 
 
 def check_units(given: Parameters) -> None:
@@ -49,11 +84,9 @@ def check_units(given: Parameters) -> None:
     if (game := _in_numpy(given)) is None:
         return
     rates = {}
-    if type(game.market) in BUNDLED.values():
-        for key in {"kappa", "generator", "signal_decay"} & set(game.market.parameters()):
-            rates[key] = max(np.abs(getattr(x, key)).max() for x in (game.market, game.beliefs))
-    else:
-        rates["the model's pace"] = game.market.pace()
+    for view in factors.views(game):
+        for name, rate in _rates(view).items():
+            rates[name] = max(rate, rates.get(name, 0.0))
     rates["sqrt(running_penalty / temporary_impact)"] = _urgency(game)
     fast = {name: x for name, x in sorted(rates.items()) if x * game.horizon > LIMIT}
     if fast:
@@ -80,14 +113,20 @@ def pace_of(given: Parameters) -> Pace | None:
     """The pace of a game's present values, or None if any is traced."""
     if (game := _in_numpy(given)) is None:
         return None
-    models = [game.market, *(take(game.beliefs, k) for k in range(game.size))]
-    shares, a = game.agents / game.agents.sum(), _cost(game)
-    coupling = (game.permanent_impact + game.transient_impact.sum()) * shares / (2 * a[:, None])
-    rates = (
-        max(model.pace() for model in models),
-        _urgency(game),
-        np.max(np.abs(np.linalg.eigvals(coupling))) + np.max(game.resilience, initial=0),
-    )
-    paces = [*(float(rate * game.horizon) for rate in rates), _certainty(game, models[1:])]
-    paces = np.clip(paces, Pace(), _FASTEST)
-    return Pace(*(2 ** math.ceil(math.log2(pace) - _SLACK) for pace in paces))
+    signal, certainties = 0.0, []
+    for view in factors.views(game):
+        beliefs = [take(view.beliefs, k) for k in range(game.size)]
+        signal = max(signal, *(model.pace() for model in (view.market, *beliefs)))
+        certainties.append(_rounded(_certainty(view, beliefs), CERTAINTIES[0]))
+    rates = signal, _urgency(game), _impact(game) + np.max(game.resilience, initial=0)
+    paces = map(_rounded, (float(rate * game.horizon) for rate in rates), Pace()[:3])
+    return Pace(*paces, certainty=tuple(certainties) if game.basket else certainties[0])
+
+
+def _rounded(pace: float, least: int) -> int:
+    return 2 ** math.ceil(math.log2(np.clip(pace, least, _FASTEST)) - _SLACK)
+
+
+def least(game: Parameters) -> Pace:
+    """For a game whose values were never known."""
+    return Pace(certainty=CERTAINTIES[:1] * len(game._factors)) if game.basket else Pace()

@@ -1,13 +1,17 @@
 """What widens the paper's game, and the conditions that tie its parameters together."""
 
+import functools
+import numbers
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
+from mfgjax.game import assets, factors, matrices
 from mfgjax.game.parameters import Fields, Parameters
 
 MEAN_FIELD, FINITE = "mean-field", "finite"
@@ -27,21 +31,47 @@ def players(value: Any) -> str:
     return value
 
 
-def listed(name: str, value: Any, length: int = 1) -> Float[Array, "N"]:
+def listed(name: str, value: Any, symbols: assets.Symbols, length: int = 1) -> Float[Array, "N *D"]:
     """One of the `LISTS`. A single number stands for `length` of them."""
-    (check, counted), values = LISTS[name], checks.array(name, value)
-    if values.ndim > 1:
-        raise InputError(f"{name} has shape {values.shape}, but must be a list of numbers")
-    values = values if values.ndim else checks.each(name, values, max(length, 1))
+    check, counted = LISTS[name]
+    if isinstance(value, numbers.Number) or getattr(value, "ndim", None) == 0:
+        value = [value] * max(length, 1)
+    if symbols and name != "resilience":
+        values = _listed_by_asset(name, value, symbols)
+    else:
+        values = checks.array(name, value)
+        if values.ndim != 1:
+            raise InputError(f"{name} has shape {values.shape}, but must be a list of numbers")
+        check(name, values)
     least = int(name == "liquidity")
     checks.count(f"the length of {name}", len(values), least, checks.LIMITS[counted])
-    check(name, values)
     return values
 
 
+def _listed_by_asset(name: str, value: Any, symbols: assets.Symbols) -> Float[Array, "N *D"]:
+    if name == "transient_impact":
+        read = functools.partial(assets.matrix, symbols=symbols)
+        return assets.rows(name, value, read, (len(symbols),) * 2)
+    read = functools.partial(assets.vector, symbols=symbols)
+    values = assets.rows(name, value, read, (len(symbols),))
+    assets.require(name, values, symbols, lambda x: x > 0, "positive")
+    return values
+
+
+def impact(name: str, value: Any, size: int, symbols: assets.Symbols) -> Array:
+    """One view of lambda, or the truth."""
+    return assets.matrix(name, value, symbols) if symbols else checks.each(name, value, size)
+
+
 def is_the_papers(game: Parameters) -> bool:
-    """Whether the game has infinitely many players, no decay, and one liquidity throughout."""
-    return (game.players, len(game.resilience), len(game.liquidity)) == (MEAN_FIELD, 0, 1)
+    """Whether it has one asset, infinitely many players, no decay, and one liquidity throughout."""
+    form = game.per_asset, game.players, len(game.resilience), len(game.liquidity)
+    return form == ((), MEAN_FIELD, 0, 1)
+
+
+def require_one_asset(game: Parameters, caller: str) -> None:
+    if game.per_asset:
+        raise InputError(f"{caller} takes a game of a single asset, and this one is of a basket")
 
 
 def own_share(game: Parameters) -> Array | float:
@@ -49,8 +79,10 @@ def own_share(game: Parameters) -> Array | float:
     return 1 / game.agents.sum() if game.players == FINITE else 0.0
 
 
-def own_cost(game: Parameters) -> Float[Array, "K"]:
+def own_cost(game: Parameters) -> Float[Array, "K *DD"]:
     """What an agent's trading adds to its own cost per share, at a rate and a liquidity of 1."""
+    if game.per_asset:
+        return game.temporary_impact
     return game.temporary_impact + own_share(game) * game.crowd_impact
 
 
@@ -73,6 +105,9 @@ def check(game: Fields) -> None:
     finite = game.players == FINITE
     if finite:
         checks.require("agents", game.agents, is_whole, "whole numbers when players = 'finite'")
+    if game.per_asset:
+        none = "zero in a basket, where agents pay only their own temporary impact"
+        return checks.require("crowd_impact", game.crowd_impact, lambda x: x == 0, none)
     costs, crowd_costs = concrete(game.temporary_impact), concrete(game.crowd_impact)
     for k, cost in enumerate([] if costs is None else costs):
         if cost < 0 or (cost == 0 and not (finite and (crowd_costs is None or crowd_costs[k] > 0))):
@@ -84,10 +119,18 @@ def check(game: Fields) -> None:
 
 def admissible(game: Parameters) -> Bool[Array, ""]:
     """What is checked of known values, for those that were traced or that an optimiser moved."""
-    positive = own_cost(game), game.horizon, game.agents, game.resilience, game.liquidity
-    costs = game.temporary_impact, game.crowd_impact, game.transient_impact
-    non_negative = *costs, game.running_penalty, game.terminal_penalty, game.inventory_std
+    positive = game.horizon, game.agents, game.resilience, game.liquidity
+    non_negative = game.crowd_impact, game.terminal_penalty, game.inventory_std
+    costs = game.temporary_impact, game.transient_impact, game.running_penalty
     conditions = [x > 0 for x in positive] + [x >= 0 for x in non_negative]
-    conditions += game.market._conditions() + game.beliefs._conditions()
+    if (basket := game.basket) is None:
+        conditions += [own_cost(game) > 0, *(x >= 0 for x in costs)]
+    else:
+        truth = jnp.stack([game.true_permanent_impact, basket.covariance])
+        every = jnp.concatenate([*costs[1:], game.permanent_impact, truth])
+        every, a = jax.lax.stop_gradient((every, game.temporary_impact))
+        conditions += [jax.vmap(matrices.is_definite)(a), jax.vmap(matrices.is_semidefinite)(every)]
+    for view in factors.views(game):
+        conditions += view.market._conditions() + view.beliefs._conditions()
     conditions += [is_whole(game.agents)] if game.players == FINITE else []
     return jnp.all(jnp.concatenate([x.ravel() for x in conditions]))
