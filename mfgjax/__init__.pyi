@@ -17,6 +17,7 @@ from .foundations.errors import (
     SolverError as SolverError,
 )
 from .game import Game as Game, Pace as Pace, State as State
+from .game.basket import Basket as Basket, Factor as Factor
 from .game.order import Order as Order
 from .game.population import Population as Population
 from .io.experiments import reproduce as reproduce

@@ -1,43 +1,43 @@
 """The game: a true market, and populations with their preferences and beliefs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, memory
 from mfgjax.foundations.arrays import floats, row, stack
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
-from mfgjax.foundations.tables import Figure, Part, Table, cell
-from mfgjax.game import editing, filters, leaves, rules, targets
+from mfgjax.foundations.tables import Part, without
+from mfgjax.game import beliefs, editing, factors, filters, leaves, pace, rules, summary, targets
+from mfgjax.game.basket import Basket
+from mfgjax.game.beliefs import Filters
 from mfgjax.game.order import Order, carried
-from mfgjax.game.pace import pace_of
 from mfgjax.game.parameters import (
     Fields,
-    Filters,
     Pace,
     PerPopulation,
     Settings,
     constant,
     openings,
 )
-from mfgjax.game.population import PREFERENCES, Population, checked, names_of
+from mfgjax.game.population import Population, checked, names_of
 from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
 from mfgjax.prices.clock import Clock
 
-_PAPERS = {"crowd_impact": 0, "transient_impact": 0, "resilience": 0, "liquidity": 1}
+_COPIES = 8  # Matrices that a basket holds for each population, while it is checked.
 
 
 class State(Printed, Module):
     """All that g1 depends on besides time: the un-impacted price and each population's filter."""
 
     price: Float[Array, "..."]
-    beliefs: Float[Array, "... K D"]
+    beliefs: Float[Array, "... K J"]
 
 
 class Game(Printed, Fields):
@@ -54,23 +54,25 @@ class Game(Printed, Fields):
 
     Args:
         horizon: T.
-        market: The true model of F, from which simulations draw.
+        market: The true model of F, from which simulations draw; or a `Basket` of many assets.
         populations: Who trades.
-        permanent_impact: The true lambda: one number, or one for each population's trading.
+        permanent_impact: The true lambda: one number, or one for each population's trading. In
+            a basket it is a matrix, for which a list stands as the diagonal.
         crowd_impact: A cost per share of sum(crowd_impact * shares * rate), paid by everyone on
-            top of their own a. One number, or one for each population's trading.
+            top of their own a. One number, or one for each population's trading. A basket has none.
         players: "mean-field" for infinitely many small agents. With "finite" there are just the
             populations' agents, and each counts its own impact.
-        transient_impact: gamma, one for each rate of decay.
+        transient_impact: gamma, one for each rate of decay. In a basket each is a matrix.
         resilience: rho, the rates of decay.
-        liquidity: Over equal slices of the horizon. It divides a and the crowd's impact.
+        liquidity: Over equal slices of the horizon. It divides a and the crowd's impact. In a
+            basket each slice may have an entry for each asset.
         order: The terms on which the first population trades. The equilibrium ignores them.
     """
 
     def __init__(
         self,
         horizon: ArrayLike,
-        market: Model,
+        market: Model | Basket,
         populations: Sequence[Population],
         permanent_impact: Any = 0.0,
         crowd_impact: Any = 0.0,
@@ -81,44 +83,40 @@ class Game(Printed, Fields):
         liquidity: Any = 1.0,
         order: Order | None = None,
     ) -> None:
-        if not isinstance(market, Model):
-            raise InputError(f"market = {checks.show(market)} must be a model, such as RegimeOU")
+        if not isinstance(market, Model | Basket):
+            wanted = "a model, such as RegimeOU, or a Basket"
+            raise InputError(f"market = {checks.show(market)} must be {wanted}")
         self.names, self.players = names_of(populations), rules.players(players)
         self.horizon = checks.array("horizon", horizon, ())
         checks.positive("horizon", self.horizon)
-        with checks.naming("market"):
+        with checks.naming("basket" if isinstance(market, Basket) else "market"):
             market = market.checked()
-            if taken := set(targets.NAMES) & set(market.parameters()):
-                raise InputError(f"{min(taken)} is a population's parameter: rename the model's")
-            impact = checks.each("permanent_impact", permanent_impact, self.size)
+            symbols = tuple(market.assets) if isinstance(market, Basket) else ()
+            self.per_asset = (len(symbols),) if symbols else ()
+            _check_room(self.size, len(symbols))
+            impact = rules.impact("permanent_impact", permanent_impact, self.size, symbols)
             self.true_permanent_impact = impact
             self.crowd_impact = checks.each("crowd_impact", crowd_impact, self.size)
             checks.non_negative("crowd_impact", self.crowd_impact)
-            self.transient_impact = rules.listed("transient_impact", transient_impact)
-            self.resilience = rules.listed("resilience", resilience)
-            self.liquidity = rules.listed("liquidity", liquidity)
+            self.transient_impact = rules.listed("transient_impact", transient_impact, symbols)
+            self.resilience = rules.listed("resilience", resilience, symbols)
+            self.liquidity = rules.listed("liquidity", liquidity, symbols)
 
-        read = [checked(one, market, impact) for one in populations]
-        for key, column in stack([own for own, _ in read]).items():
-            setattr(self, key, column)
-        finals = [one.final_target for one in populations]
-        self._targets = Targets.of(self.names, [one.target for one in populations], finals)
-        stated = [market, *(belief for _, belief in read)]
-        self.market, *beliefs = (model.padded(stated) for model in stated)
-        for key, value in self.market.parameters().items():
-            for name, belief in zip(self.names, beliefs, strict=True):
-                checks.array(f"population {name!r}: {key}", getattr(belief, key), value.shape)
-        self.beliefs = stack(beliefs)
-        keys = [*market.parameters(), "permanent_impact"]
-        self.restated = {key: floats([key in p.belief for p in populations]) for key in keys}
+        rows = [checked(one, market, impact, symbols) for one in populations]
+        fields = stack(rows) | _beliefs(market, populations)
+        fields["restated"]["permanent_impact"] = floats(
+            ["permanent_impact" in one.belief for one in populations]
+        )
+        for key, value in fields.items():
+            setattr(self, key, value)
+        knots, finals = [x.target for x in populations], [x.final_target for x in populations]
+        self._targets = Targets.of(self.names, symbols, knots, finals)
         self._one, self._shares = constant(np.ones(())), constant(np.zeros(self.size))
-        shared = market.affine_if_shared
-        restated = {key for population in populations for key in population.belief}
-        self.affine_in_price = shared is not None and restated.isdisjoint(shared)
         rules.check(self)
-        self._filters = Filters()
-        self._filters = filters.reviewed(self, ["generator"])._filters
-        self.pace = pace_of(self) or Pace()
+        generators = [f"{prefix}generator" for prefix, _ in factors.prefixed(self)]
+        reviewed = filters.reviewed(self, generators)
+        self._filters, self._factors = reviewed._filters, reviewed._factors
+        self.pace = pace.pace_of(self) or pace.least(self)
         self.order, self._settings = carried(order), Settings()
 
     @property
@@ -133,8 +131,12 @@ class Game(Printed, Fields):
         return leaves.read(self, lambda: agents / agents.sum(-1, keepdims=True), self._shares)
 
     @property
-    def priors(self) -> Float[Array, "K D"]:
-        """Each population's filter at t = 0: for regime models, its prior."""
+    def priors(self) -> Float[Array, "K J"]:
+        """Each population's filter at t = 0: for regime models, its prior. A basket has a
+        dictionary of them, by factor."""
+        return factors.by_name(self, [view._priors() for view in factors.views(self)])
+
+    def _priors(self) -> Float[Array, "K J"]:
         if "prior" not in self.restated:
             return openings(self._believed())
         derivative = self.beliefs.parameters()["prior"]
@@ -155,17 +157,25 @@ class Game(Printed, Fields):
         return leaves.read(self, lambda: leaves.beliefs(self), self.beliefs)
 
     def __getattr__(self, name: str) -> Any:
-        if "beliefs" in self.__dict__ and not name.startswith("_"):
-            key = name.removeprefix("believed_")
-            if key in self.market.parameters():
-                return getattr(
-                    leaves.settled(self).market if key == name else self._believed(), key
-                )
+        if "beliefs" not in self.__dict__ or name.startswith("_"):
+            raise AttributeError(f"a Game has no attribute {name!r}")
+        whose, own = factors.split(name)
+        if self.basket and name in ("price", "covariance"):
+            return getattr(self.basket, name)
+        if self.basket and name == "believed_permanent_impact":
+            return self.permanent_impact
+        for index, (prefix, view) in enumerate(factors.prefixed(self)):
+            key = own.removeprefix("believed_")
+            if prefix == whose and key in view.market.parameters():
+                return getattr(leaves.settled(view).market if key == own else view._believed(), key)
+            if self.basket and prefix == whose and own in ("priors", "exposure"):
+                return view._priors() if own == "priors" else self.basket.factors[index].exposure
         raise AttributeError(f"a Game has no attribute {name!r}")
 
     def belief(self, population: int) -> Model:
-        """One population's model of the price."""
-        return row(self._believed(), population)
+        """One population's model of the price. A basket has a dictionary of them, by factor."""
+        each = [row(view._believed(), population) for view in factors.views(self)]
+        return factors.by_name(self, each)
 
     def index(self, population: int | str) -> int:
         """The position of a population that is given by name or position."""
@@ -179,20 +189,54 @@ class Game(Printed, Fields):
         too, and targets for a game that has none."""
         return editing.parameter_names(self)
 
-    def state(self, price: Any = None, beliefs: Any = None, *, signal: Any = None) -> State:
+    def state(
+        self,
+        price: Any = None,
+        beliefs: Any = None,
+        *,
+        signal: Any = None,
+        factors: Mapping[str, Any] | None = None,
+    ) -> State | Any:
         """A state at which to evaluate an equilibrium. What is left out is as at the opening.
 
         Arrays of prices, or of beliefs, give an array of states: their leading axes broadcast. For
         an `ObservedSignal`, give `signal` in place of beliefs, with the signals on its last axis.
 
+        A basket takes only `factors`. By name, each has a price, a `State`, or a dictionary of the
+        other three arguments. The assets' own prices change nobody's trades.
+
         Returns:
-            A `State`.
+            A `State`, or for a basket a dictionary with each factor's.
 
         Raises:
             InputError: A shape does not suit the game, or a belief is inadmissible.
         """
+        if self.basket is None and factors is None:
+            return self._state(price, beliefs, signal)
+        if self.basket is None or not all(x is None for x in (price, beliefs, signal)):
+            raise InputError(
+                "the state of a basket, and of nothing else, goes by its factors, as in "
+                'state(factors={"index": {"price": 50.2}})'
+            )
+        return self._states({} if factors is None else factors)
+
+    def _states(self, given: Mapping[str, Any]) -> dict[str, State]:
+        if not isinstance(given, Mapping):
+            raise InputError(f"factors = {checks.show(given)} must be a dictionary, by their names")
+        checks.known(given, factors.names(self), "this basket", "factor")
+        found = {}
+        for name, view in zip(factors.names(self), factors.views(self), strict=True):
+            own = given.get(name)
+            own = vars(own) if isinstance(own, State) else own
+            own = own if isinstance(own, Mapping) else {"price": own}
+            with checks.naming(f"factor {name!r}"):
+                checks.known(own, ("price", "beliefs", "signal"), "its state")
+                found[name] = view._state(own.get("price"), own.get("beliefs"), own.get("signal"))
+        return found
+
+    def _state(self, price: Any, beliefs: Any, signal: Any) -> State:
         price = checks.array("price", self.market.price if price is None else price)
-        memories = self.priors
+        memories = self._priors()
         one = memories.shape
         if signal is not None:
             beliefs = self._seen_by_all(signal, beliefs)
@@ -206,7 +250,7 @@ class Game(Printed, Fields):
         if beliefs is not None or not self.market._is_observed:
             raise InputError("signal stands in place of beliefs, and only for an ObservedSignal")
         signal = checks.on_host("signal", signal)
-        count = self.priors.shape[1]
+        count = self._priors().shape[1]
         if count == 1 and signal.shape[-1:] != (1,):
             signal = signal[..., None]
         signal = checks.rows("signal", signal, (count,))
@@ -221,6 +265,12 @@ class Game(Printed, Fields):
         like, which have a row for each population, change the beliefs alone. `target`
         and `final_target` have an entry for each population, or are a dictionary with entries for
         some. Another `players`, or a list of another length, gives a game that is compiled anew.
+
+        In a basket, a factor's parameters go by its name, as in `**{"index.kappa": 3}`, and a
+        value with one axis always runs over the assets. A D x D `permanent_impact` changes the
+        truth and each belief that follows it, and `believed_permanent_impact` the beliefs alone. A
+        population's parameter is one value for all, an array with a first axis of K, or a
+        dictionary with some.
 
         Returns:
             A new `Game`.
@@ -238,64 +288,42 @@ class Game(Printed, Fields):
 
     def measure_pace(self) -> Pace | None:
         """The pace of the present values, or None if they are traced."""
-        return pace_of(leaves.settled(self))
+        return pace.pace_of(leaves.settled(self))
 
     def repaced(self) -> "Game":
         """This game with default sizes that suit its present values."""
         return editing.repaced(self)
 
     def _summary(self) -> list[Part]:
-        game = leaves.settled(self)
-        kind = "Finite" if game.players == rules.FINITE else "Mean-field"
-        model = type(game.market).__name__
-        article = "an" if model[0] in "AEIO" else "a"
-        heading = (
-            f"{kind} game of {', '.join(map(repr, game.names))} on {article} "
-            f"{model} price, until time {cell(np.asarray(game.horizon))}"
-        )
-        if leaves.is_gradient(game):
-            heading = f"Derivatives in the parameters of a {kind.lower()} game"
-        return [heading, _market_table(game), _population_table(game)]
+        return summary.parts(leaves.settled(self))
 
     def _tables(self) -> Tables:
-        columns = *PREFERENCES, "true_permanent_impact", "crowd_impact"
-        table = {"population": list(self.names)} | {key: getattr(self, key) for key in columns}
-        if self._targets is not None:
-            table["target"] = [np.asarray(knots).tolist() for knots in self._targets.knots]
-            table["final_target"] = self._targets.final
-        return {"populations": lambda: table}
+        return {"populations": lambda: summary.populations(self)}
 
 
-def _truth(game: Game) -> dict[str, Array]:
-    return game.market.parameters() | {"permanent_impact": game.true_permanent_impact}
+def _check_room(populations: int, assets: int) -> None:
+    size = _COPIES * (populations + 1) * assets**2 * np.dtype(float).itemsize
+    memory.must_fit_host(f"a game of {assets:,} assets", size, "use fewer assets or populations")
 
 
-def _market_table(game: Game) -> Table:
-    """The truth, and whatever widens the paper's game."""
-    values = _truth(game)
-    for key, usual in _PAPERS.items():
-        if np.any(np.asarray(getattr(game, key)) != usual):
-            values[key] = getattr(game, key)
-    if leaves.is_gradient(game):  # One in the true impact leaves the beliefs as they are.
-        values["true_permanent_impact"] = values.pop("permanent_impact")
-        values["horizon"] = game.horizon
-    return {"market": list(values), "": [cell(np.asarray(x)) for x in values.values()]}
-
-
-def _population_table(game: Game) -> Table:
-    """A column for each. Beliefs are listed where they are not simply the truth."""
-    rows: dict[str, Any] = {key: np.asarray(getattr(game, key)) for key in PREFERENCES}
-    if game._targets is not None:
-        rows |= {name: getattr(game, name) for name in targets.NAMES}
-    if leaves.is_gradient(game):
-        rows["shares"] = game.shares
-    for key, true in _truth(game).items():
-        name = key if key == "permanent_impact" else f"believed_{key}"
-        believed = np.asarray(getattr(game, name))
-        differs = np.any(game.restated[key]) or np.any(believed != np.asarray(true))
-        if differs and key not in game.market.common:
-            rows[f"believed {key}"] = believed
-    table: Table = {"": list(rows)}
-    for k, name in enumerate(game.names):
-        table[name] = [Figure(cell(np.asarray(x[k]))) for x in rows.values()]
-    return table
+def _beliefs(market: Model | Basket, populations: Sequence[Population]) -> dict[str, Any]:
+    """The fields of a game that hold the truth and the beliefs about it."""
+    if isinstance(market, Model):
+        if taken := set(targets.NAMES) & set(market.parameters()):
+            raise InputError(
+                f"market: {min(taken)} is a population's parameter: rename the model's"
+            )
+        own = {f"population {x.name!r}": without(x.belief, "permanent_impact") for x in populations}
+        market, believed = beliefs.stated(market, own)
+        return vars(believed) | {"market": market, "_factors": ()}
+    each = []
+    for index, factor in enumerate(market.factors):
+        where = f"factor {factor.name!r}"
+        own = {
+            f"population {x.name!r}: {where}": x.belief.get(factor.name, {}) for x in populations
+        }
+        model, believed = beliefs.stated(factor.model, own)
+        market = market.with_factor(index, model=model)
+        each.append(believed)
+    none = {"beliefs": None, "restated": {}, "affine_in_price": False, "_filters": Filters()}
+    return none | {"market": market, "_factors": tuple(each)}
