@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 import unicodedata
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,19 +16,21 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import PathLike
 from mfgjax.foundations.modules import with_fields
+from mfgjax.foundations.tables import without
 from mfgjax.foundations.text import read_text
 from mfgjax.foundations.units import SECONDS
 from mfgjax.game import Game, rules, targets
+from mfgjax.game.basket import Basket, Factor
 from mfgjax.game.order import Order
 from mfgjax.game.parameters import Settings
 from mfgjax.game.population import Population
 from mfgjax.io import keys, trading
 from mfgjax.io.desk import converted
-from mfgjax.models import BUNDLED
+from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import Method
 from mfgjax.solver.methods import METHODS, usual_method
 
-_SIZE_LIMIT = 1_000_000
+_SIZE_LIMIT, _BASKET_LIMIT = 1_000_000, 50_000_000  # Matrices take room.
 FORMAT = 1
 
 
@@ -35,7 +38,7 @@ class Scenario(NamedTuple):
     """All that a scenario file says."""
 
     game: Game
-    method: Method
+    method: Method | None  # None gives each factor of a basket its own default.
     tolerance: float | None
     is_a_desks: bool
 
@@ -104,7 +107,9 @@ def read_scenario(source: PathLike) -> Scenario:
     else:
         if not Path(source).exists() and str(source) == Path(source).stem:
             checks.known([str(source)], bundled(), "the bundled ones, and no such file", "scenario")
-        text = read_text(source, _SIZE_LIMIT, used=_without_comments)
+        text = read_text(source, _BASKET_LIMIT, used=_without_comments)
+        if len(text) > _SIZE_LIMIT and "[basket]" not in text:
+            raise InputError(f"{source} is larger than the limit of 1 MB for a single asset")
     return parse(text, source)
 
 
@@ -151,25 +156,45 @@ def _populations(entries: Any) -> list[Population]:
     return populations
 
 
-def _game(top: dict[str, Any]) -> Game:
-    kind = keys.choice(top["market"], "model", BUNDLED, "[market]")
+def _model(
+    table: Any, where: str, required: Sequence[str], optional: Sequence[str]
+) -> tuple[Model, dict[str, Any]]:
+    """From a table that also has these other keys, which come back beside it."""
+    kind = keys.choice(table, "model", BUNDLED, where)
     fields = [field for field in dataclasses.fields(kind) if not field.metadata.get("static")]
     names = [field.name for field in fields]
     needed = [field.name for field in fields if field.default is dataclasses.MISSING]
-    required = "model", *needed, "permanent_impact"
-    optional, truth = ("crowd_impact", *rules.LISTS), "true_permanent_impact"
-    market = keys.table(
-        top["market"], "[market]", required, [*names[len(needed) :], *optional, truth]
+    table = keys.table(
+        table, where, ["model", *needed, *required], [*names[len(needed) :], *optional]
     )
-    game = Game(
-        top["horizon"],
-        kind(**{key: market[key] for key in names if key in market}),
-        _populations(top["population"]),
-        market["permanent_impact"],
-        players=top.get("players", rules.MEAN_FIELD),
-        **{key: market[key] for key in optional if key in market},
+    return kind(**{key: table[key] for key in names if key in table}), without(
+        table, "model", *names
     )
-    return game.replace(**{truth: market[truth]}) if truth in market else game
+
+
+def _basket(table: Any, entries: Any, optional: Sequence[str]) -> tuple[Basket, dict[str, Any]]:
+    """And the table's other keys."""
+    own = "assets", "price", "covariance"
+    table = keys.table(table, "[basket]", [*own, "permanent_impact"], optional)
+    if not isinstance(entries, list):
+        raise InputError("each factor must be headed [[factor]], with double brackets")
+    factors = []
+    for number, entry in enumerate(entries, start=1):
+        model, rest = _model(entry, f"[[factor]] number {number}", ("name", "exposure"), ())
+        factors.append(Factor(model=model, **rest))
+    return Basket(**{key: table[key] for key in own}, factors=factors), without(table, *own)
+
+
+def _game(top: dict[str, Any]) -> Game:
+    optional = *rules.LISTS, "true_permanent_impact"
+    if "basket" in top:
+        market, rest = _basket(top["basket"], top.get("factor", []), optional)
+    else:
+        optional = "crowd_impact", *optional
+        market, rest = _model(top["market"], "[market]", ["permanent_impact"], optional)
+    truth, players = rest.pop("true_permanent_impact", None), top.get("players", rules.MEAN_FIELD)
+    game = Game(top["horizon"], market, _populations(top["population"]), players=players, **rest)
+    return game if truth is None else game.replace(true_permanent_impact=truth)
 
 
 def _parse(document: dict[str, Any]) -> Scenario:
@@ -178,7 +203,13 @@ def _parse(document: dict[str, Any]) -> Scenario:
     is_a_desks = "desk" in document
     document = converted(document) if is_a_desks else document
     optional = "solver", "simulation", "time_unit", "format", "players", "fitted_until", "trading"
-    top = keys.table(document, "the scenario", ("horizon", "market", "population"), optional)
+    is_a_basket = "basket" in document or "factor" in document
+    if is_a_basket and "market" in document:
+        raise InputError(
+            "it has [market] for one asset, or [basket] and [[factor]] for many: not both"
+        )
+    required = "horizon", "basket" if is_a_basket else "market", "population"
+    top = keys.table(document, "the scenario", required, [*optional, "factor"])
     if checks.amount("format", top.get("format", FORMAT)) != FORMAT:
         raise InputError(f"format = {top['format']!r} is not known to this release: upgrade mfgjax")
     if "time_unit" in top:
@@ -192,6 +223,7 @@ def _parse(document: dict[str, Any]) -> Scenario:
     if "tolerance" in solver:
         checks.positive("tolerance", checks.array("tolerance", solver["tolerance"], ()))
     chosen = method(**{key: solver[key] for key in sizes if key in solver})
+    chosen = None if is_a_basket and not without(solver, "tolerance") else chosen
 
     optional = "paths", "steps", "regimes"
     simulation = keys.table(top.get("simulation", {}), "[simulation]", (), optional)
