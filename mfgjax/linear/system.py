@@ -10,17 +10,24 @@ is constant over each of L equal slices of the horizon.
 
 Targets are more of the same: a drift that is known, and linear from each knot to the next. The
 knots and the slices' edges are the *corners*, which cut the horizon into P *pieces*.
+
+In a basket, states and costates come in *groups*, each with a row for every asset. A factor's drift
+acts only along its exposure, so the forcing has K columns for each factor, and not Y. The matrices
+are large, so their steps are taken one after another, which needs the least arithmetic.
 """
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, floats
-from mfgjax.foundations.modules import Module
+from mfgjax.foundations.kernels import product
+from mfgjax.foundations.modules import Module, with_fields
 from mfgjax.game.targets import corners
 
 
@@ -47,12 +54,12 @@ class System(Module):
 
     motion: Float[Array, "L X+Y X+Y"]
     terminal: Float[Array, "Y X"]  # An entry of -inf means that its state must end at its origin.
-    rates: Float[Array, "R Y"]  # This times y is the trading rates at a liquidity of 1.
+    rates: Float[Array, "R Y"]  # This times y is the `unit_rate` of `liquidity.rate`.
     horizon: Scalar
     stiffness: Scalar  # A bound on the fastest rate of the motion.
     #: A guess at g2 well before T. Flows are stored relative to it, so only rounding depends on it.
     reference: Float[Array, "Y X"]
-    #: For each costate: the population whose belief it follows, and whether the drift enters it.
+    #: For each group of costates: whose belief it follows, and whether the drift enters it.
     beliefs: tuple[int, ...] = eqx.field(static=True)
     signalled: tuple[bool, ...] = eqx.field(static=True)
     forcing: Forcing
@@ -60,6 +67,17 @@ class System(Module):
     #: into which their knots cut the horizon.
     origin: Float[Array, "X"] | None = None
     parts: tuple[int, ...] = eqx.field(static=True, default=())
+    exposures: Float[Array, "F D"] | None = None  # A basket's.
+    #: Whether the forcing has a column for each costate, which allows any drift.
+    is_wide: bool = eqx.field(static=True, default=True)
+
+    @property
+    def is_basket(self) -> bool:
+        return self.exposures is not None
+
+    @property
+    def per_asset(self) -> tuple[int, ...]:
+        return () if self.exposures is None else self.exposures.shape[1:]
 
     @property
     def costates(self) -> int:
@@ -105,13 +123,62 @@ class System(Module):
         of_costates = self.motion[slice, :, self.states :]
         return g2 @ of_costates[: self.states] - of_costates[self.states :]
 
-    def by_costate(self, values: Float[Array, "K *shape"]) -> Float[Array, "Y *shape"]:
-        """Each costate's entry of a quantity that has one for each population."""
+    def grouped(self, rows: Float[Array, "GD *N"]) -> Float[Array, "G D *N"]:
+        """With an axis for a basket's assets."""
+        return rows.reshape(
+            len(rows) // math.prod(self.per_asset), *self.per_asset, *rows.shape[1:]
+        )
+
+    def flat(self, groups: Float[Array, "G D *N"]) -> Float[Array, "GD *N"]:
+        """The reverse."""
+        return jax.lax.collapse(groups, 0, 2) if self.is_basket else groups
+
+    def by_group(self, values: Float[Array, "K *shape"]) -> Float[Array, "G *shape"]:
+        """Each group's entry of a quantity that has one for each population."""
         same = self.beliefs == tuple(range(len(values)))
         return values if same else values[np.array(self.beliefs)]
 
-    def signal(self, drifts: Float[Array, "K *shape"]) -> Float[Array, "Y *shape"]:
-        """A, from each population's drift."""
+    def by_costate(self, values: Float[Array, "K *shape"]) -> Float[Array, "Y *shape"]:
+        each = self.by_group(values)
+        return jnp.repeat(each, *self.per_asset, axis=0) if self.is_basket else each
+
+    def felt(self, drifts: Float[Array, "K D *shape"]) -> Float[Array, "Y *shape"]:
+        """A, from each population's drift in each asset."""
         signalled = np.reshape(self.signalled, (-1,) + (1,) * (drifts.ndim - 1))
-        each = self.by_costate(drifts)
-        return each if signalled.all() else jnp.where(signalled, each, 0.0)
+        each = self.by_group(drifts)
+        return self.flat(each if signalled.all() else jnp.where(signalled, each, 0.0))
+
+    def signal(self, drifts: Float[Array, "K *shape"]) -> Float[Array, "Z *shape"]:
+        """A factor's columns of z, from each population's drift in it."""
+        return drifts if self.is_basket else self.felt(drifts)
+
+    def directions(self) -> Float[Array, "Y FK"]:
+        """In a basket: A for a unit drift in each factor, as each population alone sees it."""
+        assert self.exposures is not None
+        alone = np.eye(max(self.beliefs) + 1)[:, None, None]
+        return self.felt(jax.lax.collapse(self.exposures.T[..., None] * floats(alone), 2))
+
+    def by_factor(self, forced: Float[Array, "*N Y Z"]) -> list[Float[Array, "*N Y _"]]:
+        """Each one's columns, as `signal` has them, of a response to the signal's part of z."""
+        if self.exposures is None:
+            return [forced]
+        forced = product(forced, self.directions()) if self.is_wide else forced
+        return jnp.split(forced, len(self.exposures), axis=-1) if len(self.exposures) else []
+
+    def exposed(self, exposures: Float[Array, "F D"]) -> "System":
+        """A basket's, with no targets, forced by these factors alone."""
+        system = with_fields(self, exposures=exposures, is_wide=False)
+        reading = system.directions()
+        return with_fields(system, forcing=Forcing.of(reading, jnp.zeros((reading.shape[1],) * 2)))
+
+    def widened(self) -> "System":
+        if self.is_wide:
+            return self
+        (reading, motion, terminal), targets = self.forcing, self.known - self.states
+        every = jnp.broadcast_to(jnp.eye(self.costates), (len(reading), *(self.costates,) * 2))
+        forcing = Forcing(
+            reading=jnp.dstack([reading[..., :targets], every]),
+            motion=jnp.pad(motion[:targets, :targets], (0, self.costates)),
+            terminal=jnp.pad(terminal[:, :targets], ((0, 0), (0, self.costates))),
+        )
+        return with_fields(self, forcing=forcing, is_wide=True)
