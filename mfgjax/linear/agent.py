@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar, floats
-from mfgjax.game import Parameters, rules
+from mfgjax.foundations.kernels import product
+from mfgjax.game import Parameters, matrices, rules
 from mfgjax.linear import nodes, riccati, traders, transitions
 from mfgjax.linear.almgren_chriss import AlmgrenChriss
 from mfgjax.linear.mesh import Mesh
@@ -18,25 +20,39 @@ from mfgjax.linear.riccati import Flows
 
 
 class Offsets(NamedTuple):
-    """What each share of an agent's starting distance from its population's mean adds."""
+    """What each share of an agent's starting distance from its population's mean adds. In a
+    basket each is a matrix, with a column for the share's asset."""
 
-    inventory: Float[Array, "*T K"]
-    unit_rate: Float[Array, "*T K"]  # The rate at a liquidity of 1.
-    displacement: Float[Array, "*T K M"]  # If the whole market traded at that rate.
+    inventory: Float[Array, "*T K D D"]
+    unit_rate: Float[Array, "*T K D D"]  # As in `liquidity.rate`.
+    displacement: Float[Array, "*T K M D D"]  # If the whole market traded at that rate.
+
+    def displaced(
+        self, game: Parameters, distances: Float[Array, "K D N"]
+    ) -> Float[Array, "*T M D N"]:
+        """By these starting distances of the whole market."""
+        if not game.per_asset:
+            return self.displacement.mT @ distances
+        return jnp.einsum("...kmij,kjn->...min", self.displacement, distances)
 
 
 def feedback(
     game: Parameters, distances: Flows | None, t: Scalar
-) -> tuple[Float[Array, "K"], Float[Array, "K"]]:
-    """For each share of distance: h2, which is the costate, and the rate at a liquidity of 1.
+) -> tuple[Float[Array, "K *DD"], Float[Array, "K *DD"]]:
+    """For each share of distance: h2, which is the costate, and the unit rate.
     The paper's game needs no flows."""
     if distances is None:
         left = jnp.maximum(game.horizon - t, 0)
         unit_rate = AlmgrenChriss.of(game).feedback(left) / game.liquidity
         return 2 * game.temporary_impact * unit_rate, unit_rate
     system = distances.system
-    g2 = riccati.g2(system, riccati.at(distances, t))[:, : game.size]
-    return jnp.diag(g2), jnp.sum(system.rates * g2.T, axis=1)
+    g2 = riccati.g2(system, riccati.at(distances, t))[:, : len(system.rates)]
+
+    def own(matrix: Float[Array, "KD KD"]) -> Float[Array, "K *DD"]:
+        blocks = matrix.reshape(game.size, game.asset_count, game.size, game.asset_count)
+        return jnp.einsum("kikj->kij", blocks).reshape(game.size, *game.per_asset * 2)
+
+    return own(g2[: len(system.rates)]), own(product(system.rates, g2))
 
 
 def offsets(game: Parameters, mesh: Mesh) -> Offsets:
@@ -48,20 +64,32 @@ def offsets(game: Parameters, mesh: Mesh) -> Offsets:
     system = traders.distances(game)
     relations, steps = transitions.on_mesh(Flows.of(system), Mesh(mesh.integer_times))
     g2 = riccati.g2(system, relations[0])
-    held, displacement, rates = transitions.without_signal(system, steps, g2, jnp.ones(game.size))
-    return Offsets(held, rates, displacement.reshape(len(held), game.size, len(game.resilience)))
+    one = np.eye(game.asset_count).reshape(game.per_asset * 2)
+    start = floats(np.stack([one] * game.size))
+    held, displacement, rates = transitions.without_signal(system, steps, g2, start)
+    by_population = len(held), game.size, len(game.resilience), *one.shape
+    return Offsets(held, rates, displacement.reshape(by_population))
 
 
-def is_bounded(game: Parameters, agents: Float[Array, "*K"]) -> Bool[Array, "K"]:
-    """Whether each population's agent, among that many, has an objective that is bounded above.
+def is_bounded(
+    game: Parameters, agents: Float[Array, "*K"], start: Scalar | float = 0.0
+) -> Bool[Array, "K"]:
+    """Whether each population's agent, among that many, has an objective that is bounded above from
+    the time `start` on.
 
-    It fails to be only through the price at which q(T) is marked. That is one direction, so the
-    agent's own Riccati equation then has exactly one pole.
+    It fails to be only through the price at which q(T) is marked. So it is bounded if a reward for
+    ending with more of any portfolio makes the agent end with more of it.
     """
     game, agents = jax.lax.stop_gradient((game, jnp.broadcast_to(agents, game.size)))
     if rules.is_the_papers(game):
         a = (game.temporary_impact + game.crowd_impact / agents) / game.liquidity
         psi = game.terminal_penalty - jnp.diag(game.permanent_impact) / (2 * agents)
-        return AlmgrenChriss(a, game.running_penalty, psi).is_bounded(game.horizon)
-    systems = jax.vmap(traders.alone, (None, 0, 0))(game, jnp.arange(game.size), agents)
-    return ~jax.vmap(nodes.has_pole)(systems)
+        return AlmgrenChriss(a, game.running_penalty, psi).is_bounded(game.horizon - start)
+
+    def alone(k: Array, agents: Scalar, psi: Float[Array, "D"]) -> Bool[Array, ""]:
+        response = nodes.final_response(traders.alone(game, k, agents), floats(start))
+        response = response[: len(psi), : len(psi)]
+        return matrices.is_definite((response + response.T) / 2 + jnp.diag(jnp.isinf(psi) * 1.0))
+
+    penalties = matrices.as_vectors(game, game.terminal_penalty)
+    return jax.vmap(alone)(jnp.arange(game.size), agents, penalties)

@@ -18,7 +18,7 @@ from mfgjax.foundations.blocks import split
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled, on_host
 from mfgjax.foundations.tracing import is_eager
-from mfgjax.linear import riccati
+from mfgjax.linear import poles, riccati
 from mfgjax.linear.mesh import Mesh
 from mfgjax.linear.riccati import DOUBLINGS, Flows, Relation, Span
 from mfgjax.linear.system import Forcing, System
@@ -32,7 +32,7 @@ class Ladders(NamedTuple):
     """Each piece's, of which the last rung is the longest."""
 
     steady: Span  # For the system's own forcing.
-    ramped: Span  # The signal's part of z is followed by its change over one horizon.
+    ramped: Span  # As `with_ramp` has it.
 
 
 class OnGrid(NamedTuple):
@@ -41,28 +41,55 @@ class OnGrid(NamedTuple):
     unit: int  # The rung that lasts one unit.
 
 
-@compiled("rungs")
-def _ladders(system: System, shortest: float, rungs: int) -> Ladders:
-    """`shortest` is the span that doubling starts from, as a fraction of the horizon."""
+def with_ramp(system: System) -> System:
+    """The signal's part of z is followed by its change over one horizon."""
     reading, motion, _ = system.forcing
     size, first = len(motion), system.known - system.states
     added = size - first
     rising = np.pad(np.eye(added), ((first, added), (size, 0))) / system.horizon
     reading = jnp.pad(reading, ((0, 0), (0, 0), (0, added)))
     forcing = Forcing(reading, jnp.pad(motion, (0, added)) + rising, jnp.zeros_like(reading[0]))
-    with_ramp = with_fields(system, forcing=forcing)
+    return with_fields(system, forcing=forcing)
+
+
+def _rungs(system: System, lowest: Span, count: int) -> Span:
+    def doubled(span: Span, _: None) -> tuple[Span, Span]:
+        return riccati.join(system, span, span), span
+
+    return jax.lax.scan(doubled, lowest, length=count)[1]
+
+
+@compiled("rungs")
+def _ladders(system: System, shortest: float, rungs: int) -> Ladders:
+    """`shortest` is the span that doubling starts from, as a fraction of the horizon."""
+    ramping = with_ramp(system)
 
     def ladder(piece: Int[Array, ""]) -> Span:
-        def doubled(span: Span, _: None) -> tuple[Span, Span]:
-            return riccati.join(with_ramp, span, span), span
-
-        lowest = riccati.shortest(with_ramp, piece, shortest * system.horizon)
-        return take(jax.lax.scan(doubled, lowest, length=DOUBLINGS)[1], slice(-rungs, None))
+        lowest = riccati.shortest(ramping, piece, shortest * system.horizon)
+        return take(_rungs(ramping, lowest, DOUBLINGS), slice(-rungs, None))
 
     ramped = jax.vmap(ladder)(jnp.arange(len(system.corners) - 1))
-    ramp = system.states + size + np.arange(added)
+    ramp = system.states + np.arange(len(system.forcing.motion), len(ramping.forcing.motion))
     steady = jnp.delete(jnp.delete(ramped.change, ramp, axis=-1), ramp, axis=-2)
     return Ladders(Span(steady, ramped.sign), ramped)
+
+
+def distinct(
+    system: System, starts: Float[np.ndarray, "S"], lengths: Float[np.ndarray, "S"]
+) -> tuple[Span, Int[np.ndarray, "S"]]:
+    """For steps that cross no corner, and each last a power of two of the shortest: a few spans,
+    and which of them serves each step. Times are fractions of the horizon."""
+    unit = lengths.min()
+    octaves = np.log2(lengths / unit).round().astype(np.int32)
+    below, count = max(DOUBLINGS + round(np.log2(unit)), 0), int(octaves.max()) + 1
+
+    def ladder(piece: Int[Array, ""]) -> Span:
+        first = riccati.shortest(system, piece, system.horizon * float(unit / 2**below))
+        return _rungs(system, riccati.doubled(system, first, below), count)
+
+    ladders = jax.lax.map(ladder, jnp.arange(len(system.corners) - 1))
+    spans = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), ladders)
+    return spans, (system.piece_of(starts + lengths / 2) * count + octaves).astype(np.int32)
 
 
 @compiled()
@@ -100,14 +127,25 @@ def on_grid(flows: Flows, integer_times: Int[np.ndarray, "N"]) -> OnGrid:
     return OnGrid(split((pieces, used), _BLOCK).map(climb).whole(), ladders, unit=rungs - digits)
 
 
+def relations(system: System, integer_times: Int[np.ndarray, "N"]) -> Relation:
+    """At the nodes of a grid."""
+    if system.is_basket:
+        return swept(system, Mesh(tuple(integer_times.tolist())))[0]
+    return on_grid(Flows.of(system), integer_times).relations
+
+
+def _crosses_a_corner(system: System, mesh: Mesh) -> bool:
+    pieces = system.piece_of(mesh.fractions[mesh.starts])
+    return bool(np.any(mesh.fractions[mesh.ends] > system.corners[pieces + 1]))
+
+
 def on_mesh(flows: Flows, mesh: Mesh) -> tuple[Relation, Span]:
     """The relation at a mesh's nodes, and the spans of all its steps."""
-    pieces = flows.system.piece_of(mesh.fractions[mesh.starts])
-    if np.any(mesh.fractions[mesh.ends] > flows.system.corners[pieces + 1]):
+    if _crosses_a_corner(flows.system, mesh):
         return on_host(_across_corners(flows, mesh))
 
     # No step crosses a corner, so each is a rung of its piece's ladder.
-    nodes = np.array(mesh.integer_times)
+    nodes, pieces = np.array(mesh.integer_times), flows.system.piece_of(mesh.fractions[mesh.starts])
     relations, ladders, unit = on_grid(flows, nodes)
     octaves = np.log2(nodes[mesh.ends] - nodes[mesh.starts]).round().astype(int)
     return relations, take(on_host(ladders.steady), (pieces, unit + octaves))
@@ -115,11 +153,24 @@ def on_mesh(flows: Flows, mesh: Mesh) -> tuple[Relation, Span]:
 
 @compiled("mesh")
 def _across_corners(flows: Flows, mesh: Mesh) -> tuple[Relation, Span]:
-    times = flows.system.horizon * floats(mesh.fractions)
-    levels = [_between(flows.system, times[level]) for level in mesh.levels]
-    relations = riccati.back_through(levels[-1], flows.ends[-1])
+    spans = _on_levels(flows.system, mesh)
+    return riccati.back_through(take(spans, slice(-mesh.steps, None)), flows.ends[-1]), spans
+
+
+def _on_levels(system: System, mesh: Mesh) -> Span:
+    times = system.horizon * floats(mesh.fractions)
+    levels = [_between(system, times[level]) for level in mesh.levels]
     placeholder = take(levels[-1], slice(1))
-    return relations, functools.reduce(lambda x, y: joined(x, placeholder, y), levels)
+    return functools.reduce(lambda x, y: joined(x, placeholder, y), levels)
+
+
+def swept(system: System, mesh: Mesh) -> tuple[Relation, Span, Int[np.ndarray, "S"]]:
+    """`on_mesh`, one step after another. The last says which of the spans serves each step."""
+    if _crosses_a_corner(system, mesh):
+        spans, used = _on_levels(system, mesh), np.arange(len(mesh.starts))
+    else:
+        spans, used = distinct(system, mesh.fractions[mesh.starts], mesh.lengths)
+    return riccati.back_through(spans, riccati.at_the_end(system), used[-mesh.steps :]), spans, used
 
 
 def on_times(
@@ -133,9 +184,8 @@ def on_times(
 
 def _between(system: System, times: Float[Array, "T"], nearby: int | None = None) -> Span:
     """The spans between rising times."""
-    span = functools.partial(riccati.span_of, system)
     if len(system.corners) == 2:
-        return jax.vmap(span, (None, 0))(0, jnp.diff(times))
+        return riccati.each_span(system, np.zeros(len(times) - 1, int), jnp.diff(times))
 
     # Cut at the corners too, so that each part lies in one piece.
     inner, first = system.corner_times[1:-1], 0
@@ -145,7 +195,7 @@ def _between(system: System, times: Float[Array, "T"], nearby: int | None = None
     cuts = jnp.concatenate([times, inner])
     order = jnp.argsort(cuts)
     starts_at_corner = order[:-1] >= len(times)
-    parts = jax.vmap(span)(first + jnp.cumsum(starts_at_corner), jnp.diff(cuts[order]))
+    parts = riccati.each_span(system, first + jnp.cumsum(starts_at_corner), jnp.diff(cuts[order]))
 
     # Join a part that starts at a corner to those before it. Keep what ends at one of the times.
     def extend(so_far: Span, given: tuple[Span, Array]) -> tuple[Span, Span]:
@@ -157,10 +207,13 @@ def _between(system: System, times: Float[Array, "T"], nearby: int | None = None
     return take(spans, jnp.argsort(order)[1 : len(times)] - 1)
 
 
-def has_pole(system: System) -> Bool[Array, ""]:
-    """For a system that can have one at most."""
-    whole = _between(system, jnp.stack([0, system.horizon]))
-    return riccati.close(take(whole, 0), riccati.at_the_end(system)).pole
+def final_response(system: System, start: Scalar) -> Float[Array, "X Y"]:
+    """What a constant that is added to the costates at T adds to x(T), if x is given at `start`."""
+    span, last = (
+        take(_between(system, jnp.stack([start, system.horizon])), 0),
+        riccati.at_the_end(system),
+    )
+    return riccati.forward(system, span, riccati.close(span, last), last)[:, -system.costates :]
 
 
 @compiled()
@@ -168,5 +221,5 @@ def pole_between(system: System, early: Scalar, late: Scalar) -> Scalar:
     """The time of the latest pole in an interval that is known to hold one."""
     times = jnp.linspace(early, late, _POLE_STEPS + 1)
     relations, spans = on_times(Flows.of(system), times)
-    crosses = riccati.crosses_pole(jax.vmap(riccati.close)(spans, relations[1:]))
+    crosses = jax.vmap(poles.is_crossed)(jax.vmap(riccati.close)(spans, relations[1:]))
     return jnp.max(jnp.where(crosses, (times[:-1] + times[1:]) / 2, early))

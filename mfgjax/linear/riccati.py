@@ -6,21 +6,19 @@ diffrax integrates it over a short length, and joining a span to itself doubles 
 so the work is the same whatever the stiffness, and no step has to resolve the layer at T.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar, epsilon, floats
-from mfgjax.foundations.kernels import inverse, inverse_and_sign, product
+from mfgjax.foundations.arrays import Scalar, epsilon, floats, take
+from mfgjax.foundations.kernels import inverse_and_sign, product
 from mfgjax.linear.system import System
 
 DOUBLINGS = 28  # From the span that diffrax integrates to the one that is wanted.
 _FUSED = 10  # Spans up to this size are multiplied term by term, which is up to 3 times as fast.
-#: After so many squarings, a trace above the limit shows an eigenvalue outside the unit circle.
-_CAYLEY_SQUARINGS, _CAYLEY_LIMIT = 5, 50
 
 
 class Span(NamedTuple):
@@ -80,6 +78,10 @@ def join(system: System, first: Span, second: Span) -> Span:
     middle = jnp.concatenate([middle_f, middle_w])  # Less the identity, as a span is.
 
     # From there, the second's E takes f on to the end, and the first's P takes w back to the start.
+    if system.is_basket:  # Two blocks are half the arithmetic of the whole, but more kernels.
+        ahead = second.change[f] + middle_f + product(second.change[f, f], middle_f)
+        back = first.change[w] + middle_w + product(first.change[w, w], middle_w)
+        return Span(jnp.concatenate([ahead, back]), sign=sign * first.sign * second.sign)
     is_w = np.arange(len(middle)) >= len(middle_f)
     outer = jnp.where(is_w[:, None], first.change, second.change)
     e_and_p = jnp.where(is_w[:, None] == is_w, outer, 0)
@@ -110,14 +112,14 @@ def close(span: Span, relation: Relation) -> Closed:
     # At the far end, w = relation (E f(0) + B w) + g1. Solve that for w.
     response = product(relation, span.change[f])
     solving, sign = inverse_and_sign(free - response[:, w])
-    at_end = product(solving, jnp.hstack([relation + response[:, f], free]))
+    of_f, is_free = relation + response[:, f], ~pinned.T
 
     # Then w(0) = C f(0) + P w(h).
-    carried = at_end + product(span.change[w, w], at_end)
+    carrying = solving + product(span.change[w, w], solving)
     return Closed(
-        relation=span.change[w, f] + carried[:, f],
-        back=carried[:, w],
-        at_end=at_end,
+        relation=span.change[w, f] + product(carrying, of_f),
+        back=jnp.where(is_free, carrying, 0.0),
+        at_end=jnp.hstack([product(solving, of_f), jnp.where(is_free, solving, 0.0)]),
         pole=sign * span.sign < 0,
     )
 
@@ -156,24 +158,37 @@ def targeted(system: System, relation: Relation, t: Scalar) -> Float[Array, "Y"]
     return level + slope * t / system.horizon - response @ system.origin
 
 
+def each_span(system: System, pieces: Int[ArrayLike, "S"], lengths: Float[Array, "S"]) -> Span:
+    """A `span_of` for each."""
+    if system.is_basket:
+        return jax.lax.map(lambda each: span_of(system, *each), (pieces, lengths))
+    return jax.vmap(span_of, (None, 0, 0))(system, pieces, lengths)
+
+
 def span_of(system: System, piece: Int[ArrayLike, ""], length: Scalar) -> Span:
     """Within one piece."""
-    first = shortest(system, piece, length / 2**DOUBLINGS)
-    return jax.lax.fori_loop(0, DOUBLINGS, lambda _, span: join(system, span, span), first)
+    return doubled(system, shortest(system, piece, length / 2**DOUBLINGS), DOUBLINGS)
+
+
+def doubled(system: System, span: Span, times: int) -> Span:
+    twice = jax.checkpoint(lambda span: join(system, span, span))  # pyright: ignore
+    return jax.lax.fori_loop(0, times, lambda _, span: twice(span), span)
 
 
 def at_the_end(system: System) -> Relation:
     return jnp.hstack([system.terminal - system.reference, system.forcing.terminal])
 
 
-def back_through(spans: Span, last: Relation) -> Relation:
-    """The relation at both ends of each of these spans, which follow one another."""
+def back_through(spans: Span, last: Relation, used: Int[ArrayLike, "S"] | None = None) -> Relation:
+    """The relation at both ends of each of these spans, which follow one another; or of those that
+    are `used`, in that order."""
 
-    def step(later: Relation, span: Span) -> tuple[Relation, Relation]:
+    def step(later: Relation, given: Any) -> tuple[Relation, Relation]:
+        span = given if used is None else take(spans, given)
         # A span of no length cannot be closed on an infinite relation.
         return jnp.where(jnp.any(span.change != 0), close(span, later).relation, later), later
 
-    first, later = jax.lax.scan(step, last, spans, reverse=True)
+    first, later = jax.lax.scan(step, last, spans if used is None else used, reverse=True)
     return jnp.concatenate([first[None], later])
 
 
@@ -188,7 +203,7 @@ class Flows(NamedTuple):
         if len(system.corners) == 2:
             return Flows(system, at_the_end(system)[None])
         lengths = system.horizon * floats(np.diff(system.corners)[1:])
-        spans = jax.vmap(span_of, (None, 0, 0))(system, 1 + np.arange(len(lengths)), lengths)
+        spans = each_span(system, 1 + np.arange(len(lengths)), lengths)
         return Flows(system, back_through(spans, at_the_end(system)))
 
 
@@ -214,17 +229,3 @@ def flow_error(system: System) -> Scalar:
     """The relative error of the flows: rounding, and that of the step over the shortest span."""
     turns = system.stiffness * system.horizon
     return epsilon() * turns + (turns / 2**DOUBLINGS) ** 2
-
-
-def crosses_pole(closed: Closed) -> Bool[Array, "N"]:
-    """For short spans. Two poles at once, as symmetric games have, leave the determinant's sign.
-
-    They give `back` negative eigenvalues, which its Cayley transform maps outside the unit circle.
-    """
-    back = jax.lax.stop_gradient(closed.back)
-    identity = np.eye(back.shape[-1])
-    if len(identity) < 3:
-        return closed.pole
-    cayley = jax.vmap(inverse)(back + identity) @ (back - identity)
-    power = jax.lax.fori_loop(0, _CAYLEY_SQUARINGS, lambda _, x: x @ x, cayley)
-    return closed.pole | (jnp.abs(jnp.trace(power, 0, 1, 2)) > _CAYLEY_LIMIT + len(identity))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Scalar
+from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.blocks import split
 from mfgjax.foundations.kernels import inverse, product
 from mfgjax.foundations.programs import compiled
@@ -26,7 +26,8 @@ _BLOCK = 400  # Steps.
 class Transition(NamedTuple):
     """(x, rates) at the end = forward x(start) + early g1(start) + late g1(end) + constant.
 
-    Here g1 is the signal's part alone. The targets' part is in the constant.
+    Here g1 is the signal's part alone. The targets' part is in the constant. Unless the system
+    is wide, g1 must be zero, and has no columns.
 
     The rates come from here and not from g2, which is infinite at T if a state must end at zero.
     """
@@ -41,11 +42,26 @@ class Transition(NamedTuple):
 
 def on_mesh(flows: Flows, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
     """The relation at each node, and the transition over each step."""
+    if flows.system.is_basket:
+        return _one_by_one(flows.system, mesh)
     relations, spans = nodes.on_mesh(flows, mesh)
     steps = mesh.fractions[mesh.starts], mesh.lengths, spans, relations[mesh.ends]
     return relations, split(steps, _BLOCK).map(
         functools.partial(_over_fractions, flows.system)
     ).whole()
+
+
+@compiled("mesh")
+def _one_by_one(system: System, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
+    relations, spans, used = nodes.swept(system, mesh)
+
+    @jax.checkpoint  # pyright: ignore
+    def over(step: tuple[Array, ...]) -> Transition:
+        start, length, span, end = step
+        return _over(system, start, length, take(spans, span), relations[end])
+
+    times = (system.horizon * floats(x) for x in (mesh.fractions[mesh.starts], mesh.lengths))
+    return relations, jax.lax.map(over, (*times, used, mesh.ends))
 
 
 @compiled()
@@ -71,12 +87,15 @@ def _over(
     closed = riccati.close(span, riccati.unforced(system, later))
     x = riccati.forward(system, span, closed, later)
     rates = product(system.rates, closed.at_end + product(system.reference, x))
-    cuts = [system.states, system.known, system.known + system.costates]
+    cuts = [system.states, system.known, later.shape[1]]
     forward, of_targets, of_drift, of_g1 = jnp.split(jnp.vstack([x, rates]), cuts, axis=1)
 
     # The drift is the one for which g1(start) = forced drift + back g1(end).
-    early = product(of_drift, inverse(riccati.forced(system, closed.relation)))
-    step = Transition(start, length, forward, early, late=of_g1 - product(early, closed.back))
+    early = late = of_drift[:, :0]
+    if system.is_wide:
+        early = product(of_drift, inverse(riccati.forced(system, closed.relation)))
+        late = of_g1 - product(early, closed.back)
+    step = Transition(start, length, forward, early, late)
     if system.origin is None:
         return step
     from_origin = jnp.pad(system.origin, (0, len(rates))) - forward @ system.origin
@@ -95,17 +114,19 @@ def standing(system: System, opening: riccati.Relation) -> Transition:
 
 
 def without_signal(
-    system: System, steps: Transition, g2: Float[Array, "Y X"], inventory: Float[Array, "R *N"]
-) -> tuple[Float[Array, "T R *N"], Float[Array, "T X-R *N"], Float[Array, "T R *N"]]:
+    system: System, steps: Transition, g2: Float[Array, "Y X"], inventory: Float[Array, "R D *N"]
+) -> list[Float[Array, "T _ D *N"]]:
     """The inventories, displacements and rates with no signal or target, given g2 at the start."""
 
     def step(x: Array, forward: Array) -> tuple[Array, Array]:
         moved = forward @ x
         return moved[: system.states], moved
 
+    inventory = system.flat(inventory)
     start = jnp.eye(system.states, len(inventory)) @ inventory
-    first = jnp.concatenate([start, system.rates @ g2 @ start])
+    first = jnp.concatenate([start, system.rates @ (g2 @ start)])
     _, later = jax.lax.scan(step, start, steps.forward)
-    path = jnp.concatenate([first[None], later])
-    held, displacement, rates = jnp.split(path, [len(inventory), system.states], axis=1)
-    return held, displacement, rates
+    parts = jnp.split(
+        jnp.concatenate([first[None], later]), [len(inventory), system.states], axis=1
+    )
+    return [jax.vmap(system.grouped)(part) for part in parts]

@@ -135,7 +135,7 @@ def test_two_poles_at_once_are_found():
     one = np.diag(2 * game.temporary_impact), game.permanent_impact * game.shares
     twice = traders.Traders(
         *(block_diag(x, x) for x in one),
-        *(np.tile(x, 2) for x in (game.running_penalty, game.terminal_penalty)),
+        *(np.diag(np.tile(x, 2)) for x in (game.running_penalty, game.terminal_penalty)),
         np.zeros((1, 6)),
         np.zeros((6, 1)),
         np.zeros(0),
@@ -145,7 +145,7 @@ def test_two_poles_at_once_are_found():
     assert nodes.pole_between(twice, 0.5, 1.0) == pytest.approx(0.773, abs=2e-3)
 
 
-@pytest.mark.parametrize("size", [1, 2, 7])
+@pytest.mark.parametrize("size", [1, 2, 7, 20])
 def test_inverses_and_signs_agree_with_numpy(size):
     matrices = np.random.default_rng(size).normal(size=(50, size, size))
     matrices[:, 0, 0] *= size == 1  # So that the rows must be swapped.
