@@ -60,6 +60,12 @@ class Grid:
         nodes = [np.arange(0, len(self.nodes), stride, dtype=np.int32) for stride in STRIDES]
         return np.concatenate([n[:-1] for n in nodes]), np.concatenate([n[1:] for n in nodes])
 
+    @property
+    def lengths(self) -> Float[np.ndarray, "S"]:
+        """Of every step, as a fraction of the horizon."""
+        starts, ends = self.steps
+        return self.fractions[ends] - self.fractions[starts]
+
     @functools.cached_property
     def octaves(self) -> Int[np.ndarray, "S"]:
         """For every step, the binary logarithm of half its length in `integer_times`."""

@@ -19,6 +19,8 @@ _WEAK, _STRONG = 16, 256
 _BUMPS = 11.8, 29.4  # For each unit of `_spread`.
 _PATHS = 5.4, 7.0  # For each basis function.
 _STEPS = 0.75, 1.3  # As a multiple of the grid's own default.
+#: With so many assets the steps are all of a solve's time. They leave less of a margin on the aim.
+_MANY_ASSETS, _FEWER_STEPS = 32, 0.66
 #: Wide bumps fit smooth functions better, but are so alike that more of them add nothing.
 _WIDTH, _NARROWING = (2.0, 1.55), 0.15  # With more bumps, they narrow by that power.
 _CURVED_BUMPS = 1.5  # A drift that is curved in the state needs this many times the bumps.
@@ -42,7 +44,7 @@ def is_on_a_line(game: Parameters, centres: int) -> bool | None:
 
 def is_on_a_lattice(game: Parameters, pace: Pace, centres: int = _FEWEST_CENTRES) -> bool:
     """Whether its basis is otherwise `Chebyshev`."""
-    is_resolved = centres >= _FEWEST_CENTRES and pace.certainty < CERTAINTIES[-1]
+    is_resolved = centres >= _FEWEST_CENTRES and pace.certainty != CERTAINTIES[-1]
     return is_resolved and filters.are_few_and_switch(game)
 
 
@@ -75,8 +77,9 @@ def paths(game: Parameters, pace: Pace, centres: int) -> int:
     return _rounded(_by_impact(pace, _PATHS) * functions(game, centres))
 
 
-def steps(pace: Pace, level: int) -> int:
-    return _rounded(grid.default_steps(pace) * _by_impact(pace, _STEPS) * _MORE_STEPS**level)
+def steps(game: Parameters, pace: Pace, level: int) -> int:
+    usual = grid.default_steps(pace) * _by_impact(pace, _STEPS) * _MORE_STEPS**level
+    return _rounded(usual * (_FEWER_STEPS if game.asset_count >= _MANY_ASSETS else 1))
 
 
 def width(game: Parameters, pace: Pace, centres: int) -> float:
