@@ -13,16 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import Scalar, epsilon, take
+from mfgjax.foundations.arrays import Scalar, epsilon, floats, take
 from mfgjax.foundations.kernels import product
 from mfgjax.game import Parameters, rules
 from mfgjax.linear import System
 from mfgjax.models import BUNDLED
 from mfgjax.solver.cloud import stretches
+from mfgjax.solver.coupling import Coupling
 from mfgjax.solver.expectations import Fitted, Outlook
 from mfgjax.solver.grid import STRIDES, Grid
 from mfgjax.solver.interpolation import Stencil
-from mfgjax.solver.scheme import Coefficients, Coupling, Passes
+from mfgjax.solver.scheme import Coefficients, Passes
 
 T = TypeVar("T")
 #: What the difference from a solution on half the steps is divided by. At fourth order 15 would be
@@ -51,10 +52,17 @@ def judged(
     game: Parameters, system: System, values: Float[Array, "... Y N"]
 ) -> Float[Array, "... J N"]:
     """The rows whose error counts: g1, and in a wider game the rates, whose terms may cancel."""
-    if rules.is_the_papers(game):
+    if rules.is_the_papers(game) or (system.is_basket and system.costates == len(system.rates)):
         return values
     rates = system.rates / jnp.diag(system.rates)[:, None]  # In the units of g1.
-    return jnp.concatenate([values[..., : game.size, :], rates @ values], axis=-2)
+    return jnp.concatenate([values[..., : len(rates), :], rates @ values], axis=-2)
+
+
+def _sizes(system: System, rows: Float[Array, "T JD N"]) -> Float[Array, "T J N"]:
+    """A basket's assets count together."""
+    return (
+        jax.vmap(system.grouped)(jnp.abs(rows)).sum(axis=2) if system.is_basket else jnp.abs(rows)
+    )
 
 
 class _Judge(NamedTuple):
@@ -67,7 +75,7 @@ class _Judge(NamedTuple):
     def magnitudes(self, coefficients: Coefficients) -> Float[Array, "T-1 J F"]:
         rows = judged(self.game, self.coupling.system, coefficients[:-1])
         on_paths = rows.reshape(len(self.basis), -1, rows.shape[-1]) @ self.basis.mT
-        return jnp.abs(on_paths).reshape(*rows.shape[:2], -1)
+        return _sizes(self.coupling.system, on_paths.reshape(*rows.shape[:2], -1))
 
     def relative(self, errors: Float[Array, "T-1 J"], solution: Coefficients) -> Scalar:
         g1 = self.magnitudes(solution)
@@ -97,7 +105,7 @@ def error(game: Parameters, coupling: Coupling, fitted: Fitted, passes: Passes) 
 
     # This is known only at the start of a long step. It shrinks with g1 towards T.
     carried = _carried_back(system, coupling, solution[:-1:_LONG], fresh)
-    regression_error = jnp.abs(judged(game, system, carried)).mean(axis=-1)
+    regression_error = _sizes(system, judged(game, system, carried)).mean(axis=-1)
     return judge.relative(time_error.at[::_LONG].add(regression_error), solution)
 
 
@@ -112,7 +120,7 @@ def on_nodes(
     """The error of a g1 that is interpolated between nodes, and has `missed` so much there."""
     system, judge = coupling.system, _Judge(game, coupling, _by_long_step(coupling.grid, fresh))
     timing = _change_on_half_the_steps(coupling, drifts, passes) / GAIN
-    between = jnp.abs(judged(game, system, missed[:-1])).max(axis=-1)
+    between = _sizes(system, judged(game, system, missed[:-1])).max(axis=-1)
     return judge.relative(judge.magnitudes(timing).mean(axis=-1) + between, passes.solution)
 
 
@@ -121,11 +129,11 @@ def of_gains(game: Parameters, coupling: Coupling, passes: Passes) -> Scalar:
     judged alone."""
     system = coupling.system
     loading = system.signal(game.beliefs.parameters()["loading"])
-    drifts = jnp.broadcast_to(loading, passes.solution.shape)
+    drifts = jnp.broadcast_to(loading, (len(passes.solution), *loading.shape))
     errors = judged(game, system, _change_on_half_the_steps(coupling, drifts, passes) / GAIN)
-    sizes = jnp.abs(judged(game, system, passes.solution)).max(axis=0)
+    sizes = _sizes(system, judged(game, system, passes.solution)).max(axis=0)
     sizes = jnp.maximum(sizes, _LEAST * sizes.max(axis=0))
-    return jnp.max(jnp.abs(errors) / jnp.maximum(sizes, 1e-30))
+    return jnp.max(_sizes(system, errors) / jnp.maximum(sizes, 1e-30))
 
 
 def _gain(game: Parameters, fitted: Fitted) -> int:
@@ -148,16 +156,21 @@ def _carried_back(
     system: System, coupling: Coupling, solution: Float[Array, "L Y M"], fresh: Outlook
 ) -> Float[Array, "L Y F"]:
     """g1's own long steps along each fresh path, with the fit's misses in place of the drift."""
-    by_costate = system.by_costate(jnp.moveaxis(fresh.change, 2, 0))
-    misses = jnp.einsum("lym,ylfm->lyf", solution, by_costate)
-    misses += jax.vmap(system.signal)(fresh.drift.mT)
+    by_group = system.by_group(jnp.moveaxis(fresh.change, 2, 0))
+    misses = jnp.einsum("lg...m,glfm->lg...f", jax.vmap(system.grouped)(solution), by_group)
+    misses, in_drift = jax.vmap(system.flat)(misses), jax.vmap(system.signal)(fresh.drift.mT)
     weights = take(coupling.weights, slice(-len(misses), None))
     of_drift = product(weights.outer, weights.inner_drift) + weights.later + weights.now
+    if system.is_wide:
+        sources = product(of_drift, misses + in_drift)
+    else:  # Exact weights are known only along the exposure, so the rest gets rough ones.
+        h = system.horizon * floats(coupling.grid.lengths[-len(misses) :, None, None])
+        sources = product(of_drift, in_drift) + h * (misses + product(weights.outer, misses)) / 2
 
     def step(later: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
         of_later, source = given
         here = product(of_later, later) + source
         return here, here
 
-    given = product(weights.outer, weights.inner), product(of_drift, misses)
+    given = product(weights.outer, weights.inner), sources
     return jax.lax.scan(step, jnp.zeros_like(misses[0]), given, reverse=True)[1]

@@ -13,24 +13,24 @@ from mfgjax.game import Parameters, State
 from mfgjax.linear import System
 from mfgjax.solver import dynamics
 from mfgjax.solver.bases import Basis
+from mfgjax.solver.coupling import Coupling
 from mfgjax.solver.interpolation import WIDTH, Stencil
-from mfgjax.solver.scheme import Coupling
 
 _LAYER = 24  # How long the layer at a slice's end lasts, in units of one over the stiffness.
 
 
 class G1Row(NamedTuple):
-    """g1 at one time: coefficients of the basis, and of each costate's drift."""
+    """g1 at one time: coefficients of the basis, and of the drift as `System.signal` has it."""
 
     t: Float[Array, "*T"]
     of_basis: Float[Array, "*T Y M"]
-    of_drift: Float[Array, "*T Y Y"]
+    of_drift: Float[Array, "*T Y Z"]
 
 
 class G1Table(Module):
     times: Float[Array, "T"]
     coefficients: Float[Array, "T Y M"]
-    steady: Float[Array, "T Y Y"]
+    steady: Float[Array, "T Y Z"]
     basis: Basis
     #: How many nodes the interpolation in time uses.
     width: int = eqx.field(static=True)
@@ -43,7 +43,7 @@ class G1Table(Module):
         return G1Table(coupling.times, coefficients, coupling.steady, basis, WIDTH, breaks)
 
     def rows(
-        self, system: System, times: Float[Array, "N"], steady: Float[Array, "N Y Y"]
+        self, system: System, times: Float[Array, "N"], steady: Float[Array, "N Y Z"]
     ) -> G1Row:
         """Interpolate, given the exact g1 for a constant drift at each time.
 
@@ -59,7 +59,7 @@ class G1Table(Module):
         return self.basis.combined(at.of_basis, game, at.t, state) + exact
 
 
-def _in_layer(system: System, times: Float[Array, "N"], missed: Float[Array, "N Y Y"]) -> Array:
+def _in_layer(system: System, times: Float[Array, "N"], missed: Float[Array, "N Y Z"]) -> Array:
     """In float32, putting the layer back well before it begins would only add rounding."""
     if not single_precision():
         return missed

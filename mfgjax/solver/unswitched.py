@@ -15,9 +15,10 @@ from mfgjax.foundations.tracing import frozen
 from mfgjax.game import Parameters, filters
 from mfgjax.models.regime import RegimeModel
 from mfgjax.solver import cloud, estimate, scheme
+from mfgjax.solver.coupling import Coupling, swept
 from mfgjax.solver.expectations import by_octave, over_shortest_step
 from mfgjax.solver.line import Line
-from mfgjax.solver.scheme import Coefficients, Coupling, Drifts, Passes
+from mfgjax.solver.scheme import Coefficients, Drifts, Passes
 from mfgjax.solver.sufficient import Sufficient, updated
 from mfgjax.solver.table import G1Table
 
@@ -66,27 +67,28 @@ def _evidence(line: Line, coupling: Coupling) -> Float[Array, "K J T n"]:
 
 
 def _on_grid(change: Float[Array, "K J M M"], short: float, coupling: Coupling) -> Array:
-    """From the change in each regime over a short step, that of each costate over each length."""
+    """From the change in each regime over a short step, that of each group over each length."""
     change = by_octave(over_shortest_step(change, short, coupling.grid), coupling.grid)
-    return jax.vmap(coupling.system.by_costate)(change)
+    return jax.vmap(coupling.system.by_group)(change)
 
 
 def _backward(
     coupling: Coupling,
-    changes: Float[Array, "P Y J M M"],
+    changes: Float[Array, "P G J M M"],
     held: Float[Array, "K J T M"],
     drift: Coefficients,
-    kept: Float[Array, "S Y 1"] | float = 1.0,
+    kept: Float[Array, "S Z 1"] | float = 1.0,
 ) -> Passes:
     """`held` weighs the regimes at each function's node. The drift is expected to have `kept` that
     part of itself over each step."""
-    starts, ends = coupling.grid.steps
+    system, (starts, ends) = coupling.system, coupling.grid.steps
 
     def change(values: Float[Array, "Y M"], given: tuple[Array, Array]) -> Float[Array, "Y M"]:
         octave, weights = given
-        return total(weights * jnp.einsum("ym,yjmn->jyn", values, changes[octave]))
+        each = jnp.einsum("g...m,gjmn->jg...n", system.grouped(values), changes[octave])
+        return system.flat(total((weights[:, :, None] if system.is_basket else weights) * each))
 
-    weights = coupling.system.by_costate(held).transpose(2, 1, 0, 3)[starts]
+    weights = system.by_group(held).transpose(2, 1, 0, 3)[starts]
     drifts = Drifts(drift[starts], drift[ends], kept * drift[starts])
     return scheme.passes(coupling, drifts, change, (jnp.asarray(coupling.grid.octaves), weights))
 
@@ -110,7 +112,7 @@ def solve(game: Parameters, coupling: Coupling, count: int, short: float) -> tup
     # Without switching, a filtered drift is expected to change only as the price reverts.
     starts, ends = coupling.grid.steps
     lengths = coupling.times[ends] - coupling.times[starts]
-    kept = jnp.exp(lengths[:, None] * system.by_costate(reversion))[..., None]
+    kept = jnp.exp(lengths[:, None] * system.signal(reversion))[..., None]
     in_regime = jax.vmap(lambda belief: belief.regime_drifts(jnp.zeros(()), price))(beliefs)
     evidence = _evidence(line, coupling)
 
@@ -208,6 +210,8 @@ def _first_order(
     change = jnp.block([[of_nodes, jnp.zeros_like(of_nodes)], [rise, of_price]])
     sources = jnp.concatenate([here, higher - here], axis=-1)
     changes = _on_grid(change, short, coupling)
+    if not coupling.system.is_wide:  # These sources are not along the exposure.
+        coupling = swept(coupling.system.widened(), coupling.grid)
     return _backward(coupling, changes, jnp.concatenate([held, held], axis=-1), sources).solution
 
 

@@ -10,5 +10,5 @@ METHODS: dict[str, type[Method]] = {"lsmc": LSMC, "algorithm1": Algorithm1, "exa
 
 
 def usual_method(game: Parameters) -> str:
-    """The name of the method that is used if none is chosen."""
+    """The name of the method that is used for a factor's view if none is chosen."""
     return "exact" if has_exact_gains(game) else "lsmc"

@@ -15,7 +15,7 @@ from mfgjax.foundations.arrays import Scalar, floats, joined, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import frozen
-from mfgjax.game import Pace, Parameters, State
+from mfgjax.game import Pace, Parameters, State, rules
 from mfgjax.linear import Flows, Mesh, nodes, riccati
 from mfgjax.models.base import Model
 from mfgjax.solver import dynamics, estimate
@@ -59,6 +59,7 @@ class Algorithm1(Method):
                 raise InputError(f"{name} = {getattr(self, name)!r} must be true or false")
 
     def sized(self, game: Parameters, pace: Pace, level: int) -> "Algorithm1":
+        rules.require_one_asset(game, "Algorithm1")
         if (size := self._functions(game)) > (most := checks.LIMITS["basis functions"]):
             raise InputError(
                 f"degree = {self.degree} in {state_sizes(game).linear} variables gives {size:,} "
@@ -80,7 +81,7 @@ class Algorithm1(Method):
         )
 
     def run(self, problem: Problem, points: None) -> Attempt:
-        game, flows, pace, key, layout = problem
+        game, flows, pace, key, layout, _ = problem
         key, other_key = jax.random.split(key)
         table = _backward(game, flows, self, key, layout)
 
@@ -88,7 +89,7 @@ class Algorithm1(Method):
         usual = LSMC().sized(game, pace, 0)
         default = usual.run(problem._replace(key=other_key), usual.points(game, pace, other_key))
         error = _error(*frozen((game, flows, table, default)), other_key)
-        return Attempt.of(table, error, default.pole_interval)
+        return Attempt.of(table, error)
 
     def remedy(self) -> str:
         return "use more paths and steps, or the default method"

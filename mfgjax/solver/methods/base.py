@@ -1,10 +1,11 @@
 """What `solve` asks of a method."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
 from mfgjax.foundations.arrays import Scalar
 from mfgjax.foundations.devices import Layout
@@ -12,16 +13,21 @@ from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed
 from mfgjax.game import Game, Pace, Parameters
 from mfgjax.linear import Flows
+from mfgjax.solver.coupling import Coupling
 from mfgjax.solver.expectations import Regression
+from mfgjax.solver.grid import Grid
 from mfgjax.solver.table import G1Table
 
 
 class Problem(NamedTuple):
-    game: Parameters
+    """For one factor."""
+
+    game: Parameters  # Its view.
     flows: Flows  # With no targets.
     pace: Pace
     key: Array
-    layout: Layout = Layout()
+    layout: Layout
+    coupled: Callable[[Grid], Coupling]  # Factors that share a grid share this work.
 
 
 class Attempt(NamedTuple):
@@ -29,7 +35,6 @@ class Attempt(NamedTuple):
 
     table: G1Table
     error: Scalar
-    pole_interval: Float[Array, "2"]
     regression: Regression | None = None  # If one served all steps of the table.
 
     @staticmethod

@@ -15,15 +15,16 @@ from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.foundations.devices import Layout
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
-from mfgjax.foundations.programs import on_host
+from mfgjax.foundations.programs import compiled, on_host
 from mfgjax.foundations.tracing import concrete, frozen, is_traced
 from mfgjax.game import Game, Pace, Parameters, leaves
-from mfgjax.linear import Flows, Forcing, nodes, riccati
+from mfgjax.linear import Forcing, nodes, riccati
 from mfgjax.models import ObservedSignal
-from mfgjax.solver import dynamics, estimate, grid, scheme
+from mfgjax.solver import dynamics, estimate, grid, scheme, sizes
 from mfgjax.solver.bases import Affine, Signals
+from mfgjax.solver.coupling import Coupling, numbers_held
 from mfgjax.solver.methods.base import Attempt, Method, Problem
-from mfgjax.solver.scheme import Coupling, Passes
+from mfgjax.solver.scheme import Passes
 from mfgjax.solver.table import G1Table
 
 _FINER = 12  # Steps are cheap here, so there are this many times those of the default method.
@@ -46,6 +47,8 @@ class Exact(Method):
             checks.count("steps", self.steps, 8)
 
     def sized(self, game: Parameters, pace: Pace, level: int) -> "Exact":
+        if game.per_asset:  # Steps are dear here, and all factors share them.
+            return dataclasses.replace(self, steps=self.steps or sizes.steps(game, pace, level))
         usual = grid.default_steps(pace)
         for_signals = round(max(_FOR_SIGNALS * usual, _FEWEST) * _MORE_STEPS**level)
         steps = self.steps or (for_signals if has_exact_gains(game) else _FINER * usual)
@@ -53,11 +56,11 @@ class Exact(Method):
 
     def _check_room(self, game: Parameters, pace: Pace, layout: Layout) -> None:
         assert self.steps
-        held = scheme.numbers_held(game, pace, self.steps)
+        held = numbers_held(game, pace, self.steps)
         memory.must_fit(f"{self.steps:,} steps", 0, "use fewer steps", layout.devices, copied=held)
 
     def _may_grow(self, game: Parameters) -> bool:
-        return self.steps is None and has_exact_gains(game)
+        return self.steps is None and (has_exact_gains(game) or bool(game.per_asset))
 
     def admits(self, game: Game) -> Bool[ArrayLike, ""]:
         """Whether g1 is affine. Raises if it is known now that it is not."""
@@ -82,8 +85,8 @@ class Exact(Method):
     def run(self, problem: Problem, points: None) -> Attempt:
         assert self.steps is not None
         game, flows, pace, *_ = problem
-        on = grid.graded(pace, self.steps, flows.system.slices)
-        return (_signals if has_exact_gains(game) else _affine)(game, Coupling.of(flows, on))
+        coupling = problem.coupled(grid.graded(pace, self.steps, flows.system.slices))
+        return (_signals if has_exact_gains(game) else _affine)(game, coupling)
 
     def remedy(self) -> str:
         return "use more steps"
@@ -94,6 +97,7 @@ def has_exact_gains(game: Parameters) -> bool:
     return type(game.market) is ObservedSignal
 
 
+@compiled()
 def _affine(game: Parameters, coupling: Coupling) -> Attempt:
     has_gain = dynamics.linear_shapes(game).gain is not None  # pyright: ignore
     passes = (_gaussian if has_gain else _consensus)(game, coupling)
@@ -106,9 +110,10 @@ def _affine(game: Parameters, coupling: Coupling) -> Attempt:
     gap = jnp.max(jnp.abs(coarser - solution[::2]), axis=(0, 1)) / estimate.GAIN
     size = jnp.max(jnp.abs(solution), axis=(0, 1))
     error = jnp.max(gap / jnp.maximum(size, _SLIGHT * jnp.max(size) + 1e-30))
-    return Attempt.of(table, jax.lax.stop_gradient(error), coupling.pole_interval())
+    return Attempt.of(table, jax.lax.stop_gradient(error))
 
 
+@compiled()
 def _signals(game: Parameters, coupling: Coupling) -> Attempt:
     """The default scheme, for one signal at a time. Each belief has it decay at its own rate."""
     assert isinstance(game.beliefs, ObservedSignal)
@@ -125,16 +130,18 @@ def _signals(game: Parameters, coupling: Coupling) -> Attempt:
     passes = jax.vmap(gains, 1, -1)(game.beliefs.loading, game.beliefs.signal_decay)
     error = estimate.of_gains(*frozen((game, coupling, passes)))
     table = G1Table.of(coupling, passes.solution, Signals())
-    return Attempt.of(table, error, coupling.pole_interval())
+    return Attempt.of(table, error)
 
 
 def _consensus(game: Parameters, coupling: Coupling) -> Passes:
     """The closed form for one shared belief: the expected drift is a matrix exponential."""
     linear = take(game.beliefs, 0).linear(jnp.zeros(()))
     assert linear is not None
-    reading = coupling.system.signal(jnp.tile(linear.transition[1], (game.size, 1)))
-    system = with_fields(coupling.system, forcing=Forcing.of(reading, linear.transition))
-    relations = nodes.on_grid(Flows.of(system), coupling.grid.integer_times).relations
+    system, on = coupling.system, coupling.grid
+    reading = system.signal(jnp.tile(linear.transition[1], (game.size, 1)))
+    reading = system.directions() @ reading if system.is_basket else reading
+    system = with_fields(system, forcing=Forcing.of(reading, linear.transition))
+    relations = nodes.relations(system, on.integer_times)
     # g1 on (1, price, the one memory). Each population's copy of that takes an equal part.
     of_market, of_memory = jnp.split(riccati.forced(system, relations), [2], axis=-1)
     solution = jnp.concatenate([of_market, jnp.tile(of_memory, game.size) / game.size], axis=-1)

@@ -26,17 +26,18 @@ from mfgjax.solver import (
 )
 from mfgjax.solver.bases import Kernels, Regressed, state_sizes
 from mfgjax.solver.cloud import Walk
+from mfgjax.solver.coupling import Coupling, numbers_held
 from mfgjax.solver.expectations import Fit, Fitted, Outlook, Points
 from mfgjax.solver.grid import Grid
 from mfgjax.solver.line import LineOrOther
 from mfgjax.solver.methods.base import Attempt, Method, Problem
-from mfgjax.solver.scheme import Coupling
 from mfgjax.solver.table import G1Table
 
 #: A bump's width is multiplied by the first if the drift is curved in the state, and otherwise by
 #: the pair as beliefs go from doubtful to certain.
 _CURVED_WIDTH, _WIDENING = 1.8, (1.8, 1.0)
 _NODES = 3
+_COPIES_OF_G1 = 10  # That a backward pass holds. Only in a basket do they count.
 _MEMORY_BUDGET = 2**25  # Numbers held at once by work that is batched across time.
 _ON_A_LINE = 40  # Matrices that each belief holds in each regime, for the steps of all lengths.
 
@@ -85,7 +86,7 @@ class LSMC(Method):
         centres = self.centres
         centres = sizes.centres(game, pace, level, self.paths) if centres is None else centres
         paths = self.paths or sizes.paths(game, pace, centres)
-        steps = self.steps or sizes.steps(pace, level)
+        steps = self.steps or sizes.steps(game, pace, level)
         nodes = self.nodes or _NODES
         regression = _regression_numbers(game, paths, centres, nodes)
         block = 1 if on_cpu() else max(_MEMORY_BUDGET // regression, 1)
@@ -97,7 +98,10 @@ class LSMC(Method):
         each_step = sizes.points(game, self.paths, self.centres) * state_sizes(game).state
         if not expectations.can_pool(game):
             each_step += 4 * game.size * sizes.functions(game, self.centres) ** 2
-        copied = self.steps * each_step + scheme.numbers_held(game, pace, self.steps)
+        each_step += (
+            _COPIES_OF_G1 * game.size * (game.asset_count - 1) * sizes.functions(game, self.centres)
+        )
+        copied = self.steps * each_step + numbers_held(game, pace, self.steps)
         if sizes.is_on_a_line(game, self.centres) is not False:
             nodes, each = sizes.on_a_line(self.centres), game.size * game.market._regimes()
             copied += each * nodes * (_ON_A_LINE * nodes + 8 * (each + 1) * self.steps)
@@ -129,10 +133,10 @@ class LSMC(Method):
 
     def run(self, problem: Problem, points: Points | None) -> Attempt:
         assert self.centres is not None
-        game, flows, pace, *_ = problem
+        game, _, pace, *_ = problem
 
         # The flows know only the costs, and the expectations only the price model.
-        coupling = Coupling.of(flows, self._grid(game, pace))
+        coupling = problem.coupled(self._grid(game, pace))
         regressed = points and self._regressed(problem, coupling, points)
         if regressed and sizes.is_on_a_line(game, self.centres) is False:
             return regressed
@@ -142,7 +146,7 @@ class LSMC(Method):
 
     def _regressed(self, problem: Problem, coupling: Coupling, points: Points) -> Attempt:
         assert self.nodes
-        game, _, pace, key, layout = problem
+        game, _, pace, key, layout, _ = problem
         points = points._replace(states=layout.split(points.states, 0))
         if not expectations.can_pool(game):
             return _stepwise(game, coupling, points, key, self)
@@ -196,12 +200,12 @@ def _backward(game: Parameters, coupling: Coupling, basis: Regressed, fitted: Fi
     error = estimate.error(*frozen((game, coupling, fitted, passes)))
     basis = basis.judged_by(fitted.combinations, error)
     table = G1Table.of(coupling, passes.solution @ fitted.combinations, basis)
-    return Attempt.of(table, error, coupling.pole_interval(), fitted.pooled)
+    return Attempt.of(table, error, fitted.pooled)
 
 
 @compiled("count", "short")
 def _on_a_line(game: Parameters, coupling: Coupling, count: int, short: float) -> Attempt:
-    return Attempt.of(*unswitched.solve(game, coupling, count, short), coupling.pole_interval())
+    return Attempt.of(*unswitched.solve(game, coupling, count, short))
 
 
 def _whichever_holds(game: Parameters, on_a_line: Attempt, regressed: Attempt) -> Attempt:
@@ -211,7 +215,7 @@ def _whichever_holds(game: Parameters, on_a_line: Attempt, regressed: Attempt) -
     basis = LineOrOther(first.basis, second.basis, holds)  # pyright: ignore
     table = with_fields(first, coefficients=jnp.concatenate(parts, axis=-1), basis=basis)
     error = jnp.where(holds, on_a_line.error, regressed.error)
-    return Attempt(table, error, regressed.pole_interval)
+    return Attempt(table, error)
 
 
 def _regression_numbers(game: Parameters, paths: int, centres: int, nodes: int) -> int:
