@@ -72,7 +72,7 @@ def backtest(
         >>> list(mfgjax.backtest(eq, "sellers", prices, time_unit="hour").shortfall)
         ['plan', 'twap', 'vwap', 'almgren-chriss']
     """
-    eq = ready(eq)
+    eq = ready(eq, one_asset_for="backtest")
     tape = Tape.of(prices, volume, signal)
     tape.require_positive()
     k = eq.game.index(population)

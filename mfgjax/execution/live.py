@@ -282,7 +282,7 @@ def start_trading(
         >>> round(float(live.step(time=0.01, price=5.02).now.inventory[0]))
         89
     """
-    eq = ready(eq)
+    eq = ready(eq, one_asset_for="start_trading")
     if checks.amount("reserve", reserve) >= 1:
         raise InputError(f"reserve = {reserve} must be a fraction below 1")
     each = traders_terms(eq.game, population, terms)

@@ -72,7 +72,7 @@ def replay(
         >>> [round(held) for held in traded.inventory[:, 0].tolist()]
         [100, 30, 10]
     """
-    eq = ready(eq)
+    eq = ready(eq, one_asset_for="replay")
     time, price = series.column(time), series.column(price)
     each = traders_terms(eq.game, population, terms)
     own = each[min(each)]

@@ -87,7 +87,7 @@ def schedule(
         >>> plan.completes, float(plan.trades.sum())
         (True, -100.0)
     """
-    eq = ready(eq)
+    eq = ready(eq, one_asset_for="schedule")
     key = random_key(key)
     paths = checks.count("paths", paths, 2)
     k, horizon = eq.game.index(population), float(eq.game.horizon)

@@ -13,9 +13,10 @@ from mfgjax.foundations.arrays import Scalar, in_precision, single_precision, ta
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tables import Part, Table, by_entry, long
 from mfgjax.foundations.tracing import concrete, frozen
-from mfgjax.game import Game, Pace, Parameters, State, editing
+from mfgjax.game import Game, Pace, Parameters, State, editing, factors, rules
 from mfgjax.linear import Flows
 from mfgjax.solver import dynamics, poles, solution
 from mfgjax.solver.expectations import Regression
@@ -34,12 +35,15 @@ class Equilibrium(Printed, Module):
     adds h2 (q - qbar) / (2a) to its population's rate. In any game, g1 + g2 (qbar, Y) is the value
     to each population of one more share, where Y holds the M displacements.
 
+    In a basket, every axis that runs over the populations or the rates of decay is followed by one
+    for the D assets. So a rate has shape (K, D), h2 (K, D, D), and g2 (K, D, K + M, D).
+
     The methods broadcast over leading axes of their times, states and inventories, as NumPy does.
     So `eq.rate(t[:, None], game.state(prices), inventory)` is a surface for each population.
 
     Attributes:
         game: The game that was solved.
-        method: The method, with every size filled in.
+        method: The method, with every size filled in. A basket has one for each factor.
         error_estimate: The estimated error of g1: mean |error| over mean |g1|, at the worst time
             and population. In a wider game than the paper's it also covers the signal's part of
             the rates.
@@ -48,23 +52,30 @@ class Equilibrium(Printed, Module):
     """
 
     game: Game
-    table: G1Table = eqx.field(repr=False)
+    tables: tuple[G1Table, ...] = eqx.field(repr=False)
     error_estimate: Scalar
     status: Int[Array, ""]
     pole_interval: Float[Array, "2"] = eqx.field(repr=False)
     key_data: UInt32[Array, "..."] = eqx.field(repr=False)
-    method: Method = eqx.field(static=True)
+    method: Any = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     _parameters: Parameters
     _flows: Flows
     _distances: Flows | None
-    _regression: Regression | None  # With which `table_for` solves other systems.
+    _opening: Array | None  # As in `Solution`.
+    _regressions: tuple[Regression | None, ...]  # With which `tables_for` solves other systems.
+
+    @property
+    def _methods(self) -> tuple[Method, ...]:
+        return self.method if isinstance(self.method, tuple) else (self.method,)
 
     @property
     def _solution(self) -> Solution:
-        return Solution(self._parameters, self._flows, self._distances, self.table, self.status)
+        return Solution(
+            self._parameters, self._flows, self._distances, self.tables, self.status, self._opening
+        )
 
-    def g1(self, t: Any, state: State) -> Float[Array, "... K"]:
+    def g1(self, t: Any, state: Any) -> Float[Array, "... K"]:
         """The part of the costate that carries the signal and the targets.
 
         Returns:
@@ -99,7 +110,7 @@ class Equilibrium(Printed, Module):
         return h2
 
     def rate(
-        self, t: Any, state: State, inventory: Any, displacement: Any = None
+        self, t: Any, state: Any, inventory: Any, displacement: Any = None
     ) -> Float[Array, "... K"]:
         """The populations' mean rates, given their mean inventories and the displacement of the
         price for each rate of decay, which is zero if it is left out.
@@ -111,7 +122,7 @@ class Equilibrium(Printed, Module):
             InputError: A time is outside the horizon, or shapes do not suit the game.
         """
         t = self._time(t)
-        inventory = checks.rows("inventory", inventory, (self.game.size,))
+        inventory = checks.rows("inventory", inventory, (self.game.size, *self.game.per_asset))
         penalty, horizon = map(concrete, (self.game.terminal_penalty, self.game.horizon))
         if penalty is not None and horizon is not None and np.isinf(penalty).any():
             before = "before the horizon, where terminal_penalty = inf leaves no rule for the rate"
@@ -119,10 +130,11 @@ class Equilibrium(Printed, Module):
         return self._at(t, state, inventory, displacement).rate
 
     def agent_rate(
-        self, t: Any, state: State, inventory: Any, own_inventory: Any, displacement: Any = None
+        self, t: Any, state: Any, inventory: Any, own_inventory: Any, displacement: Any = None
     ) -> Float[Array, "... K"]:
         """The rate of an agent of each population who holds `own_inventory`: one number, or an
-        array whose last axis has one entry, or one for each population.
+        array whose last axis has one entry, or one for each population. In a basket the last axis
+        is the assets', and the one before it is the populations', or is left out.
 
         Returns:
             A rate for each population.
@@ -132,6 +144,10 @@ class Equilibrium(Printed, Module):
         """
         mean = self.rate(t, state, inventory, displacement)
         own = checks.array("own_inventory", own_inventory)
+        if self.game.per_asset:
+            checks.common_shape({"own_inventory": own.shape, "the rates": mean.shape})
+            _, per_share = solution.feedback(self._solution, self._time(t))
+            return mean + _applied(per_share, own - checks.array("inventory", inventory))
         if own.shape[-1:] not in ((), (1,), (self.game.size,)):
             raise InputError(
                 f"own_inventory has shape {own.shape}, but its last axis must have 1 or "
@@ -148,16 +164,34 @@ class Equilibrium(Printed, Module):
             checks.require("t", time, lambda t: (t >= 0) & (t <= horizon * PAST_HORIZON), within)
         return time
 
-    def _at(self, t: Times, state: State, inventory: Array, displacement: Any) -> Values:
-        if not isinstance(state, State) or jnp.shape(state.beliefs)[-2:-1] != (self.game.size,):
-            raise InputError("state must come from game.state(...), for this game")
-        decays = self.game.resilience.shape
+    def _states(self, state: Any) -> tuple[State, ...]:
+        """Each factor's."""
+        game = self.game
+        if not game.basket or (isinstance(state, dict) and set(state) == set(factors.names(game))):
+            states = factors.in_order(game, state)
+            if all(
+                isinstance(x, State) and jnp.shape(x.beliefs)[-2:-1] == (game.size,) for x in states
+            ):
+                return states
+        raise InputError("state must come from game.state(...), for this game")
+
+    def _at(self, t: Times, state: Any, inventory: Array, displacement: Any) -> Values:
+        states, decays = self._states(state), self.game.resilience.shape + self.game.per_asset
         displacement = np.zeros(decays) if displacement is None else displacement
         displacement = checks.rows("displacement", displacement, decays)
-        shapes = {"t": t.shape, "price": jnp.shape(state.price)}
-        shapes |= {"beliefs": jnp.shape(state.beliefs)[:-2], "inventory": inventory.shape[:-1]}
-        checks.common_shape(shapes | {"displacement": displacement.shape[:-1]})
-        values = solution.evaluate(self._solution, t, state, inventory, displacement)
+        shapes = {"t": t.shape}
+        for (prefix, _), own in zip(factors.prefixed(self.game), states, strict=True):
+            shapes |= {
+                f"{prefix}price": jnp.shape(own.price),
+                f"{prefix}beliefs": jnp.shape(own.beliefs)[:-2],
+            }
+        shapes |= {
+            "inventory": inventory.shape[: -len(decays)],
+            "displacement": displacement.shape[: -len(decays)],
+        }
+        checks.common_shape(shapes)
+        is_opening = isinstance(t, np.ndarray) and not t.any()
+        values = solution.evaluate(self._solution, t, states, inventory, displacement, is_opening)
         if np.any(concrete(values.is_unfamiliar)):
             is_refused = np.isnan(concrete(values.g1)).any()  # pyright: ignore
             outcome = "it is NaN there" if is_refused else "it is extrapolated"
@@ -195,8 +229,8 @@ class Equilibrium(Printed, Module):
         )
 
     def _shortfall(self) -> str:
-        remedy = self.method.remedy()
-        if self.table.times.dtype == jnp.float32:
+        remedy = "; ".join(dict.fromkeys(method.remedy() for method in self._methods))
+        if self.error_estimate.dtype == jnp.float32:
             remedy += (
                 ". Or float32 may be unable to reach it: turn on float64 (jax_enable_x64, or "
                 "--precision float64)"
@@ -206,17 +240,26 @@ class Equilibrium(Printed, Module):
 
     def _summary(self) -> list[Part]:
         error = f"The estimated error of g1 is {float(self.error_estimate):.1e}. "
+        methods = ", ".join(dict.fromkeys(map(repr, self._methods)))
         found = (error if self.status < Status.POLE else "") + stated(self.status)
-        return [f"Equilibrium by {self.method!r}\n{found}", *self.game._summary()]
+        return [
+            f"Equilibrium by {methods or 'the Riccati equation alone'}\n{found}",
+            *self.game._summary(),
+        ]
 
     def _tables(self) -> Tables:
         return {"coefficients": self._coefficients}
 
     def _coefficients(self) -> Table:
-        """g1 is at the opening state."""
+        """g1 is at the opening state, and a basket's rates are at the opening inventories."""
         self.check(warn=False)
         game = self.game
         times = np.linspace(0, float(game.horizon), _TIMES)
+        if game.per_asset:  # The matrices would not fit in a table.
+            held, state = game.inventory_mean, game.state()
+            found = self._at(self._time(times[:-1]), state, held, None)
+            axes = {"time": times[:-1], "population": game.names, "asset": game.assets}
+            return long(axes, {"g1": found.g1, "rate": found.rate})
         g2 = np.asarray(self.g2(times))
         values = {"g1": self.g1(times, game.state()), "h2": self.h2(times)}
         values |= {f"g2[{name}]": g2[..., k] for k, name in enumerate(game.names)}
@@ -224,22 +267,32 @@ class Equilibrium(Printed, Module):
         return long({"time": times, "population": game.names}, values)
 
 
+@compiled()
+def _applied(matrices: Float[Array, "... D D"], vectors: Float[Array, "... D"]) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
 def _lost_to_rounding(game: Parameters, pace: Pace) -> InputError | None:
-    if not single_precision() or concrete(dynamics.price_is_resolved(game, pace)) in (None, True):
+    views = factors.views(game) if single_precision() else ()
+    lost = [x for x in views if concrete(dynamics.price_is_resolved(x, pace)) not in (None, True)]
+    if not lost:
         return None
     return InputError(
-        f"price = {float(game.market.price):g} is too large beside its moves for float32, which "
+        f"price = {float(lost[0].market.price):g} is too large beside its moves for float32, which "
         "would round them away: turn on float64 (jax_enable_x64, or --precision float64), or "
         "measure the price and any levels from a nearer origin"
     )
 
 
-def ready(eq: Equilibrium) -> Equilibrium:
-    """An equilibrium that a user has passed in, checked and in the precision in use."""
+def ready(eq: Equilibrium, one_asset_for: str = "") -> Equilibrium:
+    """An equilibrium that a user has passed in, checked and in the precision in use. A caller that
+    takes no basket gives its name."""
     if isinstance(eq, Game):
         raise InputError("this takes an Equilibrium, so solve the game first: mfgjax.solve(game)")
     if not isinstance(eq, Equilibrium):
         raise InputError(f"this {type(eq).__name__} must be an Equilibrium: see mfgjax.solve")
+    if one_asset_for:
+        rules.require_one_asset(eq.game, one_asset_for)
     eq.check()  # A solve under `jit` had no way to warn.
     converted = in_precision(eq)
     if converted is not eq and (error := _lost_to_rounding(converted._parameters, eq.game.pace)):

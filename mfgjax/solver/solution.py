@@ -12,7 +12,8 @@ from mfgjax.foundations.arrays import Either, Scalar, take
 from mfgjax.foundations.blocks import split
 from mfgjax.foundations.programs import compiled, on_device, staged
 from mfgjax.foundations.tracing import is_eager
-from mfgjax.game import Parameters, State, liquidity
+from mfgjax.game import Parameters, State, factors, liquidity
+from mfgjax.game.matrices import beside_assets
 from mfgjax.linear import Flows, agent, riccati
 from mfgjax.solver.status import validity
 from mfgjax.solver.table import G1Table
@@ -23,8 +24,8 @@ _BLOCK, _FEW = 16, 64  # Times; and states, of which any smaller number share a 
 
 
 class Values(NamedTuple):
-    g1: Float[Array, "... K"]
-    rate: Float[Array, "... K"]
+    g1: Float[Array, "... K D"]
+    rate: Float[Array, "... K D"]
     is_unfamiliar: Bool[Array, "..."]  # Whether the state is far from those that were fitted.
 
 
@@ -32,8 +33,9 @@ class Solution(NamedTuple):
     game: Parameters
     flows: Flows  # Of the populations' means, with any targets.
     distances: Flows | None  # Of an agent's distance from those. None if it has a closed form.
-    table: G1Table
+    tables: tuple[G1Table, ...]  # Each factor's part of g1.
     status: Int[Array, ""]
+    opening: riccati.Relation | None = None  # The flows' at t = 0, if it is known.
 
     def validity(self, t: Times) -> Times:
         """As `status.validity`, and NaN outside the horizon too."""
@@ -48,42 +50,58 @@ def _each_relation(flows: Flows, times: Float[Either, "T"]) -> riccati.Relation:
 
 def relations(flows: Flows, t: Either) -> riccati.Relation:
     """The Riccati equation is solved once for each time, however many states there are."""
-    found = split(t.reshape(-1), _BLOCK).map(lambda t: _each_relation(flows, t)).whole()
+    block = 1 if flows.system.is_basket else _BLOCK
+    found = split(t.reshape(-1), block).map(lambda t: _each_relation(flows, t)).whole()
     return found.reshape(t.shape + found.shape[1:])
 
 
 @staged()
-def g2(solution: Solution, t: Times) -> Float[Array, "... K K+M"]:
+def g2(solution: Solution, t: Times) -> Float[Array, "... K D K+M D"]:
     return _g2(solution, t, relations(solution.flows, t))
 
 
 @compiled()
-def _g2(solution: Solution, t: Times, relation: riccati.Relation) -> Float[Array, "... K K+M"]:
-    every = riccati.g2(solution.flows.system, relation)
-    return every[..., : solution.game.size, :] * solution.validity(t)[..., None, None]
+def _g2(solution: Solution, t: Times, relation: riccati.Relation) -> Float[Array, "... K D K+M D"]:
+    game, system = solution.game, solution.flows.system
+    own = riccati.g2(system, relation)[..., : len(system.rates), :]
+    own *= solution.validity(t)[..., None, None]
+    groups = game.size + len(game.resilience)
+    return own.reshape(*t.shape, game.size, *game.per_asset, groups, *game.per_asset)
 
 
 @compiled()
-def feedback(solution: Solution, t: Times) -> tuple[Float[Array, "... K"], Float[Array, "... K"]]:
+def feedback(
+    solution: Solution, t: Times
+) -> tuple[Float[Array, "... K D D"], Float[Array, "... K D D"]]:
     """h2, and the rate for each share of an agent's distance from its population's mean."""
 
     def at(t: Scalar) -> tuple[Array, Array]:
-        h2, rate = agent.feedback(solution.game, solution.distances, t)
-        return h2 * solution.validity(t), rate * liquidity.at(solution.game, t)
+        h2, unit_rate = agent.feedback(solution.game, solution.distances, t)
+        now = beside_assets(solution.game, liquidity.at(solution.game, t))
+        return h2 * solution.validity(t), liquidity.rate(solution.game, unit_rate, now)
 
-    return jnp.vectorize(at, signature="()->(k),(k)")(t)
+    axes = "(k,d,d)" if solution.game.per_asset else "(k)"
+    return jnp.vectorize(at, signature=f"()->{axes},{axes}")(t)
 
 
-@staged()
+@staged("is_opening")
 def evaluate(
-    solution: Solution, t: Either, state: State, inventory: Array, displacement: Array
+    solution: Solution,
+    t: Either,
+    states: tuple[State, ...],
+    inventory: Array,
+    displacement: Array,
+    is_opening: bool,
 ) -> Values:
-    """Nothing is checked."""
-    given = t, relations(solution.flows, t), state.price, state.beliefs, inventory, displacement
-    own_axes = 0, 2, 0, 2, 1, 1
-    cuts = [np.ndim(x) - axes for x, axes in zip(given, own_axes, strict=True)]
+    """At each factor's state. Nothing is checked. The times may be known to be zero."""
+    known = solution.opening if is_opening else None
+    given = t, relations(solution.flows, t) if known is None else known, inventory, displacement
+    given += tuple(x for state in states for x in (state.price, state.beliefs))
+    if solution.game.per_asset or not is_eager():
+        return _values(solution, given)
+    cuts = [np.ndim(x) - axes for x, axes in zip(given, (0, 2, 1, 1, 0, 2), strict=True)]
     shape = np.broadcast_shapes(*(np.shape(x)[:cut] for x, cut in zip(given, cuts, strict=True)))
-    if not (is_eager() and 0 < math.prod(shape) <= _FEW):
+    if not 0 < math.prod(shape) <= _FEW:
         return _values(solution, given)
     rows = [_in_a_row(np.asarray(x), cut, shape) for x, cut in zip(given, cuts, strict=True)]
     found = split(tuple(rows), _FEW).map(lambda rows: _values(solution, rows)).whole()
@@ -97,16 +115,31 @@ def _in_a_row(values: np.ndarray, leading: int, shape: tuple[int, ...]) -> np.nd
 
 @compiled()
 def _values(solution: Solution, given: tuple) -> Values:
-    game, system, table = solution.game, solution.flows.system, solution.table
+    game, system = solution.game, solution.flows.system
 
-    def at(t: Scalar, relation: Array, price: Scalar, beliefs: Array, *x: Array) -> Values:
-        state = State(price, table.basis.refusing(game, beliefs, at_opening=t == 0))
-        row = take(table.rows(system, t[None], riccati.forced(system, relation)[None]), 0)
-        g1 = table.g1(game, system, row, state) + riccati.targeted(system, relation, t)
-        g1 *= solution.validity(t) * jnp.where(table.basis.is_refused(game, t, state), jnp.nan, 1.0)
-        costates = g1 + riccati.g2(system, relation) @ jnp.concatenate(x)
-        rate = system.rates @ costates * liquidity.at(game, t)
-        return Values(g1[: game.size], rate, table.basis.is_unfamiliar(game, t, state))
+    def at(
+        t: Scalar, relation: Array, inventory: Array, displacement: Array, *states: Array
+    ) -> Values:
+        g1, is_unfamiliar = (
+            jnp.zeros(system.costates) + riccati.targeted(system, relation, t),
+            False,
+        )
+        steady = system.by_factor(riccati.forced(system, relation)[None])
+        for f, (view, table) in enumerate(zip(factors.views(game), solution.tables, strict=True)):
+            price, beliefs = states[2 * f : 2 * f + 2]
+            state = State(price, table.basis.refusing(view, beliefs, at_opening=t == 0))
+            own = table.g1(view, system, take(table.rows(system, t[None], steady[f]), 0), state)
+            g1 += own * jnp.where(table.basis.is_refused(view, t, state), jnp.nan, 1.0)
+            is_unfamiliar |= table.basis.is_unfamiliar(view, t, state)
+        g1 *= solution.validity(t)
+        costates = (
+            g1 + riccati.g2(system, relation) @ jnp.concatenate([inventory, displacement]).ravel()
+        )
+        unit_rate = system.grouped(system.rates @ costates)[..., None]
+        rate = liquidity.rate(game, unit_rate, liquidity.at(game, t)[..., None])[..., 0]
+        return Values(system.grouped(g1)[: game.size], rate, jnp.asarray(is_unfamiliar))
 
-    each = jnp.vectorize(at, signature="(),(y,f),(),(k,d),(k),(m)->(k),(k),()")
-    return Values._make(each(*given))
+    d = ",d" if game.per_asset else ""
+    each_state = "".join(f",(),(k,j{f})" for f in range(len(solution.tables)))
+    signature = f"(),(y,f),(k{d}),(m{d}){each_state}->(k{d}),(k{d}),()"
+    return Values._make(jnp.vectorize(at, signature=signature)(*given))
