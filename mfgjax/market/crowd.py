@@ -1,33 +1,45 @@
 """A crowd that follows the equilibrium."""
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mfgjax.foundations import memory
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.kernels import applied
 from mfgjax.foundations.programs import compiled, on_device
-from mfgjax.game import Parameters, State
+from mfgjax.game import Parameters, State, factors
 from mfgjax.linear import Flows, Mesh, System, Transition, riccati, transitions
 from mfgjax.solver import Solution
 from mfgjax.solver.table import G1Row, G1Table
+
+_PER_PAIR = 3.5  # Numbers that a basket holds for each step and each pair of states or costates.
 
 
 class Crowd(NamedTuple):
     """The system's traders at one moment, on one path or on N."""
 
     g1: Float[Array, "Y *N"]
-    inventory: Float[Array, "R *N"]
-    displacement: Float[Array, "X-R *N"]
-    unit_rate: Float[Array, "R *N"]  # At a liquidity of 1. Unlike the rate, it never jumps.
+    inventory: Float[Array, "R D *N"]
+    displacement: Float[Array, "M D *N"]
+    unit_rate: Float[Array, "R D *N"]  # As in `liquidity.rate`.
+
+
+class G1Rows(NamedTuple):
+    """Each factor's part of g1, at one time or at several."""
+
+    t: Float[Array, "*T"]
+    factors: tuple[G1Row, ...]
 
 
 class Timetable(NamedTuple):
     """Everything deterministic that moving a crowd through T times needs."""
 
     strategy: "Strategy"
-    g1: G1Row
+    g1: G1Rows
     g2: Float[Array, "T Y X"]
     standing: Transition  # At the opening, as in `transitions.standing`.
     transitions: Transition
@@ -42,41 +54,55 @@ class Strategy(NamedTuple):
 
     game: Parameters
     flows: Flows
-    table: G1Table
+    tables: tuple[G1Table, ...]
 
     @staticmethod
     def of(solution: Solution) -> "Strategy":
-        return Strategy(solution.game, solution.flows, solution.table)
+        flows = solution.flows if solution.flows.system.is_wide else _widened(solution.flows)
+        return Strategy(solution.game, flows, solution.tables)
 
     @property
     def system(self) -> System:
         return self.flows.system
 
     def on_mesh(self, mesh: Mesh) -> Timetable:
+        if self.game.per_asset:
+            held = _PER_PAIR * len(mesh.starts) * (self.system.states + self.system.costates) ** 2
+            task = f"simulating {mesh.steps:,} steps of {self.game.asset_count:,} assets"
+            memory.must_fit(task, 0, "use fewer steps or assets", copied=held)
         relations, steps = transitions.on_mesh(self.flows, mesh)
-        at_nodes = _at_nodes(self.system, self.table, floats(mesh.fractions), relations)
+        at_nodes = _at_nodes(self.system, self.tables, floats(mesh.fractions), relations)
         return Timetable(self, *at_nodes, on_device(steps))
 
-    def at(self, times: Float[Array, "T"], relations: riccati.Relation) -> G1Row:
-        return self.table.rows(self.system, times, riccati.forced(self.system, relations))
+    def at(self, times: Float[Array, "T"], relations: riccati.Relation) -> G1Rows:
+        return _rows(self.system, self.tables, times, relations)
 
-    def idle(self, inventory: Float[Array, "R *N"]) -> Crowd:
+    def idle(self, inventory: Float[Array, "R D *N"]) -> Crowd:
         """The crowd before it has looked at the market. A standing transition sets it trading."""
-        traders, *paths = inventory.shape
-        displacement = jnp.zeros((self.system.states - traders, *paths))
+        traders, *paths = self.system.flat(inventory).shape
+        displacement = self.system.grouped(jnp.zeros((self.system.states - traders, *paths)))
         g1 = jnp.zeros((self.system.costates, *paths))
         return Crowd(g1, inventory, displacement, unit_rate=jnp.zeros_like(inventory))
 
     def holding(
-        self, standing: Transition, at: G1Row, state: State, inventory: Float[Array, "R"]
+        self,
+        standing: Transition,
+        at: G1Rows,
+        states: Sequence[State],
+        inventory: Float[Array, "R *D"],
     ) -> Crowd:
         """The crowd at the opening."""
-        return self.after(self.idle(inventory), standing, at, state)
+        return self.after(self.idle(inventory), standing, at, states)
 
-    def after(self, crowd: Crowd, transition: Transition, at: G1Row, state: State) -> Crowd:
-        """The crowd at the end of a step, where g1 is as in `at` and the market is in `state`."""
-        g1 = self.table.g1(self.game, self.system, at, state)
-        x = jnp.concatenate([crowd.inventory, crowd.displacement])
+    def after(
+        self, crowd: Crowd, transition: Transition, at: G1Rows, states: Sequence[State]
+    ) -> Crowd:
+        """The crowd at the end of a step, where g1 is as in `at` and the factors in `states`."""
+        system = self.system
+        each = zip(self.tables, factors.views(self.game), at.factors, states, strict=True)
+        parts = [table.g1(view, system, row, state) for table, view, row, state in each]
+        g1 = functools.reduce(jnp.add, parts) if parts else crowd.g1
+        x = system.flat(jnp.concatenate([crowd.inventory, crowd.displacement]))
         moved = (
             applied(transition.forward, x)
             + applied(transition.early, crowd.g1)
@@ -84,13 +110,29 @@ class Strategy(NamedTuple):
         )
         if transition.constant is not None:
             moved += transition.constant.reshape(-1, *[1] * (moved.ndim - 1))
-        inventory, displacement, unit_rate = jnp.split(moved, [len(crowd.inventory), len(x)])
-        return Crowd(g1, inventory, displacement, unit_rate)
+        return Crowd(g1, *map(system.grouped, jnp.split(moved, [len(system.rates), len(x)])))
+
+
+@compiled()
+def _widened(flows: Flows) -> Flows:
+    """A basket's transitions are swept from T, so they need no more than the system."""
+    system = flows.system.widened()
+    return Flows(system, riccati.at_the_end(system)[None])
+
+
+def _rows(
+    system: System, tables: Sequence[G1Table], times: Float[Array, "T"], relations: riccati.Relation
+) -> G1Rows:
+    each = zip(tables, system.by_factor(riccati.forced(system, relations)), strict=True)
+    return G1Rows(times, tuple(table.rows(system, times, steady) for table, steady in each))
 
 
 @compiled()
 def _at_nodes(
-    system: System, table: G1Table, fractions: Float[Array, "T"], relations: riccati.Relation
-) -> tuple[G1Row, Float[Array, "T Y X"], Transition]:
-    g1 = table.rows(system, system.horizon * fractions, riccati.forced(system, relations))
+    system: System,
+    tables: tuple[G1Table, ...],
+    fractions: Float[Array, "T"],
+    relations: riccati.Relation,
+) -> tuple[G1Rows, Float[Array, "T Y X"], Transition]:
+    g1 = _rows(system, tables, system.horizon * fractions, relations)
     return g1, riccati.g2(system, relations), transitions.standing(system, relations[0])

@@ -1,58 +1,69 @@
 """The one loop over time that every simulation uses. Every array in it has the paths last."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import Scalar, joined, row, take, where
 from mfgjax.foundations.loops import scan_paths
-from mfgjax.game import Parameters, State
+from mfgjax.game import Parameters, State, factors
 from mfgjax.linear import Mesh, Transition
-from mfgjax.market.crowd import Crowd, Timetable
+from mfgjax.market.crowd import Crowd, G1Rows, Timetable
 from mfgjax.market.ledger import Ends
 from mfgjax.models.base import Model
 from mfgjax.solver import dynamics
-from mfgjax.solver.table import G1Row
 
+#: For each factor, its regimes' probabilities if they are prescribed. It may be empty if none are.
+Regimes = tuple[Float[Array, "*S J"] | None, ...]
 _TOGETHER = 5  # Steps that share their kernels on a GPU.
 
 
 class Measure(NamedTuple):
-    """The model that draws the paths, and the permanent impact that holds under it."""
+    """The models that draw each factor's paths, and the permanent impact that holds under them."""
 
-    model: Model
-    impact: Float[Array, "K"]
+    models: tuple[Model, ...]
+    impact: Float[Array, "*K_or_DD"]
 
     @staticmethod
     def of(game: Parameters, k: int | None) -> "Measure":
         """A population's belief, or with None the truth."""
+        views = factors.views(game)
         if k is None:
-            return Measure(game.market, game.true_permanent_impact)
-        return row(Measure(game.beliefs, game.permanent_impact), k)
+            return Measure(tuple(view.market for view in views), game.true_permanent_impact)
+        return row(Measure(tuple(view.beliefs for view in views), game.permanent_impact), k)
 
     @staticmethod
     def every(game: Parameters) -> "Measure":
         """Every belief and then the truth, stacked."""
         impacts = jnp.concatenate([game.permanent_impact, game.true_permanent_impact[None]])
-        return Measure(dynamics.with_observer(game, game.market).beliefs, impacts)
+        models = (dynamics.with_observer(view, view.market).beliefs for view in factors.views(game))
+        return Measure(tuple(models), impacts)
+
+
+class Filtered(NamedTuple):
+    """One factor on N paths."""
+
+    price: Float[Array, "*V N"]
+    memories: Float[Array, "*V K+1 J N"]  # Each population's filter, then the drawing model's.
+    drift: Float[Array, "*V N"]  # As the drawing model filters it.
+    observation: Float[Array, "*V O N"]  # Over the next step.
 
 
 class Moment(NamedTuple):
     """N paths at one time, or at each of a mesh's visits."""
 
-    price: Float[Array, "*V N"]  # F.
-    memories: Float[Array, "*V K+1 D N"]  # Each population's filter, then the drawing model's.
-    drift: Float[Array, "*V N"]  # As the drawing model filters it.
+    price: Float[Array, "*V D N"]  # F, but for the part of a basket's that no factor explains.
+    drift: Float[Array, "*V D N"]
+    factors: tuple[Filtered, ...]
     crowd: Crowd
     log_likelihoods: Float[Array, "*V K N"]  # Of the path so far, less that under the first belief.
     #: Ones, with which a mean over the paths of a discrete model has unbiased derivatives.
     weight: Float[Array, "*V N"] | None
-    observation: Float[Array, "*V O N"]  # Over the next step.
 
 
 class Move(NamedTuple):
@@ -74,15 +85,20 @@ class Move(NamedTuple):
         return Ends(self.before.drift, self.after.drift)
 
 
+def noise_size(game: Parameters) -> int:
+    """Of all factors' steps. A basket that has none ignores its one number."""
+    return sum(view.market.noise_size for view in factors.views(game)) or 1
+
+
 def numbers_held(game: Parameters) -> int:
     """About how many a simulation holds for each path and visit, with its accounts."""
-    return 4 * (game.size + len(game.resilience)) + 3 * game.market.noise_size + 3
+    return 4 * (game.size + len(game.resilience)) * game.asset_count + 3 * noise_size(game) + 3
 
 
 class _Unimpacted(NamedTuple):
-    """The price and the filters, on which the crowd's trading has no effect."""
+    """The factors and the filters, on which the crowd's trading has no effect."""
 
-    everyone: State  # The drawing model filters along with the populations, and comes last.
+    everyone: tuple[State, ...]  # The drawing model filters with the populations, and comes last.
     log_likelihoods: Float[Array, "K N"]
     score: Float[Array, "N"]  # Zero, with the derivative of the path's own log-likelihood.
 
@@ -90,61 +106,90 @@ class _Unimpacted(NamedTuple):
 class _Visit(NamedTuple):
     """What the loop is given at one node."""
 
-    g1: G1Row
-    transition: Transition  # The one that ends here.
+    g1: G1Rows
+    #: The one that ends here. A basket's are too large to copy, so this is its position.
+    transition: Transition | Int[Array, ""]
     length: Scalar  # Of the next step.
-    regime: Float[Array, "J"] | None  # Its probabilities, if the regime is prescribed.
+    regimes: Regimes
     is_last: Bool[Array, ""]  # Of its level.
 
 
 def _advance(
-    game: Parameters, model: Model, quick: bool, now: _Unimpacted, visit: _Visit, noise: Array
-) -> tuple[_Unimpacted, Float[Array, "O N"]]:
-    """The price and the filters after the next step, and the observation that takes them there."""
+    view: Parameters,
+    model: Model,
+    quick: bool,
+    now: State,
+    visit: _Visit,
+    regime: Any,
+    noise: Array,
+) -> tuple[State, Filtered, Float[Array, "K N"], Float[Array, "N"]]:
+    """One factor after the next step, and as it is now. Then that step's log-likelihood under each
+    belief, less the first's; and under the measure that draws it."""
     t, h = visit.g1.t, visit.length
-    price = now.everyone.price
 
     def on_paths(method: Callable) -> Callable:
-        return dynamics.on_paths(functools.partial(method, t, h), now.everyone)
+        return dynamics.on_paths(functools.partial(method, t, h), now)
 
     # The model draws from its own filter's prediction, which keeps paths smooth in its prior.
-    if visit.regime is None:
+    if regime is None:
         sample = on_paths(model._quick_sample if quick else model.sample)
-        seen = sample(price, now.everyone.beliefs[-1], noise)
-        in_regime = None
+        seen, in_regime = sample(now.price, now.beliefs[-1], noise), None
     else:
-        regime = jnp.repeat(visit.regime[:, None], len(price), axis=1)
-        seen, in_regime = on_paths(model._in_regime)(price, regime, noise)
+        regime = jnp.repeat(regime[:, None], len(now.price), axis=1)
+        seen, in_regime = on_paths(model._in_regime)(now.price, regime, noise)
 
-    everyone, each = dynamics.advance(dynamics.with_observer(game, model), t, h, now.everyone, seen)
+    later, each = dynamics.advance(dynamics.with_observer(view, model), t, h, now, seen)
+    drift = dynamics.on_paths(functools.partial(model.drift, t), now)(now.price, now.beliefs[-1])
     own = each[-1] if in_regime is None else in_regime
-    log_likelihoods = now.log_likelihoods + each[:-1] - each[0]
-    score = now.score + own - jax.lax.stop_gradient(own)
-    return _Unimpacted(everyone, log_likelihoods, score), seen
+    return later, Filtered(now.price, now.beliefs, drift, seen), each[:-1] - each[0], own
 
 
-def _visits(timetable: Timetable, mesh: Mesh, regimes: Float[Array, "S J"] | None) -> _Visit:
+def _visits(timetable: Timetable, mesh: Mesh, regimes: Regimes) -> _Visit:
     """At a level's first visit the crowd comes by a transition of no length. After its last, the
     price takes the first step again, which is thrown away."""
     arrival = np.where(mesh.visits > 0, np.arange(len(mesh.visits)), 0)
     departure = np.append(np.arange(len(mesh.starts)), 0)
+    if timetable.strategy.game.per_asset:
+        transition = jnp.asarray(arrival - 1)
+    else:
+        transition = take(joined(take(timetable.standing, None), timetable.transitions), arrival)
     return _Visit(
         g1=take(timetable.g1, mesh.visits),
-        transition=take(joined(take(timetable.standing, None), timetable.transitions), arrival),
+        transition=transition,
         length=timetable.transitions.length[departure],
-        regime=take(regimes, departure),
+        regimes=take(regimes, departure),
         is_last=jnp.asarray(mesh.visits == mesh.steps),
     )
+
+
+def _arrival(timetable: Timetable, given: Transition | Int[Array, ""]) -> Transition:
+    if isinstance(given, Transition):
+        return given
+    return where(given < 0, timetable.standing, take(timetable.transitions, given))
+
+
+def _assets(
+    game: Parameters, each: Sequence[Filtered], shape: tuple[int, int]
+) -> tuple[Array, Array]:
+    """F and its drift, at so many visits and paths."""
+    if (basket := game.basket) is None:
+        return each[0].price, each[0].drift
+    drift = jnp.zeros((shape[0], game.asset_count, shape[1]))
+    price = drift + basket.price[:, None]
+    for factor, path in zip(basket.factors, each, strict=True):
+        price += factor.exposure[:, None] * (path.price[:, None] - factor.model.price)
+        drift += factor.exposure[:, None] * path.drift[:, None]
+    return price, drift
 
 
 def run(
     timetable: Timetable,
     mesh: Mesh,
-    model: Model,
+    models: Sequence[Model],
     noise: Float[Array, "V W N"],
-    inventory: Float[Array, "R N"],
+    inventory: Float[Array, "R D N"],
     *,
-    regimes: Float[Array, "S J"] | None = None,
+    regimes: Regimes = (),
     quick: bool = False,
 ) -> Moment:
     """Simulate N paths on every level of a mesh. What a caller does not use is never computed.
@@ -152,41 +197,45 @@ def run(
     Args:
         timetable: The crowd's, on that mesh.
         mesh: The steps.
-        model: It draws the prices.
+        models: They draw the factors.
         noise: Standard normal numbers, for the step after each visit.
         inventory: The crowd's, at the opening.
-        regimes: The regime's probabilities during each step, if they are prescribed.
+        regimes: Any that are prescribed, for each step.
         quick: Draws need be right only in expectation, to second order in the step.
     """
-    strategy = timetable.strategy
-    game = strategy.game
-    paths = noise.shape[-1]
-    opening = dynamics.opening(dynamics.with_observer(game, model))
-    everyone = jax.tree.map(lambda x: jnp.repeat(x[..., None], paths, axis=-1), opening)
+    strategy, paths = timetable.strategy, noise.shape[-1]
+    game, views = strategy.game, factors.views(strategy.game)
+    openings = tuple(map(dynamics.opening, map(dynamics.with_observer, views, models)))
+    everyone = jax.tree.map(lambda x: jnp.repeat(x[..., None], paths, axis=-1), openings)
     unimpacted = _Unimpacted(everyone, jnp.zeros((game.size, paths)), score=jnp.zeros(paths))
     first = unimpacted, strategy.idle(inventory)
+    cuts = np.cumulative_sum(
+        [model.noise_size for model in models], dtype=int, include_initial=True
+    )
 
     @jax.checkpoint  # pyright: ignore
-    def step(carry: tuple[_Unimpacted, Crowd], given: tuple[_Visit, Array]) -> tuple[tuple, Moment]:
+    def step(carry: tuple[_Unimpacted, Crowd], given: tuple[_Visit, Array]) -> tuple[tuple, tuple]:
         now, crowd = carry
         visit, noise = given
-        price, memories = now.everyone.price, now.everyone.beliefs
 
         # The crowd catches up with the market as it is now, and then the market moves on.
-        crowd = strategy.after(crowd, visit.transition, visit.g1, State(price, memories[:-1]))
-        later, seen = _advance(game, model, quick, now, visit, noise)
-        drift = dynamics.on_paths(functools.partial(model.drift, visit.g1.t), now.everyone)
-        moment = Moment(
-            price=price,
-            memories=memories,
-            drift=drift(price, memories[-1]),
-            crowd=crowd,
-            log_likelihoods=now.log_likelihoods,
-            weight=jnp.exp(now.score) if model.discrete else None,
-            observation=seen,
-        )
+        states = [State(x.price, x.beliefs[:-1]) for x in now.everyone]
+        crowd = strategy.after(crowd, _arrival(timetable, visit.transition), visit.g1, states)
+        moved, filtered, (_, log_likelihoods, score) = [], [], now
+        for f, (view, model) in enumerate(zip(views, models, strict=True)):
+            own = now.everyone[f], visit, visit.regimes[f], noise[cuts[f] : cuts[f + 1]]
+            later, seen, believed, drawn = _advance(view, model, quick, *own)
+            moved.append(later)
+            filtered.append(seen)
+            log_likelihoods += believed
+            score += drawn - jax.lax.stop_gradient(drawn) if model.discrete else 0.0
+        later = _Unimpacted(tuple(moved), log_likelihoods, score), crowd
+        weight = jnp.exp(now.score) if any(model.discrete for model in models) else None
+        record = tuple(filtered), crowd, now.log_likelihoods, weight
         if len(mesh.levels) > 1:  # The next level starts from the opening.
-            return where(visit.is_last, first, (later, crowd)), moment
-        return (later, crowd), moment
+            return where(visit.is_last, first, later), record
+        return later, record
 
-    return scan_paths(step, first, (_visits(timetable, mesh, regimes), noise), _TOGETHER)[1]
+    visits = _visits(timetable, mesh, regimes or (None,) * len(models))
+    filtered, *rest = scan_paths(step, first, (visits, noise), _TOGETHER)[1]
+    return Moment(*_assets(game, filtered, (len(noise), paths)), filtered, *rest)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,13 +12,15 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.kernels import total
+from mfgjax.game import Parameters, factors, matrices
 from mfgjax.linear import Mesh
 
 GROUPS = 16  # With fewer, their scatter is too uncertain a standard error.
 _COMPONENTS = 64  # Principal components of a Brownian path that get a Sobol coordinate.
 _LEADING = 2  # Components that get better coordinates than the starting inventories do.
 _MOST_ENTRIES = 2**22  # Of the matrix of components.
-_PRICES, _REGIMES = 2**31, 2**31 + 1  # Streams of a key. Others fold small numbers into it.
+#: Streams of a key. Others fold small numbers into it. Each factor's regimes take the next.
+_PRICES, _UNEXPLAINED, _REGIMES = 2**31, 2**31 - 1, 2**31 + 1
 _BITS = 32
 
 
@@ -48,10 +51,28 @@ def independent(
     return on_levels(mesh, jax.vmap(draw, out_axes=-1)(_path_keys(key, _PRICES, positions)))
 
 
-def for_regimes(key: Array, positions: Int[Array, "N"], mesh: Mesh) -> Float[Array, "T N"]:
-    """A uniform number for each node and path."""
-    draw = functools.partial(jax.random.uniform, shape=(mesh.steps + 1,))
-    return jax.vmap(draw, out_axes=-1)(_path_keys(key, _REGIMES, positions))
+class Afterwards(NamedTuple):
+    """What whole paths need beside the noise that moves the crowd. It moves no strategy."""
+
+    for_regimes: tuple[Float[Array, "T N"], ...]  # For each factor, a uniform number at each node.
+    unexplained: (
+        Float[Array, "T D N"] | None
+    )  # The part of a basket's prices that no factor explains.
+
+    @staticmethod
+    def of(game: Parameters, key: Array, positions: Int[Array, "N"], mesh: Mesh) -> "Afterwards":
+        def drawn(draw: Callable, stream: int, *shape: int) -> Array:
+            keys = _path_keys(key, stream, positions)
+            return jax.vmap(functools.partial(draw, shape=shape), out_axes=-1)(keys)
+
+        streams = range(_REGIMES, _REGIMES + len(factors.views(game)))
+        uniform = tuple(drawn(jax.random.uniform, stream, mesh.steps + 1) for stream in streams)
+        if game.basket is None:
+            return Afterwards(uniform, None)
+        normals = drawn(jax.random.normal, _UNEXPLAINED, mesh.steps, game.asset_count)
+        lengths = game.horizon * floats(np.diff(mesh.fractions))[:, None, None]
+        moves = matrices.square_root(game.basket.covariance) @ (jnp.sqrt(lengths) * normals)
+        return Afterwards(uniform, jnp.cumulative_sum(moves, axis=0, include_initial=True))
 
 
 class Net(NamedTuple):

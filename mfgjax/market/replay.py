@@ -33,13 +33,12 @@ from mfgjax.game import State, liquidity, rules
 from mfgjax.game.liquidity import Liquidity
 from mfgjax.linear import Transition, transitions
 from mfgjax.market import decay, ledger
-from mfgjax.market.crowd import Crowd, Strategy
+from mfgjax.market.crowd import Crowd, G1Rows, Strategy
 from mfgjax.market.ledger import Ends, Venue
 from mfgjax.models import recorded
 from mfgjax.solver import Equilibrium, Solution, dynamics
 from mfgjax.solver.solution import PAST_HORIZON, relations
 from mfgjax.solver.status import validity
-from mfgjax.solver.table import G1Row
 
 POSITION = "inventory", "profit", "twap_inventory", "twap_profit"
 _NEWTON_STEPS = 8
@@ -230,7 +229,7 @@ def _open(solution: Solution, relation: Array, seen: Seen) -> Replay:
     at = take(strategy.at(jnp.zeros(1), relation[None]), 0)
     state = State(seen.price, jax.vmap(recorded.opening, (0, None))(game.beliefs, seen.signal))
     held = game.inventory_mean * validity(solution.status)
-    crowd = strategy.holding(transitions.standing(strategy.system, relation), at, state, held)
+    crowd = strategy.holding(transitions.standing(strategy.system, relation), at, [state], held)
     return Replay(
         time=jnp.zeros(()),
         price=seen.price,
@@ -241,7 +240,7 @@ def _open(solution: Solution, relation: Array, seen: Seen) -> Replay:
         profit=jnp.zeros(game.size),
         twap_inventory=held,
         twap_profit=jnp.zeros(game.size),
-        unfamiliar=solution.table.basis.is_unexpected(game, jnp.zeros(()), state),
+        unfamiliar=solution.tables[0].basis.is_unexpected(game, jnp.zeros(()), state),
         _g1=crowd.g1,
         displacement=crowd.displacement,
         _twap_displacement=jnp.zeros((len(game.resilience), game.size)),
@@ -253,7 +252,7 @@ def _open(solution: Solution, relation: Array, seen: Seen) -> Replay:
 
 
 def _respond(
-    solution: Solution, now: Replay, transition: Transition, at: G1Row, seen: Seen, impacted: bool
+    solution: Solution, now: Replay, transition: Transition, at: G1Rows, seen: Seen, impacted: bool
 ) -> tuple[Scalar, tuple[State, Crowd]]:
     """S, the state and the crowd, after a transition that ends with what is `seen`."""
     game = solution.game
@@ -264,7 +263,7 @@ def _respond(
     def outcome(change: Scalar) -> tuple[Scalar, tuple[State, Crowd]]:
         observation = recorded.observation(game.market, change, now._signal, seen.signal)
         state, _ = dynamics.advance(game, transition.start, transition.length, earlier, observation)
-        crowd = Strategy.of(solution).after(before, transition, at, state)
+        crowd = Strategy.of(solution).after(before, transition, at, [state])
         bought = crowd.inventory - game.inventory_mean
         impact = ledger.price_impact(game, game.true_permanent_impact, bought, crowd.displacement)
         return state.price + impact, (state, crowd)
@@ -283,7 +282,7 @@ def _respond(
 
 
 def _advance(
-    solution: Solution, now: Replay, transition: Transition, at: G1Row, seen: Seen, impacted: bool
+    solution: Solution, now: Replay, transition: Transition, at: G1Rows, seen: Seen, impacted: bool
 ) -> Replay:
     game = solution.game
     t, h = at.t, transition.length
@@ -312,7 +311,7 @@ def _advance(
         profit=now.profit + profit,
         twap_inventory=twap.after,
         twap_profit=now.twap_profit + twap_profit,
-        unfamiliar=solution.table.basis.is_unexpected(game, t, state),
+        unfamiliar=solution.tables[0].basis.is_unexpected(game, t, state),
         _g1=crowd.g1,
         displacement=crowd.displacement,
         _twap_displacement=added,
@@ -336,7 +335,7 @@ def _walk(
     at_times, steps = transitions.on_times(solution.flows, jnp.append(now.time, times), nearby)
 
     @jax.checkpoint  # pyright: ignore
-    def step(now: Replay, given: tuple[Transition, G1Row, Seen]) -> tuple[Replay, Replay]:
+    def step(now: Replay, given: tuple[Transition, G1Rows, Seen]) -> tuple[Replay, Replay]:
         later = where(given[0].length == 0, now, _advance(solution, now, *given, impacted))
         return later, later
 
