@@ -1,13 +1,13 @@
 """The law of decaying impact, dY = (gamma v - rho Y) dt, where v is the average agent's rate.
 
 A displacement Y has an entry on its first axis for each rate of decay, and then the axes of the
-trades. Arrays may be of NumPy or of JAX.
+trades. Arrays may be of NumPy or of JAX. Only `speed` takes a basket.
 """
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import A, Either, library
+from mfgjax.foundations.arrays import A, Either, beside, library
 from mfgjax.foundations.kernels import decay_mean
 from mfgjax.game import Parameters
 
@@ -23,6 +23,8 @@ def speed(
     game: Parameters, displacement: Displacement, rate: Float[Array, "*N"]
 ) -> Float[Array, "M *N"]:
     """dY / dt."""
+    if game.per_asset:
+        return game.transient_impact @ rate - beside(game.resilience, rate) * displacement
     gamma, rho = _gamma_and_rho(game, rate)
     return gamma * rate - rho * displacement
 

@@ -1,6 +1,7 @@
 """Order flow over a step: what it does to the price, and what a trader earns against it."""
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from mfgjax.foundations.arrays import Scalar, floats, take
 from mfgjax.game import Parameters
-from mfgjax.game.liquidity import Liquidity
+from mfgjax.game.liquidity import Liquidity, rate
+from mfgjax.game.matrices import beside_assets, coefficient, over_assets
 from mfgjax.game.targets import Line
 from mfgjax.linear import Mesh, Offsets
 from mfgjax.market import decay, ledger
@@ -18,8 +20,8 @@ from mfgjax.market.crowd import Crowd
 from mfgjax.market.engine import Move
 from mfgjax.market.ledger import Amount, Ends, Payoff, Track
 
-#: As an index of the populations, it gives a column with a row for each, to meet the paths' axis.
-EVERY = slice(None), None
+#: As an index of the populations, it picks them all, and adds an axis to meet the paths'.
+EVERY = ..., None
 
 
 class Step(NamedTuple):
@@ -28,65 +30,74 @@ class Step(NamedTuple):
 
     length: Scalar
     closes: Bool[Array, ""]  # Whether it ends at T.
-    liquidity: Liquidity
-    #: Of shape (K, 1): for each share by which an agent starts above its population's mean.
-    offset: Track
-    target: Line | None  # Of shape (K,), if there are targets.
+    liquidity: Liquidity  # In a basket, a column with a row for each asset.
+    #: For each share by which an agent starts above its population's mean: (K, 1) or (K, D, D).
+    offset: Track | None
+    target: Line | None  # Of shape (K,) or (K, D), if there are targets.
 
     @staticmethod
-    def of(game: Parameters, mesh: Mesh, offsets: Offsets) -> "Step":
+    def of(game: Parameters, mesh: Mesh, offsets: Offsets | None) -> "Step":
         """Every step of a mesh."""
 
-        def at_ends(values: Float[Array, "T K"]) -> Ends:
-            return Ends(values[mesh.starts, :, None], values[mesh.ends, :, None])
+        def at_ends(values: Float[Array, "T K *DD"]) -> Ends:
+            values = values if game.per_asset else values[..., None]
+            return Ends(values[mesh.starts], values[mesh.ends])
 
         fractions = mesh.fractions[mesh.starts], mesh.fractions[mesh.ends]
         times = game.horizon * floats(np.stack(fractions, axis=1))
-        liquidity = take(Liquidity.between(game, times), (..., 0))
-        rate = at_ends(offsets.unit_rate).scaled(liquidity.mean[:, None, None])
+        liquidity = Liquidity._make(
+            beside_assets(game, x[:, 0]) for x in Liquidity.between(game, times)
+        )
+        rates = jax.vmap(functools.partial(_rates, game))
         return Step(
             length=game.horizon * floats(mesh.lengths),
             closes=jnp.asarray(mesh.closes),
             liquidity=liquidity,
-            offset=Track(at_ends(offsets.inventory), rate),
-            target=game._targets and game._targets.over(*fractions),
+            offset=offsets
+            and Track(at_ends(offsets.inventory), rates(at_ends(offsets.unit_rate), liquidity)),
+            target=game._targets and game._targets.over(*fractions, game.running_penalty),
         )
 
-    def track(self, move: Move) -> Track:
+    def track(self, game: Parameters, move: Move) -> Track:
         """That of the system's traders."""
         before, after = move.before.crowd, move.after.crowd
-        rate = Ends(before.unit_rate, after.unit_rate).scaled(self.liquidity.mean)
+        rate = _rates(game, Ends(before.unit_rate, after.unit_rate), self.liquidity)
         return Track(Ends(before.inventory, after.inventory), rate)
+
+    def own_cost(self, game: Parameters, k: Any) -> Amount:
+        """a, at the step's liquidity."""
+        return coefficient(game, game.temporary_impact[k]) / self.liquidity.mean
 
     def payoff(self, game: Parameters, k: Any, own: Track, gain: Amount, cost: Amount) -> Payoff:
         """This step's part of a payoff, given its trading gain and its impact cost."""
+        phi = coefficient(game, game.running_penalty[k])
+        running = ledger.running_penalty(phi, own, self.length, take(self.target, k))
         left = ledger.terminal_penalty(game, k, own.level.after)
-        phi = game.running_penalty[k]
-        return Payoff(
-            opening_value=jnp.zeros_like(left),
-            trading_gain=gain,
-            impact_cost=cost,
-            running_penalty=ledger.running_penalty(phi, own, self.length, take(self.target, k)),
-            terminal_penalty=jnp.where(self.closes, left, 0.0),
-        )
+        gain, cost, running, left = (over_assets(game, x) for x in (gain, cost, running, left))
+        return Payoff(jnp.zeros_like(left), gain, cost, running, jnp.where(self.closes, left, 0.0))
 
 
-def shifted(mean: Track, offset: Track, distance: Amount) -> Track:
+def _rates(game: Parameters, unit_rates: Ends, liquidity: Liquidity) -> Ends:
+    return Ends._make(rate(game, x, liquidity.mean) for x in unit_rates)
+
+
+def shifted(game: Parameters, mean: Track, offset: Track | None, distance: Amount) -> Track:
     """The track of agents who start this far from the mean."""
-    return jax.tree.map(lambda mean, offset: mean + distance * offset, mean, offset)
+    times = operator.matmul if game.per_asset else operator.mul
+    return jax.tree.map(lambda mean, offset: mean + times(offset, distance), mean, offset)
 
 
 class Flow(NamedTuple):
     """Everyone's trading over one step, on N paths."""
 
-    means: Track  # Of shape (K, N): each population's realised mean.
-    displacement: Ends  # Of shape (M, N).
+    means: Track  # Of shape (K, N) or (K, D, N): each population's realised mean.
+    displacement: Ends  # Of shape (M, N) or (M, D, N).
     step: Step
 
     @staticmethod
-    def of(step: Step, move: Move) -> "Flow":
+    def of(game: Parameters, step: Step, move: Move) -> "Flow":
         displacement = Ends(move.before.crowd.displacement, move.after.crowd.displacement)
-        return Flow(step.track(move), displacement, step)
+        return Flow(step.track(game, move), displacement, step)
 
     def impact(self, game: Parameters, permanent: Float[Array, "K"]) -> Track:
         """S - F up to a constant, where lambda is `permanent`."""
@@ -107,14 +118,17 @@ class Flow(NamedTuple):
         h, liquidity = self.step.length, self.step.liquidity.mean
         impact = self.impact(game, permanent)
         gain += ledger.impact_gain(own, impact.level, impact.bend(h), h)
-        crowd_cost = jax.tree.map(lambda x: ledger.crowd_cost(game, x, liquidity), self.means.rate)
-        cost = ledger.impact_cost(game.temporary_impact[k] / liquidity, crowd_cost, own.rate, h)
+        crowds = (
+            0.0 if game.per_asset else ledger.crowd_cost(game, x, liquidity)
+            for x in self.means.rate
+        )
+        cost = ledger.impact_cost(self.step.own_cost(game, k), Ends._make(crowds), own.rate, h)
         return self.step.payoff(game, k, own, gain, cost)
 
 
 def price_impact(
     game: Parameters, permanent: Float[Array, "K"], crowd: Crowd
-) -> Float[Array, "V N"]:
+) -> Float[Array, "V D N"]:
     """S - F at each visit."""
     bought = crowd.inventory - crowd.inventory[0]
     at_one = functools.partial(ledger.price_impact, game, permanent)

@@ -8,6 +8,7 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Parameters, rules
+from mfgjax.game.matrices import beside_assets
 from mfgjax.game.parameters import PerPopulation
 
 
@@ -52,4 +53,5 @@ def whole_counts(game: Parameters, agents: int | None) -> np.ndarray:
 def spreads(game: Parameters, counts: PerPopulation) -> tuple[PerPopulation, PerPopulation]:
     """The standard deviations of a population's realised mean at the start, and of an agent's
     distance from that mean. The two are independent."""
+    counts = beside_assets(game, counts)
     return game.inventory_std / jnp.sqrt(counts), game.inventory_std * safe_sqrt(1 - 1 / counts)

@@ -3,6 +3,8 @@
 This is arithmetic alone, so JAX and NumPy arrays of any shapes that broadcast can go through it.
 Each integral is exact for a trader who trades evenly over the step, and otherwise of second order.
 An index `k` picks the trader's population, or with a slice a trader of each.
+
+In a basket, a and phi are each a `Matrix`, and every term has a row for each asset, to be summed.
 """
 
 import operator
@@ -97,7 +99,15 @@ def price_impact(
     decaying: Displacement,
 ) -> Amount:
     """S - F, if the populations' agents have bought this much on average. Lambda is `permanent`."""
+    if game.per_asset:
+        return permanent @ mixed(game.shares, bought) + sum(decaying)
     return mixed(permanent * game.shares, bought) + sum(decaying)
+
+
+def opening_value(game: Parameters) -> Float[Array, "K"]:
+    """Of each population's expected starting inventory."""
+    values = game.inventory_mean * game.market.price
+    return values.sum(axis=1) if game.per_asset else values
 
 
 def own_impact(
@@ -157,10 +167,10 @@ def running_penalty(phi: Amount, own: Track, h: Amount, target: Line | None = No
     if target is not None:
         aim = Track.even(Ends(target.start, target.end), h)
         distance = jax.tree.map(operator.sub, own, aim)
-        return running_penalty(phi, distance, h) + phi * h * target.missed
+        return running_penalty(phi, distance, h) + h * target.missed
     q, rate = own.level, own.rate
-    trapezoid = h * (q.before**2 + q.after**2) / 2
-    return phi * (trapezoid - h**2 * (q.after * rate.after - q.before * rate.before) / 6)
+    early, late = q.before + h * rate.before / 3, q.after - h * rate.after / 3
+    return h * (phi * q.before * early + phi * q.after * late) / 2
 
 
 def terminal_penalty(game: Parameters, k: Any, held: Amount) -> Amount:

@@ -27,7 +27,7 @@ from mfgjax.foundations.tables import LEGEND, Labels, Part, Table, long, with_th
 from mfgjax.game import Parameters
 from mfgjax.linear import Mesh
 from mfgjax.market import engine, headcount, ledger, noise, stepping
-from mfgjax.market.engine import Measure, Move
+from mfgjax.market.engine import Measure, Move, Regimes
 from mfgjax.market.estimates import on_levels
 from mfgjax.market.flow import EVERY, Flow, Step, price_impact, shifted
 from mfgjax.market.ledger import Payoff, Track
@@ -161,7 +161,7 @@ def simulate_players(
         >>> players.true.payoff.objective.shape  # One for each agent.
         (30,)
     """
-    eq = ready(eq)
+    eq = ready(eq, one_asset_for="simulate_players")
     key = random_key(key)
     paths = checks.count("paths", paths)
     keep = checks.count("keep", keep, 0, paths)
@@ -177,7 +177,7 @@ def simulate_players(
         )
         population = jax.device_put(np.repeat(np.arange(len(counts)), counts))
         game, mesh = eq._parameters, Mesh.even(steps, (2, 1))
-        market = prepare(eq._solution, None, mesh)
+        market = prepare(eq._solution, None, mesh, True)
         roster = _Roster(game, population, jax.random.fold_in(key, steps + 1))
         given = market, roster, key, regime_weights(game, regimes, steps)
         held = _PROBED * engine.numbers_held(game) * len(mesh.visits)
@@ -269,16 +269,17 @@ class _Ending(NamedTuple):
 
 
 def _simulate(
-    market: Prepared, measure: Measure, normals: Array, shifts: Array, regimes: Array | None = None
+    market: Prepared, measure: Measure, normals: Array, shifts: Array, regimes: Regimes = ()
 ) -> tuple[_Ending, _Standing, Float[Array, "T N"]]:
     """How the paths end; their standings at all times, with each step's own payoff; and F."""
     game, mesh = market.game, market.mesh
+    assert market.offsets is not None
     visits = market.run(measure, normals, shifts, regimes=regimes)
     probes = jnp.array([-1.0, 0.0, 1.0])[:, None, None] * game.inventory_std[EVERY]
 
     def payoff(move: Move, step: Step, opens: Array) -> Payoff:
-        flow = Flow.of(step, move)
-        own = shifted(flow.means, step.offset, probes - shifts)
+        flow = Flow.of(game, step, move)
+        own = shifted(game, flow.means, step.offset, probes - shifts)
         gain = ledger.realised_gain(own.level, move.price, move.drift, step.length)
         entry = flow.payoff(game, measure.impact, EVERY, own, gain)
         cost = entry.impact_cost + jnp.where(opens, _missed_cost(game, own, flow), 0.0)
@@ -359,6 +360,7 @@ def _players(
     market: Prepared, roster: _Roster, endings: tuple[_Ending, _Ending], kept: tuple
 ) -> tuple[Players, dict[str, Array]]:
     game, mesh, population = market.game, market.mesh, roster.population
+    assert market.offsets is not None
     left = market.offsets.inventory
     true, believed = (_outcome(roster, x, left[-1]) for x in endings)
     if mesh.steps == 1:  # There is no coarser level to tell the step error.

@@ -142,7 +142,7 @@ class _Following(Module):
             state = State(state.price, jnp.broadcast_to(state.beliefs[self.k], state.beliefs.shape))
         t, crowd = floats(t), floats(crowd)
         displacement = 0 * self.solution.game.resilience if displacement is None else displacement
-        mean = evaluate(self.solution, t, state, crowd, floats(displacement)).rate
+        mean = evaluate(self.solution, t, (state,), crowd, floats(displacement), False).rate
         return (mean + feedback(self.solution, t)[1] * (own - crowd))[self.k]
 
 
@@ -167,7 +167,7 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
         >>> list(mfgjax.comparison_policies(eq, "sellers"))
         ['twap', 'almgren-chriss', 'shared-belief']
     """
-    eq = ready(eq)
+    eq = ready(eq, one_asset_for="comparison_policies")
     k = eq.game.index(population)
     game = eq._parameters
     mine = np.full(game.size, k)
@@ -227,7 +227,7 @@ def score(
         >>> bool(scores["hold"].advantage < 0)
         True
     """
-    eq = ready(eq)
+    eq = ready(eq, one_asset_for="score")
     k = eq.game.index(population)
     policies = comparison_policies(eq, k) if policies is None else policies
     named = isinstance(policies, Mapping) and "equilibrium" not in policies
@@ -241,7 +241,7 @@ def score(
     def run(steps: int) -> tuple[Score, dict[str, Array]]:
         mesh = Mesh.nested(steps, len(eq.game.liquidity))
         sampling = sampler.sampling(mesh, numbers, large=True)  # A policy may solve for g2.
-        given = prepare(eq._solution, headcount.counts(eq._parameters, None), mesh), k, every
+        given = prepare(eq._solution, headcount.counts(eq._parameters, None), mesh, True), k, every
         (sums,) = sampler.summed(_simulate, given, sampling, [k if believed else eq.game.size])
         return _estimate(sums, eq.game.inventory_mean, eq.game.market.price, k, mesh)
 
@@ -271,7 +271,7 @@ class _Rule(Module):
     ) -> Float[Array, "N"]:
         """The policy at the start of the step, to predict the middle; then the policy there."""
         crowd = before.crowd
-        state = State(before.price, before.memories[:-1])
+        state = State(before.price, before.factors[0].memories[:-1])
         rates = step.liquidity.mean * crowd.unit_rate
         displacing = decay.speed(game, crowd.displacement, ledger.mixed(game.shares, rates))
 
@@ -315,7 +315,7 @@ def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
         rate = jnp.where(
             must_close, (rules.final_target(game, k) - now.inventory) / step.length, rate
         )
-        usual = step.track(move).level.change[k] + distance * step.offset.level.change[k]
+        usual = step.track(game, move).level.change[k] + distance * step.offset.level.change[k]  # pyright: ignore
         later, payoff = _booked(game, measure.impact, k, now, rate, usual, move, step)
         return later, jnp.vstack(jax.tree.leaves(payoff))
 
