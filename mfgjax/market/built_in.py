@@ -5,26 +5,39 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import Scalar, library, take
 from mfgjax.foundations.kernels import safe_sqrt
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled, compiled_if_traced
-from mfgjax.game import Parameters
+from mfgjax.game import Parameters, factors, liquidity
+from mfgjax.game.matrices import as_vectors
 from mfgjax.linear import Mesh
 from mfgjax.market import engine, estimates, ledger
 from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.flow import EVERY, Flow, Step, price_impact
 from mfgjax.market.ledger import Ends, mixed
-from mfgjax.market.prepared import Prepared, prepare
+from mfgjax.market.prepared import Prepared, may_scatter, prepare
 from mfgjax.market.sampling import Batch, Sampler, Sampling, Simulation
 from mfgjax.solver import Equilibrium, dynamics
 
 _OBJECTIVES = ("objective", "true_objective")
-PER_POPULATION = ("opening_rate", "half_time_inventory", *_OBJECTIVES)
-KNOWN = (*PER_POPULATION, "volume", "trading_rate", "price_variance", "price_std", "price_impact")
+#: What each has a number for. A game of a single asset has no axis of assets.
+AXES: dict[str, tuple[str, ...]] = {
+    "opening_rate": ("population", "asset"),
+    "half_time_inventory": ("population", "asset"),
+    "objective": ("population",),
+    "true_objective": ("population",),
+    "volume": ("asset",),
+    "trading_rate": ("asset",),
+    "price_variance": ("asset",),
+    "price_std": ("asset",),
+    "price_impact": ("asset",),
+}
+KNOWN = tuple(AXES)
 _ORDER = 2.0  # Of their errors in the step.
 
 
@@ -41,7 +54,7 @@ class BuiltIn(NamedTuple):
         return range(0 if "objective" in self.names else game.size, game.size + 1)
 
     def prepare(self, eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Prepared, Any]:
-        market = prepare(eq._solution, counts, mesh)
+        market = prepare(eq._solution, counts, mesh, may_scatter(eq._parameters))
         return market, _known(market)
 
     @property
@@ -58,31 +71,39 @@ class _Known(NamedTuple):
     """What needs no paths."""
 
     horizon: Scalar
-    opening_rate: Float[Array, "K"]
+    opening_rate: Float[Array, "K D"]
     opening_value: Float[Array, "K"]
     #: What an agent expects to lose on each step by starting away from its population's mean.
     scatter_cost: Float[Array, "S K 1"]
+    unexplained: Float[Array, "D"]  # The variance for each unit of time that no factor explains.
 
 
 @compiled()
 def _known(market: Prepared) -> _Known:
     game, timetable = market.game, market.timetable
-    first = timetable.standing, take(timetable.g1, 0), dynamics.opening(game)
+    states = [dynamics.opening(view) for view in factors.views(game)]
+    first = timetable.standing, take(timetable.g1, 0), states
     opening = timetable.strategy.holding(*first, market.inventory)
+    rate = liquidity.rate(game, opening.unit_rate[..., None], game.liquidity[0, ..., None])
 
     def scatter_cost(step: Step) -> Float[Array, "K 1"]:
         """A payoff is quadratic in the distance, whose mean is zero, so only its square counts."""
-        own_cost = game.temporary_impact[EVERY] / step.liquidity.mean
+        if step.offset is None:
+            return jnp.zeros((game.size, 1))
+        own_cost = step.own_cost(game, EVERY)
         cost = ledger.impact_cost(own_cost, Ends(0.0, 0.0), step.offset.rate, step.length)
         aimless = with_fields(game, _targets=None)
         alone = step._replace(target=None).payoff(aimless, EVERY, step.offset, gain=0.0, cost=cost)
-        return -(market.own_spread[EVERY] ** 2) * alone.objective
+        return -jnp.sum(
+            as_vectors(game, market.own_spread) ** 2 * alone.objective, axis=1, keepdims=True
+        )
 
     return _Known(
         horizon=game.horizon,
-        opening_rate=opening.unit_rate * game.liquidity[0],
-        opening_value=game.inventory_mean * game.market.price,
+        opening_rate=rate.reshape(game.size, -1),
+        opening_value=ledger.opening_value(game),
         scatter_cost=jax.vmap(scatter_cost)(market.steps),
+        unexplained=jnp.diag(game.basket.covariance) if game.basket else jnp.zeros(1),
     )
 
 
@@ -90,17 +111,16 @@ class _Record(NamedTuple):
     """What is kept of a step. The objective and the volume are over it, and the rest at its end."""
 
     objective: Float[Array, "*S K N"]  # Of an agent at its population's mean.
-    inventory: Float[Array, "*S K N"]
-    volume: Float[Array, "*S N"]
-    impact: Float[Array, "*S N"]  # |S - F|.
-    price: Float[Array, "*S N"]  # S less its opening value.
-    price_square: Float[Array, "*S N"]
+    inventory: Float[Array, "*S KD N"]
+    volume: Float[Array, "*S D N"]
+    impact: Float[Array, "*S D N"]  # |S - F|.
+    price: Float[Array, "*S D N"]  # S less its opening value.
+    price_square: Float[Array, "*S D N"]
 
     @staticmethod
-    def of(rows: Float[Array, "S R N"], populations: int) -> "_Record":
-        xp = library(rows)
-        objective, inventory, rest = xp.split(rows, [populations, 2 * populations], axis=1)
-        return _Record(objective, inventory, *xp.unstack(rest, axis=1))
+    def of(rows: Float[Array, "S R N"], populations: int, assets: int) -> "_Record":
+        cuts = np.cumsum([populations, populations * assets, assets, assets, assets])
+        return _Record._make(library(rows).split(rows, cuts, axis=1))
 
 
 def _simulate(market: Prepared, batch: Batch) -> Sums:
@@ -108,14 +128,14 @@ def _simulate(market: Prepared, batch: Batch) -> Sums:
     game = market.game
     measure, visits, _ = market.run_batch(batch)
 
-    def record(move: Move, step: Step, impact: Float[Array, "N"]) -> Float[Array, "R N"]:
-        flow = Flow.of(step, move)
+    def record(move: Move, step: Step, impact: Float[Array, "D N"]) -> Float[Array, "R N"]:
+        flow = Flow.of(game, step, move)
         inventory, rate = flow.means.level, flow.means.rate
         gain = ledger.expected_gain(inventory, move.drift, step.length)
         speed = Ends(jnp.abs(rate.before), jnp.abs(rate.after))
         # Without impact, |S - F| has the slope that it has once all lambdas rise from zero.
         bought = mixed(game.shares, inventory.after - visits.crowd.inventory[0])
-        price = move.after.price - game.market.price + impact
+        price = move.after.price - game.market.price[..., None] + impact
         kept = _Record(
             objective=flow.payoff(game, measure.impact, EVERY, flow.means, gain).objective,
             inventory=inventory.after,
@@ -124,7 +144,7 @@ def _simulate(market: Prepared, batch: Batch) -> Sums:
             price=price,
             price_square=price**2,
         )
-        return jnp.vstack(kept)
+        return jnp.vstack([x.reshape(-1, x.shape[-1]) for x in kept])
 
     moves = Move.of(visits)
     impact = price_impact(game, measure.impact, visits.crowd)
@@ -137,11 +157,13 @@ def _samples(
 ) -> tuple[Samples, Float[Array, "S"]]:
     """From the sums under each belief, if there are any, and then under the truth."""
     xp = library(sums)
-    every = _on_levels(known, [_Record.of(x.means(), len(known.opening_rate)) for x in sums], mesh)
-    wanted = [every[name] if name in PER_POPULATION else every[name][:, None] for name in names]
+    every = _on_levels(
+        known, [_Record.of(x.means(), *known.opening_rate.shape) for x in sums], mesh
+    )
+    wanted = [every[name] for name in names]
     levels, order = Samples.of(xp.concatenate(wanted, axis=1), _ORDER)
 
-    # A statistic's size is its largest over the populations, on the finest level.
+    # A statistic's size is its largest over the populations and assets, on the finest level.
     sizes = [xp.full(values.shape[1], xp.max(xp.abs(values[-1, :, -1]))) for values in wanted]
     # The opening value comes last, since the jackknife would amplify its rounding.
     constants = [
@@ -153,30 +175,33 @@ def _samples(
 
 def _on_levels(
     known: _Known, means: list[_Record], mesh: Mesh
-) -> dict[str, Float[Array, "L ... G+1"]]:
+) -> dict[str, Float[Array, "L _ G+1"]]:
     """Every statistic on each level. The objectives leave out the opening value."""
     xp = library(means)
     *under_beliefs, truth = means
     summed = functools.partial(estimates.on_levels, mesh)
 
-    def from_zero(values: Float[Array, "S G+1"]) -> Ends:
-        return Ends(xp.pad(values[:-1], ((1, 0), (0, 0))), values)
+    def from_zero(values: Float[Array, "S D G+1"]) -> Ends:
+        return Ends(xp.pad(values[:-1], ((1, 0), (0, 0), (0, 0))), values)
 
     believed = truth.objective
     if under_beliefs:
         believed = xp.stack([x.objective[:, k] for k, x in enumerate(under_beliefs)], axis=1)
-    variance = truth.price_square - truth.price**2
+    lengths, ends = (x[:, None, None] for x in (mesh.lengths, mesh.fractions[mesh.ends]))
+    variance = (
+        truth.price_square - truth.price**2 + known.horizon * ends * known.unexplained[:, None]
+    )
     half_time = truth.inventory[mesh.fractions[mesh.visits[1:]] == 0.5]
     return {
-        "opening_rate": xp.broadcast_to(known.opening_rate[:, None], half_time.shape),
+        "opening_rate": xp.broadcast_to(known.opening_rate.reshape(-1, 1), half_time.shape),
         "half_time_inventory": half_time,
         "objective": summed(believed - known.scatter_cost),
         "true_objective": summed(truth.objective - known.scatter_cost),
         "volume": summed(truth.volume),
         "trading_rate": summed(truth.volume) / known.horizon,
         "price_variance": variance[mesh.closes],
-        "price_std": summed(_mean_root(from_zero(safe_sqrt(variance))) * mesh.lengths[:, None]),
-        "price_impact": summed(from_zero(truth.impact).mean * mesh.lengths[:, None]),
+        "price_std": summed(_mean_root(from_zero(safe_sqrt(variance))) * lengths),
+        "price_impact": summed(from_zero(truth.impact).mean * lengths),
     }
 
 

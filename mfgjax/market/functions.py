@@ -20,7 +20,7 @@ from mfgjax.linear import Mesh
 from mfgjax.market import engine, jumps, noise
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.paths import BY_PATH, Paths, blank, by_path, single
-from mfgjax.market.prepared import Prepared, prepare
+from mfgjax.market.prepared import Prepared, may_scatter, prepare
 from mfgjax.market.sampling import Batch, Sampler, Sampling, Simulation
 from mfgjax.solver import Equilibrium
 
@@ -30,12 +30,12 @@ _TRIAL_STEPS = 400
 
 
 class Functions(NamedTuple):
-    """Functions that give one number, or one for each population. They are a part of a `Request`,
-    which is equal to any other that holds the same ones, so their program is compiled once."""
+    """Functions that give one number, or one for each population or asset. They are a part of a
+    `Request`, which is equal to any other that holds the same ones, so they are compiled once."""
 
     names: tuple[str, ...] = ()
     each: tuple[Function, ...] = ()
-    per_population: tuple[str, ...] = ()
+    axes: tuple[tuple[str, ...], ...] = ()  # Of each, as in `built_in.AXES`.
     populations: tuple[str, ...] = ()  # Their names, by which a function may look one up.
     may_jump: tuple[bool, ...] = ()
     is_forward: bool = False  # Whether they are differentiated only in forward mode.
@@ -49,11 +49,11 @@ class Functions(NamedTuple):
         ):
             example = '{"low": lambda path: path.price.min()}'
             raise InputError(f"functions must map names to functions of a path, as {example} does")
-        shapes = {name: _shape(game, name, function) for name, function in given.items()}
+        axes = tuple(_axes(game, name, function) for name, function in given.items())
         return Functions(
             names=tuple(given),
             each=tuple(map(_hashable, given.values())),
-            per_population=tuple(name for name, shape in shapes.items() if shape),
+            axes=axes,
             populations=game.names if given else (),
             may_jump=tuple(_may_jump(x, blank(game, _TRIAL_STEPS)) for x in given.values()),
         )
@@ -67,7 +67,7 @@ class Functions(NamedTuple):
         return range(game.size, game.size + 1)
 
     def prepare(self, eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Any, None]:
-        return (prepare(eq._solution, counts, mesh), eq.game), None
+        return (prepare(eq._solution, counts, mesh, may_scatter(eq._parameters)), eq.game), None
 
     @property
     def simulate(self) -> Simulation:
@@ -77,7 +77,8 @@ class Functions(NamedTuple):
         market, game = given
         measure, visits, _ = market.run_batch(batch, quick=False)
         mesh, count = market.mesh, visits.price.shape[-1]
-        for_regimes = noise.for_regimes(batch.key, batch.number * count + jnp.arange(count), mesh)
+        positions = batch.number * count + jnp.arange(count)
+        afterwards = noise.Afterwards.of(market.game, batch.key, positions, mesh)
 
         # Each level's visits make whole paths, as a user would get them from `simulate`.
         values = []
@@ -85,7 +86,7 @@ class Functions(NamedTuple):
             level = take(visits, slice(first, first + len(nodes)))
             times = market.timetable.times[nodes]
             shared = market.game, with_fields(game, names=self.populations), measure, times
-            own = level, for_regimes[nodes]
+            own = level, take(afterwards, nodes)
             values.append(jnp.vstack([self._on(i, shared, own) for i in range(len(self.each))]))
         return batch.sums(jnp.stack(values), take(visits.weight, mesh.visits == mesh.steps))
 
@@ -132,11 +133,11 @@ def _may_jump(function: Function, path: Paths) -> bool:
 
     fields = {name: getattr(path, name) for name in BY_PATH}
     regime = {"regime": fields.pop("regime")}
-    reads_regime = path.regime is not None and leaves_read(value, path, regime)[-1]
+    reads_regime = any(leaves_read(value, path, regime)[len(jax.tree.leaves(path)) :])
     return reads_regime or branches_on(value, path, fields, kinks=False)
 
 
-def _shape(game: Game, name: str, function: Function) -> tuple[int, ...]:
+def _axes(game: Game, name: str, function: Function) -> tuple[str, ...]:
     try:
         result = jax.eval_shape(lambda path: jnp.asarray(function(path)), blank(game, _TRIAL_STEPS))
     except (TypeError, ValueError, AttributeError, IndexError) as error:
@@ -145,9 +146,14 @@ def _shape(game: Game, name: str, function: Function) -> tuple[int, ...]:
             f"function {name!r} must take one path of Paths and use jax.numpy, not NumPy or "
             f"Python's branches: {cause}"
         ) from error
-    if result.shape not in ((), (game.size,)) or np.issubdtype(result.dtype, np.complexfloating):
+    known: dict[tuple, tuple[str, ...]] = {(): (), (game.size,): ("population",)}
+    if game.basket:
+        known[game.size, game.asset_count] = "population", "asset"
+        # With as many assets as populations, nothing tells which the numbers are for.
+        known[game.per_asset] = ("entry",) if game.per_asset in known else ("asset",)
+    if result.shape not in known or np.issubdtype(result.dtype, np.complexfloating):
         raise InputError(
-            f"function {name!r} gives {result.dtype} of shape {result.shape}, but must give "
-            "one real number, or one for each population"
+            f"function {name!r} gives {result.dtype} of shape {result.shape}, but must give one "
+            "real number, or one for each population" + ", asset or both" * len(game.per_asset)
         )
-    return result.shape
+    return known[result.shape]

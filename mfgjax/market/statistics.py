@@ -1,6 +1,8 @@
 """The statistics that people ask about, reduced while the paths are simulated."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -20,7 +22,7 @@ from mfgjax.foundations.tables import LEGEND, Part, Table, from_rows, with_error
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Game
 from mfgjax.market import headcount, stepping
-from mfgjax.market.built_in import KNOWN, PER_POPULATION, BuiltIn
+from mfgjax.market.built_in import AXES, KNOWN, BuiltIn
 from mfgjax.market.estimates import Estimate, Samples
 from mfgjax.market.functions import Function, Functions
 from mfgjax.market.sampling import Sampler
@@ -28,6 +30,7 @@ from mfgjax.solver import Equilibrium, ready, stated
 
 T = TypeVar("T")
 NAMES = tuple(name for name in KNOWN if name != "true_objective")  # The default.
+_SHOWN = 3  # Assets, in a summary.
 _COLUMNS = "value", "standard_error", "step_error"
 
 
@@ -47,6 +50,8 @@ class Statistics(Printed, Module):
     `standard_error` comes from the number of paths, and `step_error` from the steps in time.
     `status` is INACCURATE if the solve was, or if a step error is the larger of the two.
     `names` are the populations'.
+
+    In a basket, all but the objectives have a last axis for the `assets`.
     """
 
     value: dict[str, Float[Array, "..."]]
@@ -54,28 +59,60 @@ class Statistics(Printed, Module):
     step_error: dict[str, Float[Array, "..."]]
     status: Int[Array, ""]
     names: tuple[str, ...] = eqx.field(static=True, default=())
+    assets: tuple[str, ...] = eqx.field(static=True, default=())
+    _axes: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=())
+
+    def _labels(self, name: str) -> dict[str, tuple[str, ...]]:
+        """Along each of a statistic's axes."""
+        return _labels(dict(self._axes)[name], self.names, self.assets)
 
     def _is_single(self) -> bool:
         """The annotations cannot say which statistics have a number for each population."""
-        wide = [x for name, x in self.value.items() if name in PER_POPULATION]
-        return super()._is_single() and all(np.shape(x) == (len(self.names),) for x in wide)
+        shapes = {name: tuple(map(len, self._labels(name).values())) for name in self.value}
+        return super()._is_single() and all(np.shape(self.value[x]) == shapes[x] for x in shapes)
 
     def _summary(self) -> list[Part]:
-        table = with_errors(without(self._estimates(), "step_error"), {"value": "standard_error"})
-        return [f"Statistics. {stated(self.status)}", table, LEGEND]
+        table = with_errors(
+            without(self._estimates(_SHOWN), "step_error"), {"value": "standard_error"}
+        )
+        cut = f"\nEach is shown where it is largest: for {_SHOWN} of {len(self.assets):,} assets."
+        return [
+            f"Statistics. {stated(self.status)}",
+            table,
+            LEGEND + cut * (len(self.assets) > _SHOWN),
+        ]
 
     def _tables(self) -> Tables:
         return {"estimates": self._estimates}
 
-    def _estimates(self) -> Table:
-        """A row for each statistic, and for each population where it has one of its own."""
-        rows = [
-            {"statistic": name, "population": population}
-            | {column: float(np.ravel(getattr(self, column)[name])[k]) for column in _COLUMNS}
-            for name, value in self.value.items()
-            for k, population in enumerate(self.names if np.ndim(value) else ["all"])
-        ]
+    def _largest(self, name: str, count: int | None) -> list[int]:
+        """The positions of so many assets, or of all, where a statistic is largest."""
+        sizes = np.abs(np.reshape(self.value[name], (-1, len(self.assets)))).max(axis=0)
+        return sorted(np.argsort(-sizes, stable=True)[:count].tolist())
+
+    def _estimates(self, most_assets: int | None = None) -> Table:
+        """A row for each statistic, and for each population and asset that has its own."""
+        rows = []
+        for name in self.value:
+            labels = self._labels(name)
+            values = {column: np.asarray(getattr(self, column)[name]) for column in _COLUMNS}
+            places: dict[str, Any] = {axis: range(len(each)) for axis, each in labels.items()}
+            places |= {"asset": self._largest(name, most_assets)} if "asset" in labels else {}
+            for index in itertools.product(*places.values()):
+                row = {"statistic": name, "population": "all"} | (
+                    {"asset": "all"} if self.assets else {}
+                )
+                own = {axis: labels[axis][i] for axis, i in zip(labels, index, strict=True)}
+                row |= {"statistic": f"{name}[{own['entry']}]"} if "entry" in own else own
+                rows.append(row | {column: float(x[index]) for column, x in values.items()})
         return from_rows(rows)
+
+
+def _labels(
+    axes: Sequence[str], names: tuple[str, ...], assets: tuple[str, ...]
+) -> dict[str, tuple[str, ...]]:
+    every = {"population": names, "asset": assets, "entry": tuple(map(str, range(len(names))))}
+    return {axis: every[axis] for axis in axes if every[axis]}
 
 
 def statistics(
@@ -102,9 +139,10 @@ def statistics(
         names: From `Statistics`. Leaving out "objective" saves a simulation under each belief.
         devices: Spread the paths across these.
         functions: Further statistics, by name: the mean under the truth of a JAX function of one
-            path of `Paths`. It gives one number, or one for each population. It is called on
-            paths of several numbers of equal steps, so it must read times from `path.time`.
-            If it jumps as the path moves, its derivative here is NaN: `sensitivity` gives it.
+            path of `Paths`. It gives one number, or one for each population or asset. It is
+            called on paths of several numbers of equal steps, so it must read times from
+            `path.time`. If it jumps as the path moves, its derivative here is NaN: `sensitivity`
+            gives it.
         progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
 
     Returns:
@@ -138,7 +176,8 @@ def statistics(
             remedy = "check that function" if name not in KNOWN else "use more steps, or float64"
             raise SolverError(f"the statistic {name!r} is not finite on some paths: {remedy}")
     found = jax.device_put(found)
-    return Statistics(found.value, found.standard_error, found.step_error, status, eq.game.names)
+    labels = eq.game.names, eq.game.assets, tuple(request.axes.items())
+    return Statistics(found.value, found.standard_error, found.step_error, status, *labels)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,6 +187,7 @@ class Request:
     names: tuple[str, ...]
     functions: Functions
     populations: int
+    per_asset: tuple[int, ...]
 
     @staticmethod
     def of(game: Game, names: Sequence[str], functions: Mapping | None = None) -> "Request":
@@ -158,30 +198,35 @@ class Request:
             raise InputError(f"function {taken[0]!r} has the name of a statistic: choose another")
         if not len(names) + len(own.names):
             raise InputError("there is no statistic to estimate: name at least one")
-        return Request(tuple(dict.fromkeys(names)), own, game.size)
+        return Request(tuple(dict.fromkeys(names)), own, game.size, game.per_asset)
 
-    def _is_per_population(self) -> dict[str, bool]:
-        wide = (*PER_POPULATION, *self.functions.per_population)
-        return {name: name in wide for name in (*self.names, *self.functions.names)}
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        own = dict(zip(self.functions.names, self.functions.axes, strict=True))
+        return {name: AXES[name] for name in self.names} | own
 
     def labels(self, game: Game) -> list[str]:
-        labels = []
-        for name, wide in self._is_per_population().items():
-            labels += [f"{name}[{population}]" for population in game.names] if wide else [name]
-        return labels
+        return [
+            f"{name}[{','.join(index)}]" if index else name
+            for name, axes in self.axes.items()
+            for index in itertools.product(*_labels(axes, game.names, game.assets).values())
+        ]
 
     def split(self, values: Float[A, "S"]) -> dict[str, A]:
         """By name."""
         found = {}
-        for name, wide in self._is_per_population().items():
-            found[name] = values[: self.populations] if wide else values[0, ...]
-            values = values[found[name].size :]
+        for name, axes in self.axes.items():
+            shape = sum((self.per_asset if x == "asset" else (self.populations,) for x in axes), ())
+            found[name], values = (
+                values[: math.prod(shape)].reshape(shape),
+                values[math.prod(shape) :],
+            )
         return found
 
     def largest_alike(self, values: Float[Either, "S"]) -> Float[np.ndarray, "S"]:
-        """For each number, the largest magnitude in its statistic, over the populations."""
+        """For each number, the largest magnitude among those of its statistic."""
         each = self.split(np.abs(values)).values()
-        return np.hstack([np.full(np.shape(x), np.max(x)) for x in each])
+        return np.hstack([np.full(np.size(x), np.max(x)) for x in each])
 
     def usual_steps(self, game: Game) -> int:
         """A function of a path may be rough, so it gets as many as `simulate` takes."""

@@ -34,9 +34,9 @@ def count(game: Game, steps: int | None, multiple: int = 1) -> int:
     rounded up so that each slice of the liquidity curve holds whole steps, and to a `multiple`."""
     if steps is not None:
         return checks.count("steps", steps)
-    pace = Pace(*map(max, game.pace, game.measure_pace() or game.pace))
-    knots = max(x.shape[-1] for x in game._targets.knots) if game._targets else 0
-    wanted = max(*map(operator.mul, pace, _STEPS_FOR), _STEPS_PER_KNOT * knots)
+    pace = Pace._fastest([game.pace, game.measure_pace() or game.pace])
+    knots = max(game._targets.parts) + 1 if game._targets else 0
+    wanted = max(*map(operator.mul, pace[:3], _STEPS_FOR[:3]), _STEPS_PER_KNOT * knots)
     return _capped(game, 100 * math.ceil(wanted / 100 - 0.5), multiple)
 
 
