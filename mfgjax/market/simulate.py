@@ -1,7 +1,7 @@
 """Paths of the price and of each population's mean."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,12 +20,12 @@ from mfgjax.foundations.programs import compiled, staged
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import Table
 from mfgjax.foundations.tracing import concrete, is_traced
-from mfgjax.game import Game, Parameters
+from mfgjax.game import Game, Parameters, factors
 from mfgjax.linear import Mesh, Transition
 from mfgjax.market import engine, noise, stepping, weights
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
-from mfgjax.market.engine import Measure
-from mfgjax.market.paths import Paths, averages, by_path, outcomes
+from mfgjax.market.engine import Measure, Regimes
+from mfgjax.market.paths import Paths, averages, by_path, labelled, outcomes
 from mfgjax.market.sampling import Sampler
 from mfgjax.solver import Equilibrium, Solution, ready
 from mfgjax.solver.bases import state_sizes
@@ -37,7 +37,18 @@ _CHECKED_PATHS = 128  # It is measured on so many.
 _TOGETHER = 20  # Steps of that check that share their kernels on a GPU.
 
 
-def regime_weights(game: Parameters, regimes: Any, steps: int) -> Float[Array, "T J"] | None:
+def regime_weights(game: Parameters, regimes: Any, steps: int) -> Regimes:
+    """From what a user has prescribed: for a basket, a dictionary by factor."""
+    if regimes is None or not game.basket:
+        return () if regimes is None else (_prescribed(game, regimes, steps),)
+    if not isinstance(regimes, Mapping):
+        raise InputError('in a basket, regimes go by factor, as in {"index": [[0, 1], [0.5, 0]]}')
+    checks.known(regimes, factors.names(game), "regimes", "factor")
+    each = zip(factors.names(game), factors.views(game), strict=True)
+    return tuple(_prescribed(view, regimes.get(name), steps) for name, view in each)
+
+
+def _prescribed(game: Parameters, regimes: Any, steps: int) -> Float[Array, "T J"] | None:
     """A prescribed path, given as (time, regime) pairs, as certainties at each step's middle."""
     if regimes is None:
         return None
@@ -68,7 +79,7 @@ def _regime_weights(horizon: Array, starts: Array, weights: Any, steps: int) -> 
 
 def check_room(game: Game, paths: int) -> None:
     """For `averaged`, which keeps every path's outcomes in NumPy."""
-    size = OUTCOMES * paths * game.size * np.dtype(float).itemsize
+    size = OUTCOMES * paths * game.size * game.asset_count * np.dtype(float).itemsize
     memory.must_fit_host(f"simulating {paths:,} paths", size, "use fewer paths")
 
 
@@ -79,7 +90,7 @@ def simulate(
     paths: int = 1000,
     steps: int | None = None,
     under: int | str | None = None,
-    regimes: Sequence[Sequence[float]] | None = None,
+    regimes: Sequence[Sequence[float]] | Mapping[str, Any] | None = None,
     devices: Sequence[Any] | None = None,
 ) -> Paths:
     """Simulate the market while every population follows the equilibrium.
@@ -94,7 +105,7 @@ def simulate(
         steps: Equal steps in time. The default suits the game's time scales.
         under: A population, by name or position, whose belief draws the paths; None for the truth.
         regimes: A path for the regime, as [time, regime] pairs: [[0, 1], [0.5, 0]] starts in
-            regime 1 and drops to regime 0 at t = 0.5.
+            regime 1 and drops to regime 0 at t = 0.5. A basket takes a dictionary, by factor.
         devices: Spread the paths across these.
 
     Returns:
@@ -139,8 +150,8 @@ class Simulation(NamedTuple):
     def stored(self, steps: int | None, multiple: int = 1) -> Paths:
         """Every path. Default steps are a `multiple`."""
         game = self.eq.game
-        memories = state_sizes(self.eq._parameters).state // game.size
-        numbers = 5 + memories + len(game.resilience) + game.size * (3 + memories)  # In `Paths`.
+        memories = sum(state_sizes(view).state for view in factors.views(self.eq._parameters))
+        numbers = 2 + 2 * memories + game.asset_count * (3 + len(game.resilience) + 2 * game.size)
 
         def run(steps: int) -> tuple[Paths, dict[str, Array]]:
             stored = self.sampler.paths * steps * numbers
@@ -161,7 +172,7 @@ class Simulation(NamedTuple):
         usual = stepping.count(game, None, multiple)
         paths, status = stepping.judged(self.eq, steps, usual, run, multiple)
         weight = paths.weight
-        if game.market.discrete and is_traced(weight) and self.regimes is None:
+        if not game.basket and game.market.discrete and is_traced(weight) and self.regimes is None:
             weight = weights.balanced(weight, paths.time, paths.unimpacted_price, paths.drift)
         return with_fields(paths, status=status, weight=weight)
 
@@ -174,12 +185,16 @@ class Simulation(NamedTuple):
             large = not batches.uses_threads(given, layout)
             together = batches.paths_together(engine.numbers_held(game) * steps, large)
             jobs = list(batches.positions(paths, together))
-            every = collections.defaultdict(lambda: np.empty((jobs[-1][-1] + 1, game.size)))
+            every = collections.defaultdict(
+                lambda: np.empty((jobs[-1][-1] + 1, *game.inventory_mean.shape))
+            )
             with progress.bar("simulating", len(jobs)) as bar:
                 results = batches.each(_simulate_shared, layout, layout, given, jobs)
                 for job, (fields, checked) in zip(jobs, results, strict=True):
                     first = first or self._paths(given, fields, checked)
-                    for name, values in outcomes(with_fields(first[0], **fields)).items():
+                    for name, values in outcomes(
+                        with_fields(first[0], **labelled(game, fields))
+                    ).items():
                         every[name][job] = values
                     bar.update()
             assert first is not None
@@ -190,7 +205,7 @@ class Simulation(NamedTuple):
         return first, averages(first, every)
 
     def _given(self, steps: int) -> "_Given":
-        regimes = regime_weights(self.eq._parameters, self.regimes, steps)
+        regimes = regime_weights(self.eq.game, self.regimes, steps)
         timetable = _timetable(self.eq._solution, steps)
         return _Given(timetable, self.eq.status, self.measure, self.sampler.key, regimes)
 
@@ -200,7 +215,9 @@ class Simulation(NamedTuple):
         """With their step error over what is acceptable."""
         error, excess = _step_error(given.timetable.transitions, checked)
         shared = {"time": given.timetable.times, "step_error": error, "status": given.status}
-        return Paths(game=self.eq.game, **shared, **fields), {"inventories and rates": excess}
+        return Paths(game=self.eq.game, **shared, **labelled(self.eq.game, fields)), {
+            "inventories and rates": excess
+        }
 
 
 class _Given(NamedTuple):
@@ -208,7 +225,7 @@ class _Given(NamedTuple):
     status: Int[Array, ""]
     measure: Measure
     key: Array
-    regimes: Float[Array, "T J"] | None
+    regimes: Regimes
 
 
 @staged("steps")
@@ -222,13 +239,13 @@ def _simulate(
     """The fields `BY_PATH`, and the crowd on the paths that the step error is measured on."""
     timetable, status, measure, key, regimes = given
     game, mesh = timetable.strategy.game, Mesh.even(len(timetable.times) - 1)
-    normals = layout.split(noise.independent(key, positions, mesh, measure.model.noise_size))
-    inventory = jnp.tile((game.inventory_mean * validity(status))[:, None], len(positions))
+    normals = layout.split(noise.independent(key, positions, mesh, engine.noise_size(game)))
+    inventory = jnp.tile((game.inventory_mean * validity(status))[..., None], len(positions))
     during = take(regimes, slice(-1))
-    visits = engine.run(timetable, mesh, measure.model, normals, inventory, regimes=during)
+    visits = engine.run(timetable, mesh, measure.models, normals, inventory, regimes=during)
 
-    uniform = noise.for_regimes(key, positions, mesh)
-    fields = by_path(game, measure, timetable.times, visits, uniform, regimes)
+    afterwards = noise.Afterwards.of(game, key, positions, mesh)
+    fields = by_path(game, measure, timetable.times, visits, afterwards, regimes)
     return paths_first(fields), take(visits.crowd, (..., slice(_CHECKED_PATHS)))
 
 
@@ -245,6 +262,7 @@ def _step_error(transitions: Transition, crowd: Crowd) -> tuple[Scalar, Scalar]:
     alternates to cancel any trend. `early` weighs half of a step.
     """
     transitions, crowd = jax.lax.stop_gradient((transitions, crowd))
+    crowd = jax.tree.map(lambda x: jax.lax.collapse(x, 1, -1), crowd)
     _, traders, paths = crowd.inventory.shape
     states = transitions.forward.shape[-1]
     signs = floats((-1.0) ** np.arange(len(transitions.start)))[:, None, None]
