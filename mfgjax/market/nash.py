@@ -21,12 +21,12 @@ from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Parameters
 from mfgjax.game.parameters import PerPopulation
 from mfgjax.linear import Flows, Mesh, agent, traders
-from mfgjax.market import deviator, engine, headcount, stepping
+from mfgjax.market import deviator, engine, headcount, ledger, stepping
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.prepared import prepare
 from mfgjax.market.sampling import Sampler
 from mfgjax.solver import Equilibrium, ready, stated
-from mfgjax.solver.driver import table_for
+from mfgjax.solver.driver import tables_for
 from mfgjax.solver.status import validity
 
 _GAP_SIZE = 30  # In gaps, which are wanted to two digits where an objective is to three or four.
@@ -144,12 +144,12 @@ def nash_gap(
     counts = game.agents if counts is None else counts
     sampler = Sampler.of(key, paths)
     untargeted, flows, known = _with_deviators(game, eq.status, counts)
-    solution = eq._solution._replace(flows=flows, table=table_for(eq, untargeted))
+    solution = eq._solution._replace(flows=flows, tables=tables_for(eq, untargeted), opening=None)
 
     def run(steps: int) -> tuple[NashGap, dict[str, Array]]:
         mesh = Mesh.graded(steps, len(game.liquidity))
         sampling = sampler.sampling(mesh, len(traders.Roles._fields) * engine.numbers_held(game))
-        market = prepare(solution, None, mesh)
+        market = prepare(solution, None, mesh, True)
         sums = sampler.summed(deviator.simulate, (market, counts), sampling, range(game.size))
         return _estimate(known, sums, mesh)
 
@@ -196,7 +196,7 @@ def _with_deviators(game: Parameters, status: Array, counts: Array) -> tuple[Flo
         _Known(
             validity=validity(status),
             counts=counts,
-            opening_value=game.inventory_mean * game.market.price,
+            opening_value=ledger.opening_value(game),
             is_bounded=bounded,
             least_agents=_least_agents(game, jnp.where(bounded, jnp.ceil(agents), 2.0**_HALVINGS)),
         ),
