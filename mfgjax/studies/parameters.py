@@ -4,6 +4,9 @@ A prior stays on the simplex. Raising the probability of regime j takes the same
 other regimes in proportion to theirs, or equally if they hold none. Raising a population's share
 does the same to the other shares. Raising a rate in a generator lowers the diagonal of its row.
 Populations differ in their numbers of knots, so `target` is here one array of them all, end to end.
+
+In a basket, "index.priors[fund,1]" is a factor's, and "permanent_impact[bank,miner]" moves both of
+those entries of a matrix, which stays symmetric.
 """
 
 import dataclasses
@@ -18,12 +21,15 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
-from mfgjax.game import Game, leaves, rules, targets
-from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES
+from mfgjax.game import Game, editing, factors, leaves, rules, targets
+from mfgjax.game.population import MATRICES, MAY_BE_INFINITE, PREFERENCES
 
 SIMPLEX = ("prior", "priors", "shares")
 COUNTS = ("agents", "shares")
 _PER_POPULATION = (*PREFERENCES, "shares", "true_permanent_impact", "crowd_impact")
+_IMPACTS = "permanent_impact", "true_permanent_impact", "transient_impact"
+_MATRICES = *MATRICES, *_IMPACTS, "believed_permanent_impact", "covariance"
+_MOST_USUAL = 12  # A basket's longer arrays are not varied unless they are named.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,29 +40,48 @@ class Parameter:
     index: tuple[int, ...]
     label: str = dataclasses.field(compare=False)
 
+    @property
+    def key(self) -> str:
+        """Its name, without a factor's."""
+        return factors.split(self.name)[1]
+
     def _base(self, game: Game) -> np.ndarray:
-        if self.name == "priors":  # In NumPy, so that the host does not wait for a device.
-            priors = np.asarray(leaves.beliefs(game).parameters()["prior"])
+        if self.key == "priors":  # In NumPy, so that the host does not wait for a device.
+            view = dict(factors.prefixed(game))[factors.split(self.name)[0]]
+            priors = np.asarray(leaves.beliefs(view).parameters()["prior"])
             return priors / priors.sum(axis=1, keepdims=True)
+        return np.asarray(self.whole(game))
+
+    def whole(self, game: Game) -> Any:
+        """The array that it is a part of."""
         tied_impact = self.name == "permanent_impact" and not self.index
-        return np.asarray(array(game, "true_permanent_impact" if tied_impact else self.name))
+        return array(game, "true_permanent_impact" if tied_impact else self.name)
+
+    def is_cross_term(self, game: Game) -> bool:
+        return _is_matrix(game, self.name) and bool(self.index) and self.index[-1] != self.index[-2]
 
     def value(self, game: Game) -> float:
-        return float(np.mean(self._base(game)[self.index]))
+        base = self._base(game)
+        is_tied_matrix = _is_matrix(game, self.name) and not self.index
+        return float(np.mean(np.diagonal(base, 0, -2, -1) if is_tied_matrix else base[self.index]))
 
     def scale(self, game: Game) -> float:
         """The size of a large change, or 0 if nothing tells it."""
-        if self.name in SIMPLEX:
+        if self.key in SIMPLEX:
             return 1.0
         if self.name in targets.NAMES:  # A knot's own value tells little: it is often zero.
-            return float(np.abs([*np.hstack(_knots(game)), *game.inventory_mean]).max())
+            return float(np.abs(np.concatenate([*_knots(game), game.inventory_mean])).max())
+        if self.is_cross_term(game):  # It is the largest that the diagonal allows.
+            return float(
+                np.diag(self._base(game)[self.index[:-2]])[list(self.index[-2:])].prod() ** 0.5
+            )
         least = 1 / float(game.horizon) if self.name.endswith("generator") else 0.0
         return max(abs(self.value(game)), least)
 
     def direction(self, game: Game) -> np.ndarray:
         base = self._base(game)
         direction = np.zeros(base.shape)
-        if self.name in SIMPLEX:
+        if self.key in SIMPLEX:
             others = np.arange(base.shape[-1]) != self.index[-1]
             rest = np.where(others, base[self.index[:-1]], 0)
             rest = rest if rest.sum() > 0 else others.astype(float)
@@ -64,12 +89,20 @@ class Parameter:
         elif self.name.endswith("generator"):
             direction[(*self.index[:-1], self.index[-2])] = -1
         direction[self.index] = 1
-        return direction
+        if not _is_matrix(game, self.name):
+            return direction
+        return (
+            np.maximum(direction, direction.mT)
+            if self.index
+            else direction * np.eye(base.shape[-1])
+        )
 
     def shift(self, game: Game, value: np.ndarray) -> np.ndarray:
         """The change to the whole array that sets this parameter to `value`."""
-        direction = self.direction(game)
-        return direction * np.where(direction, value - self._base(game)[self.index], 0)
+        direction, base = self.direction(game), self._base(game)
+        if _is_matrix(game, self.name) and not self.index:  # It becomes a multiple of the identity.
+            return direction * value - base
+        return direction * np.where(direction, value - base[self.index], 0)
 
     def obstacle(self, game: Game) -> str | None:
         """Why it has no derivative, if it has none."""
@@ -78,44 +111,57 @@ class Parameter:
         return "it is infinite" if np.isinf(self.value(game)) else None
 
 
+def _is_matrix(game: Game, name: str) -> bool:
+    return game.basket is not None and name in _MATRICES
+
+
 def _knots(game: Game) -> tuple[Either, ...]:
-    return game._targets.knots if game._targets else (np.zeros(1),) * game.size
+    return game._targets.knots if game._targets else (np.zeros((1, *game.per_asset)),) * game.size
 
 
 def array(game: Game, name: str) -> Any:
     """A parameter's values. In a game without targets, those are zero."""
     if name in targets.NAMES and game._targets is None:
-        return np.zeros(game.size)
+        return np.zeros((game.size, *game.per_asset))
+    if name == "permanent_impact" and game.basket:
+        return game.true_permanent_impact
     return library(game).concatenate(_knots(game)) if name == "target" else getattr(game, name)
 
 
-def _axis_labels(game: Game, name: str, shape: tuple[int, ...]) -> list[list[str]]:
+def _axis_labels(game: Game, name: str, shape: tuple[int, ...]) -> list[Sequence[str]]:
+    labels: list[Sequence[str]] = [list(map(str, range(n))) for n in shape]
     if name == "target":
         each = zip(game.names, _knots(game), strict=True)
-        return [[f"{who},{j}" for who, knots in each for j in range(len(knots))]]
-    believed = name == "priors" or name.startswith("believed_")
-    by_population = believed or name in (*_PER_POPULATION, *targets.NAMES)
-    named = 2 if name == "permanent_impact" else int(by_population)
-    return [
-        list(game.names) if i < named else list(map(str, range(n))) for i, n in enumerate(shape)
-    ]
+        labels[0] = [f"{who},{j}" for who, knots in each for j in range(len(knots))]
+    elif game.basket and name in _IMPACTS:
+        pass
+    elif name == "permanent_impact":
+        labels = [game.names] * 2
+    elif editing.is_of_beliefs(name) or name in (*_PER_POPULATION, *targets.NAMES):
+        labels[0] = game.names
+    prefix, key = factors.split(name)
+    by_asset = key == "exposure" if prefix else name not in ("horizon", "resilience", *COUNTS)
+    if game.basket and by_asset:
+        count = 1 + _is_matrix(game, name)
+        labels[-count:] = [game.assets] * count
+    return labels
 
 
 def entries(game: Game, name: str) -> list[Parameter]:
     """Each number of an array that can move on its own."""
-    shape = np.shape(array(game, name))
+    shape, is_matrix = np.shape(array(game, name)), _is_matrix(game, name)
     labels, found = _axis_labels(game, name, shape), []
+    is_certain = factors.split(name)[1] in SIMPLEX and shape[-1] == 1
     for index in np.ndindex(shape):
         is_diagonal = name.endswith("generator") and index[-1] == index[-2]
-        fixed = is_diagonal or (name in SIMPLEX and shape[-1] == 1)
-        if not fixed:
-            inside = ",".join(axis[i] for axis, i in zip(labels, index, strict=True))
+        if not (is_diagonal or is_certain or (is_matrix and index[-1] < index[-2])):
+            inside = ",".join(axis[int(i)] for axis, i in zip(labels, index, strict=True))
             found.append(Parameter(name, index, f"{name}[{inside}]" if index else name))
     return found
 
 
 def _split(game: Game, text: str) -> tuple[str, str | None]:
-    match = re.fullmatch(r"\s*(\w+)\s*(?:\[(.*)\])?\s*", text) if isinstance(text, str) else None
+    match = re.fullmatch(r"\s*([^[]*?)\s*(?:\[(.*)\])?\s*", text) if isinstance(text, str) else None
     if match is None:
         raise InputError(f"parameter {text!r} must be a name, or a name with an index in brackets")
     names = dict.fromkeys([*game.parameter_names(), *targets.NAMES])
@@ -130,16 +176,22 @@ def _split(game: Game, text: str) -> tuple[str, str | None]:
 def one(game: Game, text: str) -> Parameter:
     """The parameter that `text` names. A bare name ties all the entries of an array together."""
     name, inside = _split(game, text)
-    every = entries(game, name)
-    if inside is None and name not in SIMPLEX and not name.endswith("generator"):
+    if inside is None and factors.split(name)[1] not in SIMPLEX and not name.endswith("generator"):
         return Parameter(name, (), name)
-    wanted = ",".join(part.strip() for part in (inside or "").split(","))
+    every, parts = entries(game, name), [part.strip() for part in (inside or "").split(",")]
+    mirrored = [*parts[:-2], *parts[:-3:-1]] if _is_matrix(game, name) else parts
+    wanted = inside, ",".join(parts), ",".join(mirrored)
+    labels = {f"{name}[{each}]" for each in wanted}
     for entry in every:
-        if entry.label == f"{name}[{inside}]" or entry.label == f"{name}[{wanted}]":
+        if entry.label in labels:
             return entry
     for entry in every:
-        if entry.index and ",".join(map(str, _position(game, entry))) == wanted:
+        if entry.index and ",".join(map(str, _position(game, entry))) in wanted:
             return entry
+    axes = _axis_labels(game, name, np.shape(array(game, name)))
+    for part, axis in zip(parts[::-1], axes[::-1], strict=False):
+        if axis is game.assets and not part.isdigit():
+            checks.known([part], axis, repr(text), "asset")
     choices = ", ".join(entry.label for entry in every[:8]) or "none"
     raise InputError(f"{text!r} is not one adjustable number of this game; such are: {choices}")
 
@@ -149,7 +201,7 @@ def _position(game: Game, entry: Parameter) -> tuple[int, ...]:
     if entry.name != "target":
         return entry.index
     places = [(k, j) for k, knots in enumerate(_knots(game)) for j in range(len(knots))]
-    return places[entry.index[0]]
+    return *places[entry.index[0]], *entry.index[1:]
 
 
 def expand(game: Game, texts: Sequence[str]) -> list[Parameter]:
@@ -163,7 +215,7 @@ def expand(game: Game, texts: Sequence[str]) -> list[Parameter]:
         if inside is not None:
             found.append(one(game, text))
         else:
-            pair = name in SIMPLEX and np.shape(getattr(game, name))[-1] == 2
+            pair = factors.split(name)[1] in SIMPLEX and np.shape(getattr(game, name))[-1] == 2
             found += [p for p in entries(game, name) if not (pair and p.index[-1] == 0)]
     if not found:
         raise InputError("there is no parameter to vary: name at least one")
@@ -181,22 +233,26 @@ def continuous(game: Game, chosen: list[Parameter]) -> list[Parameter]:
 def usual(game: Game) -> list[Parameter]:
     """Every continuous parameter but the knots, which may be many. Beliefs other than priors count
     only where they are restated."""
-    names = ["permanent_impact", "priors"] if "prior" in game.restated else ["permanent_impact"]
+    views = factors.prefixed(game)
+    names = ["permanent_impact", *(f"{x}priors" for x, view in views if "prior" in view.restated)]
     names += [name for name in PREFERENCES if name != "agents"] + ["shares"]
     names += ["transient_impact", "resilience"] if len(game.resilience) else []
     names += ["liquidity"] if len(game.liquidity) > 1 else []
     names += [] if game._targets is None else ["final_target"]
-    for key in game.market.parameters():
-        if key != "price":
-            restated = key != "prior" and np.any(game.restated[key])
-            names += [key, f"believed_{key}"] if restated else [key]
+    if game.basket:
+        names = [x for x in names if "." in x or np.size(array(game, x)) <= _MOST_USUAL]
+    for prefix, view in views:
+        for key in view.market.parameters():
+            if key != "price":
+                restated = key != "prior" and np.any(view.restated[key])
+                names += [prefix + key, f"{prefix}believed_{key}"] if restated else [prefix + key]
     return [parameter for parameter in expand(game, names) if not parameter.obstacle(game)]
 
 
 def freed(game: Game, chosen: Sequence[Parameter]) -> Game:
     """The same game, with a basis that will still do once these parameters have moved."""
     shifted = moved(game, {p.name: 0 * p.direction(game) for p in chosen})
-    return with_fields(game, affine_in_price=shifted.affine_in_price)
+    return factors.with_forms(game, shifted, "affine_in_price")
 
 
 def shiftable(game: Game, chosen: Sequence[Parameter]) -> Game:
@@ -209,22 +265,25 @@ def shiftable(game: Game, chosen: Sequence[Parameter]) -> Game:
 
 
 def moved(game: Game, shifts: Mapping[str, Any]) -> Game:
-    """The game with these added to its arrays. A shift of K numbers moves every lambda."""
+    """The game with these added to its arrays. A shift in the true shape moves every lambda."""
     changes = {n: array(game, n) + shifts[n] for n in shifts if not _may_follow(n)}
     if "target" in changes:
         ends = np.cumsum([len(knots) for knots in _knots(game)])
         changes["target"] = library(changes).split(changes["target"], ends[:-1])
     result = game.replace(**changes)
-    followers = {n: array(result, n) + shifts[n] for n in shifts if _may_follow(n)}
-    if jnp.ndim(shifts.get("permanent_impact", 0)) == 1:
+    if jnp.ndim(shifts.get("permanent_impact", 0)) == game.true_permanent_impact.ndim:
         truth = result.true_permanent_impact + shifts["permanent_impact"]
         result = result.replace(permanent_impact=truth)
-        del followers["permanent_impact"]
+        shifts = {n: x for n, x in shifts.items() if n != "permanent_impact"}
+    followers = {n: array(result, n) + shifts[n] for n in shifts if _may_follow(n)}
     result = result.replace(**followers)
-    is_off = game._filters.on_a_line is False  # A study that may reach a line says so beforehand.
-    return with_fields(result, _filters=game._filters) if is_off else result
+    views = [  # A study that may reach a line says so beforehand.
+        with_fields(new, _filters=old._filters) if old._filters.on_a_line is False else new
+        for new, old in zip(factors.views(result), factors.views(game), strict=True)
+    ]
+    return factors.with_views(result, views)
 
 
 def _may_follow(name: str) -> bool:
     """Whether another parameter may move it."""
-    return name in ("priors", "permanent_impact", "final_target") or name.startswith("believed_")
+    return name in ("permanent_impact", "final_target") or editing.is_of_beliefs(name)
