@@ -48,15 +48,16 @@ def _target(text: str) -> tuple[str, Any]:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
+    from mfgjax.game import factors
     from mfgjax.io.flows import read_flows
     from mfgjax.models.recorded import signal_count
     from mfgjax.studies.calibrate import calibrate
 
     game = job.scenario.game
-    if options.flow and signal_count(game.market):
+    if options.flow and any(signal_count(view.market) for view in factors.views(game)):
         raise InputError("--flow reads no signals: in Python, give calibrate the flow and signal=")
     given = (
-        read_flows(options.flow, game.names)
+        read_flows(options.flow, game.names, game.assets, factors.names(game))
         if options.flow
         else {"targets": dict(map(_target, options.target))}
     )

@@ -10,18 +10,22 @@ from mfgjax.foundations.text import read_text
 from mfgjax.prices import delimited, sheet as sheets
 
 
-def read_flows(path: PathLike, names: Sequence[str]) -> dict:
-    """The arguments of `calibrate` that describe order flow."""
+def read_flows(
+    path: PathLike, names: Sequence[str], assets: Sequence[str] = (), factors: Sequence[str] = ()
+) -> dict:
+    """The arguments of `calibrate` that describe order flow. A basket's prices are its factors'."""
     text = read_text(path, sheets.SIZE_LIMIT)
     try:
         sheet = delimited.split(text, {})
         headers = {name.casefold() for names in sheet.headers for name in names}
-        impacted = "unimpacted_price" not in headers
-        wanted = [
-            "time",
-            "price" if impacted else "unimpacted_price",
-            *(f"rate[{name}]" for name in names),
-        ]
+        impacted = not assets and "unimpacted_price" not in headers
+        prices = (
+            [f"{x}.price" for x in factors]
+            if assets
+            else ["price" if impacted else "unimpacted_price"]
+        )
+        whose = [f"{name},{asset}" for name in names for asset in assets] or names
+        wanted = ["time", *prices, *(f"rate[{name}]" for name in whose)]
         columns = [sheet.find(name, "the header") for name in wanted]
         mark = sheets.decimal_mark(sheet, columns, columns)
         table = np.column_stack([sheets.numbers(sheet, i, mark) for i in columns])
@@ -32,10 +36,9 @@ def read_flows(path: PathLike, names: Sequence[str]) -> dict:
             raise InputError("its times must rise from 0, and each further path must repeat them")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    table = np.stack(paths)
-    return {
-        "time": table[0, :, 0],
-        "price": table[..., 1],
-        "order_flow": table[..., 2:],
-        "impacted": impacted,
-    }
+    time, price, flow = np.split(np.stack(paths), [1, 1 + len(prices)], axis=-1)
+    if assets:
+        price = dict(zip(factors, np.moveaxis(price, -1, 0), strict=True))
+        flow = flow.reshape(*flow.shape[:2], len(names), len(assets))
+    price = price if isinstance(price, dict) else price[..., 0]
+    return {"time": time[0, :, 0], "price": price, "order_flow": flow, "impacted": impacted}

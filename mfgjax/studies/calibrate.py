@@ -20,15 +20,17 @@ from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors
-from mfgjax.game import Game
+from mfgjax.game import Game, factors
 from mfgjax.game.editing import unlabelled
 from mfgjax.market import stepping
 from mfgjax.market.built_in import KNOWN
 from mfgjax.market.estimates import Estimate
+from mfgjax.market.observed import rates_along
 from mfgjax.market.replay import Seen, along, check_times
 from mfgjax.market.statistics import NAMES, Request
 from mfgjax.models import recorded
-from mfgjax.solver import Equilibrium, Method, solve
+from mfgjax.solver import Equilibrium, solve
+from mfgjax.solver.driver import Choice
 from mfgjax.studies import parameters as named
 from mfgjax.studies.coordinates import Coordinates
 from mfgjax.studies.study import Study
@@ -109,6 +111,15 @@ class _Flows(Module):
         return jax.vmap(lambda seen: along(eq, self.time, seen, self.impacted).rate)(self.seen)
 
 
+class _BasketFlows(Module):
+    time: Float[Array, "T"]
+    seen: tuple[Seen, ...]  # Each factor, on each of N paths.
+    values: Float[Array, "N T D K"]
+
+    def predicted(self, eq: Equilibrium, study: Study, key: Array, steps: int) -> Array:
+        return rates_along(eq._solution, self.time, self.seen).mT
+
+
 class _Targets(Module):
     places: Int[np.ndarray, "B"]  # Among the numbers of the request.
     values: Float[Array, "B"]
@@ -122,7 +133,7 @@ class _Data(NamedTuple):
 
     labels: list[str]
     request: Request  # The statistics that the predictions need.
-    observed: _Flows | _Targets
+    observed: _Flows | _BasketFlows | _Targets
     sizes: Float[np.ndarray, "B"]  # The sum of squares of each block's data.
     length: int  # Of a block.
     variances: Float[np.ndarray, "B"] | None  # None if they are to be estimated.
@@ -158,7 +169,7 @@ def calibrate(
     tied: Sequence[str] = (),
     paths: int = 1000,
     steps: int | None = None,
-    method: Method | str | None = None,
+    method: Choice = None,
     iterations: int = 60,
     progress: bool | None = None,
     signal: Any = None,
@@ -174,8 +185,8 @@ def calibrate(
         parameters: Names as in `sensitivity`: a bare name frees each of its entries.
         key: Seeds the solver, and the paths for targets.
         time: (T,) times from 0, in the game's units.
-        price: (T,) or (paths, T) prices.
-        order_flow: (T, K) or (paths, T, K) mean trading rates.
+        price: (T,) or (paths, T) prices. A basket takes a dictionary with each factor's.
+        order_flow: (T, K) or (paths, T, K) mean trading rates. A basket's have a last axis of D.
         impacted: As in `replay`.
         targets: Labels such as "price_std" or "opening_rate[sellers]", each with a value or a
             (value, standard error) pair. The default error is 1% of the value.
@@ -185,7 +196,8 @@ def calibrate(
         method: As in `solve`.
         iterations: The most to use.
         progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
-        signal: (T, S) or (paths, T, S), with the prices, if the model observes S signals.
+        signal: (T, S) or (paths, T, S), with the prices, if the model observes S signals. A
+            basket takes a dictionary by factor.
 
     Returns:
         A `Calibration`. If it has not converged, or misses a target, there is an `AccuracyWarning`.
@@ -227,7 +239,7 @@ def calibrate(
             used += taken
             # Far from its start, the game may need other sizes: if so, go on with those.
             eq = solve(coordinates.game(start, floats(x)), key=key, method=method)
-            if last_round or eq.method == study.method:
+            if last_round or eq._methods == study.methods:
                 break
 
     if is_simulated and isinstance(data.observed, _Targets) and data.variances is not None:
@@ -281,6 +293,8 @@ def _warn(data: _Data, blocks: _Blocks, converged: bool, used: int) -> None:
 def _flows(
     eq: Equilibrium, time: Any, price: Any, order_flow: Any, signal: Any, impacted: bool
 ) -> _Data:
+    if eq.game.basket:
+        return _basket_flows(eq, time, price, order_flow, signal, impacted)
     time, price = checks.array("time", time), checks.array("price", price)
     if time.ndim != 1 or price.ndim not in (1, 2) or price.shape[-1] != len(time):
         raise InputError(f"price has shape {price.shape}, but needs one entry for each time")
@@ -292,6 +306,41 @@ def _flows(
     observed = _Flows(time, seen if price.ndim == 2 else take(seen, None), flow, impacted)
     sizes = np.maximum(np.sum(np.asarray(flow) ** 2, axis=(0, 1)), 1e-30)
     return _Data(list(eq.game.names), Request.of(eq.game, NAMES), observed, sizes, price.size, None)
+
+
+def _basket_flows(
+    eq: Equilibrium, time: Any, price: Any, order_flow: Any, signal: Any, impacted: bool
+) -> _Data:
+    game, names, signal = eq.game, factors.names(eq.game), signal or {}
+    if (
+        impacted
+        or not isinstance(signal, Mapping)
+        or not isinstance(price, Mapping)
+        or set(price) != set(names)
+    ):
+        raise InputError(
+            "a basket's price and signal are dictionaries by factor, whose prices nobody's trades "
+            f"move: give a price for each of {checks.show(names)}, and leave impacted out"
+        )
+    checks.known(signal, names, "signal", "factor")
+    time = checks.array("time", time)
+    flow = checks.rows("order_flow", order_flow, (time.size, game.size, *game.per_asset))
+    if time.ndim != 1 or flow.ndim > 4:
+        raise InputError(
+            "time must be one list, and order_flow of shape (T, K, D) or (paths, T, K, D)"
+        )
+    check_times(eq, time)
+    seen, shape = [], flow.shape[:-2]
+    for name, view in zip(names, factors.views(game), strict=True):
+        with checks.naming(f"factor {name!r}"):
+            recorded.require_changes(view.market)
+            signals = recorded.checked(view.market, signal.get(name), *shape)
+            seen.append(Seen(checks.array("price", price[name], shape), signals))
+    observed = _BasketFlows(time, *take((tuple(seen), flow.mT), None if flow.ndim == 3 else ...))
+    sizes = np.maximum(np.sum(np.asarray(observed.values) ** 2, axis=(0, 1, 2)), 1e-30)
+    return _Data(
+        list(game.names), Request.of(game, NAMES), observed, sizes, flow.size // game.size, None
+    )
 
 
 def _targets(game: Game, targets: Mapping[str, Any]) -> _Data:
@@ -315,7 +364,7 @@ def _blocks(
     x: Float[Array, "P"],
     game: Game,
     key: Array,
-    observed: _Flows | _Targets,
+    observed: _Flows | _BasketFlows | _Targets,
     coordinates: Coordinates,
     study: Study,
     steps: int,

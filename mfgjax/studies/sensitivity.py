@@ -16,15 +16,15 @@ from mfgjax.foundations.devices import on_cpu
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.seeds import random_key
-from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
-from mfgjax.game import Game
+from mfgjax.foundations.tables import LEGEND, Part, foremost, left_out, with_errors, without
+from mfgjax.game import Game, factors
 from mfgjax.game.editing import unlabelled
 from mfgjax.market import stepping
 from mfgjax.market.estimates import BY_CHANCE, Estimate, Samples, mean_and_error
 from mfgjax.market.functions import Function
 from mfgjax.market.statistics import NAMES, Request, side_by_side
-from mfgjax.solver import Equilibrium, Method, Status, solve, stated
-from mfgjax.solver.driver import drawn
+from mfgjax.solver import Equilibrium, Status, solve, stated
+from mfgjax.solver.driver import Choice, drawn
 from mfgjax.studies import parameters as named, slopes
 from mfgjax.studies.study import Study
 
@@ -98,9 +98,15 @@ class Sensitivity(Printed):
             "solver_error": self.solver_error.ravel(),
         }
 
+    def _shown(self) -> Int[np.ndarray, "_"]:
+        return foremost(self.statistics, np.abs(np.nan_to_num(self.derivative)).max(axis=1))
+
     def _summary(self) -> list[Part]:
         errors = {"value": "value_error", "derivative": "standard_error"}
+        shown = self._shown()
+        rows = (shown[:, None] * len(self.parameters) + np.arange(len(self.parameters))).ravel()
         table = without(self.columns(), "step_error")
+        table = {name: [column[i] for i in rows] for name, column in table.items()}
         table["solver_error"] = [float(f"{x:.1e}") for x in table["solver_error"]]
         return [
             f"Derivatives. {stated(self.status)}",
@@ -108,6 +114,7 @@ class Sensitivity(Printed):
             f"{LEGEND}\nA prior's probability or a share rises at the expense of the others, in "
             "proportion to theirs.\nThe elasticity is left out where the statistic cannot be "
             "told from zero.",
+            left_out(shown, self.statistics),
         ]
 
     def _tables(self) -> Tables:
@@ -122,7 +129,7 @@ def sensitivity(
     statistics: Sequence[str] = NAMES,
     paths: int = 1000,
     steps: int | None = None,
-    method: Method | str | None = None,
+    method: Choice = None,
     tolerance: float | None = None,
     functions: Mapping[str, Function] | None = None,
     progress: bool | None = None,
@@ -136,6 +143,8 @@ def sensitivity(
         game: The game.
         parameters: Names such as "kappa", "priors" or "permanent_impact[sellers,speculators]".
             A bare name stands for each of its entries. The default is every continuous parameter.
+            A basket's are such as "index.priors[fund,1]" and "permanent_impact[bank,miner]", and
+            its default leaves out the costs' and holdings' arrays that have over 12 entries.
         key: Seeds the solver and the paths.
         statistics: Names from `Statistics`.
         paths: As in `statistics`.
@@ -200,10 +209,15 @@ def sensitivity(
 
 def _refused(eq: Equilibrium, chosen: list[named.Parameter], slopes: Array) -> np.ndarray:
     """For each parameter, whether it is a prior in which the solve has no derivative."""
-    in_priors = np.array([parameter.name in ("prior", "priors") for parameter in chosen])
-    in_priors &= np.isnan(slopes).any(axis=0)
-    is_scarce = eq.table.basis.scarce(eq._parameters) if in_priors.any() else None
-    return in_priors & (is_scarce is not None and bool(is_scarce.any()))
+    is_refused = np.zeros(len(chosen), bool)
+    for (prefix, _), view, table in zip(
+        factors.prefixed(eq.game), factors.views(eq._parameters), eq.tables, strict=True
+    ):
+        in_priors = np.array([x.name in (f"{prefix}prior", f"{prefix}priors") for x in chosen])
+        in_priors &= np.isnan(slopes).any(axis=0)
+        is_scarce = table.basis.scarce(view) if in_priors.any() else None
+        is_refused |= in_priors & (is_scarce is not None and bool(is_scarce.any()))
+    return is_refused
 
 
 def _judged(result: Sensitivity, table: "_Column", is_refused: np.ndarray) -> Sensitivity:
@@ -246,7 +260,7 @@ def _table(
     game = eq.game
     keys = [key, *(jax.random.fold_in(key, 2 + i) for i in range(_OTHER_CLOUDS))]
     points = [
-        (x, drawn(eq._parameters, game.pace, eq.method, jax.random.key_data(x))) for x in keys
+        (x, drawn(eq._parameters, game.pace, eq._methods, jax.random.key_data(x))) for x in keys
     ]
     still = {parameter.name: np.zeros_like(parameter.direction(game)) for parameter in chosen}
     each = [still | {parameter.name: parameter.direction(game)} for parameter in chosen]

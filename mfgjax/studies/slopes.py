@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled
-from mfgjax.game import Game
+from mfgjax.game import Game, factors
 from mfgjax.linear import Mesh
 from mfgjax.market import headcount
 from mfgjax.market.built_in import BuiltIn
@@ -23,6 +23,7 @@ from mfgjax.market.estimates import Samples
 from mfgjax.market.functions import Functions
 from mfgjax.market.sampling import Batch, Sampler, Simulation
 from mfgjax.solver import Status
+from mfgjax.solver.driver import admitted
 from mfgjax.studies import parameters as named
 from mfgjax.studies.study import Study
 
@@ -54,10 +55,12 @@ def _prepare(
     points: Any,
 ) -> tuple[Any, Any]:
     def prepare(shifts: dict[str, Array]) -> tuple:
-        moved = with_fields(named.moved(game, shifts), _filters=game._filters)  # By nothing.
+        moved = factors.with_forms(named.moved(game, shifts), game, "_filters")  # By nothing.
         eq = study.solve(moved, key, points)
         # The caller has judged the solve. What is left is whether the method allows these shifts.
-        status = jnp.where(study.method.admits(eq.game), Status.SOLVED.value, Status.FAILED.value)
+        status = jnp.where(
+            admitted(eq.game, study.methods), Status.SOLVED.value, Status.FAILED.value
+        )
         eq = with_fields(eq, status=status)
         return part.prepare(eq, headcount.counts(eq._parameters, None), mesh)
 

@@ -20,17 +20,17 @@ from mfgjax.solver.driver import solved
 class Study:
     """Fixed sizes, so that one compiled program with common random numbers serves every game."""
 
-    method: Method
+    methods: tuple[Method, ...]
     tolerance: float
     paths: int
     request: Request
 
     @staticmethod
     def of(eq: Equilibrium, request: Request, paths: int) -> "Study":
-        return Study(eq.method, eq.tolerance, checks.count("paths", paths, 2), request)
+        return Study(eq._methods, eq.tolerance, checks.count("paths", paths, 2), request)
 
     def solve(self, game: Game, key: Array, points: Any = None) -> Equilibrium:
-        return solved(game, jax.random.key_data(key), self.method, self.tolerance, points=points)
+        return solved(game, jax.random.key_data(key), self.methods, self.tolerance, points=points)
 
     def sampler(self, key: Array) -> Sampler:
         """Of paths that the solver has not seen."""

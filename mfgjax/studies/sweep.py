@@ -19,8 +19,8 @@ from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
-from mfgjax.foundations.tables import LEGEND, Part, with_errors, without
-from mfgjax.game import Game, Pace, filters, pace, rules
+from mfgjax.foundations.tables import LEGEND, Part, foremost, left_out, with_errors
+from mfgjax.game import Game, Pace, factors, filters, pace, rules
 from mfgjax.game.editing import unlabelled
 from mfgjax.game.leaves import settled
 from mfgjax.game.population import MAY_BE_INFINITE
@@ -29,6 +29,7 @@ from mfgjax.market.estimates import Estimate
 from mfgjax.market.functions import Function
 from mfgjax.market.statistics import NAMES, Request
 from mfgjax.solver import Equilibrium, Method, Status, solve
+from mfgjax.solver.driver import Choice, chosen, may_grow
 from mfgjax.studies import parameters as named
 from mfgjax.studies.journal import Journal
 from mfgjax.studies.study import Study
@@ -74,11 +75,17 @@ class Sweep(Printed):
             table[f"{label} step error"] = self.step_error[..., i].ravel()
         return table
 
+    def _shown(self) -> Int[np.ndarray, "_"]:
+        values = self.value.reshape(-1, len(self.statistics))
+        return foremost(self.statistics, np.fmax.reduce(values) - np.fmin.reduce(values))
+
     def _summary(self) -> list[Part]:
-        table = without(self.columns(), *(f"{label} step error" for label in self.statistics))
-        brief = with_errors(table, {label: f"{label} standard error" for label in self.statistics})
+        shown, every = [self.statistics[i] for i in self._shown()], self.columns()
+        errors = {label: every[f"{label} standard error"] for label in shown}
+        table = {name: every[name] for name in (*self.axes, *shown, "error_estimate", "status")}
+        brief = with_errors(table, errors)
         brief["error_estimate"] = [float(f"{x:.1e}") for x in table["error_estimate"]]
-        return [brief, LEGEND]
+        return [brief, LEGEND, left_out(self._shown(), self.statistics)]
 
     def _tables(self) -> Tables:
         return {"points": self.columns}
@@ -92,7 +99,7 @@ def sweep(
     statistics: Sequence[str] = NAMES,
     paths: int = 1000,
     steps: int | None = None,
-    method: Method | str | None = None,
+    method: Choice = None,
     tolerance: float | None = None,
     batch: int | None = None,
     devices: Sequence[Any] | None = None,
@@ -148,14 +155,23 @@ def sweep(
     stated = _stated(game, axes, request, key, method) | sizes if _journal else {}
 
     # One solve, at the pace of the fastest corner, fixes the sizes for every point.
-    automatic = not isinstance(method, Method) or method._may_grow(game)
+    automatic = not isinstance(method, Method | list | tuple) or may_grow(
+        game, chosen(game, method)
+    )
     fastest = _fastest(named.shiftable(game, list(axes)), axes, automatic)
     game = with_fields(named.freed(game, list(axes)), pace=fastest)
     with layout.holding((game, key)) as (game, key):
         eq = solve(game, key=key, method=method, tolerance=tolerance, throw=False)
     game = named.shiftable(game, list(axes))
-    if any(p.name.endswith("generator") and not x.all() for p, x in axes.items()):
-        game = filters.undecided(game)
+    may_stop = [
+        factors.split(p.name)[0]
+        for p, x in axes.items()
+        if p.name.endswith("generator") and not x.all()
+    ]
+    views = [
+        filters.undecided(x) if prefix in may_stop else x for prefix, x in factors.prefixed(game)
+    ]
+    game = factors.with_views(game, views)
     study = Study.of(eq, request, paths)
     points = list(itertools.product(*axes.values()))
     width = batch_width(len(points), batch or _usual_batch(eq, paths), len(layout.devices) or 1)
@@ -217,7 +233,7 @@ def _fastest(game: Game, axes: Axes, limited: bool) -> Pace:
     corners = [named.moved(game, _shifts(game, axes, x)) for x in itertools.product(*ends)]
     for corner in corners if limited else ():
         pace.check_units(corner)
-    return Pace(*map(max, zip(*(corner.repaced().pace for corner in corners), strict=True)))
+    return Pace._fastest([corner.repaced().pace for corner in corners])
 
 
 def _labelled(axes: Axes) -> dict[str, np.ndarray]:
@@ -227,25 +243,28 @@ def _labelled(axes: Axes) -> dict[str, np.ndarray]:
 def _stated(game: Game, axes: Axes, request: Request, key: Array, method: Any) -> dict[str, Any]:
     """What was asked for, in public names. It holds nothing that a release or a device chooses."""
     game = settled(game)
-    chosen = vars(method) if isinstance(method, Method) else {}
+    given, views = vars(method) if isinstance(method, Method) else {}, factors.prefixed(game)
     return {
         "grid": _labelled(axes),
         "statistics": request.labels(game),
-        "model": game.market.name,
+        "model": factors.by_name(game, [view.market.name for _, view in views]),
         "players": game.players,
         "populations": game.names,
         "parameters": {name: getattr(game, name) for name in game.parameter_names()},
-        "restated": game.restated,
+        "restated": game.restated
+        | {x + key: own for x, view in views for key, own in view.restated.items()},
         "follows": game._targets and game._targets.follows,
         "key": jax.random.key_data(key),
         "method": type(method).__name__.lower() if isinstance(method, Method) else method,
-        "sizes": {name: size for name, size in chosen.items() if size is not None},
+        "sizes": {name: size for name, size in given.items() if size is not None},
     }
 
 
 def _usual_batch(eq: Equilibrium, paths: int) -> int:
     steps = 2 * stepping.graded_count(eq.game)
-    each = steps * engine.numbers_held(eq.game) * paths + 400 * eq.table.coefficients.size
+    each = steps * engine.numbers_held(eq.game) * paths + sum(
+        400 * x.coefficients.size for x in eq.tables
+    )
     return 1 if on_cpu() else max(batches.room() // each, 1)
 
 
