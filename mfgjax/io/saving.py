@@ -11,15 +11,16 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import PathLike, write_text
 from mfgjax.foundations.tracing import is_traced
-from mfgjax.game import Game
+from mfgjax.game import Game, factors
 from mfgjax.game.leaves import settled
 from mfgjax.game.order import terms_for
-from mfgjax.game.population import PREFERENCES
+from mfgjax.game.population import MATRICES, PREFERENCES
 from mfgjax.io import trading
 from mfgjax.io.scenario import FORMAT, bundled, parse
 from mfgjax.io.store import is_plain
 
 _EACH = "permanent_impact", "true_permanent_impact", "crowd_impact"
+_MATRICES = *MATRICES, *_EACH[:2], "covariance"  # In a basket.
 _WHOLE = 1e15  # Below this, whole numbers are written without a point.
 
 
@@ -37,37 +38,64 @@ def _plain(value: Any) -> Any:
     return int(number) if abs(number) < _WHOLE and number.is_integer() else number
 
 
-def _short(each: Any) -> Any:
-    """One number, where all populations have the same."""
-    each = np.asarray(each)
-    return each[0] if np.all(each == each[0]) else each
+def _short(game: Game, key: str, value: Any) -> Any:
+    """A diagonal for a matrix that has no more, and one number where all entries are the same."""
+    value = np.asarray(value)
+    if game.basket and key == "transient_impact":
+        return [_short(game, "permanent_impact", matrix) for matrix in value]
+    if game.basket and key in _MATRICES:
+        return np.diag(value) if np.array_equal(value, np.diag(np.diag(value))) else value
+    return value[0] if key in _EACH and np.all(value == value[0]) else value
 
 
-def _market(game: Game) -> dict[str, Any]:
+def _impacts(game: Game) -> dict[str, Any]:
     """`permanent_impact` is what beliefs follow, which `replace` can part from the truth."""
     truth = np.asarray(game.true_permanent_impact)
     follows = np.asarray(game.restated["permanent_impact"]) == 0
-    followers = np.asarray(game.permanent_impact)[follows]
-    values = game.market.parameters() | {"permanent_impact": [*followers, truth][0]}
+    values = {"permanent_impact": [*np.asarray(game.permanent_impact)[follows], truth][0]}
     if not np.array_equal(values["permanent_impact"], truth):
         values["true_permanent_impact"] = truth
     if np.any(game.crowd_impact):
         values["crowd_impact"] = game.crowd_impact
     if len(game.resilience):
         values |= {"transient_impact": game.transient_impact, "resilience": game.resilience}
-    return values | ({} if np.array_equal(game.liquidity, [1]) else {"liquidity": game.liquidity})
+    is_even = len(game.liquidity) == 1 and np.all(np.asarray(game.liquidity) == 1)
+    return values | ({} if is_even else {"liquidity": game.liquidity})
 
 
-def _population(game: Game, k: int, market: dict[str, Any]) -> dict[str, Any]:
-    believed = game.belief(k).parameters()
-    believed["permanent_impact"] = np.asarray(game.permanent_impact)[k]
-    own = {
-        key: _short(x) if key in _EACH else x
-        for key, x in believed.items()
-        if np.asarray(game.restated[key])[k] or not np.array_equal(x, market[key])
-    }
-    preferences = {key: np.asarray(getattr(game, key))[k] for key in PREFERENCES}
-    return {"name": game.names[k]} | preferences | _aims(game, k) | ({"belief": own} if own else {})
+def _market(game: Game) -> dict[str, Any]:
+    """The tables that state the truth."""
+    impacts = {key: _short(game, key, x) for key, x in _impacts(game).items()}
+    models = [{"model": x.market.name} | x.market.parameters() for x in factors.views(game)]
+    if (basket := game.basket) is None:
+        return {"market": models[0] | impacts}
+    own = {"assets": game.assets, "price": basket.price}
+    own["covariance"] = _short(game, "covariance", basket.covariance)
+    each = zip(basket.factors, models, strict=True)
+    listed = [{"name": x.name, "exposure": x.exposure} | model for x, model in each]
+    return {"basket": own | impacts} | ({"factor": listed} if listed else {})
+
+
+def _belief(game: Game, k: int) -> dict[str, Any]:
+    def differing(view: Game, believed: dict, truth: dict) -> dict[str, Any]:
+        return {
+            key: _short(game, key, x) if key in _EACH else x
+            for key, x in believed.items()
+            if np.asarray(view.restated[key])[k] or not np.array_equal(x, truth[key])
+        }
+
+    each = [
+        differing(x, x.belief(k).parameters(), x.market.parameters()) for x in factors.views(game)
+    ]
+    own = {name: x for name, x in factors.by_name(game, each).items() if not game.basket or x}
+    impact = {"permanent_impact": np.asarray(game.permanent_impact)[k]}
+    return own | differing(game, impact, _impacts(game))
+
+
+def _population(game: Game, k: int) -> dict[str, Any]:
+    preferences = {key: _short(game, key, np.asarray(getattr(game, key))[k]) for key in PREFERENCES}
+    belief = {"belief": own} if (own := _belief(game, k)) else {}
+    return {"name": game.names[k]} | preferences | _aims(game, k) | belief
 
 
 def _aims(game: Game, k: int) -> dict[str, Any]:
@@ -75,7 +103,7 @@ def _aims(game: Game, k: int) -> dict[str, Any]:
     if (targets := jax.device_get(game._targets)) is None:
         return {}
     knots = targets.knots[k]
-    is_stated = not targets.follows[k] or targets.beyond[k]
+    is_stated = not targets.follows[k] or np.any(targets.beyond[k])
     final = {"final_target": targets.final[k]} if is_stated else {}
     return {"target": knots if len(knots) > 1 else knots[0]} | final
 
@@ -106,9 +134,9 @@ def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
     """
     if not isinstance(game, Game):
         raise InputError("save takes a Game: pass eq.game, or use save_equilibrium")
-    if not is_plain(game.market):
+    if own := [view.market for view in factors.views(game) if not is_plain(view.market)]:
         raise InputError(
-            f"this game's {type(game.market).__name__} is code, which a scenario cannot hold: keep "
+            f"this game's {type(own[0]).__name__} is code, which a scenario cannot hold: keep "
             "it in a Python file. save_equilibrium can store its numbers"
         )
     if is_traced(game) or not game._is_single():
@@ -116,12 +144,10 @@ def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
     if isinstance(path, str) and path in bundled():
         raise InputError(f"load({path!r}) reads the bundled scenario: save to {path}.toml")
     game = settled(game)
-    market = _market(game)
     document = {"format": FORMAT, "horizon": game.horizon, "players": game.players}
     document |= trading.written(terms_for(game.order, 0, {"time_unit": time_unit}))
-    document["market"] = {"model": game.market.name}
-    document["market"] |= {key: _short(x) if key in _EACH else x for key, x in market.items()}
-    document["population"] = [_population(game, k, market) for k in range(game.size)]
+    document |= _market(game)
+    document["population"] = [_population(game, k) for k in range(game.size)]
     text = tomlkit.dumps(_plain(document) | game._settings.tables)
     with checks.naming("this game cannot be saved"):
         parse(text, path)

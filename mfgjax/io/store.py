@@ -5,7 +5,7 @@ import datetime
 import functools
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -15,7 +15,8 @@ from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError
 from mfgjax.foundations.files import PathLike
 from mfgjax.foundations.modules import with_fields
-from mfgjax.game import Game, Pace, rules
+from mfgjax.game import Game, Pace, Parameters, factors, rules
+from mfgjax.game.basket import Basket, Factor
 from mfgjax.game.filters import reviewed
 from mfgjax.game.leaves import parameters, settled
 from mfgjax.game.parameters import Settings
@@ -23,6 +24,7 @@ from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.game.targets import Targets
 from mfgjax.io import trading
 from mfgjax.io.archive import Damaged, read_arrays, write_arrays
+from mfgjax.linear import System
 from mfgjax.linear.costs import costs_of
 from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import Equilibrium, dynamics, ready
@@ -90,32 +92,55 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
         ready(eq)
     if not eq._is_single():
         raise InputError("a batch of equilibria cannot be saved: save them one at a time")
-    if isinstance(eq.table.basis, LineOrOther):
-        basis, used = eq.table.basis.chosen()
-        table = with_fields(eq.table, basis=basis, coefficients=eq.table.coefficients[..., used])
-        eq = with_fields(eq, table=table)
+    eq = with_fields(eq, tables=tuple(map(_in_use, eq.tables)))
     header = np.array(json.dumps(_header(eq), default=_as_json))
     write_arrays(path, {"header": header, **_arrays(eq)})
 
 
+def _in_use(table: G1Table) -> G1Table:
+    if not isinstance(table.basis, LineOrOther):
+        return table
+    basis, used = table.basis.chosen()
+    return with_fields(table, basis=basis, coefficients=table.coefficients[..., used])
+
+
 def _header(eq: Equilibrium) -> dict[str, Any]:
     game = eq.game
-    return {
-        "format": FORMAT,
-        "version": VERSION,
-        "model": game.market.name if is_plain(game.market) else None,
-        "names": game.names,
-        "players": game.players,
-        "follows": game._targets and game._targets.follows,
-        "affine_in_price": game.affine_in_price,
-        "pace": game.pace._asdict(),
-        "method": _described(eq.method, METHODS),
-        "basis": _described(eq.table.basis, _BASES),
-        "width": eq.table.width,
-        "breaks": eq.table.breaks,
-        "tolerance": eq.tolerance,
-        "settings": game._settings.tables,
-    } | trading.written(game.order)
+    each = [
+        {
+            "model": view.market.name if is_plain(view.market) else None,
+            "affine_in_price": view.affine_in_price,
+            "method": _described(method, METHODS),
+            "basis": _described(table.basis, _BASES),
+            "width": table.width,
+            "breaks": table.breaks,
+        }
+        for view, method, table in zip(factors.views(game), eq._methods, eq.tables, strict=True)
+    ]
+    market = (
+        {"assets": game.assets, "factors": factors.by_name(game, each)} if game.basket else each[0]
+    )
+    return (
+        {
+            "format": FORMAT,
+            "version": VERSION,
+            "names": game.names,
+            "players": game.players,
+            "follows": game._targets and game._targets.follows,
+            "pace": game.pace._asdict(),
+            "tolerance": eq.tolerance,
+            "settings": game._settings.tables,
+        }
+        | market
+        | trading.written(game.order)
+    )
+
+
+def _by_factor(header: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    """What stands before the names of each one's arrays, and its part of the header."""
+    if "assets" not in header:
+        return [("", header)]
+    return [(f"factor{f}.", own) for f, own in enumerate(header["factors"].values())]
 
 
 def _as_json(value: Any) -> int | str:
@@ -126,16 +151,25 @@ def _arrays(eq: Equilibrium) -> dict[str, Any]:
     game = settled(eq.game)
     groups = {
         "game": {name: getattr(game, name) for name in _GAME},
-        "market": game.market.parameters(),
-        "beliefs": game.beliefs.parameters(),
         "restated": game.restated,
         "targets": {"beyond": game._targets and game._targets.beyond},
         "knots": dict(enumerate(game._targets.knots)) if game._targets else {},
-        "table": {name: getattr(eq.table, name) for name in _TABLE},
-        "regression": eq._regression._asdict() if eq._regression else {},
-        "basis": _fields(eq.table.basis, static=False),
-        "result": {name: getattr(eq, name) for name in _RESULT},
+        "result": {name: getattr(eq, name) for name in _RESULT} | {"opening": eq._opening},
     }
+    if (basket := game.basket) is not None:
+        groups["basket"] = {
+            name: getattr(basket, name) for name in ("price", "covariance", "exposures")
+        }
+    for f, (view, table) in enumerate(zip(factors.views(game), eq.tables, strict=True)):
+        own = {
+            "market": view.market.parameters(),
+            "beliefs": view.beliefs.parameters(),
+            "restated": view.restated,
+            "table": {name: getattr(table, name) for name in _TABLE},
+            "regression": regression._asdict() if (regression := eq._regressions[f]) else {},
+            "basis": _fields(table.basis, static=False),
+        }
+        groups |= {(f"factor{f}." if basket else "") + title: x for title, x in own.items()}
     return {
         f"{title}.{name}": np.asarray(x)
         for title, group in groups.items()
@@ -144,13 +178,16 @@ def _arrays(eq: Equilibrium) -> dict[str, Any]:
     }
 
 
-def load_equilibrium(path: PathLike, *, model: Model | None = None) -> Equilibrium:
+def load_equilibrium(
+    path: PathLike, *, model: Model | Mapping[str, Model] | None = None
+) -> Equilibrium:
     """Read what `save_equilibrium` wrote, in the current precision. No code is run from the file.
 
     Args:
         path: The file.
         model: For a game on a model or a drift function of your own, an instance of it. It
-            supplies the code; the parameters come from the file.
+            supplies the code; the parameters come from the file. A basket takes a dictionary of
+            them, by factor.
 
     Returns:
         An `Equilibrium`.
@@ -206,7 +243,8 @@ def _migrated(
     return header, arrays
 
 
-def _group(arrays: dict[str, np.ndarray], name: str) -> dict[str, Any]:
+def _group(arrays: dict[str, np.ndarray], name: str, prefix: str = "") -> dict[str, Any]:
+    name = prefix + name
     return {
         key.removeprefix(f"{name}."): floats(x) if x.dtype.kind == "f" else jax.device_put(x)
         for key, x in arrays.items()
@@ -214,41 +252,66 @@ def _group(arrays: dict[str, np.ndarray], name: str) -> dict[str, Any]:
     }
 
 
-def _game(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Model | None) -> Game:
-    values = _group(arrays, "market")
-    if header["model"] is not None:
-        market = BUNDLED[header["model"]](**values)
-    elif isinstance(model, Model) and set(model.parameters()) == set(values):
-        market = model.replace(**values)
-    else:
-        raise InputError(
-            "it was solved on a model or a drift function that is not bundled: pass an instance "
-            f"as model=, with the parameters {', '.join(values)}"
-        )
+def _model(own: dict[str, Any], values: dict[str, Any], model: Any, where: str = "") -> Model:
+    if own["model"] is not None:
+        return BUNDLED[own["model"]](**values)
+    if isinstance(model, Model) and set(model.parameters()) == set(values):
+        return model.replace(**values)
+    raise InputError(
+        "it was solved on a model or a drift function that is not bundled: pass an instance "
+        f"as model={where}, with the parameters {', '.join(values)}"
+    )
+
+
+def _market(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Any) -> Model | Basket:
+    if "assets" not in header:
+        return _model(header, _group(arrays, "market"), model)
+    each = []
+    for name, (prefix, own), exposure in zip(
+        header["factors"], _by_factor(header), arrays["basket.exposures"], strict=True
+    ):
+        given = model.get(name) if isinstance(model, Mapping) else model
+        found = _model(own, _group(arrays, f"{prefix}market"), given, f"{{{name!r}: ...}}")
+        each.append(Factor(name, exposure, found))
+    return Basket(header["assets"], arrays["basket.price"], arrays["basket.covariance"], each)
+
+
+def _game(header: dict[str, Any], arrays: dict[str, np.ndarray], model: Any) -> Game:
+    market = _market(header, arrays, model)
     populations = [
         Population(name, **{key: arrays[f"game.{key}"][k] for key in PREFERENCES})
         for k, name in enumerate(header["names"])
     ]
     given: dict[str, Any] = {key: arrays[f"game.{key}"] for key in _MARKET}
+    plain = Game(arrays["game.horizon"], market, populations, players=header["players"], **given)
     targets = None
     if header.get("follows"):
         knots = tuple(floats(arrays[f"knots.{k}"]) for k in range(len(populations)))
-        targets = Targets(knots, floats(arrays["targets.beyond"]), tuple(header["follows"]))
-    plain = Game(arrays["game.horizon"], market, populations, players=header["players"], **given)
+        targets = Targets(
+            knots, floats(arrays["targets.beyond"]), tuple(header["follows"]), plain.per_asset
+        )
     stated = {key: value for key, value in header.items() if value is not None}
     if "fitted_until" in stated:
         stated["fitted_until"] = datetime.date.fromisoformat(stated["fitted_until"])
     game = with_fields(
         plain,
         **_group(arrays, "game"),
-        beliefs=market.replace(**_group(arrays, "beliefs")),
         restated=_group(arrays, "restated"),
         _targets=targets,
         order=trading.read(stated),
         _settings=Settings(dict(header.get("settings", {}))),
-        affine_in_price=header["affine_in_price"],
-        pace=Pace(**header["pace"]),
+        pace=Pace._from_lists(Pace(**header["pace"])),
     )
+    views = [
+        with_fields(
+            view,
+            beliefs=view.market.replace(**_group(arrays, f"{prefix}beliefs")),
+            restated=_group(arrays, f"{prefix}restated"),
+            affine_in_price=own["affine_in_price"],
+        )
+        for view, (prefix, own) in zip(factors.views(game), _by_factor(header), strict=True)
+    ]
+    game = factors.with_views(game, views)
     if _shapes(with_fields(game, _targets=None)) != _shapes(plain):
         raise Damaged
     return game
@@ -258,21 +321,32 @@ def _shapes(tree: Any) -> list[tuple[int, ...]]:
     return [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
-def _equilibrium(header: dict[str, Any], arrays: dict[str, np.ndarray], game: Game) -> Equilibrium:
-    group = functools.partial(_group, arrays)
-    basis = _BASES[header["basis"].pop("kind")](**group("basis"), **header["basis"])
-    breaks = tuple(header["breaks"])
-    table = G1Table(**group("table"), basis=basis, width=header["width"], breaks=breaks)
-    read = parameters(game)
-    size = jax.eval_shape(lambda: basis(read, read.horizon, dynamics.opening(read))).size
-    costs = costs_of(read)
-    costates = costs.flows.system.costates
-    times = len(table.times)
-    expected = [(times,), (times, costates, size), (times, costates, costates)]
+def _table(
+    own: dict[str, Any], group: Callable[[str], dict], view: Parameters, system: System
+) -> G1Table:
+    basis = _BASES[own["basis"].pop("kind")](**group("basis"), **own["basis"])
+    table = G1Table(**group("table"), basis=basis, width=own["width"], breaks=tuple(own["breaks"]))
+    size = jax.eval_shape(lambda: basis(view, view.horizon, dynamics.opening(view))).size
+    times, drifts = len(table.times), view.size if system.is_basket else system.costates
+    expected = [(times,), (times, system.costates, size), (times, system.costates, drifts)]
     if _shapes([table.times, table.coefficients, table.steady]) != expected:
         raise Damaged
-    method = METHODS[header["method"].pop("kind")](**header["method"])
-    result = group("result") | {"tolerance": header["tolerance"]}
-    result["_regression"] = Regression(**group("regression")) if group("regression") else None
+    return table
+
+
+def _equilibrium(header: dict[str, Any], arrays: dict[str, np.ndarray], game: Game) -> Equilibrium:
+    read = parameters(game)
+    costs, tables, methods, regressions = costs_of(read), [], [], []
+    for view, (prefix, own) in zip(factors.views(read), _by_factor(header), strict=True):
+        group = functools.partial(_group, arrays, prefix=prefix)
+        tables.append(_table(own, group, view, costs.flows.system))
+        methods.append(METHODS[own["method"].pop("kind")](**own["method"]))
+        regressions.append(Regression(**group("regression")) if group("regression") else None)
+    result = _group(arrays, "result") | {"tolerance": header["tolerance"]}
+    result |= {"_opening": result.pop("opening", None), "_regressions": tuple(regressions)}
     result |= {"_parameters": read, "_flows": costs.flows, "_distances": costs.distances}
-    return Equilibrium(game, table, method=method, **result)
+    if result["_opening"] is not None and result["_opening"].shape != costs.flows.ends.shape[1:]:
+        raise Damaged
+    return Equilibrium(
+        game, tuple(tables), method=tuple(methods) if game.basket else methods[0], **result
+    )
