@@ -35,6 +35,8 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.market.policies import briefly, score
     from mfgjax.plots import studies
 
+    if options.compare:
+        rules.require_one_asset(job.scenario.game, "--compare")
     eq, names = job.solve(), job.scenario.game.names
     own = float(np.sum(np.asarray(eq.game.agents)))
     factors = (1,) if eq.game.players == rules.FINITE else (1, 3, 10, 30, 100)

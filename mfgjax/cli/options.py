@@ -23,7 +23,7 @@ def add_scenario(
         "scenario",
         metavar="SCENARIO",
         help="a TOML file, or one of consensus, market, disagreement, decay, three-players, "
-        "tracking, signals, bull-bear, gaussian and ticks",
+        "tracking, signals, bull-bear, gaussian, ticks and basket",
     )
     if tolerance:
         parser.add_argument(

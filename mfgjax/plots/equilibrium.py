@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from mfgjax.foundations.arrays import floats
 from mfgjax.game import State
 from mfgjax.market.simulate import simulate
+from mfgjax.plots import baskets
 from mfgjax.plots.key import Key
 from mfgjax.plots.style import finish, panels
 from mfgjax.solver import Equilibrium
@@ -21,6 +22,8 @@ def equilibrium(eq: Equilibrium) -> Figure:
 
     What is not varied is at its mean. Beliefs move together, as they do when prices inform them.
     """
+    if eq.game.basket:
+        return baskets.opening_rates(eq)
     paths = jax.device_get(simulate(eq, key=0))
     step, regimes = len(paths.time) // 4, eq.game.market._regimes() > 0
     price, beliefs = paths.unimpacted_price[:, step], paths.beliefs[:, step]
@@ -32,7 +35,7 @@ def equilibrium(eq: Equilibrium) -> Figure:
     filters = np.array([[groups[_POINTS // 2].mean(0)] * _POINTS, [x.mean(0) for x in groups]])
     states = State(floats(prices), floats(filters))
     _, rates, strange = evaluate(
-        eq._solution, np.asarray(paths.time[step]), states, held, displaced
+        eq._solution, np.asarray(paths.time[step]), (states,), held, displaced, False
     )
     rates = np.where(np.asarray(strange)[..., None], np.nan, rates)
 

@@ -1,5 +1,6 @@
 """Results that are a few numbers, as points with their errors."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfgjax.execution.shortfall import Shortfall
+from mfgjax.foundations.tables import rows_of
 from mfgjax.market.players import Outcome
 from mfgjax.market.policies import Score
 from mfgjax.market.replay import Replay
@@ -14,6 +16,7 @@ from mfgjax.market.statistics import Statistics
 from mfgjax.plots.style import finish, panels, plain
 from mfgjax.studies.calibrate import Calibration
 
+_ASSETS = 6  # The most that a panel shows: those where its statistic is largest.
 _ERRORS = ", with two standard errors"
 
 
@@ -43,10 +46,13 @@ def _drawn(each: list[_Panel], ax: Any) -> Figure:
 
 
 def statistics(found: Statistics, ax: Any = None) -> Figure:
-    each = [
-        _Panel(plain(name), found.names if np.ndim(x) else ["all"], x, found.standard_error[name])
-        for name, x in found.value.items()
-    ]
+    rows, each = rows_of(found._estimates(_ASSETS)), []
+    for name, own in itertools.groupby(rows, lambda row: row[0]):
+        _, *axes, value, error, _ = zip(*own, strict=True)
+        named = [axis for axis in axes if set(axis) != {"all"}] or axes[:1]
+        each.append(
+            _Panel(plain(name), list(map(", ".join, zip(*named, strict=True))), value, error)
+        )
     return _drawn(each, ax)
 
 

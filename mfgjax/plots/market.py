@@ -12,6 +12,7 @@ from mfgjax.game import rules
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players
 from mfgjax.market.replay import Replay
+from mfgjax.plots import baskets
 from mfgjax.plots.key import Key
 from mfgjax.plots.style import colour, finish, legend_above, new_figure, panels
 from mfgjax.studies.experiments import MarketPath
@@ -139,6 +140,8 @@ def market(
 
 def first_path(paths: Paths) -> Figure:
     """With some agents of each population, whose starting inventories are drawn here."""
+    if paths.game.basket:
+        return baskets.first_path(paths)
     game, rng, agents = paths.game, np.random.default_rng(0), []
     first = dataclasses.replace(
         paths, inventory=np.asarray(paths.inventory)[:1], rate=np.asarray(paths.rate)[:1]

@@ -36,8 +36,8 @@ _FOOT = 0.04  # Of a panel's height. A point with no value is marked there.
 def sensitivity(result: Sensitivity, ax: Any = None) -> Figure:
     """For each statistic, the parameters that move it most for a 1% change in themselves, with
     two standard errors."""
-    figure, each = panels(len(result.statistics), 5.2, 2.7, ax)
-    for i, axes in enumerate(each):
+    figure, each = panels(len(result._shown()), 5.2, 2.7, ax)
+    for i, axes in zip(result._shown(), each, strict=True):
         effect = result.derivative[i] * result.parameter_value / 100
         error = result.standard_error[i] * result.parameter_value / 100
         shown = np.argsort(-np.abs(effect))[:_BARS][::-1]
@@ -74,11 +74,11 @@ def _marks(axes: Any, places: list[np.ndarray], value: np.ndarray, status: np.nd
 
 
 def sweep(result: Sweep, ax: Any = None) -> Figure:
-    figure, each = panels(len(result.statistics), 4, 2.9, ax)
+    figure, each = panels(len(result._shown()), 4, 2.9, ax)
     names, values = [plain(name) for name in result.axes], list(result.axes.values())
     order, values = np.ix_(*map(np.argsort, values)), list(map(np.sort, values))
     places = [x if np.isfinite(x).all() else np.arange(len(x)) for x in values]
-    for i, axes in enumerate(each):
+    for i, axes in zip(result._shown(), each, strict=True):
         value, error = result.value[..., i][order], result.standard_error[..., i][order]
         if len(names) == 1:
             _band(axes, places[0], value, error, 0)
