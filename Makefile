@@ -8,7 +8,7 @@ QUICK := tests/io tests/plots tests/prices tests/game tests/linear tests/test_im
 	tests/market/test_estimates.py tests/market/test_ledger.py tests/market/test_noise.py \
 	tests/market/test_published.py tests/foundations/test_text.py
 
-.PHONY: demo lint check test test-newest test-oldest
+.PHONY: demo lint check test test-slow test-newest test-oldest
 
 demo: .venv/installed
 	$(BIN)/mfgjax run market --out out
@@ -23,7 +23,10 @@ check: lint
 	$(BIN)/pytest -n 2 --dist loadfile $(QUICK)
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 # JAX goes in first, and is then held, so that a dependency that would replace it is an error.
 test-newest:

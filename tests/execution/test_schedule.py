@@ -153,6 +153,7 @@ def test_every_path_keeps_the_limits_and_the_plan_does_best(cap, planned):
         assert (cost.plan_advantage >= least) != (name == "free"), name
 
 
+@pytest.mark.slow
 def test_objectives_agree_with_score(solved, key, optimised):
     """`score` keeps its own books, on other paths."""
     eq = solved("three-players")

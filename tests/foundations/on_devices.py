@@ -26,7 +26,7 @@ method = mfgjax.LSMC(paths=128, steps=16, centres=12)
 
 def opening(permanent_impact, priors):
     changed = game.replace(permanent_impact=permanent_impact, priors=priors)
-    table = mfgjax.solve(changed, method=method, devices=devices).table
+    table = mfgjax.solve(changed, method=method, devices=devices).tables[0]
     return (table.coefficients[0] @ table.basis(changed, 0.0, changed.state()))[0]
 
 

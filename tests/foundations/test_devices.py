@@ -31,6 +31,7 @@ def together(*commands):
             process.kill()
 
 
+@pytest.mark.slow
 def test_one_device_agrees_with_two_processes_of_two_devices():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

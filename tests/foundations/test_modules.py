@@ -11,6 +11,7 @@ import mfgjax
 
 def live_arrays():
     gc.collect()
+    gc.freeze()  # The next collection need not visit what is alive now.
     return len(jax.live_arrays())
 
 
@@ -25,3 +26,4 @@ def test_a_copy_is_freed_with_its_last_reference(solved, again):
     for result in results:
         again(jax.tree.map(lambda x: jax.numpy.array(x, copy=True), result))
     assert live_arrays() == before
+    gc.unfreeze()

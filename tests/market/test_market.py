@@ -200,6 +200,6 @@ def test_a_path_depends_on_neither_the_batches_nor_the_other_paths(solved, key, 
 
 def test_the_nash_gap_uses_the_regression_of_the_solve(solved, key, monkeypatch):
     eq, sizes = solved("market"), {"key": key, "paths": 64, "steps": 64}
-    again = mfgjax.nash_gap(with_fields(eq, _regression=None), **sizes)
+    again = mfgjax.nash_gap(with_fields(eq, _regressions=(None,)), **sizes)
     monkeypatch.delattr("mfgjax.solver.expectations._fit")
     np.testing.assert_allclose(mfgjax.nash_gap(eq, **sizes).gap, again.gap, rtol=1e-6)

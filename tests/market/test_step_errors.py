@@ -23,6 +23,7 @@ def agree(one, other):
     return np.all(np.abs(one.value["objective"] - other.value["objective"]) < 4 * error)
 
 
+@pytest.mark.slow
 def test_a_strong_impact_gets_more_steps_or_a_warning_or_a_status(key, optimised):
     eq = solve_with_frozen_sizes(load("market").replace(permanent_impact=0.1))
     found = objective(eq, key)

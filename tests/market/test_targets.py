@@ -189,7 +189,7 @@ def test_almgren_chriss_follows_a_target(game, psi):
 def test_a_step_with_many_knots_keeps_their_moments(game):
     knots = np.random.default_rng(0).normal(size=41)
     targets = in_numpy(game.replace(target={"sellers": knots}))._targets
-    line = targets.over(np.array([0.013, 0.5]), np.array([0.61, 0.51]))
+    line = targets.over(np.array([0.013, 0.5]), np.array([0.61, 0.51]), np.ones(2))
     x = (np.arange(100_000) + 0.5) / 100_000
     values = np.interp(0.013 + x * 0.597, np.linspace(0, 1, 41), knots)
     (rise, start), (missed,), *_ = np.polyfit(x, values, 1, full=True)

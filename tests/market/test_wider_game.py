@@ -136,6 +136,7 @@ def test_it_saves_and_opens(eq, tmp_path):
     same_when_reopened(mfgjax.load_equilibrium(tmp_path / "eq.npz"), eq)
 
 
+@pytest.mark.slow
 def test_derivatives_against_central_differences(eq, key):
     """In reverse mode, where an infinite penalty could leave NaN."""
 

@@ -86,7 +86,9 @@ STEPS = {
 MOVE_THE_CLOUD = ("priors", "prior", "kappa", "sigma", "levels", "generator", "horizon")
 
 
-@pytest.mark.parametrize("point", POINTS)
+@pytest.mark.parametrize(
+    "point", ["market", "equal priors", pytest.param("zeros", marks=pytest.mark.slow)]
+)
 def test_every_parameter_against_differences(point):
     game, still = load("market").replace(**POINTS[point]), zeros(load("market"))
     gradient = reverse(game, still, np.eye(3)[2])
@@ -170,9 +172,9 @@ def test_slopes_towards_a_regime_that_is_ruled_out_for_good(tmp_path, monkeypatc
     assert by_regime[2] - by_regime[1] == pytest.approx(0.2534, rel=2e-3)
 
     eq = mfgjax.solve(game.replace(priors=points[0]["priors"]))
-    assert eq.table.basis.ruled_out.tolist() == [[False, False, True], [False] * 3]
+    assert eq.tables[0].basis.ruled_out.tolist() == [[False, False, True], [False] * 3]
     mfgjax.save_equilibrium(eq, tmp_path / "eq.npz")
-    same(mfgjax.load_equilibrium(tmp_path / "eq.npz").table, eq.table)
+    same(mfgjax.load_equilibrium(tmp_path / "eq.npz").tables[0], eq.tables[0])
 
 
 @pytest.mark.parametrize("name", ["market", "ticks"])

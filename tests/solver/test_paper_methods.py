@@ -16,6 +16,7 @@ def interior_error(name, method):
     return relative_error(np.asarray(g1_at(eq, times, prices, beliefs))[1:-1], exact[1:-1])
 
 
+@pytest.mark.slow
 def test_algorithm_1_on_consensus(optimised):
     """With a third of the paper's steps. `benchmarks/run.py paper` uses them all."""
     assert interior_error("consensus", mfgjax.Algorithm1(paths=10_000, steps=1200)) < 0.025
@@ -31,6 +32,7 @@ def test_algorithm_1_is_finite_on_every_key(optimised):
         assert np.isfinite(found).all() and relative_error(found[1:-1], exact[1:-1]) < 0.3
 
 
+@pytest.mark.slow
 def test_the_per_measure_variant_converges_on_market(optimised):
     options = {"per_measure": True, "randomise": True, "basis": "hermite", "degree": 2}
     coarse = interior_error("market", mfgjax.Algorithm1(paths=400, steps=50, **options))

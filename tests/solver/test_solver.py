@@ -170,7 +170,7 @@ def test_float32(name, optimised):
         eq = mfgjax.solve(
             load(name), method=mfgjax.LSMC().sized(load(name), load(name).pace, 0), throw=False
         )
-        assert eq.table.coefficients.dtype == np.float32
+        assert eq.tables[0].coefficients.dtype == np.float32
         assert reference_error(eq, name) <= (1e-3 if name == "disagreement" else 2e-4)
         with pytest.warns(mfgjax.AccuracyWarning, match="float32"):
             mfgjax.solve(eq.game, method=eq.method, tolerance=1e-7)
@@ -182,8 +182,8 @@ def test_a_basis_takes_paths_on_its_last_axis(solved, kind):
     high = np.linspace(0.1, 0.9, 10).reshape(5, 2)
     states = game.state(np.linspace(4.9, 5.1, 5), np.stack([1 - high, high], axis=-1))
     basis = {
-        "chebyshev": solved("market").table.basis,
-        "line": solved("disagreement").table.basis,
+        "chebyshev": solved("market").tables[0].basis,
+        "line": solved("disagreement").tables[0].basis,
         "polynomials": Polynomials.around(game, states, "hermite", 3),
         "affine": Affine(),
     }[kind]

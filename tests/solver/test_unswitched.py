@@ -132,4 +132,4 @@ def test_every_simulated_state_has_a_rate(high, tmp_path):
     states = paths.time, paths.unimpacted_price.T, paths.beliefs.swapaxes(0, 1)
     assert np.isfinite(g1_at(eq, *states)).all()
     mfgjax.save_equilibrium(eq, tmp_path / "eq.npz")
-    same(mfgjax.load_equilibrium(tmp_path / "eq.npz").table, eq.table)
+    same(mfgjax.load_equilibrium(tmp_path / "eq.npz").tables[0], eq.tables[0])

@@ -59,6 +59,7 @@ def test_a_bad_grid_is_refused(key, grid, message):
         mfgjax.sweep(load("market"), grid, key=key, statistics=TRENDS)
 
 
+@pytest.mark.slow
 def test_calibration_steps_back_from_games_with_no_equilibrium(key):
     """The target lies close to the horizon at which this game meets its pole."""
     game = load("blow-up").replace(horizon=0.22)
