@@ -112,6 +112,7 @@ class Game(Printed, Fields):
         knots, finals = [x.target for x in populations], [x.final_target for x in populations]
         self._targets = Targets.of(self.names, symbols, knots, finals)
         self._one, self._shares = constant(np.ones(())), constant(np.zeros(self.size))
+        self._mobility = None
         rules.check(self)
         generators = [f"{prefix}generator" for prefix, _ in factors.prefixed(self)]
         reviewed = filters.reviewed(self, generators)

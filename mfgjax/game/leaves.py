@@ -15,7 +15,9 @@ import numpy as np
 from jaxtyping import Array
 
 from mfgjax.foundations.arrays import floats
+from mfgjax.foundations.kernels import inverse
 from mfgjax.foundations.modules import made, with_fields
+from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tracing import concrete, frozen, is_traced
 from mfgjax.game import factors, rules
 from mfgjax.game.parameters import Fields, G, Parameters
@@ -34,6 +36,7 @@ def parameters(game: Fields) -> Parameters:
     if (basket := game.basket) is not None:
         values |= {name: _symmetric(values[name]) for name in _MATRICES}
         values["_factors"] = tuple(with_fields(x, restated={}) for x in game._factors)
+        values["_mobility"] = _mobility(values["temporary_impact"])
         values["crowd_impact"] = frozen(game.crowd_impact)
         nameless = tuple(with_fields(factor, name="") for factor in basket.factors)
         covariance = _symmetric(basket.covariance)
@@ -44,6 +47,11 @@ def parameters(game: Fields) -> Parameters:
 def _balanced(view: G) -> G:
     market = view.market._balanced()
     return with_fields(view, market=market, beliefs=believed(view, market)._balanced())
+
+
+@compiled()
+def _mobility(temporary_impact: Array) -> Array:
+    return jax.vmap(inverse)(2 * temporary_impact)
 
 
 def _symmetric(matrices: Array) -> Array:

@@ -5,13 +5,11 @@ They take arrays of NumPy or of JAX.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import A, Either, Scalar, epsilon, library
-from mfgjax.foundations.kernels import inverse
 from mfgjax.game.matrices import Matrix, beside_assets
 from mfgjax.game.parameters import Parameters
 
@@ -69,8 +67,8 @@ def rate(
 
     The R traders are the populations, or several rounds of them.
     """
-    if not game.per_asset:
+    if game._mobility is None:
         return unit_rate * liquidity
-    mobility = Matrix(jax.vmap(inverse)(2 * game.temporary_impact), jnp.sqrt(liquidity))
+    mobility = Matrix(game._mobility, jnp.sqrt(liquidity))
     by_round = unit_rate.reshape(-1, game.size, *unit_rate.shape[1:])
     return (mobility * by_round).reshape(unit_rate.shape)

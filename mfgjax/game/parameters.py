@@ -80,6 +80,7 @@ class Parameters(Module):
     resilience: Float[Array, "M"]
     liquidity: Float[Array, "L *D"]
     _factors: tuple[Beliefs, ...]
+    _mobility: Float[Array, "K D D"] | None  # A basket's (2a)^-1. A `Game` itself holds None.
     #: The shape of an inventory: () for a single asset, and (D,) in a basket.
     per_asset: tuple[int, ...] = eqx.field(static=True, repr=False)
     _targets: Targets | None  # None if no population has one.

@@ -18,7 +18,7 @@ from mfgjax.linear import Mesh
 from mfgjax.market import engine, estimates, ledger
 from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Samples, Sums
-from mfgjax.market.flow import EVERY, Flow, Step, price_impact
+from mfgjax.market.flow import EVERY, Flow, Step
 from mfgjax.market.ledger import Ends, mixed
 from mfgjax.market.prepared import Prepared, may_scatter, prepare
 from mfgjax.market.sampling import Batch, Sampler, Sampling, Simulation
@@ -128,27 +128,26 @@ def _simulate(market: Prepared, batch: Batch) -> Sums:
     game = market.game
     measure, visits, _ = market.run_batch(batch)
 
-    def record(move: Move, step: Step, impact: Float[Array, "D N"]) -> Float[Array, "R N"]:
+    def record(move: Move, step: Step) -> Sums:
         flow = Flow.of(game, step, move)
         inventory, rate = flow.means.level, flow.means.rate
         gain = ledger.expected_gain(inventory, move.drift, step.length)
         speed = Ends(jnp.abs(rate.before), jnp.abs(rate.after))
         # Without impact, |S - F| has the slope that it has once all lambdas rise from zero.
-        bought = mixed(game.shares, inventory.after - visits.crowd.inventory[0])
+        bought = inventory.after - visits.crowd.inventory[0]
+        impact = ledger.price_impact(game, measure.impact, bought, flow.displacement.after)
         price = move.after.price - game.market.price[..., None] + impact
         kept = _Record(
             objective=flow.payoff(game, measure.impact, EVERY, flow.means, gain).objective,
             inventory=inventory.after,
             volume=step.length * mixed(game.shares, speed.mean),
-            impact=impact * jnp.sign(jnp.where(impact == 0, bought, impact)),
+            impact=impact * jnp.sign(jnp.where(impact == 0, mixed(game.shares, bought), impact)),
             price=price,
             price_square=price**2,
         )
-        return jnp.vstack([x.reshape(-1, x.shape[-1]) for x in kept])
+        return batch.sums(jnp.vstack([x.reshape(-1, x.shape[-1]) for x in kept]), move.after.weight)
 
-    moves = Move.of(visits)
-    impact = price_impact(game, measure.impact, visits.crowd)
-    return batch.sums(jax.vmap(record)(moves, market.steps, impact[1:]), moves.after.weight)
+    return engine.on_steps(game, record, visits, market.steps)
 
 
 @compiled_if_traced("mesh", "names")

@@ -10,6 +10,7 @@ Completing the square, the gap is E of the integral of a y^2, where y is the dev
 the equilibrium rate, both at the equilibrium's state. No two large payoffs are subtracted.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mfgjax.foundations.arrays import beside, take
-from mfgjax.foundations.kernels import inverse, product, safe_sqrt
+from mfgjax.foundations.kernels import product, safe_sqrt
 from mfgjax.game import Parameters, factors, rules
 from mfgjax.game.matrices import Matrix, beside_assets, coefficient
 from mfgjax.linear import Offsets, transitions
@@ -98,19 +99,19 @@ class _Agent(NamedTuple):
     def loss(self, step: Step, excess: Ends) -> Float[Array, "N"]:
         """The integral of a y^2 over a step, where a holds its own part in the crowd's impact."""
         game, k = self.game, self.k
-        if not game.per_asset:
+        if game._mobility is None:
             own_cost = (game.temporary_impact + game.crowd_impact / jnp.sum(self.counts))[k]
             return (
                 own_cost * step.liquidity.mean * step.length * Ends._make(x**2 for x in excess).mean
             )
-        mobility = Matrix(inverse(2 * game.temporary_impact[k]), jnp.sqrt(step.liquidity.mean))
+        mobility = Matrix(game._mobility[k], jnp.sqrt(step.liquidity.mean))
         return step.length * Ends._make(jnp.sum(mobility * x * x, axis=0) / 2 for x in excess).mean
 
     def objectives(
-        self, start: _Start, move: Move, step: Step, offsets: Ends
+        self, start: _Start, move: Move, given: tuple[Step, Ends]
     ) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
         """A step's part of its objective if it is loyal, and if it deviates."""
-        game, k = self.game, self.k
+        game, k, (step, offsets) = self.game, self.k, given
         tracks = Roles.of(step.track(game, move))
         before = self.displacements(start, move.before.crowd, offsets.before)
         after = self.displacements(start, move.after.crowd, offsets.after)
@@ -143,10 +144,12 @@ def simulate(given: tuple[Prepared, Float[Array, "K"]], batch: Batch) -> Sums:
     visits = engine.run(market.timetable, mesh, belief, noise, inventories, quick=True)
     gaps = _gaps(market, agent, visits.crowd, start, draws)
 
-    moves = Move.of(visits)
     offsets = Ends(take(market.offsets, mesh.starts), take(market.offsets, mesh.ends))
-    loyal, best = jax.vmap(agent.objectives, (None, 0, 0, 0))(start, moves, market.steps, offsets)
-    return batch.sums(jnp.stack([gaps, loyal, best - loyal], axis=1), moves.after.weight)
+    objectives = functools.partial(agent.objectives, start)
+    loyal, best = engine.on_steps(game, objectives, visits, (market.steps, offsets))
+    return batch.sums(
+        jnp.stack([gaps, loyal, best - loyal], axis=1), take(visits.weight, slice(1, None))
+    )
 
 
 def _gaps(

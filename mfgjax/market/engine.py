@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar, joined, row, take, where
+from mfgjax.foundations.arrays import Scalar, T, joined, row, take, where
 from mfgjax.foundations.loops import scan_paths
 from mfgjax.game import Parameters, State, factors
 from mfgjax.linear import Mesh, Transition
@@ -83,6 +83,19 @@ class Move(NamedTuple):
     @property
     def drift(self) -> Ends:
         return Ends(self.before.drift, self.after.drift)
+
+
+def on_steps(game: Parameters, read: Callable[[Move, T], Any], visits: Moment, given: T) -> Any:
+    """What is read from each step, with its row of `given`. A basket's amounts are large, so its
+    steps are read in turn, and stay in the cache."""
+    if not game.per_asset:
+        return jax.vmap(read)(Move.of(visits), given)
+
+    @jax.checkpoint  # pyright: ignore
+    def one(step: tuple[Array, T]) -> Any:
+        return read(Move(take(visits, step[0]), take(visits, step[0] + 1)), step[1])
+
+    return jax.lax.map(one, (jnp.arange(len(visits.price) - 1), given))
 
 
 def noise_size(game: Parameters) -> int:

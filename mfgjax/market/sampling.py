@@ -37,12 +37,13 @@ class Batch(NamedTuple):
         drawn = self.sampling.net.draw(self.key, self.number, self.sampling.mesh, size, extra)
         return self.sampling.layout.split(drawn)
 
-    def sums(self, values: Float[Array, "S R N"], weight: Float[Array, "S N"] | None) -> Sums:
+    def sums(self, values: Float[Array, "*S R N"], weight: Float[Array, "*S N"] | None) -> Sums:
         net = self.sampling.net
         if weight is None:
             sums = net.group_sums(values)
-            return Sums(sums, jnp.full_like(sums[:, :1], net.width))
-        return Sums(net.group_sums(values * weight[:, None]), net.group_sums(weight[:, None]))
+            return Sums(sums, jnp.full_like(sums[..., :1, :], net.width))
+        weight = weight[..., None, :]
+        return Sums(net.group_sums(values * weight), net.group_sums(weight))
 
 
 #: simulate(given, batch) gives sums. It must be equal on every call, or it is compiled again.
