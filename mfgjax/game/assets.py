@@ -108,7 +108,7 @@ def rows(name: str, value: Any, read: Callable[[str, Any], Array], shape: tuple)
 
 def axes(value: Any) -> int:
     """How deeply lists, arrays or dictionaries are nested in a value."""
-    if isinstance(value, list | tuple | Mapping):
+    if isinstance(value, list | tuple | range | Mapping):
         entries = value.values() if isinstance(value, Mapping) else value
         return 1 + max(map(axes, entries), default=0)
     return getattr(value, "ndim", 0)

@@ -12,7 +12,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import floats, row, stack
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
-from mfgjax.foundations.tracing import frozen
+from mfgjax.foundations.tracing import frozen, is_traced
 from mfgjax.game import assets, factors, rules
 from mfgjax.game.basket import Basket
 from mfgjax.game.beliefs import refuse_common
@@ -183,7 +183,9 @@ def _with_basket_parameter(game: G, basket: Basket, name: str, value: Any) -> G:
     if name == "true_permanent_impact":
         return with_fields(game, true_permanent_impact=read(value))
     if name == _BELIEVED or assets.axes(value) > 2:
-        return _with_believed_impact(game, _rows(game, name, value, read))
+        is_for_some = isinstance(value, Mapping) and set(value) <= set(game.names)
+        named = [not is_for_some or who in value for who in game.names]
+        return _with_believed_impact(game, _rows(game, name, value, read), named)
     return _with_true_impact(game, read(value))
 
 
@@ -204,7 +206,7 @@ def _with_targets(game: Fields, name: str, value: Any) -> Targets | None:
     does, unless it is given."""
     now = game._targets or Targets.zero(game.size, game.assets)
     if name == "target":
-        given = _for_each(game, name, value, now.knots, axes=2 * len(game.per_asset))
+        given = _for_each(game, name, value, now.knots, axes=len(game.per_asset))
         changed = now.with_knots(game.names, game.assets, given)
         is_needed = not all(now.follows)
     else:
@@ -236,12 +238,21 @@ def _for_each(game: Fields, name: str, value: Any, present: Any, axes: int) -> l
     return list(value)
 
 
-def _restating(game: Fields, key: str) -> dict[str, Float[Array, "K"]]:
-    return {**game.restated, key: floats(np.ones(game.size))}
+def _restating(game: Fields, key: str, who: Any = True) -> dict[str, Float[Array, "K"]]:
+    """By everyone, or by those that are marked."""
+    if np.all(who):
+        return {**game.restated, key: floats(np.ones(game.size))}
+    own = game.restated[key]
+    return {
+        **game.restated,
+        key: floats((jnp if is_traced(own) else np).where(np.array(who), 1, own)),
+    }
 
 
-def _with_believed_impact(game: G, views: Array) -> G:
-    return with_fields(game, permanent_impact=views, restated=_restating(game, "permanent_impact"))
+def _with_believed_impact(game: G, views: Array, who: Any = True) -> G:
+    return with_fields(
+        game, permanent_impact=views, restated=_restating(game, "permanent_impact", who)
+    )
 
 
 def _with_true_impact(game: G, truth: Array) -> G:

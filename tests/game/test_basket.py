@@ -51,6 +51,20 @@ def test_beliefs_follow_the_truth_unless_they_are_restated(game):
     assert not changed.true_permanent_impact.any() and changed.belief(1)["index"].prior[0] == 0.8
 
 
+def test_one_population_can_restate_lambda_while_the_other_follows(game):
+    changed = game.replace(believed_permanent_impact={"dealers": CROSS}).replace(
+        permanent_impact=2 * CROSS
+    )
+    np.testing.assert_array_equal(changed.permanent_impact, [2 * CROSS, CROSS])
+
+
+def test_a_list_of_targets_has_an_entry_for_each_population(game):
+    assert game.replace(target=[[1, 2, 3], [4, 5, 6]]).final_target.tolist() == [
+        [1, 2, 3],
+        [4, 5, 6],
+    ]
+
+
 def test_every_parameter_is_an_attribute_that_replace_takes_back(game):
     game = game.replace(
         target={"fund": [[80, 0, 0], [0, 0, 5]]}, transient_impact=[CROSS], resilience=5
