@@ -30,7 +30,7 @@ from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
 from mfgjax.prices.clock import Clock
 
-_COPIES = 8  # Matrices that a basket holds for each population, while it is checked.
+_LEAST_HELD = 200  # Numbers that a solve holds, for each pair of inventories.
 
 
 class State(Printed, Module):
@@ -303,8 +303,9 @@ class Game(Printed, Fields):
 
 
 def _check_room(populations: int, assets: int) -> None:
-    size = _COPIES * (populations + 1) * assets**2 * np.dtype(float).itemsize
-    memory.must_fit_host(f"a game of {assets:,} assets", size, "use fewer assets or populations")
+    """For the smallest solve. Checking the matrices of a far larger game would take minutes."""
+    task, remedy = f"a game of {assets:,} assets", "use fewer assets or populations"
+    memory.must_fit(task, 0, remedy, copied=_LEAST_HELD * (populations * assets) ** 2)
 
 
 def _beliefs(market: Model | Basket, populations: Sequence[Population]) -> dict[str, Any]:

@@ -171,6 +171,8 @@ def solved(
     points: tuple | None = None,
 ) -> Equilibrium:
     """One attempt. If the methods' `points` are given, they are not drawn again."""
+    if game.basket:
+        _check_room(game, methods, level, layout)
     parameters, admits = filters.reviewed(leaves.parameters(game)), admitted(game, methods)
     views = factors.views(parameters)
     if any(type(x.market) not in BUNDLED.values() for x in views) and not is_traced(game):
@@ -190,6 +192,17 @@ def solved(
     fields = {"game": game, "_parameters": factors.with_views(parameters, views)}
     fields |= {"method": sized if game.basket else sized[0], "tolerance": tolerance}
     return made(Equilibrium, fields | layout.released(found))
+
+
+def _check_room(game: Game, methods: tuple[Method, ...], level: int, layout: Layout) -> None:
+    """For what a basket's factors share."""
+    usual = sizes.steps(game, game.pace, level)
+    steps = max((getattr(x, "steps", None) or usual for x in methods), default=usual)
+    task, remedy = (
+        f"a solve of {game.asset_count:,} assets",
+        "use fewer assets, populations or steps",
+    )
+    memory.must_fit(task, 0, remedy, layout.devices, numbers_held(game, game.pace, steps))
 
 
 def _refusing(view: Parameters, table: G1Table) -> Parameters:
@@ -213,11 +226,6 @@ def _sized(
     game: Parameters, pace: Pace, methods: tuple[Method, ...], level: int, layout: Layout
 ) -> tuple[Method, ...]:
     """Choosing the sizes anew would take a tenth as long as a default solve."""
-    if game.basket:
-        steps = [getattr(x, "steps", None) or sizes.steps(game, pace, level) for x in methods]
-        held = numbers_held(game, pace, max(steps, default=sizes.steps(game, pace, level)))
-        task = f"a solve of {game.asset_count:,} assets"
-        memory.must_fit(task, 0, "use fewer assets, populations or steps", layout.devices, held)
     found = []
     for view, own, method in zip(factors.views(game), pace._by_factor(), methods, strict=True):
         found.append(method.sized(view, own, level))
