@@ -26,7 +26,7 @@ from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.prepared import prepare
 from mfgjax.market.sampling import Sampler
 from mfgjax.solver import Equilibrium, ready, stated
-from mfgjax.solver.driver import tables_for
+from mfgjax.solver.stages import tables_for
 from mfgjax.solver.status import validity
 
 _GAP_SIZE = 30  # In gaps, which are wanted to two digits where an objective is to three or four.

@@ -24,7 +24,8 @@ from mfgjax.market.estimates import BY_CHANCE, Estimate, Samples, mean_and_error
 from mfgjax.market.functions import Function
 from mfgjax.market.statistics import NAMES, Request, side_by_side
 from mfgjax.solver import Equilibrium, Status, solve, stated
-from mfgjax.solver.driver import Choice, drawn
+from mfgjax.solver.driver import Choice
+from mfgjax.solver.stages import drawn
 from mfgjax.studies import parameters as named, slopes
 from mfgjax.studies.study import Study
 
