@@ -4,40 +4,33 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks, progress as bars
-from mfgjax.foundations.arrays import floats, take
+from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
-from mfgjax.foundations.modules import Module, with_fields
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.printing import Printed, Tables
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, Table, with_errors
-from mfgjax.game import Game, factors
+from mfgjax.game import Game
 from mfgjax.game.editing import unlabelled
 from mfgjax.market import stepping
-from mfgjax.market.built_in import KNOWN
 from mfgjax.market.estimates import Estimate
-from mfgjax.market.observed import rates_along
-from mfgjax.market.replay import Seen, along, check_times
-from mfgjax.market.statistics import NAMES, Request
-from mfgjax.models import recorded
 from mfgjax.solver import Equilibrium, solve
 from mfgjax.solver.driver import Choice
 from mfgjax.studies import parameters as named
 from mfgjax.studies.coordinates import Coordinates
+from mfgjax.studies.observations import VAGUE, Blocks, Data, Observed, Targets, of_flows, of_targets
 from mfgjax.studies.study import Study
 
 _SOLVER_ERROR = 1e-3  # An effect on the predictions that is smaller than this identifies nothing.
-_VAGUE = 100.0  # The standard deviation of a coordinate about which the data say nothing.
-_EXACT = 1e-10  # A relative sum of squares below this counts as a perfect fit.
 _LONGEST_STEP = 1.5  # In the coordinates.
 #: A fit has converged if Newton's step would gain less than the first in twice the log-likelihood,
 #: or is shorter than the second.
@@ -91,69 +84,6 @@ class Calibration(Printed):
             "estimate": list(self.value.values()),
             "standard_error": list(self.standard_error.values()),
         }
-
-
-class _Blocks(NamedTuple):
-    """For each block of residuals r with Jacobian J: r'r, J'r and J'J."""
-
-    squares: Any
-    gradient: Any
-    curvature: Any
-
-
-class _Flows(Module):
-    time: Float[Array, "T"]
-    seen: Seen  # On each of N paths.
-    values: Float[Array, "N T K"]
-    impacted: bool = eqx.field(static=True)
-
-    def predicted(self, eq: Equilibrium, study: Study, key: Array, steps: int) -> Array:
-        return jax.vmap(lambda seen: along(eq, self.time, seen, self.impacted).rate)(self.seen)
-
-
-class _BasketFlows(Module):
-    time: Float[Array, "T"]
-    seen: tuple[Seen, ...]  # Each factor, on each of N paths.
-    values: Float[Array, "N T D K"]
-
-    def predicted(self, eq: Equilibrium, study: Study, key: Array, steps: int) -> Array:
-        return rates_along(eq._solution, self.time, self.seen).mT
-
-
-class _Targets(Module):
-    places: Int[np.ndarray, "B"]  # Among the numbers of the request.
-    values: Float[Array, "B"]
-
-    def predicted(self, eq: Equilibrium, study: Study, key: Array, steps: int) -> Array:
-        return Estimate.of(*study.sample(eq, key, steps)).value[self.places]
-
-
-class _Data(NamedTuple):
-    """What is to be matched, in B blocks: each population's order flow, or each target."""
-
-    labels: list[str]
-    request: Request  # The statistics that the predictions need.
-    observed: _Flows | _BasketFlows | _Targets
-    sizes: Float[np.ndarray, "B"]  # The sum of squares of each block's data.
-    length: int  # Of a block.
-    variances: Float[np.ndarray, "B"] | None  # None if they are to be estimated.
-
-    def weigh(self, blocks: _Blocks) -> tuple[float, np.ndarray]:
-        """The negative log-likelihood, and each block's weight in it."""
-        if self.variances is not None:
-            return float(np.sum(blocks.squares / self.variances) / 2), 1 / self.variances
-        squares = blocks.squares + _EXACT * self.sizes
-        return float(self.length * np.sum(np.log(squares)) / 2), self.length / squares
-
-    def quadratic(self, blocks: _Blocks) -> tuple[float, np.ndarray, np.ndarray]:
-        """That, its gradient and its curvature. A game with no equilibrium is infinitely bad."""
-        identity = np.eye(blocks.gradient.shape[1])
-        if not all(np.isfinite(part).all() for part in blocks):
-            return np.inf, np.zeros(len(identity)), identity
-        loss, weights = self.weigh(blocks)
-        curvature = np.tensordot(weights, blocks.curvature, 1)
-        floor = 1e-8 * np.trace(curvature) + 1 / _VAGUE**2  # Some parameters change nothing.
-        return loss, weights @ blocks.gradient, curvature + floor * identity
 
 
 def calibrate(
@@ -225,7 +155,7 @@ def calibrate(
     coordinates = Coordinates.of(game, named.continuous(game, chosen))
     game = named.freed(game, chosen)
     eq = solve(game, key=key, method=method)
-    data = _flows(eq, *flows, signal, impacted) if targets is None else _targets(game, targets)
+    data = of_flows(eq, *flows, signal, impacted) if targets is None else of_targets(game, targets)
     is_simulated = targets is not None and data.request.names != ("opening_rate",)
 
     x, used = np.zeros(len(coordinates.parameters)), 0
@@ -242,7 +172,7 @@ def calibrate(
             if last_round or eq._methods == study.methods:
                 break
 
-    if is_simulated and isinstance(data.observed, _Targets) and data.variances is not None:
+    if is_simulated and isinstance(data.observed, Targets) and data.variances is not None:
         chance, _ = _simulated(eq, key, study, used_steps)
         data = data._replace(variances=data.variances + chance[data.observed.places] ** 2)
     _warn(data, blocks, converged, used)
@@ -264,10 +194,10 @@ def _simulated(
 
 
 def _estimates(
-    coordinates: Coordinates, x: np.ndarray, data: _Data, blocks: _Blocks
+    coordinates: Coordinates, x: np.ndarray, data: Data, blocks: Blocks
 ) -> tuple[dict[str, float], dict[str, float], list[str]]:
     """The values, their standard errors, and those that the data do not identify."""
-    vague = np.eye(len(x)) / _VAGUE**2
+    vague = np.eye(len(x)) / VAGUE**2
     covariance = np.linalg.inv(np.tensordot(data.weigh(blocks)[1], blocks.curvature, 1) + vague)
     resolved = np.tensordot(1 / data.sizes, blocks.curvature, 1) / _SOLVER_ERROR**2
     free = np.maximum(np.diag(covariance), np.diag(np.linalg.inv(resolved + vague))) > 1
@@ -281,7 +211,7 @@ def _estimates(
     return labelled(coordinates.values(floats(x))), labelled(errors), unidentified
 
 
-def _warn(data: _Data, blocks: _Blocks, converged: bool, used: int) -> None:
+def _warn(data: Data, blocks: Blocks, converged: bool, used: int) -> None:
     if not converged:
         message = f"calibration did not converge in {used} iterations: allow more, or start closer"
         warnings.warn(message, AccuracyWarning, stacklevel=3)
@@ -290,85 +220,16 @@ def _warn(data: _Data, blocks: _Blocks, converged: bool, used: int) -> None:
         warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
-def _flows(
-    eq: Equilibrium, time: Any, price: Any, order_flow: Any, signal: Any, impacted: bool
-) -> _Data:
-    if eq.game.basket:
-        return _basket_flows(eq, time, price, order_flow, signal, impacted)
-    time, price = checks.array("time", time), checks.array("price", price)
-    if time.ndim != 1 or price.ndim not in (1, 2) or price.shape[-1] != len(time):
-        raise InputError(f"price has shape {price.shape}, but needs one entry for each time")
-    flow = checks.array("order_flow", order_flow, (*price.shape, eq.game.size))
-    check_times(eq, time)
-    flow = flow.reshape(-1, len(time), eq.game.size)
-    recorded.require_changes(eq.game.market)
-    seen = Seen.of(eq, price, signal, *price.shape)
-    observed = _Flows(time, seen if price.ndim == 2 else take(seen, None), flow, impacted)
-    sizes = np.maximum(np.sum(np.asarray(flow) ** 2, axis=(0, 1)), 1e-30)
-    return _Data(list(eq.game.names), Request.of(eq.game, NAMES), observed, sizes, price.size, None)
-
-
-def _basket_flows(
-    eq: Equilibrium, time: Any, price: Any, order_flow: Any, signal: Any, impacted: bool
-) -> _Data:
-    game, names, signal = eq.game, factors.names(eq.game), signal or {}
-    if (
-        impacted
-        or not isinstance(signal, Mapping)
-        or not isinstance(price, Mapping)
-        or set(price) != set(names)
-    ):
-        raise InputError(
-            "a basket's price and signal are dictionaries by factor, whose prices nobody's trades "
-            f"move: give a price for each of {checks.show(names)}, and leave impacted out"
-        )
-    checks.known(signal, names, "signal", "factor")
-    time = checks.array("time", time)
-    flow = checks.rows("order_flow", order_flow, (time.size, game.size, *game.per_asset))
-    if time.ndim != 1 or flow.ndim > 4:
-        raise InputError(
-            "time must be one list, and order_flow of shape (T, K, D) or (paths, T, K, D)"
-        )
-    check_times(eq, time)
-    seen, shape = [], flow.shape[:-2]
-    for name, view in zip(names, factors.views(game), strict=True):
-        with checks.naming(f"factor {name!r}"):
-            recorded.require_changes(view.market)
-            signals = recorded.checked(view.market, signal.get(name), *shape)
-            seen.append(Seen(checks.array("price", price[name], shape), signals))
-    observed = _BasketFlows(time, *take((tuple(seen), flow.mT), None if flow.ndim == 3 else ...))
-    sizes = np.maximum(np.sum(np.asarray(observed.values) ** 2, axis=(0, 1, 2)), 1e-30)
-    return _Data(
-        list(game.names), Request.of(game, NAMES), observed, sizes, flow.size // game.size, None
-    )
-
-
-def _targets(game: Game, targets: Mapping[str, Any]) -> _Data:
-    checks.known(targets, Request.of(game, KNOWN).labels(game), "targets", "statistic")
-    request = Request.of(game, [label.split("[")[0] for label in targets])
-    values, errors = [], []
-    for label, target in targets.items():
-        value, *error = np.atleast_1d(checks.array(label, target, (), (2,))).tolist()
-        values.append(value)
-        errors.append(error[0] if error else abs(value) / 100)
-        if errors[-1] <= 0:
-            raise InputError(f"the target {label} = {value:g} needs a positive standard error")
-    places = np.array([request.labels(game).index(label) for label in targets])
-    sizes = np.maximum(np.maximum(np.abs(values), errors) ** 2, 1e-30)
-    observed = _Targets(places, floats(values))
-    return _Data(list(targets), request, observed, sizes, 1, np.square(errors))
-
-
 @compiled("coordinates", "study", "steps")
 def _blocks(
     x: Float[Array, "P"],
     game: Game,
     key: Array,
-    observed: _Flows | _BasketFlows | _Targets,
+    observed: Observed,
     coordinates: Coordinates,
     study: Study,
     steps: int,
-) -> _Blocks:
+) -> Blocks:
     def residuals(x: Array) -> tuple[Float[Array, "N B"], Float[Array, "N B"]]:
         eq = study.solve(coordinates.game(game, x), key)
         missed = observed.predicted(eq, study, key, steps) - observed.values
@@ -377,19 +238,19 @@ def _blocks(
 
     jacobian, r = jax.jacfwd(residuals, has_aux=True)(x)
     curvature = jnp.einsum("nbp,nbq->bpq", jacobian, jacobian)
-    return _Blocks(jnp.sum(r**2, axis=0), jnp.einsum("nbp,nb->bp", jacobian, r), curvature)
+    return Blocks(jnp.sum(r**2, axis=0), jnp.einsum("nbp,nb->bp", jacobian, r), curvature)
 
 
 def _minimise(
-    fixed: tuple, data: _Data, x: np.ndarray, iterations: int, done: Callable[[], object]
-) -> tuple[np.ndarray, _Blocks, bool, int]:
+    fixed: tuple, data: Data, x: np.ndarray, iterations: int, done: Callable[[], object]
+) -> tuple[np.ndarray, Blocks, bool, int]:
     """Gauss-Newton steps within a trust region. `fixed` holds the other arguments of `_blocks`."""
     from scipy.optimize import minimize  # Any figure imports this file, and need not wait.
 
     @functools.cache
-    def blocks_at(*x: float) -> _Blocks:
+    def blocks_at(*x: float) -> Blocks:
         done()
-        return _Blocks._make(np.asarray(part, float) for part in _blocks(floats(x), *fixed))
+        return Blocks._make(np.asarray(part, float) for part in _blocks(floats(x), *fixed))
 
     def has_converged(x: np.ndarray) -> bool:
         _, gradient, curvature = data.quadratic(blocks_at(*x))
