@@ -6,6 +6,7 @@ size, so every grid and mesh shares their programs.
 """
 
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -130,7 +131,7 @@ def on_grid(flows: Flows, integer_times: Int[np.ndarray, "N"]) -> OnGrid:
 def relations(system: System, integer_times: Int[np.ndarray, "N"]) -> Relation:
     """At the nodes of a grid."""
     if system.is_basket:
-        return swept(system, Mesh(tuple(integer_times.tolist())))[0]
+        return swept(system, Mesh(tuple(integer_times.tolist()))).relations
     return on_grid(Flows.of(system), integer_times).relations
 
 
@@ -164,13 +165,22 @@ def _on_levels(system: System, mesh: Mesh) -> Span:
     return functools.reduce(lambda x, y: joined(x, placeholder, y), levels)
 
 
-def swept(system: System, mesh: Mesh) -> tuple[Relation, Span, Int[np.ndarray, "S"]]:
-    """`on_mesh`, one step after another. The last says which of the spans serves each step."""
+class Swept(NamedTuple):
+    """`on_mesh`, found one step after another."""
+
+    relations: Relation
+    spans: Span
+    used: Int[Either, "S"]  # Which of them serves each step.
+
+
+@compiled("mesh")
+def swept(system: System, mesh: Mesh) -> Swept:
     if _crosses_a_corner(system, mesh):
         spans, used = _on_levels(system, mesh), np.arange(len(mesh.starts))
     else:
         spans, used = distinct(system, mesh.fractions[mesh.starts], mesh.lengths)
-    return riccati.back_through(spans, riccati.at_the_end(system), used[-mesh.steps :]), spans, used
+    relations = riccati.back_through(spans, riccati.at_the_end(system), used[-mesh.steps :])
+    return Swept(relations, spans, jnp.asarray(used))
 
 
 def on_times(
@@ -213,7 +223,9 @@ def final_response(system: System, start: Scalar) -> Float[Array, "X Y"]:
         take(_between(system, jnp.stack([start, system.horizon])), 0),
         riccati.at_the_end(system),
     )
-    return riccati.forward(system, span, riccati.close(span, last), last)[:, -system.costates :]
+    of_constant = operator.itemgetter((..., slice(-system.costates, None)))
+    at_end = of_constant(riccati.close(span, last).at_end)
+    return riccati.forward(system, span, at_end, last, of_constant)
 
 
 @compiled()

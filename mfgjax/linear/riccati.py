@@ -6,6 +6,7 @@ diffrax integrates it over a short length, and joining a span to itself doubles 
 so the work is the same whatever the stiffness, and no step has to resolve the layer at T.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -124,14 +125,17 @@ def close(span: Span, relation: Relation) -> Closed:
     )
 
 
-def forward(system: System, span: Span, closed: Closed, later: Relation) -> Float[Array, "X F+Y"]:
-    """x at the end of a span, as a matrix times (x(0), z(0), g1(h)): E f(0) + B w(h). A state that
-    the `later` relation holds at zero is left with no rounding."""
+def forward(
+    system: System, span: Span, at_end: Float[Array, "Y C"], later: Relation, columns: Callable
+) -> Float[Array, "X C"]:
+    """x at the end of a span: E f(0) + B w(h). `columns` takes a matrix on (f(0), g1(h)) to one on
+    whatever `at_end` acts on. A state that the `later` relation holds at zero is left with no
+    rounding."""
     rows = span.change[: system.states]
     w = slice(-system.costates, None)
     e = jnp.eye(system.states, rows.shape[1]) + rows.at[:, w].set(0)
     must_be_zero = jnp.any(jnp.isinf(later[:, : system.states]), axis=0)
-    return jnp.where(must_be_zero[:, None], 0.0, e + product(rows[:, w], closed.at_end))
+    return jnp.where(must_be_zero[:, None], 0.0, columns(e) + product(rows[:, w], at_end))
 
 
 def g2(system: System, relation: Relation) -> Float[Array, "*N Y X"]:

@@ -123,6 +123,11 @@ class System(Module):
         of_costates = self.motion[slice, :, self.states :]
         return g2 @ of_costates[: self.states] - of_costates[self.states :]
 
+    def unit_rates(self, costates: Float[Array, "Y N"]) -> Float[Array, "R N"]:
+        """A basket's `rates` may be the identity, which is too large to multiply by."""
+        is_identity = self.is_basket and len(self.rates) == self.costates
+        return costates if is_identity else product(self.rates, costates)
+
     def grouped(self, rows: Float[Array, "GD *N"]) -> Float[Array, "G D *N"]:
         """With an axis for a basket's assets."""
         return rows.reshape(

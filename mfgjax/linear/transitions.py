@@ -27,7 +27,8 @@ class Transition(NamedTuple):
     """(x, rates) at the end = forward x(start) + early g1(start) + late g1(end) + constant.
 
     Here g1 is the signal's part alone. The targets' part is in the constant. Unless the system
-    is wide, g1 must be zero, and has no columns.
+    is wide, g1 must be zero, and has no columns. If g1 is given as coefficients on a few functions,
+    the columns are those functions'.
 
     The rates come from here and not from g2, which is infinite at T if a state must end at zero.
     """
@@ -43,7 +44,8 @@ class Transition(NamedTuple):
 def on_mesh(flows: Flows, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
     """The relation at each node, and the transition over each step."""
     if flows.system.is_basket:
-        return _one_by_one(flows.system, mesh)
+        swept = nodes.swept(flows.system, mesh)
+        return swept.relations, one_by_one(flows.system, mesh, swept, None)
     relations, spans = nodes.on_mesh(flows, mesh)
     steps = mesh.fractions[mesh.starts], mesh.lengths, spans, relations[mesh.ends]
     return relations, split(steps, _BLOCK).map(
@@ -52,16 +54,19 @@ def on_mesh(flows: Flows, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
 
 
 @compiled("mesh")
-def _one_by_one(system: System, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
-    relations, spans, used = nodes.swept(system, mesh)
+def one_by_one(
+    system: System, mesh: Mesh, swept: nodes.Swept, coefficients: Float[Array, "T Y M"] | None
+) -> Transition:
+    """With any `coefficients` of g1, at each node."""
 
     @jax.checkpoint  # pyright: ignore
     def over(step: tuple[Array, ...]) -> Transition:
-        start, length, span, end = step
-        return _over(system, start, length, take(spans, span), relations[end])
+        time, length, span, start, end = step
+        ends = None if coefficients is None else (coefficients[start], coefficients[end])
+        return _over(system, time, length, take(swept.spans, span), swept.relations[end], ends)
 
     times = (system.horizon * floats(x) for x in (mesh.fractions[mesh.starts], mesh.lengths))
-    return relations, jax.lax.map(over, (*times, used, mesh.ends))
+    return jax.lax.map(over, (*times, swept.used, mesh.starts, mesh.ends))
 
 
 @compiled()
@@ -81,20 +86,33 @@ def on_times(
 
 
 def _over(
-    system: System, start: Scalar, length: Scalar, span: riccati.Span, later: riccati.Relation
+    system: System,
+    start: Scalar,
+    length: Scalar,
+    span: riccati.Span,
+    later: riccati.Relation,
+    coefficients: tuple[Float[Array, "Y M"], Float[Array, "Y M"]] | None = None,
 ) -> Transition:
-    # The states and rates at the end, as matrices on x(start), z(start) and g1(end).
     closed = riccati.close(span, riccati.unforced(system, later))
-    x = riccati.forward(system, span, closed, later)
-    rates = product(system.rates, closed.at_end + product(system.reference, x))
-    cuts = [system.states, system.known, later.shape[1]]
-    forward, of_targets, of_drift, of_g1 = jnp.split(jnp.vstack([x, rates]), cuts, axis=1)
 
     # The drift is the one for which g1(start) = forced drift + back g1(end).
-    early = late = of_drift[:, :0]
+    by_start = by_end = jnp.zeros((later.shape[1] - system.known, 0))
     if system.is_wide:
-        early = product(of_drift, inverse(riccati.forced(system, closed.relation)))
-        late = of_g1 - product(early, closed.back)
+        by_start, by_end = inverse(riccati.forced(system, closed.relation)), closed.back
+        by_end = product(by_start, by_end if coefficients is None else by_end @ coefficients[1])
+        by_start = by_start if coefficients is None else by_start @ coefficients[0]
+
+    def columns(matrix: Float[Array, "I F+Y"]) -> Float[Array, "I _"]:
+        """From x(start), z(start) and g1(end), to g1 at both ends in place of the drift."""
+        known, of_drift, of_g1 = jnp.split(matrix, [system.known, later.shape[1]], axis=1)
+        of_g1 = of_g1[:, : by_end.shape[1]] if coefficients is None else of_g1 @ coefficients[1]
+        return jnp.hstack([known, product(of_drift, by_start), of_g1 - product(of_drift, by_end)])
+
+    at_end = columns(closed.at_end)
+    x = riccati.forward(system, span, at_end, later, columns)
+    rates = system.unit_rates(at_end + product(system.reference, x))
+    cuts = [system.states, system.known, system.known + by_start.shape[1]]
+    forward, of_targets, early, late = jnp.split(jnp.vstack([x, rates]), cuts, axis=1)
     step = Transition(start, length, forward, early, late)
     if system.origin is None:
         return step

@@ -12,17 +12,17 @@ from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.kernels import applied
 from mfgjax.foundations.programs import compiled, on_device
 from mfgjax.game import Parameters, State, factors
-from mfgjax.linear import Flows, Mesh, System, Transition, riccati, transitions
+from mfgjax.linear import Flows, Mesh, System, Transition, nodes, riccati, transitions
 from mfgjax.solver import Solution
 from mfgjax.solver.table import G1Row, G1Table
 
-_PER_PAIR = 3.5  # Numbers that a basket holds for each step and each pair of states or costates.
+_RUNGS = 12  # Spans that a basket holds for each piece of the horizon, while it joins them.
 
 
 class Crowd(NamedTuple):
     """The system's traders at one moment, on one path or on N."""
 
-    g1: Float[Array, "Y *N"]
+    g1: Float[Array, "Y *N"]  # Or the functions that it is made of, as `Strategy.carried` says.
     inventory: Float[Array, "R D *N"]
     displacement: Float[Array, "M D *N"]
     unit_rate: Float[Array, "R D *N"]  # As in `liquidity.rate`.
@@ -66,22 +66,44 @@ class Strategy(NamedTuple):
         return self.flows.system
 
     def on_mesh(self, mesh: Mesh) -> Timetable:
-        if self.game.per_asset:
-            held = _PER_PAIR * len(mesh.starts) * (self.system.states + self.system.costates) ** 2
-            task = f"simulating {mesh.steps:,} steps of {self.game.asset_count:,} assets"
-            memory.must_fit(task, 0, "use fewer steps or assets", copied=held)
-        relations, steps = transitions.on_mesh(self.flows, mesh)
-        at_nodes = _at_nodes(self.system, self.tables, floats(mesh.fractions), relations)
-        return Timetable(self, *at_nodes, on_device(steps))
+        system, fractions = self.system, floats(mesh.fractions)
+        if not system.is_basket:
+            relations, steps = transitions.on_mesh(self.flows, mesh)
+            g1, g2, standing, _ = _at_nodes(system, self.tables, fractions, relations, False)
+            return Timetable(self, g1, g2, standing, on_device(steps))
+        self._check_room(mesh)
+        swept = nodes.swept(system, mesh)
+        g1, g2, standing, coefficients = _at_nodes(
+            system, self.tables, fractions, swept.relations, self.carried < system.costates
+        )
+        steps = transitions.one_by_one(system, mesh, swept, coefficients)
+        return Timetable(self, g1, g2, standing, steps)
+
+    @property
+    def carried(self) -> int:
+        """The length of a crowd's `g1` on a mesh. In its place a basket carries the functions of
+        which g1 is made, if they are fewer."""
+        functions = sum(x.coefficients.shape[-1] + x.steady.shape[-1] for x in self.tables)
+        is_fewer = self.system.is_basket and 0 < functions < self.system.costates
+        return functions if is_fewer else self.system.costates
+
+    def _check_room(self, mesh: Mesh) -> None:
+        states, costates = self.system.states, self.system.costates
+        each_step = (states + len(self.system.rates)) * (states + 2 * self.carried)
+        each_node = 2 * costates * (states + costates)
+        rungs = _RUNGS * (len(self.system.corners) - 1) * (states + 2 * costates) ** 2
+        task = f"simulating {mesh.steps:,} steps of {self.game.asset_count:,} assets"
+        held = len(mesh.starts) * each_step + mesh.steps * each_node + rungs
+        memory.must_fit(task, 0, "use fewer steps or assets", copied=held)
 
     def at(self, times: Float[Array, "T"], relations: riccati.Relation) -> G1Rows:
         return _rows(self.system, self.tables, times, relations)
 
-    def idle(self, inventory: Float[Array, "R D *N"]) -> Crowd:
+    def idle(self, standing: Transition, inventory: Float[Array, "R D *N"]) -> Crowd:
         """The crowd before it has looked at the market. A standing transition sets it trading."""
         traders, *paths = self.system.flat(inventory).shape
         displacement = self.system.grouped(jnp.zeros((self.system.states - traders, *paths)))
-        g1 = jnp.zeros((self.system.costates, *paths))
+        g1 = jnp.zeros((standing.late.shape[1], *paths))
         return Crowd(g1, inventory, displacement, unit_rate=jnp.zeros_like(inventory))
 
     def holding(
@@ -92,7 +114,7 @@ class Strategy(NamedTuple):
         inventory: Float[Array, "R *D"],
     ) -> Crowd:
         """The crowd at the opening."""
-        return self.after(self.idle(inventory), standing, at, states)
+        return self.after(self.idle(standing, inventory), standing, at, states)
 
     def after(
         self, crowd: Crowd, transition: Transition, at: G1Rows, states: Sequence[State]
@@ -100,8 +122,13 @@ class Strategy(NamedTuple):
         """The crowd at the end of a step, where g1 is as in `at` and the factors in `states`."""
         system = self.system
         each = zip(self.tables, factors.views(self.game), at.factors, states, strict=True)
-        parts = [table.g1(view, system, row, state) for table, view, row, state in each]
-        g1 = functools.reduce(jnp.add, parts) if parts else crowd.g1
+        if len(crowd.g1) < system.costates:
+            g1 = jnp.concatenate(
+                [table.functions(view, at.t, state) for table, view, _, state in each]
+            )
+        else:
+            parts = [table.g1(view, system, row, state) for table, view, row, state in each]
+            g1 = functools.reduce(jnp.add, parts) if parts else crowd.g1
         x = system.flat(jnp.concatenate([crowd.inventory, crowd.displacement]))
         moved = (
             applied(transition.forward, x)
@@ -127,12 +154,19 @@ def _rows(
     return G1Rows(times, tuple(table.rows(system, times, steady) for table, steady in each))
 
 
-@compiled()
+@compiled("is_brief")
 def _at_nodes(
     system: System,
     tables: tuple[G1Table, ...],
     fractions: Float[Array, "T"],
     relations: riccati.Relation,
-) -> tuple[G1Rows, Float[Array, "T Y X"], Transition]:
+    is_brief: bool,
+) -> tuple[G1Rows, Float[Array, "T Y X"], Transition, Float[Array, "T Y M"] | None]:
+    """Last come g1's coefficients on all the functions, if the crowd carries those."""
     g1 = _rows(system, tables, system.horizon * fractions, relations)
-    return g1, riccati.g2(system, relations), transitions.standing(system, relations[0])
+    g2, standing = riccati.g2(system, relations), transitions.standing(system, relations[0])
+    if not is_brief:
+        return g1, g2, standing, None
+    coefficients = jnp.dstack([x for row in g1.factors for x in (row.of_basis, row.of_drift)])
+    late = standing.late @ coefficients[0]
+    return g1, g2, standing._replace(early=jnp.zeros_like(late), late=late), coefficients

@@ -221,7 +221,7 @@ def run(
     openings = tuple(map(dynamics.opening, map(dynamics.with_observer, views, models)))
     everyone = jax.tree.map(lambda x: jnp.repeat(x[..., None], paths, axis=-1), openings)
     unimpacted = _Unimpacted(everyone, jnp.zeros((game.size, paths)), score=jnp.zeros(paths))
-    first = unimpacted, strategy.idle(inventory)
+    first = unimpacted, strategy.idle(timetable.standing, inventory)
     cuts = np.cumulative_sum(
         [model.noise_size for model in models], dtype=int, include_initial=True
     )

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import single_precision
+from mfgjax.foundations.arrays import Scalar, single_precision
 from mfgjax.foundations.kernels import applied
 from mfgjax.foundations.modules import Module
 from mfgjax.game import Parameters, State
@@ -52,6 +52,10 @@ class G1Table(Module):
         stencil = Stencil.of(self.times, times, self.breaks, self.width)
         missed = _in_layer(system, times, steady - stencil(self.steady))
         return G1Row(times, of_basis=stencil(self.coefficients), of_drift=missed)
+
+    def functions(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M+K *N"]:
+        """In a basket, those that a row's coefficients multiply."""
+        return jnp.concatenate([self.basis(game, t, state), dynamics.drifts(game, t, state)])
 
     def g1(self, game: Parameters, system: System, at: G1Row, state: State) -> Float[Array, "Y *N"]:
         drift = system.signal(dynamics.drifts(game, at.t, state))

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from baskets import STORED, game_of, rotated
+from baskets import STORED, book, game_of, rotated
 from games import REFERENCE, load, same_when_reopened
 
 import mfgjax
 from mfgjax.cli import main
+from mfgjax.market.crowd import Strategy
 
 
 def opening_rates(game):
@@ -196,6 +197,19 @@ def test_paths_follow_the_rule_and_the_prices_law(solved):
     for name, price in paths.factors.items():
         moves -= np.diff(price)[..., None] * getattr(game, f"{name}.exposure")
     np.testing.assert_allclose(400 * np.cov(moves.reshape(-1, 3).T), game.covariance, atol=1e-3)
+
+
+def test_a_crowd_of_many_assets_carries_a_few_functions_in_place_of_g1():
+    game = game_of(book(41))
+    eq = mfgjax.solve(game)
+    assert Strategy.of(eq._solution).carried < 2 * 41
+    paths = mfgjax.simulate(eq, key=0, paths=8)
+    rate, held, name = paths.rate[7], paths.inventory[7], "factor 0"
+    own = {"price": paths.factors[name][7, 250], "beliefs": paths.beliefs[name][7, 250]}
+    wanted = eq.rate(paths.time[250], game.state(factors={name: own}), held[250])
+    np.testing.assert_allclose(rate[250], wanted, rtol=1e-7)
+    traded = np.trapezoid(rate[:300], paths.time[:300], axis=0)
+    np.testing.assert_allclose(held[299] - held[0], traded, atol=1e-3 * abs(traded).max())
 
 
 def test_a_saved_equilibrium_reopens(solved, tmp_path):
