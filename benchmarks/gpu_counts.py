@@ -16,10 +16,11 @@ from unittest import mock
 import jax
 import measure  # noqa: F401 (It turns float64 on.)
 import numpy as np
+from baskets import book, game_of
 from jax.experimental import topologies
 
 import mfgjax
-from mfgjax.foundations import programs
+from mfgjax.foundations import kernels, programs
 from mfgjax.foundations.tables import as_text, from_rows
 
 A100 = """platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-80GB"
@@ -112,6 +113,8 @@ def counts():
     game, device = mfgjax.load("market"), Device()
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch("jax.default_backend", lambda: "gpu"))
+        # The programs still run on the CPU, where a batch of factorisations may never end.
+        stack.enter_context(mock.patch.object(kernels, "on_cpu", lambda: True))
         stack.enter_context(mock.patch.object(programs, "_program", device.program))
         for owner, name in (np, "asarray"), (jax, "device_get"), (jax, "block_until_ready"):
             stack.enter_context(
@@ -119,6 +122,8 @@ def counts():
             )
         eq, chosen = mfgjax.solve(game), ["priors", "permanent_impact"]
         usual = {"key": 0, "steps": 64}  # The default. Sums of ones must not refine it.
+        many = game_of(book(100, 2))
+        solved = mfgjax.solve(many)
         calls = {
             "solve": lambda: mfgjax.solve(game),
             "statistics": lambda: mfgjax.statistics(eq, **usual),
@@ -127,6 +132,8 @@ def counts():
             "sensitivity, a million paths": lambda: mfgjax.sensitivity(
                 game, chosen, **usual, paths=MILLION
             ),
+            "solve, 100 assets and 2 factors": lambda: mfgjax.solve(many),
+            "statistics of those": lambda: mfgjax.statistics(solved, **usual),
         }
         for name, call in calls.items():
             device.total, device.pending, device.memory = collections.Counter(), [], 0

@@ -15,7 +15,7 @@ import mfgjax
 def _solver(method):
     def solve(game):
         eq = mfgjax.solve(game, method=method)
-        return eq.table, eq.error_estimate
+        return eq.tables[0], eq.error_estimate
 
     return jax.jit(solve)
 

@@ -28,7 +28,13 @@ class Market(NamedTuple):
         timetable = Strategy.of(eq._solution).on_mesh(Mesh.even(steps))
         return Market(
             *jax.device_get(
-                (eq.game, eq.table.basis, timetable.g1, timetable.g2, timetable.transitions)
+                (
+                    eq.game,
+                    eq.tables[0].basis,
+                    timetable.g1.factors[0],
+                    timetable.g2,
+                    timetable.transitions,
+                )
             )
         )
 

@@ -25,6 +25,7 @@ SECTIONS = {
     "gradients": "growth",
     "batches": "growth",
     "players": "growth",
+    "baskets": "many_assets",
     "orders": "orders",
     "backtests": "orders",
     "likelihood": "filtering",
