@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.foundations.arrays import take
 from mfgjax.foundations.errors import InputError
+from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import on_host
 from mfgjax.foundations.tracing import concrete, is_eager
 from mfgjax.game import factors, filters, rules
@@ -23,6 +24,7 @@ _SLACK = 1e-3  # In octaves: rounding must not lift a pace that is a power of tw
 
 
 def _in_numpy(game: P) -> P | None:
+    game = with_fields(game, _mobility=None)  # A device would have to finish it first.
     if is_eager():
         return on_host(game)
     leaves, structure = jax.tree.flatten(game)
