@@ -161,9 +161,8 @@ def test_sizes_past_the_memory_at_hand_are_refused(solved, key):
 def test_bundled_scenarios_are_the_reference_games():
     for name in ("consensus", "market", "disagreement", "gaussian"):
         same(mfgjax.load(name), mfgjax.load(DATA / f"{name}.toml"))
-    assert {read_scenario(name).game.market.name for name in bundled()} == set(
-        mfgjax.models.BUNDLED
-    )
+    games = [read_scenario(name).game for name in bundled()]
+    assert {x.market.name for x in games if not x.basket} == set(mfgjax.models.BUNDLED)
 
 
 def test_order_flow_is_read_by_population(tmp_path):
