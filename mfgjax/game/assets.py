@@ -71,12 +71,16 @@ def matrix(name: str, value: Any, symbols: Symbols, definite: bool = False) -> F
     return floats((values + values.T) / 2)
 
 
+def is_diagonal(matrices: Float[np.ndarray, "*N D D"]) -> bool:
+    return np.count_nonzero(matrices) == np.count_nonzero(np.diagonal(matrices, 0, -2, -1))
+
+
 def _check_matrix(name: str, values: np.ndarray, symbols: Symbols, definite: bool) -> None:
     diagonal = np.diag(values)
     kind = "positive definite" if definite else "positive semidefinite"
     wanted = "positive" if definite else "zero or positive"
     require(name, diagonal, symbols, lambda x: x > 0 if definite else x >= 0, wanted)  # pyright: ignore
-    if np.count_nonzero(values) == np.count_nonzero(diagonal):
+    if is_diagonal(values):
         return
     root = np.sqrt(np.where(diagonal > 0, diagonal, ROUNDING**2 * np.abs(values).max()))
     scaled = values / np.outer(root, root)

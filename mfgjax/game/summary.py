@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mfgjax.foundations.tables import Figure, Part, Table, cell, counted, long
-from mfgjax.game import factors, leaves, rules, targets
+from mfgjax.game import assets, factors, leaves, rules, targets
 from mfgjax.game.population import MATRICES, PREFERENCES
 
 _PAPERS = {"crowd_impact": 0, "transient_impact": 0, "resilience": 0, "liquidity": 1}
@@ -34,9 +34,8 @@ def _shown(value: Any, is_matrix: bool = False) -> str:
     value = np.asarray(value)
     if not is_matrix:
         return cell(value)
-    diagonal = np.diagonal(value, 0, -2, -1)
-    is_diagonal = np.count_nonzero(value) == np.count_nonzero(diagonal)
-    return cell(diagonal) if is_diagonal else f"{cell(diagonal)} and cross terms"
+    diagonal = cell(np.diagonal(value, 0, -2, -1))
+    return diagonal if assets.is_diagonal(value) else f"{diagonal} and cross terms"
 
 
 def _market_table(game: Any) -> Table:

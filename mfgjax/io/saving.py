@@ -11,7 +11,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import PathLike, write_text
 from mfgjax.foundations.tracing import is_traced
-from mfgjax.game import Game, factors
+from mfgjax.game import Game, assets, factors
 from mfgjax.game.leaves import settled
 from mfgjax.game.order import terms_for
 from mfgjax.game.population import MATRICES, PREFERENCES
@@ -44,7 +44,7 @@ def _short(game: Game, key: str, value: Any) -> Any:
     if game.basket and key == "transient_impact":
         return [_short(game, "permanent_impact", matrix) for matrix in value]
     if game.basket and key in _MATRICES:
-        return np.diag(value) if np.array_equal(value, np.diag(np.diag(value))) else value
+        return np.diag(value) if assets.is_diagonal(value) else value
     return value[0] if key in _EACH and np.all(value == value[0]) else value
 
 
