@@ -93,7 +93,8 @@ class Game(Printed, Fields):
             market = market.checked()
             symbols = tuple(market.assets) if isinstance(market, Basket) else ()
             self.per_asset = (len(symbols),) if symbols else ()
-            _check_room(self.size, len(symbols))
+            if symbols:
+                _check_room(self.size, len(symbols))
             impact = rules.impact("permanent_impact", permanent_impact, self.size, symbols)
             self.true_permanent_impact = impact
             self.crowd_impact = checks.each("crowd_impact", crowd_impact, self.size)
