@@ -95,8 +95,16 @@ class Data(NamedTuple):
 def of_flows(
     eq: Equilibrium, time: Any, price: Any, order_flow: Any, signal: Any, impacted: bool
 ) -> Data:
-    if eq.game.basket:
-        return _basket_flows(eq, time, price, order_flow, signal, impacted)
+    game, read = eq.game, _basket_flows if eq.game.basket else _flows
+    observed = read(eq, time, price, order_flow, signal, impacted)
+    flow = np.asarray(observed.values).reshape(-1, game.size)
+    sizes = np.maximum(np.sum(flow**2, axis=0), 1e-30)
+    return Data(list(game.names), Request.of(game, NAMES), observed, sizes, len(flow), None)
+
+
+def _flows(
+    eq: Equilibrium, time: Any, price: Any, order_flow: Any, signal: Any, impacted: bool
+) -> _Flows:
     time, price = checks.array("time", time), checks.array("price", price)
     if time.ndim != 1 or price.ndim not in (1, 2) or price.shape[-1] != len(time):
         raise InputError(f"price has shape {price.shape}, but needs one entry for each time")
@@ -105,14 +113,12 @@ def of_flows(
     flow = flow.reshape(-1, len(time), eq.game.size)
     recorded.require_changes(eq.game.market)
     seen = Seen.of(eq, price, signal, *price.shape)
-    observed = _Flows(time, seen if price.ndim == 2 else take(seen, None), flow, impacted)
-    sizes = np.maximum(np.sum(np.asarray(flow) ** 2, axis=(0, 1)), 1e-30)
-    return Data(list(eq.game.names), Request.of(eq.game, NAMES), observed, sizes, price.size, None)
+    return _Flows(time, seen if price.ndim == 2 else take(seen, None), flow, impacted)
 
 
 def _basket_flows(
     eq: Equilibrium, time: Any, price: Any, order_flow: Any, signal: Any, impacted: bool
-) -> Data:
+) -> _BasketFlows:
     game, names, signal = eq.game, factors.names(eq.game), signal or {}
     if (
         impacted
@@ -138,11 +144,7 @@ def _basket_flows(
             recorded.require_changes(view.market)
             signals = recorded.checked(view.market, signal.get(name), *shape)
             seen.append(Seen(checks.array("price", price[name], shape), signals))
-    observed = _BasketFlows(time, *take((tuple(seen), flow.mT), None if flow.ndim == 3 else ...))
-    sizes = np.maximum(np.sum(np.asarray(observed.values) ** 2, axis=(0, 1, 2)), 1e-30)
-    return Data(
-        list(game.names), Request.of(game, NAMES), observed, sizes, flow.size // game.size, None
-    )
+    return _BasketFlows(time, *take((tuple(seen), flow.mT), None if flow.ndim == 3 else ...))
 
 
 def of_targets(game: Game, targets: Mapping[str, Any]) -> Data:
