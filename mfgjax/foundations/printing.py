@@ -69,7 +69,7 @@ def _fits(value: Any, annotation: Any) -> bool:
         return value._is_single()
     if typing.get_origin(annotation) is dict:
         return all(_fits(entry, typing.get_args(annotation)[1]) for entry in value.values())
-    if not hasattr(annotation, "dim_str"):
+    if not hasattr(annotation, "dim_str") or dataclasses.is_dataclass(value):
         return True
     axes = annotation.dim_str.split()
     fixed = [axis for axis in axes if not axis.startswith(("*", "..."))]

@@ -8,16 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.foundations import checks
-from mfgjax.foundations.arrays import floats, stack
+from mfgjax.foundations.arrays import floats
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete, is_traced
+from mfgjax.game.factored import Factored, diagonal_of, is_diagonal, stacked
 
 Symbols = tuple[str, ...]
 #: An eigenvalue or an asymmetry of this size is rounding, in a matrix scaled to a unit diagonal.
 ROUNDING = 1e-6
 
 
-def _labelled(name: str, value: Any, symbols: Symbols) -> Mapping | None:
+def labelled(name: str, value: Any, symbols: Symbols) -> Mapping | None:
     """A dictionary by symbol, if the value is one. pandas' labels count too, unless they are only
     positions."""
     if hasattr(value, "to_dict") and value.keys().dtype.kind != "i":
@@ -38,7 +39,7 @@ def _refuse_shape(name: str, shape: tuple[int, ...], size: int, more: str = "") 
 
 def vector(name: str, value: Any, symbols: Symbols, infinite: bool = False) -> Float[Array, "D"]:
     """From one number for all, a list, or a dictionary in which a missing symbol stands for 0."""
-    if (given := _labelled(name, value, symbols)) is not None:
+    if (given := labelled(name, value, symbols)) is not None:
         value = [given.get(symbol, 0.0) for symbol in symbols]
     values = checks.array(name, value, infinite=infinite)
     if values.shape not in ((), (len(symbols),)):
@@ -55,8 +56,12 @@ def require(name: str, values: Array, symbols: Symbols, test: Callable, wanted: 
 
 
 def matrix(name: str, value: Any, symbols: Symbols, definite: bool = False) -> Float[Array, "D D"]:
-    """One that is symmetric and positive semidefinite. A `vector` stands for its diagonal."""
-    size, rows = len(symbols), _labelled(name, value, symbols)
+    """One that is symmetric and positive semidefinite. A `vector` stands for its diagonal, and a
+    table with a `diagonal` and `loadings` stays `Factored`."""
+    parts = vars(value) if isinstance(value, Factored) else value
+    if isinstance(parts, Mapping) and set(parts) == {"diagonal", "loadings"} - set(symbols):
+        return _factored(name, parts, symbols, definite)  # pyright: ignore
+    size, rows = len(symbols), labelled(name, value, symbols)
     if rows is not None:
         is_square = any(hasattr(row, "keys") for row in rows.values())
         value = [rows.get(symbol, 0.0) for symbol in symbols]
@@ -71,15 +76,23 @@ def matrix(name: str, value: Any, symbols: Symbols, definite: bool = False) -> F
     return floats((values + values.T) / 2)
 
 
-def is_diagonal(matrices: Float[np.ndarray, "*N D D"]) -> bool:
-    return np.count_nonzero(matrices) == np.count_nonzero(np.diagonal(matrices, 0, -2, -1))
+def _factored(name: str, parts: Mapping, symbols: Symbols, definite: bool) -> Factored:
+    diagonal = vector(f"the diagonal of {name}", parts["diagonal"], symbols)
+    _check_diagonal(name, diagonal, symbols, definite)
+    loadings = checks.array(f"the loadings of {name}", parts["loadings"])
+    if loadings.size and (loadings.ndim != 2 or len(loadings) != len(symbols)):
+        raise InputError(f"the loadings of {name} must have a row for each asset")
+    return Factored(diagonal, loadings if loadings.size else floats(np.zeros((len(symbols), 0))))
+
+
+def _check_diagonal(name: str, diagonal: Any, symbols: Symbols, definite: bool) -> None:
+    wanted = "positive" if definite else "zero or positive"
+    require(name, diagonal, symbols, lambda x: x > 0 if definite else x >= 0, wanted)
 
 
 def _check_matrix(name: str, values: np.ndarray, symbols: Symbols, definite: bool) -> None:
-    diagonal = np.diag(values)
     kind = "positive definite" if definite else "positive semidefinite"
-    wanted = "positive" if definite else "zero or positive"
-    require(name, diagonal, symbols, lambda x: x > 0 if definite else x >= 0, wanted)  # pyright: ignore
+    _check_diagonal(name, diagonal := diagonal_of(values), symbols, definite)
     if is_diagonal(values):
         return
     root = np.sqrt(np.where(diagonal > 0, diagonal, ROUNDING**2 * np.abs(values).max()))
@@ -107,7 +120,7 @@ def rows(name: str, value: Any, read: Callable[[str, Any], Array], shape: tuple)
     is_list = isinstance(value, Sequence) and not isinstance(value, str)
     is_list |= not hasattr(value, "keys") and bool(getattr(value, "ndim", 0))
     each = [read(name, entry) for entry in (value if is_list else [value])]
-    return stack(each) if each else floats(np.zeros((0, *shape)))
+    return stacked(each) if each else floats(np.zeros((0, *shape)))
 
 
 def axes(value: Any) -> int:

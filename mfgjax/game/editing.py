@@ -16,16 +16,18 @@ from mfgjax.foundations.tracing import frozen, is_traced
 from mfgjax.game import assets, factors, rules
 from mfgjax.game.basket import Basket
 from mfgjax.game.beliefs import refuse_common
+from mfgjax.game.factored import has_factored, stacked
 from mfgjax.game.filters import reviewed
-from mfgjax.game.leaves import believed, following, settled
+from mfgjax.game.leaves import believed, following, settled, whole
 from mfgjax.game.order import carried
 from mfgjax.game.pace import pace_of
 from mfgjax.game.parameters import Fields, G, constant
-from mfgjax.game.population import MAY_BE_INFINITE, PREFERENCES, preference
+from mfgjax.game.population import MATRICES, MAY_BE_INFINITE, PREFERENCES, preference
 from mfgjax.game.targets import NAMES, Targets
 from mfgjax.models.base import Model
 
 _BELIEVED = "believed_permanent_impact"  # A basket's.
+_MATRICES = {*MATRICES, "permanent_impact", "true_permanent_impact", _BELIEVED}
 _OF_A_BASKET = {"price": assets.vector, "covariance": assets.matrix}
 
 
@@ -86,6 +88,8 @@ def replace(game: G, changes: Mapping[str, Any]) -> G:
     allowed = dict.fromkeys([*parameter_names(game), *NAMES, "players", "order"])
     checks.known(changes, allowed, "replace", "parameter")
     game, form = settled(game), _form(game)
+    if has_factored(game) and not _MATRICES.isdisjoint(changes):
+        game = repaced(whole(game))
     # The truth goes first, so that beliefs which are given as well have the last word.
     for name in sorted(changes, key=is_of_beliefs):
         game = _with_parameter(game, name, changes[name])
@@ -198,7 +202,7 @@ def _rows(game: Fields, name: str, value: Any, read: Callable[[Any], Array]) -> 
     ):
         with checks.naming(f"population {who!r}"):
             found.append(read(own))
-    return stack(found)
+    return stacked(found)
 
 
 def _with_targets(game: Fields, name: str, value: Any) -> Targets | None:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mfgjax.foundations import checks, memory
-from mfgjax.foundations.arrays import floats, row, stack
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import floats, row
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, Tables
@@ -16,6 +16,7 @@ from mfgjax.foundations.tables import Part, without
 from mfgjax.game import beliefs, editing, factors, filters, leaves, pace, rules, summary, targets
 from mfgjax.game.basket import Basket
 from mfgjax.game.beliefs import Filters
+from mfgjax.game.factored import has_factored, stacked
 from mfgjax.game.order import Order, carried
 from mfgjax.game.parameters import (
     Fields,
@@ -29,8 +30,6 @@ from mfgjax.game.population import Population, checked, names_of
 from mfgjax.game.targets import Targets
 from mfgjax.models.base import Model
 from mfgjax.prices.clock import Clock
-
-_LEAST_HELD = 200  # Numbers that a solve holds, for each pair of inventories.
 
 
 class State(Printed, Module):
@@ -93,8 +92,8 @@ class Game(Printed, Fields):
             market = market.checked()
             symbols = tuple(market.assets) if isinstance(market, Basket) else ()
             self.per_asset = (len(symbols),) if symbols else ()
-            if symbols:
-                _check_room(self.size, len(symbols))
+            if symbols and not has_factored(market):
+                rules.check_room(self)
             impact = rules.impact("permanent_impact", permanent_impact, self.size, symbols)
             self.true_permanent_impact = impact
             self.crowd_impact = checks.each("crowd_impact", crowd_impact, self.size)
@@ -104,7 +103,8 @@ class Game(Printed, Fields):
             self.liquidity = rules.listed("liquidity", liquidity, symbols)
 
         rows = [checked(one, market, impact, symbols) for one in populations]
-        fields = stack(rows) | _beliefs(market, populations)
+        fields = {key: stacked([row[key] for row in rows]) for key in rows[0]}
+        fields |= _beliefs(market, populations)
         fields["restated"]["permanent_impact"] = floats(
             ["permanent_impact" in one.belief for one in populations]
         )
@@ -118,7 +118,9 @@ class Game(Printed, Fields):
         generators = [f"{prefix}generator" for prefix, _ in factors.prefixed(self)]
         reviewed = filters.reviewed(self, generators)
         self._filters, self._factors = reviewed._filters, reviewed._factors
-        self.pace = pace.pace_of(self) or pace.least(self)
+        # Factored matrices would have to be written out for their pace, so that waits for a solve.
+        is_factored = has_factored(list(vars(self).values()))
+        self.pace = (None if is_factored else pace.pace_of(self)) or pace.least(self)
         self.order, self._settings = carried(order), Settings()
 
     @property
@@ -301,12 +303,6 @@ class Game(Printed, Fields):
 
     def _tables(self) -> Tables:
         return {"populations": lambda: summary.populations(self)}
-
-
-def _check_room(populations: int, assets: int) -> None:
-    """For the smallest solve. Checking the matrices of a far larger game would take minutes."""
-    task, remedy = f"a game of {assets:,} assets", "use fewer assets or populations"
-    memory.must_fit(task, 0, remedy, copied=_LEAST_HELD * (populations * assets) ** 2)
 
 
 def _beliefs(market: Model | Basket, populations: Sequence[Population]) -> dict[str, Any]:

@@ -20,7 +20,8 @@ from mfgjax.foundations.modules import made, with_fields
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.tracing import concrete, frozen, is_traced
 from mfgjax.game import factors, rules
-from mfgjax.game.parameters import Fields, G, Parameters
+from mfgjax.game.factored import has_factored, written_out
+from mfgjax.game.parameters import Fields, G, P, Parameters
 from mfgjax.game.population import MATRICES
 from mfgjax.models.base import Model
 
@@ -31,7 +32,7 @@ _MATRICES = *MATRICES, "permanent_impact", "true_permanent_impact", "transient_i
 
 def parameters(game: Fields) -> Parameters:
     """What compiled code is given."""
-    game = factors.mapped(_balanced, game)
+    game = factors.mapped(_balanced, whole(game))
     values = {name: vars(game)[name] for name in _PARAMETERS} | {"agents": agents(game)}
     if (basket := game.basket) is not None:
         values |= {name: _symmetric(values[name]) for name in _MATRICES}
@@ -42,6 +43,14 @@ def parameters(game: Fields) -> Parameters:
         covariance = _symmetric(basket.covariance)
         values["market"] = with_fields(basket, assets=(), covariance=covariance, factors=nameless)
     return made(Parameters, values)
+
+
+def whole(game: P) -> P:
+    """With any `Factored` matrices written out."""
+    if not (game.per_asset and has_factored(game)):
+        return game
+    rules.check_room(game)
+    return written_out(game)
 
 
 def _balanced(view: G) -> G:

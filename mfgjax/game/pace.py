@@ -12,6 +12,7 @@ from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import on_host
 from mfgjax.foundations.tracing import concrete, is_eager
 from mfgjax.game import factors, filters, rules
+from mfgjax.game.leaves import whole
 from mfgjax.game.parameters import P, Pace, Parameters
 from mfgjax.models import BUNDLED
 
@@ -24,7 +25,7 @@ _SLACK = 1e-3  # In octaves: rounding must not lift a pace that is a power of tw
 
 
 def _in_numpy(game: P) -> P | None:
-    game = with_fields(game, _mobility=None)  # A device would have to finish it first.
+    game = with_fields(whole(game), _mobility=None)  # A device would have to finish it first.
     if is_eager():
         return on_host(game)
     leaves, structure = jax.tree.flatten(game)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations import checks
+from mfgjax.foundations import checks, memory
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import concrete
 from mfgjax.game import assets, factors, matrices
@@ -22,6 +22,7 @@ LISTS = {
     "liquidity": (checks.positive, "slices"),
 }
 _WHOLE = 1e-6  # A count is whole to within this fraction of itself, as shares may round.
+_LEAST_HELD = 200  # Numbers that a solve holds, for each pair of inventories.
 
 
 def players(value: Any) -> str:
@@ -93,6 +94,12 @@ def final_target(game: Parameters, k: Any = slice(None)) -> Any:
 
 def is_whole(counts: Any) -> Any:
     return abs(counts - counts.round()) <= _WHOLE * counts
+
+
+def check_room(game: Parameters) -> None:
+    """For the smallest solve. Checking the matrices of a far larger game would take minutes."""
+    task, remedy = f"a game of {game.asset_count:,} assets", "use fewer assets or populations"
+    memory.must_fit(task, 0, remedy, copied=_LEAST_HELD * (game.size * game.asset_count) ** 2)
 
 
 def check(game: Fields) -> None:

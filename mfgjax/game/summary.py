@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from mfgjax.foundations.programs import on_host
 from mfgjax.foundations.tables import Figure, Part, Table, cell, counted, long
-from mfgjax.game import assets, factors, leaves, rules, targets
+from mfgjax.game import factors, leaves, rules, targets
+from mfgjax.game.factored import diagonal_of, is_diagonal
 from mfgjax.game.population import MATRICES, PREFERENCES
 
 _PAPERS = {"crowd_impact": 0, "transient_impact": 0, "resilience": 0, "liquidity": 1}
@@ -31,11 +34,10 @@ def _market(game: Any) -> str:
 
 def _shown(value: Any, is_matrix: bool = False) -> str:
     """A matrix with cross terms is too wide for a line, so its diagonal stands for it."""
-    value = np.asarray(value)
     if not is_matrix:
-        return cell(value)
-    diagonal = cell(np.diagonal(value, 0, -2, -1))
-    return diagonal if assets.is_diagonal(value) else f"{diagonal} and cross terms"
+        return cell(np.asarray(value))
+    diagonal = cell(diagonal_of(value))
+    return diagonal if is_diagonal(value) else f"{diagonal} and cross terms"
 
 
 def _market_table(game: Any) -> Table:
@@ -51,7 +53,7 @@ def _market_table(game: Any) -> Table:
         values |= {prefix + key: _shown(x) for key, x in view.market.parameters().items()}
     values["permanent_impact"] = _shown(game.true_permanent_impact, is_basket)
     for key, usual in _PAPERS.items():
-        if np.any(np.asarray(getattr(game, key)) != usual):
+        if any(np.any(np.asarray(x) != usual) for x in jax.tree.leaves(getattr(game, key))):
             values[key] = _shown(getattr(game, key), is_basket and key == "transient_impact")
     if leaves.is_gradient(game):  # One in the true impact leaves the beliefs as they are.
         values["true_permanent_impact"] = values.pop("permanent_impact")
@@ -61,15 +63,16 @@ def _market_table(game: Any) -> Table:
 
 def _population_table(game: Any) -> Table:
     """A column for each. Beliefs are listed where they are not simply the truth."""
-    rows: dict[str, Any] = {key: np.asarray(getattr(game, key)) for key in PREFERENCES}
+    rows: dict[str, Any] = {key: on_host(getattr(game, key)) for key in PREFERENCES}
     if game._targets is not None:
         rows |= {name: getattr(game, name) for name in targets.NAMES}
     if leaves.is_gradient(game):
         rows["shares"] = game.shares
 
     def believed(label: str, own: Any, truth: Any, restated: Any) -> None:
-        if np.any(restated) or np.any(np.asarray(own) != np.asarray(truth)):
-            rows[f"believed {label}"] = np.asarray(own)
+        pairs = zip(jax.tree.leaves(own), jax.tree.leaves(truth), strict=False)
+        if np.any(restated) or any(np.any(np.asarray(x) != np.asarray(y)) for x, y in pairs):
+            rows[f"believed {label}"] = on_host(own)
 
     for prefix, view in factors.prefixed(game):
         for key, truth in view.market.parameters().items():
@@ -91,8 +94,8 @@ def populations(game: Any) -> Table:
         columns = *PREFERENCES, "true_permanent_impact", "crowd_impact"
         table = {"population": list(game.names)} | {key: getattr(game, key) for key in columns}
     else:
-        values = {key: np.asarray(getattr(game, key)) for key in (*PREFERENCES, "permanent_impact")}
-        values = {key: np.diagonal(x, 0, 1, 2) if x.ndim == 3 else x for key, x in values.items()}
+        values = {key: getattr(game, key) for key in (*PREFERENCES, "permanent_impact")}
+        values = {key: diagonal_of(x) if x.ndim == 3 else x for key, x in values.items()}
         table = long({"population": game.names, "asset": game.assets}, values)
     if game._targets is not None:
         by_asset = [np.asarray(x).reshape(len(x), -1).T for x in game._targets.knots]

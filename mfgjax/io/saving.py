@@ -10,8 +10,10 @@ import tomlkit
 from mfgjax.foundations import checks
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.files import PathLike, write_text
+from mfgjax.foundations.programs import on_host
 from mfgjax.foundations.tracing import is_traced
-from mfgjax.game import Game, assets, factors
+from mfgjax.game import Game, factors
+from mfgjax.game.factored import Factored, is_diagonal
 from mfgjax.game.leaves import settled
 from mfgjax.game.order import terms_for
 from mfgjax.game.population import MATRICES, PREFERENCES
@@ -40,20 +42,31 @@ def _plain(value: Any) -> Any:
 
 def _short(game: Game, key: str, value: Any) -> Any:
     """A diagonal for a matrix that has no more, and one number where all entries are the same."""
-    value = np.asarray(value)
     if game.basket and key == "transient_impact":
-        return [_short(game, "permanent_impact", matrix) for matrix in value]
+        return [_short(game, "permanent_impact", value[m]) for m in range(len(value))]
+    if isinstance(value, Factored):
+        return {
+            "diagonal": value.diagonal,
+            "loadings": [] if is_diagonal(value) else value.loadings,
+        }
+    value = np.asarray(value)
     if game.basket and key in _MATRICES:
-        return np.diag(value) if assets.is_diagonal(value) else value
+        return np.diag(value) if is_diagonal(value) else value
     return value[0] if key in _EACH and np.all(value == value[0]) else value
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    if isinstance(one, Factored) and isinstance(other, Factored):
+        return all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
+    return np.array_equal(one, other)
 
 
 def _impacts(game: Game) -> dict[str, Any]:
     """`permanent_impact` is what beliefs follow, which `replace` can part from the truth."""
-    truth = np.asarray(game.true_permanent_impact)
-    follows = np.asarray(game.restated["permanent_impact"]) == 0
-    values = {"permanent_impact": [*np.asarray(game.permanent_impact)[follows], truth][0]}
-    if not np.array_equal(values["permanent_impact"], truth):
+    truth = game.true_permanent_impact
+    follows = np.flatnonzero(game.restated["permanent_impact"] == 0)
+    values = {"permanent_impact": game.permanent_impact[follows[0]] if len(follows) else truth}
+    if not _is_same(values["permanent_impact"], truth):
         values["true_permanent_impact"] = truth
     if np.any(game.crowd_impact):
         values["crowd_impact"] = game.crowd_impact
@@ -81,19 +94,19 @@ def _belief(game: Game, k: int) -> dict[str, Any]:
         return {
             key: _short(game, key, x) if key in _EACH else x
             for key, x in believed.items()
-            if np.asarray(view.restated[key])[k] or not np.array_equal(x, truth[key])
+            if np.asarray(view.restated[key])[k] or not _is_same(x, truth[key])
         }
 
     each = [
         differing(x, x.belief(k).parameters(), x.market.parameters()) for x in factors.views(game)
     ]
     own = {name: x for name, x in factors.by_name(game, each).items() if not game.basket or x}
-    impact = {"permanent_impact": np.asarray(game.permanent_impact)[k]}
+    impact = {"permanent_impact": game.permanent_impact[k]}
     return own | differing(game, impact, _impacts(game))
 
 
 def _population(game: Game, k: int) -> dict[str, Any]:
-    preferences = {key: _short(game, key, np.asarray(getattr(game, key))[k]) for key in PREFERENCES}
+    preferences = {key: _short(game, key, getattr(game, key)[k]) for key in PREFERENCES}
     belief = {"belief": own} if (own := _belief(game, k)) else {}
     return {"name": game.names[k]} | preferences | _aims(game, k) | belief
 
@@ -143,7 +156,7 @@ def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
         raise InputError("a traced game, or a batch of them, cannot be saved")
     if isinstance(path, str) and path in bundled():
         raise InputError(f"load({path!r}) reads the bundled scenario: save to {path}.toml")
-    game = settled(game)
+    game = on_host(settled(game))
     document = {"format": FORMAT, "horizon": game.horizon, "players": game.players}
     document |= trading.written(terms_for(game.order, 0, {"time_unit": time_unit}))
     document |= _market(game)

@@ -16,6 +16,7 @@ from mfgjax.foundations.modules import made, with_fields
 from mfgjax.foundations.seeds import key_data
 from mfgjax.foundations.tracing import by_shape, concrete, is_traced
 from mfgjax.game import Game, Pace, Parameters, editing, factors, filters, leaves
+from mfgjax.game.factored import has_factored
 from mfgjax.game.pace import check_units
 from mfgjax.models import BUNDLED
 from mfgjax.solver import sizes, stages
@@ -86,7 +87,7 @@ def solve(
         checks.positive("tolerance", checks.array("tolerance", tolerance, ()))
     words = key_data(0 if key is None else key)
     layout = Layout.of(devices)
-    game = in_precision(game)
+    game = in_precision(game.repaced() if game.basket and has_factored(game) else game)
     accepted = _ACCEPTED if tolerance is None else float(tolerance)
 
     def attempt(game: Game, level: int) -> Equilibrium:
