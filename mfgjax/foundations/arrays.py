@@ -85,6 +85,15 @@ def where(condition: Any, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, otherwise)
 
 
+def interpolated(
+    values: Float[np.ndarray, "... T"], time: Float[np.ndarray, "T"], at: Float[np.ndarray, "N"]
+) -> Float[np.ndarray, "... N"]:
+    """`np.interp`, along the last axis."""
+    place = np.interp(at, time, np.arange(len(time)))
+    before = np.minimum(place.astype(int), len(time) - 2)
+    return values[..., before] * (before + 1 - place) + values[..., before + 1] * (place - before)
+
+
 def standard_error(values: Float[np.ndarray, "N *shape"]) -> Any:
     """Of the mean of N independent values. That of one value is infinite."""
     if len(values) == 1:

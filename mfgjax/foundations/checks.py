@@ -21,6 +21,7 @@ LIMITS = {
     "populations": 32,
     "assets": 5_000,
     "factors": 64,
+    "risk factors": 500,
     "regimes": 32,
     "rates of decay": 16,
     "slices": 1_440,

@@ -18,6 +18,7 @@ _ROUNDING = 1e-6  # Of a value. So small an error is beyond the digits that are 
 _WHOLE = 1e5, 1e9  # Between these, a number is written out.
 _MOST_ENTRIES = 16  # Of an array that is printed whole.
 _MOST_SHOWN, _SHOWN_OF_EACH = 24, 2
+_MOST_NAMED = 5
 _SMALL_DIGIT = 3  # An error that starts with less keeps two digits.
 
 
@@ -82,6 +83,12 @@ def cell(value: Any) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def named(names: Sequence[str]) -> str:
+    """The first few, for a message."""
+    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(repr(name[:40]) for name in names[:_MOST_NAMED]) + more
 
 
 def amounts(values: Any, digits: int = 0) -> list[Figure]:

@@ -44,6 +44,20 @@ def integrals(
     return xp.sum(xp.where(is_real, curve, 0.0) * shared, axis=-1)
 
 
+def own_integrals(
+    curve: Float[np.ndarray, "L *D"], horizon: float, times: Float[np.ndarray, "*B T"]
+) -> Float[np.ndarray, "*B T-1"]:
+    """The same in NumPy, with a basket's assets before the times. Each may have its own times."""
+    if curve.ndim == 1:
+        return integrals(curve, horizon, times)
+    if times.ndim == 1:
+        return np.ascontiguousarray(integrals(curve, horizon, times).T)
+    place, assets = times / horizon * len(curve), np.arange(curve.shape[1])[:, None]
+    index = np.minimum(place.astype(int), len(curve) - 1)
+    before = np.cumulative_sum(curve, axis=0, include_initial=True)[index, assets]
+    return np.diff(before + (place - index) * curve[index, assets]) * (horizon / len(curve))
+
+
 class Liquidity(NamedTuple):
     """Its means over a step. A rate v pays a v^2 / liquidity, so if the step crosses an edge, the
     mean that counts depends on how the trade is spread."""

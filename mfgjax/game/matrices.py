@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mfgjax.foundations.arrays import epsilon, library
+from mfgjax.foundations.arrays import Either, epsilon, library
 from mfgjax.foundations.kernels import cholesky
 from mfgjax.game.assets import ROUNDING
 from mfgjax.game.parameters import Parameters
@@ -19,7 +19,7 @@ class Matrix:
     Amounts have the assets and the paths as their last two axes."""
 
     values: Float[Array, "*K D D"]
-    root: Float[Array, "D 1"] | float = 1.0  # It multiplies both the rows and the columns.
+    root: Float[Either, "D #N"] | float = 1.0  # It multiplies both the rows and the columns.
 
     def __mul__(self, amounts: Float[Array, "*K D N"]) -> Float[Array, "*K D N"]:
         return self.root * (self.values @ (self.root * amounts))

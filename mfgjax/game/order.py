@@ -17,6 +17,7 @@ ARRIVAL, VWAP, CLOSE = BENCHMARKS = "arrival", "vwap", "close"
 _EXPONENTS = 0.1, 3.0  # Measured ones are 0.4 to 1.
 _DIGITS = 6  # Of a horizon in seconds. In float32, the rest is rounding.
 _SLACK = 0.1  # In seconds.
+BY_ASSET = "max_share_of_volume", "spread", "alpha", "lot", "expected_volume"
 _OF_THE_MARKET = "clock", "time_unit", "delay", "expected_volume"
 
 
@@ -24,17 +25,18 @@ class Terms(TypedDict, total=False):
     """The fields of an `Order`, as the keywords that override them."""
 
     max_rate: Any
-    max_share_of_volume: float | None
+    max_share_of_volume: Any
     one_way: bool
     exponent: float
-    spread: float
-    lot: float | None
+    spread: Any
+    alpha: Any
+    lot: Any
     intervals: int | datetime.timedelta | None
     benchmark: str
     clock: Any
     time_unit: str | None
     delay: float | None
-    expected_volume: float | None
+    expected_volume: Any
     from_arrival: bool
     fitted_until: datetime.date | None
     signals: tuple[str, ...]
@@ -50,6 +52,9 @@ class Order:
     another population has no cap, may trade both ways, pays the linear cost, and is judged against
     the arrival price.
 
+    In a basket, `max_share_of_volume`, `spread`, `alpha`, `lot` and `expected_volume` may be lists
+    with an entry for each asset, and so may each slice of `max_rate`.
+
     Attributes:
         max_rate: In shares per unit of time: a number, or a list over equal slices of the horizon.
             One that is in proportion to the liquidity counts as a share of `expected_volume`.
@@ -58,6 +63,8 @@ class Order:
         exponent: The power of the rate by which the cost of a share grows, such as 0.6. At the
             pace that finishes the order in step with the liquidity, it is the game's linear cost.
         spread: From bid to ask, in currency at the game's price. Each share pays half of it.
+        alpha: In a basket, a steady drift in the price for each unit of time, of which only this
+            trader knows.
         lot: A schedule's trades are multiples of this. The default is one share, or less for a
             small order.
         intervals: How many equal intervals a schedule lists, or on a clock how long each is. The
@@ -85,17 +92,18 @@ class Order:
     """
 
     max_rate: Any = None
-    max_share_of_volume: float | None = None
+    max_share_of_volume: Any = None
     one_way: bool = False
     exponent: float = 1.0
-    spread: float = 0.0
-    lot: float | None = None
+    spread: Any = 0.0
+    alpha: Any = 0.0
+    lot: Any = None
     intervals: int | datetime.timedelta | None = None
     benchmark: str = ARRIVAL
     clock: Clock | None = None
     time_unit: str | None = None
     delay: float = 0.0
-    expected_volume: float | None = None
+    expected_volume: Any = None
     from_arrival: bool = False
     fitted_until: datetime.date | None = None
     signals: tuple[str, ...] = ()
@@ -108,7 +116,8 @@ class Order:
             raise InputError("max_share_of_volume needs expected_volume, over the horizon")
 
     def __repr__(self) -> str:
-        return f"Order({', '.join(f'{name}={x!r}' for name, x in self._stated().items())})"
+        shown = {n: checks.show(x) if n in BY_ASSET else repr(x) for n, x in self._stated().items()}
+        return f"Order({', '.join(f'{name}={x}' for name, x in shown.items())})"
 
     def replace(self, **terms: Unpack[Terms]) -> "Order":
         """With other terms. Either cap takes the place of the other. None lifts a cap, but keeps
@@ -134,22 +143,36 @@ class Order:
     def _is_plain(self) -> bool:
         """Whether the trader is as the game has it, with no limits or costs of its own."""
         is_capped = self.max_share_of_volume or np.isfinite(self.max_rate or []).any()
-        return not (is_capped or self.one_way or self.spread or self.exponent != 1)
+        has_costs = np.any(self.spread) or np.any(self.alpha) or self.exponent != 1
+        return not (is_capped or self.one_way or has_costs)
+
+    def _check_shapes(self, per_asset: tuple[int, ...]) -> None:
+        shapes = {name: np.shape(getattr(self, name)) for name in BY_ASSET}
+        for name, shape in (
+            shapes | {"each slice of max_rate": np.shape(self.max_rate)[1:]}
+        ).items():
+            if shape not in ((), per_asset):
+                more = f", or one for each of the {per_asset[0]} assets" if per_asset else ""
+                raise InputError(f"{name} has shape {shape}, but must be one number{more}")
+        if self.alpha and not per_asset:
+            raise InputError("alpha is for a basket: a single asset's model states its drift")
 
     def _of(self, k: int) -> "Order":
         """For a trader of this population."""
-        plain = Terms(max_rate=None, one_way=False, exponent=1.0, benchmark=ARRIVAL)
+        plain = Terms(max_rate=None, one_way=False, exponent=1.0, alpha=0.0, benchmark=ARRIVAL)
         return self.replace(**plain) if k else self
 
-    def _cap(self, horizon: Any, liquidity: Any) -> Float[np.ndarray, "L"]:
+    def _cap(self, horizon: Any, liquidity: Any) -> Float[np.ndarray, "L *D"]:
         """The rate on a day of the expected volume, over equal slices of the horizon."""
         if not (self.max_share_of_volume and self.expected_volume):
             return np.array(self.max_rate or [np.inf])
-        curve = np.asarray(liquidity, float) / np.mean(np.asarray(liquidity, float))
-        return self.max_share_of_volume * self.expected_volume / float(horizon) * curve
+        curve = np.asarray(liquidity, float) / np.mean(np.asarray(liquidity, float), axis=0)
+        return np.multiply(self.max_share_of_volume, self.expected_volume) / float(horizon) * curve
 
-    def _share(self, horizon: Any, liquidity: Any) -> float | None:
+    def _share(self, horizon: Any, liquidity: Any) -> Any:
         """The cap as a share of the volume, if it is one."""
+        if np.ndim(liquidity) > 1:
+            return self.max_share_of_volume and np.array(self.max_share_of_volume)
         cap, curve = self._cap(horizon, liquidity), np.asarray(liquidity, float)
         if not self.expected_volume or cap.shape != curve.shape or not 0 < cap.sum() < np.inf:
             return None
@@ -183,10 +206,12 @@ def _checked(name: str, value: Any) -> Any:
     match name:
         case "max_rate":
             checks.non_negative(name, checks.array(name, value, infinite=True))
-            if (curve := np.atleast_1d(np.asarray(value, float))).ndim > 1:
+            if (curve := np.atleast_1d(np.asarray(value, float))).ndim > 2:
                 raise InputError(f"{name} has shape {curve.shape}, but must be a number or a list")
+            if curve.ndim > 1:
+                checks.require(name, curve, np.isfinite, "finite, if it goes by asset")
             checks.count("the length of max_rate", len(curve), 1, checks.LIMITS["slices"])
-            return tuple(curve.tolist())
+            return tuple(map(tuple, curve.tolist()) if curve.ndim > 1 else curve.tolist())
         case "one_way" | "from_arrival":
             if not isinstance(value, bool | np.bool_):
                 raise InputError(f"{name} = {checks.show(value)} must be true or false")
@@ -195,11 +220,14 @@ def _checked(name: str, value: Any) -> Any:
             value, (least, most) = checks.amount(name, value), _EXPONENTS
             checks.require(name, value, lambda x: least <= x <= most, f"from {least} to {most:g}")
         case "max_share_of_volume":
-            value = checks.amount(name, value)
-            checks.require(name, value, lambda x: 0 < x <= 1, "a fraction: 0.1 is 10%")
+            return _by_asset(name, value, lambda x: (x > 0) & (x <= 1), "a fraction: 0.1 is 10%")
         case "lot" | "expected_volume":
-            checks.positive(name, value := checks.amount(name, value))
-        case "spread" | "delay":
+            return _by_asset(name, value, lambda x: x > 0, "positive")
+        case "spread":
+            return _by_asset(name, value, lambda x: x >= 0, "zero or positive")
+        case "alpha":
+            return _by_asset(name, value, np.isfinite, "finite")
+        case "delay":
             return checks.amount(name, value)
         case "intervals" if not isinstance(value, datetime.timedelta):
             return checks.count(name, value, 1, checks.LIMITS["steps"])
@@ -218,6 +246,15 @@ def _checked(name: str, value: Any) -> Any:
     return value
 
 
+def _by_asset(name: str, value: Any, test: Any, wanted: str) -> float | tuple[float, ...]:
+    """One number, or in a basket one for each asset."""
+    is_plain = isinstance(value, tuple) and set(map(type, value)) == {float}
+    if checks.on_host(name, np.array(value) if is_plain else value).ndim > 1:
+        raise InputError(f"{name} must be one number, or in a basket a list")
+    checks.require(name, values := np.asarray(value, float), test, wanted)
+    return tuple(values.tolist()) if values.ndim else float(values)
+
+
 def carried(order: Any) -> Order | None:
     """A user's argument, as a game holds it."""
     if not isinstance(order, Order | None):
@@ -230,16 +267,18 @@ def terms_for(order: Order | None, k: int, terms: Terms) -> Order:
     return (order or Order())._of(k).replace(**terms)
 
 
-def benchmark_holding(benchmark: str, volume: Float[np.ndarray, "N"]) -> Float[np.ndarray, "N+1"]:
+def benchmark_holding(
+    benchmark: str, volume: Float[np.ndarray, "N *D"]
+) -> Float[np.ndarray, "N+1 *D"]:
     """The part of an order that is held by one who gets the benchmark's price, at the edges of
     intervals with these volumes. For the close, it is all traded at the last."""
     checks.known([benchmark], BENCHMARKS, "benchmark", "value")
     if benchmark == VWAP:
-        return np.cumulative_sum(volume[::-1], include_initial=True)[::-1] / volume.sum()
-    return np.full(len(volume) + 1, float(benchmark == CLOSE))
+        return np.cumulative_sum(volume[::-1], axis=0, include_initial=True)[::-1] / volume.sum(0)
+    return np.full((len(volume) + 1, *volume.shape[1:]), float(benchmark == CLOSE))
 
 
-def targets(benchmark: str, order: float, liquidity: Float[np.ndarray, "L"]) -> dict[str, Any]:
+def targets(benchmark: str, order: Any, liquidity: Float[np.ndarray, "L *D"]) -> dict[str, Any]:
     """Those of a population whose risk is its distance from that holding."""
     knots = order * benchmark_holding(benchmark, liquidity)
     return {} if benchmark == ARRIVAL else {"target": knots, "final_target": 0.0}

@@ -34,7 +34,7 @@ def read(top: dict[str, Any]) -> Order | None:
     optional = *clocks.KEYS, "start", "volume", "interval_minutes", *_AS_THEY_ARE
     table = keys.table(top.get("trading", {}), "[trading]", (), optional)
     if "volume" in table:
-        checks.positive("volume", checks.amount("volume", table["volume"]))
+        checks.positive("volume", checks.array("volume", table["volume"]))
     terms: dict[str, Any] = {key: top.get(key) for key in _AT_TOP}
     terms |= {"expected_volume": table.get("volume"), "from_arrival": "volume" in table}
     terms |= {key: table[key] for key in _AS_THEY_ARE if key in table}
