@@ -1,6 +1,6 @@
 """One agent's own costs, and what a departure from its equilibrium trading loses."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,16 +10,17 @@ from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.tracing import is_traced
 from mfgjax.game import Game, liquidity, rules
-from mfgjax.game.liquidity import Liquidity, integrals
+from mfgjax.game.basket import Basket
+from mfgjax.game.factored import diagonal_of
+from mfgjax.game.liquidity import Liquidity
 from mfgjax.game.order import Order, benchmark_holding
 from mfgjax.market import decay, ledger
 from mfgjax.market.ledger import Ends, Track, Venue
 
-T = TypeVar("T")
 _STIFFEST = 1e7  # Psi T / a. A larger penalty changes no trade, and would swamp the other costs.
 
 
-def in_numpy(tree: T) -> T:
+def in_numpy(tree: Any) -> Any:
     """With its numbers in float64, whatever JAX's precision."""
 
     def convert(leaf: Any) -> np.ndarray:
@@ -35,13 +36,17 @@ def in_numpy(tree: T) -> T:
 
 
 class Agent(NamedTuple):
-    """An agent of population k. In the mean-field limit it moves no price."""
+    """An agent of population k. In the mean-field limit it moves no price.
+
+    In a basket, each of its amounts has an entry for each name, before any axis of time.
+    """
 
     game: Game  # It is `in_numpy`.
     k: int
 
     @staticmethod
     def of(game: Game, k: int, terms: Order) -> "Agent":
+        terms._check_shapes(game.per_asset)
         return Agent(with_fields(in_numpy(game), order=terms), k)
 
     @property
@@ -49,33 +54,49 @@ class Agent(NamedTuple):
         return self.game.order or Order()
 
     @property
+    def basket(self) -> Basket:
+        assert self.game.basket is not None
+        return self.game.basket
+
+    @property
     def horizon(self) -> float:
         return float(self.game.horizon)
 
     @property
-    def final(self) -> float:
+    def final(self) -> Any:
         """Its final target."""
-        return float(rules.final_target(self.game, self.k))
+        return rules.final_target(self.game, self.k)
 
     @property
-    def order(self) -> float:
+    def order(self) -> Any:
         """Positive for a sale."""
-        return float(self.game.inventory_mean[self.k]) - self.final
+        return self.game.inventory_mean[self.k] - self.final
+
+    @property
+    def own_cost(self) -> Any:
+        """a, without a basket's cross terms."""
+        cost = rules.own_cost(self.game)[self.k]
+        return diagonal_of(cost) if self.game.per_asset else cost
 
     def urgency(self, t: float) -> float:
         """The rate at which it closes its distance from the equilibrium."""
-        cost = rules.own_cost(self.game)[self.k] / liquidity.at(self.game, np.array(t))
+        cost = self.own_cost / liquidity.at(self.game, np.array(t))
         return float(np.sqrt(self.game.running_penalty[self.k] / cost))
 
-    def holding_for(self, benchmark: str, time: Float[np.ndarray, "T"]) -> Float[np.ndarray, "T"]:
+    def over(self, curve: Any, time: Float[np.ndarray, "*P T"]) -> Float[np.ndarray, "*P T-1"]:
+        """The integrals of a curve over equal slices of the horizon."""
+        return liquidity.own_integrals(curve, self.horizon, time)
+
+    def holding_for(
+        self, benchmark: str, time: Float[np.ndarray, "T"]
+    ) -> Float[np.ndarray, "*D T"]:
         """That which gets the benchmark's price, if the volume follows the liquidity."""
-        volume = integrals(self.game.liquidity, self.horizon, time)
-        return self.order * benchmark_holding(benchmark, volume)
+        return (self.order * benchmark_holding(benchmark, self.over(self.game.liquidity, time).T)).T
 
     def parts_of_volume(self, time: Float[np.ndarray, "*P T"]) -> Float[np.ndarray, "*P T-1"]:
         """Of the horizon's, those that are expected between each time and the next."""
-        curve = self.game.liquidity / self.game.liquidity.mean()
-        return integrals(curve, self.horizon, time) / self.horizon
+        curve = self.game.liquidity / self.game.liquidity.mean(axis=0)
+        return self.over(curve, time) / self.horizon
 
     def friction(self, edges: Float[np.ndarray, "N+1"]) -> Float[np.ndarray, "N"]:
         """The cost of buying one share at a constant rate between each edge and the next."""

@@ -22,19 +22,20 @@ Curve = Float[np.ndarray, "T"]
 
 
 def within(
-    limits: Limits, time: Curve, shape: Curve, free: Float[np.ndarray, "P T"] | None = None
-) -> Float[np.ndarray, "P T"]:
+    limits: Limits, time: Curve, shape: Curve, free: Float[np.ndarray, "P *D T"] | None = None
+) -> Float[np.ndarray, "P *D T"]:
     """Holdings whose distance from `free`, or from zero, shrinks as `shape` does.
 
     Each step is cut to the limits when it comes. They are foreseen only so far as to finish.
     """
     free = np.zeros((1, len(time))) if free is None else free
-    kept = np.divide(shape[1:], shape[:-1], out=np.zeros(len(time) - 1), where=shape[:-1] > 0)
-    held = [np.full(len(free), limits.order)]
-    for i, part in enumerate(np.clip(kept, 0, 1)):
-        wanted = free[:, i + 1] + part * (held[-1] - free[:, i])
+    before, after = shape[..., :-1], shape[..., 1:]
+    kept = np.divide(after, before, out=np.zeros(after.shape), where=before > 0).clip(0, 1)
+    held = [np.full(free.shape[:-1], limits.order)]
+    for i in range(len(time) - 1):
+        wanted = free[..., i + 1] + kept[..., i] * (held[-1] - free[..., i])
         held.append(limits.allowed(held[-1], wanted, time[i], time[i + 1]))
-    return np.stack(held, axis=1)
+    return np.stack(held, axis=-1)
 
 
 class Benchmarks(NamedTuple):

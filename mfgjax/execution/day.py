@@ -1,7 +1,7 @@
 """Trading some days of a back-test, and what each strategy cost on each."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -76,17 +76,8 @@ def _costed(planner: Planner, window: Window, crowd: Replay, held: dict[str, np.
     price = np.append(arrival, scale * window.paid)
     means = np.asarray(crowd.inventory, float)[None]
     market = Market(agent, planner.tariff, game.true_permanent_impact, time, price[None], means)
-    busy = 1.0
-    if window.volume is not None and agent.terms.expected_volume:
-        expected = agent.terms.expected_volume * agent.parts_of_volume(time)
-        busy = np.maximum(window.volume / expected, _IDLE)
-
-    costs = {}
-    for name, holding in held.items():
-        paid = market.costs(holding[None], name in (*AT_ONE_RATE, "plan"), busy)
-        total = paid.total[0] + market.finishing(holding, paid, planner.limits.share)
-        total -= holding[-1] * (scale * window.price[-1] - price[-1])  # It is left at the close.
-        costs[name] = total / (BASIS_POINT * abs(agent.order * arrival))
+    paid = in_currency(planner, market, held, window.volume, scale * window.price[-1])
+    costs = {name: x / (BASIS_POINT * abs(agent.order * arrival)) for name, x in paid.items()}
 
     prices, against = _benchmark_prices(planner, window), {}
     for benchmark, level in prices.items():
@@ -95,6 +86,23 @@ def _costed(planner: Planner, window: Window, crowd: Replay, held: dict[str, np.
     done = {name: 1 - x[-1] / agent.order for name, x in held.items()}
     plan = pd.Series(held["plan"] + agent.final, time)
     return Traded(window, prices, against, done, plan, bool(np.any(crowd.unfamiliar)))
+
+
+def in_currency(
+    planner: Planner, market: Market, held: dict[str, np.ndarray], volume: Any, close: Any
+) -> dict[str, Any]:
+    """Each strategy's shortfall against the arrival price. What it has left goes at the close."""
+    agent, busy, costs = planner.agent, 1.0, {}
+    if volume is not None and agent.terms.expected_volume:
+        expected = np.expand_dims(agent.terms.expected_volume, -1) * agent.parts_of_volume(
+            market.time
+        )
+        busy = np.maximum(volume / expected, _IDLE)
+    for name, holding in held.items():
+        paid = market.costs(holding[None], name in (*AT_ONE_RATE, "plan"), busy)
+        total = paid.total[0] + market.finishing(holding, paid, planner.limits.share)
+        costs[name] = total - holding[..., -1] * (close - market.price[0, ..., -1])
+    return costs
 
 
 def _benchmark_prices(planner: Planner, window: Window) -> dict[str, float]:

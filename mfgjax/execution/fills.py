@@ -6,18 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from mfgjax.execution.limits import RESERVE
+from mfgjax.execution.limits import RESERVE, Amounts
 from mfgjax.execution.planner import Planner
 from mfgjax.execution.trader import Trader
 from mfgjax.foundations.arrays import Either
-from mfgjax.game.liquidity import integrals
 from mfgjax.prices.windows import Window
 
 PerStep = Float[np.ndarray, "D T"]  # For the step that ends at each time, or zero if none does.
 
 
 class Days(NamedTuple):
-    """D days, on all the times at which any of them has a price."""
+    """D days, on all the times at which any of them has a price.
+
+    For a basket they are the names, on one day.
+    """
 
     planner: Planner
     time: Float[np.ndarray, "T"]
@@ -42,22 +44,24 @@ class Days(NamedTuple):
         values[self.has_price] = np.concatenate(each)
         return values
 
-    def _changes(self, curve: Float[np.ndarray, "T"]) -> PerStep:
-        return self.laid_out([np.diff(curve[own], prepend=curve[0]) for own in self.has_price])
+    def _changes(self, curve: Float[np.ndarray, "*D T"]) -> PerStep:
+        each = zip(np.broadcast_to(curve, self.has_price.shape), self.has_price, strict=True)
+        return self.laid_out([np.diff(x[own], prepend=x[0]) for x, own in each])
 
-    def _integrals(self, rate: Float[Either, "L"]) -> PerStep:
-        each = integrals(rate, self.planner.agent.horizon, self.time)
+    def _integrals(self, rate: Float[Either, "L *D"]) -> PerStep:
+        each = self.planner.agent.over(rate, self.time)
         is_endless = np.isinf(each)
         finite, endless = (
-            np.append(0, np.cumsum(x)) for x in (np.where(is_endless, 0, each), is_endless)
+            np.cumulative_sum(x, axis=-1, include_initial=True)
+            for x in (np.where(is_endless, 0, each), is_endless)
         )
         return np.where(self._changes(endless) > 0, np.inf, self._changes(finite))
 
     def most(self) -> PerStep:
         """That can be filled."""
         limits, volume = self.planner.limits, self.volume
-        if volume is not None and limits.share:
-            most = min(limits.share, 1) * volume
+        if volume is not None and limits.share is not None:
+            most = np.minimum(limits.share, 1)[..., None] * volume
         else:
             most = np.minimum(
                 self._integrals(limits.max_rate), np.inf if volume is None else volume
@@ -67,7 +71,7 @@ class Days(NamedTuple):
     def by_trader(self, features: Float[np.ndarray, "D T F"], free_rate: PerStep) -> PerStep:
         """The holdings of a live trader, whose rate stands until the next price. The first feature
         of its population is what the equilibrium strategy holds."""
-        agent, limits, most = self.planner.agent, self.planner.limits, self.most()
+        agent, most = self.planner.agent, self.most()
         free, held = features[..., agent.k] - agent.final, np.zeros(self.has_price.shape)
         held[:, 0] = free[:, 0]
         trader = Trader.of(self.planner, RESERVE, 0.0, free[:, 0])
@@ -76,14 +80,12 @@ class Days(NamedTuple):
         for i, t in enumerate(self.time[1:], start=1):
             days = np.flatnonzero(self.has_price[:, i])
             some, volume = trader.on(days), None if self.volume is None else self.volume[days, i]
-            now = some.book.position
-            trade = np.clip(some.book.rate * (t - now.t), -most[days, i], most[days, i])
-            held[days, i] = limits.not_past_zero(now.held, now.held + trade)
+            held[days, i] = filled(some, t, most[days, i])
             some = some.moved(t, free[days, i], held[days, i], volume)
             trader = trader.with_paths(days, some.planned(features[days, i], free_rate[days, i]))
         return held
 
-    def by_schedules(self, each: Mapping[str, Float[np.ndarray, "T"]]) -> dict[str, PerStep]:
+    def by_schedules(self, each: Mapping[str, Float[np.ndarray, "*D T"]]) -> dict[str, PerStep]:
         """The holdings of those who keep as near to these as the market lets them. Under a cap they
         catch up as fast as they may, and otherwise over the rest of the day."""
         usual = self._integrals(self.planner.agent.game.liquidity)
@@ -94,6 +96,13 @@ class Days(NamedTuple):
             name: planned + _behind(self._changes(planned), most, made_up)
             for name, planned in each.items()
         }
+
+
+def filled(trader: Trader, t: float, most: Amounts) -> Amounts:
+    """Its holding at a later time, if its rate has stood and so much could be filled."""
+    now = trader.book.position
+    trade = np.clip(trader.book.rate * (t - now.t), -most, most)
+    return trader.planner.limits.not_past_zero(now.held, now.held + trade)
 
 
 def _behind(trades: PerStep, most: PerStep, made_up: PerStep) -> PerStep:

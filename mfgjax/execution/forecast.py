@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from mfgjax.execution.agent import in_numpy
 from mfgjax.execution.limits import ROUNDING
+from mfgjax.foundations.arrays import interpolated
 from mfgjax.game import Game, liquidity, rules
 from mfgjax.market.simulate import simulate
 from mfgjax.solver import Equilibrium
@@ -17,14 +18,15 @@ _NODES = 50  # Times at which a regression is made.
 #: between the features of simulated ones.
 _RIDGE = 1e-4
 _STILL = 1e-5  # A feature that varies by less than this part of its size is a constant.
+_CERTAIN = 1e-4  # Holdings that vary by less of their size between paths have no signal.
 
 
 class Free(NamedTuple):
     """The market, and the agent's holding if it had no limits, on P paths."""
 
     time: Float[np.ndarray, "T"]
-    holding: Float[np.ndarray, "P T"]
-    features: Float[np.ndarray, "P T D"]
+    holding: Float[np.ndarray, "P *D T"]
+    features: Float[np.ndarray, "P T F"]
 
     @staticmethod
     def of(game: Game, k: int, market: Any) -> "Free":
@@ -45,6 +47,10 @@ class Free(NamedTuple):
         drawn = simulate(eq, key=key, paths=paths, steps=steps, under=k)
         return Free.of(in_numpy(eq.game), k, drawn)
 
+    @property
+    def is_certain(self) -> bool:
+        return bool(self.holding.std(axis=0).max() <= _CERTAIN * np.abs(self.holding).max())
+
     def mean(self) -> "Free":
         return Free(self.time, self.holding.mean(0)[None], self.features.mean(0)[None])
 
@@ -54,8 +60,7 @@ class Forecast(NamedTuple):
 
     mean: Free
     nodes: Float[np.ndarray, "R"]
-    slopes: Float[np.ndarray, "R D R"]  # At each node: of the holding at every node.
-    size: float  # The largest root mean square of the holding.
+    slopes: Float[np.ndarray, "R F *D R"]  # At each node: of the holding at every node.
 
     @staticmethod
     def of(free: Free) -> "Forecast":
@@ -71,18 +76,19 @@ class Forecast(NamedTuple):
 
         # A ridge regression at each node.
         gram = x.mT @ x + _RIDGE * len(free.holding) * np.eye(len(scale))
-        slopes = np.linalg.solve(gram, x.mT @ (free.holding - mean.holding)[:, used])
-        size = np.sqrt(np.mean(free.holding**2, axis=0)).max()
-        return Forecast(mean, nodes=free.time[used], slopes=scale[:, None] * slopes, size=size)
+        weights = scale[:, None] * np.linalg.solve(gram, x.mT)
+        slopes = np.tensordot(weights, (free.holding - mean.holding)[..., used], axes=1)
+        return Forecast(mean, nodes=free.time[used], slopes=slopes)
 
     def holdings(
-        self, edges: Float[np.ndarray, "N+1"], now: Float[np.ndarray, "P"], features: np.ndarray
-    ) -> Float[np.ndarray, "P N+1"]:
+        self, edges: Float[np.ndarray, "N+1"], now: Float[np.ndarray, "P *D"], features: np.ndarray
+    ) -> Float[np.ndarray, "P *D N+1"]:
         """At edges that run from the present to the horizon."""
         t = edges[0]
-        usual = [np.interp(t, self.mean.time, column) for column in self.mean.features[0].T]
+        usual = interpolated(self.mean.features[0].T, self.mean.time, edges[:1])[:, 0]
         node = np.searchsorted(self.nodes, t * (1 + ROUNDING), "right") - 1
-        slopes = np.array([np.interp(edges, self.nodes, row) for row in self.slopes[node]])
-        found = np.interp(edges, self.mean.time, self.mean.holding[0]) + (features - usual) @ slopes
+        news = np.tensordot(features - usual, self.slopes[node], axes=1)
+        found = interpolated(self.mean.holding, self.mean.time, edges)
+        found = found + interpolated(news, self.nodes, edges)
         # The present holding is known, and what the regression misses of it fades by the horizon.
-        return found + np.outer(now - found[:, 0], (edges[-1] - edges) / (edges[-1] - t))
+        return found + (now[..., None] - found[..., :1]) * (edges[-1] - edges) / (edges[-1] - t)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from mfgjax.execution.agent import Agent
 from mfgjax.execution.participation import Participation
 from mfgjax.foundations.errors import AccuracyWarning, InputError
-from mfgjax.game.liquidity import integrals
+from mfgjax.game.liquidity import own_integrals
 
 Amounts = Float[np.ndarray, "..."]
 ROUNDING = 1e-9  # Of a time or an amount.
@@ -17,15 +17,16 @@ RESERVE = 0.05  # The usual one, for a trader whose fills may fall short.
 
 
 class Limits(NamedTuple):
-    """On an agent who starts with `order` shares, and so sells if that is positive."""
+    """On an agent who starts with `order` shares, and so sells if that is positive. In a basket,
+    the amounts and `finishes` have an entry for each name."""
 
-    order: float
+    order: Any
     horizon: float
-    max_rate: Float[np.ndarray, "L"]  # Over equal slices of the horizon.
+    max_rate: Float[np.ndarray, "L *D"]  # Over equal slices of the horizon.
     one_way: bool
-    finishes: bool = False  # Whether it must end at zero.
+    finishes: Any = False  # Whether it must end at zero.
     reserve: float = 0.0  # The part of its later capacity on which it does not count for that.
-    share: float | None = None  # Of the volume, if that is what `max_rate` stands for.
+    share: Any = None  # Of the volume, if that is what `max_rate` stands for.
     seen: Participation = Participation.opening()  # Of the volume so far.
 
     @staticmethod
@@ -40,21 +41,21 @@ class Limits(NamedTuple):
 
     def capacity(self, edges: Float[np.ndarray, "*P N+1"]) -> Float[np.ndarray, "*P N"]:
         """The most that can be traded between each edge and the next, at the expected volume."""
-        return integrals(self.max_rate, self.horizon, edges)
+        return own_integrals(self.max_rate, self.horizon, edges)
 
     def sides(self, most: Amounts) -> tuple[Amounts, Amounts]:
-        """The lowest and the highest trade, if its size may be `most`."""
-        sells, buys = (not self.one_way or side * self.order > 0 for side in (1, -1))
+        """The lowest and the highest trade, in each cell, if its size may be `most`."""
+        order = np.expand_dims(self.order, -1)
+        sells, buys = (not self.one_way or side * order > 0 for side in (1, -1))
         return np.where(sells, -most, 0.0), np.where(buys, most, 0.0)
 
     def allowed(self, held: Amounts, wanted: Amounts, start: float, end: Any) -> Amounts:
         """The holding nearest to `wanted` that a step can reach, and from which it can finish."""
         edges = np.stack(np.broadcast_arrays(start, end, self.horizon), axis=-1)
-        most, later = self.capacity(edges).T
-        if self.finishes:
-            later = self.seen.counted_on(later, most, self.reserve)
-            wanted = np.clip(wanted, -later, later)
-        low, high = self.sides(self.seen.most(most))
+        most, later = np.moveaxis(self.capacity(edges), -1, 0)
+        later = np.where(self.finishes, self.seen.counted_on(later, most, self.reserve), np.inf)
+        wanted = np.clip(wanted, -later, later)
+        low, high = (x[..., 0] for x in self.sides(self.seen.most(most)[..., None]))
         return np.clip(self.not_past_zero(held, wanted), held + low, held + high)
 
     def not_past_zero(self, held: Amounts, wanted: Amounts) -> Amounts:

@@ -1,11 +1,11 @@
 """What a trader who is capped at a share of the volume learns from the volume that trades."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-PerPath = Float[np.ndarray, "P"]
+PerPath = Float[np.ndarray, "P *D"]  # In a basket, for each name too.
 #: In parts of the expected volume: how much of it `lately` remembers, and how much evidence the
 #: expectation itself counts for in `so_far`.
 _MEMORY, _TRUST = 0.04, 0.1
@@ -26,11 +26,11 @@ class Participation(NamedTuple):
     excess: PerPath
 
     @staticmethod
-    def opening(paths: int = 1) -> "Participation":
-        return Participation(*np.outer([1, 1, 0, _TRUST, 0], np.ones(paths)))
+    def opening(shape: tuple[int, ...] = (1,)) -> "Participation":
+        return Participation(*(np.full(shape, x, float) for x in (1, 1, 0, _TRUST, 0)))
 
     def after(
-        self, allowed: float, part: PerPath, busy: PerPath, traded: PerPath, was_capped: PerPath
+        self, allowed: Any, part: PerPath, busy: PerPath, traded: PerPath, was_capped: PerPath
     ) -> "Participation":
         """A step that should have had this `part` of the volume had `busy` times as much. The cap
         has `allowed` so many shares of all the expected volume."""
@@ -44,6 +44,11 @@ class Participation(NamedTuple):
             evidence=evidence,
             excess=np.maximum(self.excess + traded - allowed * part * busy, least),
         )
+
+    def foreseen(self, parts: Float[np.ndarray, "*D N"]) -> Float[np.ndarray, "P *D N"]:
+        """The volume over what is expected, in cells to come that should have these parts of it."""
+        faded = np.exp((parts / 2 - np.cumsum(parts, axis=-1)) / _MEMORY)
+        return self.so_far[..., None] + np.minimum(self.lately - self.so_far, 0)[..., None] * faded
 
     def most(self, expected: PerPath) -> PerPath:
         """That a step may trade, if at the expected volume it could trade so much."""

@@ -25,12 +25,12 @@ _FEWEST_PATHS = 30  # On fewer, a regression would understate the error.
 
 
 class Costs(NamedTuple):
-    """Of one strategy on each path."""
+    """Of one strategy on each path, and in a basket for each name."""
 
-    parts: dict[str, Float[np.ndarray, "P"]]
+    parts: dict[str, Float[np.ndarray, "P *D"]]
     #: From moves in F that nobody could foresee. Its mean is zero, and the rest leave it out.
-    martingale: Float[np.ndarray, "P"]
-    objective: Float[np.ndarray, "P"]  # The game's.
+    martingale: Float[np.ndarray, "P *D"]
+    objective: Float[np.ndarray, "P *D"]  # The game's.
 
     @property
     def total(self) -> Float[np.ndarray, "P"]:
@@ -91,20 +91,28 @@ class Market:
     ) -> None:
         game, k = agent
         self.agent, self.price, self.drift = agent, price, drift
-        self.tariff, self.time = tariff, time
-        self.own_lambda = permanent[k]
-        self.h = np.diff(time)
-        fractions = Ends.of(time / agent.horizon)
+        self.tariff, self.time, self.h = tariff, time, np.diff(time)
+        bought = np.moveaxis(np.diff(inventory, axis=1), (2, 1), (0, -1))
+        others = game.shares - rules.own_share(game) * np.eye(game.size)[k]
+        lasting = self._read_game(permanent, others, bought)
+        self.others = _Impact.of(game, self.h, lasting, ledger.mixed(others, bought))
+        self.benchmark = self._moves(agent.holding_for(benchmark, time)[None])
+
+    def _read_game(self, permanent: Any, others: Amounts, bought: Amounts) -> Amounts:
+        """Keep what its own costs need, and give the permanent impact of the others' trades."""
+        game, k = self.agent
+        self.own_lambda, self.phi = permanent[k], game.running_penalty[k]
+        fractions = Ends.of(self.time / self.agent.horizon)
         self.target = game._targets and take(
             game._targets.over(*fractions, game.running_penalty), (..., k)
         )
-        bought = np.moveaxis(np.diff(inventory, axis=1), -1, 0)
-        venue = Venue.of(game, k, bought, bought[k], Liquidity.between(game, time), self.h)
+        venue = Venue.of(game, k, bought, bought[k], Liquidity.between(game, self.time), self.h)
         self.crowd_cost = venue.others
-        others = game.shares - rules.own_share(game) * np.eye(game.size)[k]
-        lasting = ledger.mixed(permanent * others, bought)
-        self.others = _Impact.of(game, self.h, lasting, ledger.mixed(others, bought))
-        self.benchmark = self._moves(agent.holding_for(benchmark, time)[None])
+        return ledger.mixed(permanent * others, bought)
+
+    def _from_beside(self, trades: Amounts) -> Any:
+        """What other trading at the same time adds to the cost of a share."""
+        return self.crowd_cost
 
     def costs(self, held: Float[np.ndarray, "P T"], at_one_rate: bool, busy: Any = 1.0) -> Costs:
         """Of a strategy's holdings, if each step is `busy` times as liquid as the game has it. What
@@ -117,11 +125,11 @@ class Market:
         steady = self.tariff.steady(self.agent, self.time, at_one_rate)
         each_step = {
             "temporary_impact": self.tariff.impact(trades, busy * steady)
-            + trades * self.crowd_cost,
+            + trades * self._from_beside(trades),
             "spread": self.tariff.spread / 2 * np.abs(trades),
             "own_lasting_impact": own_impact.cost(own, h),
         }
-        parts = {name: cost.sum(axis=1) for name, cost in each_step.items()}
+        parts = {name: cost.sum(axis=-1) for name, cost in each_step.items()}
         moves = self._moves(held)
         paid = sum(parts.values()) + moves.others + moves.timing
         parts["others_lasting_impact"] = moves.others - self.benchmark.others
@@ -129,43 +137,45 @@ class Market:
         martingale = moves.martingale - self.benchmark.martingale
         return Costs(parts, martingale, objective=self._worth(held, own_impact) - paid)
 
-    def finishing(self, held: Float[np.ndarray, "T"], paid: Costs, share: float | None) -> float:
+    def finishing(self, held: Float[np.ndarray, "*D T"], paid: Costs, share: Any) -> Any:
         """What it would cost to trade, after the last price, the shares that one path has left.
 
         They go at the cap's `share` of the volume, and no slower than the steady pace. None costs
         less in temporary impact than the shares that were done, and their impact does not decay.
         """
-        (game, _), tariff, left = self.agent, self.tariff, abs(held[-1])
-        allowed = (share or 0) * (self.agent.terms.expected_volume or 0)
-        at_cap = tariff.premium * max(allowed / abs(self.agent.order), 1) ** tariff.exponent
-        so_far = paid.parts["temporary_impact"][0] / (np.abs(np.diff(held)).sum() or 1)
-        lasting = rules.own_share(game) * (self.own_lambda + game.transient_impact.sum())
-        return float(left * (max(at_cap, so_far) + tariff.spread / 2 + lasting * left / 2))
+        (game, _), tariff, left = self.agent, self.tariff, held[..., -1:]
+        allowed = np.multiply(0 if share is None else share, self.agent.terms.expected_volume or 0)
+        pace = np.maximum(allowed / np.where(self.agent.order, np.abs(self.agent.order), np.inf), 1)
+        at_cap = tariff.premium * pace[..., None] ** tariff.exponent
+        done = np.abs(np.diff(held)).sum(axis=-1)
+        so_far = paid.parts["temporary_impact"][0] / np.where(done, done, 1)
+        each = np.maximum(at_cap, so_far[..., None]) + tariff.spread / 2
+        lasting = rules.own_share(game) * (self.own_lambda * left + sum(decay.at_once(game, left)))
+        return (np.abs(left) * each + left * lasting / 2)[..., 0]
 
     def _worth(self, held: Float[np.ndarray, "P T"], own_impact: _Impact) -> Float[np.ndarray, "P"]:
         """The part of the objective that is no part of the shortfall."""
         game, k = self.agent
-        inventory = held + self.agent.final
+        inventory = held + np.expand_dims(self.agent.final, -1)
         own = Track.even(Ends.of(inventory), self.h)
-        penalty = ledger.running_penalty(game.running_penalty[k], own, self.h, self.target).sum(1)
-        penalty += ledger.terminal_penalty(game, k, inventory[:, -1])
+        penalty = ledger.running_penalty(self.phi, own, self.h, self.target).sum(axis=-1)
+        penalty += ledger.terminal_penalty(game, k, inventory[..., -1])
 
         # The final target is held throughout, and gains whatever the price does.
         moves = np.diff(self.price) if self.drift is None else self.h * Ends.of(self.drift).mean
         moves = moves + own_impact.level.change + self.others.level.change
-        return inventory[:, 0] * self.price[:, 0] + self.agent.final * moves.sum(1) - penalty
+        return inventory[..., 0] * self.price[..., 0] + self.agent.final * moves.sum(-1) - penalty
 
     def _moves(self, held: Float[np.ndarray, "P T"]) -> _Moves:
         own, moves = Track.even(Ends.of(held), self.h), np.diff(self.price)
-        others = self.others.cost(own, self.h).sum(axis=1)
+        others = self.others.cost(own, self.h).sum(axis=-1)
         if self.drift is None:
-            return _Moves(
-                others, -ledger.filled_gain(own.level, moves).sum(1), np.zeros(len(moves))
-            )
+            timing = -ledger.filled_gain(own.level, moves).sum(axis=-1)
+            return _Moves(others, timing, np.zeros_like(timing))
         drift = Ends.of(self.drift)
         foretold = ledger.expected_gain(own.level, drift, self.h)
         unforeseen = ledger.filled_gain(own.level, moves - self.h * drift.mean)
-        return _Moves(others, -foretold.sum(axis=1), -unforeseen.sum(axis=1))
+        return _Moves(others, -foretold.sum(axis=-1), -unforeseen.sum(axis=-1))
 
 
 def _steadied(values: Float[np.ndarray, "P"], martingale: Float[np.ndarray, "P"]) -> Amounts:

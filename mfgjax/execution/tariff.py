@@ -17,30 +17,33 @@ from jaxtyping import Float
 from mfgjax.execution.agent import Agent
 from mfgjax.execution.limits import Amounts
 from mfgjax.foundations.errors import InputError
-from mfgjax.game import rules
-from mfgjax.game.liquidity import integrals
+from mfgjax.game.matrices import beside_assets
 
 
 class Tariff(NamedTuple):
+    """In a basket, all but the exponent are columns with a row for each name."""
+
     exponent: float
-    spread: float
-    pace: float  # u
-    premium: float  # a u: what a share costs at the steady pace.
+    spread: Any
+    pace: Any  # u
+    premium: Any  # a u: what a share costs at the steady pace.
 
     @staticmethod
     def of(agent: Agent) -> "Tariff":
         exponent, spread = agent.terms.exponent, agent.terms.spread
-        if exponent != 1 and not agent.order:
+        if exponent != 1 and not np.all(agent.order):
             raise InputError(f"exponent = {exponent:g} needs an order, whose pace sets the cost")
-        pace = (abs(agent.order) or 1.0) / (agent.horizon * float(agent.game.liquidity.mean()))
-        return Tariff(exponent, spread, pace, float(rules.own_cost(agent.game)[agent.k]) * pace)
+        size = np.where(agent.order, np.abs(agent.order), np.abs(agent.order).max() or 1.0)
+        pace = size / (agent.horizon * agent.game.liquidity.mean(axis=0))
+        amounts = np.broadcast_arrays(spread, pace, agent.own_cost * pace)
+        return Tariff(exponent, *(beside_assets(agent.game, x)[()] for x in amounts))
 
     @property
     def is_linear(self) -> bool:
-        return self.exponent == 1 and not self.spread
+        return self.exponent == 1 and not np.any(self.spread)
 
     @property
-    def threshold(self) -> float:
+    def threshold(self) -> Any:
         """The least `push` at which a trade pays for the spread."""
         return self.spread / (4 * self.premium)
 
@@ -50,7 +53,7 @@ class Tariff(NamedTuple):
         """The steady trade between each edge and the next. A trade that ignores the liquidity
         within its step costs more, as if this were smaller."""
         power, h = -self.exponent if at_one_rate else 1, np.diff(edges)
-        mean = integrals(agent.game.liquidity**power, agent.horizon, edges) / h
+        mean = agent.over(agent.game.liquidity**power, edges) / h
         return self.pace * h * mean ** (1 / power)
 
     def response(self, push: Amounts) -> Amounts:

@@ -1,7 +1,8 @@
 """One agent along observed prices: a step from what it knows now to a rate.
 
 Live trading calls it on one path, and a replay folds that over a day. A back-test folds it over
-many days side by side. Paths are the last axis of all that it holds.
+many days side by side. Paths are the last axis of all that it holds, and in a basket the names come
+after them. Only the planner knows that the names are tied together.
 """
 
 from typing import Any, NamedTuple
@@ -51,7 +52,7 @@ class Trader(NamedTuple):
     @staticmethod
     def of(planner: Planner, reserve: float, t: float, held: PerPath) -> "Trader":
         """One who has so far kept to the equilibrium."""
-        none, seen = np.zeros(len(held)), Participation.opening(len(held))
+        none, seen = np.zeros(held.shape), Participation.opening(held.shape)
         lasting = none + planner.agent.horizon / _OPENING
         book = Book(planner.opening(held, t), seen, none, lasting, rate=none, is_capped=none)
         return Trader(planner, reserve, book)
@@ -72,8 +73,8 @@ class Trader(NamedTuple):
         if volume is None or limits.share is None or not expected:
             held = self._followed(planner.knowing(seen), t, free) if held is None else held
         else:
-            edges = np.column_stack(np.broadcast_arrays(now.t, t))
-            part = planner.agent.parts_of_volume(edges)[:, 0]
+            edges, expected = np.stack(np.broadcast_arrays(now.t, t), axis=-1), np.array(expected)
+            part = planner.agent.parts_of_volume(edges)[..., 0]
             busy = volume / (part * expected)
             if held is None:
                 known = seen._replace(lately=busy, excess=np.maximum(seen.excess, 0))
@@ -98,10 +99,10 @@ class Trader(NamedTuple):
     ) -> "Trader":
         """With a new plan, and a rate that is safe to hold for `lasting`."""
         planner, now = self.planner.knowing(self.book.participation), self.book.position
-        plan, (rate, is_capped) = None, np.zeros((2, len(now.held)))
+        plan, (rate, is_capped) = None, np.zeros((2, *now.held.shape))
         if now.t < planner.agent.horizon * (1 - ROUNDING):
-            plan = planner.plan(now, features)
             lasting = self.book.lasting if lasting is None else lasting
+            plan = planner.plan(now, features, self.plan, lasting)
             rate, is_capped = planner.rate(plan, now, free_rate, lasting)
         return self._replace(plan=plan, book=self.book._replace(rate=rate, is_capped=is_capped))
 
