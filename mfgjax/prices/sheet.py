@@ -92,33 +92,45 @@ def mostly(column: pd.Series, pattern: str) -> bool:
     return len(cells) > 0 and float(cells.str.fullmatch(pattern).mean()) > 0.5
 
 
-def decimal_mark(sheet: Sheet, chosen: list[int], numeric: list[int]) -> str:
-    """The mark in the chosen columns. Where 1,234 could be either, other columns may settle it."""
-
-    def proves(mark: str, cells: pd.Series) -> bool:
-        own, other = re.escape(mark), re.escape({".": ",", ",": "."}[mark])
-        decimal = (
-            rf"[-+]?(?:\d*{own}(?:\d{{1,2}}|\d{{4,}})|(?:0|\d{{4,}}){own}\d+"
-            rf"|\d+{other}[\d{other}]*{own}\d+)"
-        )
-        return bool(
-            cells.str.fullmatch(rf"{decimal}(?:[eE].*)?|[-+]?\d+(?:{other}\d{{3}}){{2,}}").any()
-        )
-
+def _marked(sheet: Sheet, chosen: list[int]) -> pd.Series:
+    """Those columns' distinct cells that hold a point or a comma."""
     texts = [
         _plain(sheet.cells[i].drop_duplicates()) for i in chosen if sheet.cells[i].dtype == object
     ]
     cells = pd.concat(texts or [pd.Series([], dtype=object)])
-    if (marked := cells[cells.str.contains(r"[.,]")]).empty:
+    return cells[cells.str.contains(r"[.,]")]
+
+
+def _proves(mark: str, cells: pd.Series) -> bool:
+    own, other = re.escape(mark), re.escape({".": ",", ",": "."}[mark])
+    decimal = (
+        rf"[-+]?(?:\d*{own}(?:\d{{1,2}}|\d{{4,}})|(?:0|\d{{4,}}){own}\d+"
+        rf"|\d+{other}[\d{other}]*{own}\d+)"
+    )
+    return bool(
+        cells.str.fullmatch(rf"{decimal}(?:[eE].*)?|[-+]?\d+(?:{other}\d{{3}}){{2,}}").any()
+    )
+
+
+def proven_mark(sheet: Sheet, chosen: list[int], numeric: list[int]) -> str | None:
+    """The mark in the chosen columns. Where 1,234 could be either, other columns may settle it."""
+
+    def shown_by(cells: pd.Series) -> str | None:
+        marks = [mark for mark in ".," if _proves(mark, cells)]
+        return max(marks, key=lambda x: cells.str.contains(x, regex=False).sum(), default=None)
+
+    if (marked := _marked(sheet, chosen)).empty:
         return "."
-    for evidence in (marked, pd.concat([_plain(sheet.cells[i].iloc[:5000]) for i in numeric])):
-        marks = [mark for mark in ".," if proves(mark, evidence)]
-        if marks:
-            return (
-                max(marks, key=lambda mark: int(evidence.str.contains(mark, regex=False).sum()))
-                if len(marks) > 1
-                else marks[0]
-            )
+    return shown_by(marked) or shown_by(
+        pd.concat([_plain(sheet.cells[i].iloc[:5000]) for i in numeric])
+    )
+
+
+def decimal_mark(sheet: Sheet, chosen: list[int], numeric: list[int]) -> str:
+    """`proven_mark`, or failing that a point, if nothing speaks against it."""
+    if (mark := proven_mark(sheet, chosen, numeric)) is not None:
+        return mark
+    marked = _marked(sheet, chosen)
     if sheet.separator != ";" and not marked.str.contains(",").any():
         return "."
     raise InputError(

@@ -22,12 +22,19 @@ _HEAD_BYTES = 4096
 _STRAY = "[\u0192\u02c6\u02dc\u2018\u201a-\u2026\u2030\u2039\u203a\u2122]"
 
 
+def source(path: PathLike) -> Sheet | bytes:
+    """A Parquet table's cells, or any other file's bytes."""
+    data = b"" if os.path.isdir(path) else read_bytes(path, SIZE_LIMIT)
+    if os.path.isdir(path) or data.startswith(_FIRST_PAGE) or data[:4] == data[-4:] == b"PAR1":
+        return _parquet(data or Path(path))
+    return data
+
+
 @contextlib.contextmanager
 def opened(path: PathLike, options: Mapping[str, Any], notes: list[str]) -> Iterator[Sheet]:
     """The table. Text that could not be decoded is never shown, and takes the blame for errors."""
-    data = b"" if os.path.isdir(path) else read_bytes(path, SIZE_LIMIT)
-    if os.path.isdir(path) or data.startswith(_FIRST_PAGE) or data[:4] == data[-4:] == b"PAR1":
-        yield _parquet(data or Path(path))
+    if isinstance(data := source(path), Sheet):
+        yield data
         return
     text = decode(data, options.get("encoding"))
     if (guessed := text.guessed) and (found := _legacy_encoding(data)):
