@@ -24,8 +24,7 @@ from mfgjax.game.basket import Basket, Factor
 from mfgjax.game.order import Order
 from mfgjax.game.parameters import Settings
 from mfgjax.game.population import Population
-from mfgjax.io import keys, trading
-from mfgjax.io.desk import converted
+from mfgjax.io import desk, keys, trading
 from mfgjax.models import BUNDLED, Model
 from mfgjax.solver import Method
 from mfgjax.solver.methods import METHODS, usual_method
@@ -120,7 +119,7 @@ def parse(text: str, source: PathLike) -> Scenario:
         raise InputError(f"{source} is not valid TOML: {_cause(text, error)}") from None
     with checks.naming(str(source)):
         try:
-            return _parse(document)
+            return _parse(document, Path(source).parent)
         except ArithmeticError:
             raise InputError("a number in it is too large or too small to compute with") from None
         except RecursionError:
@@ -197,11 +196,19 @@ def _game(top: dict[str, Any]) -> Game:
     return game if truth is None else game.replace(true_permanent_impact=truth)
 
 
-def _parse(document: dict[str, Any]) -> Scenario:
+def _in_the_models_terms(document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    if "basket" not in document:
+        return desk.converted(document)
+    from mfgjax.io import desk_basket  # Only a basket's tables wait for pandas.
+
+    return desk_basket.converted(document, folder)
+
+
+def _parse(document: dict[str, Any], folder: Path) -> Scenario:
     if not document:
         raise InputError("it is empty, or holds only comments: `mfgjax init` writes one to edit")
     is_a_desks = "desk" in document
-    document = converted(document) if is_a_desks else document
+    document = _in_the_models_terms(document, folder) if is_a_desks else document
     optional = "solver", "simulation", "time_unit", "format", "players", "fitted_until", "trading"
     is_a_basket = "basket" in document or "factor" in document
     if is_a_basket and "market" in document:
