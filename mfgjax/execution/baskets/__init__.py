@@ -1,0 +1,1 @@
+"""An order for many names. Amounts have the paths first, then the names, then any cells of time."""
