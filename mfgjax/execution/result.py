@@ -3,15 +3,27 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
 from mfgjax.execution import lots
+from mfgjax.execution.planner import Planner
 from mfgjax.execution.shortfall import Shortfall
 from mfgjax.foundations.printing import Printed, Tables
-from mfgjax.foundations.tables import LEGEND, Part, Table, amounts, from_rows, measured, with_errors
+from mfgjax.foundations.tables import (
+    LEGEND,
+    Part,
+    Table,
+    amounts,
+    counted,
+    from_rows,
+    measured,
+    with_errors,
+)
 from mfgjax.foundations.units import time_of_day
+from mfgjax.game import rules
 from mfgjax.game.order import ARRIVAL, CLOSE, VWAP
 from mfgjax.prices.hours import Hours
 from mfgjax.solver import Status, stated
@@ -74,10 +86,12 @@ class Schedule(Printed):
     clock: tuple[float, float] | None
     notes: tuple[str, ...]
     status: Status
-    target: Float[np.ndarray, "T"] | None = None
+    target: Float[np.ndarray, "T *D"] | None = None
     benchmark: str = ARRIVAL
     _hours: Hours | None = None
     _times_on_clock: Float[np.ndarray, "N+1"] | None = None  # Those of `trade_time`.
+
+    _SHOWN: ClassVar[str] = "its expected trades, and their range"
 
     @property
     def shortfall(self) -> Shortfall:
@@ -87,7 +101,7 @@ class Schedule(Printed):
     @property
     def reacts(self) -> bool:
         """Whether the holdings depend on the prices, by a lot or more."""
-        return bool(np.max(self.band[QUANTILES[-1]] - self.band[QUANTILES[0]]) >= self.lot)
+        return bool(np.any(self.band[QUANTILES[-1]] - self.band[QUANTILES[0]] >= self.lot))
 
     @property
     def cost_of_limits(self) -> tuple[float, float]:
@@ -100,7 +114,7 @@ class Schedule(Printed):
 
     def _summary(self) -> list[Part]:
         unit = "basis points" if self.shortfall.notional else "currency"
-        parts: list[Part] = ["\n".join([*self._headlines(unit), *self.notes]), self._outline()]
+        parts: list[Part] = ["\n".join([*self._headlines(unit), *self.notes]), *self._outlines()]
         titles = {"belief": "the trader's belief", "truth": "the truth"}
         if self.costs["belief"] == self.costs["truth"]:
             titles = {"belief": "the trader's belief, which is the truth"}
@@ -115,10 +129,7 @@ class Schedule(Printed):
         return {name: x.basis_points if x.notional else x for name, x in costs.items()}
 
     def _headlines(self, unit: str) -> Iterator[str]:
-        yield (
-            f"{self.population!r} {order_in_words(self.order)}, from a price of "
-            f"{self.arrival_price:,.10g}. {stated(self.status)}"
-        )
+        yield f"{self.population!r} {self._in_words()}. {stated(self.status)}"
         shown = self._shown("belief")
         absolute = measured(self.shortfall.mean, self.shortfall.standard_error)
         relative = measured(shown["plan"].mean, shown["plan"].standard_error)
@@ -128,7 +139,10 @@ class Schedule(Printed):
             lost = measured(-shown["free"].plan_advantage, shown["free"].plan_advantage_error)
             yield f"The limits cost {lost} of the objective, in {unit}, against the free optimum."
         if self.reacts:
-            yield "The plan reacts to prices. Below are its expected trades, and their range."
+            yield f"The plan reacts to prices. Below are {self._SHOWN}."
+
+    def _in_words(self) -> str:
+        return f"{order_in_words(self.order)}, from a price of {self.arrival_price:,.10g}"
 
     def _tables(self) -> Tables:
         return {"trades": self._trades, "costs": self._costs}
@@ -159,31 +173,44 @@ class Schedule(Printed):
                 rows.append(row)
         return from_rows(rows)
 
-    def _outline(self) -> Table:
+    def _outlines(self) -> list[Part]:
         """The trades, summed over a few longer intervals."""
-        count = len(self.trades)
-        rows = max(n for n in range(1, _MOST_ROWS + 1) if count % n == 0)
-        if 2 * rows <= _MOST_ROWS:  # No fair number of rows divides the intervals.
-            rows = min(count, 10)
-        cuts = np.linspace(0, count, rows + 1).astype(int)
+        cuts = self._cuts()
         ends = self.trade_time[cuts[1:]]
         digits = max(-math.floor(math.log10(self.lot)), 0)
         done = np.cumulative_sum(self.trades, include_initial=True)[cuts]
         table = {
-            "until": [self._times_of_day()[i] for i in cuts[1:]] if self.clock else ends,
+            "until": self._until(cuts[1:]),
             "trade": amounts(np.diff(done), digits),
             "remaining": amounts(self.order + done[1:], digits),
         }
         final = self.inventory[0] - self.order
         for q in (min(self.band), max(self.band)) if self.reacts else ():
             table[f"{q:.0%}"] = amounts(np.interp(ends, self.time, self.band[q]) - final, digits)
-        return table
+        return [table]
+
+    def _cuts(self) -> np.ndarray:
+        """Which of the intervals' edges a summary shows."""
+        count = len(self.trades)
+        rows = max(n for n in range(1, _MOST_ROWS + 1) if count % n == 0)
+        if 2 * rows <= _MOST_ROWS:  # No fair number of rows divides the intervals.
+            rows = min(count, 10)
+        return np.linspace(0, count, rows + 1).astype(int)
+
+    def _until(self, cuts: np.ndarray) -> Any:
+        return (
+            np.array(self._times_of_day())[cuts].tolist() if self.clock else self.trade_time[cuts]
+        )
 
     def _times_of_day(self) -> list[str]:
         return [] if self._times_on_clock is None else list(map(time_of_day, self._times_on_clock))
 
 
-def order_in_words(order: float) -> str:
+def order_in_words(order: Any) -> str:
+    if np.ndim(order):
+        sides = {"sells": int(np.sum(order > 0)), "buys": int(np.sum(order < 0))}
+        each = [f"{verb} {counted(count, 'name')}" for verb, count in sides.items() if count]
+        return " and ".join(each) or "has no order"
     verb = "sells" if order > 0 else "buys"
     return f"{verb} {abs(order):,.10g} shares" if order else "has no order"
 
@@ -202,3 +229,19 @@ def _compared(each: dict[str, Shortfall]) -> Table:
     table["plan's lead"] = [x.plan_advantage for x in rows]
     errors = [[x.standard_error for x in rows], [x.plan_advantage_error for x in rows]]
     return with_errors(table, {"mean": errors[0], "plan's lead": errors[1]})
+
+
+def planning_notes(planner: Planner, costs: dict[str, Shortfall]) -> list[str]:
+    game, limits = planner.agent.game, planner.limits
+    finishes = np.all(limits.finishes)
+    ignores_spread = np.any(planner.tariff.spread > planner.weighed.spread) and not finishes
+    lacks_free = limits.exist and "free" not in costs
+    notes = {
+        "The terminal penalty is low enough to leave some of the order, which is valued at the "
+        "last price. Set terminal_penalty = inf to complete it.": not finishes,
+        "In a mean-field game one agent moves no price, so all lasting impact counts as others'. "
+        "With players = 'finite' it counts its own.": game.players == rules.MEAN_FIELD,
+        "Under so low a penalty, the plan does not weigh the spread.": ignores_spread,
+        "Without its limits, the order has no best plan at this exponent.": lacks_free,
+    }
+    return [note for note, holds in notes.items() if holds]

@@ -1,30 +1,30 @@
 """A plan for one agent's order, and what it will cost."""
 
 import contextlib
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from mfgjax.execution import lots
 from mfgjax.execution.agent import Agent, in_numpy
+from mfgjax.execution.baskets import schedule as baskets
 from mfgjax.execution.benchmarks import AT_ONE_RATE, Benchmarks, within
 from mfgjax.execution.forecast import Free
+from mfgjax.execution.given import believed_paths, by_symbol, equilibrium, game_of, is_right
 from mfgjax.execution.intervals import Intervals, order_hours
 from mfgjax.execution.limits import Limits
 from mfgjax.execution.planner import Planner
-from mfgjax.execution.result import QUANTILES, Schedule
+from mfgjax.execution.result import QUANTILES, Schedule, planning_notes
 from mfgjax.execution.shortfall import Market, Shortfall
-from mfgjax.foundations import checks, memory
+from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import standard_error
 from mfgjax.foundations.errors import InputError, SolverError
 from mfgjax.foundations.programs import compiled
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import without
-from mfgjax.game import Game, Parameters, leaves, rules
+from mfgjax.game import Game, Parameters, rules
 from mfgjax.game.order import Terms, terms_for
 from mfgjax.linear import Mesh
 from mfgjax.linear.agent import offsets
@@ -32,10 +32,9 @@ from mfgjax.market.paths import Paths
 from mfgjax.market.simulate import Simulation, simulate
 from mfgjax.prices.clock import span_after
 from mfgjax.prices.hours import Hours
-from mfgjax.solver import Equilibrium, Status, ready
+from mfgjax.solver import Equilibrium, Status
 
-_LONGEST_PATTERN = 2_000  # Steps are a multiple of the cap's slices, unless that needs more.
-_HELD = 25  # Numbers for each path and step, besides those for each population.
+_PATHS = 1000
 
 
 class _Traded(NamedTuple):
@@ -48,11 +47,11 @@ class _Traded(NamedTuple):
 
 
 def schedule(
-    eq: Equilibrium,
+    eq: Equilibrium | Game,
     population: int | str,
     *,
     key: Array | int,
-    paths: int = 1000,
+    paths: int | None = None,
     steps: int | None = None,
     **terms: Unpack[Terms],
 ) -> Schedule:
@@ -61,20 +60,21 @@ def schedule(
     The order runs from the population's `inventory_mean` to its final target, which is zero unless
     it is given. With no limits, spread or exponent, the plan is the equilibrium's. With no signal
     it is the exact optimum. Otherwise the agent plans again about fifty times, on what it then
-    expects. It is worked out in NumPy, so it cannot be traced or differentiated.
+    expects. It cannot be traced or differentiated.
 
     Args:
-        eq: The equilibrium.
+        eq: The equilibrium, or its game. A basket's is solved only if a rival or a signal needs it.
         population: The agent's, by name or position.
         key: Seeds the paths. They are those of `simulate`, with the same key and sizes.
-        paths: How many.
+        paths: How many. The default is 1000, and fewer for a basket of more than one name.
         steps: Equal steps in time. The default suits the game's time scales.
         terms: Any of an `Order`'s, in place of the game's own. Here `clock` may also be the times
             of day at the start and the end, such as ("09:30", "16:00"). In a game with no time
             unit, a clock's day is the horizon.
 
     Returns:
-        A `Schedule`: the plan, its trades, and its costs beside those of other strategies.
+        A `Schedule`: the plan, its trades, and its costs beside those of other strategies. For
+        a basket it is a `BasketSchedule`.
 
     Raises:
         InputError: An argument cannot be used, or the order cannot be completed within the limits.
@@ -87,17 +87,19 @@ def schedule(
         >>> plan.completes, float(plan.trades.sum())
         (True, -100.0)
     """
-    eq = ready(eq, one_asset_for="schedule")
-    key = random_key(key)
-    paths = checks.count("paths", paths, 2)
-    k, horizon = eq.game.index(population), float(eq.game.horizon)
+    stated, key = game_of(eq), random_key(key)
+    paths = paths if paths is None else checks.count("paths", paths, 2)
+    k, horizon = stated.index(population), float(stated.horizon)
     pair = terms.pop("clock") if isinstance(terms.get("clock"), list | tuple) else None
-    game, _ = agent = Agent.of(eq.game, k, terms_for(eq.game.order, k, terms))
+    game, _ = agent = Agent.of(stated, k, terms_for(stated.order, k, by_symbol(stated, terms)))
     hours = order_hours(agent.terms, "clock" in terms, horizon) if pair is None else _between(pair)
+    if game.basket:
+        return baskets.schedule(eq, agent, hours, key, paths, steps)
+    eq, paths = equilibrium(eq), paths or _PATHS
     limits, intervals = Limits.of(agent), agent.terms.intervals
     rows = Intervals.of(1 if intervals is None else intervals, hours, horizon)
 
-    paths_believed = _believed(Simulation.of(eq, key, paths, under=k), steps, limits, rows)
+    paths_believed = believed_paths(Simulation.of(eq, key, paths, under=k), steps, limits, rows)
     steps = len(paths_believed.time) - 1
     free = Free.of(game, k, paths_believed)
     sample = free if agent.terms._is_plain else Free.for_forecast(eq, k, key, paths, steps)
@@ -106,7 +108,7 @@ def schedule(
 
     others = Benchmarks.of(planner).at(free.time)
     true = believed = _traded(eq, planner, others, paths_believed, free, game.permanent_impact[k])
-    if not _is_right(game, k):
+    if not is_right(game, k):
         drawn = simulate(eq, key=key, paths=paths, steps=steps)
         free = Free.of(game, k, drawn)
         true = _traded(eq, planner, others, drawn, free, game.true_permanent_impact)
@@ -148,27 +150,13 @@ def _result(
         completes=bool(abs(order + trades.sum()) < lot / 2),
         costs={"belief": believed.costs, "truth": true.costs},
         clock=hours and (hours.start, hours.end),
-        notes=(*_notes(planner, believed.costs), *on_lots),
+        notes=(*planning_notes(planner, believed.costs), *on_lots),
         status=Status(max(believed.status, true.status)),
         target=game._targets and np.asarray(game._targets.at(time / agent.horizon))[:, k],
         benchmark=agent.terms.benchmark,
         _hours=hours,
         _times_on_clock=rows.on_clock,
     )
-
-
-def _believed(under: Simulation, steps: int | None, limits: Limits, rows: Intervals) -> Paths:
-    """By default, every edge of an interval or of a curve's slice ends a step."""
-    game = under.eq.game
-    pattern = len(game.liquidity)
-    for count in (rows.pattern(_LONGEST_PATTERN), len(limits.max_rate)):
-        if math.lcm(pattern, count) <= _LONGEST_PATTERN:
-            pattern = math.lcm(pattern, count)
-    paths = under.stored(steps, multiple=pattern)
-    size = paths.price.size * (_HELD + 8 * game.size) * np.dtype(float).itemsize
-    task = f"planning on {len(paths.price):,} paths"
-    memory.must_fit_host(task, size, "use fewer paths or steps")
-    return paths
 
 
 def _traded(
@@ -209,26 +197,3 @@ def _traded(
 def _distance_left(game: Parameters, steps: int) -> Float[Array, "T K"]:
     """Of each share by which an agent starts above its population's mean."""
     return offsets(game, Mesh.even(steps)).inventory
-
-
-def _is_right(game: Game, k: int) -> bool:
-    """Whether this population's belief is the truth."""
-    game = leaves.settled(game)
-    truth = jax.tree.leaves((game.market, game.true_permanent_impact))
-    beliefs = jax.tree.leaves((game.beliefs, game.permanent_impact))
-    return all(np.array_equal(x, each[k]) for x, each in zip(truth, beliefs, strict=True))
-
-
-def _notes(planner: Planner, costs: dict[str, Shortfall]) -> list[str]:
-    game, limits = planner.agent.game, planner.limits
-    ignores_spread = planner.tariff.spread > planner.weighed.spread and not limits.finishes
-    lacks_free = limits.exist and "free" not in costs
-    notes = {
-        "The terminal penalty is low enough to leave some of the order, which is valued at the "
-        "last price. Set terminal_penalty = inf to complete it.": not limits.finishes,
-        "In a mean-field game one agent moves no price, so all lasting impact counts as others'. "
-        "With players = 'finite' it counts its own.": game.players == rules.MEAN_FIELD,
-        "Under so low a penalty, the plan does not weigh the spread.": ignores_spread,
-        "Without its limits, the order has no best plan at this exponent.": lacks_free,
-    }
-    return [note for note, holds in notes.items() if holds]

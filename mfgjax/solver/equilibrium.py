@@ -284,7 +284,7 @@ def _lost_to_rounding(game: Parameters, pace: Pace) -> InputError | None:
     )
 
 
-def ready(eq: Equilibrium, one_asset_for: str = "") -> Equilibrium:
+def ready(eq: Equilibrium, one_asset_for: str = "", warn: bool = True) -> Equilibrium:
     """An equilibrium that a user has passed in, checked and in the precision in use. A caller that
     takes no basket gives its name."""
     if isinstance(eq, Game):
@@ -293,7 +293,7 @@ def ready(eq: Equilibrium, one_asset_for: str = "") -> Equilibrium:
         raise InputError(f"this {type(eq).__name__} must be an Equilibrium: see mfgjax.solve")
     if one_asset_for:
         rules.require_one_asset(eq.game, one_asset_for)
-    eq.check()  # A solve under `jit` had no way to warn.
+    eq.check(warn)  # A solve under `jit` had no way to warn.
     converted = in_precision(eq)
     if converted is not eq and (error := _lost_to_rounding(converted._parameters, eq.game.pace)):
         raise error
