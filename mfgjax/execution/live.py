@@ -5,10 +5,11 @@ from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike
 
 from mfgjax.execution import watch as watches
 from mfgjax.execution.agent import Agent, in_numpy
+from mfgjax.execution.baskets import live as baskets
+from mfgjax.execution.given import by_symbol, equilibrium, game_of
 from mfgjax.execution.limits import RESERVE, ROUNDING
 from mfgjax.execution.orders import Orders, Report
 from mfgjax.execution.watch import Watch
@@ -22,7 +23,7 @@ from mfgjax.game import Game, rules
 from mfgjax.game.order import Order, Terms, terms_for
 from mfgjax.market import replay as crowds
 from mfgjax.market.replay import Replay, Seen
-from mfgjax.solver import Equilibrium, ready
+from mfgjax.solver import Equilibrium
 
 _WHOLE = 0.95  # A jump of this part of the order may be a buyer's report of what it has bought.
 #: A trader's own impact and the crowd's reply depend on each other, but so weakly that this many
@@ -71,7 +72,7 @@ class Trading(Printed, Module):
     def step(
         self,
         time: Any,
-        price: ArrayLike,
+        price: Any,
         inventory: Any = None,
         *,
         filled: Any = None,
@@ -250,8 +251,8 @@ def traders_terms(game: Game, population: int | str | None, terms: Terms) -> dic
 
 
 def start_trading(
-    eq: Equilibrium,
-    price: ArrayLike,
+    eq: Equilibrium | Game,
+    price: Any,
     *,
     impacted: bool = False,
     population: int | str | None = None,
@@ -263,13 +264,15 @@ def start_trading(
     """Begin at t = 0 with this price. The arguments that are not listed are as in `replay`.
 
     Args:
+        eq: The equilibrium, or its game.
         reserve: Once fills are reported, the trader keeps this part of what its cap still
             allows in hand, so that it can make up those that it misses.
         signal: The value of each signal now, if the model observes any.
         time: The time stamp of t = 0, for `step` to take stamps in a game that has no clock.
 
     Returns:
-        `Trading`, whose `now` says what to do and whose `step` takes the next price.
+        `Trading`, whose `now` says what to do and whose `step` takes the next price. For a basket
+        it is a `BasketTrading`, whose trader is by default of the first population.
 
     Raises:
         InputError: An argument cannot be used, or the order cannot be completed within the limits.
@@ -282,9 +285,14 @@ def start_trading(
         >>> round(float(live.step(time=0.01, price=5.02).now.inventory[0]))
         89
     """
-    eq = ready(eq, one_asset_for="start_trading")
     if checks.amount("reserve", reserve) >= 1:
         raise InputError(f"reserve = {reserve} must be a fraction below 1")
+    if (game := game_of(eq)).basket:
+        if impacted:
+            raise InputError("impacted is for a single asset: give a basket's prices as they are")
+        own = terms_for(game.order, k := game.index(population or 0), by_symbol(game, terms))
+        return baskets.start(eq, Agent.of(game, k, own), price, signal, float(reserve), time)  # pyright: ignore
+    eq = equilibrium(eq)
     each = traders_terms(eq.game, population, terms)
     watch = Watch(each[min(each)])
     watch = watch if time is None else watch.started(time, eq.game)
