@@ -22,6 +22,14 @@ class Contents(NamedTuple):
     no_volume: str | None  # Why a column that was found `BY_HEADER` cannot be used.
 
 
+class Layout(NamedTuple):
+    """Which columns hold what."""
+
+    when: list[int]
+    price: list[int]  # If the headers say.
+    numeric: list[int]
+
+
 def read_prices(path: PathLike, **options: Unpack[Options]) -> pd.Series:
     """Read one instrument's prices from a text or Parquet table of at most 200 MB, unpacked.
 
@@ -141,24 +149,45 @@ def read_file(
     """With any volume that is asked for, and the signals that have these `names`."""
     notes: list[str] = []
     with rows.opened(path, options, notes) as (sheet, settled):
-        when, price, numeric = _layout(sheet, options)
-        chosen, total = signals.named(sheet, list(names)), len(sheet.cells)
-        sheet = rows.filled(sheet, when[0], (price or numeric[:4]) + chosen)
-        if len(sheet.cells) < 2:
-            raise InputError("it holds fewer than two prices")
-        moments = rows.moments(sheet, when, options, notes)
-        file, close, opens = _price(Priced(sheet, price, ".", moments), numeric, options, notes)
-        if len(close) < total:
-            notes.append(f"{total - len(close)} rows without a price were left out")
+        found, doubts = contents(
+            sheet, settled, layout(sheet, options), options, notes, volume_column, names
+        )
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}", AccuracyWarning, stacklevel=3)
+    return found
+
+
+def contents(
+    sheet: Sheet,
+    settled: set[int],
+    found: Layout,
+    options: Options,
+    notes: list[str],
+    volume_column: str | int | None,
+    names: Sequence[str] = (),
+    is_named: bool = False,
+) -> tuple[Contents, list[str]]:
+    """And any doubts. The `settled` columns are known to hold one instrument. If the rows have one
+    symbol and no time repeats, no other column is searched for more."""
+    when, price, numeric = found
+    chosen, total = signals.named(sheet, list(names)), len(sheet.cells)
+    sheet = rows.filled(sheet, when[0], (price or numeric[:4]) + chosen)
+    if len(sheet.cells) < 2:
+        raise InputError("it holds fewer than two prices")
+    moments = rows.moments(sheet, when, options, notes)
+    file, close, opens = _price(Priced(sheet, price, ".", moments), numeric, options, notes)
+    if len(close) < total:
+        notes.append(f"{total - len(close)} rows without a price were left out")
+    if not (is_named and moments.is_unique):
         instruments.require_one(sheet, moments, close, {*when, *settled}, file.price)
-        table, doubts = _bars(file, close, opens, options.get("price_divisor"), notes)
-        volumes = companions.volume_columns(file)
-        if volume_column not in (None, BY_HEADER):
-            volumes = [sheet.find(volume_column, "the volume's column")]
-        no_volume = None if volume_column is None else _add_volume(table, file, volumes, notes)
-        if no_volume and volume_column != BY_HEADER:
-            raise InputError(no_volume)
-        recorded = signals.table(sheet, chosen, when, moments, options, []) if chosen else None
+    table, doubts = _bars(file, close, opens, options.get("price_divisor"), notes)
+    volumes = companions.volume_columns(file)
+    if volume_column not in (None, BY_HEADER):
+        volumes = [sheet.find(volume_column, "the volume's column")]
+    no_volume = None if volume_column is None else _add_volume(table, file, volumes, notes)
+    if no_volume and volume_column != BY_HEADER:
+        raise InputError(no_volume)
+    recorded = signals.table(sheet, chosen, when, moments, options, []) if chosen else None
 
     said = (end for end, x in vocabulary.STAMPED.items() if columns.headed(sheet, when, x))
     table = bars.with_edges(table, options.get("stamped") or next(said, None))
@@ -171,20 +200,17 @@ def read_file(
         "rows": len(close),
         "notes": notes,
     }
-    for doubt in filter(None, doubts):
-        warnings.warn(f"{path}: {doubt}", AccuracyWarning, stacklevel=3)
-    return Contents(table, recorded, no_volume)
+    return Contents(table, recorded, no_volume), list(filter(None, doubts))
 
 
-def _layout(sheet: Sheet, options: Options) -> tuple[list[int], list[int], list[int]]:
-    """The columns of the time, of the price if the headers say, and of any numbers."""
+def layout(sheet: Sheet, options: Options) -> Layout:
     when = columns.given(sheet, options.get("time_column"), "time_column")
     clocks = [when] if when else columns.clocks(sheet)
     timed = [i for clock in clocks for i in clock]
     numeric = columns.numeric(sheet, timed)
     price = columns.given(sheet, options.get("price_column"), "price_column")
     price = price or columns.price_by_header(sheet, numeric, timed)
-    return columns.time_of(sheet, clocks, price), price, numeric
+    return Layout(columns.time_of(sheet, clocks, price), price, numeric)
 
 
 def _source(file: Priced) -> str:

@@ -70,8 +70,11 @@ class UsualDay(NamedTuple):
     @property
     def volume_curve(self) -> Float[np.ndarray, "L"]:
         """In percent."""
-        slices = max(round(hours_of(self.clock).length / _SLICE), 1)
-        return 100 * volume_curve(self.whole, slices) / slices
+        return 100 * volume_curve(self.whole, self.slices) / self.slices
+
+    @property
+    def slices(self) -> int:
+        return max(round(hours_of(self.clock).length / _SLICE), 1)
 
 
 def _shown_by(tape: Tape) -> Clock | None:

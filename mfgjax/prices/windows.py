@@ -51,16 +51,31 @@ def windows_of(days: Sequence[Day], has_clock: bool) -> tuple[list[Window | str]
     step = gaps.usual_step(within)
     if breaks := gaps.common(within, step) if has_clock else []:
         within = [_within(day, breaks) for day in days]
-    times = np.concatenate([[], *map(_elapsed, within)])
-    bar = 0
-    if len(np.unique(times)) > _MOST_TIMES:
-        bar = max((x for x in _BARS if x * _FEWEST_BARS <= times.max()), default=_BARS[0])
+    bar = bar_for(np.concatenate([[], *map(_elapsed, within)]))
     each = [
         _cause(day, own, step) or _window(day, own, step, bar)
         for day, own in zip(days, within, strict=True)
     ]
     spans = [days[0].session.order.start + np.array(pause) for pause in breaks]
     return each, [gaps.in_words(days[0], span) for span in spans]
+
+
+def windows_in_a_basket(days: Sequence[Day]) -> list[tuple[Window | None, str | None]]:
+    """One name's on each day that has a row, and why it could not be traded by itself. The rest of
+    the basket goes on without it, and no gap of its own is taken for a break."""
+    within = [_within(day) for day in days]
+    step = gaps.usual_step(within)
+    return [
+        (_window(day, own, step, bar=0) if len(own.rows) else None, _cause(day, own, step))
+        for day, own in zip(days, within, strict=True)
+    ]
+
+
+def bar_for(times: Float[np.ndarray, "N"]) -> int:
+    """The seconds of the bars into which prices at these times of day are gathered, or zero."""
+    if len(np.unique(times)) <= _MOST_TIMES:
+        return 0
+    return max((x for x in _BARS if x * _FEWEST_BARS <= times.max()), default=_BARS[0])
 
 
 def first_window(tape: Tape, clock: Clock, hours: Hours) -> Window | None:
