@@ -1,5 +1,8 @@
 # The public names. Type checkers read this file, and so does `__init__.py`.
 from .execution.backtest import backtest as backtest
+from .execution.baskets.live import BasketTrading as BasketTrading
+from .execution.baskets.record import BasketBacktest as BasketBacktest
+from .execution.baskets.result import BasketSchedule as BasketSchedule
 from .execution.live import Trading as Trading, start_trading as start_trading
 from .execution.record import Backtest as Backtest, Difference as Difference
 from .execution.replay import replay as replay
@@ -53,6 +56,7 @@ from .models.base import Linear as Linear, Model as Model, gaussian_nodes as gau
 from .models.check import check_model as check_model
 from .plots.any import plot as plot
 from .prices.clock import Clock as Clock
+from .prices.panel import read_basket as read_basket
 from .prices.read import (
     read_bars as read_bars,
     read_prices as read_prices,

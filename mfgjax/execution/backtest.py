@@ -1,35 +1,33 @@
 """An order, replayed on each trading day of a series of prices."""
 
 import warnings
-from collections import Counter
-from collections.abc import Iterator
 from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 
-from mfgjax.execution import refits
+from mfgjax.execution import refits, trading_days
 from mfgjax.execution.agent import Agent
+from mfgjax.execution.baskets import backtest as baskets
 from mfgjax.execution.day import Traded, traded
+from mfgjax.execution.given import by_symbol, equilibrium, game_of
 from mfgjax.execution.limits import Limits
-from mfgjax.execution.record import AS_GIVEN, Backtest
+from mfgjax.execution.record import AS_GIVEN, Backtest, gathered
 from mfgjax.execution.trader import planner_for
-from mfgjax.foundations import checks, progress as bars
+from mfgjax.execution.trading_days import FITTED
+from mfgjax.foundations import progress as bars
 from mfgjax.foundations.errors import AccuracyWarning, InputError
-from mfgjax.game.order import VWAP, Order, Terms, terms_for
+from mfgjax.game import Game
+from mfgjax.game.order import Terms, terms_for
 from mfgjax.models import recorded
 from mfgjax.prices.days import Day, Tape
-from mfgjax.prices.usual_hours import in_another_zone
-from mfgjax.prices.windows import NO_SIGNAL, Window, usable, windows_of
-from mfgjax.solver import Equilibrium, ready
-
-_FITTED = "fitted to"
+from mfgjax.prices.windows import usable, windows_of
+from mfgjax.solver import Equilibrium
 
 
 def backtest(
-    eq: Equilibrium,
+    eq: Equilibrium | Game,
     population: int | str,
-    prices: pd.Series | pd.DataFrame,
+    prices: Any,
     *,
     volume: Any = None,
     signal: Any = None,
@@ -44,9 +42,11 @@ def backtest(
     Only prices within the order's hours count. With no clock, a day opens at its first price.
 
     Args:
-        eq: The equilibrium.
+        eq: The equilibrium, or its game.
         population: The agent's, by name or position.
-        prices: On a time index, as from `read_prices`; or bars, as from `read_bars`.
+        prices: On a time index, as from `read_prices`; or bars, as from `read_bars`. For a
+            basket, a dictionary of either by symbol, as from `read_basket`; or one DataFrame, with
+            a column of closes for each symbol, or of bars with a "symbol" column.
         volume: The shares that traded at each price, as from `read_volume`. No fill exceeds it, or
             the order's share of it. The trader sees each step's once that step is over.
         signal: As in `replay`. The model of any fit is then an `ObservedSignal`.
@@ -57,7 +57,8 @@ def backtest(
         terms: Any of an `Order`'s, in place of the game's own. A `time_unit` is needed.
 
     Returns:
-        A `Backtest`: each day's shortfalls, and the days that were left out.
+        A `Backtest`: each day's shortfalls, and the days that were left out. For a basket it is a
+        `BasketBacktest`.
 
     Raises:
         InputError: An argument cannot be used, or no day has prices throughout the order.
@@ -72,7 +73,12 @@ def backtest(
         >>> list(mfgjax.backtest(eq, "sellers", prices, time_unit="hour").shortfall)
         ['plan', 'twap', 'vwap', 'almgren-chriss']
     """
-    eq = ready(eq, one_asset_for="backtest")
+    if (game := game_of(eq)).basket:
+        own = terms_for(game.order, k := game.index(population), by_symbol(game, terms))
+        return baskets.backtest(
+            eq, Agent.of(game, k, own), prices, volume, signal, fit_days, progress
+        )
+    eq = equilibrium(eq)
     tape = Tape.of(prices, volume, signal)
     tape.require_positive()
     k = eq.game.index(population)
@@ -82,19 +88,13 @@ def backtest(
             "a back-test needs an order, from inventory_mean to another final target, and a "
             "positive price"
         )
-    days, notes = _days(tape, own, agent.horizon)
-    if fit_days is not None:
-        count = checks.count("fit_days", fit_days, 1, 100_000)
-    elif count := refits.days_to_fit(own, days):
-        notes.append(
-            f"The scenario has seen prices until {own.fitted_until}, so it was fitted again, as "
-            f"with --fit-days {count}."
-        )
+    days, notes = trading_days.of(tape, own, agent.horizon)
+    count = trading_days.to_fit(own, days, fit_days, notes)
     if signal is None or not count:  # Otherwise the fit's model takes the place of the game's.
         recorded.checked(eq.game.market, _opening_signal(days))
     windows, breaks = windows_of(days, has_clock=own.clock is not None)
-    used = [_FITTED if i < count else window for i, window in enumerate(windows)]
-    _require_a_day(used, tape, own, agent.horizon)
+    used = [FITTED if i < count else window for i, window in enumerate(windows)]
+    trading_days.require_one(used, tape, own, agent.horizon)
 
     given = refits.Block(eq, own, AS_GIVEN, usable(used))
     results, short = [], None
@@ -108,53 +108,15 @@ def backtest(
         warnings.warn(short, AccuracyWarning, stacklevel=2)
     _warn_if_any([day.is_extrapolated for _, day in results])
     notes += [f"The days have no trades {when}, which is taken as a break." for when in breaks]
-    notes += _on_volume(tape, own, is_refitted=count > 0)
+    notes += trading_days.on_volume(tape, own, is_refitted=count > 0)
     skipped = {day.start: x for day, x in zip(days, used, strict=True) if isinstance(x, str)}
     return _record(agent, results, skipped, notes)
-
-
-def _days(tape: Tape, terms: Order, horizon: float) -> tuple[list[Day], list[str]]:
-    """And a note on the zone, if that was left to the prices."""
-    if (clock := terms.clock) is None:
-        return tape.by_night(terms._length(terms.delay), terms._length(horizon)), []
-    notes = []
-    if clock.timezone is None and (zone := tape.stamps.tz):
-        if moved := in_another_zone(clock, tape):
-            warnings.warn(
-                f"no timezone is stated, and these prices trade from {moved}: those hours are "
-                f"taken for {clock}. State the timezone to be sure",
-                AccuracyWarning,
-                stacklevel=3,
-            )
-            clock = moved
-        else:
-            notes.append(f"No timezone is stated, so the hours are read in the prices', {zone}.")
-    return tape.on_clock(clock, terms.replace(clock=clock)._hours(horizon)), notes
 
 
 def _opening_signal(days: list[Day]) -> np.ndarray | None:
     """Zeros in its shape, to check against the model before any day is traded."""
     signals = days[0].signals if days else None
     return signals and np.zeros(len(signals.names))
-
-
-def _require_a_day(used: list[Window | str], tape: Tape, terms: Order, horizon: float) -> None:
-    if usable(used):
-        return
-    later = Counter(cause for cause in used if cause != _FITTED)
-    after, fewer = (" after the first fit", ", or fit_days") if _FITTED in used else ("", "")
-    needed = "prices and signals" if NO_SIGNAL in later else "prices"
-    causes = ", ".join(f"{count} {cause}" for cause, count in later.items())
-    remedy = f"check the time unit, or cut the horizon{fewer}"
-    if terms.clock is not None and len(tape.table):
-        remedy = (
-            f"the market's hours are {terms.clock}, and the first price is at "
-            f"{tape.table.index[0]}. Check the hours and the time zone of each{fewer}"
-        )
-    raise InputError(
-        f"none of the {later.total()} days{after} has {needed} throughout the order's {horizon:g} "
-        f"{terms.time_unit}s{causes and f' ({causes})'}: {remedy}"
-    )
 
 
 def _shortage(limits: Limits, has_volume: bool) -> str | None:
@@ -166,26 +128,12 @@ def _shortage(limits: Limits, has_volume: bool) -> str | None:
     return f"on a day of the expected volume, {short}" if short and has_volume else short
 
 
-def _on_volume(tape: Tape, terms: Order, is_refitted: bool) -> Iterator[str]:
-    if "volume" in tape.table:
-        if is_refitted and terms.expected_volume:
-            yield "The volume and its curve too came from earlier days."
-        return
-    if column := tape.table.attrs.get("volume_column"):
-        yield f"The file's {column} was not used, so no fill was capped by it."
-    if terms.benchmark == VWAP:
-        yield "With no volume, VWAP is that of the volume curve."
-
-
 def _record(
     agent: Agent, results: list[tuple[str, Traded]], skipped: dict[Any, str], notes: list[str]
 ) -> Backtest:
     models, days = zip(*results, strict=True)
 
-    def gathered(each: list[dict[str, float]]) -> dict[str, np.ndarray]:
-        return {name: np.array([day[name] for day in each]) for name in each[0]}
-
-    against = {name: gathered([day.against[name] for day in days]) for name in days[0].against}
+    against = gathered([day.against for day in days])
     return Backtest(
         population=agent.game.names[agent.k],
         order=agent.order,

@@ -3,8 +3,8 @@
 import dataclasses
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -147,16 +147,24 @@ class Backtest(Printed):
         """A row for each day, with the shortfalls in basis points and the plan's in currency."""
         table = {"start": [x.isoformat() for x in self.start], "arrival_price": self.arrival_price}
         table |= {"model": list(self.model)} | {f"{n}_bp": x for n, x in self.shortfall.items()}
-        notional = abs(self.order) * self.arrival_price
-        table["plan_currency"] = self.shortfall["plan"] * BASIS_POINT * notional
+        table["plan_currency"] = self.shortfall["plan"] * BASIS_POINT * self._notional()
         table |= {f"{name}_price": x for name, x in self.prices.items()}
         for benchmark, each in self.against.items():
             table |= {f"{name}_against_{benchmark}_bp": x for name, x in each.items()}
         return table | {f"{name}_done": x for name, x in self.done.items()} | {"gaps": self._gaps()}
 
+    def _notional(self) -> Float[np.ndarray, "D"]:
+        return abs(self.order) * self.arrival_price
+
     def _differences(self) -> Table:
         rows = [{"benchmark": name} | x._asdict() for name, x in self.differences.items()]
         return from_rows(rows)
+
+
+def gathered(each: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """From each day's dictionary, which may hold further ones."""
+    by_name = {name: [day[name] for day in each] for name in each[0]}
+    return {n: gathered(x) if isinstance(x[0], dict) else np.array(x) for n, x in by_name.items()}
 
 
 def _rounded_down(done: float) -> float:

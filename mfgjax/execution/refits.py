@@ -15,8 +15,6 @@ from mfgjax.prices.usual_day import mean_volume
 from mfgjax.prices.windows import Window, usable, volume_curve
 from mfgjax.solver import Equilibrium, solve
 
-_MOST_DAYS = 10  # In a fit that nobody has asked for.
-
 
 class Block(NamedTuple):
     """Days that are traded on one model."""
@@ -25,13 +23,6 @@ class Block(NamedTuple):
     terms: Order
     model: str
     windows: list[Window]
-
-
-def days_to_fit(terms: Order, days: list[Day]) -> int:
-    """Enough to keep a model that has seen these days from trading on them."""
-    if terms.fitted_until is None or not days or terms.fitted_until < days[0].start.date():
-        return 0
-    return min(max(len(days) // 2, 1), _MOST_DAYS)
 
 
 def refitted(
