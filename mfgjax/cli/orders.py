@@ -53,7 +53,12 @@ def time_unit(options: argparse.Namespace, scenario: "Scenario") -> str:
 
 
 def market(options: argparse.Namespace, scenario: "Scenario") -> tuple[Any, Any]:
-    return reading.read_market(options, scenario.game.order.signals if scenario.game.order else ())
+    game = scenario.game
+    order = game.order.signals if game.order else ()
+    if not game.basket:
+        return reading.read_market(options, order)
+    factors = [factor.name for factor in game.basket.factors]
+    return reading.read_basket(options, game.assets, factors, order)
 
 
 def population(options: argparse.Namespace, scenario: "Scenario") -> int:

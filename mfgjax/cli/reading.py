@@ -16,21 +16,45 @@ _NO_COLUMN = "none"
 def read_market(options: argparse.Namespace, order: Sequence[str] = ()) -> tuple[Any, Any]:
     """The price file's bars, and any signals by name, having said how they were read. If these are
     the signals' names, they come in `order`."""
-    from mfgjax.prices import read, rows
+    from mfgjax.prices import read
 
+    own = [name for file, name in _places(options) if not file]
+    bars, beside, no_volume = read.read_file(options.prices, *_layout(options), own)
+    _say_how(bars, no_volume)
+    return bars, _signals(options, beside, order)
+
+
+def read_basket(
+    options: argparse.Namespace,
+    symbols: Sequence[str],
+    optional: Sequence[str] = (),
+    order: Sequence[str] = (),
+) -> tuple[dict[str, Any], Any]:
+    """The same for each of these symbols, and for the `optional` ones that are there."""
+    from mfgjax.prices import panel
+
+    if not all(file for file, _ in _places(options)):
+        raise InputError("a basket's signals are in a file of their own: give --signal FILE:COLUMN")
+    each = panel.read_names(options.prices, *_layout(options), symbols, optional)
+    say(f"read {sum(map(len, each.values())):,} prices of {len(each):,} names. For {symbols[0]!r}:")
+    _say_how(each[symbols[0]], None)
+    return each, _signals(options, None, order)
+
+
+def _places(options: argparse.Namespace) -> list[tuple[str, str]]:
     places = [_place(text) for text in options.signal or []]
     if options.signal_timezone and not any(file for file, _ in places):
         raise InputError("--signal-timezone is used only with --signal FILE:COLUMN")
-    wanted = {file: [name for own, name in places if own == file] for file, _ in places}
-    layout = rows.Options(**{x: getattr(options, x) for x in rows.Options.__annotations__})
-    column = (
-        None if options.volume_column == _NO_COLUMN else options.volume_column or read.BY_HEADER
-    )
-    bars, beside, no_volume = read.read_file(options.prices, layout, column, wanted.get("", ()))
-    _say_how(bars, no_volume)
+    return places
 
-    signals = _signals(options, places, wanted, beside)
-    return bars, {x: signals[x] for x in (order if set(order) == set(signals) else signals)} or None
+
+def _layout(options: argparse.Namespace) -> tuple[Any, Any]:
+    """A reader's options, and the volume's column."""
+    from mfgjax.prices import read, rows
+
+    layout = rows.Options(**{x: getattr(options, x) for x in rows.Options.__annotations__})
+    column = options.volume_column or read.BY_HEADER
+    return layout, None if column == _NO_COLUMN else column
 
 
 def _say_how(bars: Any, no_volume: str | None) -> None:
@@ -45,15 +69,11 @@ def _say_how(bars: Any, no_volume: str | None) -> None:
     say("; ".join([f"read {len(bars):,} prices {_span(bars)}", *notes, *how["notes"]]))
 
 
-def _signals(
-    options: argparse.Namespace,
-    places: list[tuple[str, str]],
-    wanted: dict[str, list[str]],
-    beside: Any,
-) -> dict[str, Any]:
+def _signals(options: argparse.Namespace, beside: Any, order: Sequence[str]) -> dict | None:
     """By their headers. Those in the price file have been read `beside` the prices."""
-    columns = {}
-    for file, names in wanted.items():
+    columns, places = {}, _places(options)
+    for file in dict(places):
+        names = [name for own, name in places if own == file]
         table = _signal_table(options, file, names) if file else beside
         columns |= {(file, name): table.iloc[:, i] for i, name in enumerate(names)}
         found = f"read {len(table):,} rows of {', '.join(map(repr, table))} {_span(table)}"
@@ -61,7 +81,7 @@ def _signals(
     signals = {columns[place].name: columns[place] for place in places}
     if len(signals) < len(places):
         raise InputError(f"two of the signals {', '.join(options.signal)} have the same header")
-    return signals
+    return {x: signals[x] for x in (order if set(order) == set(signals) else signals)} or None
 
 
 def _span(table: Any) -> str:

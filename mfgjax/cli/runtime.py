@@ -70,6 +70,11 @@ class Job(NamedTuple):
         solver = {"method": scenario.method, "tolerance": tolerance}
         return Job(scenario, key(options), solver, sizes, jax.devices() if spread else None)
 
+    def for_an_order(self) -> Any:
+        """A basket is solved only if its order needs that, unless a solver has been chosen."""
+        is_usual = all(x is None for x in self.solver.values())
+        return self.scenario.game if self.scenario.game.basket and is_usual else self.solve()
+
     def solve(self) -> "Equilibrium":
         from mfgjax.solver import solve
 

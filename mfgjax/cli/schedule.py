@@ -6,7 +6,7 @@ To state it in a desk's terms, start from: mfgjax init --desk
 """
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mfgjax.cli import options as shared, orders, runtime
 from mfgjax.cli.output import Output, records, say, stage
@@ -23,7 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--intervals", type=int, help="rows of the schedule (default: one a step)")
     group.add_argument("--start", metavar="TIME", help="of day, such as 09:30 (default: 00:00)")
     orders.add_time_unit(parser)
-    shared.add_runtime(parser, "schedule.csv, costs.csv and schedule.png")
+    shared.add_runtime(
+        parser, "schedule.csv, costs.csv, schedule.png, and a basket's names and risk"
+    )
 
 
 def _clock(options: argparse.Namespace, scenario: "Scenario") -> tuple[str, str] | None:
@@ -38,20 +40,34 @@ def _clock(options: argparse.Namespace, scenario: "Scenario") -> tuple[str, str]
     return units.time_of_day(start), units.time_of_day(start + length)
 
 
+def _of_a_basket(plan: Any, output: Output) -> dict[str, Any]:
+    """What its result has besides. The tables are also written."""
+    data = {"assets": plan.assets, "gap": plan.gap}
+    data |= dict(zip(("hedge_gain", "hedge_gain_error"), plan.hedge_gain, strict=True))
+    for name, table in {"names": plan._names(), "risk": plan._risk()}.items():
+        data[name] = records(table)
+        output.csv(f"{name}.csv", table)
+    return data
+
+
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
     from mfgjax.execution.schedule import schedule
     from mfgjax.market.simulate import check_room
-    from mfgjax.plots import orders as plots
+    from mfgjax.plots.any import plot
 
     scenario, k = job.scenario, orders.population(options, job.scenario)
     terms = orders.terms(options, scenario, "spread", "exponent", "lot", "intervals")
     if options.start is not None or scenario.game.clock is None:
         terms["clock"] = _clock(options, scenario)
-    check_room(scenario.game, job.sizes["paths"])
-    eq = job.solve()
+    game, sizes = scenario.game, job.sizes
+    if not game.basket:
+        check_room(game, sizes["paths"])
+    elif options.paths is None and "paths" not in scenario.simulation:
+        sizes["paths"] = None
+    eq = job.for_an_order()
     with stage("planning"):
-        plan = schedule(eq, k, key=job.key, **terms, **job.sizes)
+        plan = schedule(eq, k, key=job.key, **terms, **sizes)
     trades, costs = plan._trades(), plan._costs()
     data = {
         name: getattr(plan, name) for name in ("population", "order", "arrival_price", "benchmark")
@@ -59,10 +75,13 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     data |= {name: getattr(plan, name) for name in ("completes", "lot", "max_rate", "one_way")}
     data |= dict(zip(("cost_of_limits", "cost_of_limits_error"), plan.cost_of_limits, strict=True))
     data |= {"notes": plan.notes, "status": plan.status.name, "costs": records(costs)}
-    data["schedule"] = records(trades)
-    data["model"] = {name: getattr(eq.game, name) for name in eq.game.parameter_names()}
-    converted = [f"In the model's terms, with time in {scenario.time_unit}s:", *eq.game._summary()]
+    data["schedule"], converted = records(trades) if output.json else [], []
+    if game.basket:
+        data |= _of_a_basket(plan, output)
+    else:
+        data["model"] = {name: getattr(game, name) for name in game.parameter_names()}
+        converted = [f"In the model's terms, with time in {scenario.time_unit}s:", *game._summary()]
     output.result(data, *(converted if scenario.is_a_desks else []), *plan._summary())
     output.csv("schedule.csv", trades)
     output.csv("costs.csv", costs)
-    output.figure("schedule.png", lambda: plots.schedule(plan))
+    output.figure("schedule.png", lambda: plot(plan))

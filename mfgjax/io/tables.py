@@ -1,10 +1,10 @@
 """Tables as CSV."""
 
 import csv
-import io
 from typing import Any
 
 from mfgjax.foundations.files import PathLike, write_text
+from mfgjax.foundations.printing import holds_numbers
 from mfgjax.foundations.tables import Columns, rows_of
 
 
@@ -14,12 +14,16 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def _line(row: tuple) -> str:
-    """`csv` quotes only the characters of its own line ending, so it is given both."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\r\n").writerow(map(_inert, row))
-    return text.getvalue().removesuffix("\r\n") + "\n"
+class _Lines(list[str]):
+    write = list.append
 
 
 def write_csv(path: PathLike, columns: Columns) -> None:
-    write_text(path, "".join(map(_line, [tuple(columns), *rows_of(columns)])))
+    """`csv` quotes only the characters of its own line ending, so it is given both."""
+    writer = csv.writer(lines := _Lines(), lineterminator="\r\n")
+    safe = {
+        n: x if holds_numbers(x) and x.dtype.kind in "biuf" else list(map(_inert, x))
+        for n, x in columns.items()
+    }
+    writer.writerows([map(_inert, columns), *rows_of(safe)])
+    write_text(path, "".join(line.removesuffix("\r\n") + "\n" for line in lines))

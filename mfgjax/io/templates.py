@@ -31,7 +31,7 @@ def hours_text(clock: Clock) -> str:
     return tomlkit.dumps({key: value for key, value in keys.items() if value}).strip()
 
 
-def _desk_hours(clock: Clock) -> str:
+def desk_hours(clock: Clock) -> str:
     """With an example of each key that it leaves out."""
     examples = {
         '# breaks = [["12:00", "13:00"]]': clock.breaks,
@@ -49,18 +49,23 @@ def fitted_until(last: Any) -> str:
     return f"fitted_until = {last.date()}  # A back-test on earlier days fits the model again."
 
 
+def usual_impact(volatility: Any) -> dict[str, Any]:
+    scale = volatility / _VOLATILITY
+    return {"temporary_bp": 5.5 * scale, "permanent_bp": 20 * scale}
+
+
 def _examples(volatility: float, volume: float, part: float) -> dict[str, str]:
     """An impact that suits such a market, and an order for this part of its volume."""
 
     def amount(shares: float) -> str:
         return f"{float(f'{shares:.2g}'):_}".removesuffix(".0")
 
-    scale, shares = volatility / _VOLATILITY, part * volume
+    impact, shares = usual_impact(volatility), part * volume
     return {
         "volatility": f"{volatility:.3g}",
         "volume": f"{volume:_}".removesuffix(".0"),
-        "temporary": f"{5.5 * scale:.3g}",
-        "permanent": f"{20 * scale:.3g}",
+        "temporary": f"{impact['temporary_bp']:.3g}",
+        "permanent": f"{impact['permanent_bp']:.3g}",
         "shares": amount(shares),
         "rivals": amount(0.6 * shares),
         "lot": amount(min(10.0 ** math.floor(math.log10(shares / 1000)), 100)),
@@ -78,7 +83,7 @@ def desk_scenario(clock: Clock | None = None, **values: str) -> str:
         "unless_traded": _PLACEHOLDER,
         "curve": "[14.9, 9.6, 8.3, 7.1, 6.3, 5.0, 4.3, 4.5, 4.2, 5.1, 4.2, 6.9, 19.6]",
         "curve_source": f"{_PLACEHOLDER}IBM's, in October 2013.",
-        "hours": _desk_hours(clock or Clock("09:30", "16:00")),
+        "hours": desk_hours(clock or Clock("09:30", "16:00")),
     }
     usual["signal"] = textwrap.indent(example, "# ")
     example = _observed_signal("imbalance", mean=0, std=0.3, decay=math.log(2) / 10, move=2)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from mfgjax.foundations.errors import InputError
 from mfgjax.io import results
-from mfgjax.plots import equilibrium, estimates, fit, market, orders, studies
+from mfgjax.plots import basket_orders, equilibrium, estimates, fit, market, orders, studies
 
 #: By the result's class. These may have one panel, and so take axes.
 _SMALL: dict[str, Callable[[Any, Any], Figure]] = {
@@ -29,6 +29,9 @@ _LARGE: dict[str, Callable[[Any], Figure]] = {
     "Trading": lambda live: estimates.moment(live.now),
     "Schedule": orders.schedule,
     "Backtest": orders.backtest,
+    "BasketTrading": basket_orders.moment,
+    "BasketSchedule": basket_orders.schedule,
+    "BasketBacktest": orders.backtest,
     "Fit": fit.fit,
     "MethodErrors": studies.lsmc_errors,
     "MarketPath": market.market_path,

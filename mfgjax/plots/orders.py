@@ -17,7 +17,7 @@ _COLOURS = {"twap": "C1", "vwap": "C2", "almgren-chriss": "C4", "free": "0.4"}
 _TICKS = 60, 300, 900, 1800, 3600, 7200, 14400  # Seconds between labelled times.
 
 
-def _times(axes: Any, plan: Schedule) -> str:
+def label_times(axes: Any, plan: Schedule) -> str:
     """Label the axis with the clock, if there is one. Returns its name."""
     if (hours := plan._hours) is None:
         return "time"
@@ -45,7 +45,7 @@ def _holdings(axes: Any, plan: Schedule) -> None:
     for name, held in plan.benchmarks.items():
         if name in _COLOURS:
             axes.plot(plan.time, held, "--", color=_COLOURS[name], lw=1, label=name)
-    finish(axes, f"{plain(plan.population)}: expected holding", _times(axes, plan))
+    finish(axes, f"{plain(plan.population)}: expected holding", label_times(axes, plan))
     legend_above(axes)
 
 
@@ -59,10 +59,12 @@ def _trades(axes: Any, plan: Schedule) -> None:
         shown = np.where(near, most, np.nan)
         axes.stairs(shown, edges, baseline=None, color="C3", label="limit")
     axes.margins(y=0.25)
-    finish(axes, f"shares {'sold' if side < 0 else 'bought'} in an interval", _times(axes, plan))
+    finish(
+        axes, f"shares {'sold' if side < 0 else 'bought'} in an interval", label_times(axes, plan)
+    )
 
 
-def _costs(axes: Any, plan: Schedule) -> None:
+def draw_costs(axes: Any, plan: Schedule) -> None:
     each = plan._shown("belief")
     above, below = np.zeros((2, len(each)))
     for i, name in enumerate(plan.shortfall.parts):
@@ -86,7 +88,7 @@ def schedule(plan: Schedule) -> Figure:
     holdings, trades = top.subplots(1, 2)
     _holdings(holdings, plan)
     _trades(trades, plan)
-    _costs(bottom.subplots(), plan)
+    draw_costs(bottom.subplots(), plan)
     return figure
 
 
