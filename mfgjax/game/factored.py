@@ -75,7 +75,7 @@ class Factored(NDArrayOperatorsMixin, Module):
         """With no more columns than rows."""
         if self.loadings.shape[1] <= len(self.loadings):
             return self
-        return Factored(self.diagonal, np.linalg.qr(self.loadings.T, "r").T)
+        return Factored(self.diagonal, np.linalg.qr(self.loadings.T).R.T)
 
     def scaled(self, factor: Any) -> "Factored":
         """Entry (i, j) is multiplied by the geometric mean of two factors."""

@@ -21,7 +21,7 @@ class Matrix:
     values: Float[Array, "*K D D"]
     root: Float[Either, "D #N"] | float = 1.0  # It multiplies both the rows and the columns.
 
-    def __mul__(self, amounts: Float[Array, "*K D N"]) -> Float[Array, "*K D N"]:
+    def __mul__(self, amounts: Float[Array, "*K D N"]) -> Any:
         return self.root * (self.values @ (self.root * amounts))
 
     def __truediv__(self, liquidity: Float[Array, "D 1"]) -> "Matrix":
