@@ -30,6 +30,7 @@ RESULTS = [
     *("Game", "Equilibrium", "Paths", "Statistics", "Players", "Outcome", "Gaps", "Scores"),
     *("Replay", "Trading", "Schedule", "Shortfall", "Backtest", "Sensitivity", "Sweep"),
     *("Calibration", "Fit", "MethodErrors", "MarketPath", "Trends"),
+    *("BasketSchedule", "BasketTrading", "BasketBacktest"),
 ]
 page_run = functools.cache(pages.run)
 
