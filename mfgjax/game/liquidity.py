@@ -86,3 +86,12 @@ def rate(
     mobility = Matrix(game._mobility, jnp.sqrt(liquidity))
     by_round = unit_rate.reshape(-1, game.size, *unit_rate.shape[1:])
     return (mobility * by_round).reshape(unit_rate.shape)
+
+
+def unit_rate(
+    game: Parameters, rate: Float[Array, "K D N"], liquidity: Float[Either, "D 1"]
+) -> Array:
+    """The reverse, for the populations."""
+    if game._mobility is None:
+        return rate / liquidity
+    return Matrix(2 * game.temporary_impact) / liquidity * rate  # pyright: ignore

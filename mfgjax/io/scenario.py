@@ -204,7 +204,7 @@ def _in_the_models_terms(document: dict[str, Any], folder: Path) -> dict[str, An
     return desk_basket.converted(document, folder)
 
 
-def _parse(document: dict[str, Any], folder: Path) -> Scenario:
+def _parse(document: dict[str, Any], folder: Path = Path()) -> Scenario:
     if not document:
         raise InputError("it is empty, or holds only comments: `mfgjax init` writes one to edit")
     is_a_desks = "desk" in document

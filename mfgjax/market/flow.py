@@ -61,8 +61,11 @@ class Step(NamedTuple):
     def track(self, game: Parameters, move: Move) -> Track:
         """That of the system's traders."""
         before, after = move.before.crowd, move.after.crowd
-        rate = _rates(game, Ends(before.unit_rate, after.unit_rate), self.liquidity)
+        rate = self.rates(game, Ends(before.unit_rate, after.unit_rate))
         return Track(Ends(before.inventory, after.inventory), rate)
+
+    def rates(self, game: Parameters, unit_rates: Ends) -> Ends:
+        return _rates(game, unit_rates, self.liquidity)
 
     def own_cost(self, game: Parameters, k: Any) -> Amount:
         """a, at the step's liquidity."""

@@ -43,6 +43,7 @@ class Payoff(Printed, Module):
 
     @property
     def objective(self) -> Amount:
+        """What an agent maximises in expectation."""
         penalties = self.running_penalty + self.terminal_penalty
         return self.opening_value + self.trading_gain - self.impact_cost - penalties
 
