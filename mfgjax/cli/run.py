@@ -26,11 +26,12 @@ def execute(options: argparse.Namespace, output: Output) -> None:
     from mfgjax.game import factors
     from mfgjax.io import reports
     from mfgjax.io.store import save_equilibrium
-    from mfgjax.market.simulate import Simulation, check_room, regime_weights
+    from mfgjax.market import regimes as prescribed
+    from mfgjax.market.simulate import Simulation, check_room
     from mfgjax.plots.market import first_path
 
     game, regimes = job.scenario.game, job.scenario.simulation.get("regimes")
-    regime_weights(game, regimes, 1)  # Refuse bad input before the solve, not after.
+    prescribed.checked(game, regimes)  # Refuse bad input before the solve, not after.
     check_room(game, job.sizes["paths"])
     eq = job.solve()
     output.file("equilibrium.npz", lambda path: save_equilibrium(eq, path))

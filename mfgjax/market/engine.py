@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mfgjax.foundations.arrays import Scalar, T, joined, row, take, where
+from mfgjax.foundations.arrays import Scalar, T, floats, joined, row, take, where
 from mfgjax.foundations.loops import scan_paths
 from mfgjax.game import Parameters, State, factors
 from mfgjax.linear import Mesh, Transition
@@ -50,7 +50,7 @@ class Filtered(NamedTuple):
 
     price: Float[Array, "*V N"]
     memories: Float[Array, "*V K+1 J N"]  # Each population's filter, then the drawing model's.
-    drift: Float[Array, "*V N"]  # As the drawing model filters it.
+    drift: Float[Array, "*V N"]  # As the drawing model filters it, or in a prescribed regime.
     observation: Float[Array, "*V O N"]  # Over the next step.
 
 
@@ -123,7 +123,8 @@ class _Visit(NamedTuple):
     #: The one that ends here. A basket's are too large to copy, so this is its position.
     transition: Transition | Int[Array, ""]
     length: Scalar  # Of the next step.
-    regimes: Regimes
+    regimes: Regimes  # Over that step,
+    around: Regimes  # and over both steps that meet here.
     is_last: Bool[Array, ""]  # Of its level.
 
 
@@ -133,12 +134,12 @@ def _advance(
     quick: bool,
     now: State,
     visit: _Visit,
-    regime: Any,
+    factor: int,
     noise: Array,
 ) -> tuple[State, Filtered, Float[Array, "K N"], Float[Array, "N"]]:
     """One factor after the next step, and as it is now. Then that step's log-likelihood under each
     belief, less the first's; and under the measure that draws it."""
-    t, h = visit.g1.t, visit.length
+    t, h, regime, believed = visit.g1.t, visit.length, visit.regimes[factor], now.beliefs[-1]
 
     def on_paths(method: Callable) -> Callable:
         return dynamics.on_paths(functools.partial(method, t, h), now)
@@ -148,11 +149,12 @@ def _advance(
         sample = on_paths(model._quick_sample if quick else model.sample)
         seen, in_regime = sample(now.price, now.beliefs[-1], noise), None
     else:
-        regime = jnp.repeat(regime[:, None], len(now.price), axis=1)
+        both = regime, visit.around[factor]
+        regime, believed = (jnp.repeat(x[:, None], len(now.price), axis=1) for x in both)  # pyright: ignore
         seen, in_regime = on_paths(model._in_regime)(now.price, regime, noise)
 
     later, each = dynamics.advance(dynamics.with_observer(view, model), t, h, now, seen)
-    drift = dynamics.on_paths(functools.partial(model.drift, t), now)(now.price, now.beliefs[-1])
+    drift = dynamics.on_paths(functools.partial(model.drift, t), now)(now.price, believed)
     own = each[-1] if in_regime is None else in_regime
     return later, Filtered(now.price, now.beliefs, drift, seen), each[:-1] - each[0], own
 
@@ -171,8 +173,19 @@ def _visits(timetable: Timetable, mesh: Mesh, regimes: Regimes) -> _Visit:
         transition=transition,
         length=timetable.transitions.length[departure],
         regimes=take(regimes, departure),
+        around=jax.tree.map(functools.partial(_around, mesh), regimes),
         is_last=jnp.asarray(mesh.visits == mesh.steps),
     )
+
+
+def _around(mesh: Mesh, values: Float[Array, "S J"]) -> Float[Array, "V J"]:
+    """At each visit, the mean over its level's steps on either side."""
+    lengths = (mesh.lengths * mesh.in_level.any(axis=0))[:, None]
+    sums, totals = (
+        jnp.pad(x, ((1, 0), (0, 0))) + jnp.pad(x, ((0, 1), (0, 0)))
+        for x in (floats(lengths) * values, floats(lengths))
+    )
+    return sums / totals
 
 
 def _arrival(timetable: Timetable, given: Transition | Int[Array, ""]) -> Transition:
@@ -236,7 +249,7 @@ def run(
         crowd = strategy.after(crowd, _arrival(timetable, visit.transition), visit.g1, states)
         moved, filtered, (_, log_likelihoods, score) = [], [], now
         for f, (view, model) in enumerate(zip(views, models, strict=True)):
-            own = now.everyone[f], visit, visit.regimes[f], noise[cuts[f] : cuts[f + 1]]
+            own = now.everyone[f], visit, f, noise[cuts[f] : cuts[f + 1]]
             later, seen, believed, drawn = _advance(view, model, quick, *own)
             moved.append(later)
             filtered.append(seen)

@@ -27,8 +27,9 @@ from mfgjax.foundations.tracing import concrete
 from mfgjax.game import Game, Parameters, factors, leaves, liquidity, rules
 from mfgjax.game.matrices import beside_assets, coefficient
 from mfgjax.linear import Mesh, agent
-from mfgjax.market import flow
+from mfgjax.market import accounts, flow
 from mfgjax.market.engine import Measure, Moment, Regimes
+from mfgjax.market.ledger import Payoff
 from mfgjax.market.noise import Afterwards
 from mfgjax.solver import stated
 
@@ -61,7 +62,8 @@ class Paths(Printed, Module):
         step_error: How far the steps in time leave inventories and rates from those of continuous
             trading on the same prices: the worst root mean square, relative to their own.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
-        drift: The drift of F given the prices so far, under the measure that draws the paths.
+        drift: The drift of F given the prices so far, under the measure that draws the paths. With
+            prescribed regimes, it is theirs.
         factors: In a basket, each factor's price by its name. Otherwise None.
     """
 
@@ -80,6 +82,14 @@ class Paths(Printed, Module):
     status: Int[Array, ""]
     drift: Float[Array, "P T *D"]
     factors: dict[str, Float[Array, "P T"]] | Any = None
+    _permanent_impact: Any = None  # That which holds under the measure that draws the paths.
+
+    @property
+    def payoff(self) -> Payoff:
+        """The accounts of an agent at each population's mean, along each path: the `objective` and
+        its parts, each of shape (P, K). Within a function of one path they have shape (K,)."""
+        fields = self.unimpacted_price, self.drift, self.inventory, self.rate, self.displacement
+        return accounts.along(leaves.parameters(self.game), self._permanent_impact, *fields)
 
     def agents(
         self, population: int | str, starting_inventory: Any
@@ -175,9 +185,14 @@ def labelled(game: Game, fields: dict[str, Any]) -> dict[str, Any]:
     return fields | named | ({} if game.basket else {"factors": None})
 
 
-def single(game: Game, time: Float[Array, "T"], fields: dict[str, Any]) -> Paths:
-    """One path, as a user's function is given it."""
-    shared = {"time": time, "step_error": jnp.zeros(()), "status": jnp.int32(0)}
+def single(game: Game, time: Float[Array, "T"], impact: Any, fields: dict[str, Any]) -> Paths:
+    """One path, as a user's function is given it. Lambda is `impact`."""
+    shared = {
+        "time": time,
+        "_permanent_impact": impact,
+        "step_error": jnp.zeros(()),
+        "status": jnp.int32(0),
+    }
     return Paths(game=game, **shared, **labelled(game, fields))
 
 
@@ -201,7 +216,12 @@ def blank(game: Game, steps: int) -> Paths:
         drift=over_time(*per_asset),
         factors=[over_time() for _ in models],
     )
-    return single(game, over_time(), fields)
+    return single(
+        game,
+        over_time(),
+        jax.ShapeDtypeStruct(game.true_permanent_impact.shape, jnp.result_type(float)),
+        fields,
+    )
 
 
 def by_path(
@@ -218,7 +238,8 @@ def by_path(
 
     def regime(f: int) -> Array | None:
         if regimes and (prescribed := regimes[f]) is not None:
-            return jnp.tile(jnp.argmax(prescribed, axis=1).astype(jnp.int32)[:, None], count)
+            during = jnp.argmax(prescribed, axis=1).astype(jnp.int32)
+            return jnp.tile(jnp.append(during, during[-1])[:, None], count)
         price, memories, _, observation = visits.factors[f]
         given = price, observation[:-1], memories[:, -1], afterwards.for_regimes[f]
         return measure.models[f]._regime_paths(times, *given)

@@ -26,13 +26,13 @@ from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Labels, Part, Table, long, with_their_errors
 from mfgjax.game import Parameters
 from mfgjax.linear import Mesh
-from mfgjax.market import engine, headcount, ledger, noise, stepping
+from mfgjax.market import engine, headcount, ledger, noise, regimes as prescribed, stepping
 from mfgjax.market.engine import Measure, Move, Regimes
 from mfgjax.market.estimates import on_levels
 from mfgjax.market.flow import EVERY, Flow, Step, price_impact, shifted
 from mfgjax.market.ledger import Payoff, Track
 from mfgjax.market.prepared import Prepared, prepare
-from mfgjax.market.simulate import OUTCOMES, regime_weights
+from mfgjax.market.simulate import OUTCOMES
 from mfgjax.solver import Equilibrium, ready, stated
 
 _PROBED = 4  # The probes' accounts multiply the numbers that a simulation holds by about this.
@@ -166,6 +166,7 @@ def simulate_players(
     paths = checks.count("paths", paths)
     keep = checks.count("keep", keep, 0, paths)
     counts = headcount.whole_counts(eq._parameters, agents)
+    changes = prescribed.checked(eq.game, regimes)
     outcomes = OUTCOMES * paths * eq.game.size
     memory.must_fit(f"simulating {paths:,} paths", outcomes, "use fewer paths")
 
@@ -179,7 +180,7 @@ def simulate_players(
         game, mesh = eq._parameters, Mesh.even(steps, (2, 1))
         market = prepare(eq._solution, None, mesh, True)
         roster = _Roster(game, population, jax.random.fold_in(key, steps + 1))
-        given = market, roster, key, regime_weights(game, regimes, steps)
+        given = market, roster, key, prescribed.on_steps(game, changes, mesh)
         held = _PROBED * engine.numbers_held(game) * len(mesh.visits)
         together = max(batches.paths_together(held), 2 * keep)  # The first batch has those kept.
         found = batches.gathered(_batch, keep, Layout(), given, paths, together)
@@ -274,7 +275,7 @@ def _simulate(
     """How the paths end; their standings at all times, with each step's own payoff; and F."""
     game, mesh = market.game, market.mesh
     assert market.offsets is not None
-    visits = market.run(measure, normals, shifts, regimes=regimes)
+    visits = market._replace(regimes=regimes).run(measure, normals, shifts)
     probes = jnp.array([-1.0, 0.0, 1.0])[:, None, None] * game.inventory_std[EVERY]
 
     def payoff(move: Move, step: Step, opens: Array) -> Payoff:
@@ -351,7 +352,7 @@ def _batch(keep: int, given: tuple, positions: Int[Array, "N"]) -> tuple:
     normals = noise.independent(key, positions, mesh, game.market.noise_size)
     run = functools.partial(_simulate, market, normals=normals, shifts=roster.shifts(positions))
     believed = jax.lax.map(lambda belief: run(belief)[0], take(Measure.every(game), slice(-1)))
-    true, *whole = run(Measure.of(game, None), regimes=take(regimes, mesh.starts))
+    true, *whole = run(Measure.of(game, None), regimes=regimes)
     return paths_first(((true, _own_beliefs(believed)), take(whole, (..., slice(keep)))))
 
 

@@ -10,15 +10,15 @@ from jaxtyping import Array, Float
 from mfgjax.foundations.arrays import beside, take
 from mfgjax.foundations.programs import compiled, staged
 from mfgjax.foundations.tracing import is_traced
-from mfgjax.game import Parameters, rules
+from mfgjax.game import Game, Parameters, rules
 from mfgjax.game.matrices import coefficient
 from mfgjax.linear import Mesh, Offsets, agent
-from mfgjax.market import engine, headcount
+from mfgjax.market import engine, headcount, regimes as prescribed
 from mfgjax.market.crowd import Strategy, Timetable
-from mfgjax.market.engine import Measure, Moment
+from mfgjax.market.engine import Measure, Moment, Regimes
 from mfgjax.market.flow import Step
 from mfgjax.market.sampling import Batch
-from mfgjax.solver import Solution
+from mfgjax.solver import Equilibrium, Solution
 from mfgjax.solver.status import validity
 
 
@@ -31,6 +31,7 @@ class Prepared(NamedTuple):
     #: The standard deviation of its realised mean, among N agents. None in the mean-field limit.
     mean_spread: Float[Array, "K *D"] | None
     own_spread: Float[Array, "K *D"]  # That of an agent's distance from the realised mean.
+    regimes: Regimes = ()  # Any that are prescribed.
 
     @property
     def game(self) -> Parameters:
@@ -40,7 +41,9 @@ class Prepared(NamedTuple):
         self, measure: Measure, noise: Array, shift: Float[Array, "K D N"] | None, **options: Any
     ) -> Moment:
         """As `engine.run`, where each population's mean starts `shift` from its expectation."""
-        run = functools.partial(engine.run, self.timetable, self.mesh, measure.models, noise)
+        run = functools.partial(
+            engine.run, self.timetable, self.mesh, measure.models, noise, regimes=self.regimes
+        )
         start = jnp.repeat(self.inventory[..., None], noise.shape[-1], axis=-1)
         if shift is None:
             return run(start, **options)
@@ -71,6 +74,28 @@ class Prepared(NamedTuple):
             None if shift is None else shift[..., None] * draws[extra:].reshape(*shift.shape, -1)
         )
         return measure, self.run(measure, noise, shift, quick=quick), draws[:extra]
+
+
+class World(NamedTuple):
+    """What draws an estimate's paths in place of the plain truth."""
+
+    under: int | None = None  # A population's belief.
+    regimes: prescribed.Changes = ()
+
+    @staticmethod
+    def of(game: Game, under: int | str | None, regimes: Any) -> "World":
+        """From a user's arguments."""
+        return World(
+            under if under is None else game.index(under), prescribed.checked(game, regimes)
+        )
+
+    def measure(self, game: Parameters) -> int:
+        """As in a `Batch`."""
+        return game.size if self.under is None else self.under
+
+    def prepare(self, eq: Equilibrium, counts: Array | None, mesh: Mesh) -> Prepared:
+        market = prepare(eq._solution, counts, mesh, may_scatter(eq._parameters))
+        return market._replace(regimes=prescribed.on_steps(eq._parameters, self.regimes, mesh))
 
 
 def may_scatter(game: Parameters) -> bool:

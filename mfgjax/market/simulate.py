@@ -12,17 +12,16 @@ from jaxtyping import Array, Float, Int
 from mfgjax.foundations import batches, checks, memory, progress
 from mfgjax.foundations.arrays import Scalar, floats, paths_first, take
 from mfgjax.foundations.devices import Layout
-from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.kernels import applied
 from mfgjax.foundations.loops import scan_small_steps
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled, staged
 from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import Table
-from mfgjax.foundations.tracing import concrete, is_traced
-from mfgjax.game import Game, Parameters, factors
+from mfgjax.foundations.tracing import is_traced
+from mfgjax.game import Game, factors
 from mfgjax.linear import Mesh, Transition
-from mfgjax.market import engine, noise, stepping, weights
+from mfgjax.market import engine, noise, regimes as prescribed, stepping, weights
 from mfgjax.market.crowd import Crowd, Strategy, Timetable
 from mfgjax.market.engine import Measure, Regimes
 from mfgjax.market.paths import Paths, averages, by_path, labelled, outcomes
@@ -35,46 +34,6 @@ _ACCEPTED = 0.05  # A step error of the paths.
 OUTCOMES = 100  # Numbers that a path leaves for each population, at most.
 _CHECKED_PATHS = 128  # It is measured on so many.
 _TOGETHER = 20  # Steps of that check that share their kernels on a GPU.
-
-
-def regime_weights(game: Parameters, regimes: Any, steps: int) -> Regimes:
-    """From what a user has prescribed: for a basket, a dictionary by factor."""
-    if regimes is None or not game.basket:
-        return () if regimes is None else (_prescribed(game, regimes, steps),)
-    if not isinstance(regimes, Mapping):
-        raise InputError('in a basket, regimes go by factor, as in {"index": [[0, 1], [0.5, 0]]}')
-    checks.known(regimes, factors.names(game), "regimes", "factor")
-    each = zip(factors.names(game), factors.views(game), strict=True)
-    return tuple(_prescribed(view, regimes.get(name), steps) for name, view in each)
-
-
-def _prescribed(game: Parameters, regimes: Any, steps: int) -> Float[Array, "T J"] | None:
-    """A prescribed path, given as (time, regime) pairs, as certainties at each step's middle."""
-    if regimes is None:
-        return None
-    if not (count := game.market._regimes()):
-        raise InputError(f"regimes cannot be prescribed: {game.market.name} has none")
-    changes = concrete(checks.array("regimes", regimes))
-    if changes is None or not _is_path(changes, count):
-        raise InputError(
-            f"regimes = {checks.show(regimes)} must be fixed [time, regime] pairs, with times that "
-            f"rise from 0 and regimes from 0 to {count - 1}, such as [[0, 1], [0.5, 0]]"
-        )
-    starts, regime = changes.T
-    return _regime_weights(game.horizon, floats(starts), np.eye(count)[regime.astype(int)], steps)
-
-
-def _is_path(changes: np.ndarray, regimes: int) -> bool:
-    if changes.shape[1:] != (2,) or not len(changes):
-        return False
-    starts, regime = changes.T
-    return starts[0] == 0 and all(np.diff(starts) > 0) and set(regime) <= set(range(regimes))
-
-
-@compiled("steps")
-def _regime_weights(horizon: Array, starts: Array, weights: Any, steps: int) -> Array:
-    middles = horizon * jnp.minimum(jnp.arange(steps + 1) + 0.5, steps) / steps
-    return weights[jnp.sum(starts[1:] <= middles[:, None], axis=1)]
 
 
 def check_room(game: Game, paths: int) -> None:
@@ -131,7 +90,7 @@ class Simulation(NamedTuple):
     eq: Equilibrium
     sampler: Sampler
     measure: Measure
-    regimes: Any
+    regimes: prescribed.Changes
 
     @staticmethod
     def of(
@@ -145,7 +104,9 @@ class Simulation(NamedTuple):
         eq = ready(eq)
         sampler = Sampler(random_key(key), checks.count("paths", paths), Layout.of(devices))
         k = None if under is None else eq.game.index(under)
-        return Simulation(eq, sampler, Measure.of(eq._parameters, k), regimes)
+        return Simulation(
+            eq, sampler, Measure.of(eq._parameters, k), prescribed.checked(eq.game, regimes)
+        )
 
     def stored(self, steps: int | None, multiple: int = 1) -> Paths:
         """Every path. Default steps are a `multiple`."""
@@ -172,7 +133,7 @@ class Simulation(NamedTuple):
         usual = stepping.count(game, None, multiple)
         paths, status = stepping.judged(self.eq, steps, usual, run, multiple)
         weight = paths.weight
-        if not game.basket and game.market.discrete and is_traced(weight) and self.regimes is None:
+        if not game.basket and game.market.discrete and is_traced(weight) and not self.regimes:
             weight = weights.balanced(weight, paths.time, paths.unimpacted_price, paths.drift)
         return with_fields(paths, status=status, weight=weight)
 
@@ -205,7 +166,7 @@ class Simulation(NamedTuple):
         return first, averages(first, every)
 
     def _given(self, steps: int) -> "_Given":
-        regimes = regime_weights(self.eq.game, self.regimes, steps)
+        regimes = prescribed.on_steps(self.eq.game, self.regimes, Mesh.even(steps))
         timetable = _timetable(self.eq._solution, steps)
         return _Given(timetable, self.eq.status, self.measure, self.sampler.key, regimes)
 
@@ -215,6 +176,7 @@ class Simulation(NamedTuple):
         """With their step error over what is acceptable."""
         error, excess = _step_error(given.timetable.transitions, checked)
         shared = {"time": given.timetable.times, "step_error": error, "status": given.status}
+        shared["_permanent_impact"] = given.measure.impact
         return Paths(game=self.eq.game, **shared, **labelled(self.eq.game, fields)), {
             "inventories and rates": excess
         }
@@ -241,8 +203,7 @@ def _simulate(
     game, mesh = timetable.strategy.game, Mesh.even(len(timetable.times) - 1)
     normals = layout.split(noise.independent(key, positions, mesh, engine.noise_size(game)))
     inventory = jnp.tile((game.inventory_mean * validity(status))[..., None], len(positions))
-    during = take(regimes, slice(-1))
-    visits = engine.run(timetable, mesh, measure.models, normals, inventory, regimes=during)
+    visits = engine.run(timetable, mesh, measure.models, normals, inventory, regimes=regimes)
 
     afterwards = noise.Afterwards.of(game, key, positions, mesh)
     fields = by_path(game, measure, timetable.times, visits, afterwards, regimes)
