@@ -20,7 +20,7 @@ from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Samples, Sums
 from mfgjax.market.flow import EVERY, Flow, Step
 from mfgjax.market.ledger import Ends, mixed
-from mfgjax.market.prepared import Prepared, may_scatter, prepare
+from mfgjax.market.prepared import Prepared, World
 from mfgjax.market.sampling import Batch, Sampler, Sampling, Simulation
 from mfgjax.solver import Equilibrium, dynamics
 
@@ -45,16 +45,18 @@ class BuiltIn(NamedTuple):
     """Some of these statistics, as a part of a `Request`."""
 
     names: tuple[str, ...]
+    world: World
+    slices: int  # Of the horizon, at whose edges every level has a node.
 
     def sampling(self, game: Parameters, steps: int, sampler: Sampler, copies: int = 1) -> Sampling:
-        mesh = Mesh.graded(steps, len(game.liquidity))
+        mesh = Mesh.graded(steps, self.slices)
         return sampler.sampling(mesh, copies * engine.numbers_held(game))
 
-    def measures(self, game: Parameters) -> range:
-        return range(0 if "objective" in self.names else game.size, game.size + 1)
+    def measures(self, game: Parameters) -> list[int]:
+        return [*range(game.size * ("objective" in self.names)), self.world.measure(game)]
 
     def prepare(self, eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Prepared, Any]:
-        market = prepare(eq._solution, counts, mesh, may_scatter(eq._parameters))
+        market = self.world.prepare(eq, counts, mesh)
         return market, _known(market)
 
     @property
@@ -132,7 +134,10 @@ def _simulate(market: Prepared, batch: Batch) -> Sums:
         flow = Flow.of(game, step, move)
         inventory, rate = flow.means.level, flow.means.rate
         gain = ledger.expected_gain(inventory, move.drift, step.length)
-        speed = Ends(jnp.abs(rate.before), jnp.abs(rate.after))
+        # Rates fall steeply after the opening and each edge, which the trapezoid rule overrates.
+        # The step's trade is known, so both ends are shifted to give it.
+        missed = inventory.change / step.length - rate.mean
+        speed = Ends(jnp.abs(rate.before + missed), jnp.abs(rate.after + missed))
         # Without impact, |S - F| has the slope that it has once all lambdas rise from zero.
         bought = inventory.after - visits.crowd.inventory[0]
         impact = ledger.price_impact(game, measure.impact, bought, flow.displacement.after)
