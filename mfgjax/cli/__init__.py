@@ -16,6 +16,7 @@ from mfgjax.foundations.errors import AccuracyWarning, InputError, SolverError
 COMMANDS = (
     "run",
     "init",
+    "compare",
     "sensitivity",
     "sweep",
     "calibrate",

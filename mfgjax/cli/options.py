@@ -46,6 +46,13 @@ def add_statistics(parser: argparse.ArgumentParser) -> None:
         help="opening_rate, half_time_inventory, objective, volume, trading_rate, price_variance, "
         "price_std, price_impact or true_objective; may be repeated (default: all but the last)",
     )
+    parser.add_argument("--under", metavar="POPULATION", help="its belief takes the truth's place")
+    parser.add_argument(
+        "--regimes",
+        action="append",
+        metavar="PATH",
+        help="given this path of TIME:REGIME pairs, such as 0:1,0.5:0; in a basket, index=0:1",
+    )
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:

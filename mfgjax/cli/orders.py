@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from mfgjax.cli import reading
+from mfgjax.cli import reading, runtime
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.units import SECONDS
 
@@ -62,9 +62,9 @@ def market(options: argparse.Namespace, scenario: "Scenario") -> tuple[Any, Any]
 
 
 def population(options: argparse.Namespace, scenario: "Scenario") -> int:
-    given, game = options.population, scenario.game
-    is_position = given is not None and given not in game.names and given.isdecimal()
-    return game.index(0 if given is None else int(given) if is_position else given)
+    return (
+        0 if options.population is None else runtime.population(options.population, scenario.game)
+    )
 
 
 def terms(options: argparse.Namespace, scenario: "Scenario", *names: str) -> Any:

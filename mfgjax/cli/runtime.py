@@ -41,6 +41,26 @@ def key(options: argparse.Namespace) -> Any:
     return seeds.key_from(jax.device_put(np.array([0, seed], np.uint32)))
 
 
+def population(given: str, game: Any) -> int:
+    """By its name, or else its position."""
+    return game.index(int(given) if given not in game.names and given.isdecimal() else given)
+
+
+def world(options: argparse.Namespace, game: Any) -> dict[str, Any]:
+    """--under and --regimes, as the keywords of `statistics`."""
+    from mfgjax.market import regimes
+
+    paths = {}
+    for text in options.regimes or []:
+        factor, _, pairs = text.rpartition("=")
+        try:
+            paths[factor] = [list(map(float, pair.split(":"))) for pair in pairs.split(",")]
+        except ValueError:
+            raise InputError(f"--regimes {text} must be like 0:1,0.5:0") from None
+    regimes.checked(game, path := paths.get("", paths or None))
+    return {"under": options.under and population(options.under, game), "regimes": path}
+
+
 class Job(NamedTuple):
     """A scenario, with the command's options laid over it."""
 

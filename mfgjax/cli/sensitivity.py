@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
-    from mfgjax.market.statistics import NAMES
+    from mfgjax.market.request import NAMES
     from mfgjax.plots import studies
     from mfgjax.studies.sensitivity import sensitivity
 
@@ -34,6 +34,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
         key=job.key,
         statistics=options.statistic or NAMES,
         progress=True,
+        **runtime.world(options, job.scenario.game),
         **job.sizes,
         **job.solver,
     )

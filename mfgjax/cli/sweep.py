@@ -49,7 +49,7 @@ def _axis(text: str) -> tuple[str, Any]:
 
 def execute(options: argparse.Namespace, output: Output) -> None:
     job = runtime.Job.of(options, output)
-    from mfgjax.market.statistics import NAMES
+    from mfgjax.market.request import NAMES
     from mfgjax.plots import studies
     from mfgjax.studies.journal import Journal
     from mfgjax.studies.sweep import sweep
@@ -68,6 +68,7 @@ def execute(options: argparse.Namespace, output: Output) -> None:
             devices=job.devices,
             progress=output.leads,
             _journal=journal,
+            **runtime.world(options, job.scenario.game),
             **job.sizes,
             **job.solver,
         )

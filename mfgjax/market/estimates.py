@@ -7,6 +7,7 @@ difference between those two answers gives the step error.
 All of this takes arrays of NumPy or of JAX.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,13 @@ def on_levels(mesh: Mesh, values: Float[Array, "S ..."]) -> Float[Array, "L ..."
     return xp.sum(xp.where(counted, values, 0.0), axis=1)
 
 
+def largest_alike(values: Float[Either, "S"], sizes: Sequence[int]) -> Float[Array, "S"]:
+    """For each number, the largest magnitude among those of its statistic."""
+    xp = library(values)
+    each = xp.split(xp.abs(values), np.cumsum(sizes)[:-1])
+    return xp.concatenate([xp.full_like(x, x.max()) for x in each])
+
+
 def mean_and_error(samples: Float[Array, "S G"]) -> tuple[Float[Array, "S"], Float[Array, "S"]]:
     """Equal samples give their own value and no error, exactly."""
     apart = samples - samples[:, :1]
@@ -74,6 +82,10 @@ class Samples(NamedTuple):
             return Samples(levels, xp.full(levels.shape[1], order))
         misses = xp.stack([Samples(frozen(levels), each)._misfit() for each in _ORDERS[:, None]])
         return Samples(levels, xp.asarray(_ORDERS)[xp.argmin(misses, axis=0)])
+
+    def less(self, other: "Samples") -> "Samples":
+        """Group by group, on the same noise. The lower order is that of the difference."""
+        return Samples(self.levels - other.levels, library(self).minimum(self.order, other.order))
 
     def extrapolated(self) -> tuple[Float[Array, "S G"], Float[Array, "S G"]]:
         """From the two finer levels, and from the two coarser ones."""

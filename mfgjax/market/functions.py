@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mfgjax.foundations.arrays import library, take
+from mfgjax.foundations import checks
+from mfgjax.foundations.arrays import floats, take
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
 from mfgjax.foundations.programs import compiled_if_traced
@@ -18,27 +21,32 @@ from mfgjax.foundations.tracing import branches_on, leaves_read
 from mfgjax.game import Game, Parameters
 from mfgjax.linear import Mesh
 from mfgjax.market import engine, jumps, noise
-from mfgjax.market.estimates import Samples, Sums
+from mfgjax.market.axes import TIME, TIMES, Axis, Labels
+from mfgjax.market.estimates import Samples, Sums, largest_alike
 from mfgjax.market.paths import BY_PATH, Paths, blank, by_path, single
-from mfgjax.market.prepared import Prepared, may_scatter, prepare
+from mfgjax.market.prepared import Prepared, World
 from mfgjax.market.sampling import Batch, Sampler, Sampling, Simulation
 from mfgjax.solver import Equilibrium
 
 Function = Callable[[Paths], Any]
 _STORED = 3  # Whole paths multiply the numbers that a simulation holds by about this.
 _TRIAL_STEPS = 400
+_MOST_ENTRIES = 200_000  # Of one function.
 
 
 class Functions(NamedTuple):
-    """Functions that give one number, or one for each population or asset. They are a part of a
-    `Request`, which is equal to any other that holds the same ones, so they are compiled once."""
+    """A part of a `Request`, which is equal to any other that holds the same ones, so they are
+    compiled once."""
 
     names: tuple[str, ...] = ()
     each: tuple[Function, ...] = ()
-    axes: tuple[tuple[str, ...], ...] = ()  # Of each, as in `built_in.AXES`.
+    axes: tuple[tuple[Axis, ...], ...] = ()  # Of each.
+    sizes: tuple[int, ...] = ()
     populations: tuple[str, ...] = ()  # Their names, by which a function may look one up.
     may_jump: tuple[bool, ...] = ()
     is_forward: bool = False  # Whether they are differentiated only in forward mode.
+    world: World = World()
+    slices: int = 1  # As in `BuiltIn`.
 
     @staticmethod
     def of(game: Game, given: Mapping[str, Function] | None) -> "Functions":
@@ -54,20 +62,22 @@ class Functions(NamedTuple):
             names=tuple(given),
             each=tuple(map(_hashable, given.values())),
             axes=axes,
+            sizes=tuple(math.prod(Labels(game.names, game.assets).shape(x)) for x in axes),
             populations=game.names if given else (),
             may_jump=tuple(_may_jump(x, blank(game, _TRIAL_STEPS)) for x in given.values()),
         )
 
     def sampling(self, game: Parameters, steps: int, sampler: Sampler, copies: int = 1) -> Sampling:
         """On equal steps, as `simulate` takes them."""
-        mesh = Mesh.nested(steps, len(game.liquidity))
-        return sampler.sampling(mesh, copies * _STORED * engine.numbers_held(game))
+        mesh = Mesh.nested(steps, self.slices)
+        results = len(mesh.levels) * sum(self.sizes) // len(mesh.visits)
+        return sampler.sampling(mesh, copies * (_STORED * engine.numbers_held(game) + results))
 
-    def measures(self, game: Parameters) -> range:
-        return range(game.size, game.size + 1)
+    def measures(self, game: Parameters) -> list[int]:
+        return [self.world.measure(game)]
 
     def prepare(self, eq: Equilibrium, counts: Array | None, mesh: Mesh) -> tuple[Any, None]:
-        return (prepare(eq._solution, counts, mesh, may_scatter(eq._parameters)), eq.game), None
+        return (self.world.prepare(eq, counts, mesh), eq.game), None
 
     @property
     def simulate(self) -> Simulation:
@@ -83,9 +93,10 @@ class Functions(NamedTuple):
         # Each level's visits make whole paths, as a user would get them from `simulate`.
         values = []
         for nodes, first in zip(mesh.levels, np.flatnonzero(mesh.visits == 0), strict=True):
+            regimes = take(market.regimes, slice(first, first + len(nodes) - 1))
             level = take(visits, slice(first, first + len(nodes)))
             times = market.timetable.times[nodes]
-            shared = market.game, with_fields(game, names=self.populations), measure, times
+            shared = market.game, with_fields(game, names=self.populations), measure, times, regimes
             own = level, take(afterwards, nodes)
             values.append(jnp.vstack([self._on(i, shared, own) for i in range(len(self.each))]))
         return batch.sums(jnp.stack(values), take(visits.weight, mesh.visits == mesh.steps))
@@ -94,12 +105,18 @@ class Functions(NamedTuple):
         """One of the functions."""
 
         def on_paths(shared: tuple, own: tuple) -> Float[Array, "R N"]:
-            parameters, game, measure, times = shared
+            parameters, game, measure, times, regimes = shared
 
             def on_one(fields: dict[str, Array]) -> Float[Array, "R"]:
-                return jnp.asarray(self.each[i](single(game, times, fields)), float).ravel()
+                found = jnp.asarray(
+                    self.each[i](single(game, times, measure.impact, fields)), float
+                )
+                is_curve = TIME in self.axes[i]
+                return (
+                    _at_fixed_times(found, self.axes[i].index(TIME)) if is_curve else found
+                ).ravel()
 
-            return jax.vmap(on_one, -1, -1)(by_path(parameters, measure, times, *own))
+            return jax.vmap(on_one, -1, -1)(by_path(parameters, measure, times, *own, regimes))
 
         if not self.may_jump[i]:
             return on_paths(shared, own)
@@ -108,13 +125,13 @@ class Functions(NamedTuple):
     def samples(
         self, known: None, sums: list[Sums], mesh: Mesh
     ) -> tuple[Samples, Float[Array, "S"]]:
-        return _samples(*sums)
+        return _samples(*sums, self.sizes)
 
 
-@compiled_if_traced()
-def _samples(sums: Sums) -> tuple[Samples, Float[Array, "S"]]:
+@compiled_if_traced("sizes")
+def _samples(sums: Sums, sizes: tuple[int, ...]) -> tuple[Samples, Float[Array, "S"]]:
     means = sums.means()
-    return Samples.of(means, order=None), library(means).abs(means[-1, :, -1])
+    return Samples.of(means, order=None), largest_alike(means[-1, :, -1], sizes)
 
 
 def _hashable(function: Function) -> Function:
@@ -137,23 +154,52 @@ def _may_jump(function: Function, path: Paths) -> bool:
     return reads_regime or branches_on(value, path, fields, kinks=False)
 
 
-def _axes(game: Game, name: str, function: Function) -> tuple[str, ...]:
+def _shape(game: Game, name: str, function: Function, steps: int) -> tuple[int, ...]:
     try:
-        result = jax.eval_shape(lambda path: jnp.asarray(function(path)), blank(game, _TRIAL_STEPS))
+        result = jax.eval_shape(lambda path: jnp.asarray(function(path)), blank(game, steps))
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         cause = str(error).split("\n")[0]
         raise InputError(
             f"function {name!r} must take one path of Paths and use jax.numpy, not NumPy or "
             f"Python's branches: {cause}"
         ) from error
-    known: dict[tuple, tuple[str, ...]] = {(): (), (game.size,): ("population",)}
-    if game.basket:
-        known[game.size, game.asset_count] = "population", "asset"
-        # With as many assets as populations, nothing tells which the numbers are for.
-        known[game.per_asset] = ("entry",) if game.per_asset in known else ("asset",)
-    if result.shape not in known or np.issubdtype(result.dtype, np.complexfloating):
+    if not result.size or np.issubdtype(result.dtype, np.complexfloating):
         raise InputError(
-            f"function {name!r} gives {result.dtype} of shape {result.shape}, but must give one "
-            "real number, or one for each population" + ", asset or both" * len(game.per_asset)
+            f"function {name!r} gives {result.dtype} of shape {result.shape}, but must give real "
+            "numbers"
         )
-    return known[result.shape]
+    return result.shape
+
+
+def _axes(game: Game, name: str, function: Function) -> tuple[Axis, ...]:
+    """An axis whose length is always that of `path.time` makes it a curve."""
+    long, short = (_shape(game, name, function, x) for x in (_TRIAL_STEPS, _TRIAL_STEPS // 4))
+    changing = [
+        i for i, pair in enumerate(itertools.zip_longest(long, short)) if len(set(pair)) > 1
+    ]
+    if [(long[i], short[i]) for i in changing] not in (
+        [],
+        [(_TRIAL_STEPS + 1, _TRIAL_STEPS // 4 + 1)],
+    ):
+        raise InputError(
+            f"function {name!r} has shape {long} on {_TRIAL_STEPS} steps and {short} on a quarter "
+            "as many. Its shape must be fixed, apart from one axis that is as long as path.time"
+        )
+    axes = Labels(game.names, game.assets).guessed(
+        [x for i, x in enumerate(long) if i not in changing]
+    )
+    for i in changing:
+        axes.insert(i, TIME)
+    size = math.prod(Labels(game.names, game.assets).shape(axes))
+    checks.count(f"the size of function {name!r}", size, 1, _MOST_ENTRIES)
+    return tuple(axes)
+
+
+def _at_fixed_times(values: Array, axis: int) -> Array:
+    """From equal steps to `TIMES`, by lines."""
+    steps = values.shape[axis] - 1
+    before = np.minimum(np.floor(TIMES * steps + 1e-9), steps).astype(int)
+    part = np.round(TIMES * steps - before, 9)
+    values = jnp.moveaxis(values, axis, -1)
+    first, second = values[..., before], values[..., before + (part > 0)]
+    return jnp.moveaxis(first + floats(part) * (second - first), -1, axis)

@@ -76,6 +76,7 @@ def judged(
     usual: int,
     run: Callable[[int], tuple[R, Named]],
     multiple: int = 1,
+    stacklevel: int = 3,
 ) -> tuple[R, Int[Array, ""]]:
     """The result of `run` on so many steps, and its status. `run` also gives each `excess`.
 
@@ -97,7 +98,7 @@ def judged(
                 f"with {used:,} steps in time, the step error of the {name} is {worst:,.1f} times "
                 f"what is acceptable: set steps to {used * factor:,} or more{default}",
                 AccuracyWarning,
-                stacklevel=3,
+                stacklevel=stacklevel,
             )
             break
         used = _capped(eq.game, used * factor, multiple)

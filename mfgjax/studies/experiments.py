@@ -17,7 +17,8 @@ from mfgjax.game import Game, State
 from mfgjax.market.paths import Paths
 from mfgjax.market.players import Players, simulate_players
 from mfgjax.market.simulate import simulate
-from mfgjax.market.statistics import Statistics, statistics
+from mfgjax.market.statistics import statistics
+from mfgjax.market.summaries import Statistics
 from mfgjax.solver import Equilibrium, solve
 from mfgjax.solver.methods import Algorithm1, Exact
 

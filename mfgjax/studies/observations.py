@@ -17,7 +17,7 @@ from mfgjax.market.built_in import KNOWN
 from mfgjax.market.estimates import Estimate
 from mfgjax.market.observed import rates_along
 from mfgjax.market.replay import Seen, along, check_times
-from mfgjax.market.statistics import NAMES, Request
+from mfgjax.market.request import NAMES, Request
 from mfgjax.models import recorded
 from mfgjax.solver import Equilibrium
 from mfgjax.studies.study import Study

@@ -22,7 +22,7 @@ from mfgjax.game.editing import unlabelled
 from mfgjax.market import stepping
 from mfgjax.market.estimates import BY_CHANCE, Estimate, Samples, mean_and_error
 from mfgjax.market.functions import Function
-from mfgjax.market.statistics import NAMES, Request, side_by_side
+from mfgjax.market.request import NAMES, Request, side_by_side
 from mfgjax.solver import Equilibrium, Status, solve, stated
 from mfgjax.solver.driver import Choice
 from mfgjax.solver.stages import drawn
@@ -134,6 +134,8 @@ def sensitivity(
     tolerance: float | None = None,
     functions: Mapping[str, Function] | None = None,
     progress: bool | None = None,
+    under: int | str | None = None,
+    regimes: Any = None,
 ) -> Sensitivity:
     """Differentiate `mfgjax.statistics` through the solve and the simulation.
 
@@ -154,6 +156,8 @@ def sensitivity(
         tolerance: As in `solve`.
         functions: Further statistics, as in `statistics`. They may jump, as an indicator does.
         progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
+        under: As in `statistics`.
+        regimes: As in `statistics`.
 
     Returns:
         A `Sensitivity`. If an error is too large, there is an `AccuracyWarning`.
@@ -175,7 +179,7 @@ def sensitivity(
     chosen = named.continuous(game, chosen)
     if {parameter.name for parameter in chosen} >= set(named.COUNTS):
         raise InputError("agents and shares are the same parameter: choose one")
-    request = Request.of(game, statistics, functions)
+    request = Request.of(game, statistics, functions, under, regimes)
     request = dataclasses.replace(request, functions=request.functions._replace(is_forward=True))
     with bars.bar("derivatives", len(chosen), progress) as bar:
         eq = solve(named.freed(game, chosen), key=key, method=method, tolerance=tolerance)
@@ -191,7 +195,8 @@ def sensitivity(
     is_refused = _refused(eq, chosen, slope.value)
     for label, *row in zip(labels, value.value, *slope.value.T[~is_refused], strict=True):
         if not np.isfinite(row).all():
-            remedy = "check that function" if functions and label in functions else "use more steps"
+            is_own = label.partition("[")[0] in request.functions.names
+            remedy = "check that function" if is_own else "use more steps"
             raise SolverError(f"{label} or a derivative of it is not finite: {remedy}, or float64")
     result = Sensitivity(
         statistics=labels,

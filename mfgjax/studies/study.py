@@ -10,8 +10,8 @@ from mfgjax.foundations import checks
 from mfgjax.game import Game
 from mfgjax.market import headcount
 from mfgjax.market.estimates import Samples
+from mfgjax.market.request import Request
 from mfgjax.market.sampling import Sampler
-from mfgjax.market.statistics import Request
 from mfgjax.solver import Equilibrium, Method
 from mfgjax.solver.driver import solved
 

@@ -27,7 +27,7 @@ from mfgjax.game.population import MAY_BE_INFINITE
 from mfgjax.market import engine, stepping
 from mfgjax.market.estimates import Estimate
 from mfgjax.market.functions import Function
-from mfgjax.market.statistics import NAMES, Request
+from mfgjax.market.request import NAMES, Request
 from mfgjax.solver import Equilibrium, Method, Status, solve
 from mfgjax.solver.driver import Choice, chosen, may_grow
 from mfgjax.studies import parameters as named
@@ -105,6 +105,8 @@ def sweep(
     devices: Sequence[Any] | None = None,
     functions: Mapping[str, Function] | None = None,
     progress: bool | None = None,
+    under: int | str | None = None,
+    regimes: Any = None,
     _journal: Journal | None = None,
 ) -> Sweep:
     """Solve and simulate at every point of a grid, compiled once, with common random numbers.
@@ -124,6 +126,8 @@ def sweep(
         devices: Spread the points across these.
         functions: Further statistics, as in `statistics`.
         progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
+        under: As in `statistics`.
+        regimes: As in `statistics`.
 
     Returns:
         A `Sweep`. A point that fails raises nothing: it has NaN and its status, and there is an
@@ -144,7 +148,7 @@ def sweep(
     key = random_key(key)
     layout = Layout.of(devices)
     axes = _axes(game, grid)
-    request = Request.of(game, statistics, functions)
+    request = Request.of(game, statistics, functions, under, regimes)
     columns = [*(parameter.label for parameter in axes), "error_estimate", "status"]
     if taken := sorted(set(request.functions.names) & set(columns)):
         raise InputError(f"function {taken[0]!r} has the name of another column: choose another")
@@ -257,7 +261,7 @@ def _stated(game: Game, axes: Axes, request: Request, key: Array, method: Any) -
         "key": jax.random.key_data(key),
         "method": type(method).__name__.lower() if isinstance(method, Method) else method,
         "sizes": {name: size for name, size in given.items() if size is not None},
-    }
+    } | {name: x for name, x in request.built_in.world._asdict().items() if x not in (None, ())}
 
 
 def _usual_batch(eq: Equilibrium, paths: int) -> int:
