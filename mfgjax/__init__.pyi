@@ -44,7 +44,8 @@ from .market.policies import (
 )
 from .market.replay import Replay as Replay
 from .market.simulate import simulate as simulate
-from .market.statistics import Statistics as Statistics, statistics as statistics
+from .market.statistics import compare as compare, statistics as statistics
+from .market.summaries import Statistics as Statistics
 from .models import (
     GaussianDrift as GaussianDrift,
     ObservedSignal as ObservedSignal,
@@ -68,6 +69,7 @@ from .solver.equilibrium import Equilibrium as Equilibrium
 from .solver.methods import LSMC as LSMC, Algorithm1 as Algorithm1, Exact as Exact
 from .solver.status import Status as Status
 from .studies.calibrate import Calibration as Calibration, calibrate as calibrate
+from .studies.coordinates import unconstrained as unconstrained
 from .studies.experiments import (
     MarketPath as MarketPath,
     MethodErrors as MethodErrors,

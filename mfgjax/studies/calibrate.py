@@ -108,7 +108,7 @@ def calibrate(
 
     Give either `time`, `price` and `order_flow`, or `targets`. Order flow is taken to be the
     equilibrium's rate along the prices plus independent noise, of unknown size for each
-    population. Priors stay on the simplex, and positive parameters stay positive.
+    population. The search is in the coordinates of `unconstrained`.
 
     Args:
         game: The game, with starting values.
@@ -153,10 +153,11 @@ def calibrate(
     if any((x is None) == (targets is None) for x in flows):
         raise InputError("give either time, price and order_flow, or targets")
     coordinates = Coordinates.of(game, named.continuous(game, chosen))
+    coordinates.require_inside(game)
     game = named.freed(game, chosen)
     eq = solve(game, key=key, method=method)
     data = of_flows(eq, *flows, signal, impacted) if targets is None else of_targets(game, targets)
-    is_simulated = targets is not None and data.request.names != ("opening_rate",)
+    is_simulated = targets is not None and data.request.built_in.names != ("opening_rate",)
 
     x, used = np.zeros(len(coordinates.parameters)), 0
     with bars.bar("calibration", None, progress) as bar:
@@ -177,7 +178,9 @@ def calibrate(
         data = data._replace(variances=data.variances + chance[data.observed.places] ** 2)
     _warn(data, blocks, converged, used)
     misfit = dict(zip(data.labels, np.sqrt(blocks.squares / data.sizes).tolist(), strict=True))
-    return Calibration(eq.game, *_estimates(coordinates, x, data, blocks), converged, used, misfit)
+    return Calibration(
+        eq.game, *_estimates(game, coordinates, x, data, blocks), converged, used, misfit
+    )
 
 
 def _simulated(
@@ -194,21 +197,28 @@ def _simulated(
 
 
 def _estimates(
-    coordinates: Coordinates, x: np.ndarray, data: Data, blocks: Blocks
+    game: Game, coordinates: Coordinates, x: np.ndarray, data: Data, blocks: Blocks
 ) -> tuple[dict[str, float], dict[str, float], list[str]]:
     """The values, their standard errors, and those that the data do not identify."""
     vague = np.eye(len(x)) / VAGUE**2
     covariance = np.linalg.inv(np.tensordot(data.weigh(blocks)[1], blocks.curvature, 1) + vague)
     resolved = np.tensordot(1 / data.sizes, blocks.curvature, 1) / _SOLVER_ERROR**2
     free = np.maximum(np.diag(covariance), np.diag(np.linalg.inv(resolved + vague))) > 1
-    slopes = np.asarray(jax.jacfwd(coordinates.values)(floats(x)))
+    values, slopes = jax.device_get(_with_slopes(coordinates, unlabelled(game), floats(x)))
     errors = np.where(free, np.inf, np.sqrt(np.diag(slopes @ covariance @ slopes.T)))
 
     def labelled(values: Any) -> dict[str, float]:
         return {p.label: float(v) for p, v in zip(coordinates.parameters, values, strict=True)}
 
     unidentified = [label for label, flag in labelled(free).items() if flag]
-    return labelled(coordinates.values(floats(x))), labelled(errors), unidentified
+    return labelled(values), labelled(errors), unidentified
+
+
+@compiled("coordinates")
+def _with_slopes(
+    coordinates: Coordinates, game: Game, x: Float[Array, "P"]
+) -> tuple[Float[Array, "P"], Float[Array, "P P"]]:
+    return coordinates.values(game, x), jax.jacfwd(coordinates.values, 1)(game, x)
 
 
 def _warn(data: Data, blocks: Blocks, converged: bool, used: int) -> None:

@@ -10,8 +10,10 @@ those entries of a matrix, which stays symmetric.
 """
 
 import dataclasses
+import functools
+import operator
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +23,7 @@ from mfgjax.foundations import checks
 from mfgjax.foundations.arrays import Either, library
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.modules import with_fields
+from mfgjax.foundations.tables import without
 from mfgjax.game import Game, editing, factors, leaves, rules, targets
 from mfgjax.game.population import MATRICES, MAY_BE_INFINITE, PREFERENCES
 
@@ -58,11 +61,11 @@ class Parameter:
         return array(game, "true_permanent_impact" if tied_impact else self.name)
 
     def is_cross_term(self, game: Game) -> bool:
-        return _is_matrix(game, self.name) and bool(self.index) and self.index[-1] != self.index[-2]
+        return is_matrix(game, self.name) and bool(self.index) and self.index[-1] != self.index[-2]
 
     def value(self, game: Game) -> float:
         base = self._base(game)
-        is_tied_matrix = _is_matrix(game, self.name) and not self.index
+        is_tied_matrix = is_matrix(game, self.name) and not self.index
         return float(np.mean(np.diagonal(base, 0, -2, -1) if is_tied_matrix else base[self.index]))
 
     def scale(self, game: Game) -> float:
@@ -89,7 +92,7 @@ class Parameter:
         elif self.name.endswith("generator"):
             direction[(*self.index[:-1], self.index[-2])] = -1
         direction[self.index] = 1
-        if not _is_matrix(game, self.name):
+        if not is_matrix(game, self.name):
             return direction
         return (
             np.maximum(direction, direction.mT)
@@ -100,7 +103,7 @@ class Parameter:
     def shift(self, game: Game, value: np.ndarray) -> np.ndarray:
         """The change to the whole array that sets this parameter to `value`."""
         direction, base = self.direction(game), self._base(game)
-        if _is_matrix(game, self.name) and not self.index:  # It becomes a multiple of the identity.
+        if is_matrix(game, self.name) and not self.index:  # It becomes a multiple of the identity.
             return direction * value - base
         return direction * np.where(direction, value - base[self.index], 0)
 
@@ -111,7 +114,7 @@ class Parameter:
         return "it is infinite" if np.isinf(self.value(game)) else None
 
 
-def _is_matrix(game: Game, name: str) -> bool:
+def is_matrix(game: Game, name: str) -> bool:
     return game.basket is not None and name in _MATRICES
 
 
@@ -142,19 +145,19 @@ def _axis_labels(game: Game, name: str, shape: tuple[int, ...]) -> list[Sequence
     prefix, key = factors.split(name)
     by_asset = key == "exposure" if prefix else name not in ("horizon", "resilience", *COUNTS)
     if game.basket and by_asset:
-        count = 1 + _is_matrix(game, name)
+        count = 1 + is_matrix(game, name)
         labels[-count:] = [game.assets] * count
     return labels
 
 
 def entries(game: Game, name: str) -> list[Parameter]:
     """Each number of an array that can move on its own."""
-    shape, is_matrix = np.shape(array(game, name)), _is_matrix(game, name)
+    shape, is_square = np.shape(array(game, name)), is_matrix(game, name)
     labels, found = _axis_labels(game, name, shape), []
     is_certain = factors.split(name)[1] in SIMPLEX and shape[-1] == 1
     for index in np.ndindex(shape):
         is_diagonal = name.endswith("generator") and index[-1] == index[-2]
-        if not (is_diagonal or is_certain or (is_matrix and index[-1] < index[-2])):
+        if not (is_diagonal or is_certain or (is_square and index[-1] < index[-2])):
             inside = ",".join(axis[int(i)] for axis, i in zip(labels, index, strict=True))
             found.append(Parameter(name, index, f"{name}[{inside}]" if index else name))
     return found
@@ -179,7 +182,7 @@ def one(game: Game, text: str) -> Parameter:
     if inside is None and factors.split(name)[1] not in SIMPLEX and not name.endswith("generator"):
         return Parameter(name, (), name)
     every, parts = entries(game, name), [part.strip() for part in (inside or "").split(",")]
-    mirrored = [*parts[:-2], *parts[:-3:-1]] if _is_matrix(game, name) else parts
+    mirrored = [*parts[:-2], *parts[:-3:-1]] if is_matrix(game, name) else parts
     wanted = inside, ",".join(parts), ",".join(mirrored)
     labels = {f"{name}[{each}]" for each in wanted}
     for entry in every:
@@ -266,16 +269,26 @@ def shiftable(game: Game, chosen: Sequence[Parameter]) -> Game:
 
 def moved(game: Game, shifts: Mapping[str, Any]) -> Game:
     """The game with these added to its arrays. A shift in the true shape moves every lambda."""
-    changes = {n: array(game, n) + shifts[n] for n in shifts if not _may_follow(n)}
-    if "target" in changes:
+    is_true = jnp.ndim(shifts.get("permanent_impact", 0)) == game.true_permanent_impact.ndim
+    changes = {name: functools.partial(operator.add, x) for name, x in shifts.items()}
+    return changed(game, changes, is_true)
+
+
+def changed(game: Game, changes: Mapping[str, Callable[[Any], Any]], is_true: bool) -> Game:
+    """The game with each of these applied to its array. If `is_true`, that of `permanent_impact`
+    is the truth, and otherwise the beliefs."""
+    values = {n: change(array(game, n)) for n, change in changes.items() if not _may_follow(n)}
+    if "target" in values:
         ends = np.cumsum([len(knots) for knots in _knots(game)])
-        changes["target"] = library(changes).split(changes["target"], ends[:-1])
-    result = game.replace(**changes)
-    if jnp.ndim(shifts.get("permanent_impact", 0)) == game.true_permanent_impact.ndim:
-        truth = result.true_permanent_impact + shifts["permanent_impact"]
-        result = result.replace(permanent_impact=truth)
-        shifts = {n: x for n, x in shifts.items() if n != "permanent_impact"}
-    followers = {n: array(result, n) + shifts[n] for n in shifts if _may_follow(n)}
+        values["target"] = library(values).split(values["target"], ends[:-1])
+    result = game.replace(**values)
+    if is_true and "permanent_impact" in changes:
+        truth = changes["permanent_impact"](result.true_permanent_impact)
+        result, changes = (
+            result.replace(permanent_impact=truth),
+            without(changes, "permanent_impact"),
+        )
+    followers = {n: change(array(result, n)) for n, change in changes.items() if _may_follow(n)}
     result = result.replace(**followers)
     views = [  # A study that may reach a line says so beforehand.
         with_fields(new, _filters=old._filters) if old._filters.on_a_line is False else new

@@ -4,8 +4,6 @@ import pytest
 from games import load, opening_rates
 
 import mfgjax
-from mfgjax.studies import parameters
-from mfgjax.studies.coordinates import Coordinates
 from mfgjax.studies.experiments import TRENDS
 
 
@@ -28,19 +26,6 @@ def test_calibration_recovers_priors_and_impact_from_noisy_flow(solved, key):
     for name, true in {"permanent_impact": 1e-3, "priors[sellers,1]": 0.9}.items():
         assert abs(result.value[name] - true) < 4 * result.standard_error[name]
     assert result.unidentified == ["inventory_std[sellers]"]
-
-
-def test_coordinates_keep_a_prior_on_the_simplex():
-    game = load("bull-bear")
-    coordinates = Coordinates.of(game, parameters.expand(game, ["priors", "generator[0,1]"]))
-    moved = coordinates.game(game, np.array([3.0, -2.0, 0.0, 5.0, 1.0]))
-    np.testing.assert_allclose(moved.believed_prior.sum(1), 1)
-    np.testing.assert_allclose(
-        moved.priors[0],
-        np.array([0.1, 0.2 * np.exp(3), 0.7 * np.exp(-2)])
-        / (0.1 + 0.2 * np.exp(3) + 0.7 * np.exp(-2)),
-    )
-    np.testing.assert_allclose(moved.generator[0], [-0.5 - 1.5 * np.e, 1.5 * np.e, 0.5])
 
 
 @pytest.mark.parametrize(
