@@ -116,7 +116,9 @@ class Functions(NamedTuple):
                     _at_fixed_times(found, self.axes[i].index(TIME)) if is_curve else found
                 ).ravel()
 
-            return jax.vmap(on_one, -1, -1)(by_path(parameters, measure, times, *own, regimes))
+            visits, afterwards = own
+            fields = by_path(parameters, measure, times, visits, afterwards, regimes)
+            return jax.vmap(on_one, -1, -1)(fields)
 
         if not self.may_jump[i]:
             return on_paths(shared, own)
@@ -125,7 +127,7 @@ class Functions(NamedTuple):
     def samples(
         self, known: None, sums: list[Sums], mesh: Mesh
     ) -> tuple[Samples, Float[Array, "S"]]:
-        return _samples(*sums, self.sizes)
+        return _samples(sums[0], self.sizes)
 
 
 @compiled_if_traced("sizes")

@@ -24,13 +24,9 @@ from mfgjax.studies.parameters import SIMPLEX, Parameter
 _SIGNED = ("inventory_mean", "price", "levels", "level", "drifts", "prior_mean")
 _SIGNED += ("signal", "signal_mean", "loading", "exposure", *targets.NAMES)
 _FARTHEST = 25.0  # A logarithm stops here, so that nothing overflows.
-_MATRIX_FARTHEST, _CROSS = (
-    12.0,
-    0.25,
-)  # Likewise in a matrix; and a unit of a cross term, as a correlation.
-_MARGIN = (
-    10 * assets.ROUNDING
-)  # The least eigenvalue of a matrix that is scaled to a unit diagonal.
+_MATRIX_FARTHEST = 12.0  # Likewise in a matrix.
+_CROSS = 0.25  # A unit of a matrix's cross term, as a correlation.
+_MARGIN = 10 * assets.ROUNDING  # The least eigenvalue of a matrix with a unit diagonal.
 
 
 def unconstrained(
