@@ -92,8 +92,8 @@ class Targets(Module):
     def over(
         self, starts: Float[np.ndarray, "S"], ends: Float[np.ndarray, "S"], phi: Array
     ) -> Line:
-        """For each step and population, by Gauss's rule between one corner and the next."""
-        times = corners(self.parts)
+        """For each step and population, by Gauss's rule between one breakpoint and the next."""
+        times = breakpoints(self.parts)
         first = np.searchsorted(times, starts, "right") - 1
         most = np.max(np.searchsorted(times, ends) - first)
         nearby = times[np.minimum(first[:, None] + np.arange(most + 1), len(times) - 1)]
@@ -123,7 +123,7 @@ def _joined_by_lines(knots: Float[Array, "N *D"], times: Float[Either, "*T"]) ->
 
 
 @functools.lru_cache(maxsize=16)
-def corners(parts: tuple[int, ...]) -> Float[np.ndarray, "C"]:
+def breakpoints(parts: tuple[int, ...]) -> Float[np.ndarray, "C"]:
     """Where so many equal parts begin and end. Equal fractions are always the same number."""
     return np.unique(np.concatenate([np.arange(count + 1) / count for count in parts]))
 

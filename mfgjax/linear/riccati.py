@@ -1,9 +1,9 @@
 """Exact flows of the linear system: g2, and the weights that move g1 and the forward states.
 
 The system is stiff in both directions of time, so its flow over a length of time is kept in
-two-point form (`Span`), whose entries stay bounded. One of them obeys the Riccati equation.
-diffrax integrates it over a short length, and joining a span to itself doubles its length exactly,
-so the work is the same whatever the stiffness, and no step has to resolve the layer at T.
+two-point form (`Propagator`), whose entries stay bounded. One of them obeys the Riccati equation.
+diffrax integrates it over a short length, and joining a propagator to itself doubles its length
+exactly, so the work is the same whatever the stiffness, and no step has to resolve the layer at T.
 """
 
 from collections.abc import Callable
@@ -18,16 +18,18 @@ from mfgjax.foundations.arrays import Scalar, epsilon, floats, take
 from mfgjax.foundations.kernels import inverse_and_sign, product
 from mfgjax.linear.system import System
 
-DOUBLINGS = 28  # From the span that diffrax integrates to the one that is wanted.
-_FUSED = 10  # Spans up to this size are multiplied term by term, which is up to 3 times as fast.
+DOUBLINGS = 28  # From the propagator that diffrax integrates to the one that is wanted.
+_FUSED = (
+    10  # Propagators up to this size are multiplied term by term, which is up to 3 times as fast.
+)
 
 
-class Span(NamedTuple):
+class Propagator(NamedTuple):
     """The flow from time 0 to h, for f = (x, z) and w = y - reference x:
 
         f(h) = E f(0) + B w(h),      w(0) = C f(0) + P w(h).
 
-    `change` is [[E, B], [C, P]] less the identity, so that a short span keeps its digits.
+    `change` is [[E, B], [C, P]] less the identity, so that a short propagator keeps its digits.
     """
 
     change: Float[Array, "*N F+Y F+Y"]
@@ -39,8 +41,8 @@ class Span(NamedTuple):
 Relation = Float[Array, "*N Y F"]
 
 
-def shortest(system: System, piece: Int[ArrayLike, ""], length: Scalar) -> Span:
-    """A span over which the motion is slight, by one step of diffrax."""
+def shortest(system: System, piece: Int[ArrayLike, ""], length: Scalar) -> Propagator:
+    """A propagator over which the motion is slight, by one step of diffrax."""
     # The motion of (x, z, w) follows from that of (x, y), since y = w + reference x.
     motion, reading = system.on_piece(piece)
     of_x, of_w = jnp.split(motion, [system.states], axis=1)
@@ -54,9 +56,9 @@ def shortest(system: System, piece: Int[ArrayLike, ""], length: Scalar) -> Span:
 
     def field(t: Scalar, change: Array, args: None) -> Array:
         """The Riccati equation for C, with the linear equations that it drives."""
-        span = change + identity
-        speed = motion @ jnp.where(is_f[:, None], identity, span)
-        return jnp.where(is_f, span, -identity) @ speed
+        propagator = change + identity
+        speed = motion @ jnp.where(is_f[:, None], identity, propagator)
+        return jnp.where(is_f, propagator, -identity) @ speed
 
     # The solver's own step: `diffeqsolve` and the Runge-Kutta stages are loops of unknown length.
     import diffrax  # A process whose programs are all kept need not wait for it.
@@ -64,10 +66,10 @@ def shortest(system: System, piece: Int[ArrayLike, ""], length: Scalar) -> Span:
     solver = diffrax.ReversibleHeun()
     problem = diffrax.ODETerm(field), jnp.zeros(()), length, jnp.zeros_like(motion), None  # pyright: ignore
     change, *_ = solver.step(*problem, solver.init(*problem), made_jump=False)
-    return Span(change, sign=jnp.ones(()))
+    return Propagator(change, sign=jnp.ones(()))
 
 
-def join(system: System, first: Span, second: Span) -> Span:
+def join(system: System, first: Propagator, second: Propagator) -> Propagator:
     """End to end. Every matrix here acts on (f at the very start, w at the very end)."""
     f, w = slice(-system.costates), slice(-system.costates, None)
 
@@ -76,23 +78,23 @@ def join(system: System, first: Span, second: Span) -> Span:
     solving, sign = inverse_and_sign(jnp.eye(system.costates) - response[:, w])
     middle_w = product(solving, second.change[w] + response)
     middle_f = first.change[f] + product(first.change[f, w], middle_w)
-    middle = jnp.concatenate([middle_f, middle_w])  # Less the identity, as a span is.
+    middle = jnp.concatenate([middle_f, middle_w])  # Less the identity, as a propagator is.
 
     # From there, the second's E takes f on to the end, and the first's P takes w back to the start.
     if system.is_basket:  # Two blocks are half the arithmetic of the whole, but more kernels.
         ahead = second.change[f] + middle_f + product(second.change[f, f], middle_f)
         back = first.change[w] + middle_w + product(first.change[w, w], middle_w)
-        return Span(jnp.concatenate([ahead, back]), sign=sign * first.sign * second.sign)
+        return Propagator(jnp.concatenate([ahead, back]), sign=sign * first.sign * second.sign)
     is_w = np.arange(len(middle)) >= len(middle_f)
     outer = jnp.where(is_w[:, None], first.change, second.change)
     e_and_p = jnp.where(is_w[:, None] == is_w, outer, 0)
-    return Span(
+    return Propagator(
         outer + middle + product(e_and_p, middle, _FUSED), sign=sign * first.sign * second.sign
     )
 
 
 class Closed(NamedTuple):
-    """A span whose relation at the far end is known: w(0) = relation f(0) + back g1(h)."""
+    """A propagator whose relation at the far end is known: w(0) = relation f(0) + back g1(h)."""
 
     relation: Relation
     back: Float[Array, "*N Y Y"]
@@ -100,8 +102,8 @@ class Closed(NamedTuple):
     pole: Bool[Array, "*N"]  # Whether g2 passes through infinity an odd number of times.
 
 
-def close(span: Span, relation: Relation) -> Closed:
-    """Carry a relation back over a span."""
+def close(propagator: Propagator, relation: Relation) -> Closed:
+    """Carry a relation back over a propagator."""
     f, w = slice(relation.shape[1]), slice(relation.shape[1], None)
 
     # A row with an infinite entry is divided by it, which leaves a condition on f alone.
@@ -111,27 +113,31 @@ def close(span: Span, relation: Relation) -> Closed:
     free = jnp.where(pinned, 0.0, np.eye(len(relation)))
 
     # At the far end, w = relation (E f(0) + B w) + g1. Solve that for w.
-    response = product(relation, span.change[f])
+    response = product(relation, propagator.change[f])
     solving, sign = inverse_and_sign(free - response[:, w])
     of_f, is_free = relation + response[:, f], ~pinned.T
 
     # Then w(0) = C f(0) + P w(h).
-    carrying = solving + product(span.change[w, w], solving)
+    carrying = solving + product(propagator.change[w, w], solving)
     return Closed(
-        relation=span.change[w, f] + product(carrying, of_f),
+        relation=propagator.change[w, f] + product(carrying, of_f),
         back=jnp.where(is_free, carrying, 0.0),
         at_end=jnp.hstack([product(solving, of_f), jnp.where(is_free, solving, 0.0)]),
-        pole=sign * span.sign < 0,
+        pole=sign * propagator.sign < 0,
     )
 
 
 def forward(
-    system: System, span: Span, at_end: Float[Array, "Y C"], later: Relation, columns: Callable
+    system: System,
+    propagator: Propagator,
+    at_end: Float[Array, "Y C"],
+    later: Relation,
+    columns: Callable,
 ) -> Float[Array, "X C"]:
-    """x at the end of a span: E f(0) + B w(h). `columns` takes a matrix on (f(0), g1(h)) to one on
-    whatever `at_end` acts on. A state that the `later` relation holds at zero is left with no
-    rounding."""
-    rows = span.change[: system.states]
+    """x at the end of a propagator: E f(0) + B w(h). `columns` takes a matrix on (f(0), g1(h)) to
+    one on whatever `at_end` acts on. A state that the `later` relation holds at zero is left with
+    no rounding."""
+    rows = propagator.change[: system.states]
     w = slice(-system.costates, None)
     e = jnp.eye(system.states, rows.shape[1]) + rows.at[:, w].set(0)
     must_be_zero = jnp.any(jnp.isinf(later[:, : system.states]), axis=0)
@@ -148,7 +154,8 @@ def forced(system: System, relation: Relation) -> Float[Array, "*N Y Z"]:
 
 
 def unforced(system: System, relation: Relation) -> Relation:
-    """Without the signal. Closing a span on it gives the weights of that span's own drift."""
+    """Without the signal. Closing a propagator on it gives the weights of that propagator's own
+    drift."""
     return jnp.where(np.arange(relation.shape[-1]) < system.known, relation, 0)
 
 
@@ -162,74 +169,84 @@ def targeted(system: System, relation: Relation, t: Scalar) -> Float[Array, "Y"]
     return level + slope * t / system.horizon - response @ system.origin
 
 
-def each_span(system: System, pieces: Int[ArrayLike, "S"], lengths: Float[Array, "S"]) -> Span:
-    """A `span_of` for each."""
+def each_propagator(
+    system: System, pieces: Int[ArrayLike, "S"], lengths: Float[Array, "S"]
+) -> Propagator:
+    """A `propagator_of` for each."""
     if system.is_basket:
-        return jax.lax.map(lambda each: span_of(system, *each), (pieces, lengths))
-    return jax.vmap(span_of, (None, 0, 0))(system, pieces, lengths)
+        return jax.lax.map(lambda each: propagator_of(system, *each), (pieces, lengths))
+    return jax.vmap(propagator_of, (None, 0, 0))(system, pieces, lengths)
 
 
-def span_of(system: System, piece: Int[ArrayLike, ""], length: Scalar) -> Span:
+def propagator_of(system: System, piece: Int[ArrayLike, ""], length: Scalar) -> Propagator:
     """Within one piece."""
     return doubled(system, shortest(system, piece, length / 2**DOUBLINGS), DOUBLINGS)
 
 
-def doubled(system: System, span: Span, times: int) -> Span:
-    twice = jax.checkpoint(lambda span: join(system, span, span))  # pyright: ignore
-    return jax.lax.fori_loop(0, times, lambda _, span: twice(span), span)
+def doubled(system: System, propagator: Propagator, times: int) -> Propagator:
+    twice = jax.checkpoint(lambda propagator: join(system, propagator, propagator))  # pyright: ignore
+    return jax.lax.fori_loop(0, times, lambda _, propagator: twice(propagator), propagator)
 
 
 def at_the_end(system: System) -> Relation:
     return jnp.hstack([system.terminal - system.reference, system.forcing.terminal])
 
 
-def back_through(spans: Span, last: Relation, used: Int[ArrayLike, "S"] | None = None) -> Relation:
-    """The relation at both ends of each of these spans, which follow one another; or of those that
-    are `used`, in that order."""
+def back_through(
+    propagators: Propagator, last: Relation, used: Int[ArrayLike, "S"] | None = None
+) -> Relation:
+    """The relation at both ends of each of these propagators, which follow one another; or of those
+    that are `used`, in that order."""
 
     def step(later: Relation, given: Any) -> tuple[Relation, Relation]:
-        span = given if used is None else take(spans, given)
-        # A span of no length cannot be closed on an infinite relation.
-        return jnp.where(jnp.any(span.change != 0), close(span, later).relation, later), later
+        propagator = given if used is None else take(propagators, given)
+        # A propagator of no length cannot be closed on an infinite relation.
+        return jnp.where(
+            jnp.any(propagator.change != 0), close(propagator, later).relation, later
+        ), later
 
-    first, later = jax.lax.scan(step, last, spans if used is None else used, reverse=True)
+    first, later = jax.lax.scan(step, last, propagators if used is None else used, reverse=True)
     return jnp.concatenate([first[None], later])
 
 
 class Flows(NamedTuple):
-    """A system that has been carried back over the horizon, so that any time is one span away."""
+    """A system that has been carried back over the horizon, so that any time is one propagator
+    away."""
 
     system: System
     ends: Float[Array, "P Y F"]  # The relation at the end of each piece.
 
     @staticmethod
     def of(system: System) -> "Flows":
-        if len(system.corners) == 2:
+        if len(system.breakpoints) == 2:
             return Flows(system, at_the_end(system)[None])
-        lengths = system.horizon * floats(np.diff(system.corners)[1:])
-        spans = each_span(system, 1 + np.arange(len(lengths)), lengths)
-        return Flows(system, back_through(spans, at_the_end(system)))
+        lengths = system.horizon * floats(np.diff(system.breakpoints)[1:])
+        propagators = each_propagator(system, 1 + np.arange(len(lengths)), lengths)
+        return Flows(system, back_through(propagators, at_the_end(system)))
 
 
 def at(flows: Flows, t: Scalar) -> Relation:
-    """The relation at any time. It goes back from the end of t's piece by spans that double, which
-    crosses the layer at T with little rounding."""
-    system, corners = flows.system, flows.system.corner_times
-    piece = jnp.sum(t >= corners[1:-1]) if len(corners) > 2 else 0
-    left = corners[piece + 1] - t
+    """The relation at any time. It goes back from the end of t's piece by propagators that double,
+    which crosses the layer at T with little rounding."""
+    system, breakpoints = flows.system, flows.system.breakpoint_times
+    piece = jnp.sum(t >= breakpoints[1:-1]) if len(breakpoints) > 2 else 0
+    left = breakpoints[piece + 1] - t
 
     @jax.checkpoint  # pyright: ignore
-    def back(carry: tuple[Span, Relation], _: None) -> tuple[tuple[Span, Relation], None]:
-        span, later = carry
-        return (join(system, span, span), close(span, later).relation), None
+    def back(
+        carry: tuple[Propagator, Relation], _: None
+    ) -> tuple[tuple[Propagator, Relation], None]:
+        propagator, later = carry
+        return (join(system, propagator, propagator), close(propagator, later).relation), None
 
-    # At the very end, any other length will do: the span is thrown away.
-    lowest = shortest(system, piece, jnp.where(left > 0, left, corners[1]) / (2**DOUBLINGS - 1))
+    # At the very end, any other length will do: the propagator is thrown away.
+    lowest = shortest(system, piece, jnp.where(left > 0, left, breakpoints[1]) / (2**DOUBLINGS - 1))
     (_, relation), _ = jax.lax.scan(back, (lowest, flows.ends[piece]), length=DOUBLINGS)
     return jnp.where(left > 0, relation, flows.ends[piece])
 
 
 def flow_error(system: System) -> Scalar:
-    """The relative error of the flows: rounding, and that of the step over the shortest span."""
+    """The relative error of the flows: rounding, and that of the step over the shortest
+    propagator."""
     turns = system.stiffness * system.horizon
     return epsilon() * turns + (turns / 2**DOUBLINGS) ** 2

@@ -9,7 +9,7 @@ drift of the price, or zero. The solution is y = g1 + g2 x, where g2 need not be
 is constant over each of L equal slices of the horizon.
 
 Targets are more of the same: a drift that is known, and linear from each knot to the next. The
-knots and the slices' edges are the *corners*, which cut the horizon into P *pieces*.
+knots and the slices' edges are the *breakpoints*, which cut the horizon into P *pieces*.
 
 In a basket, states and costates come in *groups*, each with a row for every asset. A factor's drift
 acts only along its exposure, so the forcing has K columns for each factor, and not Y. The matrices
@@ -28,7 +28,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from mfgjax.foundations.arrays import Scalar, floats
 from mfgjax.foundations.kernels import product
 from mfgjax.foundations.modules import Module, with_fields
-from mfgjax.game.targets import corners
+from mfgjax.game.targets import breakpoints
 
 
 class Forcing(NamedTuple):
@@ -97,23 +97,23 @@ class System(Module):
         return len(self.motion)
 
     @property
-    def corners(self) -> Float[np.ndarray, "P+1"]:
+    def breakpoints(self) -> Float[np.ndarray, "P+1"]:
         """As fractions of the horizon."""
-        return corners((self.slices, *self.parts))
+        return breakpoints((self.slices, *self.parts))
 
     @property
-    def corner_times(self) -> Float[Array, "P+1"]:
-        return self.horizon * floats(self.corners)
+    def breakpoint_times(self) -> Float[Array, "P+1"]:
+        return self.horizon * floats(self.breakpoints)
 
     def piece_of(self, fractions: Float[np.ndarray, "T"]) -> Int[np.ndarray, "T"]:
-        """A corner belongs to the later piece."""
-        return np.searchsorted(self.corners[1:-1], fractions, "right")
+        """A breakpoint belongs to the later piece."""
+        return np.searchsorted(self.breakpoints[1:-1], fractions, "right")
 
     def on_piece(
         self, piece: Int[ArrayLike, ""]
     ) -> tuple[Float[Array, "X+Y X+Y"], Float[Array, "Y Z"]]:
         """The motion, and the forcing's reading."""
-        slices = (self.corners[:-1] + self.corners[1:]) / 2 * self.slices
+        slices = (self.breakpoints[:-1] + self.breakpoints[1:]) / 2 * self.slices
         slice = jnp.asarray(slices.astype(int))[piece] if self.slices > 1 else 0
         readings = self.forcing.reading
         return self.motion[slice], readings[piece if len(readings) > 1 else 0]

@@ -210,11 +210,11 @@ def with_targets(game: Parameters, system: System) -> System:
     system = with_fields(system, origin=origin, parts=game._targets.parts)
 
     # On each piece, the drift is level + slope t / T.
-    corners = system.corners
-    pulls = game._targets.weighed(2 * game.running_penalty, game._targets.at(corners) - final)
+    breakpoints = system.breakpoints
+    pulls = game._targets.weighed(2 * game.running_penalty, game._targets.at(breakpoints) - final)
     drift = jax.vmap(system.felt)(pulls)
-    slope = jnp.diff(drift, axis=0) / floats(np.diff(corners))[:, None]
-    level = drift[:-1] - slope * floats(corners[:-1, None])
+    slope = jnp.diff(drift, axis=0) / floats(np.diff(breakpoints))[:, None]
+    level = drift[:-1] - slope * floats(breakpoints[:-1, None])
 
     # A state that is held at its target needs no constant.
     terminal = jnp.where(jnp.isinf(system.terminal), 0.0, system.terminal)

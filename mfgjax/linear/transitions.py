@@ -46,8 +46,8 @@ def on_mesh(flows: Flows, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
     if flows.system.is_basket:
         swept = nodes.swept(flows.system, mesh)
         return swept.relations, one_by_one(flows.system, mesh, swept, None)
-    relations, spans = nodes.on_mesh(flows, mesh)
-    steps = mesh.fractions[mesh.starts], mesh.lengths, spans, relations[mesh.ends]
+    relations, propagators = nodes.on_mesh(flows, mesh)
+    steps = mesh.fractions[mesh.starts], mesh.lengths, propagators, relations[mesh.ends]
     return relations, split(steps, _BLOCK).map(
         functools.partial(_over_fractions, flows.system)
     ).whole()
@@ -61,9 +61,11 @@ def one_by_one(
 
     @jax.checkpoint  # pyright: ignore
     def over(step: tuple[Array, ...]) -> Transition:
-        time, length, span, start, end = step
+        time, length, propagator, start, end = step
         ends = None if coefficients is None else (coefficients[start], coefficients[end])
-        return _over(system, time, length, take(swept.spans, span), swept.relations[end], ends)
+        return _over(
+            system, time, length, take(swept.propagators, propagator), swept.relations[end], ends
+        )
 
     times = (system.horizon * floats(x) for x in (mesh.fractions[mesh.starts], mesh.lengths))
     return jax.lax.map(over, (*times, swept.used, mesh.starts, mesh.ends))
@@ -80,20 +82,20 @@ def on_times(
     flows: Flows, times: Float[Array, "T"], nearby: int | None
 ) -> tuple[riccati.Relation, Transition]:
     """The same at any rising times. `nearby` is as in `nodes.on_times`."""
-    relations, spans = nodes.on_times(flows, times, nearby)
+    relations, propagators = nodes.on_times(flows, times, nearby)
     each = jax.vmap(functools.partial(_over, flows.system))
-    return relations, each(times[:-1], jnp.diff(times), spans, relations[1:])
+    return relations, each(times[:-1], jnp.diff(times), propagators, relations[1:])
 
 
 def _over(
     system: System,
     start: Scalar,
     length: Scalar,
-    span: riccati.Span,
+    propagator: riccati.Propagator,
     later: riccati.Relation,
     coefficients: tuple[Float[Array, "Y M"], Float[Array, "Y M"]] | None = None,
 ) -> Transition:
-    closed = riccati.close(span, riccati.unforced(system, later))
+    closed = riccati.close(propagator, riccati.unforced(system, later))
 
     # The drift is the one for which g1(start) = forced drift + back g1(end).
     by_start = by_end = jnp.zeros((later.shape[1] - system.known, 0))
@@ -109,7 +111,7 @@ def _over(
         return jnp.hstack([known, product(of_drift, by_start), of_g1 - product(of_drift, by_end)])
 
     at_end = columns(closed.at_end)
-    x = riccati.forward(system, span, at_end, later, columns)
+    x = riccati.forward(system, propagator, at_end, later, columns)
     rates = system.unit_rates(at_end + product(system.reference, x))
     cuts = [system.states, system.known, system.known + by_start.shape[1]]
     forward, of_targets, early, late = jnp.split(jnp.vstack([x, rates]), cuts, axis=1)

@@ -16,7 +16,7 @@ from mfgjax.linear import Flows, Mesh, System, Transition, nodes, riccati, trans
 from mfgjax.solver import Solution
 from mfgjax.solver.table import G1Row, G1Table
 
-_RUNGS = 12  # Spans that a basket holds for each piece of the horizon, while it joins them.
+_RUNGS = 12  # Propagators that a basket holds for each piece of the horizon, while it joins them.
 
 
 class Crowd(NamedTuple):
@@ -91,7 +91,7 @@ class Strategy(NamedTuple):
         states, costates = self.system.states, self.system.costates
         each_step = (states + len(self.system.rates)) * (states + 2 * self.carried)
         each_node = 2 * costates * (states + costates)
-        rungs = _RUNGS * (len(self.system.corners) - 1) * (states + 2 * costates) ** 2
+        rungs = _RUNGS * (len(self.system.breakpoints) - 1) * (states + 2 * costates) ** 2
         task = f"simulating {mesh.steps:,} steps of {self.game.asset_count:,} assets"
         held = len(mesh.starts) * each_step + mesh.steps * each_node + rungs
         memory.must_fit(task, 0, "use fewer steps or assets", copied=held)

@@ -42,7 +42,7 @@ from mfgjax.solver.status import validity
 
 POSITION = "inventory", "profit", "twap_inventory", "twap_profit"
 _NEWTON_STEPS = 8
-_BLOCK, _FEWEST_CORNERS = 64, 16  # Prices go through one program, so many at a time.
+_BLOCK, _FEWEST_BREAKPOINTS = 64, 16  # Prices go through one program, so many at a time.
 _ROUNDINGS = 1e3  # A price is matched to within so many.
 
 
@@ -175,20 +175,20 @@ def along(
     recorded.require_changes(eq._parameters.market)
     time, seen = on_host((time, seen))
     first = _start(eq._solution, take(seen, 0))
-    walk = functools.partial(_walk, eq._solution, impacted, _corners_nearby(eq, time))
+    walk = functools.partial(_walk, eq._solution, impacted, _breakpoints_nearby(eq, time))
     _, later = split(take((time, seen), slice(1, None)), _BLOCK).scan(walk, first)
     result = joined(take(on_host(first), None), later.whole())
     _report(result, warn)
     return on_device(with_fields(result, names=eq.game.names))
 
 
-def _corners_nearby(eq: Equilibrium, time: Float[Either, "T"]) -> int | None:
-    """A power of four, which no block of these times has more corners than."""
+def _breakpoints_nearby(eq: Equilibrium, time: Float[Either, "T"]) -> int | None:
+    """A power of four, which no block of these times has more breakpoints than."""
     if not is_eager():
         return None
     ends = np.append(np.asarray(time)[::_BLOCK], time[-1]) / float(eq.game.horizon)
     most = np.diff(eq._flows.system.piece_of(ends)).max() + 2  # Rounding may move one at each end.
-    return 4 ** math.ceil(math.log(max(most, _FEWEST_CORNERS), 4))
+    return 4 ** math.ceil(math.log(max(most, _FEWEST_BREAKPOINTS), 4))
 
 
 def check_times(eq: Equilibrium, time: Float[ArrayLike, "T"]) -> None:

@@ -31,9 +31,11 @@ class _Half(NamedTuple):
     slope: Float[Array, "*S Y Z"]
 
     @staticmethod
-    def of(system: System, span: riccati.Span, later: riccati.Relation) -> tuple["_Half", Any]:
-        """And the span, closed on the `later` relation."""
-        closed = riccati.close(span, riccati.unforced(system, later))
+    def of(
+        system: System, propagator: riccati.Propagator, later: riccati.Relation
+    ) -> tuple["_Half", Any]:
+        """And the propagator, closed on the `later` relation."""
+        closed = riccati.close(propagator, riccati.unforced(system, later))
         forced = riccati.forced(system, closed.relation)
         columns = forced.shape[-1] // 2
         return _Half(closed.back, forced[:, :columns], forced[:, columns:]), closed
@@ -122,10 +124,10 @@ def _for_a_ramp(system: System, relation: riccati.Relation) -> riccati.Relation:
 
 @compiled()
 def _at_once(
-    system: System, steps: tuple[riccati.Span, riccati.Relation, Float[Either, "S"]]
+    system: System, steps: tuple[riccati.Propagator, riccati.Relation, Float[Either, "S"]]
 ) -> tuple[Weights, Bool[Array, "S"]]:
-    """And whether each step holds a pole. It is given the span of half the step, the relation at
-    its end, and its length as a fraction of the horizon."""
+    """And whether each step holds a pole. It is given the propagator of half the step, the relation
+    at its end, and its length as a fraction of the horizon."""
     halves, at_end, lengths = steps
 
     def half_back(later: riccati.Relation, _: None) -> tuple[riccati.Relation, tuple]:
@@ -144,12 +146,14 @@ def swept(system: System, on: Grid) -> Coupling:
     products of those."""
     count = len(on.nodes) - 1
     lengths = np.repeat(on.lengths[:count] / 2, 2)
-    spans, used = nodes.distinct(nodes.with_ramp(system), np.cumsum(lengths) - lengths, lengths)
+    propagators, used = nodes.distinct(
+        nodes.with_ramp(system), np.cumsum(lengths) - lengths, lengths
+    )
 
     @jax.checkpoint  # pyright: ignore
-    def half_back(carry: tuple[Array, Array], span: Array) -> tuple[tuple, tuple]:
+    def half_back(carry: tuple[Array, Array], propagator: Array) -> tuple[tuple, tuple]:
         later, steady = carry
-        half, closed = _Half.of(system, take(spans, span), later)
+        half, closed = _Half.of(system, take(propagators, propagator), later)
         steady = half.level + product(half.back, steady)
         return (closed.relation, steady), (half, steady, closed.pole, poles.growth(half.back))
 
