@@ -1,4 +1,4 @@
-"""The relation at many times and the propagators between them, from flows that are made once.
+"""The decoupling at many times and the propagators between them, from flows that are made once.
 
 On a grid or a mesh, every time is a whole number of some unit. The propagators of 1, 2, 4, ...
 units are the rungs of a *ladder*, which each piece of the horizon has. These stages work on blocks
@@ -21,7 +21,7 @@ from mfgjax.foundations.programs import compiled, on_host
 from mfgjax.foundations.tracing import is_eager
 from mfgjax.linear import poles, riccati
 from mfgjax.linear.mesh import Mesh
-from mfgjax.linear.riccati import DOUBLINGS, Flows, Propagator, Relation
+from mfgjax.linear.riccati import DOUBLINGS, Decoupling, Flows, Propagator
 from mfgjax.linear.system import Forcing, System
 
 _BLOCK = 153  # Nodes.
@@ -37,7 +37,7 @@ class Ladders(NamedTuple):
 
 
 class OnGrid(NamedTuple):
-    relations: Relation
+    decouplings: Decoupling
     ladders: Ladders
     unit: int  # The rung that lasts one unit.
 
@@ -95,19 +95,19 @@ def distinct(
 
 @compiled()
 def _climb(
-    ends: Relation, ladders: Propagator, nodes: tuple[Int[Either, "N"], Bool[Either, "N U"]]
-) -> Relation:
+    ends: Decoupling, ladders: Propagator, nodes: tuple[Int[Either, "N"], Bool[Either, "N U"]]
+) -> Decoupling:
     """Each node goes back from the end of its piece by the rungs that it uses. They are taken
     shortest first, which crosses the layer at T with little rounding."""
     pieces, used = nodes
 
     @jax.checkpoint  # pyright: ignore
-    def rung(later: Relation, given: tuple[Propagator, Array]) -> tuple[Relation, None]:
+    def rung(later: Decoupling, given: tuple[Propagator, Array]) -> tuple[Decoupling, None]:
         propagators, used = given
         propagators, axis = (
             (take(propagators, pieces), 0) if len(ends) > 1 else (take(propagators, 0), None)
         )
-        earlier = jax.vmap(riccati.close, (axis, 0))(propagators, later).relation
+        earlier = jax.vmap(riccati.close, (axis, 0))(propagators, later).decoupling
         return jnp.where(used[:, None, None], earlier, later), None
 
     by_rung = jax.tree.map(lambda x: x.swapaxes(0, 1), (ladders, used))
@@ -130,11 +130,11 @@ def on_grid(flows: Flows, integer_times: Int[np.ndarray, "N"]) -> OnGrid:
     return OnGrid(split((pieces, used), _BLOCK).map(climb).whole(), ladders, unit=rungs - digits)
 
 
-def relations(system: System, integer_times: Int[np.ndarray, "N"]) -> Relation:
+def decouplings(system: System, integer_times: Int[np.ndarray, "N"]) -> Decoupling:
     """At the nodes of a grid."""
     if system.is_basket:
-        return swept(system, Mesh(tuple(integer_times.tolist()))).relations
-    return on_grid(Flows.of(system), integer_times).relations
+        return swept(system, Mesh(tuple(integer_times.tolist()))).decouplings
+    return on_grid(Flows.of(system), integer_times).decouplings
 
 
 def _crosses_a_breakpoint(system: System, mesh: Mesh) -> bool:
@@ -142,20 +142,20 @@ def _crosses_a_breakpoint(system: System, mesh: Mesh) -> bool:
     return bool(np.any(mesh.fractions[mesh.ends] > system.breakpoints[pieces + 1]))
 
 
-def on_mesh(flows: Flows, mesh: Mesh) -> tuple[Relation, Propagator]:
-    """The relation at a mesh's nodes, and the propagators of all its steps."""
+def on_mesh(flows: Flows, mesh: Mesh) -> tuple[Decoupling, Propagator]:
+    """The decoupling at a mesh's nodes, and the propagators of all its steps."""
     if _crosses_a_breakpoint(flows.system, mesh):
         return on_host(_across_breakpoints(flows, mesh))
 
     # No step crosses a breakpoint, so each is a rung of its piece's ladder.
     nodes, pieces = np.array(mesh.integer_times), flows.system.piece_of(mesh.fractions[mesh.starts])
-    relations, ladders, unit = on_grid(flows, nodes)
+    decouplings, ladders, unit = on_grid(flows, nodes)
     octaves = np.log2(nodes[mesh.ends] - nodes[mesh.starts]).round().astype(int)
-    return relations, take(on_host(ladders.steady), (pieces, unit + octaves))
+    return decouplings, take(on_host(ladders.steady), (pieces, unit + octaves))
 
 
 @compiled("mesh")
-def _across_breakpoints(flows: Flows, mesh: Mesh) -> tuple[Relation, Propagator]:
+def _across_breakpoints(flows: Flows, mesh: Mesh) -> tuple[Decoupling, Propagator]:
     propagators = _on_levels(flows.system, mesh)
     return riccati.back_through(
         take(propagators, slice(-mesh.steps, None)), flows.ends[-1]
@@ -172,7 +172,7 @@ def _on_levels(system: System, mesh: Mesh) -> Propagator:
 class Swept(NamedTuple):
     """`on_mesh`, found one step after another."""
 
-    relations: Relation
+    decouplings: Decoupling
     propagators: Propagator
     used: Int[Either, "S"]  # Which of them serves each step.
 
@@ -183,14 +183,14 @@ def swept(system: System, mesh: Mesh) -> Swept:
         propagators, used = _on_levels(system, mesh), np.arange(len(mesh.starts))
     else:
         propagators, used = distinct(system, mesh.fractions[mesh.starts], mesh.lengths)
-    relations = riccati.back_through(propagators, riccati.at_the_end(system), used[-mesh.steps :])
-    return Swept(relations, propagators, jnp.asarray(used))
+    decouplings = riccati.back_through(propagators, riccati.at_the_end(system), used[-mesh.steps :])
+    return Swept(decouplings, propagators, jnp.asarray(used))
 
 
 def on_times(
     flows: Flows, times: Float[Array, "T"], nearby: int | None = None
-) -> tuple[Relation, Propagator]:
-    """The relation at any rising times, and the propagators between them. If at most `nearby`
+) -> tuple[Decoupling, Propagator]:
+    """The decoupling at any rising times, and the propagators between them. If at most `nearby`
     breakpoints lie among the times, the others cost nothing."""
     propagators = _between(flows.system, times, nearby)
     return riccati.back_through(propagators, riccati.at(flows, times[-1])), propagators
@@ -241,6 +241,6 @@ def final_response(system: System, start: Scalar) -> Float[Array, "X Y"]:
 def pole_between(system: System, early: Scalar, late: Scalar) -> Scalar:
     """The time of the latest pole in an interval that is known to hold one."""
     times = jnp.linspace(early, late, _POLE_STEPS + 1)
-    relations, propagators = on_times(Flows.of(system), times)
-    crosses = jax.vmap(poles.is_crossed)(jax.vmap(riccati.close)(propagators, relations[1:]))
+    decouplings, propagators = on_times(Flows.of(system), times)
+    crosses = jax.vmap(poles.is_crossed)(jax.vmap(riccati.close)(propagators, decouplings[1:]))
     return jnp.max(jnp.where(crosses, (times[:-1] + times[1:]) / 2, early))

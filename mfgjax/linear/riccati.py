@@ -36,9 +36,9 @@ class Propagator(NamedTuple):
     sign: Float[Array, "*N"]  # Of the determinant that the two-point form divides by.
 
 
-#: The costates' response to f at one time: w = relation f + g1. It holds g2, and the part of g1
+#: The costates' response to f at one time: w = decoupling f + g1. It holds g2, and the part of g1
 #: that the forcing accounts for. At T, an entry of -inf holds its state at zero.
-Relation = Float[Array, "*N Y F"]
+Decoupling = Float[Array, "*N Y F"]
 
 
 def shortest(system: System, piece: Int[ArrayLike, ""], length: Scalar) -> Propagator:
@@ -94,33 +94,34 @@ def join(system: System, first: Propagator, second: Propagator) -> Propagator:
 
 
 class Closed(NamedTuple):
-    """A propagator whose relation at the far end is known: w(0) = relation f(0) + back g1(h)."""
+    """A propagator whose decoupling at the far end is known: w(0) = decoupling f(0) + back
+    g1(h)."""
 
-    relation: Relation
+    decoupling: Decoupling
     back: Float[Array, "*N Y Y"]
     at_end: Float[Array, "*N Y F+Y"]  # w(h), as a matrix times (f(0), g1(h)).
     pole: Bool[Array, "*N"]  # Whether g2 passes through infinity an odd number of times.
 
 
-def close(propagator: Propagator, relation: Relation) -> Closed:
-    """Carry a relation back over a propagator."""
-    f, w = slice(relation.shape[1]), slice(relation.shape[1], None)
+def close(propagator: Propagator, decoupling: Decoupling) -> Closed:
+    """Carry a decoupling back over a propagator."""
+    f, w = slice(decoupling.shape[1]), slice(decoupling.shape[1], None)
 
     # A row with an infinite entry is divided by it, which leaves a condition on f alone.
-    infinite = jnp.isinf(relation)
+    infinite = jnp.isinf(decoupling)
     pinned = jnp.any(infinite, axis=1, keepdims=True)
-    relation = jnp.where(pinned, jnp.where(infinite, -1.0, 0.0), relation)
-    free = jnp.where(pinned, 0.0, np.eye(len(relation)))
+    decoupling = jnp.where(pinned, jnp.where(infinite, -1.0, 0.0), decoupling)
+    free = jnp.where(pinned, 0.0, np.eye(len(decoupling)))
 
-    # At the far end, w = relation (E f(0) + B w) + g1. Solve that for w.
-    response = product(relation, propagator.change[f])
+    # At the far end, w = decoupling (E f(0) + B w) + g1. Solve that for w.
+    response = product(decoupling, propagator.change[f])
     solving, sign = inverse_and_sign(free - response[:, w])
-    of_f, is_free = relation + response[:, f], ~pinned.T
+    of_f, is_free = decoupling + response[:, f], ~pinned.T
 
     # Then w(0) = C f(0) + P w(h).
     carrying = solving + product(propagator.change[w, w], solving)
     return Closed(
-        relation=propagator.change[w, f] + product(carrying, of_f),
+        decoupling=propagator.change[w, f] + product(carrying, of_f),
         back=jnp.where(is_free, carrying, 0.0),
         at_end=jnp.hstack([product(solving, of_f), jnp.where(is_free, solving, 0.0)]),
         pole=sign * propagator.sign < 0,
@@ -131,11 +132,11 @@ def forward(
     system: System,
     propagator: Propagator,
     at_end: Float[Array, "Y C"],
-    later: Relation,
+    later: Decoupling,
     columns: Callable,
 ) -> Float[Array, "X C"]:
     """x at the end of a propagator: E f(0) + B w(h). `columns` takes a matrix on (f(0), g1(h)) to
-    one on whatever `at_end` acts on. A state that the `later` relation holds at zero is left with
+    one on whatever `at_end` acts on. A state that the `later` decoupling holds at zero is left with
     no rounding."""
     rows = propagator.change[: system.states]
     w = slice(-system.costates, None)
@@ -144,27 +145,27 @@ def forward(
     return jnp.where(must_be_zero[:, None], 0.0, columns(e) + product(rows[:, w], at_end))
 
 
-def g2(system: System, relation: Relation) -> Float[Array, "*N Y X"]:
-    return relation[..., : system.states] + system.reference
+def g2(system: System, decoupling: Decoupling) -> Float[Array, "*N Y X"]:
+    return decoupling[..., : system.states] + system.reference
 
 
-def forced(system: System, relation: Relation) -> Float[Array, "*N Y Z"]:
+def forced(system: System, decoupling: Decoupling) -> Float[Array, "*N Y Z"]:
     """The matrix that gives g1 from the signal's part of z."""
-    return relation[..., system.known :]
+    return decoupling[..., system.known :]
 
 
-def unforced(system: System, relation: Relation) -> Relation:
+def unforced(system: System, decoupling: Decoupling) -> Decoupling:
     """Without the signal. Closing a propagator on it gives the weights of that propagator's own
     drift."""
-    return jnp.where(np.arange(relation.shape[-1]) < system.known, relation, 0)
+    return jnp.where(np.arange(decoupling.shape[-1]) < system.known, decoupling, 0)
 
 
-def targeted(system: System, relation: Relation, t: Scalar) -> Float[Array, "Y"] | float:
+def targeted(system: System, decoupling: Decoupling, t: Scalar) -> Float[Array, "Y"] | float:
     """The targets' part of g1. At T it is 2 Psi times the final target."""
     if system.origin is None:
         return 0.0
-    level, slope = relation.T[system.states : system.known]
-    response = g2(system, relation)
+    level, slope = decoupling.T[system.states : system.known]
+    response = g2(system, decoupling)
     response = jnp.where(jnp.isinf(response) & (system.origin == 0), 0.0, response)
     return level + slope * t / system.horizon - response @ system.origin
 
@@ -188,21 +189,21 @@ def doubled(system: System, propagator: Propagator, times: int) -> Propagator:
     return jax.lax.fori_loop(0, times, lambda _, propagator: twice(propagator), propagator)
 
 
-def at_the_end(system: System) -> Relation:
+def at_the_end(system: System) -> Decoupling:
     return jnp.hstack([system.terminal - system.reference, system.forcing.terminal])
 
 
 def back_through(
-    propagators: Propagator, last: Relation, used: Int[ArrayLike, "S"] | None = None
-) -> Relation:
-    """The relation at both ends of each of these propagators, which follow one another; or of those
-    that are `used`, in that order."""
+    propagators: Propagator, last: Decoupling, used: Int[ArrayLike, "S"] | None = None
+) -> Decoupling:
+    """The decoupling at both ends of each of these propagators, which follow one another; or of
+    those that are `used`, in that order."""
 
-    def step(later: Relation, given: Any) -> tuple[Relation, Relation]:
+    def step(later: Decoupling, given: Any) -> tuple[Decoupling, Decoupling]:
         propagator = given if used is None else take(propagators, given)
-        # A propagator of no length cannot be closed on an infinite relation.
+        # A propagator of no length cannot be closed on an infinite decoupling.
         return jnp.where(
-            jnp.any(propagator.change != 0), close(propagator, later).relation, later
+            jnp.any(propagator.change != 0), close(propagator, later).decoupling, later
         ), later
 
     first, later = jax.lax.scan(step, last, propagators if used is None else used, reverse=True)
@@ -214,7 +215,7 @@ class Flows(NamedTuple):
     away."""
 
     system: System
-    ends: Float[Array, "P Y F"]  # The relation at the end of each piece.
+    ends: Float[Array, "P Y F"]  # The decoupling at the end of each piece.
 
     @staticmethod
     def of(system: System) -> "Flows":
@@ -225,24 +226,24 @@ class Flows(NamedTuple):
         return Flows(system, back_through(propagators, at_the_end(system)))
 
 
-def at(flows: Flows, t: Scalar) -> Relation:
-    """The relation at any time. It goes back from the end of t's piece by propagators that double,
-    which crosses the layer at T with little rounding."""
+def at(flows: Flows, t: Scalar) -> Decoupling:
+    """The decoupling at any time. It goes back from the end of t's piece by propagators that
+    double, which crosses the layer at T with little rounding."""
     system, breakpoints = flows.system, flows.system.breakpoint_times
     piece = jnp.sum(t >= breakpoints[1:-1]) if len(breakpoints) > 2 else 0
     left = breakpoints[piece + 1] - t
 
     @jax.checkpoint  # pyright: ignore
     def back(
-        carry: tuple[Propagator, Relation], _: None
-    ) -> tuple[tuple[Propagator, Relation], None]:
+        carry: tuple[Propagator, Decoupling], _: None
+    ) -> tuple[tuple[Propagator, Decoupling], None]:
         propagator, later = carry
-        return (join(system, propagator, propagator), close(propagator, later).relation), None
+        return (join(system, propagator, propagator), close(propagator, later).decoupling), None
 
     # At the very end, any other length will do: the propagator is thrown away.
     lowest = shortest(system, piece, jnp.where(left > 0, left, breakpoints[1]) / (2**DOUBLINGS - 1))
-    (_, relation), _ = jax.lax.scan(back, (lowest, flows.ends[piece]), length=DOUBLINGS)
-    return jnp.where(left > 0, relation, flows.ends[piece])
+    (_, decoupling), _ = jax.lax.scan(back, (lowest, flows.ends[piece]), length=DOUBLINGS)
+    return jnp.where(left > 0, decoupling, flows.ends[piece])
 
 
 def flow_error(system: System) -> Scalar:

@@ -41,14 +41,14 @@ class Transition(NamedTuple):
     constant: Float[Array, "*S X+R"] | None = None
 
 
-def on_mesh(flows: Flows, mesh: Mesh) -> tuple[riccati.Relation, Transition]:
-    """The relation at each node, and the transition over each step."""
+def on_mesh(flows: Flows, mesh: Mesh) -> tuple[riccati.Decoupling, Transition]:
+    """The decoupling at each node, and the transition over each step."""
     if flows.system.is_basket:
         swept = nodes.swept(flows.system, mesh)
-        return swept.relations, one_by_one(flows.system, mesh, swept, None)
-    relations, propagators = nodes.on_mesh(flows, mesh)
-    steps = mesh.fractions[mesh.starts], mesh.lengths, propagators, relations[mesh.ends]
-    return relations, split(steps, _BLOCK).map(
+        return swept.decouplings, one_by_one(flows.system, mesh, swept, None)
+    decouplings, propagators = nodes.on_mesh(flows, mesh)
+    steps = mesh.fractions[mesh.starts], mesh.lengths, propagators, decouplings[mesh.ends]
+    return decouplings, split(steps, _BLOCK).map(
         functools.partial(_over_fractions, flows.system)
     ).whole()
 
@@ -64,7 +64,7 @@ def one_by_one(
         time, length, propagator, start, end = step
         ends = None if coefficients is None else (coefficients[start], coefficients[end])
         return _over(
-            system, time, length, take(swept.propagators, propagator), swept.relations[end], ends
+            system, time, length, take(swept.propagators, propagator), swept.decouplings[end], ends
         )
 
     times = (system.horizon * floats(x) for x in (mesh.fractions[mesh.starts], mesh.lengths))
@@ -80,11 +80,11 @@ def _over_fractions(system: System, steps: tuple) -> Transition:
 
 def on_times(
     flows: Flows, times: Float[Array, "T"], nearby: int | None
-) -> tuple[riccati.Relation, Transition]:
+) -> tuple[riccati.Decoupling, Transition]:
     """The same at any rising times. `nearby` is as in `nodes.on_times`."""
-    relations, propagators = nodes.on_times(flows, times, nearby)
+    decouplings, propagators = nodes.on_times(flows, times, nearby)
     each = jax.vmap(functools.partial(_over, flows.system))
-    return relations, each(times[:-1], jnp.diff(times), propagators, relations[1:])
+    return decouplings, each(times[:-1], jnp.diff(times), propagators, decouplings[1:])
 
 
 def _over(
@@ -92,7 +92,7 @@ def _over(
     start: Scalar,
     length: Scalar,
     propagator: riccati.Propagator,
-    later: riccati.Relation,
+    later: riccati.Decoupling,
     coefficients: tuple[Float[Array, "Y M"], Float[Array, "Y M"]] | None = None,
 ) -> Transition:
     closed = riccati.close(propagator, riccati.unforced(system, later))
@@ -100,7 +100,7 @@ def _over(
     # The drift is the one for which g1(start) = forced drift + back g1(end).
     by_start = by_end = jnp.zeros((later.shape[1] - system.known, 0))
     if system.is_wide:
-        by_start, by_end = inverse(riccati.forced(system, closed.relation)), closed.back
+        by_start, by_end = inverse(riccati.forced(system, closed.decoupling)), closed.back
         by_end = product(by_start, by_end if coefficients is None else by_end @ coefficients[1])
         by_start = by_start if coefficients is None else by_start @ coefficients[0]
 
@@ -123,7 +123,7 @@ def _over(
     return step._replace(constant=from_origin + level + slope * start / system.horizon)
 
 
-def standing(system: System, opening: riccati.Relation) -> Transition:
+def standing(system: System, opening: riccati.Decoupling) -> Transition:
     """One of no length at t = 0. It leaves the states as they are, and finds the rates."""
     zero = jnp.zeros(())
     rates = product(system.rates, riccati.g2(system, opening))

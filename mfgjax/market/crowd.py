@@ -68,13 +68,13 @@ class Strategy(NamedTuple):
     def on_mesh(self, mesh: Mesh) -> Timetable:
         system, fractions = self.system, floats(mesh.fractions)
         if not system.is_basket:
-            relations, steps = transitions.on_mesh(self.flows, mesh)
-            g1, g2, standing, _ = _at_nodes(system, self.tables, fractions, relations, False)
+            decouplings, steps = transitions.on_mesh(self.flows, mesh)
+            g1, g2, standing, _ = _at_nodes(system, self.tables, fractions, decouplings, False)
             return Timetable(self, g1, g2, standing, on_device(steps))
         self._check_room(mesh)
         swept = nodes.swept(system, mesh)
         g1, g2, standing, coefficients = _at_nodes(
-            system, self.tables, fractions, swept.relations, self.carried < system.costates
+            system, self.tables, fractions, swept.decouplings, self.carried < system.costates
         )
         steps = transitions.one_by_one(system, mesh, swept, coefficients)
         return Timetable(self, g1, g2, standing, steps)
@@ -96,8 +96,8 @@ class Strategy(NamedTuple):
         held = len(mesh.starts) * each_step + mesh.steps * each_node + rungs
         memory.must_fit(task, 0, "use fewer steps or assets", copied=held)
 
-    def at(self, times: Float[Array, "T"], relations: riccati.Relation) -> G1Rows:
-        return _rows(self.system, self.tables, times, relations)
+    def at(self, times: Float[Array, "T"], decouplings: riccati.Decoupling) -> G1Rows:
+        return _rows(self.system, self.tables, times, decouplings)
 
     def idle(self, standing: Transition, inventory: Float[Array, "R D *N"]) -> Crowd:
         """The crowd before it has looked at the market. A standing transition sets it trading."""
@@ -148,9 +148,12 @@ def _widened(flows: Flows) -> Flows:
 
 
 def _rows(
-    system: System, tables: Sequence[G1Table], times: Float[Array, "T"], relations: riccati.Relation
+    system: System,
+    tables: Sequence[G1Table],
+    times: Float[Array, "T"],
+    decouplings: riccati.Decoupling,
 ) -> G1Rows:
-    each = zip(tables, system.by_factor(riccati.forced(system, relations)), strict=True)
+    each = zip(tables, system.by_factor(riccati.forced(system, decouplings)), strict=True)
     return G1Rows(times, tuple(table.rows(system, times, steady) for table, steady in each))
 
 
@@ -159,12 +162,12 @@ def _at_nodes(
     system: System,
     tables: tuple[G1Table, ...],
     fractions: Float[Array, "T"],
-    relations: riccati.Relation,
+    decouplings: riccati.Decoupling,
     is_brief: bool,
 ) -> tuple[G1Rows, Float[Array, "T Y X"], Transition, Float[Array, "T Y M"] | None]:
     """Last come g1's coefficients on all the functions, if the crowd carries those."""
-    g1 = _rows(system, tables, system.horizon * fractions, relations)
-    g2, standing = riccati.g2(system, relations), transitions.standing(system, relations[0])
+    g1 = _rows(system, tables, system.horizon * fractions, decouplings)
+    g2, standing = riccati.g2(system, decouplings), transitions.standing(system, decouplings[0])
     if not is_brief:
         return g1, g2, standing, None
     coefficients = jnp.dstack([x for row in g1.factors for x in (row.of_basis, row.of_drift)])

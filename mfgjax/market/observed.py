@@ -31,14 +31,14 @@ def _moment(game: Parameters, t: Scalar, seen: tuple, states: list[State], crowd
 
 
 def _opening(
-    solution: Solution, relation: riccati.Relation, at: G1Rows, seen: tuple[Seen, ...]
+    solution: Solution, decoupling: riccati.Decoupling, at: G1Rows, seen: tuple[Seen, ...]
 ) -> Moment:
     game, strategy = solution.game, Strategy.of(solution)
     opening = jax.vmap(recorded.opening, (0, None))
     each = zip(factors.views(game), seen, strict=True)
     states = [State(x.price, opening(view.beliefs, x.signal)) for view, x in each]
     held = game.inventory_mean * validity(solution.status)
-    crowd = strategy.holding(transitions.standing(strategy.system, relation), at, states, held)
+    crowd = strategy.holding(transitions.standing(strategy.system, decoupling), at, states, held)
     return _moment(game, at.t, seen, states, crowd)
 
 
@@ -58,9 +58,9 @@ def _advance(
 def start(solution: Solution, seen: tuple[Seen, ...]) -> tuple[Flows, Moment]:
     """At t = 0, with the flows that `step` needs."""
     strategy, zero = Strategy.of(solution), jnp.zeros(())
-    relation = riccati.at(flows := Flows.of(strategy.system), zero)
-    at = take(strategy.at(zero[None], relation[None]), 0)
-    return flows, _opening(solution, relation, at, seen)
+    decoupling = riccati.at(flows := Flows.of(strategy.system), zero)
+    at = take(strategy.at(zero[None], decoupling[None]), 0)
+    return flows, _opening(solution, decoupling, at, seen)
 
 
 @compiled()
@@ -68,8 +68,8 @@ def step(
     solution: Solution, flows: Flows, now: Moment, time: Scalar, seen: tuple[Seen, ...]
 ) -> Moment:
     times = jnp.stack([now.time, time])
-    relations, steps = transitions.on_times(flows, times, None)
-    at = Strategy.of(solution).at(times[1:], relations[1:])
+    decouplings, steps = transitions.on_times(flows, times, None)
+    at = Strategy.of(solution).at(times[1:], decouplings[1:])
     return _advance(solution, now, *take((steps, at), 0), seen)
 
 
@@ -78,15 +78,15 @@ def rates_along(
 ) -> Float[Array, "N T K D"]:
     """On N paths of each factor, which start at t = 0. With no factors, there is one path."""
     strategy = Strategy.of(solution)
-    relations, steps = transitions.on_times(Flows.of(strategy.system), times, None)
-    rows = strategy.at(times, relations)
+    decouplings, steps = transitions.on_times(Flows.of(strategy.system), times, None)
+    rows = strategy.at(times, decouplings)
 
     def advance(now: Moment, given: tuple) -> tuple[Moment, Array]:
         later = _advance(solution, now, *given)
         return later, later.rate
 
     def on_path(seen: tuple[Seen, ...]) -> Float[Array, "T K D"]:
-        first = _opening(solution, relations[0], take(rows, 0), take(seen, 0))
+        first = _opening(solution, decouplings[0], take(rows, 0), take(seen, 0))
         _, later = jax.lax.scan(advance, first, (steps, *take((rows, seen), slice(1, None))))
         return joined(first.rate[None], later)
 

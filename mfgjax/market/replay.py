@@ -37,7 +37,7 @@ from mfgjax.market.crowd import Crowd, G1Rows, Strategy
 from mfgjax.market.ledger import Ends, Venue
 from mfgjax.models import recorded
 from mfgjax.solver import Equilibrium, Solution, dynamics
-from mfgjax.solver.solution import PAST_HORIZON, relations
+from mfgjax.solver.solution import PAST_HORIZON, decouplings
 from mfgjax.solver.status import validity
 
 POSITION = "inventory", "profit", "twap_inventory", "twap_profit"
@@ -220,16 +220,16 @@ def _report(result: Replay, warn: bool = True) -> None:
 
 @staged()
 def _start(solution: Solution, seen: Seen) -> Replay:
-    return _open(solution, relations(solution.flows, np.zeros((), jnp.result_type(float))), seen)
+    return _open(solution, decouplings(solution.flows, np.zeros((), jnp.result_type(float))), seen)
 
 
 @compiled()
-def _open(solution: Solution, relation: Array, seen: Seen) -> Replay:
+def _open(solution: Solution, decoupling: Array, seen: Seen) -> Replay:
     game, strategy = solution.game, Strategy.of(solution)
-    at = take(strategy.at(jnp.zeros(1), relation[None]), 0)
+    at = take(strategy.at(jnp.zeros(1), decoupling[None]), 0)
     state = State(seen.price, jax.vmap(recorded.opening, (0, None))(game.beliefs, seen.signal))
     held = game.inventory_mean * validity(solution.status)
-    crowd = strategy.holding(transitions.standing(strategy.system, relation), at, [state], held)
+    crowd = strategy.holding(transitions.standing(strategy.system, decoupling), at, [state], held)
     return Replay(
         time=jnp.zeros(()),
         price=seen.price,

@@ -32,11 +32,11 @@ class _Half(NamedTuple):
 
     @staticmethod
     def of(
-        system: System, propagator: riccati.Propagator, later: riccati.Relation
+        system: System, propagator: riccati.Propagator, later: riccati.Decoupling
     ) -> tuple["_Half", Any]:
-        """And the propagator, closed on the `later` relation."""
+        """And the propagator, closed on the `later` decoupling."""
         closed = riccati.close(propagator, riccati.unforced(system, later))
-        forced = riccati.forced(system, closed.relation)
+        forced = riccati.forced(system, closed.decoupling)
         columns = forced.shape[-1] // 2
         return _Half(closed.back, forced[:, :columns], forced[:, columns:]), closed
 
@@ -77,19 +77,19 @@ class Coupling(NamedTuple):
     weights: Weights
     #: One that holds the latest pole of g2, or a sweep's estimate of it. With none, it ends at 0.
     pole_interval: Float[Array, "2"]
-    opening: riccati.Relation | None = None  # At t = 0, if a sweep has found it.
+    opening: riccati.Decoupling | None = None  # At t = 0, if a sweep has found it.
 
     @staticmethod
     def of(flows: Flows, on: Grid) -> "Coupling":
         if flows.system.is_basket:
             return swept(flows.system, on)
         system, (starts, ends) = flows.system, on.steps
-        relations, ladders, unit = nodes.on_grid(flows, on.integer_times)
+        decouplings, ladders, unit = nodes.on_grid(flows, on.integer_times)
         rungs = system.piece_of(on.fractions[starts]), unit + on.octaves
-        steps = split((take(on_host(ladders.ramped), rungs), relations[ends], on.lengths), _BLOCK)
+        steps = split((take(on_host(ladders.ramped), rungs), decouplings[ends], on.lengths), _BLOCK)
         weights, has_pole = steps.map(functools.partial(_at_once, system)).whole()
         interval = on_device(_latest(system.horizon, on, has_pole))
-        return Coupling(system, on, riccati.forced(system, relations), weights, interval)
+        return Coupling(system, on, riccati.forced(system, decouplings), weights, interval)
 
     @property
     def times(self) -> Float[Array, "T"]:
@@ -118,21 +118,21 @@ def _columns(system: System, forced: tuple[Array, ...], index: int) -> tuple[Sys
     return system.exposed(system.exposures[index, None]), own
 
 
-def _for_a_ramp(system: System, relation: riccati.Relation) -> riccati.Relation:
-    return jnp.concatenate([relation, 0 * riccati.forced(system, relation)], axis=-1)
+def _for_a_ramp(system: System, decoupling: riccati.Decoupling) -> riccati.Decoupling:
+    return jnp.concatenate([decoupling, 0 * riccati.forced(system, decoupling)], axis=-1)
 
 
 @compiled()
 def _at_once(
-    system: System, steps: tuple[riccati.Propagator, riccati.Relation, Float[Either, "S"]]
+    system: System, steps: tuple[riccati.Propagator, riccati.Decoupling, Float[Either, "S"]]
 ) -> tuple[Weights, Bool[Array, "S"]]:
-    """And whether each step holds a pole. It is given the propagator of half the step, the relation
-    at its end, and its length as a fraction of the horizon."""
+    """And whether each step holds a pole. It is given the propagator of half the step, the
+    decoupling at its end, and its length as a fraction of the horizon."""
     halves, at_end, lengths = steps
 
-    def half_back(later: riccati.Relation, _: None) -> tuple[riccati.Relation, tuple]:
+    def half_back(later: riccati.Decoupling, _: None) -> tuple[riccati.Decoupling, tuple]:
         half, closed = jax.vmap(functools.partial(_Half.of, system))(halves, later)
-        return closed.relation, (half, jax.vmap(poles.is_crossed)(closed))
+        return closed.decoupling, (half, jax.vmap(poles.is_crossed)(closed))
 
     # From the end of every step at once. As a scan, the two halves are compiled only once.
     _, (both, crosses) = jax.lax.scan(half_back, _for_a_ramp(system, at_end), length=2)
@@ -155,7 +155,7 @@ def swept(system: System, on: Grid) -> Coupling:
         later, steady = carry
         half, closed = _Half.of(system, take(propagators, propagator), later)
         steady = half.level + product(half.back, steady)
-        return (closed.relation, steady), (half, steady, closed.pole, poles.growth(half.back))
+        return (closed.decoupling, steady), (half, steady, closed.pole, poles.growth(half.back))
 
     last = riccati.at_the_end(system)
     none = riccati.forced(system, last)

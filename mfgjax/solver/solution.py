@@ -35,7 +35,7 @@ class Solution(NamedTuple):
     distances: Flows | None  # Of an agent's distance from those. None if it has a closed form.
     tables: tuple[G1Table, ...]  # Each factor's part of g1.
     status: Int[Array, ""]
-    opening: riccati.Relation | None = None  # The flows' at t = 0, if it is known.
+    opening: riccati.Decoupling | None = None  # The flows' at t = 0, if it is known.
 
     def validity(self, t: Times) -> Times:
         """As `status.validity`, and NaN outside the horizon too."""
@@ -44,26 +44,28 @@ class Solution(NamedTuple):
 
 
 @compiled()
-def _each_relation(flows: Flows, times: Float[Either, "T"]) -> riccati.Relation:
+def _each_decoupling(flows: Flows, times: Float[Either, "T"]) -> riccati.Decoupling:
     return jax.vmap(riccati.at, (None, 0))(flows, jnp.asarray(times))
 
 
-def relations(flows: Flows, t: Either) -> riccati.Relation:
+def decouplings(flows: Flows, t: Either) -> riccati.Decoupling:
     """The Riccati equation is solved once for each time, however many states there are."""
     block = 1 if flows.system.is_basket else _BLOCK
-    found = split(t.reshape(-1), block).map(lambda t: _each_relation(flows, t)).whole()
+    found = split(t.reshape(-1), block).map(lambda t: _each_decoupling(flows, t)).whole()
     return found.reshape(t.shape + found.shape[1:])
 
 
 @staged()
 def g2(solution: Solution, t: Times) -> Float[Array, "... K D K+M D"]:
-    return _g2(solution, t, relations(solution.flows, t))
+    return _g2(solution, t, decouplings(solution.flows, t))
 
 
 @compiled()
-def _g2(solution: Solution, t: Times, relation: riccati.Relation) -> Float[Array, "... K D K+M D"]:
+def _g2(
+    solution: Solution, t: Times, decoupling: riccati.Decoupling
+) -> Float[Array, "... K D K+M D"]:
     game, system = solution.game, solution.flows.system
-    own = riccati.g2(system, relation)[..., : len(system.rates), :]
+    own = riccati.g2(system, decoupling)[..., : len(system.rates), :]
     own *= solution.validity(t)[..., None, None]
     groups = game.size + len(game.resilience)
     return own.reshape(*t.shape, game.size, *game.per_asset, groups, *game.per_asset)
@@ -95,7 +97,7 @@ def evaluate(
 ) -> Values:
     """At each factor's state. Nothing is checked. The times may be known to be zero."""
     known = solution.opening if is_opening else None
-    given = t, relations(solution.flows, t) if known is None else known, inventory, displacement
+    given = t, decouplings(solution.flows, t) if known is None else known, inventory, displacement
     given += tuple(x for state in states for x in (state.price, state.beliefs))
     if solution.game.per_asset or not is_eager():
         return _values(solution, given)
@@ -118,13 +120,13 @@ def _values(solution: Solution, given: tuple) -> Values:
     game, system = solution.game, solution.flows.system
 
     def at(
-        t: Scalar, relation: Array, inventory: Array, displacement: Array, *states: Array
+        t: Scalar, decoupling: Array, inventory: Array, displacement: Array, *states: Array
     ) -> Values:
         g1, is_unfamiliar = (
-            jnp.zeros(system.costates) + riccati.targeted(system, relation, t),
+            jnp.zeros(system.costates) + riccati.targeted(system, decoupling, t),
             False,
         )
-        steady = system.by_factor(riccati.forced(system, relation)[None])
+        steady = system.by_factor(riccati.forced(system, decoupling)[None])
         for f, (view, table) in enumerate(zip(factors.views(game), solution.tables, strict=True)):
             price, beliefs = states[2 * f : 2 * f + 2]
             state = State(price, table.basis.refusing(view, beliefs, at_opening=t == 0))
@@ -133,7 +135,7 @@ def _values(solution: Solution, given: tuple) -> Values:
             is_unfamiliar |= table.basis.is_unfamiliar(view, t, state)
         g1 *= solution.validity(t)
         costates = (
-            g1 + riccati.g2(system, relation) @ jnp.concatenate([inventory, displacement]).ravel()
+            g1 + riccati.g2(system, decoupling) @ jnp.concatenate([inventory, displacement]).ravel()
         )
         unit_rate = system.grouped(system.rates @ costates)[..., None]
         rate = liquidity.rate(game, unit_rate, liquidity.at(game, t)[..., None])[..., 0]

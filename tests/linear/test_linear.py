@@ -23,12 +23,12 @@ TIMES = np.linspace(0, 1, 11)
 def three_ways(system):
     """g2 and g1 for a unit drift at each tenth: on a grid, step by step, and one time at a time."""
     flows = Flows.of(system)
-    relations = (
+    decouplings = (
         nodes.on_mesh(flows, Mesh.even(10))[0],
         nodes.on_times(flows, TIMES)[0],
         jax.vmap(riccati.at, (None, 0))(flows, TIMES),
     )
-    return [(riccati.g2(system, x), riccati.forced(system, x)) for x in relations]
+    return [(riccati.g2(system, x), riccati.forced(system, x)) for x in decouplings]
 
 
 decades = st.floats(-3, 1).map(lambda x: 10.0**x)

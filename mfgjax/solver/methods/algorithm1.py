@@ -188,9 +188,9 @@ def _backward(
 def _on_even_steps(flows: Flows, steps: int) -> tuple[Array, Array, Array]:
     """The times, g2, and g1 for a constant unit drift."""
     system, mesh = flows.system, Mesh.even(steps)
-    relations, _ = nodes.on_mesh(flows, mesh)
+    decouplings, _ = nodes.on_mesh(flows, mesh)
     times = system.horizon * floats(mesh.fractions)
-    return times, riccati.g2(system, relations), riccati.forced(system, relations)
+    return times, riccati.g2(system, decouplings), riccati.forced(system, decouplings)
 
 
 def _error(game: Parameters, flows: Flows, table: G1Table, better: Attempt, key: Array) -> Scalar:

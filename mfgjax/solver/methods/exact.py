@@ -141,9 +141,9 @@ def _consensus(game: Parameters, coupling: Coupling) -> Passes:
     reading = system.signal(jnp.tile(linear.transition[1], (game.size, 1)))
     reading = system.directions() @ reading if system.is_basket else reading
     system = with_fields(system, forcing=Forcing.of(reading, linear.transition))
-    relations = nodes.relations(system, on.integer_times)
+    decouplings = nodes.decouplings(system, on.integer_times)
     # g1 on (1, price, the one memory). Each population's copy of that takes an equal part.
-    of_market, of_memory = jnp.split(riccati.forced(system, relations), [2], axis=-1)
+    of_market, of_memory = jnp.split(riccati.forced(system, decouplings), [2], axis=-1)
     solution = jnp.concatenate([of_market, jnp.tile(of_memory, game.size) / game.size], axis=-1)
     return Passes(solution, coarser=solution[::2])
 
