@@ -25,15 +25,15 @@ class Market(NamedTuple):
 
     @staticmethod
     def of(eq, steps):
-        timetable = Strategy.of(eq._solution).on_mesh(Mesh.even(steps))
+        discretisation = Strategy.of(eq._solution).on_mesh(Mesh.even(steps))
         return Market(
             *jax.device_get(
                 (
                     eq.game,
                     eq.tables[0].basis,
-                    timetable.g1.factors[0],
-                    timetable.g2,
-                    timetable.transitions,
+                    discretisation.g1.factors[0],
+                    discretisation.g2,
+                    discretisation.transitions,
                 )
             )
         )

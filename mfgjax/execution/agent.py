@@ -15,7 +15,7 @@ from mfgjax.game.factored import diagonal_of
 from mfgjax.game.liquidity import Liquidity
 from mfgjax.game.order import Order, benchmark_holding
 from mfgjax.market import decay, ledger
-from mfgjax.market.ledger import Ends, Track, Venue
+from mfgjax.market.ledger import Ends, Trajectory, Venue
 
 _STIFFEST = 1e7  # Psi T / a. A larger penalty changes no trade, and would swamp the other costs.
 
@@ -128,8 +128,8 @@ class Agent(NamedTuple):
 
         # Over a cell, the running penalty is a square in the middle holding plus one in the trade.
         phi = game.running_penalty[self.k]
-        of_holding = ledger.running_penalty(phi, Track.even(Ends(1.0, 1.0), h), h)
-        of_trading = ledger.running_penalty(phi, Track.even(Ends(-0.5, 0.5), h), h)
+        of_holding = ledger.running_penalty(phi, Trajectory.even(Ends(1.0, 1.0), h), h)
+        of_trading = ledger.running_penalty(phi, Trajectory.even(Ends(-0.5, 0.5), h), h)
         form = (middle * of_holding) @ middle.T
         form += (trades * (of_trading + friction)) @ trades.T
         form += self._terminal_weight(finishes) * np.outer(last, last)

@@ -18,7 +18,7 @@ from mfgjax.game import Game, rules
 from mfgjax.game.liquidity import Liquidity
 from mfgjax.game.order import ARRIVAL
 from mfgjax.market import decay, ledger
-from mfgjax.market.ledger import Ends, Track, Venue
+from mfgjax.market.ledger import Ends, Trajectory, Venue
 
 TAIL = 0.95
 _FEWEST_PATHS = 30  # On fewer, a regression would understate the error.
@@ -42,7 +42,7 @@ class _Impact(NamedTuple):
     """What some trading adds to S - F over each step."""
 
     level: Ends
-    bend: Float[Either, "P S"] | float  # As `Track.bend`.
+    bend: Float[Either, "P S"] | float  # As `Trajectory.bend`.
 
     @staticmethod
     def of(game: Game, h: Amounts, permanent: Amounts, bought: Amounts) -> "_Impact":
@@ -51,7 +51,7 @@ class _Impact(NamedTuple):
         bend = decay.mean(game, displacement.before, bought, h) - displacement.mean
         return _Impact(Ends(0.0, permanent + sum(displacement.change)), sum(bend))
 
-    def cost(self, own: Track, h: Amounts) -> Float[np.ndarray, "P S"]:
+    def cost(self, own: Trajectory, h: Amounts) -> Float[np.ndarray, "P S"]:
         return -ledger.impact_gain(own, self.level, self.bend, h)
 
 
@@ -118,7 +118,7 @@ class Market:
         """Of a strategy's holdings, if each step is `busy` times as liquid as the game has it. What
         is left of the order is valued at the last price."""
         game, h = self.agent.game, self.h
-        own = Track.even(Ends.of(held), h)
+        own = Trajectory.even(Ends.of(held), h)
         trades = own.level.change
         flow = rules.own_share(game) * trades
         own_impact = _Impact.of(game, h, self.own_lambda * flow, flow)
@@ -157,7 +157,7 @@ class Market:
         """The part of the objective that is no part of the shortfall."""
         game, k = self.agent
         inventory = held + np.expand_dims(self.agent.final, -1)
-        own = Track.even(Ends.of(inventory), self.h)
+        own = Trajectory.even(Ends.of(inventory), self.h)
         penalty = ledger.running_penalty(self.phi, own, self.h, self.target).sum(axis=-1)
         penalty += ledger.terminal_penalty(game, k, inventory[..., -1])
 
@@ -167,7 +167,7 @@ class Market:
         return inventory[..., 0] * self.price[..., 0] + self.agent.final * moves.sum(-1) - penalty
 
     def _moves(self, held: Float[np.ndarray, "P T"]) -> _Moves:
-        own, moves = Track.even(Ends.of(held), self.h), np.diff(self.price)
+        own, moves = Trajectory.even(Ends.of(held), self.h), np.diff(self.price)
         others = self.others.cost(own, self.h).sum(axis=-1)
         if self.drift is None:
             timing = -ledger.filled_gain(own.level, moves).sum(axis=-1)

@@ -11,7 +11,7 @@ from mfgjax.game.matrices import beside_assets
 from mfgjax.linear import Mesh
 from mfgjax.market import ledger
 from mfgjax.market.flow import EVERY, Flow, Step
-from mfgjax.market.ledger import Ends, Payoff, Track
+from mfgjax.market.ledger import Ends, Payoff, Trajectory
 
 
 @compiled()
@@ -38,7 +38,7 @@ def along(
 
     def over(step: Step, before: tuple, after: tuple) -> Payoff:
         price, drift, held, displacement, unit_rate = map(Ends, before, after)
-        means = Track(held, step.rates(game, unit_rate))
+        means = Trajectory(held, step.rates(game, unit_rate))
         gain = ledger.realised_gain(held, price, drift, step.length)
         return Flow(means, displacement, step).payoff(game, permanent, EVERY, means, gain)
 

@@ -82,10 +82,10 @@ class _Known(NamedTuple):
 
 @compiled()
 def _known(market: Prepared) -> _Known:
-    game, timetable = market.game, market.timetable
+    game, discretisation = market.game, market.discretisation
     states = [dynamics.opening(view) for view in factors.views(game)]
-    first = timetable.standing, take(timetable.g1, 0), states
-    opening = timetable.strategy.holding(*first, market.inventory)
+    first = discretisation.standing, take(discretisation.g1, 0), states
+    opening = discretisation.strategy.holding(*first, market.inventory)
     rate = liquidity.rate(game, opening.unit_rate[..., None], game.liquidity[0, ..., None])
 
     def scatter_cost(step: Step) -> Float[Array, "K 1"]:

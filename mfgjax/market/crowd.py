@@ -35,7 +35,7 @@ class G1Rows(NamedTuple):
     factors: tuple[G1Row, ...]
 
 
-class Timetable(NamedTuple):
+class Discretisation(NamedTuple):
     """Everything deterministic that moving a crowd through T times needs."""
 
     strategy: "Strategy"
@@ -65,19 +65,19 @@ class Strategy(NamedTuple):
     def system(self) -> System:
         return self.flows.system
 
-    def on_mesh(self, mesh: Mesh) -> Timetable:
+    def on_mesh(self, mesh: Mesh) -> Discretisation:
         system, fractions = self.system, floats(mesh.fractions)
         if not system.is_basket:
             decouplings, steps = transitions.on_mesh(self.flows, mesh)
             g1, g2, standing, _ = _at_nodes(system, self.tables, fractions, decouplings, False)
-            return Timetable(self, g1, g2, standing, on_device(steps))
+            return Discretisation(self, g1, g2, standing, on_device(steps))
         self._check_room(mesh)
         swept = nodes.swept(system, mesh)
         g1, g2, standing, coefficients = _at_nodes(
             system, self.tables, fractions, swept.decouplings, self.carried < system.costates
         )
         steps = transitions.one_by_one(system, mesh, swept, coefficients)
-        return Timetable(self, g1, g2, standing, steps)
+        return Discretisation(self, g1, g2, standing, steps)
 
     @property
     def carried(self) -> int:

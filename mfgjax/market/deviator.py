@@ -29,7 +29,7 @@ from mfgjax.market.crowd import Crowd
 from mfgjax.market.engine import Move
 from mfgjax.market.estimates import Sums
 from mfgjax.market.flow import EVERY, Flow, Step, shifted
-from mfgjax.market.ledger import Ends, Track
+from mfgjax.market.ledger import Ends, Trajectory
 from mfgjax.market.prepared import Prepared
 from mfgjax.market.sampling import Batch
 
@@ -112,7 +112,7 @@ class _Agent(NamedTuple):
     ) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
         """A step's part of its objective if it is loyal, and if it deviates."""
         game, k, (step, offsets) = self.game, self.k, given
-        tracks = Roles.of(step.track(game, move))
+        trajectories = Roles.of(step.trajectory(game, move))
         before = self.displacements(start, move.before.crowd, offsets.before)
         after = self.displacements(start, move.after.crowd, offsets.after)
         if_loyal, if_deviating = map(Ends, before, after)
@@ -120,15 +120,15 @@ class _Agent(NamedTuple):
         def realised_mean(mean: Array, others: Array, own: Array) -> Array:
             return mean + (others + self.is_mine * (own - mean)) / self.column(self.counts)
 
-        def objective(of_each: Track, displacement: Ends) -> Float[Array, "N"]:
-            means = jax.tree.map(realised_mean, tracks.mean, tracks.others, of_each)
+        def objective(of_each: Trajectory, displacement: Ends) -> Float[Array, "N"]:
+            means = jax.tree.map(realised_mean, trajectories.mean, trajectories.others, of_each)
             own = take(of_each, k)
             gain = ledger.expected_gain(own.level, move.drift, step.length)
             flow = Flow(means, displacement, step)
             return flow.payoff(game, game.permanent_impact[k], (k, *EVERY), own, gain).objective
 
-        loyal = shifted(game, tracks.mean, step.offset, start.own)
-        return objective(loyal, if_loyal), objective(tracks.deviator, if_deviating)
+        loyal = shifted(game, trajectories.mean, step.offset, start.own)
+        return objective(loyal, if_loyal), objective(trajectories.deviator, if_deviating)
 
 
 def simulate(given: tuple[Prepared, Float[Array, "K"]], batch: Batch) -> Sums:
@@ -141,7 +141,7 @@ def simulate(given: tuple[Prepared, Float[Array, "K"]], batch: Batch) -> Sums:
     start = jax.tree.map(lambda per_draw: per_draw @ draws, agent.start_per_draw())
     inventories = start.inventories(expected=game.inventory_mean[EVERY])
     belief = take([view.beliefs for view in factors.views(game)], k)
-    visits = engine.run(market.timetable, mesh, belief, noise, inventories, quick=True)
+    visits = engine.run(market.discretisation, mesh, belief, noise, inventories, quick=True)
     gaps = _gaps(market, agent, visits.crowd, start, draws)
 
     offsets = Ends(take(market.offsets, mesh.starts), take(market.offsets, mesh.ends))
@@ -156,15 +156,15 @@ def _gaps(
     market: Prepared, agent: _Agent, crowd: Crowd, start: _Start, draws: Float[Array, "E N"]
 ) -> Float[Array, "S N"]:
     """Each step's, with the part that starting inventories cause replaced by its mean."""
-    game, mesh, timetable = market.game, market.mesh, market.timetable
-    system, g2 = timetable.strategy.system, timetable.g2
+    game, mesh, discretisation = market.game, market.mesh, market.discretisation
+    system, g2 = discretisation.strategy.system, discretisation.g2
     assert market.offsets is not None
     at_nodes = market.offsets, Roles.feedback(game, agent.k, system, g2)
     excess_rates = jax.vmap(agent.excess_rate, (None, 0, 0, 0))
 
     # That part is linear in the draws, and needs no signal.
     per_draw = agent.start_per_draw()
-    finest = take(timetable.transitions, slice(-mesh.steps, None))
+    finest = take(discretisation.transitions, slice(-mesh.steps, None))
     quiet = Crowd(
         jnp.zeros(mesh.steps + 1),
         *transitions.without_signal(system, finest, g2[0], per_draw.inventories()),

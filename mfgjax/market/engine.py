@@ -13,7 +13,7 @@ from mfgjax.foundations.arrays import Scalar, T, floats, joined, row, take, wher
 from mfgjax.foundations.loops import scan_paths
 from mfgjax.game import Parameters, State, factors
 from mfgjax.linear import Mesh, Transition
-from mfgjax.market.crowd import Crowd, G1Rows, Timetable
+from mfgjax.market.crowd import Crowd, Discretisation, G1Rows
 from mfgjax.market.ledger import Ends
 from mfgjax.models.base import Model
 from mfgjax.solver import dynamics
@@ -159,19 +159,21 @@ def _advance(
     return later, Filtered(now.price, now.beliefs, drift, seen), each[:-1] - each[0], own
 
 
-def _visits(timetable: Timetable, mesh: Mesh, regimes: Regimes) -> _Visit:
+def _visits(discretisation: Discretisation, mesh: Mesh, regimes: Regimes) -> _Visit:
     """At a level's first visit the crowd comes by a transition of no length. After its last, the
     price takes the first step again, which is thrown away."""
     arrival = np.where(mesh.visits > 0, np.arange(len(mesh.visits)), 0)
     departure = np.append(np.arange(len(mesh.starts)), 0)
-    if timetable.strategy.game.per_asset:
+    if discretisation.strategy.game.per_asset:
         transition = jnp.asarray(arrival - 1)
     else:
-        transition = take(joined(take(timetable.standing, None), timetable.transitions), arrival)
+        transition = take(
+            joined(take(discretisation.standing, None), discretisation.transitions), arrival
+        )
     return _Visit(
-        g1=take(timetable.g1, mesh.visits),
+        g1=take(discretisation.g1, mesh.visits),
         transition=transition,
-        length=timetable.transitions.length[departure],
+        length=discretisation.transitions.length[departure],
         regimes=take(regimes, departure),
         around=jax.tree.map(functools.partial(_around, mesh), regimes),
         is_last=jnp.asarray(mesh.visits == mesh.steps),
@@ -188,10 +190,10 @@ def _around(mesh: Mesh, values: Float[Array, "S J"]) -> Float[Array, "V J"]:
     return sums / totals
 
 
-def _arrival(timetable: Timetable, given: Transition | Int[Array, ""]) -> Transition:
+def _arrival(discretisation: Discretisation, given: Transition | Int[Array, ""]) -> Transition:
     if isinstance(given, Transition):
         return given
-    return where(given < 0, timetable.standing, take(timetable.transitions, given))
+    return where(given < 0, discretisation.standing, take(discretisation.transitions, given))
 
 
 def _assets(
@@ -209,7 +211,7 @@ def _assets(
 
 
 def run(
-    timetable: Timetable,
+    discretisation: Discretisation,
     mesh: Mesh,
     models: Sequence[Model],
     noise: Float[Array, "V W N"],
@@ -221,7 +223,7 @@ def run(
     """Simulate N paths on every level of a mesh. What a caller does not use is never computed.
 
     Args:
-        timetable: The crowd's, on that mesh.
+        discretisation: The crowd's, on that mesh.
         mesh: The steps.
         models: They draw the factors.
         noise: Standard normal numbers, for the step after each visit.
@@ -229,12 +231,12 @@ def run(
         regimes: Any that are prescribed, for each step.
         quick: Draws need be right only in expectation, to second order in the step.
     """
-    strategy, paths = timetable.strategy, noise.shape[-1]
+    strategy, paths = discretisation.strategy, noise.shape[-1]
     game, views = strategy.game, factors.views(strategy.game)
     openings = tuple(map(dynamics.opening, map(dynamics.with_observer, views, models)))
     everyone = jax.tree.map(lambda x: jnp.repeat(x[..., None], paths, axis=-1), openings)
     unimpacted = _Unimpacted(everyone, jnp.zeros((game.size, paths)), score=jnp.zeros(paths))
-    first = unimpacted, strategy.idle(timetable.standing, inventory)
+    first = unimpacted, strategy.idle(discretisation.standing, inventory)
     cuts = np.cumulative_sum(
         [model.noise_size for model in models], dtype=int, include_initial=True
     )
@@ -246,7 +248,7 @@ def run(
 
         # The crowd catches up with the market as it is now, and then the market moves on.
         states = [State(x.price, x.beliefs[:-1]) for x in now.everyone]
-        crowd = strategy.after(crowd, _arrival(timetable, visit.transition), visit.g1, states)
+        crowd = strategy.after(crowd, _arrival(discretisation, visit.transition), visit.g1, states)
         moved, filtered, (_, log_likelihoods, score) = [], [], now
         for f, (view, model) in enumerate(zip(views, models, strict=True)):
             own = now.everyone[f], visit, f, noise[cuts[f] : cuts[f + 1]]
@@ -262,6 +264,6 @@ def run(
             return where(visit.is_last, first, later), record
         return later, record
 
-    visits = _visits(timetable, mesh, regimes or (None,) * len(models))
+    visits = _visits(discretisation, mesh, regimes or (None,) * len(models))
     filtered, *rest = scan_paths(step, first, (visits, noise), _TOGETHER)[1]
     return Moment(*_assets(game, filtered, (len(noise), paths)), filtered, *rest)

@@ -18,7 +18,7 @@ from mfgjax.linear import Mesh, Offsets
 from mfgjax.market import decay, ledger
 from mfgjax.market.crowd import Crowd
 from mfgjax.market.engine import Move
-from mfgjax.market.ledger import Amount, Ends, Payoff, Track
+from mfgjax.market.ledger import Amount, Ends, Payoff, Trajectory
 
 #: As an index of the populations, it picks them all, and adds an axis to meet the paths'.
 EVERY = ..., None
@@ -32,7 +32,7 @@ class Step(NamedTuple):
     closes: Bool[Array, ""]  # Whether it ends at T.
     liquidity: Liquidity  # In a basket, a column with a row for each asset.
     #: For each share by which an agent starts above its population's mean: (K, 1) or (K, D, D).
-    offset: Track | None
+    offset: Trajectory | None
     target: Line | None  # Of shape (K,) or (K, D), if there are targets.
 
     @staticmethod
@@ -54,15 +54,17 @@ class Step(NamedTuple):
             closes=jnp.asarray(mesh.closes),
             liquidity=liquidity,
             offset=offsets
-            and Track(at_ends(offsets.inventory), rates(at_ends(offsets.unit_rate), liquidity)),
+            and Trajectory(
+                at_ends(offsets.inventory), rates(at_ends(offsets.unit_rate), liquidity)
+            ),
             target=game._targets and game._targets.over(*fractions, game.running_penalty),
         )
 
-    def track(self, game: Parameters, move: Move) -> Track:
+    def trajectory(self, game: Parameters, move: Move) -> Trajectory:
         """That of the system's traders."""
         before, after = move.before.crowd, move.after.crowd
         rate = self.rates(game, Ends(before.unit_rate, after.unit_rate))
-        return Track(Ends(before.inventory, after.inventory), rate)
+        return Trajectory(Ends(before.inventory, after.inventory), rate)
 
     def rates(self, game: Parameters, unit_rates: Ends) -> Ends:
         return _rates(game, unit_rates, self.liquidity)
@@ -71,7 +73,9 @@ class Step(NamedTuple):
         """a, at the step's liquidity."""
         return coefficient(game, game.temporary_impact[k]) / self.liquidity.mean
 
-    def payoff(self, game: Parameters, k: Any, own: Track, gain: Amount, cost: Amount) -> Payoff:
+    def payoff(
+        self, game: Parameters, k: Any, own: Trajectory, gain: Amount, cost: Amount
+    ) -> Payoff:
         """This step's part of a payoff, given its trading gain and its impact cost."""
         phi = coefficient(game, game.running_penalty[k])
         running = ledger.running_penalty(phi, own, self.length, take(self.target, k))
@@ -84,8 +88,10 @@ def _rates(game: Parameters, unit_rates: Ends, liquidity: Liquidity) -> Ends:
     return Ends._make(rate(game, x, liquidity.mean) for x in unit_rates)
 
 
-def shifted(game: Parameters, mean: Track, offset: Track | None, distance: Amount) -> Track:
-    """The track of agents who start this far from the mean."""
+def shifted(
+    game: Parameters, mean: Trajectory, offset: Trajectory | None, distance: Amount
+) -> Trajectory:
+    """The trajectory of agents who start this far from the mean."""
     times = operator.matmul if game.per_asset else operator.mul
     return jax.tree.map(lambda mean, offset: mean + times(offset, distance), mean, offset)
 
@@ -93,29 +99,29 @@ def shifted(game: Parameters, mean: Track, offset: Track | None, distance: Amoun
 class Flow(NamedTuple):
     """Everyone's trading over one step, on N paths."""
 
-    means: Track  # Of shape (K, N) or (K, D, N): each population's realised mean.
+    means: Trajectory  # Of shape (K, N) or (K, D, N): each population's realised mean.
     displacement: Ends  # Of shape (M, N) or (M, D, N).
     step: Step
 
     @staticmethod
     def of(game: Parameters, step: Step, move: Move) -> "Flow":
         displacement = Ends(move.before.crowd.displacement, move.after.crowd.displacement)
-        return Flow(step.track(game, move), displacement, step)
+        return Flow(step.trajectory(game, move), displacement, step)
 
-    def impact(self, game: Parameters, permanent: Float[Array, "K"]) -> Track:
+    def impact(self, game: Parameters, permanent: Float[Array, "K"]) -> Trajectory:
         """S - F up to a constant, where lambda is `permanent`."""
         level = functools.partial(ledger.price_impact, game, permanent)
 
         def speed(rates: Float[Array, "K N"], displacement: Float[Array, "M N"]) -> Array:
             return level(rates, decay.speed(game, displacement, ledger.mixed(game.shares, rates)))
 
-        return Track(
+        return Trajectory(
             level=jax.tree.map(level, self.means.level, self.displacement),
             rate=jax.tree.map(speed, self.means.rate, self.displacement),
         )
 
     def payoff(
-        self, game: Parameters, permanent: Float[Array, "K"], k: Any, own: Track, gain: Amount
+        self, game: Parameters, permanent: Float[Array, "K"], k: Any, own: Trajectory, gain: Amount
     ) -> Payoff:
         """This step's part of the payoff of traders whose integral of q dF is `gain`."""
         h, liquidity = self.step.length, self.step.liquidity.mean

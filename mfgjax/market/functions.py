@@ -95,7 +95,7 @@ class Functions(NamedTuple):
         for nodes, first in zip(mesh.levels, np.flatnonzero(mesh.visits == 0), strict=True):
             regimes = take(market.regimes, slice(first, first + len(nodes) - 1))
             level = take(visits, slice(first, first + len(nodes)))
-            times = market.timetable.times[nodes]
+            times = market.discretisation.times[nodes]
             shared = market.game, with_fields(game, names=self.populations), measure, times, regimes
             own = level, take(afterwards, nodes)
             values.append(jnp.vstack([self._on(i, shared, own) for i in range(len(self.each))]))

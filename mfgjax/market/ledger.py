@@ -71,17 +71,17 @@ class Ends(NamedTuple):
         return Ends(factor * self.before, factor * self.after)
 
 
-class Track(NamedTuple):
+class Trajectory(NamedTuple):
     """An inventory or a price, and its rate of change, over one step."""
 
     level: Ends
     rate: Ends
 
     @staticmethod
-    def even(level: Ends, h: Amount) -> "Track":
+    def even(level: Ends, h: Amount) -> "Trajectory":
         """At a constant rate."""
         rate = level.change / h
-        return Track(level, Ends(rate, rate))
+        return Trajectory(level, Ends(rate, rate))
 
     def bend(self, h: Amount) -> Amount:
         """The level's mean over the step less the mean of its two ends, if it is quadratic."""
@@ -163,10 +163,10 @@ class Venue(NamedTuple):
         return filled_gain(held, price_change) - self.cost(held.change, at_one_rate=at_one_rate)
 
 
-def running_penalty(phi: Amount, own: Track, h: Amount, target: Line | None = None) -> Amount:
+def running_penalty(phi: Amount, own: Trajectory, h: Amount, target: Line | None = None) -> Amount:
     """phi times the integral of (q - target)^2: the trapezoid rule, with its first correction."""
     if target is not None:
-        aim = Track.even(Ends(target.start, target.end), h)
+        aim = Trajectory.even(Ends(target.start, target.end), h)
         distance = jax.tree.map(operator.sub, own, aim)
         return running_penalty(phi, distance, h) + h * target.missed
     q, rate = own.level, own.rate
@@ -181,9 +181,9 @@ def terminal_penalty(game: Parameters, k: Any, held: Amount) -> Amount:
     return xp.where(xp.isinf(psi), 0.0, psi) * (held - rules.final_target(game, k)) ** 2
 
 
-def impact_gain(own: Track, impact: Ends, bend: Amount, h: Amount) -> Amount:
-    """The integral of q d(S - F), given the `Track.bend` of S - F. It is exact for any impact on
-    an even trader, and if both are quadratic in time."""
+def impact_gain(own: Trajectory, impact: Ends, bend: Amount, h: Amount) -> Amount:
+    """The integral of q d(S - F), given the `Trajectory.bend` of S - F. It is exact for any impact
+    on an even trader, and if both are quadratic in time."""
     return (own.level.mean + own.bend(h)) * impact.change - own.level.change * bend
 
 

@@ -30,7 +30,7 @@ from mfgjax.market import engine, headcount, ledger, noise, regimes as prescribe
 from mfgjax.market.engine import Measure, Move, Regimes
 from mfgjax.market.estimates import on_levels
 from mfgjax.market.flow import EVERY, Flow, Step, price_impact, shifted
-from mfgjax.market.ledger import Payoff, Track
+from mfgjax.market.ledger import Payoff, Trajectory
 from mfgjax.market.prepared import Prepared, prepare
 from mfgjax.market.simulate import OUTCOMES
 from mfgjax.solver import Equilibrium, ready, stated
@@ -242,16 +242,18 @@ class _Roster(NamedTuple):
         return _Books(payoff, held, cash=wealth - held * at.price)
 
 
-def _missed_cost(game: Parameters, own: Track, flow: Flow) -> Float[Array, "3 K N"]:
+def _missed_cost(game: Parameters, own: Trajectory, flow: Flow) -> Float[Array, "3 K N"]:
     """What the trapezoid rule misses of the impact cost over all equal steps, if this is the first.
 
     That is mostly h^2 / 12 times the cost's slope at the opening, where rates fall fastest.
     """
     h = flow.step.length
 
-    def first_slope(track: Track) -> Array:
+    def first_slope(trajectory: Trajectory) -> Array:
         """Of a rate that is quadratic in time."""
-        return (6 * track.level.change / h - 4 * track.rate.before - 2 * track.rate.after) / h
+        return (
+            6 * trajectory.level.change / h - 4 * trajectory.rate.before - 2 * trajectory.rate.after
+        ) / h
 
     def per_share(mine: Array, crowd: Array) -> Array:
         return game.temporary_impact[EVERY] * mine + ledger.crowd_cost(game, crowd, 1.0)
@@ -377,7 +379,7 @@ def _players(
         population=population,
         true=true,
         believed=believed,
-        time=market.timetable.times,
+        time=market.discretisation.times,
         price=standings.price,
         unimpacted_price=unimpacted,
         inventory=books.inventory,

@@ -28,7 +28,7 @@ from mfgjax.market import decay, engine, headcount, ledger, stepping
 from mfgjax.market.engine import Moment, Move
 from mfgjax.market.estimates import Estimate, Samples, Sums, on_levels
 from mfgjax.market.flow import Step
-from mfgjax.market.ledger import Ends, Payoff, Track, Venue
+from mfgjax.market.ledger import Ends, Payoff, Trajectory, Venue
 from mfgjax.market.prepared import Prepared, prepare
 from mfgjax.market.sampling import Batch, Sampler
 from mfgjax.solver import Equilibrium, Solution, Status, ready, solve, stated
@@ -315,12 +315,12 @@ def _simulate(given: tuple[Prepared, int, list[_Rule]], batch: Batch) -> Sums:
         rate = jnp.where(
             must_close, (rules.final_target(game, k) - now.inventory) / step.length, rate
         )
-        usual = step.track(game, move).level.change[k] + distance * step.offset.level.change[k]  # pyright: ignore
+        usual = step.trajectory(game, move).level.change[k] + distance * step.offset.level.change[k]  # pyright: ignore
         later, payoff = _booked(game, measure.impact, k, now, rate, usual, move, step)
         return later, jnp.vstack(jax.tree.leaves(payoff))
 
     moves = Move.of(visits)
-    steps = moves, market.timetable.transitions.start, market.steps, market.mesh.starts == 0
+    steps = moves, market.discretisation.transitions.start, market.steps, market.mesh.starts == 0
     return batch.sums(jax.lax.scan(trade, opening, steps)[1], moves.after.weight)
 
 
@@ -336,7 +336,7 @@ def _booked(
 ) -> tuple[_Position, Payoff]:
     """A step at constant rates, over which the equilibrium strategy buys `usual`."""
     h = step.length
-    own = Track(Ends(now.inventory, now.inventory + h * rate), Ends(rate, rate))
+    own = Trajectory(Ends(now.inventory, now.inventory + h * rate), Ends(rate, rate))
     crowd = jax.tree.map(jnp.subtract, move.after.crowd, move.before.crowd)  # Its changes.
 
     # In a finite game, the agent's departure is part of the order flow.

@@ -14,7 +14,7 @@ from mfgjax.game import Game, Parameters, rules
 from mfgjax.game.matrices import coefficient
 from mfgjax.linear import Mesh, Offsets, agent
 from mfgjax.market import engine, headcount, regimes as prescribed
-from mfgjax.market.crowd import Strategy, Timetable
+from mfgjax.market.crowd import Discretisation, Strategy
 from mfgjax.market.engine import Measure, Moment, Regimes
 from mfgjax.market.flow import Step
 from mfgjax.market.sampling import Batch
@@ -24,7 +24,7 @@ from mfgjax.solver.status import validity
 
 class Prepared(NamedTuple):
     mesh: Mesh
-    timetable: Timetable
+    discretisation: Discretisation
     offsets: Offsets | None  # None if every agent starts at its population's mean.
     steps: Step
     inventory: Float[Array, "K *D"]  # What each population is expected to start with.
@@ -35,14 +35,14 @@ class Prepared(NamedTuple):
 
     @property
     def game(self) -> Parameters:
-        return self.timetable.strategy.game
+        return self.discretisation.strategy.game
 
     def run(
         self, measure: Measure, noise: Array, shift: Float[Array, "K D N"] | None, **options: Any
     ) -> Moment:
         """As `engine.run`, where each population's mean starts `shift` from its expectation."""
         run = functools.partial(
-            engine.run, self.timetable, self.mesh, measure.models, noise, regimes=self.regimes
+            engine.run, self.discretisation, self.mesh, measure.models, noise, regimes=self.regimes
         )
         start = jnp.repeat(self.inventory[..., None], noise.shape[-1], axis=-1)
         if shift is None:
@@ -108,16 +108,16 @@ def may_scatter(game: Parameters) -> bool:
 @staged("mesh", "scatters")
 def prepare(solution: Solution, counts: Array | None, mesh: Mesh, scatters: bool) -> Prepared:
     """For so many agents in each population, or with None in the mean-field limit."""
-    timetable = Strategy.of(solution).on_mesh(mesh)
+    discretisation = Strategy.of(solution).on_mesh(mesh)
     rest = _for_agents(solution.game, solution.status, counts if scatters else None, mesh, scatters)
-    return Prepared(mesh, timetable, *rest)
+    return Prepared(mesh, discretisation, *rest)
 
 
 @compiled("mesh", "scatters")
 def _for_agents(
     game: Parameters, status: Array, counts: Array | None, mesh: Mesh, scatters: bool
 ) -> tuple:
-    """The fields that follow the timetable."""
+    """The fields that follow the discretisation."""
     offsets = agent.offsets(game, mesh) if scatters else None
     spreads = (None, game.inventory_std) if counts is None else headcount.spreads(game, counts)
     return offsets, Step.of(game, mesh, offsets), game.inventory_mean * validity(status), *spreads

@@ -22,7 +22,7 @@ from mfgjax.foundations.tracing import is_traced
 from mfgjax.game import Game, factors
 from mfgjax.linear import Mesh, Transition
 from mfgjax.market import engine, noise, regimes as prescribed, stepping, weights
-from mfgjax.market.crowd import Crowd, Strategy, Timetable
+from mfgjax.market.crowd import Crowd, Discretisation, Strategy
 from mfgjax.market.engine import Measure, Regimes
 from mfgjax.market.paths import Paths, averages, by_path, labelled, outcomes
 from mfgjax.market.sampling import Sampler
@@ -167,15 +167,15 @@ class Simulation(NamedTuple):
 
     def _given(self, steps: int) -> "_Given":
         regimes = prescribed.on_steps(self.eq.game, self.regimes, Mesh.even(steps))
-        timetable = _timetable(self.eq._solution, steps)
-        return _Given(timetable, self.eq.status, self.measure, self.sampler.key, regimes)
+        discretisation = _discretisation(self.eq._solution, steps)
+        return _Given(discretisation, self.eq.status, self.measure, self.sampler.key, regimes)
 
     def _paths(
         self, given: "_Given", fields: dict[str, Any], checked: Crowd
     ) -> tuple[Paths, dict[str, Array]]:
         """With their step error over what is acceptable."""
-        error, excess = _step_error(given.timetable.transitions, checked)
-        shared = {"time": given.timetable.times, "step_error": error, "status": given.status}
+        error, excess = _step_error(given.discretisation.transitions, checked)
+        shared = {"time": given.discretisation.times, "step_error": error, "status": given.status}
         shared["_permanent_impact"] = given.measure.impact
         return Paths(game=self.eq.game, **shared, **labelled(self.eq.game, fields)), {
             "inventories and rates": excess
@@ -183,7 +183,7 @@ class Simulation(NamedTuple):
 
 
 class _Given(NamedTuple):
-    timetable: Timetable
+    discretisation: Discretisation
     status: Int[Array, ""]
     measure: Measure
     key: Array
@@ -191,7 +191,7 @@ class _Given(NamedTuple):
 
 
 @staged("steps")
-def _timetable(solution: Solution, steps: int) -> Timetable:
+def _discretisation(solution: Solution, steps: int) -> Discretisation:
     return Strategy.of(solution).on_mesh(Mesh.even(steps))
 
 
@@ -199,14 +199,14 @@ def _simulate(
     layout: Layout, given: _Given, positions: Int[Array, "N"]
 ) -> tuple[dict[str, Any], Crowd]:
     """The fields `BY_PATH`, and the crowd on the paths that the step error is measured on."""
-    timetable, status, measure, key, regimes = given
-    game, mesh = timetable.strategy.game, Mesh.even(len(timetable.times) - 1)
+    discretisation, status, measure, key, regimes = given
+    game, mesh = discretisation.strategy.game, Mesh.even(len(discretisation.times) - 1)
     normals = layout.split(noise.independent(key, positions, mesh, engine.noise_size(game)))
     inventory = jnp.tile((game.inventory_mean * validity(status))[..., None], len(positions))
-    visits = engine.run(timetable, mesh, measure.models, normals, inventory, regimes=regimes)
+    visits = engine.run(discretisation, mesh, measure.models, normals, inventory, regimes=regimes)
 
     afterwards = noise.Afterwards.of(game, key, positions, mesh)
-    fields = by_path(game, measure, timetable.times, visits, afterwards, regimes)
+    fields = by_path(game, measure, discretisation.times, visits, afterwards, regimes)
     return paths_first(fields), take(visits.crowd, (..., slice(_CHECKED_PATHS)))
 
 

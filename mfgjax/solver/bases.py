@@ -19,7 +19,7 @@ from mfgjax.game import Parameters, State
 from mfgjax.models import ObservedSignal
 from mfgjax.models.base import Memory, Model
 from mfgjax.solver import dynamics, faces, scarcity
-from mfgjax.solver.cloud import Cloud
+from mfgjax.solver.design import Design
 
 #: Degree n + 1 from the two before it. Laguerre's are shifted, as they belong on the half-line.
 FAMILIES = {
@@ -155,18 +155,18 @@ class Kernels(Regressed):
         return linear, curved
 
     @staticmethod
-    def around(game: Parameters, cloud: Cloud, count: int, width: Scalar | float) -> "Kernels":
-        """The basis for a cloud, with bumps on its first `count` points.
+    def around(game: Parameters, design: Design, count: int, width: Scalar | float) -> "Kernels":
+        """The basis for a design, with bumps on its first `count` points.
 
         `width` is a bump's, in standard deviations for each curved feature.
         """
-        margin = jnp.clip(_MARGIN_PART * jnp.exp(-cloud.certainty), *_MARGINS)
+        margin = jnp.clip(_MARGIN_PART * jnp.exp(-design.certainty), *_MARGINS)
 
         def at_point(t: Scalar, state: State) -> tuple[Array, Array]:
-            return Kernels._features(game, t, state, margin, cloud.ruled_out)
+            return Kernels._features(game, t, state, margin, design.ruled_out)
 
         linear, curved = jax.vmap(at_point)(
-            game.horizon * floats(cloud.places.fractions), cloud.states
+            game.horizon * floats(design.places.fractions), design.states
         )
         linear_mean, linear_scale = _standardise(linear)
         curved_mean, spreads = _standardise(curved)
@@ -185,8 +185,8 @@ class Kernels(Regressed):
             curved_scale=scale,
             centres=centres.T,
             margin=margin,
-            ruled_out=cloud.ruled_out,
-            tilts=None if cloud.ruled_out is None else faces.tilts(cloud.ruled_out, len(centres)),
+            ruled_out=design.ruled_out,
+            tilts=None if design.ruled_out is None else faces.tilts(design.ruled_out, len(centres)),
         )
 
     def __call__(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M *N"]:
@@ -254,8 +254,8 @@ class Polynomials(Basis):
     degree: int = eqx.field(static=True)
 
     @staticmethod
-    def around(game: Parameters, cloud: State, family: str, degree: int) -> "Polynomials":
-        linear = jax.vmap(lambda state: features(game, state)[0])(cloud)
+    def around(game: Parameters, design: State, family: str, degree: int) -> "Polynomials":
+        linear = jax.vmap(lambda state: features(game, state)[0])(design)
         return Polynomials(*_standardise(linear), family, degree)
 
     def __call__(self, game: Parameters, t: Scalar, state: State) -> Float[Array, "M *N"]:

@@ -20,7 +20,7 @@ from mfgjax.foundations.arrays import A, Scalar, beside, floats, library
 from mfgjax.foundations.blocks import split
 from mfgjax.foundations.programs import compiled
 from mfgjax.game import Parameters, State
-from mfgjax.solver import cloud, dynamics
+from mfgjax.solver import design, dynamics
 from mfgjax.solver.bases import Regressed
 from mfgjax.solver.expectations import Points
 from mfgjax.solver.regression import Projection
@@ -156,7 +156,7 @@ def points(game: Parameters, key: Array, degree: int, paths: int) -> Points:
     polynomials = _polynomials(moves, places.T, degree).T
     projection = Projection.of(polynomials, lattice.beliefs[..., 1], weights)
 
-    reach, moves, places = cloud.spread_out(game.size)
+    reach, moves, places = design.spread_out(game.size)
     beliefs = game.priors + reach[..., None, None] * (basis.beliefs_at(places) - game.priors)
     fresh = State(game.market.price + basis.price_scale * moves, beliefs)
     return Points(lattice, floats(weights), basis, split(fresh, len(reach)), projection)

@@ -18,8 +18,8 @@ from mfgjax.foundations.kernels import product
 from mfgjax.game import Parameters, rules
 from mfgjax.linear import System
 from mfgjax.models import BUNDLED
-from mfgjax.solver.cloud import stretches
 from mfgjax.solver.coupling import Coupling
+from mfgjax.solver.design import stretches
 from mfgjax.solver.expectations import Fitted, Outlook
 from mfgjax.solver.grid import STRIDES, Grid
 from mfgjax.solver.interpolation import Stencil

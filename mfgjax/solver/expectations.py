@@ -1,6 +1,6 @@
 """Each belief's expectation over a step, as a matrix on the coefficients of a basis.
 
-From each point of the cloud, quadrature gives the expected change in every basis function, and one
+From each point of the design, quadrature gives the expected change in every basis function, and one
 least-squares solve fits all those changes at once. Fitting the change, not the new value, keeps
 the ridge's bias from building up over the steps.
 """
@@ -23,7 +23,7 @@ from mfgjax.game import Pace, Parameters, State
 from mfgjax.models import BUNDLED
 from mfgjax.solver import dynamics
 from mfgjax.solver.bases import Regressed
-from mfgjax.solver.cloud import FRESH_PATHS, stretches
+from mfgjax.solver.design import FRESH_PATHS, stretches
 from mfgjax.solver.grid import Grid
 from mfgjax.solver.regression import Projection, Whitened
 from mfgjax.solver.scheme import Expectations
@@ -207,8 +207,8 @@ def stepwise(
 ) -> Fitted:
     """For any model: a regression for every step, `block` of them at a time."""
     basis, weights, fresh = points.basis, points.weights, points.fresh.whole()
-    design = jax.vmap(basis, (None, None, 0))(game, game.horizon / 2, points.states)
-    whitened = Whitened.of(design, weights)
+    regressors = jax.vmap(basis, (None, None, 0))(game, game.horizon / 2, points.states)
+    whitened = Whitened.of(regressors, weights)
 
     @jax.checkpoint  # pyright: ignore
     def regress(step: tuple[Array, ...]) -> tuple[Regression, Outlook]:

@@ -14,7 +14,7 @@ from mfgjax.foundations.kernels import total
 from mfgjax.foundations.tracing import frozen
 from mfgjax.game import Parameters, filters
 from mfgjax.models.regime import RegimeModel
-from mfgjax.solver import cloud, estimate, scheme
+from mfgjax.solver import design, estimate, scheme
 from mfgjax.solver.coupling import Coupling, swept
 from mfgjax.solver.expectations import by_octave, over_shortest_step
 from mfgjax.solver.line import Line
@@ -147,7 +147,7 @@ def _error(
     game: Parameters, coupling: Coupling, line: Line, z: Sufficient, passes: Passes, drift: Array
 ) -> Scalar:
     """That of the time steps, and of what the nodes are too far apart to hold."""
-    reach, moves, places = cloud.spread_out(1)
+    reach, moves, places = design.spread_out(1)
     usual = reach * floats(places[:, 0]) * (z.travel + 2 * jnp.sqrt(z.information))
     along = line.along(jnp.clip(usual, line.lowest, line.nodes[-1]))
     fresh = jnp.moveaxis(jnp.concatenate([along, moves[None]]), 0, -1)

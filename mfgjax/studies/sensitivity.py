@@ -36,7 +36,7 @@ _SLOPE_SIZE = 30
 _UNKNOWN_SCALE = 300
 #: Further solves, each on other regression points. With fewer, one column in a hundred would be
 #: over ten times as wrong as they show.
-_OTHER_CLOUDS = 3
+_OTHER_DESIGNS = 3
 _ON_CPU, _ELSEWHERE = 8, 32  # The most directions that are taken together.
 
 
@@ -264,7 +264,7 @@ def _table(
     done: Callable[[int], object],
 ) -> _Column:
     game = eq.game
-    keys = [key, *(jax.random.fold_in(key, 2 + i) for i in range(_OTHER_CLOUDS))]
+    keys = [key, *(jax.random.fold_in(key, 2 + i) for i in range(_OTHER_DESIGNS))]
     points = [
         (x, drawn(eq._parameters, game.pace, eq._methods, jax.random.key_data(x))) for x in keys
     ]

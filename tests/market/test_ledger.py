@@ -10,7 +10,7 @@ from scipy.linalg import expm
 import mfgjax
 from mfgjax.game.liquidity import Liquidity
 from mfgjax.market import decay, ledger
-from mfgjax.market.ledger import Ends, Track, Venue
+from mfgjax.market.ledger import Ends, Trajectory, Venue
 
 H = 0.3
 
@@ -22,8 +22,8 @@ def ends(f, library):
 @pytest.mark.parametrize("library", [np, jnp], ids=["numpy", "jax"])
 def test_even_trading_has_exact_accounts_in_either_library(library):
     q, drift, impact = Polynomial([5, -7]), Polynomial([0.4, 2]), Polynomial([1, 3, -4])
-    own, crowd = Track.even(ends(q, library), H), Polynomial([0.2, 0.5])
-    moving = Track(ends(impact, library), ends(impact.deriv(), library))
+    own, crowd = Trajectory.even(ends(q, library), H), Polynomial([0.2, 0.5])
+    moving = Trajectory(ends(impact, library), ends(impact.deriv(), library))
     pairs = [
         (ledger.impact_cost(0.1, ends(crowd, library), own.rate, H), -7 * (-0.7 + crowd)),
         (ledger.running_penalty(2.0, own, H), 2 * q**2),

@@ -83,7 +83,7 @@ STEPS = {
     "crowd_impact": 1e-4,
 }
 #: Differences in these also hold the change in the solver's error. The PDE tests them more finely.
-MOVE_THE_CLOUD = ("priors", "prior", "kappa", "sigma", "levels", "generator", "horizon")
+MOVE_THE_DESIGN = ("priors", "prior", "kappa", "sigma", "levels", "generator", "horizon")
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_every_parameter_against_differences(point):
             forward(game, jax.tree.map(lambda x, s=s: s * x, direction), still)[0] - value
             for s in (1e-4, 2e-4)
         )
-        noise = 2e-4 * np.abs(value) if entry.name in MOVE_THE_CLOUD else 0.0
+        noise = 2e-4 * np.abs(value) if entry.name in MOVE_THE_DESIGN else 0.0
         misses = np.abs(slope - (4 * once - twice) / 2e-4)
         if (point, entry.name) != ("zeros", "generator"):  # That move changes the basis.
             assert np.all(misses <= 1e-4 * np.abs(slope) + 2e-3 + noise), entry.label

@@ -16,7 +16,7 @@ from mfgjax.game.factored import diagonal_of, is_diagonal
 from mfgjax.game.matrices import Matrix
 from mfgjax.game.targets import Line
 from mfgjax.market import ledger
-from mfgjax.market.ledger import Ends, Track
+from mfgjax.market.ledger import Ends, Trajectory
 from mfgjax.market.paths import Paths
 from mfgjax.market.simulate import simulate
 from mfgjax.solver import Equilibrium
@@ -91,7 +91,7 @@ class BasketMarket(Market):
         """What each step adds to that of the shortfall."""
         apart = held - self.agent.holding_for(self.agent.terms.benchmark, self.time)
         each = ledger.running_penalty(
-            Matrix(covariance), Track.even(Ends.of(apart), self.h), self.h
+            Matrix(covariance), Trajectory.even(Ends.of(apart), self.h), self.h
         )
         return each.sum(axis=1).mean(axis=0).clip(0)
 

@@ -15,7 +15,7 @@ from mfgjax.foundations.tracing import frozen
 from mfgjax.game import Pace, Parameters, State, filters
 from mfgjax.solver import (
     chebyshev,
-    cloud,
+    design,
     dynamics,
     estimate,
     expectations,
@@ -25,8 +25,8 @@ from mfgjax.solver import (
     unswitched,
 )
 from mfgjax.solver.bases import Kernels, Regressed, state_sizes
-from mfgjax.solver.cloud import Walk
 from mfgjax.solver.coupling import Coupling, numbers_held
+from mfgjax.solver.design import Walk
 from mfgjax.solver.expectations import Fit, Fitted, Outlook, Points
 from mfgjax.solver.grid import Grid
 from mfgjax.solver.line import LineOrOther
@@ -123,7 +123,7 @@ class LSMC(Method):
             return chebyshev.points(game, key, chebyshev.degree_for(game, centres), paths)
         count, has_twins = sizes.points(game, paths, centres), game._filters.keeps_zeros
         on = self._grid(game, pace)
-        walked, fresh, noise = cloud.walk(game, on, count, has_twins and centres > 0, key)
+        walked, fresh, noise = design.walk(game, on, count, has_twins and centres > 0, key)
         width = sizes.width(game, pace, centres)
         return Points(*_around(game, walked, noise, centres, width), fresh)
 
@@ -165,9 +165,9 @@ class LSMC(Method):
 def _around(
     game: Parameters, walked: Walk, noise: Array, centres: int, width: float
 ) -> tuple[State, Array, Kernels]:
-    drawn = cloud.at_ends(game, walked, noise, has_bumps=centres > 0)
+    drawn = design.at_ends(game, walked, noise, has_bumps=centres > 0)
     is_linear = dynamics.linear_shapes(game) is not None
-    widening = cloud.by_certainty(drawn.certainty, _WIDENING) if is_linear else _CURVED_WIDTH
+    widening = design.by_certainty(drawn.certainty, _WIDENING) if is_linear else _CURVED_WIDTH
     basis = Kernels.around(game, drawn, centres, width * widening)
     return drawn.states, floats(drawn.places.weights), basis
 

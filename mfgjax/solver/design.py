@@ -38,7 +38,7 @@ _UNIT, _LOUD = 3**0.5 / np.pi, 0.66
 #: Each belief is nudged on its own, so that g1 is known just off the paths too, which derivatives
 #: in one belief need. Where beliefs become certain, g1 is too sharp to spare many bumps for that.
 _NUDGE = 0.07, 0.02
-_DOUBTFUL, _CERTAIN = 1.6, 4.5  # The values of `Cloud.certainty` that such a pair is for.
+_DOUBTFUL, _CERTAIN = 1.6, 4.5  # The values of `Design.certainty` that such a pair is for.
 _SETTLED = 0.1  # With two regimes or more, a belief's certainty is at least log 2.
 _TINY = 1e-12  # A probability below this counts as no more certain.
 #: One point in seven is thrown further, to tame the fit there, and counts little. Nudges and
@@ -66,7 +66,7 @@ class Places(NamedTuple):
         return Places(((serial + 0.5) * _GOLDEN % 1) ** _EARLY, is_far, weights / weights.sum())
 
 
-class Cloud(NamedTuple):
+class Design(NamedTuple):
     """N points, each the end of a path of its own."""
 
     states: State
@@ -150,9 +150,9 @@ def _continued(game: Parameters, so_far: Walk, given: tuple) -> tuple[Walk, Stat
     return Walk(last, highest), take(states, (slice(None), slice(count, None)))
 
 
-def at_ends(game: Parameters, walked: Walk, noise: Float[Array, "KD N"], has_bumps: bool) -> Cloud:
+def at_ends(game: Parameters, walked: Walk, noise: Float[Array, "KD N"], has_bumps: bool) -> Design:
     """The points, a little off their paths, by as much as the beliefs' certainty allows. Without
-    bumps to fit it, the cloud stays narrow."""
+    bumps to fit it, the design stays narrow."""
     has_twins = game._filters.keeps_zeros and has_bumps
     nudges = jnp.tanh(noise.T / 2).reshape(-1, *walked.highest.shape)  # Uniform from -1 to 1.
     is_wide = has_bumps and not has_twins and game.market._regimes() > 1
@@ -166,7 +166,7 @@ def at_ends(game: Parameters, walked: Walk, noise: Float[Array, "KD N"], has_bum
         points = _anywhere(game, points, far, nudges)
     if ruled_out is not None:
         points = faces.twinned(ruled_out, points, nudges)
-    return Cloud(points, places, ruled_out, certainty)
+    return Design(points, places, ruled_out, certainty)
 
 
 def _anywhere(
@@ -196,7 +196,7 @@ def _margins(opening: Float[Array, "K D"], count: int) -> Float[Array, "N+F K D"
 def _certainty(
     game: Parameters, points: State, ends: Float[np.ndarray, "N"], ruled_out: faces.RuledOut | None
 ) -> Scalar:
-    """`Cloud.certainty`. Regimes that are ruled out do not count."""
+    """`Design.certainty`. Regimes that are ruled out do not count."""
     beliefs = points.beliefs
     if ruled_out is not None:
         beliefs = jnp.where(ruled_out, 1, jax.vmap(faces.projected, (None, 0))(ruled_out, beliefs))
