@@ -51,7 +51,7 @@ def believed_paths(under: Simulation, steps: int | None, limits: Limits, rows: I
 
 def is_right(game: Game, k: int) -> bool:
     """Whether this population's belief is the truth."""
-    game = leaves.settled(game)
+    game = leaves.reconciled(game)
     truth = jax.tree.leaves(([x.market for x in views(game)], game.true_permanent_impact))
     beliefs = jax.tree.leaves(([x.beliefs for x in views(game)], game.permanent_impact))
     return all(np.array_equal(x, each[k]) for x, each in zip(truth, beliefs, strict=True))

@@ -1,9 +1,9 @@
 """The program of a plan under a `Tariff`, on many paths at once.
 
 It minimises x' G x / 2 + b x + the tariff's cost of the trades x, within their bounds, and perhaps
-with their sum given. Each trade is the tariff's response to its *push*,
+with their sum given. Each trade is the tariff's response to its *margin*,
 
-    push = -(G w + b + multiplier),
+    margin = -(G w + b + multiplier),
 
 where w guesses the trades, and the plan is found when the two agree. That is the minimum of a
 convex dual function. Each Newton step for it is a quadratic program with no bounds. Its matrix
@@ -43,10 +43,10 @@ class _Point(NamedTuple):
     """A guess on each path, and the response to it."""
 
     guess: PerCell
-    push: PerCell
+    margin: PerCell
     trades: PerCell
-    slope: PerCell  # Of the trades in the push.
-    gain: PerPath  # What the trades earn at their push, less their cost.
+    slope: PerCell  # Of the trades in the margin.
+    gain: PerPath  # What the trades earn at their margin, less their cost.
 
     def on(self, paths: np.ndarray) -> "_Point":
         return _Point(*(x[..., paths] for x in self))
@@ -57,7 +57,7 @@ class _Step(NamedTuple):
     plus s linear + s^2 quadratic."""
 
     guess: PerCell
-    push: PerCell
+    margin: PerCell
     linear: PerPath
     quadratic: PerPath
 
@@ -82,12 +82,12 @@ class PowerLaw(NamedTuple):
 
     @np.errstate(over="ignore", invalid="ignore")  # A step that goes too far is cut.
     def solved(self, linear: PerCell, total: PerPath | None) -> _Point:
-        """The best trades, and their pushes. `linear` is b."""
-        guess, push = self._start(linear, total)
+        """The best trades, and their margins. `linear` is b."""
+        guess, margin = self._start(linear, total)
         for exponent in _EASIER[self.tariff.exponent < _EASIER]:
             easier = self._replace(tariff=self.tariff._replace(exponent=exponent))
-            guess, push, *_ = easier._from(easier._at(guess, push), total)
-        return self._from(self._at(guess, push), total)
+            guess, margin, *_ = easier._from(easier._at(guess, margin), total)
+        return self._from(self._at(guess, margin), total)
 
     def _from(self, point: _Point, total: PerPath | None) -> _Point:
         found = _Point(*map(np.empty_like, point))
@@ -108,28 +108,28 @@ class PowerLaw(NamedTuple):
             "max_rate, or check the game's units"
         )
 
-    def _at(self, guess: PerCell, push: PerCell) -> _Point:
+    def _at(self, guess: PerCell, margin: PerCell) -> _Point:
         tariff, exponent = self.tariff, self.tariff.exponent
-        free = self.steady * tariff.response(push)
+        free = self.steady * tariff.response(margin)
         trades = np.clip(free, self.low, self.high)
         size, is_free = np.abs(trades), trades == free
-        beyond = np.maximum(np.abs(push) - tariff.threshold, _TINY)
+        beyond = np.maximum(np.abs(margin) - tariff.threshold, _TINY)
 
         # Above an exponent of 1, a tangent would overshoot and the chord does not.
         slope = is_free * size / (min(exponent, 1) * beyond)
 
-        # At a cap, the marginal cost is the cap's own, and less than the push.
+        # At a cap, the marginal cost is the cap's own, and less than the margin.
         cap = np.maximum(self.high, -self.low) / self.steady
         marginal = np.minimum(beyond, (1 + exponent) / 2 * cap**exponent)
         gain = _dot(size, beyond - marginal / (1 + exponent))
-        return _Point(guess, push, trades, slope, gain)
+        return _Point(guess, margin, trades, slope, gain)
 
     def _error(self, point: _Point) -> PerPath:
         missed = np.abs(point.trades - point.guess).sum(axis=0)
         return missed / (np.abs(point.guess).sum(axis=0) + self.steady.sum())
 
     def _start(self, linear: PerCell, total: PerPath | None) -> tuple[PerCell, PerCell]:
-        """A guess and its push, from the linear cost's plan with no bounds. Every later guess
+        """A guess and its margin, from the linear cost's plan with no bounds. Every later guess
         keeps its sum."""
         matrix = self.coupling + np.diag(1 / self.steady[:, 0])
         inverse = np.linalg.inv(matrix)
@@ -175,8 +175,8 @@ class PowerLaw(NamedTuple):
 
     def _along(self, point: _Point, step: _Step) -> _Point:
         """As far as the dual function falls, by Armijo's rule."""
-        promised = step.linear + _dot(step.push, point.trades)
-        found = tried = self._at(point.guess + step.guess, point.push + step.push)
+        promised = step.linear + _dot(step.margin, point.trades)
+        found = tried = self._at(point.guess + step.guess, point.margin + step.margin)
         paths, length = np.arange(len(promised)), 1.0
         for _ in range(_MOST_CUTS):
             rise = tried.gain - point.gain + length * (step.linear + length * step.quadratic)
@@ -186,7 +186,7 @@ class PowerLaw(NamedTuple):
             point, step = point.on(is_long), step.on(is_long)
             paths, promised, length = paths[is_long], promised[is_long], length * _CUT
             tried = self.on(paths)._at(
-                point.guess + length * step.guess, point.push + length * step.push
+                point.guess + length * step.guess, point.margin + length * step.margin
             )
             for whole, part in zip(found, tried, strict=True):
                 whole[..., paths] = part

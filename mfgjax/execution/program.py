@@ -47,8 +47,8 @@ class Program(NamedTuple):
         linear = np.ascontiguousarray(self.linear.T) / unit
         found = program.solved(linear, -held if limits.finishes else None)
         if (past := _overshoots(limits, held, found.trades.T)).any():
-            found.push[:, past] = program.on(past).solved(linear[:, past], -held[past]).push
-        return (steady * found.push).T
+            found.margin[:, past] = program.on(past).solved(linear[:, past], -held[past]).margin
+        return (steady * found.margin).T
 
     def _quadratic(self, limits: Limits, held: Amounts, capacity: Amounts) -> Amounts:
         """Paths on which no limit binds need no search."""

@@ -44,7 +44,7 @@ class Tariff(NamedTuple):
 
     @property
     def threshold(self) -> Any:
-        """The least `push` at which a trade pays for the spread."""
+        """The least `margin` at which a trade pays for the spread."""
         return self.spread / (4 * self.premium)
 
     def steady(
@@ -56,11 +56,11 @@ class Tariff(NamedTuple):
         mean = agent.over(agent.game.liquidity**power, edges) / h
         return self.pace * h * mean ** (1 / power)
 
-    def response(self, push: Amounts) -> Amounts:
-        """The best trade, where that of the linear cost is `push`. Both are in steady trades, and
+    def response(self, margin: Amounts) -> Amounts:
+        """The best trade, where that of the linear cost is `margin`. Both are in steady trades, and
         both cost the same at the margin."""
-        beyond = np.maximum(np.abs(push) - self.threshold, 0)
-        return np.copysign((2 * beyond / (1 + self.exponent)) ** (1 / self.exponent), push)
+        beyond = np.maximum(np.abs(margin) - self.threshold, 0)
+        return np.copysign((2 * beyond / (1 + self.exponent)) ** (1 / self.exponent), margin)
 
     def trades(self, wanted: Amounts, steady: Amounts) -> Amounts:
         """The `response`, in shares."""

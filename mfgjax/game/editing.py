@@ -18,7 +18,7 @@ from mfgjax.game.basket import Basket
 from mfgjax.game.beliefs import refuse_common
 from mfgjax.game.factored import has_factored, stacked
 from mfgjax.game.filters import reviewed
-from mfgjax.game.leaves import believed, following, settled, whole
+from mfgjax.game.leaves import believed, following, reconciled, whole
 from mfgjax.game.order import carried
 from mfgjax.game.pace import pace_of
 from mfgjax.game.parameters import Fields, G, constant
@@ -33,7 +33,7 @@ _OF_A_BASKET = {"price": assets.vector, "covariance": assets.matrix}
 
 def repaced(game: G) -> G:
     """`Game.repaced`."""
-    game = reviewed(settled(game))
+    game = reviewed(reconciled(game))
     return with_fields(game, pace=pace_of(game) or game.pace)
 
 
@@ -66,7 +66,7 @@ def is_of_beliefs(name: str) -> bool:
 def with_market(game: G, model: Model) -> G:
     """The game with another model of the price, which everyone believes. A population keeps its
     own prior if that has as many regimes."""
-    game = settled(game)
+    game = reconciled(game)
     beliefs, keys = stack([model] * game.size), model.parameters()
     restated = {key: floats(np.zeros(game.size)) for key in keys}
     restated["permanent_impact"] = game.restated["permanent_impact"]
@@ -87,7 +87,7 @@ def replace(game: G, changes: Mapping[str, Any]) -> G:
                 refuse_common(view.market, key.removeprefix("believed_"))
     allowed = dict.fromkeys([*parameter_names(game), *NAMES, "players", "order"])
     checks.known(changes, allowed, "replace", "parameter")
-    game, form = settled(game), _form(game)
+    game, form = reconciled(game), _form(game)
     if has_factored(game) and not _MATRICES.isdisjoint(changes):
         game = repaced(whole(game))
     # The truth goes first, so that beliefs which are given as well have the last word.

@@ -171,7 +171,9 @@ class Game(Printed, Fields):
         for index, (prefix, view) in enumerate(factors.prefixed(self)):
             key = own.removeprefix("believed_")
             if prefix == whose and key in view.market.parameters():
-                return getattr(leaves.settled(view).market if key == own else view._believed(), key)
+                return getattr(
+                    leaves.reconciled(view).market if key == own else view._believed(), key
+                )
             if self.basket and prefix == whose and own in ("priors", "exposure"):
                 return view._priors() if own == "priors" else self.basket.factors[index].exposure
         raise AttributeError(f"a Game has no attribute {name!r}")
@@ -292,14 +294,14 @@ class Game(Printed, Fields):
 
     def measure_pace(self) -> Pace | None:
         """The pace of the present values, or None if they are traced."""
-        return pace.pace_of(leaves.settled(self))
+        return pace.pace_of(leaves.reconciled(self))
 
     def repaced(self) -> "Game":
         """This game with default sizes that suit its present values."""
         return editing.repaced(self)
 
     def _summary(self) -> list[Part]:
-        return summary.parts(leaves.settled(self))
+        return summary.parts(leaves.reconciled(self))
 
     def _tables(self) -> Tables:
         return {"populations": lambda: summary.populations(self)}

@@ -108,7 +108,7 @@ def is_gradient(game: Fields) -> bool:
     return _is_one(game) and bool(concrete(game._one) == 0)
 
 
-def settled(game: G) -> G:
+def reconciled(game: G) -> G:
     """With leaves that agree with each other, if they are known."""
     if not _is_one(game) or is_traced(game) or is_gradient(game):
         return game

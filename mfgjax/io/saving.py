@@ -14,7 +14,7 @@ from mfgjax.foundations.programs import on_host
 from mfgjax.foundations.tracing import is_traced
 from mfgjax.game import Game, factors
 from mfgjax.game.factored import Factored, is_diagonal
-from mfgjax.game.leaves import settled
+from mfgjax.game.leaves import reconciled
 from mfgjax.game.order import terms_for
 from mfgjax.game.population import MATRICES, PREFERENCES
 from mfgjax.io import trading
@@ -156,7 +156,7 @@ def save(game: Game, path: PathLike, *, time_unit: str | None = None) -> None:
         raise InputError("a traced game, or a batch of them, cannot be saved")
     if isinstance(path, str) and path in bundled():
         raise InputError(f"load({path!r}) reads the bundled scenario: save to {path}.toml")
-    game = on_host(settled(game))
+    game = on_host(reconciled(game))
     document = {"format": FORMAT, "horizon": game.horizon, "players": game.players}
     document |= trading.written(terms_for(game.order, 0, {"time_unit": time_unit}))
     document |= _market(game)

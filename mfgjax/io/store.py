@@ -18,7 +18,7 @@ from mfgjax.foundations.modules import with_fields
 from mfgjax.game import Game, Pace, Parameters, factors, rules
 from mfgjax.game.basket import Basket, Factor
 from mfgjax.game.filters import reviewed
-from mfgjax.game.leaves import parameters, settled, whole
+from mfgjax.game.leaves import parameters, reconciled, whole
 from mfgjax.game.parameters import Settings
 from mfgjax.game.population import PREFERENCES, Population
 from mfgjax.game.targets import Targets
@@ -148,7 +148,7 @@ def _as_json(value: Any) -> int | str:
 
 
 def _arrays(eq: Equilibrium) -> dict[str, Any]:
-    game = settled(whole(eq.game))
+    game = reconciled(whole(eq.game))
     groups = {
         "game": {name: getattr(game, name) for name in _GAME},
         "restated": game.restated,

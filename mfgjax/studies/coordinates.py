@@ -155,7 +155,7 @@ def _group(game: Game, chosen: dict[int, Parameter]) -> _Group:
     first, indices = next(iter(chosen.values())), tuple(p.index for p in chosen.values())
     if () in indices and len(indices) > 1:
         raise InputError(f"{first.name} is given both tied and by entry: choose one")
-    base = np.asarray(first.whole(leaves.settled(game)))
+    base = np.asarray(first.whole(leaves.reconciled(game)))
     largest = float(np.abs(base[np.isfinite(base)]).max())
     if first.key in SIMPLEX:
         kind, unit = _simplex, 1 / base.shape[-1]

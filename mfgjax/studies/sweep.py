@@ -22,7 +22,7 @@ from mfgjax.foundations.seeds import random_key
 from mfgjax.foundations.tables import LEGEND, Part, foremost, left_out, with_errors
 from mfgjax.game import Game, Pace, factors, filters, pace, rules
 from mfgjax.game.editing import unlabelled
-from mfgjax.game.leaves import settled
+from mfgjax.game.leaves import reconciled
 from mfgjax.game.population import MAY_BE_INFINITE
 from mfgjax.market import engine, stepping
 from mfgjax.market.estimates import Estimate
@@ -246,7 +246,7 @@ def _labelled(axes: Axes) -> dict[str, np.ndarray]:
 
 def _stated(game: Game, axes: Axes, request: Request, key: Array, method: Any) -> dict[str, Any]:
     """What was asked for, in public names. It holds nothing that a release or a device chooses."""
-    game = settled(game)
+    game = reconciled(game)
     given, views = vars(method) if isinstance(method, Method) else {}, factors.prefixed(game)
     return {
         "grid": _labelled(axes),
