@@ -1,4 +1,4 @@
-"""Finding a pole of g2 within a short propagator.
+"""Finding a pole of g2 within a short step.
 
 A pole gives the propagator's `back` a negative eigenvalue, and so changes the sign of a
 determinant. Two poles at once, as symmetric games and like assets have, leave that sign as it was.
@@ -16,7 +16,7 @@ from mfgjax.linear.riccati import Closed
 #: After so many squarings, a trace above the limit shows an eigenvalue outside the unit circle.
 _SQUARINGS, _SQUARINGS_IF_ONCE, _LIMIT = 5, 10, 50
 _POWERS = 6  # Of a matrix, that show its largest eigenvalue well enough.
-_NEARBY = range(-2, 2)  # The propagators that are searched around the most suspect.
+_NEARBY = range(-2, 2)  # The steps that are searched around the most suspect.
 
 
 def _has_negative_eigenvalue(back: Float[Array, "Y Y"], squarings: int) -> Bool[Array, ""]:
@@ -35,7 +35,7 @@ def is_crossed(closed: Closed) -> Bool[Array, ""]:
 
 def growth(back: Float[Array, "Y Y"]) -> Scalar:
     """About its eigenvalue of the largest size. Near a pole, that is the distance from the pole of
-    the propagator's end over that of its start. Elsewhere it is seldom above 1."""
+    the step's end over that of its start. Elsewhere it is seldom above 1."""
     back = jax.lax.stop_gradient(back)
 
     def power(vector: Array, _: None) -> tuple[Array, Scalar]:
@@ -62,7 +62,7 @@ def latest(
         whole = jnp.where((near >= 0) & (near < len(backs)), product(whole, back), whole)
     is_paired = _has_negative_eigenvalue(whole, _SQUARINGS_IF_ONCE) & (index == suspect)
 
-    # A pole near a propagator's end shows better in the next.
+    # A pole near a step's end shows better in the next.
     starts, lengths = floats(times[:-1]), floats(np.diff(times))
     estimates = starts - lengths * jnp.clip(jnp.nan_to_num(1 / (growths - 1)), -1, 1)
     following = np.minimum(index + 1, index[-1])

@@ -19,9 +19,7 @@ from mfgjax.foundations.kernels import inverse_and_sign, product
 from mfgjax.linear.system import System
 
 DOUBLINGS = 28  # From the propagator that diffrax integrates to the one that is wanted.
-_FUSED = (
-    10  # Propagators up to this size are multiplied term by term, which is up to 3 times as fast.
-)
+_FUSED = 10  # Matrices up to this size are multiplied term by term: up to 3 times as fast.
 
 
 class Propagator(NamedTuple):
