@@ -24,11 +24,17 @@ _UNFINISHED = 1e-6  # Of the order.
 
 
 class Difference(NamedTuple):
-    """The plan's shortfall less another's, in basis points. Below zero, the plan cost less."""
+    """The plan's shortfall less another's, in basis points. Below zero, the plan cost less.
+
+    Attributes:
+        mean: Over the days.
+        standard_error: Of that mean.
+        within_noise: Whether the mean may be zero, by Student's t-test at 95%.
+    """
 
     mean: float
     standard_error: float
-    within_noise: bool  # By Student's t-test over the days, at 95%.
+    within_noise: bool
 
     @staticmethod
     def of(values: Float[np.ndarray, "D"]) -> "Difference":

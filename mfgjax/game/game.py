@@ -33,7 +33,12 @@ from mfgjax.prices.clock import Clock
 
 
 class State(Printed, Module):
-    """All that g1 depends on besides time: the un-impacted price and each population's filter."""
+    """All that g1 depends on besides time: the un-impacted price and each population's filter.
+
+    Attributes:
+        price: F.
+        beliefs: Each population's filter, such as its probability of each regime.
+    """
 
     price: Float[Array, "..."]
     beliefs: Float[Array, "... K J"]

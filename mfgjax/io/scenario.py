@@ -57,7 +57,10 @@ def bundled() -> dict[str, Any]:
 
 
 def load(source: PathLike) -> Game:
-    """The game in a scenario, given by a bundled name such as "market" or by a path.
+    """The game in a scenario.
+
+    Args:
+        source: A path, or a bundled name such as "market".
 
     Returns:
         A `Game`.
@@ -77,6 +80,9 @@ def load_terms(source: PathLike) -> dict[str, Any]:
     """A scenario's limits, costs, lot and rows, in the game's units: max_rate, one_way, spread,
     exponent, lot and intervals. The game carries them too, so they are needed only to apply them to
     another game. A scenario that states none gives an empty dict.
+
+    Args:
+        source: As in `load`.
 
     Returns:
         Keywords for `schedule`, `start_trading`, `replay` and `backtest`.

@@ -71,6 +71,10 @@ def is_plain(model: Model) -> bool:
 def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
     """Write an equilibrium with its game. An existing file is replaced only by a complete one.
 
+    Args:
+        eq: The equilibrium.
+        path: Of the `.npz` file to write.
+
     Returns:
         Nothing.
 

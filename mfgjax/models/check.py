@@ -28,6 +28,11 @@ def check_model(model: Model, *, horizon: float = 1.0, key: Array | int | None =
     `nodes` integrate it; that `drift` is the mean change in price per unit time; and that
     `scatter` leaves a memory alone at zero noise.
 
+    Args:
+        model: An instance of a subclass of `Model`.
+        horizon: T.
+        key: Seeds the states at which it is checked.
+
     Returns:
         Nothing.
 

@@ -25,7 +25,7 @@ from mfgjax.models.base import (
 class GaussianDrift(Model):
     """dF = mu dt + sigma dW, where d(mu) = kappa (level - mu) dt + drift_sigma dB.
 
-    mu starts normal, with `prior_mean` and `prior_std`. The memory is its Kalman-Bucy estimate.
+    F starts at `price`. mu starts normal, with `prior_mean` and `prior_std`. The memory is its Kalman-Bucy estimate.
     The variance of that estimate is a known function of time, so it is not carried.
     """
 

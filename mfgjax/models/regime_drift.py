@@ -21,6 +21,12 @@ class RegimeDrift(RegimeDiffusion):
     The drift alpha is `drifts[regime]`, or `function(t, price, drifts[regime])` if a function is
     given. A row of `drifts` may then hold any number of that regime's parameters. The function
     must be twice differentiable: a step expands it to second order.
+
+    Attributes:
+        price: F at t = 0.
+        generator: Row i holds the rates of leaving regime i, and sums to zero.
+        prior: The probability of each regime at t = 0.
+        sigma: The volatility.
     """
 
     drifts: Float[Array, "J ..."] = eqx.field(converter=given)

@@ -30,6 +30,11 @@ class RegimeJump(RegimeModel):
     """dF = tick (dN_up - dN_down), for counts with intensities `up[regime]` and `down[regime]`.
 
     An observation is the pair of counts over a step.
+
+    Attributes:
+        price: F at t = 0.
+        generator: Row i holds the rates of leaving regime i, and sums to zero.
+        prior: The probability of each regime at t = 0.
     """
 
     tick: Scalar = eqx.field(converter=given)

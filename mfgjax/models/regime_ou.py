@@ -15,7 +15,16 @@ from mfgjax.models.regime import PerRegime, RegimeDiffusion
 
 
 class RegimeOU(RegimeDiffusion):
-    """dF = kappa (levels[regime] - F) dt + sigma dW, with exact transitions in each regime."""
+    """dF = kappa (levels[regime] - F) dt + sigma dW, with exact transitions in each regime.
+
+    Attributes:
+        price: F at t = 0.
+        generator: Row i holds the rates of leaving regime i, and sums to zero.
+        prior: The probability of each regime at t = 0.
+        sigma: The volatility.
+        kappa: The rate at which F is drawn to its regime's level.
+        levels: One for each regime.
+    """
 
     kappa: Scalar = eqx.field(converter=given)
     levels: Float[Array, "J"] = eqx.field(converter=given)

@@ -8,7 +8,14 @@ from jaxtyping import Array, Float, Int
 
 
 class Status(enum.IntEnum):
-    """The values of `Equilibrium.status`. From POLE on, the equilibrium evaluates to NaN."""
+    """The values of `Equilibrium.status`. From POLE on, the equilibrium evaluates to NaN.
+
+    Attributes:
+        SOLVED: There is an answer, within its tolerance.
+        INACCURATE: There is an answer, but its error is larger than was asked for.
+        POLE: The Riccati equation has a pole within the horizon.
+        FAILED: The game is impossible, or the solve gave no finite answer.
+    """
 
     SOLVED = 0
     INACCURATE = 1

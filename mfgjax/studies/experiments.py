@@ -31,7 +31,14 @@ _TREND_STEPS = 2048  # Four for each time scale of the third experiment's strong
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class MethodErrors(Printed):
-    """For each method, at each time before T and for each population."""
+    """The paper's first experiment: each method's error in g1, against the closed form.
+
+    Attributes:
+        time: The times before T at which it is judged.
+        std: By method, the error's standard deviation at each time and for each population.
+        relative: Likewise, as a fraction of g1's size.
+        names: The populations'.
+    """
 
     time: Float[np.ndarray, "T"]
     std: dict[str, Float[np.ndarray, "T K"]]
@@ -62,7 +69,12 @@ class MethodErrors(Printed):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class MarketPath(Printed):
-    """One path of the mean field, and of every agent on the same un-impacted prices."""
+    """The paper's second experiment: one day's trading.
+
+    Attributes:
+        paths: The mean field on that day.
+        players: Every agent, on the same un-impacted prices.
+    """
 
     paths: Paths
     players: Players
@@ -86,7 +98,13 @@ class MarketPath(Printed):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Trends(Printed):
-    """For each market and each of TRENDS, a value and its errors at each gap."""
+    """The paper's third experiment: how three statistics change as the priors move apart.
+
+    Attributes:
+        gaps: The sizes of the disagreement.
+        value: By market, and then by statistic, at each gap.
+        standard_error, step_error: Likewise.
+    """
 
     gaps: Float[np.ndarray, "G"]
     value: dict[str, dict[str, Float[np.ndarray, "G"]]]
