@@ -14,6 +14,7 @@ import nbformat
 import numpy as np
 import pages
 import pytest
+import signatures
 from matplotlib.figure import Figure
 from pages import PAGES, ROOT
 
@@ -85,7 +86,11 @@ def test_every_command_is_shown_and_parses():
     assert {_parser().parse_args(words).command for words in shown} == set(COMMANDS)
 
 
-def test_the_reference_has_every_public_name():
+def test_the_reference_is_what_the_docstrings_say():
+    assert signatures.PAGE.read_text() == signatures.page(), "run python tests/signatures.py"
+
+
+def test_the_overview_has_every_public_name():
     listed = set(re.findall(r"`(\w+)[`(]", (ROOT / "docs/api.md").read_text()))
     assert set(mfgjax.__all__) <= listed
 
