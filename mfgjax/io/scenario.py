@@ -204,7 +204,8 @@ def _game(top: dict[str, Any]) -> Game:
 
 def _in_the_models_terms(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     if "basket" not in document:
-        return desk.converted(document)
+        with np.errstate(divide="raise", invalid="raise"):
+            return desk.converted(document)
     from mfgjax.io import desk_basket  # Only a basket's tables wait for pandas.
 
     return desk_basket.converted(document, folder)
