@@ -179,7 +179,7 @@ def test_functions_of_a_path_against_brownian_motion(key):
     [
         ([jnp.min], "must map names to functions"),
         ({"volume": lambda path: path.price[0]}, "name of a statistic"),
-        ({"all": lambda path: path.price}, "one real number, or one for each population"),
+        ({"root": lambda path: 1j * path.price[0]}, "must give real numbers"),
         ({"typo": lambda path: path.prices.min()}, "'typo' .* no attribute 'prices'"),
         ({"numpy": lambda path: np.asarray(path.price).min()}, "use jax.numpy"),
     ],
