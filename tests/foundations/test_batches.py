@@ -69,6 +69,7 @@ def test_another_length_of_prices_compiles_nothing(solved):
     assert not names
 
 
+@pytest.mark.slow
 def test_blocks_of_prices_change_only_rounding(solved):
     """Knots and edges fall between the prices, and the last block ends at a forced liquidation."""
     game = solved("tracking").game

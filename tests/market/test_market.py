@@ -72,6 +72,7 @@ def test_z_is_a_martingale_and_equals_the_papers_smoother_formula(solved, key):
     )
 
 
+@pytest.mark.slow
 def test_disagreement_sweep(key, optimised):
     values = jax.jit(lambda eq: mfgjax.statistics(eq, key=key, paths=2048, names=TRENDS).value)
     for row in REFERENCE["disagreement_sweep"][::3]:
@@ -152,6 +153,7 @@ def test_no_policy_beats_the_equilibrium(solved, key):
     assert scores["twap"].payoff.impact_cost == pytest.approx(1e-4 * 50**2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_every_kind_of_simulation_warns_of_long_steps(key):
     eq = mfgjax.solve(load("market").replace(permanent_impact=0.3))
     calls = {

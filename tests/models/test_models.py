@@ -92,9 +92,10 @@ GAMES = {
     ),
     "five populations and three regimes": five_by_three,
 }
+LARGEST = pytest.param("five populations and three regimes", marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("name", GAMES)
+@pytest.mark.parametrize("name", [*(x for x in GAMES if x not in LARGEST.values), LARGEST])
 def test_solution_matches_plain_simulation_is_optimal_and_saves(key, name, tmp_path):
     eq = mfgjax.solve(GAMES[name]())
     assert eq.error_estimate < 5e-3

@@ -22,6 +22,7 @@ def test_algorithm_1_on_consensus(optimised):
     assert interior_error("consensus", mfgjax.Algorithm1(paths=10_000, steps=1200)) < 0.025
 
 
+@pytest.mark.slow
 def test_algorithm_1_is_finite_on_every_key(optimised):
     """At its first step all paths coincide."""
     *states, exact = reference_states("consensus")
