@@ -25,7 +25,8 @@ from mfgjax.foundations.modules import with_fields
 from mfgjax.io.results import single
 from mfgjax.market.players import Players
 
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+STUDY = ROOT / "notebooks/study.ipynb"  # It compiles for a minute, and so is among the slow tests.
+NOTEBOOKS = sorted(set(ROOT.glob("notebooks/*.ipynb")) - {STUDY})
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.(\d*))?(?:e([-+]?\d+))?")
 RESULTS = [
     *("Game", "Equilibrium", "Paths", "Statistics", "Players", "Outcome", "Gaps", "Scores"),
@@ -76,7 +77,9 @@ def test_the_examples_in_help_run(name):
         assert not doctest.DocTestRunner().run(example).failed
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [*NOTEBOOKS, pytest.param(STUDY, marks=pytest.mark.slow)], ids=lambda path: path.stem
+)
 def test_notebook(path, optimised):
     assert "mfgjax" in notebook_run(path)
 
