@@ -14,6 +14,7 @@ SECTIONS = {
     "warm": "first_answers",
     "simulators": "simulator",
     "estimates": "simulator",
+    "questions": "questions",
     "reference": "accuracy",
     "random": "accuracy",
     "wider": "accuracy",
