@@ -1,4 +1,4 @@
-"""A study's questions, each beside the `statistics` that it needs. Each has a process of its own."""
+"""A study's questions, each beside the `statistics` that it needs, and in a process of its own."""
 
 import jax
 from measure import alone, timed

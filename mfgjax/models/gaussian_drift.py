@@ -25,8 +25,8 @@ from mfgjax.models.base import (
 class GaussianDrift(Model):
     """dF = mu dt + sigma dW, where d(mu) = kappa (level - mu) dt + drift_sigma dB.
 
-    F starts at `price`. mu starts normal, with `prior_mean` and `prior_std`. The memory is its Kalman-Bucy estimate.
-    The variance of that estimate is a known function of time, so it is not carried.
+    F starts at `price`. mu starts normal, with `prior_mean` and `prior_std`. The memory is its
+    Kalman-Bucy estimate, whose variance is a known function of time, and so is not carried.
     """
 
     sigma: Scalar = eqx.field(converter=given)
