@@ -45,8 +45,8 @@ class Market(NamedTuple):
         low, high = np.log(second / (1 + first)), np.log((1 + second) / first)
         odds = np.log((beliefs[:, 1] + second) / (beliefs[:, 0] + first))
         one, other = chebvander((2 * odds - high - low) / (high - low), basis.degree).mT
-        i, j = _degrees(2, basis.degree).T
-        products, moved = one[i] * other[j], (price - model.price) / basis.price_scale
+        m, n = _degrees(2, basis.degree).T
+        products, moved = one[m] * other[n], (price - model.price) / basis.price_scale
         with_price = moved * products[: at.of_basis.shape[-1] - len(products) - 2]
         parts = products[:1], with_price[:1], products[1:], with_price[1:], beliefs[:, 1]
         functions = np.vstack(parts)
