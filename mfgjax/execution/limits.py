@@ -39,6 +39,10 @@ class Limits(NamedTuple):
     def exist(self) -> bool:
         return self.one_way or bool(np.isfinite(self.max_rate).any())
 
+    def lifted(self) -> "Limits":
+        """With no cap, and free to trade either way."""
+        return self._replace(max_rate=np.array([np.inf]), one_way=False)
+
     def capacity(self, edges: Float[np.ndarray, "*P N+1"]) -> Float[np.ndarray, "*P N"]:
         """The most that can be traded between each edge and the next, at the expected volume."""
         return own_integrals(self.max_rate, self.horizon, edges)

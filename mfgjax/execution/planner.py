@@ -78,7 +78,7 @@ class Planner:
         return self.limits.exist or not self.weighed.is_linear
 
     def without_limits(self) -> "Planner":
-        limits = self.limits._replace(max_rate=np.array([np.inf]), one_way=False)
+        limits = self.limits.lifted()
         return self._replace(limits=limits, weighed=_weighed(self.tariff, self.agent, limits))
 
     def knowing(self, seen: Participation) -> "Planner":

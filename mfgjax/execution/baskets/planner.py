@@ -60,9 +60,7 @@ class BasketPlanner(Planner):
         return self.agent.own_cost / self.agent.game.liquidity.mean(axis=0)
 
     def without_limits(self) -> "BasketPlanner":
-        return self._replace(
-            limits=self.limits._replace(max_rate=np.array([np.inf]), one_way=False)
-        )
+        return self._replace(limits=self.limits.lifted())
 
     def name_by_name(self) -> "BasketPlanner":
         """One that plans each name as a single order of the basket's urgency."""
