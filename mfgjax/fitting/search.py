@@ -204,7 +204,9 @@ def uncertainty(
     delta = epsilon() ** (1 / 3)
     changes = [gradient(x + delta * e) - gradient(x - delta * e) for e in basis]
     hessian = np.array(changes) / (2 * delta)
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    # A regime that only absorbs one huge move may be rarer than rounding, and then has no slope.
+    is_smooth = np.isfinite(hessian).all()
+    curvatures, axes = np.linalg.eigh(np.where(is_smooth, (hessian + hessian.T) / 2, 0.0))
     flat = curvatures < 1e-3
     covariance = (axes / np.maximum(curvatures, 1e-3)) @ axes.T
     errors = {}
@@ -214,4 +216,4 @@ def uncertainty(
             loose = np.sum((slope @ axes[:, flat]) ** 2, -1) > 1e-4 * np.sum(slope**2, -1)
             errors[name] = np.where(loose, np.inf, np.sqrt(np.sum(slope @ covariance * slope, -1)))
     remaining = gradient(x) @ covariance @ gradient(x) / 2
-    return errors, bool(remaining < 1e-2 and curvatures[0] > -1e-2)
+    return errors, bool(is_smooth and remaining < 1e-2 and curvatures[0] > -1e-2)
