@@ -141,8 +141,7 @@ def _repeats(live: Trading, time: Any) -> bool:
     """Whether this time counts as the last one."""
     if is_traced((time, live.now.time, live.eq.game.horizon)):
         return False
-    step = (float(time) - float(live.now.time)) / float(live.eq.game.horizon)
-    return -watches.LATE <= step <= ROUNDING
+    return watches.is_repeated(float(time), float(live.now.time), float(live.eq.game.horizon))
 
 
 def _crowd_at(live: Trading, before: Replay, time: Any, seen: Seen) -> Replay:
@@ -153,11 +152,9 @@ def _crowd_at(live: Trading, before: Replay, time: Any, seen: Seen) -> Replay:
 
 
 def _amended(live: Trading, report: Report) -> Report:
-    """A second report of one time. Its volume adds to the first's, unless the market was closed."""
+    """By a second report of one time."""
     first = live._last.orders.report if live._last.orders else Report()
-    volumes = [x for x in (first.volume, report.volume) if x is not None]
-    volume = sum(volumes) if volumes and live._watch.was_open else first.volume
-    return Report(report.held or first.held, volume)
+    return Report(report.held or first.held, live._watch.volume_after(first.volume, report.volume))
 
 
 def _with_orders(

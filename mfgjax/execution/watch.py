@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mfgjax.execution.limits import ROUNDING
 from mfgjax.foundations import checks, units
 from mfgjax.foundations.errors import InputError
 from mfgjax.foundations.tracing import is_traced
@@ -16,6 +17,11 @@ from mfgjax.prices.hours import Hours
 
 KINDS = datetime.datetime, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 LATE = 1e-3  # Of the horizon. A report may come so late, and then counts as one at the last time.
+
+
+def is_repeated(time: float, last: float, horizon: float) -> bool:
+    """Whether a report counts as one at the last time."""
+    return -LATE <= (time - last) / horizon <= ROUNDING
 
 
 class Watch(NamedTuple):
@@ -45,6 +51,11 @@ class Watch(NamedTuple):
             late = datetime.timedelta(seconds=round(moment - hours.end))
             raise InputError(f"time = {time} is past the order's end, by {late}")
         return watch, float(hours.elapsed(moment)) / hours.length * horizon, hours.is_open(moment)
+
+    def volume_after(self, first: Any, second: Any) -> Any:
+        """Two reports of one time add up, unless the market was closed between them."""
+        volumes = [x for x in (first, second) if x is not None]
+        return sum(volumes) if volumes and self.was_open else first
 
     def rehearse(self, game: Game) -> None:
         """Load what reading a time needs, so that no price has to wait for that."""

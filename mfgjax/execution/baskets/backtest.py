@@ -65,9 +65,8 @@ def backtest(
     every, notes = trading_days.of(whole, terms, agent.horizon)
     tapes = {name: basket_days.stamped_as(x, every) for name, x in tapes.items()}
     tapes |= _signals(agent, whole, signal)
-    with warnings.catch_warnings(
-        action="ignore", category=AccuracyWarning
-    ):  # They have been given.
+    # The names together have already given these warnings.
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         own = {name: trading_days.of(x, terms, agent.horizon)[0] for name, x in tapes.items()}
     found = basket_days.basket_windows(own, len(game.assets))
     if (count := trading_days.to_fit(terms, every, fit_days, notes)) and not terms.from_arrival:

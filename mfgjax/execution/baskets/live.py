@@ -118,16 +118,11 @@ class BasketTrading(Printed):
         if isinstance(time, watches.KINDS):
             watch, time, is_open = watch.read(time, agent.game)
         start, t = self._last, self._checked(checks.amount("time", time))
-        held, volume = (
-            _holdings(self._last, inventory, filled),
-            _amounts(agent, "volume", volume, 0.0),
-        )
+        held = _holdings(self._last, inventory, filled)
+        volume = _amounts(agent, "volume", volume, 0.0)
         if t == self.now.time:
             start, held = self._earlier, self._last.held if held is None else held
-            volumes = [x for x in (self._last.volume, volume) if x is not None]
-            volume = (
-                np.sum(volumes, axis=0) if volumes and self._watch.was_open else self._last.volume
-            )
+            volume = self._watch.volume_after(self._last.volume, volume)
 
         prices, quoted = _prices(agent, price, self._last.price)
         is_halted = np.isnan(prices)
@@ -153,13 +148,12 @@ class BasketTrading(Printed):
 
     def _checked(self, t: float) -> float:
         """A report that is a little late counts as one at the last time."""
-        horizon = self._last.others.agent.horizon
-        within = f"from the last, {self.now.time:g}, to the horizon, {horizon:g}"
-        step = (t - self.now.time) / horizon
-        checks.require(
-            "time", t, lambda t: step >= -watches.LATE and t <= horizon * PAST_HORIZON, within
-        )
-        return self.now.time if step <= ROUNDING else min(t, horizon)
+        last, horizon = self.now.time, self._last.others.agent.horizon
+        if watches.is_repeated(t, last, horizon):
+            return last
+        within = f"from the last, {last:g}, to the horizon, {horizon:g}"
+        checks.require("time", t, lambda t: last < t <= horizon * PAST_HORIZON, within)
+        return min(t, horizon)
 
     def _summary(self) -> list[Part]:
         return self.now._summary()
