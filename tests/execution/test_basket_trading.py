@@ -191,3 +191,30 @@ def test_the_backtest_command_has_the_single_orders_fields(tmp_path, capsys):
     BARS[BARS.symbol != "N2"].to_csv(file)
     assert main(["backtest", path, str(file)]) == 2
     assert "no prices for 'N2'" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*can no longer be completed")
+def test_a_backtest_on_a_factors_signal_is_the_live_trader_who_sees_it(tmp_path, capsys):
+    signal = '[[observed_signal]]\nfactor = "market"\nstd = 1\nhalf_life_minutes = 60\nmove_bp = 20'
+    path = str(BOOK.write(tmp_path, signal))
+    eq, bars = mfgjax.solve(mfgjax.load(path)), BARS.loc[DATES[1]]
+    known_at = pd.date_range(f"{DATES[1]} 09:29:59", periods=len(TIMES), freq="15min", name="time")
+    alpha = pd.Series(2 * np.cos(TIMES), known_at, name="alpha")
+    found, blind = (mfgjax.backtest(eq, "desk", bars, signal=x) for x in (alpha, 0 * alpha))
+
+    wide = {name: bars.pivot(columns="symbol", values=name) for name in ("open", "close", "volume")}
+    live = mfgjax.start_trading(eq, arrival := wide["open"].iloc[0], signal=alpha.iloc[0])
+    live, held = live.step(0, arrival, lasting=0.25, signal=alpha.iloc[0]), [BOOK.to_sell]
+    for i, t in enumerate(TIMES[1:]):
+        price, volume = wide["close"].iloc[i], wide["volume"].iloc[i].to_numpy()
+        held.append(held[-1] + np.clip(live.now.rate[0] / 4, -0.1 * volume, 0.1 * volume))
+        live = live.step(t, price, inventory=held[-1], volume=volume, signal=alpha.iloc[i + 1])
+    assert np.abs((found.inventory[0].to_numpy() - held) / BOOK.to_sell).max() < 2e-3
+    assert np.abs((blind.inventory[0].to_numpy() - held) / BOOK.to_sell).max() > 0.02
+
+    bars.to_csv(file := tmp_path / "bars.csv")
+    alpha.to_csv(other := tmp_path / "alpha.csv")
+    assert main(["backtest", path, str(file), "--signal", f"{other}:alpha", "--json"]) == 0
+    (day,) = json.loads(capsys.readouterr().out)["days"]
+    assert day["plan_bp"] == pytest.approx(found.shortfall["plan"][0], abs=0.01)
