@@ -204,8 +204,7 @@ def uncertainty(
     delta = epsilon() ** (1 / 3)
     changes = [gradient(x + delta * e) - gradient(x - delta * e) for e in basis]
     hessian = np.array(changes) / (2 * delta)
-    # A regime that only absorbs one huge move may be rarer than rounding, and then has no slope.
-    is_smooth = np.isfinite(hessian).all()
+    is_smooth = np.isfinite(hessian).all()  # A degenerate regime's probability may underflow.
     curvatures, axes = np.linalg.eigh(np.where(is_smooth, (hessian + hessian.T) / 2, 0.0))
     flat = curvatures < 1e-3
     covariance = (axes / np.maximum(curvatures, 1e-3)) @ axes.T

@@ -109,16 +109,18 @@ class RegimeModel(Model):
         return leaving - identity * total(leaving.T)[:, None]
 
     def half_step(self, h: Scalar) -> Float[Array, "J J"]:
-        """exp(generator h / 2): a closed form for two regimes, and otherwise by squaring."""
+        """exp(generator h / 2): a closed form for two regimes, and otherwise by squaring. Rounding
+        must leave no entry negative, since one huge move can make any entry decide a likelihood."""
         x, identity = self.rates() * (h / 2), jnp.eye(self.prior.shape[-1])
         if len(x) <= 2:
-            return identity + x * decay_mean(-x[0, 0] - x[-1, -1])
+            inflows = -jnp.diag(x)[::-1]
+            return identity * jnp.exp(-total(inflows)) + inflows * decay_mean(total(inflows))
         # After 500 switches, more change nothing.
         x = x / jnp.maximum(2.0**_SQUARINGS, 2 * jnp.max(jnp.abs(x)))
         x = x + product(x, x / 2 + product(x, x) / 6)
         for _ in range(_SQUARINGS):
             x = 2 * x + product(x, x)
-        return identity + x
+        return jnp.abs(identity + x)
 
     def opening(self) -> Memory:
         return self.prior / total(self.prior)

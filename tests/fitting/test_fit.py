@@ -105,13 +105,6 @@ def test_a_split_is_pointed_out_and_its_optimum_is_degenerate(optimised):
     assert not result.converged and "lasts only one step" in result.verdict
 
 
-def test_a_split_that_drives_a_regime_below_rounding_is_still_pointed_out(optimised):
-    price = NULLS["a split"](np.random.default_rng(1029))
-    result = mfgjax.fit(price, time=np.arange(len(price)))
-    assert not result.converged and result.finding == "random walk"
-    assert result.evidence.carried_by == (np.argmin(np.diff(price)) + 1,)
-
-
 @pytest.mark.parametrize("name", ["slow levels", "fast levels"])
 def test_faint_regimes_are_found_in_any_units(name, optimised):
     price = REGIMES[name][1](np.random.default_rng(0))

@@ -282,6 +282,20 @@ def test_half_a_step_of_the_chain(generator, h):
     np.testing.assert_allclose(model.half_step(h), expm(np.array(generator) * h / 2), atol=1e-9)
 
 
+def test_a_regime_that_is_rarer_than_rounding_keeps_its_probability():
+    """A split in a price can make it the only one that counts, and then a negative one is NaN."""
+
+    def half_step(generator):
+        prior = np.eye(len(generator))[0]
+        return mfgjax.RegimeDrift(1.0, generator, prior, 1.0, prior).half_step(1.0)
+
+    rare, fast = 1e-13, np.linspace(1000, 2000, 50)
+    pairs = np.array([[[-rare, rare], [x, -x]] for x in fast])
+    np.testing.assert_allclose(jax.jit(jax.vmap(half_step))(pairs)[:, 1, 1], rare / fast, rtol=1e-9)
+    triples = np.array([[[-rare, rare, 0], [x / 3, -x, 2 * x / 3], [1, 0, -1]] for x in fast / 5])
+    assert jax.jit(jax.vmap(half_step))(triples).min() >= 0
+
+
 @pytest.mark.parametrize("name", ["market", "bull-bear", "ticks", "gaussian"])
 def test_bundled_models_pass_the_check(name):
     assert mfgjax.check_model(load(name).market) is None
