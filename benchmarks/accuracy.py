@@ -69,6 +69,7 @@ def _against_the_pde(cases):
             "worst of 10 keys": errors.max(),
             "error / estimate, worst": ratios.max(),
             "float32": single,
+            "the reference's own error": case.doubt,
         }
 
 
