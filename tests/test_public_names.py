@@ -10,6 +10,7 @@ from importlib.metadata import version
 
 import pages
 import pytest
+import signatures
 
 import mfgjax
 
@@ -35,6 +36,16 @@ def test_every_class_that_a_function_returns_is_public(name):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_help_says_what_a_function_returns_and_raises(name):
     assert re.search(r"Returns:.*Raises:.*Example:.*>>> ", PUBLIC[name].__doc__, re.DOTALL)
+
+
+def test_help_describes_every_argument_and_field():
+    """`Model` describes those that its methods share, and `read_prices` lists its options."""
+    missing = {}
+    for name, thing in signatures.everything():
+        if signatures.is_called(name, thing) and not name.startswith(("Model.", "read_prices")):
+            described = signatures.described(signatures.documentation(thing))
+            missing[name] = {x.name for x in signatures.parameters(thing)} - described
+    assert {name: x for name, x in missing.items() if x} == {}
 
 
 def test_all_the_examples_pass_pyright(tmp_path):

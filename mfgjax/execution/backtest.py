@@ -37,24 +37,25 @@ def backtest(
 ) -> Backtest:
     """Trade one agent's order on each day of these prices, beside TWAP, VWAP and Almgren-Chriss.
 
-    The plan is a live trader's, whose rate stands from each price to the next. Each day's prices
-    are scaled to arrive at the game's, and taken to be F. The game's true impact is added to them.
-    Only prices within the order's hours count. With no clock, a day opens at its first price.
+    The plan is that of a live trader, who holds its rate from each price to the next. Each day's
+    prices are scaled so that they start at the game's price. They are taken to be un-impacted, and
+    the game's true impact is added to them. Only prices within the order's hours count. With no
+    clock, a day opens at its first price.
 
     Args:
         eq: The equilibrium, or its game.
-        population: The agent's, by name or position.
-        prices: On a time index, as from `read_prices`; or bars, as from `read_bars`. For a
+        population: The trader's population, by name or position.
+        prices: A Series on a time index, as from `read_prices`; or bars, as from `read_bars`. For a
             basket, a dictionary of either by symbol, as from `read_basket`; or one DataFrame, with
             a column of closes for each symbol, or of bars with a "symbol" column.
         volume: The shares that traded at each price, as from `read_volume`. No fill exceeds it, or
-            the order's share of it. The trader sees each step's once that step is over.
-        signal: As in `replay`. The model of any fit is then an `ObservedSignal`.
+            the order's share of it. The trader learns a step's volume once that step is over.
+        signal: Recorded signals, as in `replay`. Any fit is then of an `ObservedSignal`.
         fit_days: Fit the price model and the volume to this many days, trade on them for as many
             again, and repeat. By default the game's own are used, unless its order says that they
             were fitted to these days.
         progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
-        terms: Any of an `Order`'s, in place of the game's own. A `time_unit` is needed.
+        terms: Any fields of an `Order`, which override the game's own. A `time_unit` is needed.
 
     Returns:
         A `Backtest`: each day's shortfalls, and the days that were left out. For a basket it is a

@@ -57,8 +57,12 @@ def as_observed(shown: Replay, scale: Any) -> Replay:
 
 
 class Trading(Printed, Module):
-    """The equilibrium in live use. `now` holds what to do; `step` takes the next price. It can be
-    pickled, to resume after a restart."""
+    """An order in live use, from `start_trading`. It can be pickled, to resume after a restart.
+
+    Attributes:
+        now: What to do now: a `Replay` of one moment, whose `rate` has an entry for each
+            population.
+    """
 
     eq: Equilibrium = eqx.field(repr=False)
     now: Replay
@@ -86,9 +90,10 @@ class Trading(Printed, Module):
         out, the trader has followed its plan.
 
         Args:
-            time: Since the start, in the game's units. It may be a time delta since the start, or a
-                time stamp; outside the order's hours the rates are then zero. A report at the last
-                time, or a thousandth of the horizon before it at most, replaces the last.
+            time: The time since the start, in the game's units. It may be a time delta since the
+                start, or a time stamp; outside the order's hours the rates are then zero. A report
+                at the last time, or a thousandth of the horizon before it at most, replaces the
+                last.
             price: The price now.
             inventory: What the trader holds, on the way from its starting inventory to its final
                 target. For a desk that buys, it is minus what is left to buy.
@@ -258,7 +263,7 @@ def start_trading(
     time: Any = None,
     **terms: Unpack[Terms],
 ) -> Trading:
-    """Begin at t = 0 with this price. The arguments that are not listed are as in `replay`.
+    """Begin to trade an order live, at t = 0.
 
     Args:
         eq: The equilibrium, or its game.
@@ -266,6 +271,8 @@ def start_trading(
             allows in hand, so that it can make up those that it misses.
         signal: The value of each signal now, if the model observes any.
         time: The time stamp of t = 0, for `step` to take stamps in a game that has no clock.
+        price: The price now. For a basket, each name's price, as `BasketTrading.step` takes them.
+        impacted, population, terms: As in `replay`.
 
     Returns:
         `Trading`, whose `now` says what to do and whose `step` takes the next price. For a basket

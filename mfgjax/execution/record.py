@@ -27,8 +27,8 @@ class Difference(NamedTuple):
     """The plan's shortfall less another's, in basis points. Below zero, the plan cost less.
 
     Attributes:
-        mean: Over the days.
-        standard_error: Of that mean.
+        mean: The mean over the days.
+        standard_error: The standard error of that mean.
         within_noise: Whether the mean may be zero, by Student's t-test at 95%.
     """
 
@@ -37,7 +37,7 @@ class Difference(NamedTuple):
     within_noise: bool
 
     @staticmethod
-    def of(values: Float[np.ndarray, "D"]) -> "Difference":
+    def of(values: Float[np.ndarray, "days"]) -> "Difference":
         mean = float(values.mean())
         error = float(standard_error(values))
         needed = stdtrit(max(len(values) - 1, 1), (1 + _CONFIDENCE) / 2) * error
@@ -53,19 +53,19 @@ class Backtest(Printed):
     """The result of `backtest`. Prices are observed, but impact is the model's.
 
     Attributes:
-        population: The trader's.
-        order: Its starting inventory less its final target.
+        population: The name of the trader's population.
+        order: The trader's starting inventory less its final target: positive for a sale.
         start: When the order started, on each day that was traded.
-        arrival_price: The price then.
-        shortfall: Each day's, in basis points, for "plan", "twap", "vwap" and "almgren-chriss". It
-            is against the `benchmark`. What was not done is valued at the last price, less
-            the cost of finishing.
+        arrival_price: The price at each of those starts.
+        shortfall: Each day's shortfall against the `benchmark`, in basis points, for "plan",
+            "twap", "vwap" and "almgren-chriss". Shares that were left are valued at the last price,
+            less the cost of finishing.
         inventory: The plan's holding at each of a day's prices, on an index of the time since
             the start.
         model: What each day's plan assumed: "as given", or the fit's finding.
-        skipped: The first time of each other day, and why it was not traded.
-        benchmark: The scenario's: "arrival", "vwap" or "close".
-        against: `shortfall`, against each of those. "vwap" needs the volume.
+        skipped: For each day that was not traded, its first time and the reason.
+        benchmark: The price against which costs count: "arrival", "vwap" or "close".
+        against: The same shortfalls, against each of those three prices. "vwap" needs the volume.
         prices: Each of those prices on each day, over the order's hours.
         done: The part of the order that each strategy traded on each day.
         gaps: For each day, when it had a "late open", a "halt" or an "early close". Nothing traded
@@ -76,21 +76,21 @@ class Backtest(Printed):
     population: str
     order: float
     start: pd.DatetimeIndex
-    arrival_price: Float[np.ndarray, "D"]
-    shortfall: dict[str, Float[np.ndarray, "D"]]
+    arrival_price: Float[np.ndarray, "days"]
+    shortfall: dict[str, Float[np.ndarray, "days"]]
     inventory: tuple[pd.Series, ...]
     model: tuple[str, ...]
     skipped: dict[pd.Timestamp, str]
     benchmark: str
-    against: dict[str, dict[str, Float[np.ndarray, "D"]]]
-    prices: dict[str, Float[np.ndarray, "D"]]
-    done: dict[str, Float[np.ndarray, "D"]]
+    against: dict[str, dict[str, Float[np.ndarray, "days"]]]
+    prices: dict[str, Float[np.ndarray, "days"]]
+    done: dict[str, Float[np.ndarray, "days"]]
     gaps: tuple[dict[str, str], ...]
     notes: tuple[str, ...]
 
     @property
     def differences(self) -> dict[str, Difference]:
-        """Against each other strategy."""
+        """The plan's `Difference` from each other strategy, by that strategy's name."""
         plan = self.shortfall["plan"]
         return {n: Difference.of(plan - x) for n, x in self.shortfall.items() if n != "plan"}
 
@@ -159,7 +159,7 @@ class Backtest(Printed):
             table |= {f"{name}_against_{benchmark}_bp": x for name, x in each.items()}
         return table | {f"{name}_done": x for name, x in self.done.items()} | {"gaps": self._gaps()}
 
-    def _notional(self) -> Float[np.ndarray, "D"]:
+    def _notional(self) -> Float[np.ndarray, "days"]:
         return abs(self.order) * self.arrival_price
 
     def _differences(self) -> Table:

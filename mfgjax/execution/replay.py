@@ -45,17 +45,19 @@ def replay(
             They may be time stamps. On a clock, only those in the order's hours on the first day
             that has them are used. Otherwise the first is t = 0.
         price: The price at each time.
-        impacted: By default the prices are F: those of a market without these populations, whose
-            impact is added to give S. If true, the prices are S, and the populations' impact is
-            taken out before they are filtered.
-        population: That of the trader, by name or position: one agent who has the limits, while
-            all others keep their strategies. By default there is one in each population.
+        impacted: By default the prices are un-impacted: those of a market without these
+            populations, whose impact is then added. If true, the prices already hold that impact,
+            and it is taken out before they are filtered.
+        population: The trader's population, by name or position. The trader is one agent who has
+            the order's limits, while all others keep their strategies. By default there is one in
+            each population.
         signal: For a model that observes signals: a row for each time, and a column for each
             signal. If it and the prices have time stamps, it may have other rows, and each price
             gets the last value known by then. A gap brings an `AccuracyWarning`.
         volume: The shares that traded at each price. A cap that is a share of volume follows it.
-        terms: Any of an `Order`'s, in place of the game's own. The trader's profit and its TWAP's
-            count the `exponent`. The trader weighs the `spread`, but no profit counts it.
+        terms: Any fields of an `Order`, which override the game's own. The `exponent` counts in the
+            trader's profit and in that of its TWAP. The trader weighs the `spread`, but no profit
+            counts it.
 
     Returns:
         A `Replay`, with time as the first axis. If the prices leave the region on which the

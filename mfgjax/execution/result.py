@@ -42,11 +42,11 @@ class Schedule(Printed):
     """The result of `schedule`. Holdings are under the trader's belief.
 
     Attributes:
-        population: The trader's.
-        order: Its starting inventory less its final target: positive for a sale.
+        population: The name of the trader's population.
+        order: The trader's starting inventory less its final target: positive for a sale.
         arrival_price: The opening price.
-        time: From 0 to T.
-        inventory: The expected holding.
+        time: The simulation's times, from 0 to T.
+        inventory: The expected holding at each time.
         inventory_error: Its standard error.
         band: The holding's quantiles, by their level from 0.05 to 0.95.
         paths: The holding on every path.
@@ -54,7 +54,8 @@ class Schedule(Printed):
         trade_time: The edges of the intervals. Time stands still in a break, so they repeat there.
         trades: The expected trade in each interval, in whole lots. A sale is negative.
         lot: The shares in a lot.
-        max_rate: Over equal slices of the horizon. It is infinite where there is no limit.
+        max_rate: The cap on the rate, over equal slices of the horizon. It is infinite where there
+            is none.
         one_way: Whether trading against the order, or past its end, was forbidden.
         completes: Whether the trades close the order.
         costs: `costs[measure][strategy]` is a `Shortfall`. The measure is "belief" or "truth".
@@ -95,7 +96,7 @@ class Schedule(Printed):
 
     @property
     def shortfall(self) -> Shortfall:
-        """The plan's, under the trader's belief."""
+        """The plan's `Shortfall`, under the trader's belief."""
         return self.costs["belief"]["plan"]
 
     @property
@@ -105,7 +106,8 @@ class Schedule(Printed):
 
     @property
     def cost_of_limits(self) -> tuple[float, float]:
-        """The objective that they take from the free optimum, and its standard error."""
+        """What the limits take from the objective, against the optimum without them; and the
+        standard error of that."""
         has_limits = self.one_way or np.isfinite(self.max_rate).any()
         if has_limits and "free" not in self.costs["belief"]:
             return math.inf, 0.0

@@ -63,14 +63,16 @@ def schedule(
     expects. It cannot be traced or differentiated.
 
     Args:
-        eq: The equilibrium, or its game. A basket's is solved only if a rival or a signal needs it.
-        population: The agent's, by name or position.
+        eq: The equilibrium, or its game. A basket's game is solved only if a rival or a signal
+            needs that.
+        population: The trader's population, by name or position.
         key: Seeds the paths. They are those of `simulate`, with the same key and sizes.
-        paths: How many. The default is 1000, and fewer for a basket of more than one name.
-        steps: Equal steps in time. The default suits the game's time scales.
-        terms: Any of an `Order`'s, in place of the game's own. Here `clock` may also be the times
-            of day at the start and the end, such as ("09:30", "16:00"). In a game with no time
-            unit, a clock's day is the horizon.
+        paths: The number of paths. The default is 1000, and fewer for a basket of more than one
+            name.
+        steps: The number of equal steps in time. The default suits the game's time scales.
+        terms: Any fields of an `Order`, which override the game's own. Here `clock` may also be the
+            times of day at the start and the end, such as ("09:30", "16:00"). In a game with no
+            time unit, a clock's day is the horizon.
 
     Returns:
         A `Schedule`: the plan, its trades, and its costs beside those of other strategies. For

@@ -193,13 +193,13 @@ class Shortfall(Printed):
     price's currency.
 
     Attributes:
-        mean: Its expectation. The price's unforeseeable moves serve as a control variate, so this
-            is more exact than the paths' average.
-        standard_error: Of the mean.
-        std: Its standard deviation from path to path.
+        mean: The expected shortfall. The price's unforeseeable moves serve as a control variate, so
+            this is more exact than the paths' average.
+        standard_error: The mean's standard error.
+        std: The shortfall's standard deviation from path to path.
         tail: The value that it exceeds on one path in twenty.
-        parts: By name. They add up to the mean.
-        objective: The game's, which counts the penalties, less the spread.
+        parts: The causes of the shortfall, by name. They add up to the mean.
+        objective: The game's objective, which also counts the penalties, less the spread.
         plan_advantage: The plan's objective less this one, on the same paths.
         plan_advantage_error: Its standard error.
         notional: The order's value at the arrival price.

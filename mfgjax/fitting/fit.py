@@ -51,14 +51,15 @@ def fit(
         prices: A Series on a time index, as from `read_prices`; or numbers, with `time`.
         time: The time of each price, as time stamps, or as numbers in a unit of your choice.
         model: "regime-ou" or "regime-drift".
-        regimes: J.
-        time_unit: For a time index: "second", "minute", "hour" or "day".
+        regimes: The number of regimes.
+        time_unit: The unit of time of the fitted rates, for a time index: "second", "minute",
+            "hour" or "day".
         longest_step: A longer step is a break between sessions: its change in price is ignored,
             and the filter restarts. For a time index the default is ten median steps, and at
             least 30 minutes.
-        starts: How many starting points to try.
+        starts: How many starting points the optimiser tries.
         progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
-        signal: As in `replay`. `model`, `regimes` and `starts` then play no part.
+        signal: Recorded signals, as in `replay`. `model`, `regimes` and `starts` then play no part.
         clock: The market's hours, for a time index. Other prices are left out, and each night and
             each break divides two sessions.
 

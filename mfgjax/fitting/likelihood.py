@@ -141,10 +141,15 @@ def log_likelihood(
 ) -> Scalar:
     """The log-likelihood of the prices after the first. It is differentiable in the model.
 
-    A step longer than `longest_step` is a break between sessions: the change in price across it
-    is ignored, and the filter starts again from the model's opening. With the model's
-    `time_unit`, such as "hour", the times may be time stamps. A model that observes signals needs
-    `signal`, as in `replay`, and the likelihood is then that of the prices and the signals.
+    Args:
+        model: Any `Model`.
+        time: The time of each price: rising numbers in the model's units, or time stamps.
+        price: The price at each time.
+        longest_step: A longer step is a break between sessions. The change in price across it is
+            ignored, and the filter starts again from the model's opening.
+        time_unit: The model's unit of time, such as "hour", which time stamps need.
+        signal: For a model that observes signals, as in `replay`. The likelihood is then that of
+            the prices and the signals together.
 
     Returns:
         One number, as a JAX array.

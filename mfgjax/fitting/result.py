@@ -22,8 +22,9 @@ class Fit(Printed):
         model: The fitted model, with its regimes in rising order, its stationary distribution as
             the prior and the first price as the opening one. With signals it is an
             `ObservedSignal`, which opens at their first values.
-        standard_error: Of each fitted parameter; infinite where the likelihood is flat.
-        log_likelihood: Of `model`.
+        standard_error: Each fitted parameter's standard error, which is infinite where the
+            likelihood is flat.
+        log_likelihood: The log-likelihood of the prices under `model`.
         converged: Whether the optimiser stopped at a maximum that is not degenerate, as one is if
             a regime lasts one step or is never visited, or a parameter is at its bound.
         comparison: For "random walk", "one regime" and "regimes": log_likelihood, parameters, bic.
@@ -33,12 +34,12 @@ class Fit(Printed):
         preferred: `model` if there are regimes, and otherwise the better simpler one. With
             signals, it is the fit in which those that foretell nothing have no loading.
         verdict: The finding and the next step, in words.
-        time_unit: None if times were given as numbers.
+        time_unit: The unit of the rates, or None if times were given as numbers.
         session_length: The median time between breaks.
         beliefs: The filtered probability of each regime, or each signal, at each price.
         evidence: Whether the regimes or the best signal foretell the moves, however fat the tails.
         finding: What `preferred` is: "regimes", "one regime", "signal" or "random walk".
-        prices: Those that were fitted, on an index of their times.
+        prices: The prices that were fitted, on an index of their times.
         signals: The names of any signals.
     """
 

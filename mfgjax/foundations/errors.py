@@ -10,8 +10,12 @@ class SolverError(RuntimeError):
 
 
 class RiccatiPoleError(SolverError):
-    """g2, or an agent's own Riccati solution, is infinite at `time`. The game then has no
-    equilibrium over its whole horizon."""
+    """The game has no equilibrium, since g2 or an agent's own Riccati solution becomes infinite.
+
+    Attributes:
+        time: The time at which it does.
+        horizon: The game's horizon.
+    """
 
     def __init__(self, time: float, horizon: float, message: str | None = None) -> None:
         super().__init__(time, horizon, message)

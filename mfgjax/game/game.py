@@ -36,7 +36,7 @@ class State(Printed, Module):
     """All that g1 depends on besides time: the un-impacted price and each population's filter.
 
     Attributes:
-        price: F.
+        price: F, the un-impacted price.
         beliefs: Each population's filter, such as its probability of each regime.
     """
 
@@ -57,9 +57,9 @@ class Game(Printed, Fields):
     game, the same attribute is the derivative in that parameter.
 
     Args:
-        horizon: T.
+        horizon: T, the time at which trading ends.
         market: The true model of F, from which simulations draw; or a `Basket` of many assets.
-        populations: Who trades.
+        populations: A `Population` for each group of agents.
         permanent_impact: The true lambda: one number, or one for each population's trading. In
             a basket it is a matrix, for which a list stands as the diagonal.
         crowd_impact: A cost per share of sum(crowd_impact * shares * rate), paid by everyone on
@@ -68,9 +68,17 @@ class Game(Printed, Fields):
             populations' agents, and each counts its own impact.
         transient_impact: gamma, one for each rate of decay. In a basket each is a matrix.
         resilience: rho, the rates of decay.
-        liquidity: Over equal slices of the horizon. It divides a and the crowd's impact. In a
-            basket each slice may have an entry for each asset.
+        liquidity: A curve over equal slices of the horizon, which divides a and the crowd's impact.
+            In a basket each slice may have an entry for each asset.
         order: The terms on which the first population trades. The equilibrium ignores them.
+
+    Attributes:
+        names: The populations' names.
+        assets: A basket's symbols. A game of one asset has none.
+        shares: Each population's fraction p of all agents.
+        priors: Each population's filter at t = 0, which for a regime model is its prior. A basket
+            has a dictionary of them, by factor.
+        pace: The game's time scales, from which default sizes follow.
     """
 
     def __init__(
@@ -183,9 +191,14 @@ class Game(Printed, Fields):
                 return view._priors() if own == "priors" else self.basket.factors[index].exposure
         raise AttributeError(f"a Game has no attribute {name!r}")
 
-    def belief(self, population: int) -> Model:
-        """One population's model of the price. A basket has a dictionary of them, by factor."""
-        each = [row(view._believed(), population) for view in factors.views(self)]
+    def belief(self, population: int | str) -> Model:
+        """One population's model of the price. A basket has a dictionary of them, by factor.
+
+        Args:
+            population: Its name or position.
+        """
+        k = self.index(population) if isinstance(population, str) else population
+        each = [row(view._believed(), k) for view in factors.views(self)]
         return factors.by_name(self, each)
 
     def index(self, population: int | str) -> int:
@@ -210,11 +223,16 @@ class Game(Printed, Fields):
     ) -> State | Any:
         """A state at which to evaluate an equilibrium. What is left out is as at the opening.
 
-        Arrays of prices, or of beliefs, give an array of states: their leading axes broadcast. For
-        an `ObservedSignal`, give `signal` in place of beliefs, with the signals on its last axis.
+        Arrays of prices, or of beliefs, give an array of states: their leading axes broadcast.
 
-        A basket takes only `factors`. By name, each has a price, a `State`, or a dictionary of the
-        other three arguments. The assets' own prices change nobody's trades.
+        Args:
+            price: The un-impacted price.
+            beliefs: Each population's filter, such as its probability of each regime, with last
+                axes (K, J).
+            signal: For an `ObservedSignal`, in place of `beliefs`: the signals, on the last axis.
+            factors: For a basket, in place of all the others. By each factor's name it has a price,
+                a `State`, or a dictionary of the three arguments above. The assets' own prices
+                change nobody's trades.
 
         Returns:
             A `State`, or for a basket a dictionary with each factor's.
@@ -283,6 +301,9 @@ class Game(Printed, Fields):
         population's parameter is one value for all, an array with a first axis of K, or a
         dictionary with some.
 
+        Args:
+            changes: New values, under the names that `parameter_names` lists.
+
         Returns:
             A new `Game`.
 
@@ -302,7 +323,7 @@ class Game(Printed, Fields):
         return pace.pace_of(leaves.reconciled(self))
 
     def repaced(self) -> "Game":
-        """This game with default sizes that suit its present values."""
+        """This game with its `pace` measured again, so that default sizes suit its values now."""
         return editing.repaced(self)
 
     def _summary(self) -> list[Part]:

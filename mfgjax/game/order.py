@@ -56,13 +56,15 @@ class Order:
     with an entry for each asset, and so may each slice of `max_rate`.
 
     Attributes:
-        max_rate: In shares per unit of time: a number, or a list over equal slices of the horizon.
-            One that is in proportion to the liquidity counts as a share of `expected_volume`.
-        max_share_of_volume: In its place, the most that it may be of what the market trades.
-        one_way: Never trade against the order, or past its end.
+        max_rate: A cap on the trading rate, in shares per unit of time: a number, or a list over
+            equal slices of the horizon. One that is in proportion to the liquidity counts as a
+            share of `expected_volume`.
+        max_share_of_volume: In its place, a cap as a fraction of what the market trades.
+        one_way: Whether it must never trade against the order, or past its end.
         exponent: The power of the rate by which the cost of a share grows, such as 0.6. At the
             pace that finishes the order in step with the liquidity, it is the game's linear cost.
-        spread: From bid to ask, in currency at the game's price. Each share pays half of it.
+        spread: The distance from bid to ask, in currency at the game's price. Each share pays half
+            of it.
         alpha: In a basket, a steady drift in the price for each unit of time, of which only this
             trader knows.
         lot: A schedule's trades are multiples of this. The default is one share, or less for a
@@ -72,7 +74,7 @@ class Order:
         benchmark: The price against which costs count: "arrival", "vwap" or "close". It changes
             no target.
         clock: The market's hours.
-        time_unit: The game's: "second", "minute", "hour" or "day".
+        time_unit: The game's unit of time: "second", "minute", "hour" or "day".
         delay: The trading time from the open until the order starts, in that unit.
         expected_volume: The shares that the market is expected to trade over the horizon. They
             are spread as the liquidity is.
@@ -120,8 +122,11 @@ class Order:
         return f"Order({', '.join(f'{name}={x}' for name, x in shown.items())})"
 
     def replace(self, **terms: Unpack[Terms]) -> "Order":
-        """With other terms. Either cap takes the place of the other. None lifts a cap, but keeps
-        the `clock`, `time_unit`, `delay` or `expected_volume`.
+        """This order with other terms.
+
+        Args:
+            terms: New values for any fields. Either cap takes the place of the other. None lifts a
+                cap, but keeps the `clock`, `time_unit`, `delay` or `expected_volume`.
 
         Returns:
             A new `Order`.

@@ -25,16 +25,21 @@ P = TypeVar("P", bound="Parameters")
 
 
 class Pace(NamedTuple):
-    """How fast the signal and the trading are, per horizon, rounded up to powers of two.
+    """A game's fastest rates, each times the horizon and rounded up to a power of two.
 
     Array sizes follow from these, so they are static: `Game.replace` leaves them alone.
+
+    Attributes:
+        signal: The rate at which the drift or a filter changes.
+        urgency: sqrt(phi / a), the rate at which an agent would sell out if it were alone.
+        impact: The rate at which impact pulls the populations back, or decays.
+        certainty: For two regimes that switch, about the longest odds that a belief reaches. A
+            basket has one for each factor.
     """
 
     signal: int = 8
     urgency: int = 16
     impact: int = 16
-    #: For two regimes that switch: about the longest odds that a belief reaches. A basket has one
-    #: for each factor.
     certainty: int | tuple[int, ...] = 8
 
     def _by_factor(self) -> tuple["Pace", ...]:

@@ -23,8 +23,8 @@ def reproduce(
         experiment: 1 for the solvers' errors, 2 for one path of the market, or 3 for the effect of
             disagreement.
         key: Seeds the solver and the paths.
-        paths: For 1 and 3. The default is the paper's.
-        steps: Of Algorithm 1, for 1. The default is the paper's.
+        paths: The number of paths, in experiments 1 and 3. The default is the paper's.
+        steps: The number of Algorithm 1's steps, in experiment 1. The default is the paper's.
         progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
 
     Returns:

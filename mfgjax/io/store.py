@@ -73,7 +73,7 @@ def save_equilibrium(eq: Equilibrium, path: PathLike) -> None:
 
     Args:
         eq: The equilibrium.
-        path: Of the `.npz` file to write.
+        path: The `.npz` file to write.
 
     Returns:
         Nothing.

@@ -35,22 +35,23 @@ _HALVINGS = 50  # The least number of agents is sought below 2 to this power.
 
 
 class NashGap(Printed, Module):
-    """Epsilon for an agent of each population, under its own belief.
+    """What one agent of each population gains by deviating, under its own belief: the paper's
+    epsilon.
 
     Attributes:
         gap: The expected gain from the best deviation; infinite where that is unbounded.
-        standard_error: Of the gap.
+        standard_error: The gap's standard error.
         relative_gap: The gap over the absolute value of the objective.
         objective: The expected objective of the equilibrium strategy among these agents.
-        least_agents: The least N at which the deviator's objective is bounded.
+        least_agents: The least N at which no agent can gain without bound.
         simulated_gain: A check on the gap: the best response's simulated payoff less the
-            equilibrium strategy's, each from the ledger of its trades.
+            equilibrium strategy's.
         simulated_gain_error: Its standard error and its step error, in quadrature.
         objective_error: The objective's standard error.
-        step_error: Of the gap, from the steps in time.
+        step_error: The gap's error from the steps in time.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
-        agents: How many each population has.
-        names: The populations'.
+        agents: How many agents each population has.
+        names: The populations' names.
     """
 
     gap: PerPopulation
@@ -118,9 +119,9 @@ def nash_gap(
     Args:
         eq: The equilibrium.
         key: Seeds the paths.
-        agents: N in all, split by the populations' shares. The default is the game's own,
-            and a finite game allows no other.
-        paths: Under each belief, as in `statistics`.
+        agents: The number N of agents in all, split by the populations' shares. The default is the
+            game's own, and a finite game allows no other.
+        paths: The number of paths under each belief, as in `statistics`.
         steps: As in `statistics`.
         progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
 

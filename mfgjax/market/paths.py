@@ -48,22 +48,23 @@ class Paths(Printed, Module):
 
     Attributes:
         time: The times, from 0 to T.
-        price: S.
-        unimpacted_price: F.
+        price: S, the price with impact.
+        unimpacted_price: F, the price without it.
         inventory: Each population's mean inventory.
         rate: Each population's mean trading rate.
         beliefs: Each population's filter.
-        likelihood_ratio: Z, the density of each population's measure against the first's.
+        likelihood_ratio: Z, the likelihood of the prices so far under each population's belief,
+            over that under the first population's.
         regime: The regime during the step that starts at each time; None for other models.
-        weight: Ones. For a model with discrete draws, such as `regime-jump`, derivatives of an
-            expectation are unbiased only if paths are averaged with these weights.
+        weight: All ones. For a model with discrete draws, such as `regime-jump`, derivatives of a
+            mean are unbiased only if paths are averaged with these weights.
         game: The game.
         displacement: Y, the part of S - F that is decaying, for each rate of decay.
         step_error: How far the steps in time leave inventories and rates from those of continuous
             trading on the same prices: the worst root mean square, relative to their own.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
-        drift: The drift of F given the prices so far, under the measure that draws the paths. With
-            prescribed regimes, it is theirs.
+        drift: The drift of F given the prices so far, under the truth or the belief that draws the
+            paths. With `regimes`, it is the drift in the given regime.
         factors: In a basket, each factor's price by its name. Otherwise None.
     """
 
@@ -94,8 +95,11 @@ class Paths(Printed, Module):
     def agents(
         self, population: int | str, starting_inventory: Any
     ) -> tuple[Float[Array, "P T A *D"], Float[Array, "P T A *D"]]:
-        """The inventories and rates of a population's agents who start with these inventories. In
-        a basket, each agent has a row of them.
+        """Follow single agents of a population along these paths.
+
+        Args:
+            population: Its name or position.
+            starting_inventory: What each of A agents starts with. In a basket each has a row.
 
         Returns:
             The inventories, and the rates.

@@ -43,10 +43,10 @@ class Outcome(Printed, Module):
 
     Attributes:
         payoff: The objective and its parts.
-        inventory: q(T).
-        cash: X(T), from a start of zero.
-        standard_error: Of the objective.
-        step_error: Of the objective, from the steps in time.
+        inventory: The final inventory, q(T).
+        cash: The final cash, X(T), from a start of zero.
+        standard_error: The objective's standard error.
+        step_error: The objective's error from the steps in time.
     """
 
     payoff: Payoff
@@ -79,7 +79,7 @@ class Players(Printed, Module):
         inventory: Every agent's inventory on the kept paths.
         cash: Every agent's cash on the kept paths.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
-        names: The populations'.
+        names: The populations' names.
     """
 
     population: Int[Array, "A"]
@@ -139,11 +139,12 @@ def simulate_players(
 
     Args:
         eq: The equilibrium whose strategy everyone follows.
-        key: With the same key and `steps`, F is the same as in `simulate`.
+        key: Seeds the paths. With the same key and `steps`, the un-impacted prices are those of
+            `simulate`.
         paths: How many paths the outcomes average.
-        agents: N in all, split by the populations' shares. The default is the game's own,
-            and a finite game allows no other.
-        steps: Equal steps in time. The default suits the game's time scales.
+        agents: The number N of agents in all, split by the populations' shares. The default is the
+            game's own, and a finite game allows no other.
+        steps: The number of equal steps in time. The default suits the game's time scales.
         keep: How many paths to return whole.
         regimes: A path for the true regime, as in `simulate`.
 

@@ -49,11 +49,11 @@ class Score(Printed, Module):
     Attributes:
         payoff: Its expected objective, with the parts.
         advantage: Its objective less the equilibrium strategy's, on the same paths.
-        standard_error: Of the advantage.
+        standard_error: The advantage's standard error.
         objective_error: The objective's standard error.
-        step_error: Of the advantage, from the steps in time.
+        step_error: The advantage's error from the steps in time.
         status: A `Status`: INACCURATE if the solve was, or if the steps are too long.
-        population: The agent's.
+        population: The name of the agent's population.
     """
 
     payoff: Payoff
@@ -154,6 +154,10 @@ def comparison_policies(eq: Equilibrium, population: int | str) -> dict[str, Pol
     equilibrium rule of the game in which everyone holds this population's belief, applied to the
     crowd's actual state.
 
+    Args:
+        eq: The equilibrium.
+        population: The agent's population, by name or position.
+
     Returns:
         The policies by name, as `score` takes them.
 
@@ -204,8 +208,9 @@ def score(
 
     Args:
         eq: The equilibrium.
-        population: Whose costs and starting inventory the agent has, by name or position.
-        policies: By name. The default is `comparison_policies`.
+        population: The population whose costs and starting inventory the agent has, by name or
+            position.
+        policies: A dictionary of policies by name. The default is `comparison_policies`.
         key: Seeds the paths, which all policies share.
         paths: As in `statistics`.
         steps: Equal steps in time, rounded up so that each slice of the liquidity curve holds a

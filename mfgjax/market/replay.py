@@ -55,8 +55,8 @@ class Replay(Printed, Module):
 
     Attributes:
         time: Time since the start, in the game's units.
-        price: S.
-        unimpacted_price: F.
+        price: S, the price with impact.
+        unimpacted_price: F, the price without it.
         beliefs: Each population's filter. For an `ObservedSignal`, it is the signals.
         inventory: Each population's mean inventory.
         rate: Each population's mean trading rate from now on.
@@ -68,15 +68,15 @@ class Replay(Printed, Module):
             own trades move the price.
         unfamiliar: Whether the state is outside the region on which the solution was fitted.
         displacement: Y, the part of S - F that is decaying, for each rate of decay.
-        liquidity: The game's, from now on.
+        liquidity: The game's liquidity from now on.
         target: What each population aims to hold, or None in a game without targets.
-        names: The populations'.
+        names: The populations' names.
     """
 
     time: Float[Array, "*T"]
     price: Float[Array, "*T"]
     unimpacted_price: Float[Array, "*T"]
-    beliefs: Float[Array, "*T K D"]
+    beliefs: Float[Array, "*T K J"]
     inventory: Float[Array, "*T K"]
     rate: Float[Array, "*T K"]
     profit: Float[Array, "*T K"]

@@ -60,12 +60,12 @@ def simulate(
     Args:
         eq: The equilibrium.
         key: Seeds the paths.
-        paths: How many.
-        steps: Equal steps in time. The default suits the game's time scales.
+        paths: The number of paths.
+        steps: The number of equal steps in time. The default suits the game's time scales.
         under: A population, by name or position, whose belief draws the paths; None for the truth.
         regimes: A path for the regime, as [time, regime] pairs: [[0, 1], [0.5, 0]] starts in
             regime 1 and drops to regime 0 at t = 0.5. A basket takes a dictionary, by factor.
-        devices: Spread the paths across these.
+        devices: JAX devices, across which the paths are spread.
 
     Returns:
         `Paths`. If the steps are too long, there is an `AccuracyWarning`.

@@ -42,17 +42,21 @@ def statistics(
     under: int | str | None = None,
     regimes: Any = None,
 ) -> Statistics:
-    """Simulate and summarise, without storing paths.
+    """Estimate means over simulated paths, with their errors. No paths are stored.
 
     Args:
         eq: The equilibrium.
         key: Seeds the paths.
-        paths: Under each measure. They are rounded up to fill at least 16 equal groups.
-        steps: In time, which are shortest near 0 and T. The default suits the game's time scales.
-        agents: N in all, who draw their starting inventories, and whose realised order flow moves
-            the price. The default is the mean-field limit, or a finite game's own agents.
-        names: From `Statistics`. Leaving out "objective" saves a simulation under each belief.
-        devices: Spread the paths across these.
+        paths: The number of paths under the truth, and under each belief that is needed. It is
+            rounded up to fill at least 16 equal groups.
+        steps: The number of steps in time, which are shortest near 0 and T. The default suits the
+            game's time scales.
+        agents: A number N of agents in all, who draw their starting inventories, and whose realised
+            order flow moves the price. The default is the mean-field limit, or a finite game's own
+            agents.
+        names: The statistics to estimate, from those that `Statistics` lists. Leaving out
+            "objective" saves a simulation under each belief.
+        devices: JAX devices, across which the paths are spread.
         functions: Further statistics, by name: the mean of a JAX function of one path of `Paths`.
             It may give an array of any fixed shape. One with an axis as long as `path.time`, such
             as `path.inventory`, is a curve, and comes at 51 even times. A function is called on
@@ -100,13 +104,15 @@ def compare(
 ) -> Statistics:
     """The first equilibrium's statistics less the second's, with the errors of that difference.
 
-    Both are simulated on the same noise and the same steps, so most of their errors cancel. The
-    other arguments are as in `statistics`, and hold for both.
+    Both are simulated on the same noise and the same steps, so most of their errors cancel.
 
     Args:
         eq: The first equilibrium.
-        other: The second. It needs as many populations, which are matched by position, and the
-            same assets. If its horizon differs, curves are matched by the fraction of each.
+        other: The second equilibrium. It needs as many populations, which are matched by position,
+            and the same assets. If its horizon differs, curves are matched at equal fractions of
+            the horizon.
+        key, paths, steps, agents, names, devices, functions, progress, under, regimes: As in
+            `statistics`. They hold for both games.
 
     Returns:
         `Statistics`, with the first game's labels. If the steps are too long for the difference,

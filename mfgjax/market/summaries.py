@@ -34,10 +34,10 @@ class Statistics(Printed, Module):
 
     Attributes:
         value: Each statistic. From `compare`, it is the first game's less the second's.
-        standard_error: Of each entry, from the number of paths.
-        step_error: Of each entry, from the steps in time.
+        standard_error: Each entry's error from the number of paths.
+        step_error: Each entry's error from the steps in time.
         status: A `Status`: INACCURATE if a solve was, or if a step error is too large.
-        names: The populations'.
+        names: The populations' names.
         assets: A basket's symbols.
         time: The 51 times at which a curve is given, or None if no statistic is one.
     """

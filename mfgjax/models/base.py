@@ -18,7 +18,7 @@ from mfgjax.foundations.modules import Module
 from mfgjax.foundations.printing import Printed, holds_numbers
 from mfgjax.models import quadrature
 
-Memory = Float[Array, "D"]
+Memory = Float[Array, "J"]
 Observation = Float[Array, "O"]
 Signal = Float[Array, "S"]
 Nodes = tuple[Float[Array, "Q O"], Float[Array, "Q"]]
@@ -32,34 +32,50 @@ def given(value: Any) -> Any:
 class Linear(NamedTuple):
     """A model whose expected state z = (1, price, memory) moves linearly under its own belief.
 
-    E[dz] = `transition` z dt, so the price's row is the filtered drift. If the memory reacts to
-    a surprise in the price with a known `gain`, g1 is affine even where beliefs differ.
+    Attributes:
+        transition: The matrix in E[dz] = transition z dt. The price's row gives the filtered drift.
+        gain: How far the memory moves for a unit of surprise in the price, if that is known in
+            advance. g1 is then affine even where beliefs differ.
     """
 
     transition: Float[Array, "Z Z"]
-    gain: Float[Array, "D"] | None = None
+    gain: Float[Array, "J"] | None = None
 
 
 class Model(Printed, Module):
-    """One belief about the un-impacted price, with the filter that belongs to it.
+    """One belief about the un-impacted price, with the filter that belongs to it. Subclass it for a
+    model of your own.
 
-    The array fields are the parameters: a population's `belief` may restate any that is not in
-    `common`. The *memory* is the vector that the filter carries, such as regime probabilities or
-    a moving average. Price and memory must together be Markov. Methods handle one path, and are
-    called under `jit` and `vmap`, with the time `t` at which a step starts and its length `h`.
+    The array fields are the parameters. The methods handle one path, and are called under `jit` and
+    `vmap`. They share these arguments:
+
+        t            the time at which a step starts
+        h            the step's length
+        price        the un-impacted price at t
+        memory       the J numbers that the filter carries, such as the regimes' probabilities
+        observation  the O numbers that a step reveals: by default just the change in price
+        noise        independent standard normal numbers
+
+    The price and the memory must together be Markov.
+
+    Attributes:
+        price: F at t = 0.
+        common: The parameters on which all must agree. A population's `belief` may restate any
+            other.
+        noise_size: How many standard normal numbers `sample` uses.
+        discrete: Whether `sample` jumps as the parameters change. Derivatives then come from
+            `Paths.weight`.
+        affine_if_shared: If all populations share these parameters, g1 is affine in the price,
+            which is quicker to solve. With None that is never assumed.
     """
 
     price: Scalar = eqx.field(converter=given)
 
     #: The model's name in scenario files.
     name: ClassVar[str] = "custom"
-    #: Parameters on which equivalent measures must agree.
     common: ClassVar[tuple[str, ...]] = ("price", "sigma")
-    #: If all populations share these parameters, g1 is affine in the price. None: never assume so.
     affine_if_shared: ClassVar[tuple[str, ...] | None] = None
-    #: How many standard normal numbers `sample` uses.
     noise_size: ClassVar[int] = 1
-    #: Whether `sample` jumps as parameters change. Derivatives then come from `Paths.weight`.
     discrete: ClassVar[bool] = False
     #: Whether the memory is signals that everyone sees, each of which decays on its own.
     _is_observed: ClassVar[bool] = False
@@ -90,7 +106,8 @@ class Model(Printed, Module):
     def nodes(
         self, t: Scalar, h: Scalar, price: Scalar, memory: Memory, count: int
     ) -> Nodes | None:
-        """Likely observations y and log-weights w: sum(exp(w) f(y)) is the integral of f.
+        """Quadrature over the next observation: likely values y and log-weights w, such that
+        sum(exp(w) f(y)) is the integral of f. `count` is the number of nodes for each entry.
 
         The weights hold no likelihood, since each belief brings its own. With None, the solver
         makes nodes by passing `sample` noises of its own choice.
@@ -192,7 +209,7 @@ class Model(Printed, Module):
         positive = [getattr(self, name) > 0 for name in self._positive]
         return positive + [getattr(self, name) >= 0 for name in self._non_negative]
 
-    def validate_memory(self, name: str, memory: Float[Array, "K D"]) -> None:
+    def validate_memory(self, name: str, memory: Float[Array, "K J"]) -> None:
         """Raise `InputError` if a user's state is inadmissible."""
 
     def padded(self, others: Sequence[Any]) -> Self:
@@ -230,8 +247,13 @@ def normal_log_density(x: Array, mean: Array, std: Array) -> Array:
 
 
 def gaussian_nodes(mean: Float[ArrayLike, "*O"], std: Float[ArrayLike, "*O"], count: int) -> Nodes:
-    """Gauss-Hermite `Model.nodes` for an observation that is close to normal: one number, or a
-    vector of independent ones with these means and standard deviations.
+    """Gauss-Hermite nodes, as `Model.nodes` returns them, for an observation that is close to
+    normal.
+
+    Args:
+        mean: The observation's mean: one number, or a vector for independent entries.
+        std: Its standard deviation, likewise.
+        count: The number of nodes for each entry.
 
     Returns:
         The observations and their log-weights. The density is divided out of the weights.

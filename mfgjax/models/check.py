@@ -30,7 +30,7 @@ def check_model(model: Model, *, horizon: float = 1.0, key: Array | int | None =
 
     Args:
         model: An instance of a subclass of `Model`.
-        horizon: T.
+        horizon: The length of time over which the model is run.
         key: Seeds the states at which it is checked.
 
     Returns:

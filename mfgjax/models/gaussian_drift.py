@@ -25,8 +25,17 @@ from mfgjax.models.base import (
 class GaussianDrift(Model):
     """dF = mu dt + sigma dW, where d(mu) = kappa (level - mu) dt + drift_sigma dB.
 
-    F starts at `price`. mu starts normal, with `prior_mean` and `prior_std`. The memory is its
-    Kalman-Bucy estimate, whose variance is a known function of time, and so is not carried.
+    The drift mu is hidden. The memory is its Kalman-Bucy estimate, whose variance is a known
+    function of time, and so is not carried.
+
+    Attributes:
+        price: F at t = 0.
+        sigma: The price's volatility.
+        kappa: The rate at which mu is drawn to its level.
+        level: The long-run mean of mu.
+        drift_sigma: The volatility of mu.
+        prior_mean: The mean of mu at t = 0, when it is normal.
+        prior_std: Its standard deviation then.
     """
 
     sigma: Scalar = eqx.field(converter=given)

@@ -192,7 +192,12 @@ class RegimeModel(Model):
     def smooth_opening(
         self, time: Float[Array, "T"], price: Float[Array, "T"]
     ) -> Float[Array, "T J"]:
-        """The time-0 smoother: P(the chain began in regime j | the prices up to each time)."""
+        """The probability that the chain began in each regime, given the prices up to each time.
+
+        Args:
+            time: Rising times from 0.
+            price: The un-impacted price at each.
+        """
         time, price = floats(time), floats(price)
         evidence = self.evidence(time, price, jax.vmap(self.observe)(jnp.diff(price)))
 

@@ -16,17 +16,17 @@ from mfgjax.models.regime import PerRegime, RegimeDiffusion
 
 
 class RegimeDrift(RegimeDiffusion):
-    """dF = alpha(t, F, regime) dt + sigma dW.
-
-    The drift alpha is `drifts[regime]`, or `function(t, price, drifts[regime])` if a function is
-    given. A row of `drifts` may then hold any number of that regime's parameters. The function
-    must be twice differentiable: a step expands it to second order.
+    """dF = alpha(t, F, regime) dt + sigma dW: the paper's general model.
 
     Attributes:
         price: F at t = 0.
         generator: Row i holds the rates of leaving regime i, and sums to zero.
         prior: The probability of each regime at t = 0.
         sigma: The volatility.
+        drifts: The drift alpha in each regime. With a `function`, each row may hold any number of
+            that regime's parameters.
+        function: If given, alpha is `function(t, price, drifts[regime])`. It must be twice
+            differentiable, since a step expands it to second order.
     """
 
     drifts: Float[Array, "J ..."] = eqx.field(converter=given)

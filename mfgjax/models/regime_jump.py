@@ -35,6 +35,9 @@ class RegimeJump(RegimeModel):
         price: F at t = 0.
         generator: Row i holds the rates of leaving regime i, and sums to zero.
         prior: The probability of each regime at t = 0.
+        tick: The size of one move.
+        up: The expected number of moves up in a unit of time, in each regime.
+        down: The same for moves down.
     """
 
     tick: Scalar = eqx.field(converter=given)

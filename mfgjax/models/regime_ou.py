@@ -23,7 +23,7 @@ class RegimeOU(RegimeDiffusion):
         prior: The probability of each regime at t = 0.
         sigma: The volatility.
         kappa: The rate at which F is drawn to its regime's level.
-        levels: One for each regime.
+        levels: The level in each regime.
     """
 
     kappa: Scalar = eqx.field(converter=given)

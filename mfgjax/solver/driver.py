@@ -54,16 +54,17 @@ def solve(
 
     Args:
         game: The game.
-        key: Seeds the paths: a JAX key, or a whole number as here and everywhere. The default is 0.
+        key: Seeds the regression's points. Like every key, it is a JAX key or a whole number. The
+            default is 0.
         method: `LSMC()`, `Algorithm1()` or `Exact()`, or such a name in lower case. The default is
             the first, or the last for an `ObservedSignal`. A basket also takes a list, with one
             for each factor. Factors that have the same steps share most of the work.
         tolerance: The error of g1 to aim for. The default aims for 1e-3 and warns above 5e-3.
             If no size is given, the solve is repeated with larger ones until its estimate is met;
             under `jit` or `vmap` it runs once, with sizes that suit the tolerance.
-        devices: Spread the paths across these, for example `jax.devices()`.
-        throw: Raise on failure and warn on inaccuracy. Otherwise, and always under `jit` or
-            `vmap`, they are reported in `Equilibrium.status`.
+        devices: JAX devices, such as `jax.devices()`, across which the regression is spread.
+        throw: Whether to raise on failure and warn on inaccuracy. Otherwise, and always under `jit`
+            or `vmap`, only `Equilibrium.status` reports them.
 
     Returns:
         An `Equilibrium`. If its estimated error is too large, there is an `AccuracyWarning`.

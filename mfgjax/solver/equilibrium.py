@@ -76,7 +76,12 @@ class Equilibrium(Printed, Module):
         )
 
     def g1(self, t: Any, state: Any) -> Float[Array, "... K"]:
-        """The part of the costate that carries the signal and the targets.
+        """The paper's g1: the part of the value of one more share that comes from the expected
+        moves of the price, and from any targets.
+
+        Args:
+            t: A time from 0 to T, or an array of them.
+            state: A `State` or an array of them, from `game.state`.
 
         Returns:
             An entry for each population.
@@ -87,7 +92,11 @@ class Equilibrium(Printed, Module):
         return self._at(self._time(t), state, self.game.inventory_mean, None).g1
 
     def g2(self, t: Any) -> Float[Array, "... K K+M"]:
-        """The solution of the Riccati equation: the response to inventories and displacements.
+        """The paper's g2, which solves the Riccati equation: how the value of one more share
+        depends on the mean inventories and the displacements.
+
+        Args:
+            t: A time from 0 to T, or an array of them.
 
         Returns:
             A row for each population.
@@ -98,7 +107,10 @@ class Equilibrium(Printed, Module):
         return solution.g2(self._solution, self._time(t))
 
     def h2(self, t: Any) -> Float[Array, "... K"]:
-        """An agent's response to its own distance from its population's mean.
+        """The paper's h2: an agent's response to its own distance from its population's mean.
+
+        Args:
+            t: A time from 0 to T, or an array of them.
 
         Returns:
             An entry for each population.
@@ -112,8 +124,14 @@ class Equilibrium(Printed, Module):
     def rate(
         self, t: Any, state: Any, inventory: Any, displacement: Any = None
     ) -> Float[Array, "... K"]:
-        """The populations' mean rates, given their mean inventories and the displacement of the
-        price for each rate of decay, which is zero if it is left out.
+        """Each population's mean trading rate.
+
+        Args:
+            t: A time from 0 to T, or an array of them.
+            state: A `State` or an array of them, from `game.state`.
+            inventory: Each population's mean inventory, with a last axis of K.
+            displacement: The part of the price's impact that is decaying, with a last axis for the
+                M rates of decay. It is zero if left out.
 
         Returns:
             Shares for each unit of time, for each population. Buying is positive.
@@ -132,9 +150,13 @@ class Equilibrium(Printed, Module):
     def agent_rate(
         self, t: Any, state: Any, inventory: Any, own_inventory: Any, displacement: Any = None
     ) -> Float[Array, "... K"]:
-        """The rate of an agent of each population who holds `own_inventory`: one number, or an
-        array whose last axis has one entry, or one for each population. In a basket the last axis
-        is the assets', and the one before it is the populations', or is left out.
+        """The trading rate of one agent of each population, who may hold other than the mean.
+
+        Args:
+            t, state, inventory, displacement: As in `Equilibrium.rate`.
+            own_inventory: What the agent holds: one number, or an array whose last axis has one
+                entry, or one for each population. In a basket the last axis is the assets', and the
+                one before it is the populations', or is left out.
 
         Returns:
             A rate for each population.
@@ -205,7 +227,11 @@ class Equilibrium(Printed, Module):
         return values
 
     def check(self, warn: bool = True) -> None:
-        """Raise if the solve failed, and warn if it is inaccurate. Under `jit` it does nothing."""
+        """Raise the error of a solve that failed. Under `jit` it does nothing.
+
+        Args:
+            warn: Whether to warn too, if the solve is inaccurate.
+        """
         status = concrete(self.status)
         if status is None:
             return

@@ -44,12 +44,12 @@ class Calibration(Printed):
 
     Attributes:
         game: The game at the estimates.
-        value: The estimates, by label.
-        standard_error: Of each estimate; infinite if it is unidentified.
+        value: The estimates, by the parameters' labels.
+        standard_error: Each estimate's standard error, which is infinite if it is unidentified.
         unidentified: The parameters that the data leave free by more than a factor of e, alone
             or together with others.
         converged: Whether no further step would improve the fit.
-        iterations: How many were used.
+        iterations: How many iterations were used.
         misfit: The root mean square residual over that of the data, for each population's order
             flow or each target.
     """
@@ -112,19 +112,20 @@ def calibrate(
 
     Args:
         game: The game, with starting values.
-        parameters: Names as in `sensitivity`: a bare name frees each of its entries.
+        parameters: The parameters to fit, named as in `sensitivity`. A name with no index frees
+            each of its entries.
         key: Seeds the solver, and the paths for targets.
         time: (T,) times from 0, in the game's units.
         price: (T,) or (paths, T) prices. A basket takes a dictionary with each factor's.
         order_flow: (T, K) or (paths, T, K) mean trading rates. A basket's have a last axis of D.
-        impacted: As in `replay`.
+        impacted: Whether the prices already hold the populations' impact, as in `replay`.
         targets: Labels such as "price_std" or "opening_rate[sellers]", each with a value or a
             (value, standard error) pair. The default error is 1% of the value.
         tied: Names whose entries are all to take one value, such as "permanent_impact".
         paths: Simulated paths, for targets.
         steps: Simulated steps in time, for targets.
         method: As in `solve`.
-        iterations: The most to use.
+        iterations: The most iterations to use.
         progress: Whether to show a bar on standard error. By default it comes after 3 seconds.
         signal: (T, S) or (paths, T, S), with the prices, if the model observes S signals. A
             basket takes a dictionary by factor.

@@ -40,8 +40,8 @@ def unconstrained(
 
     Args:
         game: The game to start from.
-        parameters: Names as in `sensitivity`: a bare name frees each of its entries. One entry of
-            each prior is left to follow the rest.
+        parameters: The parameters to free, named as in `sensitivity`. A name with no index frees
+            each of its entries, except that one entry of each prior follows from the rest.
 
     Returns:
         `start`, a vector of zeros; and `build`, which turns any such vector into a `Game`, and

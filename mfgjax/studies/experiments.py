@@ -34,10 +34,10 @@ class MethodErrors(Printed):
     """The paper's first experiment: each method's error in g1, against the closed form.
 
     Attributes:
-        time: The times before T at which it is judged.
+        time: The times before T at which the error is measured.
         std: By method, the error's standard deviation at each time and for each population.
-        relative: Likewise, as a fraction of g1's size.
-        names: The populations'.
+        relative: The same, as a fraction of g1's size.
+        names: The populations' names.
     """
 
     time: Float[np.ndarray, "T"]

@@ -45,17 +45,17 @@ class Sensitivity(Printed):
     """Derivatives of S statistics in P parameters.
 
     Attributes:
-        statistics: Their labels.
-        parameters: Their labels.
-        value: Each statistic.
+        statistics: The statistics' labels.
+        parameters: The parameters' labels.
+        value: Each statistic's value.
         value_error: Its standard error.
-        parameter_value: Each parameter.
-        derivative: Of each statistic in each parameter.
-        standard_error: Of each derivative; zero where nothing is simulated.
-        step_error: Of each derivative, from the steps in time.
+        parameter_value: Each parameter's value.
+        derivative: The derivative of each statistic in each parameter.
+        standard_error: Each derivative's standard error, which is zero where nothing is simulated.
+        step_error: Each derivative's error from the steps in time.
         status: A `Status`: INACCURATE if the solve was, or if a step error or a solver's error is
             too large.
-        solver_error: Of each derivative, from the solver: the most that it changes in solves on
+        solver_error: Each derivative's error from the solver: the most that it changes in solves on
             other regression points, and relatively no less than the solve's own estimate.
     """
 
@@ -149,7 +149,7 @@ def sensitivity(
             A basket's are such as "index.priors[fund,1]" and "permanent_impact[bank,miner]", and
             its default leaves out the costs' and holdings' arrays that have over 12 entries.
         key: Seeds the solver and the paths.
-        statistics: Names from `Statistics`.
+        statistics: The statistics to differentiate, from those that `Statistics` lists.
         paths: As in `statistics`.
         steps: As in `statistics`.
         method: As in `solve`.

@@ -45,12 +45,12 @@ class Sweep(Printed):
 
     Attributes:
         axes: Each parameter's label and values.
-        statistics: Their labels.
+        statistics: The statistics' labels.
         value: Each statistic; NaN where the status is POLE or FAILED.
         standard_error: Its standard error.
-        error_estimate: Of each solve.
-        status: Of each point: INACCURATE if its solve was, or if the steps are too long.
-        step_error: Of each statistic, from the steps in time. It is NaN at a point that was
+        error_estimate: Each solve's estimate of its error.
+        status: Each point's `Status`: INACCURATE if its solve was, or if the steps are too long.
+        step_error: Each statistic's error from the steps in time. It is NaN at a point that was
             resumed from a journal which did not keep it.
     """
 
@@ -116,7 +116,7 @@ def sweep(
         grid: One or two parameters and their values, such as {"priors[bulls,1]": [0.5, 0.7]}.
             A bare name sets all entries, so "permanent_impact" acts as the [market] key does.
         key: Seeds the solver and the paths, the same at every point.
-        statistics: Names from `Statistics`.
+        statistics: The statistics to estimate, from those that `Statistics` lists.
         paths: As in `statistics`.
         steps: As in `statistics`. By default, a point whose step error is too large gets more.
         method: As in `solve`. Sizes are chosen once, for the fastest corner of the grid.

@@ -282,6 +282,10 @@ def test_half_a_step_of_the_chain(generator, h):
     np.testing.assert_allclose(model.half_step(h), expm(np.array(generator) * h / 2), atol=1e-9)
 
 
+def test_a_belief_is_found_by_its_populations_name():
+    assert mfgjax.load("market").belief("speculators").prior.tolist() == [0.9, 0.1]
+
+
 def test_a_regime_that_is_rarer_than_rounding_keeps_its_probability():
     """A split in a price can make it the only one that counts, and then a negative one is NaN."""
 

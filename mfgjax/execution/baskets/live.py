@@ -74,8 +74,13 @@ class _Moment(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class BasketTrading(Printed):
-    """A basket in live use, as a `Trading` is for one name. `now` has each name's `rate` and
-    `inventory`, with a row for each population. It can be pickled, to resume after a restart."""
+    """A basket's order in live use, from `start_trading`. It can be pickled, to resume after a
+    restart.
+
+    Attributes:
+        now: What to do now. It has the `time`, each name's last `price` and whether it is `halted`,
+            and an `inventory` and a `rate` of shape (K, D). The trader's row is `population`.
+    """
 
     now: Book
     _last: _Moment
@@ -100,11 +105,13 @@ class BasketTrading(Printed):
         name that is left out, or is NaN, has its last price, the fills last reported, or no volume.
 
         Args:
-            price: A name whose price is NaN or None is *halted*. Its rate is zero, and the plan
-                expects it to stay so for as long again. A factor's price may be given under its
-                name, and is otherwise read off the names' prices.
+            price: Each name's price. A name whose price is NaN or None is *halted*. Its rate is
+                zero, and the plan expects it to stay so for as long again. A factor's price may be
+                given under its name, and is otherwise read off the names' prices.
             signal: For a factor that observes any, their last values. If several do, it is a
                 dictionary by factor.
+            time, lasting: As in `Trading.step`.
+            inventory, filled, volume: As in `Trading.step`, for each name.
 
         Returns:
             A new `BasketTrading`. There is an `AccuracyWarning` if a name can no longer be

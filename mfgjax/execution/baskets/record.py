@@ -21,17 +21,18 @@ class BasketBacktest(Backtest):
 
     Attributes:
         assets: The symbols.
-        shortfall_by_name: The plan's on each day, in basis points of the name's own value.
+        shortfall_by_name: The plan's shortfall in each name on each day, in basis points of that
+            name's own value.
         done_by_name: The part of each name's order that the plan traded on each day.
     """
 
-    order: Float[np.ndarray, "N"]  # pyright: ignore
+    order: Float[np.ndarray, "D"]  # pyright: ignore
     inventory: tuple[pd.DataFrame, ...]  # pyright: ignore
     assets: tuple[str, ...]
-    shortfall_by_name: Float[np.ndarray, "D N"]
-    done_by_name: Float[np.ndarray, "D N"]
+    shortfall_by_name: Float[np.ndarray, "days D"]
+    done_by_name: Float[np.ndarray, "days D"]
 
-    def _notional(self) -> Float[np.ndarray, "D"]:
+    def _notional(self) -> Float[np.ndarray, "days"]:
         return self.arrival_price
 
     def _tables(self) -> Tables:

@@ -54,13 +54,18 @@ class BasketSchedule(Schedule):
 
     @property
     def hedge_gain(self) -> tuple[float, float]:
-        """The objective that it gains over planning each name alone, and its standard error."""
+        """What the plan gains in its objective over planning each name alone, and the standard
+        error of that."""
         alone = self.costs["belief"][ALONE]
         return alone.plan_advantage, alone.plan_advantage_error
 
     def exposure(self, strategy: str = "plan") -> tuple[Float[np.ndarray, "T"], np.ndarray]:
-        """The gross and the net value, at the arrival prices, of what it expects to have left to
-        trade at each time. What is left to sell counts as positive."""
+        """The gross and the net value of what is expected to be left to trade at each time, at the
+        arrival prices. What is left to sell counts as positive.
+
+        Args:
+            strategy: "plan", or any other in `benchmarks`.
+        """
         held = self.inventory if strategy == "plan" else self.benchmarks[strategy]
         values = (held - held[0] + self.order) * self.arrival_price
         return np.abs(values).sum(axis=1), values.sum(axis=1)

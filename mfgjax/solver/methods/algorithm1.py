@@ -34,12 +34,13 @@ class Algorithm1(Method):
     """The paper's method: a uniform grid, a frozen coupling and sampled expectations.
 
     Attributes:
-        paths: Simulated paths, for each measure.
-        steps: Steps in time.
+        paths: The number of simulated paths, under each belief if `per_measure`.
+        steps: The number of steps in time.
         degree: The total degree of the polynomials, in the price and each belief's features.
         basis: "monomial", "hermite" or "laguerre".
-        per_measure: Simulate under every belief, not under the first alone with weights Z.
-        randomise: Start the paths from scattered states.
+        per_measure: Whether to simulate under every belief. Otherwise paths follow the first, and
+            are weighted by the likelihood ratio Z.
+        randomise: Whether to start the paths from scattered states.
     """
 
     paths: int = eqx.field(static=True, default=10_000)

@@ -48,12 +48,12 @@ class LSMC(Method):
     A size that is left out is chosen from the game and the tolerance.
 
     Attributes:
-        paths: Regression points. A game that can rule a regime out takes three times as many, in
-            float64.
-        steps: Steps in time. They are taken in fours, so the number is rounded up. A liquidity
-            curve adds some before each of its edges.
-        centres: Functions in the basis, beside its linear terms.
-        nodes: Quadrature nodes for each number in an observation.
+        paths: The number of states at which it regresses. A game that can rule a regime out takes
+            three times as many, in float64.
+        steps: The number of steps in time. They are taken in fours, so it is rounded up. A
+            liquidity curve adds some before each of its edges.
+        centres: The number of functions in the basis, beside its linear terms.
+        nodes: The number of quadrature nodes for each entry of an observation.
         block: For a model that needs a regression at every step, how many are computed together.
             It changes speed and memory only: the default is 1 on a CPU, and as many as fit
             256 MB elsewhere.
