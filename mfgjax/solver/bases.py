@@ -107,7 +107,7 @@ def features(
 def _scaled(values: Float[Array, "F *N"], mean: Array, scale: Array, state: State) -> Array:
     if not jnp.ndim(state.price):
         return (values - mean) / scale
-    # With a divisor for each path, XLA divides once. Otherwise it scales again for every bump.
+    # With a divisor for each path, XLA divides once. Otherwise it scales again for every centre.
     return (values - mean[:, None]) / (scale[:, None] + 0 * state.price)
 
 
@@ -120,10 +120,12 @@ def _standardise(values: Float[Array, "N F"]) -> tuple[Float[Array, "F"], Float[
 
 
 class Kernels(Regressed):
-    """A constant, the linear features, the drifts, and bumps 1 / (1 + r^2) in the curved features.
+    """A constant, the linear features, the drifts, and radial functions 1 / (1 + r^2) in the curved
+    features.
 
-    The bumps are centred on simulated states. Filters of one price lie close to a surface of low
-    dimension however many there are, so the number of bumps needed grows slowly with K and J.
+    The radial functions are centred on simulated states. Filters of one price lie close to a
+    surface of low dimension however many there are, so the number of radial functions needed grows
+    slowly with K and J.
     """
 
     linear_mean: Float[Array, "L"]
@@ -156,9 +158,9 @@ class Kernels(Regressed):
 
     @staticmethod
     def around(game: Parameters, design: Design, count: int, width: Scalar | float) -> "Kernels":
-        """The basis for a design, with bumps on its first `count` points.
+        """The basis for a design, with radial functions on its first `count` points.
 
-        `width` is a bump's, in standard deviations for each curved feature.
+        `width` is a radial function's, in standard deviations for each curved feature.
         """
         margin = jnp.clip(_MARGIN_PART * jnp.exp(-design.certainty), *_MARGINS)
 
@@ -193,7 +195,7 @@ class Kernels(Regressed):
         return jnp.concatenate(self._parts(game, t, state))
 
     def judged_by(self, combinations: Float[Array, "M M"], error: Scalar) -> Self:
-        """Without bumps it is linear, and as right far away as it is near."""
+        """Without radial functions it is linear, and as right far away as it is near."""
         return (
             with_fields(self, combinations=combinations, error=error) if self.centres.size else self
         )
@@ -210,7 +212,7 @@ class Kernels(Regressed):
         return self._exceeds(_REFUSED, game, state)
 
     def scarce(self, game: Parameters) -> scarcity.Scarce:
-        return scarcity.for_bumps(game, self.ruled_out)
+        return scarcity.for_radial_basis(game, self.ruled_out)
 
     def _exceeds(self, limits: tuple[float, float], game: Parameters, state: State) -> Array:
         """A state's leverage is the size there of the orthonormal functions. It is about 1 among
@@ -229,16 +231,16 @@ class Kernels(Regressed):
         return self.linear_scale[0]
 
     def _parts(self, game: Parameters, t: Scalar, state: State) -> tuple[Array, Array]:
-        """The constant with the linear terms, and the bumps."""
+        """The constant with the linear terms, and the radial functions."""
         linear, curved = self._features(game, t, state, self.margin, self.ruled_out)
         linear = _scaled(linear, self.linear_mean, self.linear_scale, state)
         curved = _scaled(curved, self.curved_mean, self.curved_scale, state)
 
-        # Feature by feature, so that XLA holds no array of features by bumps by paths.
+        # Feature by feature, so that XLA holds no array of features by centres by paths.
         centres = self.centres[..., None] if jnp.ndim(state.price) else self.centres
         r_squared = jnp.zeros((self.centres.shape[1], *jnp.shape(state.price)))
-        for feature, of_bumps in zip(curved, centres, strict=True):
-            r_squared += (feature - of_bumps) ** 2
+        for feature, of_centres in zip(curved, centres, strict=True):
+            r_squared += (feature - of_centres) ** 2
         one = jnp.ones_like(linear[:1])
         beliefs = jax.lax.collapse(state.beliefs, 0, 2)
         heights = 1 if self.tilts is None else self.tilts @ jnp.concatenate([one, beliefs])

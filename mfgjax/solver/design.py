@@ -36,7 +36,8 @@ _EARLY = 2.0  # Points lean towards the opening by this power, as priors wear of
 #: variance is 1, and the points' paths have the second.
 _UNIT, _LOUD = 3**0.5 / np.pi, 0.66
 #: Each belief is nudged on its own, so that g1 is known just off the paths too, which derivatives
-#: in one belief need. Where beliefs become certain, g1 is too sharp to spare many bumps for that.
+#: in one belief need. Where beliefs become certain, g1 is too sharp to spare many radial functions
+#: for that.
 _NUDGE = 0.07, 0.02
 _DOUBTFUL, _CERTAIN = 1.6, 4.5  # The values of `Design.certainty` that such a pair is for.
 _SETTLED = 0.1  # With two regimes or more, a belief's certainty is at least log 2.
@@ -150,17 +151,17 @@ def _continued(game: Parameters, so_far: Walk, given: tuple) -> tuple[Walk, Stat
     return Walk(last, highest), take(states, (slice(None), slice(count, None)))
 
 
-def at_ends(game: Parameters, walked: Walk, noise: Float[Array, "KD N"], has_bumps: bool) -> Design:
+def at_ends(game: Parameters, walked: Walk, noise: Float[Array, "KD N"], is_radial: bool) -> Design:
     """The points, a little off their paths, by as much as the beliefs' certainty allows. Without
-    bumps to fit it, the design stays narrow."""
-    has_twins = game._filters.keeps_zeros and has_bumps
+    radial functions to fit it, the design stays narrow."""
+    has_twins = game._filters.keeps_zeros and is_radial
     nudges = jnp.tanh(noise.T / 2).reshape(-1, *walked.highest.shape)  # Uniform from -1 to 1.
-    is_wide = has_bumps and not has_twins and game.market._regimes() > 1
+    is_wide = is_radial and not has_twins and game.market._regimes() > 1
     ends, far, _ = places = Places.of(len(nudges), has_twins, _ANYWHERE if is_wide else _THROWN)
     points = State(walked.states.price[: len(nudges)], walked.states.beliefs[: len(nudges), :-1])
     ruled_out = faces.ruled_out(game.priors, walked.highest) if has_twins else None
     certainty = _certainty(game, points, ends, ruled_out)
-    reach = jnp.where(far, _THROW, by_certainty(certainty, _NUDGE) if has_bumps else min(_NUDGE))
+    reach = jnp.where(far, _THROW, by_certainty(certainty, _NUDGE) if is_radial else min(_NUDGE))
     points = _scattered(game, points, nudges * reach[:, None, None])
     if is_wide:
         points = _anywhere(game, points, far, nudges)

@@ -2,9 +2,9 @@
 
 Without switching, a probability that starts at zero stays there, so every path lies on one face of
 the simplex. The slope of g1 off that face solves a linear equation of its own, and may be far
-larger than g1. So half the bumps are multiplied by a ruled-out probability, and the regression
-points come in twins, just to either side of the face. The twins' mean then fits g1 on the face and
-their difference fits its slope, and neither disturbs the other.
+larger than g1. So half the radial functions are multiplied by a ruled-out probability, and the
+regression points come in twins, just to either side of the face. The twins' mean then fits g1 on
+the face and their difference fits its slope, and neither disturbs the other.
 
 Which regimes are ruled out may be traced. If none is, nothing here changes anything.
 """
@@ -52,14 +52,14 @@ def twinned(out: RuledOut, points: State, noise: Float[Array, "N K D"]) -> State
     return jax.tree.map(lambda twin, point: jnp.where(jnp.any(out), twin, point), twins, points)
 
 
-def tilts(out: RuledOut, bumps: int) -> Float[Array, "B 1+KD"]:
-    """What each bump is multiplied by, as coefficients on 1 and on the beliefs.
+def tilts(out: RuledOut, centres: int) -> Float[Array, "B 1+KD"]:
+    """What each radial function is multiplied by, as coefficients on 1 and on the beliefs.
 
-    Of two bumps on twins, the first is left as it is. The second takes each ruled-out probability
-    in turn.
+    Of two radial functions on twins, the first is left as it is. The second takes each ruled-out
+    probability in turn.
     """
     out = out.ravel()
-    index = np.arange(bumps)[:, None]
+    index = np.arange(centres)[:, None]
     turn = index // 2 % jnp.maximum(jnp.sum(out), 1)
     takes = (index % 2 == 1) & out & (jnp.cumsum(out) - 1 == turn)
     return jnp.hstack([~jnp.any(takes, axis=1, keepdims=True), takes / _offset()])

@@ -1,7 +1,8 @@
 """Priors in which g1 has a slope that its basis cannot resolve. Such a derivative is NaN.
 
 A small probability that switching does not replenish matters through the rare paths on which its
-regime wins. g1 then bends on the scale of that probability, which is far below a bump's width.
+regime wins. g1 then bends on the scale of that probability, which is far below a radial function's
+width.
 """
 
 import jax
@@ -13,8 +14,9 @@ from mfgjax.game import Parameters
 from mfgjax.models.regime import RegimeModel
 
 Scarce = Bool[Array, "K J"]
-#: Bumps are off by over a few percent below this probability for each unit of information, up to
-#: the second number. With less information than the third, they are right at any probability.
+#: Radial functions are off by over a few percent below this probability for each unit of
+#: information, up to the second number. With less information than the third, they are right at any
+#: probability.
 _PER_INFORMATION, _MOST, _LEAST_INFORMATION = 3e-3, 0.025, 1.5
 _REPLENISHING = 20  # What flows in during so many learning times counts as held already.
 #: The slope at a prior of zero is exponential in the information. A line follows it up to this.
@@ -26,8 +28,8 @@ def _information(game: Parameters) -> Float[Array, "K 1"]:
     return jax.vmap(lambda belief: belief._learning())(game.beliefs)[:, None] * game.horizon
 
 
-def for_bumps(game: Parameters, ruled_out: Scarce | None) -> Scarce:
-    """What is `ruled_out` has bumps of its own."""
+def for_radial_basis(game: Parameters, ruled_out: Scarce | None) -> Scarce:
+    """What is `ruled_out` has radial functions of its own."""
     information = _information(game)
     flows = jax.vmap(lambda belief: belief.prior[:, None] * belief.rates())(game.beliefs)
     arrivals = flows.sum(axis=1) * game.horizon

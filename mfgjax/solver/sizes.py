@@ -16,15 +16,16 @@ USUAL_SIGNAL = 16  # Of `Pace`. Any more is fast.
 #: Each pair below is for weak impact and for strong, which makes g1 less smooth. These are the
 #: two values of `Pace.impact`, between which sizes follow its logarithm.
 _WEAK, _STRONG = 16, 256
-_BUMPS = 11.8, 29.4  # For each unit of `_spread`.
+_CENTRES = 11.8, 29.4  # Radial functions, for each unit of `_spread`.
 _PATHS = 5.4, 7.0  # For each basis function.
 _STEPS = 0.75, 1.3  # As a multiple of the grid's own default.
 #: With so many assets the steps are all of a solve's time. They leave less of a margin on the aim.
 _MANY_ASSETS, _FEWER_STEPS = 32, 0.66
-#: Wide bumps fit smooth functions better, but are so alike that more of them add nothing.
-_WIDTH, _NARROWING = (2.0, 1.55), 0.15  # With more bumps, they narrow by that power.
-_CURVED_BUMPS = 1.5  # A drift that is curved in the state needs this many times the bumps.
-_FOR_ALL_BELIEFS = 96  # Bumps that fit the whole of three dimensions.
+#: Wide radial functions fit smooth functions better, but are so alike that more of them add
+#: nothing.
+_WIDTH, _NARROWING = (2.0, 1.55), 0.15  # With more radial functions, they narrow by that power.
+_CURVED_CENTRES = 1.5  # A drift that is curved in the state needs this many times as many.
+_FOR_ALL_BELIEFS = 96  # Radial functions that fit the whole of three dimensions.
 _FOR_FACES = 3  # Times the paths: they come in twins, and must reach where a slope off a face does.
 #: Of `Chebyshev` in two beliefs, for each of the `CERTAINTIES` but the last, which none resolves.
 #: They are what second derivatives at the edges need. With a fast signal those are out of reach and
@@ -32,8 +33,8 @@ _FOR_FACES = 3  # Times the paths: they come in twins, and must reach where a sl
 _DEGREES, _DEGREES_IF_FAST = (10, 14, 20, 20), (10, 14, 14, 20)
 _ON_A_LINE, _ON_A_LONG_LINE = 64, 96  # Nodes, at least.
 _MORE_CENTRES, _MORE_DEGREES, _MORE_STEPS = 1.5, 2, 1.6  # For each level.
-_MOST_CENTRES, _FEWEST_PATHS_PER_BUMP = 768, 4
-_FEWEST_CENTRES = 16  # With fewer, any game gets bumps.
+_MOST_CENTRES, _FEWEST_PATHS_PER_CENTRE = 768, 4
+_FEWEST_CENTRES = 16  # With fewer, any game gets radial functions.
 _ROUND = 16  # Default sizes are multiples of this, so that similar games share a program.
 
 
@@ -59,14 +60,14 @@ def centres(game: Parameters, pace: Pace, level: int, paths: int | None) -> int:
         degree = degrees[max(bisect.bisect_left(CERTAINTIES, pace.certainty), is_strong)]
         degree = degree * 2 // game.size + _MORE_DEGREES * level
         return min(chebyshev.count(game, degree), paths // 2 if paths else _MOST_CENTRES)
-    most = min(paths // _FEWEST_PATHS_PER_BUMP, _MOST_CENTRES) if paths else _MOST_CENTRES
-    return min(_rounded(_bumps(game, pace) * more), most) if state_sizes(game).curved else 0
+    most = min(paths // _FEWEST_PATHS_PER_CENTRE, _MOST_CENTRES) if paths else _MOST_CENTRES
+    return min(_rounded(_centres(game, pace) * more), most) if state_sizes(game).curved else 0
 
 
-def _bumps(game: Parameters, pace: Pace) -> float:
-    usual = _by_impact(pace, _BUMPS) * _spread(game)
+def _centres(game: Parameters, pace: Pace) -> float:
+    usual = _by_impact(pace, _CENTRES) * _spread(game)
     if dynamics.linear_shapes(game) is None:
-        return usual * _CURVED_BUMPS
+        return usual * _CURVED_CENTRES
     switches = game.market._regimes() == 2 and not game._filters.keeps_zeros
     return max(usual, _FOR_ALL_BELIEFS) if switches and state_sizes(game).curved == 3 else usual
 
@@ -83,8 +84,8 @@ def steps(game: Parameters, pace: Pace, level: int) -> int:
 
 
 def width(game: Parameters, pace: Pace, centres: int) -> float:
-    """Of a bump, in standard deviations."""
-    crowding = max(centres / (_BUMPS[0] * _spread(game)), 1)
+    """Of a radial function, in standard deviations."""
+    crowding = max(centres / (_CENTRES[0] * _spread(game)), 1)
     return _by_impact(pace, _WIDTH) / crowding**_NARROWING
 
 
@@ -109,7 +110,8 @@ def _by_impact(pace: Pace, pair: tuple[float, float]) -> float:
 
 
 def _spread(game: Parameters) -> float:
-    """The bumps that a game needs grow as this, since filters of one price move much alike."""
+    """The radial functions that a game needs grow as this, since filters of one price move much
+    alike."""
     return 1 + state_sizes(game).curved ** 0.75
 
 

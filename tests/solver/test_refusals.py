@@ -59,7 +59,7 @@ def test_float32_is_right_at_a_high_price_or_asks_for_float64():
     np.testing.assert_allclose(opening_rates(at(1e5)), exact, rtol=3e-5)
 
 
-def test_a_slope_that_bumps_cannot_resolve_is_nan_and_spoils_no_other():
+def test_a_slope_that_a_radial_basis_cannot_resolve_is_nan_and_spoils_no_other():
     """The kappas differ by too little to matter, so a line gives the right answers."""
     unswitched = load("market").replace(generator=np.zeros((2, 2)))
 
@@ -71,9 +71,9 @@ def test_a_slope_that_bumps_cannot_resolve_is_nan_and_spoils_no_other():
 
         return jnp.array([how(rate, (0, 1))(own, 0.1) for how in (jax.jacfwd, jax.grad)])
 
-    on_bumps = unswitched.replace(believed_kappa=[5.4, 5.40001])
-    np.testing.assert_allclose(slopes(on_bumps, 0.03), slopes(unswitched, 0.03), rtol=0.02)
-    found, right = slopes(on_bumps, 1e-3), slopes(unswitched, 1e-3)
+    on_radial_basis = unswitched.replace(believed_kappa=[5.4, 5.40001])
+    np.testing.assert_allclose(slopes(on_radial_basis, 0.03), slopes(unswitched, 0.03), rtol=0.02)
+    found, right = slopes(on_radial_basis, 1e-3), slopes(unswitched, 1e-3)
     assert np.isnan(found[:, 0]).all()
     np.testing.assert_allclose(found[:, 1], right[:, 1], rtol=0.02)
 

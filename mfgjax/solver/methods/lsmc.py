@@ -33,8 +33,8 @@ from mfgjax.solver.line import LineOrOther
 from mfgjax.solver.methods.base import Attempt, Method, Problem
 from mfgjax.solver.table import G1Table
 
-#: A bump's width is multiplied by the first if the drift is curved in the state, and otherwise by
-#: the pair as beliefs go from doubtful to certain.
+#: A radial function's width is multiplied by the first if the drift is curved in the state, and
+#: otherwise by the pair as beliefs go from doubtful to certain.
 _CURVED_WIDTH, _WIDENING = 1.8, (1.8, 1.0)
 _NODES = 3
 _COPIES_OF_G1 = 10  # That a backward pass holds. Only in a basket do they count.
@@ -165,7 +165,7 @@ class LSMC(Method):
 def _around(
     game: Parameters, walked: Walk, noise: Array, centres: int, width: float
 ) -> tuple[State, Array, Kernels]:
-    drawn = design.at_ends(game, walked, noise, has_bumps=centres > 0)
+    drawn = design.at_ends(game, walked, noise, is_radial=centres > 0)
     is_linear = dynamics.linear_shapes(game) is not None
     widening = design.by_certainty(drawn.certainty, _WIDENING) if is_linear else _CURVED_WIDTH
     basis = Kernels.around(game, drawn, centres, width * widening)
