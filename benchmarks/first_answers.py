@@ -2,8 +2,8 @@
 
     python benchmarks/first_answers.py --against ../a-checkout-of-another-release [SECTION ...]
 
-also runs that release, case by case, and gives the ratios. Times are CPU times. The cases use only
-names that every release offers.
+also runs that release, case by case, and gives the ratios. The cases use only names that every
+release offers.
 """
 
 import argparse
@@ -39,10 +39,10 @@ def _start():
     return mfgjax.load("market")
 
 
-def _timed(call, clock=time.process_time):
-    began = clock()
+def _timed(call):
+    began = time.perf_counter()
     result = jax.block_until_ready(call())
-    return clock() - began, result
+    return time.perf_counter() - began, result
 
 
 def _prices(count):
@@ -109,7 +109,7 @@ def _live():
         for i, (t, price) in enumerate(np.transpose(_prices(602))[1:-1]):
             fills = {"filled": 100 * t} if terms else {}
             step = functools.partial(live.step, t, price, **fills)
-            seconds, live = _timed(step, time.perf_counter)
+            seconds, live = _timed(step)
             longest = max(longest, seconds)
             if i in (9, 599):
                 gc.collect()
@@ -213,7 +213,7 @@ def other_sizes(quick, against=None):
 
 
 def live_steps(quick, against=None):
-    """Over 600 steps. These times are on the wall clock."""
+    """Over 600 steps."""
     own, other = _result(_live, ROOT), against and _result(_live, against)
     for case, value in own.items():
         yield {"case": case, "value": value} | ({"other": other[case]} if other else {})
