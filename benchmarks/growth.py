@@ -3,13 +3,18 @@
 import functools
 
 import jax
-import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 from games import crowd, five_by_three, load
 from measure import alone, timed, working_memory
 
 import mfgjax
+
+VARIED = (
+    *("priors", "kappa", "levels", "generator", "sigma", "horizon"),
+    *("permanent_impact", "temporary_impact", "running_penalty", "terminal_penalty"),
+    *("inventory_mean", "shares"),
+)
 
 
 def _solver(method):
@@ -91,10 +96,16 @@ def _large_gradient():
 
 
 def gradients(quick):
+    """In coordinates in which each nudge leaves a possible game."""
     game = load("market")
     solve = timed(lambda: mfgjax.solve(game), 21)[1]
-    value, gradient = jax.jit(_opening_rate), jax.jit(jax.grad(_opening_rate))
-    found, seconds, compiling = timed(lambda: gradient(game), 21)
+    start, build = mfgjax.unconstrained(game, VARIED)
+
+    def rate(x):
+        return _opening_rate(build(x))
+
+    value, gradient = jax.jit(rate), jax.jit(jax.grad(rate))
+    slopes, seconds, compiling = timed(lambda: gradient(start), 21)
 
     def row(case, seconds, compiling=np.nan, peak=np.nan, gap=np.nan):
         return {
@@ -106,17 +117,13 @@ def gradients(quick):
             "difference": gap,
         }
 
-    yield row("reverse mode, all parameters", seconds, compiling)
-    flat, rebuild = jax.flatten_util.ravel_pytree(game)
-    slopes = np.asarray(jax.flatten_util.ravel_pytree(found)[0] * flat)
-    nudged = [
-        [rebuild(flat.at[i].multiply(1 + s)) for s in (1e-5, -1e-5)] for i in np.flatnonzero(slopes)
-    ]
+    yield row(f"reverse mode, {len(start)} parameters", seconds, compiling)
+    nudges = 1e-5 * np.eye(len(start))
     differences, seconds, _ = timed(
-        lambda: np.array([value(up) - value(down) for up, down in nudged]) / 2e-5, 1
+        lambda: np.array([value(x) - value(-x) for x in nudges]) / 2e-5, 1
     )
-    gap = np.max(np.abs(differences - slopes[slopes != 0])) / np.max(np.abs(slopes))
-    yield row(f"central differences in {len(nudged)} of them", seconds, gap=gap)
+    gap = np.max(np.abs(differences - slopes)) / np.max(np.abs(slopes))
+    yield row("central differences in them", seconds, gap=float(gap))
     (seconds, compiling), peak = alone(_large_gradient)
     yield row("reverse mode, paths x 10 and steps x 10", seconds, compiling, peak)
 
