@@ -113,7 +113,7 @@ class RegimeModel(Model):
         must leave no entry negative, since one huge move can make any entry decide a likelihood."""
         x, identity = self.rates() * (h / 2), jnp.eye(self.prior.shape[-1])
         if len(x) <= 2:
-            inflows = -jnp.diag(x)[::-1]
+            inflows = -total(x * identity)[::-1]  # `jnp.diag` would put a conditional in a loop.
             return identity * jnp.exp(-total(inflows)) + inflows * decay_mean(total(inflows))
         # After 500 switches, more change nothing.
         x = x / jnp.maximum(2.0**_SQUARINGS, 2 * jnp.max(jnp.abs(x)))
