@@ -77,7 +77,7 @@ class Prepared(NamedTuple):
 
 
 class World(NamedTuple):
-    """What draws an estimate's paths in place of the plain truth."""
+    """What draws the paths in place of the plain truth."""
 
     under: int | None = None  # A population's belief.
     regimes: prescribed.Changes = ()

@@ -25,6 +25,7 @@ from mfgjax.market import engine, noise, regimes as prescribed, stepping, weight
 from mfgjax.market.crowd import Crowd, Discretisation, Strategy
 from mfgjax.market.engine import Measure, Regimes
 from mfgjax.market.paths import Paths, averages, by_path, labelled, outcomes
+from mfgjax.market.prepared import World
 from mfgjax.market.sampling import Sampler
 from mfgjax.solver import Equilibrium, Solution, ready
 from mfgjax.solver.bases import state_sizes
@@ -103,10 +104,8 @@ class Simulation(NamedTuple):
     ) -> "Simulation":
         eq = ready(eq)
         sampler = Sampler(random_key(key), checks.count("paths", paths), Layout.of(devices))
-        k = None if under is None else eq.game.index(under)
-        return Simulation(
-            eq, sampler, Measure.of(eq._parameters, k), prescribed.checked(eq.game, regimes)
-        )
+        world = World.of(eq.game, under, regimes)
+        return Simulation(eq, sampler, Measure.of(eq._parameters, world.under), world.regimes)
 
     def stored(self, steps: int | None, multiple: int = 1) -> Paths:
         """Every path. Default steps are a `multiple`."""
