@@ -34,8 +34,12 @@ SECTION = re.compile(r"(?m)^(Args|Attributes|Returns|Raises|Example):\n((?: {4}.
 ENTRY = re.compile(r"(?m)^([\w*]+(?:, \w+)*): (.*(?:\n {4}.*)*)")
 TITLES = {"Args": "Arguments", "Attributes": "Fields"}
 #: Types whose own names are private, or depend on the version of Python.
-SHORT = {"Method": "LSMC | Algorithm1 | Exact", "NoneType": "None", "Array": "array"}
-SHORT["ndarray"] = "array"
+SHORT = {
+    "Method": "LSMC | Algorithm1 | Exact",
+    "NoneType": "None",
+    "Array": "array",
+    "ndarray": "array",
+}
 #: The classes that a user builds. The rest are results and errors, whose fields are enough.
 BUILT = """Algorithm1 Basket Clock Exact Factor Game GaussianDrift LSMC Linear ObservedSignal Order
     Population RegimeDrift RegimeJump RegimeOU"""
@@ -158,9 +162,10 @@ def link(name):
 
 def linked(text, own):
     """To each class that it names, and to each function that it sends the reader to."""
+    others = {name for name, _ in everything()} - {own}
     return re.sub(
         r"(?:(?<=in )|(?<=from )|(?=`[A-Z]))`([\w.]+)`",
-        lambda x: link(x[1]) if x[1] in dict(everything()) and x[1] != own else x[0],
+        lambda x: link(x[1]) if x[1] in others else x[0],
         text,
     )
 

@@ -111,9 +111,10 @@ class Statistics(Printed, Module):
         labels = {POPULATION: self.names, ASSET: self.assets, TIME: np.asarray(self.time).tolist()}
         rows = []
         for name in self.value:
+            axes = dict(self._axes)[name]
             values = {column: np.asarray(getattr(self, column)[name]) for column in _COLUMNS}
             for index in itertools.product(*self._places(name, assets, along)):
-                pairs = list(zip(dict(self._axes)[name], index, strict=True))
+                pairs = list(zip(axes, index, strict=True))
                 own = {axis: labels[axis][i] for axis, i in pairs if isinstance(axis, str)}
                 if counting := [str(i) for axis, i in pairs if isinstance(axis, int)]:
                     own["entry"] = ",".join(counting)

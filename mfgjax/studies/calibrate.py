@@ -219,7 +219,8 @@ def _estimates(
 def _with_slopes(
     coordinates: Coordinates, game: Game, x: Float[Array, "P"]
 ) -> tuple[Float[Array, "P"], Float[Array, "P P"]]:
-    return coordinates.values(game, x), jax.jacfwd(coordinates.values, 1)(game, x)
+    slopes, values = jax.jacfwd(lambda x: (coordinates.values(game, x),) * 2, has_aux=True)(x)
+    return values, slopes
 
 
 def _warn(data: Data, blocks: Blocks, converged: bool, used: int) -> None:
